@@ -1,0 +1,1 @@
+"""Runs: solving, querying, proving, explaining, verifying and comparing them."""

@@ -1,0 +1,116 @@
+"""A checked batch as a knapsack: each row's cost and gain over the default, on the grids."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.allocation.grids import Grids
+from persincent_spark.engines import arrays
+from persincent_spark.kernels.grid import round_up, times_weight
+from persincent_spark.kernels.segments import Ints, Segments
+from persincent_spark.tables.checks import NONE, Batch
+from persincent_spark.tables.rows import KEPT
+
+ALLOCATION = ("individual", "default_alternative", "alternative", "incentive", "gain")
+
+
+def offer_schema(rows: pa.Schema) -> pa.Schema:
+    """The allocation's columns, for an input with these."""
+    name, number = rows.field("alternative").type, pa.float64()
+    types = (rows.field("individual").type, name, name, number, number)
+    given = [rows.field(role) for role in ("weight", "group") if role in rows.names]
+    kept = [f.with_name(f.name.removeprefix(KEPT)) for f in rows if f.name.startswith(KEPT)]
+    return pa.schema([*zip(ALLOCATION, types, strict=True), *given, *kept])
+
+
+@dataclass(frozen=True)
+class Choices:
+    batch: Batch  # with a row for the default `none`, where costs are given
+    grids: Grids
+    default: Ints  # each individual's row
+    cost: Ints  # per person, rounded up to a payable amount
+    gain: Ints
+    baseline: Ints  # each individual's social indicator on her default
+    weight: Ints | None  # each individual's
+
+    @classmethod
+    def of(cls, batch: Batch, grids: Grids) -> "Choices":
+        if "cost" in batch.table.column_names:
+            batch, default = _with_default_rows(batch)
+            cost = grids.money.units(batch.values("cost"))
+            gain = grids.welfare.units(batch.values("benefit"))
+            baseline = np.zeros(len(default), dtype=np.int64)
+        else:
+            people = batch.people
+            utility = grids.money.units(batch.values("utility"))
+            gain = grids.welfare.units(batch.values("social"))
+            cost = people.spread(people.max(utility))
+            cost -= utility
+            default = people.first(cost == 0, -gain, batch.name)
+            baseline = gain.take(default)
+            gain -= people.spread(baseline)
+        weight = None
+        if "weight" in batch.table.column_names:
+            weight = grids.weight.units(arrays.to_numpy(batch.per_person("weight")))
+        cost = cost if grids.round_to == 1 else round_up(cost, grids.round_to)
+        return cls(batch, grids, default, cost, gain, baseline, weight)
+
+    @property
+    def people(self) -> Segments:
+        return self.batch.people
+
+    def weighted(self, units: Ints, owners: Ints, *, up: bool) -> Ints:
+        """Per-person amounts for whole records. Costs round up and gains down."""
+        if self.weight is None:
+            return units
+        return times_weight(units, self.weight.take(owners), self.grids.weight, up=up)
+
+    def record_cost(self, rows: Ints) -> Ints:
+        return self.weighted(self.cost.take(rows), self.people.owner.take(rows), up=True)
+
+    def record_gain(self, rows: Ints) -> Ints:
+        return self.weighted(self.gain.take(rows), self.people.owner.take(rows), up=False)
+
+    def headcount(self) -> Ints:
+        """How many people each record stands for, on the people grid."""
+        if self.weight is None:
+            return np.ones(len(self.people), dtype=np.int64)
+        return self.grids.people.units(arrays.to_numpy(self.batch.per_person("weight")))
+
+    def offers(self, rows: Ints) -> dict[str, arrays.Column]:
+        """The columns of `offer_schema` that assign these rows."""
+        table, names, name = self.batch.table, self.batch.names, self.batch.name
+        defaults = name.take(self.default).take(self.people.owner.take(rows))
+        columns = {
+            "individual": arrays.take(table["individual"], rows),
+            "default_alternative": arrays.take(names, defaults),
+            "alternative": arrays.take(names, name.take(rows)),
+            "incentive": self.grids.money.values(self.cost.take(rows)),
+            "gain": self.grids.welfare.values(self.gain.take(rows)),
+        }
+        for column in table.column_names:
+            if column in ("weight", "group") or column.startswith(KEPT):
+                columns[column.removeprefix(KEPT)] = arrays.take(table[column], rows)
+        return columns
+
+
+def _with_default_rows(batch: Batch) -> tuple[Batch, Ints]:
+    """Add the row `none` for whoever lacks it, and return each individual's."""
+    people, table = batch.people, batch.table
+    is_none = arrays.to_numpy(pc.equal(batch.names, NONE))[batch.name]
+    lacking = ~people.any(is_none)
+    grown = Segments.from_sizes(people.sizes + lacking)
+    added = np.zeros(grown.rows, dtype=bool)
+    added[grown.starts[lacking]] = True
+    source = np.cumsum(~added) - ~added  # an added row copies the one after it
+    blanked = pa.array(source, mask=added)
+    fills = {"alternative": NONE, "cost": 0.0, "benefit": 0.0}
+    columns = {}
+    for name in table.column_names:
+        own = name in ("individual", "weight", "group")
+        column = arrays.whole(table[name]).take(source if own else blanked)
+        columns[name] = column.fill_null(fills[name]) if name in fills else column
+    full = Batch(pa.table(columns), grown, *arrays.ranked(columns["alternative"]))
+    return full, np.flatnonzero(added | is_none.take(source))

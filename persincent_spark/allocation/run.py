@@ -1,0 +1,168 @@
+"""A run: an allocation, and the whole curve from which any other can be read."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cache, cached_property
+from types import TracebackType
+from typing import Any, Self
+
+from persincent_spark.allocation import query
+from persincent_spark.allocation.curve import Curve
+from persincent_spark.allocation.grids import Grids
+from persincent_spark.allocation.summary import KIND, Summary
+from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.expressions import ascending
+from persincent_spark.engines.options import EngineOptions
+from persincent_spark.errors import InputError
+from persincent_spark.progress import stage
+from persincent_spark.tables.options import split_options
+from persincent_spark.tables.publish import Staging, publish_folder, read_summary
+from persincent_spark.tables.sources import engine_for
+from persincent_spark.tables.spreadsheet import write_csv
+
+FORMATS = ("parquet", "csv")
+
+
+class Run:
+    """The result of `solve`, `load` or `Run.at`.
+
+    Tables are Spark DataFrames on Spark and pandas DataFrames in process, made on first use.
+    Runs read off one curve share its intermediate data, which `close` releases for them all.
+    """
+
+    def __init__(
+        self,
+        summary: Summary,
+        engine: Engine,
+        curve: Curve,
+        tables: Mapping[str, Callable[[], Frame]],
+        source: Any = None,
+    ) -> None:
+        self.summary = summary
+        self._engine, self._curve = engine, curve
+        self._tables = {name: cache(make) for name, make in tables.items()}
+        self._source = source  # the input, if it was a table in memory
+
+    @cached_property
+    def allocation(self) -> Any:
+        """One row per individual: her default, her alternative, her incentive and its gain."""
+        return self._table("allocation").native()
+
+    @cached_property
+    def curve(self) -> Any:
+        """One row per step of the whole curve, past the budget too."""
+        return self._curve.shown().native()
+
+    @cached_property
+    def changes(self) -> Any:
+        """After `at`: who has another offer than in the run that was asked; else None."""
+        return self._table("changes").native() if "changes" in self._tables else None
+
+    @cached_property
+    def rejected(self) -> Any:
+        """With `drop_invalid`: the rows that were set aside, with the reason; else None."""
+        return self._table("rejected").native() if "rejected" in self._tables else None
+
+    def _table(self, name: str) -> Frame:
+        return self._tables[name]()
+
+    def at(
+        self,
+        budget: float | None = None,
+        *,
+        target: float | None = None,
+        max_price: float | None = None,
+        max_steps: int | None = None,
+    ) -> "Run":
+        """The greedy's answer to one question, read off the curve without the input.
+
+        `target` is a welfare gain to reach at the least budget, `max_price` the most money to pay
+        per unit of welfare, and `max_steps` the number of steps to take.
+        """
+        asked = {"budget": budget, "target": target, "max_price": max_price, "max_steps": max_steps}
+        summary, tables = query.answer(self.summary, self._curve, self._tables, asked)
+        return Run(summary, self._engine, self._curve, tables, self._source)
+
+    def save(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, format: str = "parquet"
+    ) -> None:
+        """Write the run folder, whole or not at all. `format="csv"` adds `allocation.csv`."""
+        inputs = [self.summary.input["location"]]
+        with publish_folder(
+            self._engine, path, KIND, overwrite=overwrite, inputs=inputs
+        ) as staging:
+            write_run(self, staging, format)
+
+    def close(self) -> None:
+        """Release intermediate data on Spark. The session is left running."""
+        self._engine.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        return (
+            f"Run(individuals={summary.individuals}, budget={summary.budget}, "
+            f"spent={summary.spent}, welfare_gain={summary.welfare_gain})"
+        )
+
+
+def write_run(run: Run, staging: Staging, format: str) -> None:
+    if format not in FORMATS:
+        raise InputError(f"format must be parquet or csv, not {format!r}")
+    seconds = dict(run.summary.stage_seconds)
+    with stage("writing the curve", seconds):
+        run._curve.stored().write(f"{staging.path}/curve")
+        run._curve.starts.write(f"{staging.path}/starts")
+    with stage("writing the allocation", seconds):
+        for name in run._tables:
+            run._table(name).write(f"{staging.path}/{name}")
+        if format == "csv":
+            listed = run._table("allocation").sort(ascending("individual"))
+            with staging.storage.create(f"{staging.path}/allocation.csv") as file:
+                write_csv(listed.batches(), listed.schema, file)
+    run.summary = replace(run.summary, stage_seconds=seconds)
+    if "changes" in run._tables:
+        written = run._engine.read_parquet([f"{staging.path}/changes"])
+        run.summary = replace(run.summary, changes=query.count_changes(written))
+    staging.summary = run.summary.to_dict()
+
+
+def open_run(path: str | os.PathLike[str], engine: Engine) -> Run:
+    store, asked = engine.locate(os.fspath(path))
+    values, folder = read_summary(store, asked, KIND)
+    try:
+        summary = Summary.from_dict(values)
+        grids = Grids.of(summary.grid_decimals, summary.settings["round_to"])
+    except (TypeError, KeyError, AttributeError) as error:
+        raise InputError(f"the summary of {asked} is damaged: {error}") from None
+    present = {entry.name for entry in store.children(folder)}
+    if missing := {"allocation", "curve", "starts"} - present:
+        raise InputError(f"the run {asked} is damaged: it lacks {', '.join(sorted(missing))}")
+    ordered = engine.read_ordered(f"{folder}/curve", summary.total_steps)
+    curve = Curve(engine.read_parquet([f"{folder}/starts"]), ordered, summary.curve_origin, grids)
+
+    def reader(name: str) -> Callable[[], Frame]:
+        return lambda: engine.read_parquet([f"{folder}/{name}"])
+
+    names = [name for name in ("allocation", "changes", "rejected") if name in present]
+    return Run(summary, engine, curve, {name: reader(name) for name in names})
+
+
+def load(path: str | os.PathLike[str], **options: Any) -> Run:
+    """Open a saved run. `options` choose the engine, as for `solve`.
+
+    Its tables are read when they are first used, so leave the folder in place until then.
+    """
+    (engine_options,) = split_options(options, EngineOptions)
+    return open_run(path, engine_for(path, engine_options))

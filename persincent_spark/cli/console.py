@@ -1,0 +1,135 @@
+"""What a person sees: progress and warnings on standard error, the answer on standard output."""
+
+import logging
+import math
+import os
+import re
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from persincent_spark.errors import PersincentWarning
+from persincent_spark.progress import log
+
+
+@dataclass(frozen=True)
+class Table:
+    """Aligned text. With a header, every column but the first is set to the right."""
+
+    rows: Sequence[Sequence[str]]
+    header: Sequence[str] = ()
+
+    def __str__(self) -> str:
+        rows = [[_harmless(cell) for cell in row] for row in (self.header, *self.rows) if row]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        right = [bool(self.header) and at > 0 for at in range(len(widths))]
+        lines = (
+            "  ".join(
+                cell.rjust(width) if flush else cell.ljust(width)
+                for cell, width, flush in zip(row, widths, right, strict=True)
+            )
+            for row in rows
+        )
+        return "\n".join(f"  {line}".rstrip() for line in lines)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A command's answer: `data` for --json, and `blocks`, a paragraph each, for a person."""
+
+    data: Mapping[str, Any]
+    blocks: Sequence[str | Table]
+    status: int = 0
+
+
+def number(value: float | None, unit: str | None = None) -> str:
+    """Rounded for reading: two decimals, or more to keep four digits."""
+    if value is None:
+        return "none"
+    if value and not 1e-6 <= abs(value) < 1e15:
+        text = f"{value:.4g}"
+    else:
+        decimals = max(2, 3 - math.floor(math.log10(abs(value)))) if value else 2
+        text = re.sub(r"\.0+$|(\.\d\d\d*?)0+$", r"\1", f"{value + 0.0:,.{decimals}f}")
+    return f"{text} {unit}" if unit else text
+
+
+def _harmless(text: str) -> str:
+    """Users' text must not steer the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda m: repr(m[0])[1:-1], text)
+
+
+def complain(kind: str, message: str) -> None:
+    print(f"{kind}: {_harmless(message)}", file=sys.stderr, flush=True)
+
+
+def show(outcome: Outcome, *, as_json: bool) -> None:
+    from persincent_spark.tables.publish import to_json
+
+    text = to_json(outcome.data) if as_json else "\n\n".join(map(str, outcome.blocks))
+    encoding = sys.stdout.encoding or "utf-8"
+    print(_harmless(text).encode(encoding, "replace").decode(encoding), flush=True)
+
+
+class _Lines(logging.Handler):
+    """For a log file: a line when a stage begins, once the work has proved long."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._began, self._last = time.monotonic(), ""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        elapsed, message = time.monotonic() - self._began, record.getMessage()
+        if not hasattr(record, "stage"):
+            print(message, file=sys.stderr, flush=True)
+        elif elapsed > 2 and message != self._last:
+            print(f"[{elapsed:5.0f} s] {message}", file=sys.stderr, flush=True)
+        self._last = message
+
+
+class _Spinner(logging.Handler):
+    """For a terminal: one live line, with the stage and the time so far."""
+
+    def __init__(self, stack: ExitStack) -> None:
+        from rich.console import Console
+        from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+        super().__init__()
+        # A descriptor of its own, since standard error is diverted while the JVM starts.
+        terminal = stack.enter_context(open(os.dup(sys.stderr.fileno()), "w"))  # noqa: SIM115
+        columns = (
+            SpinnerColumn(),
+            TextColumn("{task.description}", markup=False),
+            TimeElapsedColumn(),
+        )
+        self._progress = Progress(
+            *columns, console=Console(file=terminal), transient=True, redirect_stdout=False
+        )
+        self._task = stack.enter_context(self._progress).add_task("starting", total=None)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if hasattr(record, "stage"):
+            self._progress.update(self._task, description=record.getMessage())
+
+
+@contextmanager
+def watching(*, quiet: bool) -> Iterator[None]:
+    """Show progress, and the product's own warnings as plain lines."""
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", PersincentWarning)
+        warnings.showwarning = lambda message, *_, **__: complain("warning", str(message))
+        handler: logging.Handler = logging.NullHandler() if quiet else _Lines()
+        if not quiet and sys.stderr.isatty():
+            with suppress(ImportError):
+                handler = _Spinner(stack)
+        stack.callback(log.setLevel, log.level)
+        stack.callback(log.removeHandler, handler)
+        log.setLevel(logging.INFO)
+        log.addHandler(handler)
+        yield

@@ -1,0 +1,147 @@
+"""Settings files: every flag can stand in TOML, and flags win."""
+
+import argparse
+import datetime
+import os
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+from persincent_spark.cli import arguments
+from persincent_spark.errors import InputError
+
+Parser = argparse.ArgumentParser
+
+
+def parse(
+    parser: Parser, commands: Mapping[str, Parser], argv: Sequence[str]
+) -> argparse.Namespace:
+    command = commands.get(argv[0]) if argv else None
+    if command is None:
+        return parser.parse_args(argv)
+    words = _join_negative_numbers(argv[1:])
+    scout = Parser(prog=command.prog, add_help=False, allow_abbrev=False)
+    scout.add_argument("--config")
+    config = scout.parse_known_args(words)[0].config
+    actions = _actions(command)
+    preset = {} if config is None else _read(config, argv[0], commands)
+    for name, value in preset.items():
+        action = actions[name]
+        action.required, action.default = False, value
+        if not action.option_strings and action.nargs is None:
+            action.nargs = "?"
+        if isinstance(action, argparse._AppendAction) and _given(action, words):
+            action.default = []
+        if isinstance(action, argparse._StoreTrueAction):  # so that a flag can win here too
+            negation = f"--no-{action.option_strings[-1][2:]}"
+            command.add_argument(negation, dest=name, action="store_false", default=value)
+    for group in command._mutually_exclusive_groups:
+        members = group._group_actions
+        if any(action.dest in preset for action in members):
+            group.required = False
+            if any(_given(action, words) for action in members):
+                command.set_defaults(**{action.dest: None for action in members})
+
+    args = command.parse_intermixed_args(words, argparse.Namespace(command=argv[0]))
+    day = _day(args.date)
+    for name, action in actions.items():
+        if action.type is arguments.path and isinstance(value := getattr(args, name), str):
+            setattr(
+                args, name, re.sub(r"\{date(?::([^}]+))?\}", lambda m: f"{day:{m[1] or ''}}", value)
+            )
+    return args
+
+
+def _join_negative_numbers(words: Sequence[str]) -> list[str]:
+    """argparse takes the -1e9 of `--flag -1e9` for another flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"-[\d.]+[eE][-+]?\d+", word) and joined[-1].startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _given(action: argparse.Action, words: Sequence[str]) -> bool:
+    return any(word.partition("=")[0] in action.option_strings for word in words)
+
+
+def _actions(command: Parser) -> dict[str, argparse.Action]:
+    return {a.dest: a for a in command._actions if a.dest not in ("help", "config")}
+
+
+def _day(text: str | None) -> datetime.date:
+    try:
+        return datetime.date.today() if text is None else datetime.date.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"--date takes YYYY-MM-DD, not {text!r}") from None
+
+
+def _read(file: str, command: str, commands: Mapping[str, Parser]) -> dict[str, Any]:
+    """Top-level keys serve each command that has them; a `[command]` table serves just one."""
+    try:
+        with open(os.path.expanduser(file), encoding="utf-8-sig") as text:
+            document = tomllib.loads(text.read())
+    except OSError as error:
+        raise InputError(f"cannot read the settings file {file}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"the settings file {file} is not TOML in UTF-8: {error}") from None
+
+    sections = {k: v for k, v in document.items() if k in commands and isinstance(v, dict)}
+    shared = {key: value for key, value in document.items() if key not in sections}
+    _refuse_unknown(file, shared, [name for each in commands.values() for name in _actions(each)])
+    for name, section in sections.items():
+        _refuse_unknown(f"[{name}] of {file}", section, list(_actions(commands[name])))
+    actions, folder = _actions(commands[command]), os.path.dirname(os.path.abspath(file))
+    return {
+        name: _convert(actions[name], value, f"{key} in {file}", folder)
+        for key, value in (*shared.items(), *sections.get(command, {}).items())
+        if (name := key.replace("-", "_")) in actions
+    }
+
+
+def _refuse_unknown(where: str, table: Mapping[str, Any], known: Sequence[str]) -> None:
+    for key in table:
+        if key.replace("-", "_") not in known:
+            near = get_close_matches(key, known, 1)
+            raise InputError(
+                f"unknown key {key} in {where}" + (f"; is it {near[0]}?" if near else "")
+            )
+
+
+def _convert(action: argparse.Action, value: Any, where: str, folder: str) -> Any:
+    if isinstance(action, argparse._StoreTrueAction):
+        if not isinstance(value, bool):
+            raise InputError(f"{where} must be true or false, not {value!r}")
+        return value
+    if isinstance(action, argparse._AppendAction):
+        if isinstance(value, dict):
+            value = [
+                f"{key}={str(v).lower() if isinstance(v, bool) else v}" for key, v in value.items()
+            ]
+        values = value if isinstance(value, list) else [value]
+        return [_convert_one(action, each, where, folder) for each in values]
+    if isinstance(value, list) and action.type is None and not action.choices:
+        return [str(each) for each in value] if action.dest == "keep" else ",".join(map(str, value))
+    return _convert_one(action, value, where, folder)
+
+
+def _convert_one(action: argparse.Action, value: Any, where: str, folder: str) -> Any:
+    try:
+        if isinstance(value, bool | list | dict):
+            raise ValueError(value)
+        converted: Any = action.type(str(value)) if callable(action.type) else str(value)
+    except (ValueError, argparse.ArgumentTypeError):
+        kinds: dict[Any, str] = {float: "a number", int: "a whole number"}
+        raise InputError(
+            f"{where} must be {kinds.get(action.type, 'text')}, not {value!r}"
+        ) from None
+    if action.choices and converted not in action.choices:
+        raise InputError(f"{where} must be one of {', '.join(action.choices)}, not {value!r}")
+    # A scheduler's working folder is anybody's guess, so paths count from the settings file.
+    if action.type is arguments.path and not re.match(r"[A-Za-z][\w+.-]+:|~", converted):
+        return os.path.normpath(os.path.join(folder, converted))
+    return converted

@@ -1,0 +1,118 @@
+"""Arrow columns as the kernels need them."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.kernels.hashing import GOLDEN, Words, mix
+from persincent_spark.kernels.segments import Array, Bools, Hashes, Ints, Segments
+
+Column = Any  # an Arrow array, chunked or not
+
+_WIDER = {
+    pa.uint8(): pa.int16(),
+    pa.uint16(): pa.int32(),
+    pa.uint32(): pa.int64(),
+    pa.uint64(): pa.int64(),
+    pa.float16(): pa.float32(),
+    pa.null(): pa.string(),
+    pa.large_string(): pa.string(),
+    pa.large_binary(): pa.binary(),
+    pa.date64(): pa.date32(),
+}
+
+
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    """The type in which both engines hold such a column."""
+    if pa.types.is_dictionary(kind):
+        return plain_type(kind.value_type)
+    if pa.types.is_timestamp(kind):
+        return pa.timestamp("us", "UTC" if kind.tz else None)
+    if pa.types.is_fixed_size_binary(kind) or str(kind) == "binary_view":
+        return pa.binary()
+    return pa.string() if str(kind) == "string_view" else _WIDER.get(kind, kind)
+
+
+def plain_schema(schema: pa.Schema) -> pa.Schema:
+    return pa.schema([(field.name, plain_type(field.type)) for field in schema])
+
+
+def as_type(column: Column, kind: pa.DataType) -> Column:
+    if column.type == kind:
+        return column
+    return column.cast(kind, safe=not pa.types.is_timestamp(kind))  # nanoseconds may go
+
+
+def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """The columns that `schema` names, in its order and types."""
+    columns = [as_type(table.column(field.name), field.type) for field in schema]
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def whole(column: Column) -> pa.Array:
+    """The column in one piece."""
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def to_numpy(column: Column) -> Array:
+    """A read-only view where possible. Missing numbers become NaN."""
+    values: Array = whole(column).to_numpy(zero_copy_only=False)
+    return values
+
+
+def take(column: Column, rows: Ints) -> pa.Array:
+    """The column at `rows`, which must be in range."""
+    return pc.take(whole(column), rows, boundscheck=False)
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.binary(), pa.large_string(), pa.large_binary())
+
+
+def differs(left: Column, right: Column) -> Bools:
+    """Where two columns differ; a missing value equals only another."""
+    changed = pc.not_equal(left, right)
+    if changed.null_count:
+        changed = pc.coalesce(changed, pc.xor(left.is_null(), right.is_null()))
+    return to_numpy(changed)
+
+
+def runs(keys: Column) -> Segments:
+    """The runs of equal keys: in a batch grouped by individual, the individuals."""
+    keys = whole(keys)
+    if not len(keys):
+        return Segments(np.empty(0, dtype=np.int64), 0)
+    return Segments.from_changes(differs(keys[1:], keys[:-1]), len(keys))
+
+
+def ranked(column: Column) -> tuple[Array, pa.Array]:
+    """Each row's rank among the distinct values, and those values in order (missing last)."""
+    encoded = pc.dictionary_encode(whole(column), null_encoding="encode")
+    order = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)
+    rank = np.empty(len(order), dtype=np.int32)
+    rank[order] = np.arange(len(order))
+    return rank.take(to_numpy(encoded.indices)), encoded.dictionary.take(order)
+
+
+def words(column: Column) -> Words:
+    text = whole(column.fill_null("") if column.null_count else column)
+    _, offsets, data = text.buffers()
+    if not len(text):
+        return Words(np.zeros(1, dtype=np.int64), np.empty(0, dtype=np.uint8))
+    width = np.int32 if text.type in (pa.string(), pa.binary()) else np.int64
+    bounds = np.frombuffer(offsets, width, text.offset + len(text) + 1)[text.offset :]
+    return Words(bounds, np.frombuffer(data or b"", np.uint8))
+
+
+def hashes(column: Column) -> Hashes:
+    """A hash of each value, the same on every engine and for integers of any width."""
+    if pa.types.is_integer(column.type):
+        filled = column.fill_null(0) if column.null_count else column
+        return mix(to_numpy(filled).astype(np.int64, copy=False).view(np.uint64) + GOLDEN)
+    if pa.types.is_floating(column.type):
+        return mix((to_numpy(column).astype(np.float64) + 0.0).view(np.uint64) + GOLDEN)
+    return words(column if is_text(column.type) else column.cast(pa.string())).hashes()

@@ -1,0 +1,58 @@
+"""Which engine to take, and why."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from persincent_spark.engines import session
+from persincent_spark.engines.base import Engine
+from persincent_spark.engines.local import LocalEngine
+from persincent_spark.engines.options import EngineOptions
+from persincent_spark.engines.storage import is_remote
+from persincent_spark.progress import log
+
+
+def is_spark_frame(table: Any) -> bool:
+    return type(table).__module__.startswith("pyspark.sql.")
+
+
+def _call_for_spark(options: EngineOptions, places: tuple[Any, ...]) -> str | None:
+    if options.engine == "spark" or options.master or options.remote or options.spark is not None:
+        return "as asked"
+    if session.under_spark_submit():
+        return "running under spark-submit"
+    if any(map(is_spark_frame, places)):
+        return "the input is a Spark DataFrame"
+    if any(isinstance(place, str) and is_remote(place) for place in places):
+        return "a path is remote"
+    return None
+
+
+def open_engine(
+    options: EngineOptions, *places: Any, needs_spark: Callable[[], str | None] = lambda: None
+) -> Engine:
+    """The engine for work on these tables and paths.
+
+    `needs_spark` gives a further reason for Spark, such as the input's size, or None.
+    """
+    engine: Engine
+    if options.engine == "local":
+        engine = LocalEngine("as asked")
+    elif reason := _call_for_spark(options, places) or needs_spark():
+        frames = [place for place in places if is_spark_frame(place)]
+        spark = frames[0].sparkSession if frames else options.spark
+        if spark is None:
+            spark = session.find(
+                remote=options.remote,
+                master=options.master,
+                settings=dict(setting.split("=", 1) for setting in options.spark_conf),
+                log=options.spark_log,
+            )
+        from persincent_spark.engines.spark import SparkEngine
+
+        scratch = None if options.scratch is None else os.fspath(options.scratch)
+        engine = SparkEngine(spark, reason, scratch=scratch, partitions=options.partitions)
+    else:
+        engine = LocalEngine("the input fits in memory")
+    log.info("engine: %s (%s)", engine.name, engine.reason)
+    return engine

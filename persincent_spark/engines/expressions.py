@@ -1,0 +1,118 @@
+"""Row-wise expressions that either engine evaluates natively, with no Python in the loop."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.engines.arrays import Column
+
+Order = Sequence[tuple[str, str]]  # (column, "ascending" or "descending"), as Arrow has it
+
+# Arrow's name for each operation, and its SQL.
+_SQL = {
+    "less": "({} < {})",
+    "less_equal": "({} <= {})",
+    "greater": "({} > {})",
+    "greater_equal": "({} >= {})",
+    "equal": "({} = {})",
+    "and_kleene": "({} AND {})",
+    "or_kleene": "({} OR {})",
+    "invert": "(NOT {})",
+    "is_null": "({} IS NULL)",
+    "add": "({} + {})",
+    "subtract": "({} - {})",
+    "multiply": "({} * {})",
+    "divide": "({} / {})",
+    "abs": "abs({})",
+    "coalesce": "coalesce({}, {})",
+    "if_else": "if({}, {}, {})",
+    "float": "CAST({} AS DOUBLE)",
+}
+
+
+def _binary(op: str) -> Callable[["Expr", Any], "Expr"]:
+    return lambda left, right: Expr(op, (left, lit(right)))
+
+
+@dataclass(frozen=True, eq=False)
+class Expr:
+    """Build with `col` and `lit`; compare for equality with `eq`."""
+
+    op: str
+    args: tuple[Any, ...]
+
+    __lt__ = _binary("less")
+    __le__ = _binary("less_equal")
+    __gt__ = _binary("greater")
+    __ge__ = _binary("greater_equal")
+    __and__ = _binary("and_kleene")
+    __or__ = _binary("or_kleene")
+    __add__ = _binary("add")
+    __sub__ = _binary("subtract")
+    __mul__ = _binary("multiply")
+    eq = _binary("equal")
+    or_else = _binary("coalesce")
+
+    def __truediv__(self, other: Any) -> "Expr":
+        return Expr("divide", (self.as_float(), lit(other)))
+
+    def __invert__(self) -> "Expr":
+        return Expr("invert", (self,))
+
+    def __abs__(self) -> "Expr":
+        return Expr("abs", (self,))
+
+    def is_null(self) -> "Expr":
+        return Expr("is_null", (self,))
+
+    def as_float(self) -> "Expr":
+        return Expr("float", (self,))
+
+    def choose(self, if_true: Any, if_false: Any) -> "Expr":
+        return Expr("if_else", (self, lit(if_true), lit(if_false)))
+
+    def evaluate(self, column: Callable[[str], Column]) -> Column:
+        """The values, or one scalar, given a way to get Arrow columns by name."""
+        if self.op == "col":
+            return column(self.args[0])
+        if self.op == "lit":
+            return self.args[0]
+        operands = [argument.evaluate(column) for argument in self.args]
+        if self.op == "float":
+            return pc.cast(operands[0], pa.float64(), safe=False)
+        return pc.call_function(self.op, operands)
+
+    def type_in(self, schema: pa.Schema) -> pa.DataType:
+        return self.evaluate(lambda name: pa.nulls(0, schema.field(name).type)).type
+
+    def sql(self, name: Callable[[str], str], literal: Callable[[pa.Scalar], str]) -> str:
+        if self.op in ("col", "lit"):
+            return (name if self.op == "col" else literal)(self.args[0])
+        return _SQL[self.op].format(*(argument.sql(name, literal) for argument in self.args))
+
+
+def col(name: str) -> Expr:
+    return Expr("col", (name,))
+
+
+def lit(value: Any) -> Expr:
+    """A constant: a Python value, or an Arrow scalar where the type matters."""
+    if isinstance(value, Expr):
+        return value
+    return Expr("lit", (value if isinstance(value, pa.Scalar) else pa.scalar(value),))
+
+
+def ascending(*names: str) -> Order:
+    return [(name, "ascending") for name in names]
+
+
+def comes_before(keys: Sequence[Expr], bound: Sequence[Any], order: Order) -> Expr:
+    """Whether `keys` come strictly before `bound` in the directions of `order`."""
+    earlier: Expr = keys[0] > bound[0] if order[0][1] == "descending" else keys[0] < bound[0]
+    if len(keys) == 1:
+        return earlier
+    earlier |= keys[0].eq(bound[0]) & comes_before(keys[1:], bound[1:], order[1:])
+    return earlier

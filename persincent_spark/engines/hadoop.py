@@ -1,0 +1,131 @@
+"""Storage through the JVM's Hadoop client, with the credentials that Spark itself uses."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, BinaryIO, cast
+
+from py4j.protocol import Py4JJavaError
+
+from persincent_spark.engines.storage import Entry, Storage
+from persincent_spark.errors import InputError
+
+_BUFFER = 1 << 20
+
+
+@contextmanager
+def _as_os_error() -> Iterator[None]:
+    try:
+        yield
+    except Py4JJavaError as error:
+        raise OSError(error.java_exception.toString()) from None
+
+
+class _Reader(io.RawIOBase):
+    def __init__(self, stream: Any, size: int) -> None:
+        self._stream, self._size, self._position = stream, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = (0, self._position, self._size)[whence] + offset
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        wanted = min(len(buffer), self._size - self._position)
+        if wanted <= 0:
+            return 0
+        with _as_os_error():
+            self._stream.seek(self._position)
+            data = self._stream.readNBytes(wanted)
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+    def close(self) -> None:
+        if not self.closed:
+            super().close()
+            self._stream.close()
+
+
+class _Writer(io.RawIOBase):
+    def __init__(self, stream: Any) -> None:
+        self._stream, self._position = stream, 0
+
+    def writable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def write(self, data: Any) -> int:
+        with _as_os_error():
+            self._stream.write(bytearray(data))
+        self._position += len(data)
+        return len(data)
+
+    def close(self) -> None:
+        if not self.closed:
+            super().close()
+            with _as_os_error():
+                self._stream.close()
+
+
+class HadoopStorage(Storage):
+    def __init__(self, spark: Any, path: str) -> None:
+        self._path = spark._jvm.org.apache.hadoop.fs.Path
+        settings = spark._jsparkSession.sessionState().newHadoopConf()
+        try:
+            with _as_os_error():
+                self._system = self._path(path).getFileSystem(settings)
+        except OSError as error:
+            raise InputError(f"Spark cannot reach {path}: {error}") from None
+
+    def qualified(self, path: str) -> str:
+        return str(self._system.makeQualified(self._path(path)).toString())
+
+    def entry(self, path: str) -> Entry | None:
+        with _as_os_error():
+            if not self._system.exists(self._path(path)):
+                return None
+            status = self._system.getFileStatus(self._path(path))
+            return Entry(path, status.isDirectory(), status.getLen())
+
+    def children(self, folder: str) -> list[Entry]:
+        with _as_os_error():
+            entries = [
+                Entry(f"{folder}/{each.getPath().getName()}", each.isDirectory(), each.getLen())
+                for each in self._system.listStatus(self._path(folder))
+            ]
+        return sorted(entries, key=lambda entry: entry.path)
+
+    def open(self, path: str) -> BinaryIO:
+        with _as_os_error():
+            size = self._system.getFileStatus(self._path(path)).getLen()
+            reader = _Reader(self._system.open(self._path(path)), size)
+        return cast(BinaryIO, io.BufferedReader(reader, _BUFFER))
+
+    def create(self, path: str) -> BinaryIO:
+        with _as_os_error():
+            writer = _Writer(self._system.create(self._path(path), True))
+        return cast(BinaryIO, io.BufferedWriter(writer, _BUFFER))
+
+    def make_folder(self, path: str) -> None:
+        with _as_os_error():
+            if not self._system.mkdirs(self._path(path)):
+                raise OSError(f"cannot create {path}")
+
+    def rename(self, source: str, target: str) -> None:
+        # Hadoop would move the source *into* an existing folder, and reports failure as False.
+        with _as_os_error():
+            if self.exists(target) or not self._system.rename(*map(self._path, (source, target))):
+                raise OSError(f"cannot rename {source} to {target}")
+
+    def delete(self, path: str) -> None:
+        with _as_os_error():
+            if self.exists(path) and not self._system.delete(self._path(path), True):
+                raise OSError(f"cannot delete {path}")

@@ -1,0 +1,223 @@
+"""The in-process engine: Arrow columns in memory, worked on by threads."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache, partial, reduce
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.engines import arrays, parquet, sorting, storage
+from persincent_spark.engines.arrays import Column
+from persincent_spark.engines.base import STEP, Engine, Frame, Ordered, T
+from persincent_spark.engines.expressions import Expr, Order, ascending
+from persincent_spark.engines.sorting import in_parallel
+from persincent_spark.errors import InputError
+from persincent_spark.kernels.segments import Ints
+
+
+class LocalFrame(Frame):
+    """Each column is computed on first use, so one that nobody reads costs nothing."""
+
+    def __init__(
+        self, engine: Engine, schema: pa.Schema, rows: int, compute: Callable[[str], Column]
+    ) -> None:
+        self.engine, self.schema, self._rows = engine, schema, rows
+        self.column = cache(compute)
+
+    @classmethod
+    def of(cls, engine: Engine, table: pa.Table) -> "LocalFrame":
+        return cls(engine, table.schema, table.num_rows, table.column)
+
+    def _of_parts(self, parts: Iterable[pa.Table], schema: pa.Schema) -> "LocalFrame":
+        tables = [arrays.conform(part, schema) for part in parts]
+        return self.of(self.engine, pa.concat_tables(tables or [schema.empty_table()]))
+
+    def _evaluate(self, expression: Expr) -> Column:
+        values = expression.evaluate(self.column)
+        return pa.repeat(values, self._rows) if isinstance(values, pa.Scalar) else values
+
+    def _project(self, columns: Mapping[str, Expr]) -> Frame:
+        schema = pa.schema([(name, each.type_in(self.schema)) for name, each in columns.items()])
+        return LocalFrame(self.engine, schema, self._rows, lambda n: self._evaluate(columns[n]))
+
+    def where(self, condition: Expr) -> Frame:
+        mask = self._evaluate(condition)
+        rows = pc.sum(mask).as_py() or 0
+        if rows == self._rows:
+            return self
+        return LocalFrame(self.engine, self.schema, rows, lambda n: self.column(n).filter(mask))
+
+    def _apply(self, kernel: Callable[[pa.Table], T], by: str | None) -> list[T]:
+        table = self.fetch()
+        if by is None:
+            return in_parallel(lambda part: kernel(part.combine_chunks()), sorting.slices(table))
+        batches = sorting.grouped_batches(table, by)
+        return in_parallel(lambda make: kernel(make().combine_chunks()), batches)
+
+    def map(
+        self, kernel: Callable[[pa.Table], pa.Table], schema: pa.Schema, *, by: str | None = None
+    ) -> Frame:
+        return self._of_parts(self._apply(kernel, by), schema)
+
+    def scan(
+        self,
+        kernel: Callable[[pa.Table], tuple[Mapping[str, pa.Table], T]],
+        schemas: Mapping[str, pa.Schema],
+        merge: Callable[[T, T], T],
+        *,
+        by: str | None = None,
+    ) -> tuple[dict[str, Frame], T | None]:
+        results = self._apply(kernel, by)
+        frames: dict[str, Frame] = {
+            name: self._of_parts((tables[name] for tables, _ in results if name in tables), schema)
+            for name, schema in schemas.items()
+        }
+        return frames, reduce(merge, [note for _, note in results]) if results else None
+
+    def _total(self, keys: Sequence[str], ops: Mapping[str, str]) -> Frame:
+        if not keys:
+            values = in_parallel(lambda n: pc.call_function(ops[n], [self.column(n)]), ops)
+            return self.of(self.engine, pa.table([pa.repeat(v, 1) for v in values], list(ops)))
+        totals = self.fetch().group_by(list(keys)).aggregate(list(ops.items()))
+        names = {key: key for key in keys} | {name: f"{name}_{op}" for name, op in ops.items()}
+        return self.of(self.engine, totals).select(names)
+
+    def join(self, other: Frame, on: Sequence[str], how: Literal["inner", "left", "anti"]) -> Frame:
+        # Only keys go through Arrow's join, which refuses nested columns.
+        left, right = (
+            side.select(on).fetch().append_column(name, pa.array(np.arange(side.count())))
+            for side, name in ((self, "\0left"), (other, "\0right"))
+        )
+        kind = {"inner": "inner", "left": "left outer", "anti": "left anti"}[how]
+        pairs = left.join(right, list(on), join_type=kind)
+        pairs = pairs.take(sorting.sort_order({"row": pairs["\0left"]}, ascending("row")))
+        joined = self.fetch().take(pairs["\0left"])
+        if how != "anti":
+            added = other.fetch().drop_columns(list(on)).take(pairs["\0right"])
+            for field, column in zip(added.schema, added.columns, strict=True):
+                joined = joined.append_column(field, column)
+        return self.of(self.engine, joined)
+
+    def union(self, other: Frame) -> Frame:
+        return self._of_parts([self.fetch(), other.select(self.schema.names).fetch()], self.schema)
+
+    def _take(self, rows: Ints) -> "LocalFrame":
+        def gather(name: str) -> Column:
+            source = sorting.gatherable(self.column(name))
+            kind = self.schema.field(name).type
+            if source.type == kind:
+                return arrays.take(source, rows)
+            parts = sorting.slices(pa.array(rows))
+            return pa.chunked_array([source.take(part).cast(kind) for part in parts], kind)
+
+        return LocalFrame(self.engine, self.schema, len(rows), gather)
+
+    def sort(self, order: Order) -> "LocalFrame":
+        return self._take(sorting.sort_order({name: self.column(name) for name, _ in order}, order))
+
+    def tidy(self, key: str) -> Frame:
+        return self if sorting.is_sorted(self.column(key)) else self.sort(ascending(key))
+
+    def accumulate(self, order: Order, running: Mapping[str, tuple[str, int]]) -> Ordered:
+        ordered = self.sort(order)
+
+        def compute(name: str) -> Column:
+            if name == STEP:
+                return pa.array(np.arange(1, self._rows + 1))
+            if name not in running:
+                return ordered.column(name)
+            source, start = running[name]
+            totals = np.cumsum(arrays.to_numpy(ordered.column(source)), dtype=np.int64)
+            totals += start
+            return pa.array(totals)
+
+        schema = pa.schema([*self.schema, *((name, pa.int64()) for name in (STEP, *running))])
+        frame = LocalFrame(self.engine, schema, self._rows, compute)
+        in_parallel(frame.column, running)
+        return _Searchable(frame, self._rows, ordered=frame)
+
+    def materialize(self) -> Frame:
+        return self.of(self.engine, self.fetch())
+
+    def count(self) -> int:
+        return self._rows
+
+    def fetch(self, limit: int | None = None) -> pa.Table:
+        names = self.schema.names
+        small = self._rows < sorting.BATCH_ROWS // 8
+        columns = [self.column(n) for n in names] if small else in_parallel(self.column, names)
+        return pa.Table.from_arrays(columns, schema=self.schema).slice(0, limit)
+
+    def batches(self) -> Iterator[pa.Table]:
+        return iter(sorting.slices(self.fetch()))
+
+    def write(self, path: str) -> None:
+        parquet.write_folder(self.fetch(), *self.engine.locate(path))
+
+    def native(self) -> Any:
+        import pandas as pd
+
+        table = self.fetch()
+
+        def convert(column: Column) -> Any:
+            # Text stays in Arrow's buffers, and integers with gaps stay integers.
+            if column.type == pa.string():
+                return pd.arrays.ArrowStringArray(column)
+            if column.null_count and pa.types.is_integer(column.type):
+                return pd.arrays.ArrowExtensionArray(column)
+            series = column.to_pandas()
+            shared = isinstance(series.values, np.ndarray) and not series.values.flags.writeable
+            return series.copy() if shared else series
+
+        columns = in_parallel(convert, table.columns)
+        return pd.DataFrame(dict(zip(table.column_names, columns, strict=True)), copy=False)
+
+
+@dataclass(frozen=True)
+class _Searchable(Ordered):
+    ordered: LocalFrame
+
+    def cut(self, column: str, bound: float, *, falling: bool = False) -> pa.Table:
+        values, sign = self.ordered.column(column), -1 if falling else 1
+        within = bisect_right(values, sign * bound, key=lambda value: sign * value.as_py())
+        rows = np.arange(max(within - 1, 0), min(within + 1, self.length))
+        return self.ordered._take(rows).fetch()
+
+
+class LocalEngine(Engine):
+    name = "local"
+
+    def __init__(self, reason: str = "as asked") -> None:
+        self.reason = reason
+
+    def from_batches(self, batches: Iterable[pa.Table], schema: pa.Schema) -> Frame:
+        plain = arrays.plain_schema(schema)
+        tables = [arrays.conform(batch, plain) for batch in batches]
+        return LocalFrame.of(self, pa.concat_tables(tables or [plain.empty_table()]))
+
+    def from_spark(self, dataframe: Any) -> Frame:
+        from persincent_spark.engines.spark import SparkEngine
+
+        with SparkEngine(dataframe.sparkSession) as spark:
+            frame = spark.from_spark(dataframe)
+            return self.from_batches(frame.batches(), frame.schema)
+
+    def read_parquet(self, paths: Sequence[str], *, base: str | None = None) -> Frame:
+        data = parquet.open_dataset(self.locate(paths[0])[0], paths, base)
+        with parquet.damage_named(paths[0]):
+            rows = data.count_rows()
+        read = partial(parquet.read_column, data, paths[0])
+        return LocalFrame(self, arrays.plain_schema(data.schema), rows, read)
+
+    def read_ordered(self, path: str, length: int) -> Ordered:
+        return parquet.SortedFiles(self.read_parquet([path]), length, *self.locate(path))
+
+    def check_table(self, name: str, *, overwrite: bool) -> None:
+        raise InputError(f"the catalogue table {name} needs Spark: use --engine spark")
+
+    def locate(self, path: str) -> tuple[storage.Storage, str]:
+        return storage.locate(path)

@@ -1,0 +1,41 @@
+"""The settings that choose and start an engine. Imports nothing heavy."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from persincent_spark.errors import InputError, require_count
+
+
+def option(default: Any, text: str, **flag: Any) -> Any:
+    """A field that is a keyword in Python, a flag of the same name, and a settings key."""
+    return field(default=default, metadata={"help": text, **flag})
+
+
+@dataclass(frozen=True)
+class EngineOptions:
+    engine: str = option("auto", "where the work runs", choices=("auto", "local", "spark"))
+    master: str | None = option(None, "Spark master (default: local[*])", metavar="URL")
+    remote: str | None = option(None, "Spark Connect server, as sc://host:port", metavar="URL")
+    spark_conf: Sequence[str] = option(
+        (), "a setting for a new Spark session; may repeat", action="append", metavar="KEY=VALUE"
+    )
+    spark_log: str | None = option(None, "keep Spark's own log in this file", metavar="FILE")
+    scratch: str | None = option(None, "folder for Spark's intermediate data", metavar="DIR")
+    partitions: int | None = option(
+        None, "Spark tasks per stage (default: by size)", type=int, metavar="N"
+    )
+    spark: Any = None  # the session to use; by default the active one
+
+    def __post_init__(self) -> None:
+        if self.engine not in ("auto", "local", "spark"):
+            raise InputError(f"engine must be auto, local or spark, not {self.engine!r}")
+        if self.engine == "local" and (self.master or self.remote):
+            raise InputError("--master and --remote need Spark, but the engine is local")
+        if self.master and self.remote:
+            raise InputError("give --master or --remote, not both")
+        if self.partitions is not None:
+            require_count("partitions", self.partitions, least=1)
+        for setting in self.spark_conf:
+            if "=" not in setting:
+                raise InputError(f"--spark-conf takes KEY=VALUE, not {setting!r}")

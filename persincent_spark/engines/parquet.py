@@ -1,0 +1,106 @@
+"""Parquet through Arrow: reading columns, writing folders, and searching sorted files."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import STEP, Frame, Ordered
+from persincent_spark.engines.sorting import in_parallel
+from persincent_spark.engines.storage import Storage
+from persincent_spark.errors import InputError
+
+GROUP_ROWS = 1 << 16  # a search reads about one row group
+FILE_ROWS = 1 << 20
+
+
+@contextmanager
+def damage_named(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError, OSError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"{path} cannot be read as Parquet; is it truncated? {cause}") from None
+
+
+def open_dataset(storage: Storage, paths: Sequence[str], base: str | None = None) -> Any:
+    import pyarrow.dataset as ds
+
+    def inner(path: str) -> Any:
+        return storage.arrow(path)
+
+    files = [inner(file.path)[1] for path in paths for file in storage.data_files(path)]
+    if not files:
+        raise InputError(f"there are no Parquet files at {paths[0]}")
+    options = {}
+    if base is not None:
+        root = inner(base)[1]
+        folders = files[0].removeprefix(root).split("/")[:-1]
+        keys = pa.schema([(name.split("=")[0], pa.string()) for name in folders if "=" in name])
+        options = {"partitioning": ds.partitioning(keys, flavor="hive"), "partition_base_dir": root}
+    with damage_named(paths[0]):
+        return ds.dataset(files, format="parquet", filesystem=inner(paths[0])[0], **options)
+
+
+def read_column(dataset: Any, path: str, name: str) -> arrays.Column:
+    import pyarrow.dataset as ds
+
+    with damage_named(path):
+        column = dataset.to_table(columns={"values": ds.field(name)}).column(0)
+        return arrays.as_type(column, arrays.plain_type(column.type))
+
+
+def write_file(table: pa.Table, storage: Storage, path: str) -> None:
+    text = [field.name for field in table.schema if field.type == pa.string()]
+    with storage.create(path) as file:
+        pq.write_table(table, file, row_group_size=GROUP_ROWS, use_dictionary=text)
+
+
+def write_folder(table: pa.Table, storage: Storage, folder: str) -> None:
+    def write_part(part: int) -> None:
+        rows = table.slice(part * FILE_ROWS, FILE_ROWS)
+        write_file(rows, storage, f"{folder}/part-{part:05d}.parquet")
+
+    storage.make_folder(folder)
+    in_parallel(write_part, range(max(1, -(-table.num_rows // FILE_ROWS))))
+
+
+@dataclass(frozen=True)
+class SortedFiles(Ordered):
+    """Searches the footers' statistics, and reads only the row groups on either side of a cut."""
+
+    frame: Frame
+    length: int
+    storage: Storage
+    folder: str
+
+    def cut(self, column: str, bound: float, *, falling: bool = False) -> pa.Table:
+        with damage_named(self.folder):
+            groups = sorted(self._groups(column))
+            if any(first is None for _, first, *_ in groups):
+                return super().cut(column, bound, falling=falling)
+            opened = sum(high >= bound if falling else low <= bound for _, low, high, *_ in groups)
+            tables = [self.frame.schema.empty_table()]
+            for *_, path, index in groups[max(opened - 1, 0) : opened + 1]:
+                with self.storage.open(path) as file:
+                    rows = pq.ParquetFile(file).read_row_group(index)
+                tables.append(arrays.conform(rows, self.frame.schema))
+        return pa.concat_tables(tables)
+
+    def _groups(self, column: str) -> Iterator[tuple[int, Any, Any, str, int]]:
+        """Each row group's first step, least and greatest `column`, file and number."""
+        for entry in self.storage.data_files(self.folder):
+            with self.storage.open(entry.path) as file:
+                footer = pq.read_metadata(file)
+            leaves = [footer.schema.column(i).path for i in range(footer.num_columns)]
+            for index in range(footer.num_row_groups):
+                group = footer.row_group(index)
+                step, key = (group.column(leaves.index(name)).statistics for name in (STEP, column))
+                if step and key and step.has_min_max and key.has_min_max:
+                    yield step.min, key.min, key.max, entry.path, index
+                elif group.num_rows:
+                    yield 0, None, None, entry.path, index

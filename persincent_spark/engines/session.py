@@ -1,0 +1,186 @@
+"""Finding, starting and stopping a Spark session."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from typing import Any
+
+from persincent_spark.errors import InputError, RunError
+from persincent_spark.progress import stage
+
+_started: list[Any] = []  # the sessions that this module made, which it may therefore stop
+
+
+def under_spark_submit() -> bool:
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def memory_bytes() -> int:
+    """The machine's memory, or the container's if that is less."""
+    total = 8 << 30
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError), open(limit) as file:
+            total = min(total, int(file.read()))
+    return total
+
+
+def java_problem() -> str | None:
+    """Why Spark could not start here, or None."""
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which(os.path.join(home, "bin", "java") if home else "java")
+    if java is None:
+        return f"JAVA_HOME ({home}) holds no Java" if home else "Java was not found"
+    answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
+    version = re.search(r'version "(?:1\.)?(\d+)', answer.stderr + answer.stdout)
+    if answer.returncode or not version:
+        return f"{java} does not run"
+    return f"Java {version[1]} is too old" if int(version[1]) < 17 else None
+
+
+def _own_settings(master: str) -> dict[str, str]:
+    settings = {
+        "spark.master": master,
+        "spark.driver.memory": f"{min(max(memory_bytes() // 4 >> 20, 1024), 16384)}m",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+    }
+    if master.startswith("local"):
+        settings |= {
+            "spark.driver.bindAddress": "127.0.0.1",
+            "spark.driver.host": "127.0.0.1",
+            "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
+        }
+    return settings
+
+
+@contextmanager
+def _errors_to(file: Any) -> Iterator[None]:
+    """The JVM inherits standard error when it starts, and would fill a terminal with its log."""
+    sys.stderr.flush()
+    saved = os.dup(2)
+    try:
+        os.dup2(file.fileno(), 2)
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+
+
+def _launch(builder: Any, master: str, log: str | None) -> Any:
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    if master.startswith("local"):
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    with open(log, "ab+") if log else tempfile.TemporaryFile() as file:
+        try:
+            with _errors_to(file):
+                return builder.getOrCreate()
+        except Exception as error:
+            if problem := java_problem():
+                raise InputError(
+                    f"{problem}, and Spark needs Java 17 or later: install it or use --engine local"
+                ) from None
+            file.seek(0)
+            said = f"{file.read().decode(errors='replace')}\n{error}"
+            causes = re.findall(r"^.*(?:Error|Exception|Invalid)\b.*$", said, re.MULTILINE)
+            raise RunError(f"Spark did not start: {(causes or [error])[0]}") from error
+
+
+def find(
+    *,
+    remote: str | None = None,
+    master: str | None = None,
+    settings: Mapping[str, str] | None = None,
+    log: str | None = None,
+) -> Any:
+    """The session that is running, or else a new one, in local mode unless told otherwise."""
+    try:
+        from pyspark.sql import SparkSession
+    except ImportError:
+        raise InputError("PySpark is not installed: install it, or use --engine local") from None
+
+    if remote is None:
+        with suppress(Exception):
+            return SparkSession.active()
+        remote = os.environ.get("SPARK_REMOTE")
+    builder = SparkSession.builder.appName("persincent")
+    if remote is None and not under_spark_submit():
+        settings = _own_settings(master or "local[*]") | dict(settings or {})
+    for key, value in (settings or {}).items():
+        builder = builder.config(key, value)
+
+    interrupt = signal.getsignal(signal.SIGINT)
+    with stage("starting Spark"):
+        if remote is not None:
+            spark = _connect(builder, remote)
+        elif under_spark_submit():
+            spark = builder.getOrCreate()
+        else:
+            spark = _launch(builder, master or "local[*]", log)
+    # PySpark's own handler calls into the JVM in the middle of another call, and can hang.
+    if interrupt is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, interrupt)
+    _started.append(spark)
+    return spark
+
+
+def _connect(builder: Any, remote: str) -> Any:
+    try:
+        import grpc
+
+        client = import_module("pyspark.sql.connect.client")
+    except ImportError as error:
+        raise InputError(f"--remote needs pyspark[connect]: {error}") from None
+    if not remote.startswith("sc://"):
+        raise InputError("--remote takes a Spark Connect address, such as sc://host:15002")
+    # Left to itself, the client retries an absent server for ten minutes.
+    channels = getattr(client, "DefaultChannelBuilder", client.ChannelBuilder)(remote)
+    with channels.toChannel() as channel:
+        try:
+            grpc.channel_ready_future(channel).result(timeout=15)
+        except grpc.FutureTimeoutError:
+            raise InputError(f"no Spark Connect server answers at {channels.endpoint}") from None
+    return builder.remote(remote).getOrCreate()
+
+
+def cancel_jobs(spark: Any) -> None:
+    """Stop the jobs of a session that `find` started. A caller's session may run others' too."""
+    if not any(spark is own for own in _started):
+        return
+    with suppress(Exception):
+        if "connect" in type(spark).__module__:
+            spark.interruptAll()
+            return
+        spark.sparkContext.cancelAllJobs()
+        # A task that is still running would make anew the folders that are about to be deleted.
+        tracker, deadline = spark.sparkContext._jsc.sc().statusTracker(), time.monotonic() + 5
+        while time.monotonic() < deadline and any(
+            executor.numRunningTasks() for executor in tracker.getExecutorInfos()
+        ):
+            time.sleep(0.1)
+
+
+def stop_started() -> None:
+    """For commands: stop what `find` started, and wait until its JVM is gone."""
+    while _started:
+        spark = _started.pop()
+        gateway = None if "connect" in type(spark).__module__ else spark.sparkContext._gateway
+        with suppress(Exception):
+            spark.stop()
+        if process := getattr(gateway, "proc", None):
+            process.stdin.close()  # the JVM exits when this pipe closes
+            try:
+                process.wait(timeout=10)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()

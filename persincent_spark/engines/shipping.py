@@ -1,0 +1,64 @@
+"""The package as one zip: for `--py-files`, and for executors that lack it."""
+
+import hashlib
+import io
+import os
+import shutil
+import sys
+import tempfile
+import weakref
+import zipfile
+from collections.abc import Iterator
+from functools import cache
+from importlib.resources import files
+from importlib.resources.abc import Traversable
+from typing import Any
+
+PACKAGE = "persincent_spark"
+_served: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
+
+def _sources(folder: Traversable, name: str) -> Iterator[tuple[str, bytes]]:
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.is_file():
+            yield f"{name}/{entry.name}", entry.read_bytes()
+        elif entry.name != "__pycache__":
+            yield from _sources(entry, f"{name}/{entry.name}")
+
+
+def package_zip() -> bytes:
+    """The same bytes for the same sources."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, data in _sources(files(PACKAGE), PACKAGE):
+            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+@cache
+def _zip_file() -> str:
+    data, folder = package_zip(), tempfile.mkdtemp(prefix="persincent-")
+    weakref.finalize(_zip_file, shutil.rmtree, folder, True)
+    path = os.path.join(folder, f"{PACKAGE}-{hashlib.sha256(data).hexdigest()[:12]}.zip")
+    with open(path, "wb") as file:
+        file.write(data)
+    return path
+
+
+def ship(spark: Any, *, connect: bool) -> None:
+    """Once per session, so that executors run the driver's very code."""
+    holder = spark if connect else spark.sparkContext
+    if holder in _served:
+        return
+    if connect:
+        spark.addArtifacts(_zip_file(), pyfile=True)
+    else:
+        before = list(sys.path)
+        holder.addPyFile(_zip_file())
+        sys.path[:] = before  # Spark also puts the zip on the driver's path, which has the package
+    _served.add(holder)
+
+
+if __name__ == "__main__":
+    with open(sys.argv[1], "wb") as target:
+        target.write(package_zip())

@@ -1,0 +1,171 @@
+"""Ordering and grouping in process, on all cores.
+
+NumPy sorts plain 64-bit integers several times faster than it finds a sorting permutation. So the
+top bits of a key and the row number are packed into one integer, and only the few rows that this
+leaves in doubt go to Arrow's general sort.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import pairwise, takewhile
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.engines import arrays
+from persincent_spark.engines.arrays import Column
+from persincent_spark.engines.expressions import Order, col, comes_before
+from persincent_spark.kernels.segments import Array, Hashes, Ints, Segments
+
+A = TypeVar("A")
+B = TypeVar("B")
+BATCH_ROWS = 1 << 17  # large enough to hide Python's overhead, small enough to stay in cache
+_SIGN = np.uint64(1 << 63)
+
+
+def in_parallel(function: Callable[[A], B], items: Iterable[A]) -> list[B]:
+    """NumPy and Arrow release the interpreter lock, so threads use every core."""
+    items = list(items)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if len(items) < 2 or cores == 1:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(cores)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def slices(column: Column) -> list[Column]:
+    return [column.slice(at, BATCH_ROWS) for at in range(0, len(column), BATCH_ROWS)]
+
+
+def gatherable(column: Column) -> pa.Array:
+    """The column in one piece, with wide offsets if its text passes 2 GB."""
+    if arrays.is_text(column.type) and column.nbytes >= 2**31 - 1:
+        column = column.cast(pa.large_string() if column.type == pa.string() else pa.large_binary())
+    return arrays.whole(column)
+
+
+def _packed_sort(keys: Hashes) -> tuple[Hashes, np.uint64]:
+    """Sorted integers of key bits above row number, and the row number's width. Reuses `keys`."""
+    width = np.uint64(len(keys).bit_length())
+    keys -= keys.min()
+    keys <<= np.uint64(64 - max(int(keys.max()).bit_length(), 1))
+    keys &= ~np.uint64(2 ** int(width) - 1)
+    keys |= np.arange(len(keys), dtype=np.uint64)
+    keys.sort()
+    return keys, width
+
+
+def _rows(packed: Hashes, width: np.uint64) -> Ints:
+    return (packed & np.uint64(2 ** int(width) - 1)).view(np.int64)
+
+
+def _leading_bits(column: Column) -> Hashes | None:
+    """Integers that never contradict the column's order, if its type has them."""
+    if pa.types.is_integer(column.type):
+        return arrays.to_numpy(column).astype(np.int64, copy=False).view(np.uint64) ^ _SIGN
+    if column.type == pa.float64():
+        bits = (arrays.to_numpy(column) + 0.0).view(np.int64)
+        flip = bits >> 63
+        flip |= np.int64(-(2**63))
+        bits ^= flip
+        return bits.view(np.uint64)
+    if arrays.is_text(column.type):
+        return _leading_text(column)
+    return None
+
+
+def _leading_text(column: Column) -> Hashes:
+    """Eight bytes past the common prefix, each cut down to the bits in which strings differ."""
+    ends = pc.min_max(column.cast(pa.large_binary())).as_py()
+    pairs = zip(ends["min"], ends["max"], strict=False)
+    shared = len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
+    words = np.concatenate(in_parallel(lambda p: arrays.words(p).at(shared), slices(column)))
+    varying = int(np.bitwise_or.reduce(words ^ words[0]))
+    keys = np.zeros(len(words), dtype=np.uint64)
+    for byte in range(8):
+        if bits := (varying >> 8 * byte & 255).bit_length():
+            keys <<= np.uint64(bits)
+            keys |= words.view(np.uint8)[byte::8] & np.uint8(2**bits - 1)
+    return keys
+
+
+def sort_order(keys: Mapping[str, Column], order: Order) -> Ints:
+    """The permutation that sorts by `order`. Missing values come last."""
+    table = pa.table(dict(keys))
+    first, direction = order[0]
+    plain = table.num_rows > 1 and not any(column.null_count for column in table.columns)
+    leading = _leading_bits(table[first]) if plain else None
+    if leading is None:
+        return arrays.to_numpy(pc.sort_indices(table, list(order))).astype(np.int64)
+    packed, width = _packed_sort(~leading if direction == "descending" else leading)
+    rows = _rows(packed, width)
+    packed >>= width
+    doubtful = np.flatnonzero(packed[1:] == packed[:-1])
+    if len(doubtful):
+        earlier, later = table.take(rows[doubtful]), table.take(rows[doubtful + 1])
+        names = [name for name, _ in order]
+        swapped = comes_before(
+            [col(f">{name}") for name in names], [col(f"<{name}") for name in names], order
+        ).evaluate(lambda name: (later if name[0] == ">" else earlier)[name[1:]])
+        wrong = np.unique(packed[doubtful[arrays.to_numpy(swapped)]])
+        if len(wrong):
+            begins = np.searchsorted(packed, wrong)
+            spans = Segments.from_sizes(np.searchsorted(packed, wrong, side="right") - begins)
+            places = np.arange(spans.rows) + spans.spread(begins - spans.starts)
+            mended = pc.sort_indices(table.take(rows[places]), list(order))
+            rows[places] = rows[places][arrays.to_numpy(mended)]
+    return rows
+
+
+def is_sorted(column: Column) -> bool:
+    if column.null_count or len(column) < 2:
+        return not column.null_count
+    head = column.slice(0, 1024)
+    return all(pc.all(pc.less_equal(c[:-1], c[1:])).as_py() for c in (head, column))
+
+
+def _cuts(rows: int, key_at: Callable[[int, int], Array | Column]) -> list[int]:
+    """Batch boundaries about `BATCH_ROWS` apart, each moved on to the next change of key."""
+    cuts = [0]
+    while cuts[-1] < rows:
+        cut, window = cuts[-1] + BATCH_ROWS, 64
+        while cut < rows:
+            starts = arrays.runs(key_at(cut - 1, cut + window)).starts
+            if len(starts) > 1:
+                cut += int(starts[1]) - 1
+                break
+            cut, window = cut + window, window * 2
+        cuts.append(min(cut, rows))
+    return cuts
+
+
+def grouped_batches(table: pa.Table, key: str) -> list[Callable[[], pa.Table]]:
+    """Makers of batches that each hold all the rows of their keys, adjacent."""
+    keys = table[key]
+    if is_sorted(keys):
+        cuts = _cuts(len(keys), lambda begin, end: keys[begin:end])
+        return [partial(table.slice, begin, end - begin) for begin, end in pairwise(cuts)]
+
+    by_value = pa.types.is_integer(keys.type) and not keys.null_count
+    leading = _leading_bits(keys) if by_value else None
+    if leading is None or int(np.ptp(leading)).bit_length() + len(keys).bit_length() > 64:
+        leading = np.concatenate(in_parallel(arrays.hashes, slices(keys)))
+    packed, width = _packed_sort(leading)
+    columns = in_parallel(gatherable, table.columns)
+
+    def gather(begin: int, end: int) -> pa.Table:
+        rows = _rows(packed[begin:end], width)
+        batch = pa.table([arrays.take(column, rows) for column in columns], table.column_names)
+        if len(arrays.runs(batch[key])) > len(Segments.of(packed[begin:end] >> width)):
+            batch = batch.take(np.argsort(arrays.ranked(batch[key])[0], kind="stable"))  # collision
+        return arrays.conform(batch, table.schema)
+
+    cuts = _cuts(len(keys), lambda begin, end: pa.array(packed[begin:end] >> width))
+    return [partial(gather, begin, end) for begin, end in pairwise(cuts)]

@@ -1,0 +1,248 @@
+"""The Spark engine. It borrows a session, never stops it and never changes its settings."""
+
+import itertools
+import os
+import re
+import shutil
+import tempfile
+import uuid
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyspark.errors import PySparkException
+
+from persincent_spark.engines import (
+    arrays,
+    parquet,
+    session,
+    shipping,
+    spark_sql,
+    spark_worker,
+    storage,
+)
+from persincent_spark.engines.base import Engine, Frame, Ordered
+from persincent_spark.engines.hadoop import HadoopStorage
+from persincent_spark.engines.sorting import slices
+from persincent_spark.engines.spark_failures import explained
+from persincent_spark.engines.spark_frame import SparkFrame
+from persincent_spark.engines.spark_sql import slots
+from persincent_spark.errors import InputError, RunError
+
+CONNECT_SLOTS = 8  # Spark Connect does not tell how many cores it has
+SMALL_ROWS = 20_000  # too few to be worth a task of their own
+
+
+def _literally(path: str) -> str:
+    """Hadoop reads these characters as a glob."""
+    return re.sub(r"([][{}*?\\])", r"\\\1", path)
+
+
+class SparkEngine(Engine):
+    name = "spark"
+    distributed = True
+
+    def __init__(
+        self,
+        spark: Any,
+        reason: str = "as asked",
+        *,
+        scratch: str | None = None,
+        partitions: int | None = None,
+    ) -> None:
+        self.spark, self.reason = spark, reason
+        self.is_connect = "connect" in type(spark).__module__
+        self.kernel_rows = spark_worker.KERNEL_ROWS
+        self._partitions, self._scratch_root = partitions, scratch
+        self._releases: list[Callable[[], object]] = []
+
+    @cached_property
+    def _one_machine(self) -> bool:
+        return not self.is_connect and self.spark.sparkContext.master.startswith("local")
+
+    @cached_property
+    def _slots(self) -> int:
+        return CONNECT_SLOTS if self.is_connect else self.spark.sparkContext.defaultParallelism
+
+    def partitions_for(self, rows: int, most_rows: int) -> int:
+        """Whole waves of tasks, of at most `most_rows` rows each."""
+        if self._partitions:
+            return self._partitions
+        waves = max(1, -(-rows // (most_rows * self._slots)))
+        return max(1, min(waves * self._slots, rows // SMALL_ROWS))
+
+    def ship_package(self) -> None:
+        shipping.ship(self.spark, connect=self.is_connect)
+
+    @cached_property
+    def _scratch(self) -> str | None:
+        """This engine's own folder for intermediate data, if executors can share one."""
+        if self._scratch_root is not None:
+            store, root = self.locate(self._scratch_root)
+            folder = f"{root}/persincent-{uuid.uuid4().hex}"
+            store.make_folder(folder)
+            self._releases.append(partial(store.delete, folder))
+            self.check_shared(folder)
+            return folder
+        if not self._one_machine:
+            return None
+        folder = tempfile.mkdtemp(prefix="persincent-")
+        # Not tied to this object: DataFrames that the caller holds may outlive it.
+        self._releases.append(weakref.finalize(SparkEngine, shutil.rmtree, folder, True))
+        return folder
+
+    def lend_scratch(self, folder: str) -> None:
+        if self._scratch_root is None:
+            self._scratch_root = folder
+
+    def hold(self, df: Any) -> Any:
+        """Compute `df` once. Parquet is faster than Spark's cache, and outlives an executor."""
+        if self._scratch is not None:
+            path = self._uri(f"{self._scratch}/{uuid.uuid4().hex}")
+            with explained():
+                df.write.option("parquet.enable.dictionary", "false").parquet(path)
+                return self.spark.read.schema(df.schema).parquet(_literally(path))
+        try:
+            held = df.persist()
+        except PySparkException as error:
+            raise InputError(
+                "this Spark session refuses to cache data: name a folder that it can write to "
+                "with --scratch (scratch= in Python)"
+            ) from error
+        self._releases.append(held.unpersist)
+        return held
+
+    def cancel(self) -> None:
+        session.cancel_jobs(self.spark)
+
+    def close(self) -> None:
+        while self._releases:
+            with suppress(OSError, RunError, InputError), explained():
+                self._releases.pop()()
+        self.__dict__.pop("_scratch", None)
+
+    def from_batches(self, batches: Iterable[pa.Table], schema: pa.Schema) -> Frame:
+        plain = arrays.plain_schema(schema)
+        names = slots(len(plain))
+        parts = (
+            arrays.conform(part, plain).rename_columns(names)
+            for batch in batches
+            for part in slices(batch)
+        )
+        if self._scratch is None:
+            packed = [(spark_worker.pack(part),) for part in parts]
+
+            def unpack(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+                for data in itertools.chain.from_iterable(row.column(0) for row in rows):
+                    yield from spark_worker.unpack(data.as_py()).to_batches(spark_worker.REPLY_ROWS)
+
+            self.ship_package()
+            df = self.spark.createDataFrame(packed, "data binary")
+            return SparkFrame(self, df.mapInArrow(unpack, spark_sql.struct(plain)), plain)
+        store, path = self.locate(self._uri(f"{self._scratch}/{uuid.uuid4().hex}.parquet"))
+        stored = pa.schema(zip(names, plain.types, strict=True))
+        with store.create(path) as file, pq.ParquetWriter(file, stored) as writer:
+            for part in parts:
+                writer.write_table(part)
+        with explained():
+            df = self.spark.read.schema(spark_sql.struct(plain)).parquet(
+                _literally(self._uri(path))
+            )
+        return SparkFrame(self, df, plain)
+
+    def from_spark(self, dataframe: Any) -> Frame:
+        with explained():
+            fields = dataframe.schema.fields
+        kinds = [spark_sql.arrow_type(field.dataType) for field in fields]
+        # The cast drops a collation, under which "a" could equal "A" or sort after "B".
+        columns = [
+            f"c{at}" if kind not in (None, pa.string()) else f"CAST(c{at} AS STRING) AS c{at}"
+            for at, kind in enumerate(kinds)
+        ]
+        schema = pa.schema(
+            [(field.name, kind or pa.string()) for field, kind in zip(fields, kinds, strict=True)]
+        )
+        return SparkFrame(self, dataframe.toDF(*slots(len(fields))).selectExpr(*columns), schema)
+
+    def _uri(self, path: str) -> str:
+        """A located path, in the form that Spark cannot mistake for its default file system."""
+        return f"file:{path}" if path.startswith("/") else path
+
+    def read_format(self, name: str, paths: Sequence[str], **options: str) -> Frame:
+        uris = [_literally(self._uri(path)) for path in paths]
+        with explained():
+            reader = self.spark.read.format(name).options(**options)
+            return self.from_spark(reader.load(uris[0] if len(uris) == 1 else uris))
+
+    def read_parquet(self, paths: Sequence[str], *, base: str | None = None) -> Frame:
+        files = self.read_format("parquet", paths, recursiveFileLookup="true")
+        if base is None:
+            return files
+        # Left to itself, Spark would read the folder `region=01` as the number 1.
+        first = self.locate(paths[0])[0].data_files(paths[0])[0].path
+        keys = [
+            part.split("=")[0] for part in first.removeprefix(base).split("/")[:-1] if "=" in part
+        ]
+        schema = files.native().schema
+        for key in keys:
+            if key not in schema.names:
+                schema = schema.add(key, "string")
+        with explained():
+            reader = self.spark.read.schema(schema).option("basePath", self._uri(base))
+            return self.from_spark(reader.parquet(*(_literally(self._uri(p)) for p in paths)))
+
+    def read_ordered(self, path: str, length: int) -> Ordered:
+        return parquet.SortedFiles(self.read_parquet([path]), length, *self.locate(path))
+
+    def read_lines(self, paths: Sequence[str]) -> Frame:
+        with explained():
+            lines = self.spark.read.text(
+                [_literally(self._uri(path)) for path in paths], recursiveFileLookup=True
+            )
+            return self.from_spark(lines.selectExpr("CAST(value AS BINARY) AS line"))
+
+    def read_table(self, name: str) -> Frame:
+        with explained():
+            return self.from_spark(self.spark.table(name))
+
+    def check_table(self, name: str, *, overwrite: bool) -> None:
+        with explained():
+            if self.spark.catalog.tableExists(name) and not overwrite:
+                raise InputError(f"the table {name} exists: pass --overwrite to replace it")
+            database = name.rpartition(".")[0]
+            if database and not self.spark.catalog.databaseExists(database):
+                raise InputError(f"the database {database} of the table {name} does not exist")
+
+    def write_parquet(self, df: Any, path: str) -> None:
+        with explained():
+            df.write.parquet(self._uri(path))
+
+    def locate(self, path: str) -> tuple[storage.Storage, str]:
+        """A path without a scheme is on the driver's disk, as it is for the local engine."""
+        if self.is_connect or not storage.is_remote(path):
+            return storage.locate(path)
+        hadoop = HadoopStorage(self.spark, path)
+        return hadoop, hadoop.qualified(path)
+
+    def check_shared(self, folder: str) -> None:
+        store, folder = self.locate(folder)
+        if self._one_machine or isinstance(store, HadoopStorage):
+            return
+        probe = f"{folder}/probe-{uuid.uuid4().hex}"
+        store.write(probe, b"probe\n")
+        try:
+            seen = self.read_lines([probe]).count()
+        except (InputError, RunError):
+            seen = 0
+        finally:
+            store.delete(probe)
+        if seen != 1:
+            other = "the Spark Connect server" if self.is_connect else "Spark's executors"
+            raise InputError(
+                f"this process and {other} do not share {os.path.dirname(folder)}: "
+                "use a path that both reach, such as a shared mount or an s3:// or hdfs:// URI"
+            )

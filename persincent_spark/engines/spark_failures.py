@@ -1,0 +1,55 @@
+"""Spark's pages of stack trace, turned into one sentence that names the cause."""
+
+import pickle
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from py4j.protocol import Py4JError
+from pyspark.errors import PySparkException
+
+from persincent_spark.engines.spark_worker import INPUT_ERROR_MARK
+from persincent_spark.errors import InputError, RunError
+
+_SET_PYTHON = "set PYSPARK_PYTHON to a Python of the driver's minor version"
+_USER_CAUSES = {
+    r"worker has different version:? \(?([\d., ]*\d)\)? than that in driver:? ([\d.]*\d)": (
+        "the workers run Python {0} but the driver runs {1}: " + _SET_PYTHON
+    ),
+    r'Cannot run program "([^"]+)"': "the workers cannot start the Python {0}: " + _SET_PYTHON,
+    r"No module named '((?:pandas|pyarrow|numpy|pyspark))'": (
+        "the workers' Python lacks {0}: install it there, or " + _SET_PYTHON + " that has it"
+    ),
+    r"(\S+) is not a Parquet file": "{0} cannot be read as Parquet; is it truncated?",
+    r"(?s)^(?=.*?(?:Unexpected end of input stream|not a gzip))(?:.*?reading file (\S+?)\.? )?": (
+        "a gzipped file is truncated or damaged {0}"
+    ),
+    r"\[(?:FAILED_READ_FILE[.\w]*|CANNOT_READ_FILE_FOOTER)\] ([^\n]*)": "{0}",
+    r"\[(?:PATH_NOT_FOUND|TABLE_OR_VIEW_NOT_FOUND|UNABLE_TO_INFER_SCHEMA)\] ([^\n]*)": "{0}",
+    r"\[(?:PARQUET_TYPE_ILLEGAL|COLUMN_ALREADY_EXISTS|PARSE_SYNTAX_ERROR)\] ([^\n]*)": "{0}",
+}
+
+
+def _translate(text: str) -> Exception:
+    if marked := re.search(INPUT_ERROR_MARK + "([0-9a-f]{8,})", text):
+        error: Exception = pickle.loads(bytes.fromhex(marked[1]))
+        return error
+    if "No space left on device" in text:
+        return RunError("Spark ran out of disk space")
+    if "OutOfMemoryError" in text:
+        return RunError("Spark ran out of memory: give it more, or raise --partitions")
+    for pattern, message in _USER_CAUSES.items():
+        if found := re.search(pattern, text):
+            parts = (re.sub(r"^(\d), ", r"\1.", part) for part in found.groups(""))
+            return InputError(message.format(*parts).strip())
+    causes = re.findall(r"^(?:Caused by: |: )?([\w.]+(?:Error|Exception): .+)$", text, re.MULTILINE)
+    return RunError(f"Spark failed: {(causes or text.strip().splitlines() or [''])[-1][:500]}")
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    try:
+        yield
+    except (Py4JError, PySparkException) as error:
+        stack = error.getStackTrace() if hasattr(error, "getStackTrace") else None
+        raise _translate(f"{error}\n{stack or getattr(error, 'stackTrace', '')}") from error

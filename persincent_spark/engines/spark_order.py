@@ -1,0 +1,184 @@
+"""The global sort and its running totals on Spark, with no unpartitioned window.
+
+The order is cut into ranges at fixed boundaries that include the tie-break keys. Each range is
+totalled, the driver turns the totals into offsets, and a window runs within each range.
+Spark's own range partitioning samples anew for each action, so it cannot serve two of them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import accumulate, count
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+from pyspark.sql import functions
+
+from persincent_spark.engines import spark_sql
+from persincent_spark.engines.base import STEP, Frame, Ordered
+from persincent_spark.engines.expressions import Expr, Order, col, comes_before, lit
+
+if TYPE_CHECKING:
+    from persincent_spark.engines.spark_frame import SparkFrame
+
+RANGE_ROWS = 500_000
+MOST_RANGES = 2048
+SAMPLE_PER_RANGE = 200
+_RANGE = "\0range"
+
+
+def _murmur3(value: int) -> int:
+    """Spark's hash of an INT, which decides its partition."""
+
+    def rotate(word: int, by: int) -> int:
+        word &= 0xFFFFFFFF
+        return word << by | word >> 32 - by
+
+    word = rotate(42 ^ rotate(value * 0xCC9E2D51, 15) * 0x1B873593, 13) * 5 + 0xE6546B64
+    word = (word ^ 4) & 0xFFFFFFFF
+    word = (word ^ word >> 16) * 0x85EBCA6B & 0xFFFFFFFF
+    word = (word ^ word >> 13) * 0xC2B2AE35 & 0xFFFFFFFF
+    word ^= word >> 16
+    return word - (word >> 31 << 32)
+
+
+def partition_labels(partitions: int) -> list[int]:
+    """A label for each range that Spark hashes to a partition of its own, in order.
+
+    Plain range numbers would collide, and give some tasks several ranges and others none.
+    """
+    labels: dict[int, int] = {}
+    for label in count():
+        labels.setdefault(_murmur3(label) % partitions, label)
+        if len(labels) == partitions:
+            break
+    return [labels[partition] for partition in range(partitions)]
+
+
+def _boundaries(frame: "SparkFrame", order: Order) -> pa.Table:
+    """The first row of each range but the first, from a sample."""
+    rows, keys = frame.size(), frame.select(name for name, _ in order)
+    ranges = min(frame.engine.partitions_for(rows, RANGE_ROWS), MOST_RANGES)
+    if ranges == 1 or not rows:
+        return keys.schema.empty_table()
+    share = min(1.0, ranges * SAMPLE_PER_RANGE / rows)
+    sample = frame.like(keys.df.sample(share, seed=1), keys.schema).fetch().sort_by(list(order))
+    places = sorted({part * sample.num_rows // ranges for part in range(1, ranges)} - {0})
+    return sample.take(pa.array(places, pa.int64()))
+
+
+def _with_range(frame: "SparkFrame", order: Order, boundaries: pa.Table) -> "SparkFrame":
+    """Number each row's range by bisection, so the code stays small for any number of ranges."""
+    size, names = boundaries.num_rows, [name for name, _ in order]
+    numbered = frame.with_sql({_RANGE: ("0", pa.int32())})
+    found = numbered.slot(_RANGE)
+    lists = {f"\0{name}": spark_sql.array(boundaries[name]) for name in names}
+    before = comes_before([col(name) for name in names], [col(name) for name in lists], order)
+    for stride in (1 << power for power in reversed(range(size.bit_length()))):
+        probe = f"least({found} + {stride}, {size})"
+        picks = {name: f"element_at({values}, {probe})" for name, values in lists.items()}
+        test = before.sql(lambda n: picks.get(n) or frame.slot(n), spark_sql.literal)  # noqa: B023
+        numbered = numbered.with_sql({_RANGE: (f"if({test}, {found}, {probe})", pa.int32())})
+    return numbered
+
+
+@dataclass(frozen=True)
+class _Plan:
+    source: "SparkFrame"
+    order: Order
+    running: Mapping[str, tuple[str, int]]
+    boundaries: pa.Table
+    offsets: Mapping[str, list[int]]  # the running totals before each range, and after the last
+    lasts: list[Any]  # each range's last value of the first sort key
+
+    def windowed(self, source: "SparkFrame", partitions: int) -> Frame:
+        labels = pa.array(partition_labels(self.boundaries.num_rows + 1), pa.int32())
+        numbered = _with_range(source, self.order, self.boundaries)
+        index = f"{numbered.slot(_RANGE)} + 1"
+        labelled = numbered.with_sql(
+            {"\0label": (f"element_at({spark_sql.array(labels)}, {index})", pa.int32())}
+        )
+        label = labelled.slot("\0label")
+        spread = labelled.like(labelled.df.repartition(partitions, functions.col(label)))
+        keys = ", ".join(
+            f"{source.slot(name)} {'DESC' if way == 'descending' else 'ASC'}"
+            for name, way in self.order
+        )
+        window = (
+            f"OVER (PARTITION BY {label} ORDER BY {keys}"
+            " ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW)"
+        )
+        sums = {STEP: "row_number()"} | {
+            name: f"sum({source.slot(summed)})" for name, (summed, _) in self.running.items()
+        }
+        columns = {}
+        for name, total in sums.items():
+            offsets = spark_sql.array(pa.array(self.offsets[name], pa.int64()))
+            columns[name] = (f"element_at({offsets}, {index}) + {total} {window}", pa.int64())
+        return spread.with_sql(columns).select([*source.schema.names, *sums])
+
+    def between(self, first: int, last: int) -> Expr:
+        """The rows of ranges `first` to `last`, by their keys so that Spark can skip data."""
+        keys, inside = [col(name) for name, _ in self.order], lit(True)
+        for place, wanted in ((first - 1, False), (last, True)):
+            if 0 <= place < self.boundaries.num_rows:
+                bound = [column[place] for column in self.boundaries.columns]
+                before = comes_before(keys, bound, self.order)
+                inside &= before if wanted else ~before
+        return inside
+
+
+@dataclass(frozen=True)
+class _Ranges(Ordered):
+    plan: _Plan
+
+    def cut(self, column: str, bound: float, *, falling: bool = False) -> pa.Table:
+        """Run the window on the one or two ranges that hold the cut."""
+        plan = self.plan
+        filled = [at for at, last in enumerate(plan.lasts) if last is not None]
+        if not filled:
+            return self.frame.schema.empty_table()
+        ends = plan.offsets[column][1:] if column in plan.offsets else plan.lasts
+        passed = sum(ends[at] >= bound if falling else ends[at] <= bound for at in filled)
+        holder = filled[min(passed, len(filled) - 1)]
+        near = plan.windowed(plan.source.where(plan.between(holder, holder)), 1)
+        within = col(column) >= bound if falling else col(column) <= bound
+        pair = _nearest(near, within)
+        if passed and not (pair.num_rows and within.evaluate(pair.column)[0].as_py()):
+            before = filled[passed - 1]
+            earlier = plan.windowed(plan.source.where(plan.between(before, before)), 1)
+            pair = pa.concat_tables([_nearest(earlier, within), pair])
+        return pair
+
+
+def _nearest(frame: Any, within: Expr) -> pa.Table:
+    """Of one partition in step order, the last row that is `within` and the first that is not."""
+
+    def ends(batch: pa.Table) -> pa.Table:
+        inside = within.evaluate(batch.column).to_numpy(zero_copy_only=False).sum()
+        return batch.slice(max(inside - 1, 0), 2)
+
+    table = frame.map(ends, frame.schema).fetch().sort_by(STEP)
+    return ends(table) if table.num_rows else table
+
+
+def accumulated(
+    frame: "SparkFrame", order: Order, running: Mapping[str, tuple[str, int]]
+) -> Ordered:
+    boundaries = _boundaries(frame, order)
+    ranges = boundaries.num_rows + 1
+    first, direction = order[0]
+    sums = {name: ("sum", summed) for name, (summed, _) in running.items()}
+    last = ("min" if direction == "descending" else "max", first)
+    aggregates: Any = sums | {STEP: ("count", _RANGE), "\0last": last}
+    totals = _with_range(frame, order, boundaries).total([_RANGE], aggregates).fetch()
+    by_range = {row[_RANGE]: row for row in totals.to_pylist()}
+    starts = {STEP: 0} | {name: start for name, (_, start) in running.items()}
+    offsets = {
+        name: list(
+            accumulate((by_range.get(at, {}).get(name, 0) for at in range(ranges)), initial=start)
+        )
+        for name, start in starts.items()
+    }
+    lasts = [by_range.get(at, {}).get("\0last") for at in range(ranges)]
+    plan = _Plan(frame, order, running, boundaries, offsets, lasts)
+    return _Ranges(plan.windowed(frame, ranges), offsets[STEP][-1], plan)

@@ -1,0 +1,58 @@
+"""SQL text for the Spark engine. One string costs one round trip; a tree of Columns, hundreds.
+
+Users' text never appears in it as text: columns go by position, and strings as hexadecimal.
+"""
+
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
+from pyspark.sql.types import StructField, StructType
+
+from persincent_spark.engines.arrays import plain_type
+
+
+def slots(count: int) -> list[str]:
+    """The names that columns go by inside Spark, where case and dots would matter."""
+    return [f"c{position}" for position in range(count)]
+
+
+def spark_type(kind: pa.DataType) -> Any:
+    return from_arrow_type(kind, prefer_timestamp_ntz=True)
+
+
+def struct(schema: pa.Schema) -> StructType:
+    types = zip(slots(len(schema)), schema.types, strict=True)
+    return StructType([StructField(name, spark_type(kind)) for name, kind in types])
+
+
+def arrow_type(kind: Any) -> pa.DataType | None:
+    """None for a Spark type that Arrow cannot hold."""
+    if kind.typeName() == "timestamp":
+        return pa.timestamp("us", "UTC")
+    if kind.simpleString().startswith(("string", "char", "varchar")):
+        return pa.string()
+    try:
+        return plain_type(to_arrow_type(kind))
+    except (TypeError, AssertionError):  # the latter: a timestamp nested in the type
+        return None
+
+
+def literal(value: pa.Scalar) -> str:
+    kind, plain = value.type, value.as_py()
+    if plain is None:
+        text = "NULL"
+    elif kind == pa.binary():
+        return f"X'{plain.hex()}'"
+    elif kind == pa.string():
+        text = f"X'{plain.encode().hex()}'"
+    elif pa.types.is_timestamp(kind) and kind.tz:
+        return f"timestamp_micros({value.value}L)"
+    else:
+        text = f"X'{str(plain).encode().hex()}'"
+        text = f"CAST({text} AS STRING)"
+    return f"CAST({text} AS {spark_type(kind).simpleString()})"
+
+
+def array(values: pa.Array) -> str:
+    return f"array({', '.join(literal(value) for value in values)})"

@@ -1,0 +1,111 @@
+"""What runs in Spark's Python workers: batches are regrouped, and handed to a kernel."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.engines import arrays
+from persincent_spark.errors import InputError
+
+KERNEL_ROWS = 1 << 16
+INPUT_ERROR_MARK = "PERSINCENT_INPUT_ERROR:"
+NOTE = -1  # the part number of the row that carries a partition's note
+# A worker that writes more than the socket holds must wait for the JVM, which may be waiting to
+# write to the worker. Small messages keep each wait short; docs/design.md has the details.
+REPLY_ROWS = 1 << 13
+
+
+def regroup(tables: Iterable[pa.Table], by: str | None, least: int) -> Iterator[pa.Table]:
+    """Tables of at least `least` rows that never split a key. The last key is carried over."""
+    held: list[pa.Table] = []
+    rows = 0
+    for table in tables:
+        if not table.num_rows:
+            continue
+        cut = table.num_rows
+        if by is not None and rows + cut >= least:
+            cut = int(arrays.runs(table[by]).starts[-1])
+            if not cut and not (held and arrays.differs(held[-1][by][-1:], table[by][:1])[0]):
+                cut = -1  # one key runs on through this whole batch
+        if cut < 0 or rows + table.num_rows < least:
+            held.append(table)
+            rows += table.num_rows
+            continue
+        yield pa.concat_tables([*held, table.slice(0, cut)]).combine_chunks()
+        rows = table.num_rows - cut
+        held = [table.slice(cut)] if rows else []
+    if held:
+        yield pa.concat_tables(held).combine_chunks()
+
+
+@dataclass(frozen=True)
+class Task:
+    """A kernel over one partition.
+
+    Spark takes one table back. So the parts share one wide schema, led by the part's number and,
+    given `merge`, by a column for the pickled note.
+    """
+
+    kernel: Callable[[pa.Table], tuple[Mapping[str, pa.Table], Any]]
+    source: pa.Schema
+    parts: Mapping[str, pa.Schema]
+    merge: Callable[[Any, Any], Any] | None
+    by: str | None
+    least: int = KERNEL_ROWS
+
+    @cached_property
+    def fields(self) -> list[pa.Field]:
+        shared = {(f.name, f.type): None for schema in self.parts.values() for f in schema}
+        tags = [("\0part", pa.int8()), ("\0note", pa.binary())] if self.merge else []
+        return [pa.field(name, kind) for name, kind in (*tags, *shared)]
+
+    def positions(self, part: str) -> list[int]:
+        return [self.fields.index(pa.field(f.name, f.type)) for f in self.parts[part]]
+
+    def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        tables = (
+            arrays.conform(pa.table(batch.columns, self.source.names), self.source)
+            for batch in batches
+        )
+        notes: list[Any] = []
+        try:
+            for table in regroup(tables, self.by, self.least):
+                results, note = self.kernel(table)
+                if self.merge:
+                    notes = [self.merge(notes[0], note) if notes else note]
+                for number, (name, schema) in enumerate(self.parts.items()):
+                    if name in results and results[name].num_rows:
+                        columns = arrays.conform(results[name], schema).columns
+                        placed = dict(zip(self.positions(name), columns, strict=True))
+                        yield from self._reply(number, placed)
+        except InputError as error:  # only its text would survive the way back
+            raise RuntimeError(INPUT_ERROR_MARK + pickle.dumps(error).hex()) from None
+        if notes:
+            yield from self._reply(NOTE, {1: pa.array([pickle.dumps(notes[0])], pa.binary())})
+
+    def _reply(self, number: int, placed: dict[int, arrays.Column]) -> list[pa.RecordBatch]:
+        rows = len(next(iter(placed.values())))
+        if self.merge:
+            placed[0] = pa.array(np.full(rows, number, dtype=np.int8))
+        columns = [
+            placed[at] if at in placed else pa.nulls(rows, field.type)
+            for at, field in enumerate(self.fields)
+        ]
+        table = pa.table(columns, [f"c{at}" for at in range(len(columns))])
+        return list(table.to_batches(REPLY_ROWS))
+
+
+def pack(table: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return bytes(sink.getvalue())
+
+
+def unpack(data: bytes) -> pa.Table:
+    return pa.ipc.open_stream(bytes(data)).read_all()

@@ -1,0 +1,199 @@
+"""Small files, listings, renames and deletes, on local disks and on Arrow's file systems."""
+
+import io
+import os
+import re
+import shutil
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, BinaryIO, cast
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from persincent_spark.errors import InputError
+
+_SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
+
+
+def is_remote(path: str) -> bool:
+    return bool(_SCHEME.match(path)) and not path.startswith("file:")
+
+
+def local_path(path: str) -> str:
+    if path.startswith("file:"):
+        path = unquote(re.sub(r"^file:(//(localhost)?)?", "", path))
+    return os.path.abspath(os.path.expanduser(path))
+
+
+@dataclass(frozen=True)
+class Entry:
+    path: str
+    is_folder: bool
+    size: int
+
+    @property
+    def name(self) -> str:
+        return self.path.rstrip("/").rpartition("/")[2]
+
+
+class Storage(ABC):
+    """Paths are full, as `Engine.locate` gives them, and joined with "/". Failures are OSError."""
+
+    @abstractmethod
+    def entry(self, path: str) -> Entry | None: ...
+
+    @abstractmethod
+    def children(self, folder: str) -> list[Entry]:
+        """By name, hidden ones included."""
+
+    @abstractmethod
+    def open(self, path: str) -> BinaryIO:
+        """A seekable file to read."""
+
+    @abstractmethod
+    def create(self, path: str) -> BinaryIO:
+        """A file to write, in an existing folder."""
+
+    @abstractmethod
+    def make_folder(self, path: str) -> None: ...
+
+    @abstractmethod
+    def rename(self, source: str, target: str) -> None:
+        """`target` must not exist."""
+
+    @abstractmethod
+    def delete(self, path: str) -> None:
+        """Remove a file or a whole folder, if it is there."""
+
+    def arrow(self, path: str) -> tuple[Any, str] | None:
+        """Arrow's file system and its name for `path`, if Arrow can reach it."""
+        return None
+
+    def exists(self, path: str) -> bool:
+        return self.entry(path) is not None
+
+    def read(self, path: str) -> bytes:
+        with self.open(path) as file:
+            return file.read()
+
+    def write(self, path: str, data: bytes) -> None:
+        with self.create(path) as file:
+            file.write(data)
+
+    def data_files(self, path: str) -> list[Entry]:
+        """The file at `path`, or the files below it that Spark would read: none hidden."""
+        top = self.entry(path)
+        return [] if top is None else self._below(top)
+
+    def _below(self, top: Entry) -> list[Entry]:
+        if not top.is_folder:
+            return [top]
+        children = self.children(top.path)
+        shown = [child for child in children if not re.match(r"\.|_[^=]*$", child.name)]
+        return [file for child in shown for file in self._below(child)]
+
+
+class LocalStorage(Storage):
+    def entry(self, path: str) -> Entry | None:
+        try:
+            return Entry(path, os.path.isdir(path), os.stat(path).st_size)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def children(self, folder: str) -> list[Entry]:
+        entries = (
+            self.entry(f"{folder.rstrip('/')}/{name}") for name in sorted(os.listdir(folder))
+        )
+        return [entry for entry in entries if entry]
+
+    def open(self, path: str) -> BinaryIO:
+        return open(path, "rb")
+
+    def create(self, path: str) -> BinaryIO:
+        return open(path, "wb")
+
+    def make_folder(self, path: str) -> None:
+        os.makedirs(path, exist_ok=True)
+
+    def rename(self, source: str, target: str) -> None:
+        os.rename(source, target)
+
+    def delete(self, path: str) -> None:
+        if os.path.isdir(path) and not os.path.islink(path):
+            shutil.rmtree(path)
+        elif os.path.lexists(path):
+            os.unlink(path)
+
+    def arrow(self, path: str) -> tuple[Any, str]:
+        from pyarrow import fs
+
+        return fs.LocalFileSystem(), path
+
+
+class ArrowStorage(Storage):
+    """A remote store that `pyarrow.fs` knows, such as S3, GCS or HDFS."""
+
+    def __init__(self, system: Any, prefix: str) -> None:
+        self._system, self._prefix = system, prefix
+
+    @classmethod
+    def of(cls, uri: str) -> "ArrowStorage":
+        from pyarrow import fs
+
+        try:
+            system, inner = fs.FileSystem.from_uri(re.sub(r"^s3[an]:", "s3:", uri))
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"this process cannot reach {uri}: {error}") from None
+        return cls(system, uri.removesuffix(inner))
+
+    def arrow(self, path: str) -> tuple[Any, str]:
+        return self._system, self._inner(path)
+
+    def _inner(self, path: str) -> str:
+        return path.removeprefix(self._prefix)
+
+    def _entry(self, info: Any) -> Entry:
+        return Entry(self._prefix + info.path, not info.is_file, info.size or 0)
+
+    def entry(self, path: str) -> Entry | None:
+        info = self._system.get_file_info(self._inner(path))
+        return None if info.type.name == "NotFound" else self._entry(info)
+
+    def children(self, folder: str) -> list[Entry]:
+        from pyarrow import fs
+
+        listed = self._system.get_file_info(fs.FileSelector(self._inner(folder)))
+        return sorted(map(self._entry, listed), key=lambda entry: entry.path)
+
+    def open(self, path: str) -> BinaryIO:
+        return cast(BinaryIO, io.BufferedReader(self._system.open_input_file(self._inner(path))))
+
+    def create(self, path: str) -> BinaryIO:
+        return cast(BinaryIO, self._system.open_output_stream(self._inner(path), compression=None))
+
+    def make_folder(self, path: str) -> None:
+        self._system.create_dir(self._inner(path))
+
+    def rename(self, source: str, target: str) -> None:
+        entry = self.entry(source)
+        if entry is None or not entry.is_folder:
+            self._system.move(self._inner(source), self._inner(target))
+            return
+        # Object stores have no folders to rename.
+        self.make_folder(target)
+        for child in self.children(source):
+            self.rename(child.path, f"{target}/{child.name}")
+        self.delete(source)
+
+    def delete(self, path: str) -> None:
+        if entry := self.entry(path):
+            remove = self._system.delete_dir if entry.is_folder else self._system.delete_file
+            remove(self._inner(path))
+
+
+def locate(path: str) -> tuple[Storage, str]:
+    """The storage for `path` as this process sees it, with no JVM."""
+    if is_remote(path):
+        return ArrowStorage.of(path.rstrip("/")), path.rstrip("/")
+    return LocalStorage(), local_path(path)

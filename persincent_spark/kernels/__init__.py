@@ -1,0 +1,1 @@
+"""The mathematics, on NumPy arrays. No I/O and no Spark."""

@@ -1,0 +1,105 @@
+"""Exact money and welfare: amounts are whole numbers of a power-of-ten unit.
+
+Integer sums do not depend on their order, so neither engine nor partitioning can move a total
+or decide a tie, and 0.1 + 0.2 fits a budget of 0.3.
+"""
+
+import math
+from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
+
+import numpy as np
+
+from persincent_spark.kernels.segments import Floats, Ints
+
+SIGNIFICANT_DIGITS = 15
+LARGEST_TOTAL = 2**62
+LARGEST_AMOUNT = 1e100
+
+
+def as_written(value: float) -> Fraction:
+    """The decimal that a person means by this float: 0.1 is one tenth."""
+    return Fraction(repr(float(value)))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Amounts in units of 10 ** -decimals."""
+
+    decimals: int
+
+    @classmethod
+    def fit(cls, largest: float, terms: float = 0.0) -> "Grid":
+        """The finest grid with 15 digits for `largest`, on which `terms` differences add up."""
+        largest = min(max(largest, 1 / LARGEST_AMOUNT), LARGEST_AMOUNT) if largest else 1.0
+        decimals = SIGNIFICANT_DIGITS - 1 - Decimal(repr(float(largest))).adjusted()
+        total = 2 * Fraction(largest) * Fraction(terms)
+        while total * Fraction(10) ** decimals > LARGEST_TOTAL:
+            decimals -= 1
+        return cls(decimals)
+
+    @property
+    def unit(self) -> Fraction:
+        return Fraction(10) ** -self.decimals
+
+    @property
+    def power(self) -> float:
+        """10 ** |decimals|. Dividing by it is exact where multiplying by its inverse is not."""
+        return float(10 ** abs(self.decimals))
+
+    def scaled(self, values: Floats) -> Floats:
+        """`values` counted in units, not yet rounded."""
+        return values * self.power if self.decimals >= 0 else values / self.power
+
+    def units(self, values: Floats) -> Ints:
+        """`values` on the grid, to the nearest unit."""
+        scaled = self.scaled(values)
+        return np.rint(scaled, out=scaled).astype(np.int64)
+
+    def values(self, units: Ints | Floats) -> Floats:
+        values = units / self.power if self.decimals >= 0 else units * self.power
+        return values.astype(np.float64, copy=False)
+
+    def value(self, units: int) -> float:
+        """One amount, rounded exactly as `values` rounds a column."""
+        return float(units) / self.power if self.decimals >= 0 else float(units) * self.power
+
+    def at_most(self, amount: float) -> int:
+        """The most units that `amount` covers.
+
+        A total of more than 15 digits is shown rounded. It counts as covered by the figure shown,
+        so a budget copied from the curve buys the step that it was copied from.
+        """
+        exact = math.floor(as_written(amount) / self.unit)
+        if abs(exact) >= LARGEST_TOTAL:
+            return LARGEST_TOTAL if exact > 0 else -LARGEST_TOTAL
+        extra = 4096  # several times a float's spacing at the largest total
+        while extra:
+            if self.value(exact + extra) <= amount:
+                exact += extra
+            extra //= 2
+        return exact
+
+    def at_least(self, amount: float) -> int:
+        """The fewest units that reach `amount`."""
+        return -self.at_most(-amount)
+
+
+def times_weight(units: Ints, weights: Ints, grid: Grid, *, up: bool) -> Ints:
+    """`units` × `weights` (which are on `grid`), exactly, rounded up or down to whole units.
+
+    The product needs 128 bits. A float estimates the quotient; the remainder is small, so
+    arithmetic that wraps at 64 bits gives it exactly.
+    """
+    if grid.decimals <= 0:
+        return units * weights * np.int64(10**-grid.decimals)
+    divisor = np.int64(10**grid.decimals)
+    quotient = (units * grid.values(weights)).astype(np.int64)
+    remainder = units * weights - quotient * divisor
+    correction = -(-remainder // divisor) if up else remainder // divisor
+    return (quotient + correction).astype(np.int64, copy=False)
+
+
+def round_up(units: Ints, multiple: int) -> Ints:
+    return -(-units // multiple) * multiple

@@ -1,0 +1,1 @@
+"""Users' files and storage: dialects, column roles, checks, publishing a folder whole."""

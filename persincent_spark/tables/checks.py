@@ -1,0 +1,263 @@
+"""Checking batches of whole individuals, in the same pass as the work on them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.engines import arrays
+from persincent_spark.errors import InputError, warn
+from persincent_spark.kernels.hashing import combine, mix
+from persincent_spark.kernels.segments import Array, Bools, Hashes, Ints, Segments
+from persincent_spark.tables.rows import KEPT, NUMBERS, UNREADABLE
+
+NONE = "none"  # everyone's default in a table of costs and benefits
+MOST_ALTERNATIVES = 1_000_000
+EXAMPLES = 5
+Example = tuple[str, str, str]  # individual, alternative, value
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the checks saw. Adding is associative and commutative."""
+
+    rows: int = 0
+    individuals: int = 0
+    rejected: int = 0
+    digest: int = 0
+    faults: Mapping[str, tuple[int, list[Example]]] = field(default_factory=dict)
+
+    def __add__(self, other: "Findings") -> "Findings":
+        faults = dict(self.faults)
+        for problem, (count, examples) in other.faults.items():
+            before, known = faults.get(problem, (0, []))
+            faults[problem] = (
+                before + count,
+                sorted({*known, *examples}, key=_id_order)[:EXAMPLES],
+            )
+        return Findings(
+            self.rows + other.rows,
+            self.individuals + other.individuals,
+            self.rejected + other.rejected,
+            (self.digest + other.digest) % 2**64,
+            faults,
+        )
+
+    @property
+    def fingerprint(self) -> str:
+        return f"{self.rows}-{self.digest:016x}"
+
+    def describe(self) -> str:
+        lines = []
+        for problem, (count, examples) in sorted(self.faults.items()):
+            lines.append(f"{problem} in {count:,} row{'s' * (count != 1)}:")
+            lines += [f"  individual {who}, alternative {what}{is_}" for who, what, is_ in examples]
+            lines += ["  ..."] * (count > len(examples))
+        return "\n".join(lines)
+
+
+def _id_order(example: Example) -> tuple[int, Example]:
+    return len(example[0]), example
+
+
+def settle(findings: Findings | None, *, drop_invalid: bool, quiet: bool = False) -> Findings:
+    """Refuse the input for its faults, or warn of the individuals who were set aside."""
+    if findings is None:
+        raise InputError("the input has no rows")
+    if findings.faults and not findings.individuals:
+        raise InputError(f"{findings.describe()}\nNo individual is valid.")
+    if findings.faults and not drop_invalid:
+        raise InputError(
+            f"{findings.describe()}\nMend the input, or pass --drop-invalid to set these "
+            "individuals aside."
+        )
+    if findings.faults and not quiet:
+        warn(f"invalid individuals set aside: {findings.rejected:,}\n{findings.describe()}")
+    return findings
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The rows of whole individuals."""
+
+    table: pa.Table
+    people: Segments
+    name: Array  # each row's alternative, as its rank in `names`
+    names: pa.Array
+
+    @classmethod
+    def of(cls, table: pa.Table) -> "Batch":
+        return cls(table, arrays.runs(table["individual"]), *arrays.ranked(table["alternative"]))
+
+    def values(self, column: str) -> Array:
+        return arrays.to_numpy(self.table[column])
+
+    def per_person(self, column: str) -> pa.Array:
+        return arrays.take(self.table[column], self.people.starts)
+
+    @cached_property
+    def person_hashes(self) -> Hashes:
+        return arrays.hashes(self.per_person("individual"))
+
+    def row_hashes(self) -> Hashes:
+        """A hash of each row's individual and alternative, and of nothing else."""
+        named = arrays.hashes(self.names).take(self.name)
+        return combine(self.people.spread(mix(self.person_hashes)), named)
+
+    def by_name(self) -> "Batch":
+        """With each individual's rows in order of name, so that float sums are repeatable."""
+        key = self.people.owner * len(self.names) + self.name
+        order = np.argsort(key, kind="stable")
+        return Batch(self.table.take(order), self.people, self.name.take(order), self.names)
+
+
+@dataclass(frozen=True)
+class Checked:
+    batch: Batch  # the valid individuals; it may be empty
+    rejected: pa.Table  # every row of the others, in `rejected_schema`
+    findings: Findings
+
+
+def rejected_schema(schema: pa.Schema) -> pa.Schema:
+    shown = [each for each in schema if not each.name.startswith((UNREADABLE, KEPT))]
+    return pa.schema([*shown, ("reason", pa.string())])
+
+
+Flag = Callable[[str, Bools, str | None], None]  # problem, its rows, the column to show
+
+
+def check(
+    table: pa.Table, roles: Mapping[str, str], more: Callable[[Batch, Flag], None] | None = None
+) -> Checked:
+    """Check one batch of `Rows`, grouped by individual. `more` flags a capability's own faults."""
+    batch = Batch.of(table)
+    found: list[tuple[str, Ints, str | None]] = []
+
+    def flag(problem: str, rows: Bools, column: str | None) -> None:
+        if rows.any():
+            found.append((problem, np.flatnonzero(rows), column))
+
+    _check_ids(batch, roles, flag)
+    _check_values(batch, roles, flag)
+    if more:
+        more(batch, flag)
+    schema = rejected_schema(table.schema)
+    if not found:
+        return Checked(batch, schema.empty_table(), _sound(batch))
+
+    faults, reason = {}, np.full(len(batch.people), -1)
+    for number, (problem, rows, column) in reversed(list(enumerate(found))):
+        reason[batch.people.owner[rows]] = number
+        faults[problem] = (len(rows), _examples(table, rows, column))
+    bad = batch.people.spread(reason >= 0)
+    problems = pa.array([problem for problem, *_ in found]).take(batch.people.spread(reason)[bad])
+    rejected = arrays.conform(table.filter(bad).append_column("reason", problems), schema)
+    valid = Batch.of(table.filter(~bad))
+    findings = _sound(valid) + Findings(rejected=int((reason >= 0).sum()), faults=faults)
+    return Checked(valid, rejected, findings)
+
+
+def label(role: str, roles: Mapping[str, str]) -> str:
+    """The role, and the user's header for it where that differs."""
+    if role == "social" and "emissions" in roles:
+        role = "emissions"
+    header = roles.get(role, role)
+    return role if header == role else f"{role} (column {header!r})"
+
+
+def _blank(ids: pa.Array) -> Bools:
+    missing = pc.is_null(ids, nan_is_null=True)
+    if arrays.is_text(ids.type):
+        missing = pc.or_kleene(missing, pc.equal(pc.binary_length(ids), 0))
+    return arrays.to_numpy(missing)
+
+
+def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
+    people, table = batch.people, batch.table
+    nameless, unnamed = _blank(batch.per_person("individual")), _blank(batch.names)
+    if nameless.any():
+        flag(f"{label('individual', roles)} is missing", people.spread(nameless), None)
+    if unnamed.any():
+        flag(f"{label('alternative', roles)} is missing", unnamed[batch.name], None)
+    if people.rows > MOST_ALTERNATIVES:
+        crowded = np.zeros(people.rows, dtype=bool)
+        crowded[people.starts[(people.sizes > MOST_ALTERNATIVES) & ~nameless]] = True
+        flag(f"an individual has more than {MOST_ALTERNATIVES:,} alternatives", crowded, None)
+
+    pairs = people.owner * len(batch.names) + batch.name
+    ordered = np.sort(pairs.astype(np.int32) if len(people) * len(batch.names) < 2**31 else pairs)
+    if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
+        repeated = np.isin(pairs, twice) & ~people.spread(nameless) & ~unnamed[batch.name]
+        flag("an individual's alternative is repeated", repeated, None)
+
+    for role in ("weight", "group"):
+        if role in table.column_names:
+            column = arrays.whole(table[role])
+            changes = np.append(False, arrays.differs(column[1:], column[:-1]))
+            changes[people.starts] = False
+            if changes.any():
+                varies = people.spread(people.any(changes) & ~nameless)
+                flag(f"{label(role, roles)} varies within an individual", varies, role)
+
+
+def _check_values(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
+    present = batch.table.column_names
+    for role in (role for role in NUMBERS if role in present):
+        values = batch.values(role)
+        if not np.isfinite(values).all():
+            flag(f"{label(role, roles)} is not a finite number", ~np.isfinite(values), role)
+    if "weight" in present:
+        flag(f"{label('weight', roles)} is not positive", batch.values("weight") <= 0, "weight")
+    if "cost" in present:
+        none = arrays.to_numpy(pc.equal(batch.names, NONE).fill_null(False))[batch.name]
+        for role in ("cost", "benefit"):
+            problem = f"the default {NONE!r} has a {label(role, roles)} other than 0"
+            flag(problem, none & (np.abs(batch.values(role)) > 0), role)
+    if "chosen" in present:
+        column, name = batch.table["chosen"], label("chosen", roles)
+        unclear = arrays.to_numpy(column.is_null())
+        flag(f"{name} is not 1/0, true/false or yes/no", unclear, "chosen")
+        chosen = arrays.to_numpy(column.fill_null(False))
+        times = batch.people.spread(batch.people.sum(chosen.astype(np.int64)))
+        clear = ~batch.people.spread(batch.people.any(unclear))
+        flag(f"{name} marks none of an individual's alternatives", (times == 0) & clear, None)
+        flag(f"{name} marks several of an individual's alternatives", (times > 1) & chosen, None)
+
+
+def _examples(table: pa.Table, rows: Ints, column: str | None) -> list[Example]:
+    """The same few whatever the batches: the least, shorter ids first."""
+
+    def text(name: str) -> pa.Array:
+        values = arrays.take(table[name], rows)
+        if values.type == pa.binary():
+            values = pa.array([v and v.hex() for v in values.to_pylist()], pa.string())
+        values = values.cast(pa.string())
+        if UNREADABLE + name in table.column_names:
+            written = arrays.take(table[UNREADABLE + name], rows)
+            values = pc.coalesce(pc.binary_join_element_wise("'", written, "'", ""), values)
+        shown = pc.if_else(pc.equal(values, ""), None, pc.utf8_slice_codeunits(values, 0, 80))
+        return shown.fill_null("(empty)")
+
+    who, what = text("individual"), text("alternative")
+    value = pc.binary_join_element_wise(": ", text(column), "") if column else [""] * len(rows)
+    shown = pa.table({"size": pc.utf8_length(who), "who": who, "what": what, "value": value})
+    shown = shown.group_by(shown.column_names, use_threads=False).aggregate([])
+    first = shown.sort_by([(name, "ascending") for name in shown.column_names]).slice(0, EXAMPLES)
+    return [(row["who"], row["what"], row["value"]) for row in first.to_pylist()]
+
+
+def _sound(batch: Batch) -> Findings:
+    """Count and fingerprint valid rows. The sum of their hashes ignores their order."""
+    if not batch.people.rows:
+        return Findings()
+    hashed, person = batch.row_hashes(), batch.person_hashes
+    for role in (*NUMBERS, "chosen", "group"):
+        if role in ("weight", "group") and role in batch.table.column_names:
+            person = combine(mix(person), arrays.hashes(batch.per_person(role)))
+        elif role in batch.table.column_names:
+            hashed = combine(hashed, (batch.values(role) + 0.0).view(np.uint64))
+    digest = (int(mix(hashed).sum()) + int(mix(person).sum())) % 2**64
+    return Findings(batch.people.rows, len(batch.people), 0, digest)

@@ -1,0 +1,101 @@
+"""One writer per output, with a lock that a killed run does not keep."""
+
+import os
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+
+from persincent_spark.engines.storage import LocalStorage, Storage
+from persincent_spark.errors import RunError
+
+BEAT_SECONDS = 5.0
+STALE_BEATS = 6
+
+
+def _busy(path: str) -> RunError:
+    return RunError(f"another run is writing to the same output (it holds {path})")
+
+
+def locked(store: Storage, path: str) -> AbstractContextManager[Callable[[], None]]:
+    """Hold the lock at `path`. The block gets a function that raises if the lock was lost."""
+    if isinstance(store, LocalStorage) and sys.platform != "win32":
+        return _system_lock(path)
+    return _lease(store, path)
+
+
+@contextmanager
+def _system_lock(path: str) -> Iterator[Callable[[], None]]:
+    import fcntl
+
+    while True:
+        with open(path, "ab") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise _busy(path) from None
+            except OSError:  # some network and FUSE mounts have no locks
+                break
+            # The last holder deletes the file; a lock on a deleted file excludes nobody.
+            try:
+                current = os.path.samestat(os.fstat(file.fileno()), os.stat(path))
+            except FileNotFoundError:
+                current = False
+            if current:
+                try:
+                    yield lambda: None
+                finally:
+                    with suppress(OSError):
+                        os.unlink(path)
+                return
+    with _lease(LocalStorage(), path) as own:
+        yield own
+
+
+@contextmanager
+def _lease(store: Storage, path: str) -> Iterator[Callable[[], None]]:
+    """A file that its holder keeps rewriting. One that stops changing is a dead run's.
+
+    No clocks are compared. Of two runs that start together, the one that wrote last goes on.
+    """
+    token = uuid.uuid4().hex.encode()
+    turn, done = threading.Lock(), threading.Event()
+
+    def holder() -> bytes:
+        with suppress(OSError):
+            return store.read(path)
+        return b""
+
+    def own() -> None:
+        with turn:
+            if not holder().startswith(token):
+                raise _busy(path)
+
+    def beat() -> None:
+        while not done.wait(BEAT_SECONDS):
+            with turn, suppress(OSError):
+                if holder().startswith(token):
+                    store.write(path, token + uuid.uuid4().hex.encode())
+
+    if seen := holder():
+        for _ in range(STALE_BEATS * 5):
+            time.sleep(BEAT_SECONDS / 5)
+            if not (now := holder()):
+                break
+            if now != seen:
+                raise _busy(path)
+    store.write(path, token)
+    time.sleep(BEAT_SECONDS / 5)
+    own()
+    heart = threading.Thread(target=beat, daemon=True)
+    heart.start()
+    try:
+        yield own
+    finally:
+        done.set()
+        heart.join()
+        with suppress(OSError, RunError):
+            own()
+            store.delete(path)

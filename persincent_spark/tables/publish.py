@@ -1,0 +1,185 @@
+"""Publishing a folder or a file whole, or not at all.
+
+Work goes to a hidden sibling of the target, under a lock, and `swap` then puts it in place.
+"""
+
+import json
+import os
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from typing import Any, BinaryIO
+
+from persincent_spark.engines.base import Engine
+from persincent_spark.engines.storage import LocalStorage, Storage
+from persincent_spark.errors import InputError, RunError
+from persincent_spark.tables.locks import locked
+from persincent_spark.tables.swap import SUMMARY, recover, sibling, swap
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class Staging:
+    """Where to write. Fill `summary`, with its `format_version` and `kind`, before leaving."""
+
+    storage: Storage
+    path: str
+    summary: dict[str, Any] = field(default_factory=dict)
+
+
+def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any], str]:
+    """A published folder's summary, and where the folder is: aside, if its successor was killed."""
+    whole = [p for p in (folder, sibling(folder, "previous")) if store.exists(f"{p}/{SUMMARY}")]
+    if not whole:
+        state = f"has no {SUMMARY}" if store.exists(folder) else "does not exist"
+        raise InputError(f"{folder} is not a {kind} folder: it {state}")
+    try:
+        summary = json.loads(store.read(f"{whole[0]}/{SUMMARY}"))
+        version, found = summary["format_version"], summary["kind"]
+    except (ValueError, TypeError, KeyError):
+        raise InputError(
+            f"{folder} is not a {kind} folder: its {SUMMARY} is damaged, or another program's"
+        ) from None
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}: upgrade persincent"
+        )
+    if found != kind:
+        raise InputError(f"{folder} is not a {kind} folder: it holds {found}")
+    return summary, whole[0]
+
+
+def _holds(folder: str, path: str) -> bool:
+    """Whether `path`, which may be a glob, lies in `folder` or is it."""
+    if folder.startswith("/") and path.startswith("/"):
+        folder, path = os.path.realpath(folder), os.path.realpath(path)
+    outer, inner = folder.split("/"), path.split("/")
+    pairs = zip(outer, inner, strict=False)
+    return len(inner) >= len(outer) and all(a == b or fnmatchcase(a, b) for a, b in pairs)
+
+
+def _check_target(
+    store: Storage, target: str, kind: str, overwrite: bool, inputs: Iterable[str | None]
+) -> None:
+    entry = store.entry(target)
+    if entry is None or (entry.is_folder and not store.children(target)):
+        return
+    try:
+        read_summary(store, target, kind)
+    except InputError as error:
+        raise InputError(f"{error}. It will not be replaced; choose another --out") from None
+    if not overwrite:
+        raise InputError(f"{target} exists: pass --overwrite to replace it")
+    for path in inputs:
+        if path is not None and _holds(target, path):
+            raise InputError(f"{target} holds the input {path}, so it will not be replaced")
+
+
+@contextmanager
+def _disk_errors(target: str) -> Iterator[None]:
+    try:
+        yield
+    except (PermissionError, NotADirectoryError, FileExistsError) as error:
+        raise InputError(f"cannot write {target}: {error.strerror or error}") from error
+    except OSError as error:
+        raise RunError(f"cannot write {target}: {error.strerror or error}") from error
+
+
+@contextmanager
+def _parents(store: Storage, target: str) -> Iterator[None]:
+    """Make the folders above `target`, and take them away again if nothing comes of the run."""
+    missing, parent = [], target.rpartition("/")[0] or "/"
+    while isinstance(store, LocalStorage) and not store.exists(parent):
+        missing.append(parent)
+        parent = os.path.dirname(parent)
+    store.make_folder(target.rpartition("/")[0] or "/")
+    try:
+        yield
+    except BaseException:
+        with suppress(OSError):
+            for folder in missing:
+                os.rmdir(folder)
+        raise
+
+
+@contextmanager
+def publish_folder(
+    engine: Engine,
+    path: str | os.PathLike[str],
+    kind: str,
+    *,
+    overwrite: bool = False,
+    inputs: Iterable[str | None] = (),
+    lend_scratch: bool = False,
+) -> Iterator[Staging]:
+    """Publish what the block writes as a `kind` folder, which never replaces one of `inputs`.
+
+    With `lend_scratch`, the engine keeps its intermediate data beside the staged files, where
+    executors can reach it and a later run will clear it; it is closed when the block ends.
+    """
+    store, target = engine.locate(os.fspath(path))
+    target = os.path.realpath(target) if isinstance(store, LocalStorage) else target
+    with (
+        _disk_errors(target),
+        _parents(store, target),
+        locked(store, sibling(target, "lock")) as own,
+    ):
+        recover(store, target)
+        _check_target(store, target, kind, overwrite, inputs)
+        work = sibling(target, f"staging-{uuid.uuid4().hex[:12]}")
+        staging = Staging(store, f"{work}/out")
+        try:
+            store.make_folder(staging.path)
+            engine.check_shared(work)
+            if lend_scratch:
+                engine.lend_scratch(work)
+            yield staging
+            own()
+            swap(store, staging.path, target, to_json(staging.summary).encode() + b"\n")
+        except BaseException:
+            engine.cancel()
+            raise
+        finally:
+            if lend_scratch:
+                engine.close()
+            with suppress(OSError, RunError):
+                own()
+                recover(store, target)
+
+
+@contextmanager
+def publish_file(
+    store: Storage, target: str, *, overwrite: bool = False, inputs: Iterable[str | None] = ()
+) -> Iterator[BinaryIO]:
+    """A file that appears at the located path `target` only if the block finishes."""
+    entry = store.entry(target)
+    if entry and entry.is_folder:
+        raise InputError(f"{target} is a folder; name a file")
+    if entry and any(path is not None and _holds(target, path) for path in inputs):
+        raise InputError(f"{target} is the input, so it will not be replaced")
+    if entry and not overwrite:
+        raise InputError(f"{target} exists: pass --overwrite to replace it")
+    staged = sibling(target, "staging")
+    with _disk_errors(target), _parents(store, target), locked(store, sibling(target, "lock")):
+        try:
+            with store.create(staged) as file:
+                yield file
+            if not isinstance(store, LocalStorage):
+                store.delete(target)
+            store.rename(staged, target)
+        finally:
+            store.delete(staged)
+
+
+def to_json(values: Mapping[str, Any]) -> str:
+    """Ids of a type that JSON lacks, such as dates, are written as text."""
+    return json.dumps(
+        values,
+        indent=1,
+        allow_nan=False,
+        default=lambda value: value.hex() if isinstance(value, bytes) else str(value),
+    )

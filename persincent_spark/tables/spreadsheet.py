@@ -1,0 +1,36 @@
+"""CSV for a spreadsheet to open."""
+
+from collections.abc import Iterable
+from typing import BinaryIO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as pa_csv
+
+from persincent_spark.engines.arrays import Column
+
+
+def _inert(column: Column) -> Column:
+    """Text that would run as a formula gets a leading apostrophe. Quotes would not stop it."""
+    if pa.types.is_nested(column.type) or column.type == pa.binary():
+        shown = [v.hex() if isinstance(v, bytes) else v and str(v) for v in column.to_pylist()]
+        column = pa.array([value or None for value in shown], pa.string())
+    if column.type != pa.string():
+        return column
+    return pc.replace_substring_regex(column, r"^(\s*[=+@-]|[\t\r])", r"'\1", max_replacements=1)
+
+
+def write_csv(batches: Iterable[pa.Table], schema: pa.Schema, file: BinaryIO) -> None:
+    """UTF-8 with a byte-order mark, without which Excel garbles accents."""
+    names = _inert(pa.array(schema.names)).to_pylist()
+
+    def write(table: pa.Table, header: bool) -> None:
+        sink = pa.BufferOutputStream()
+        safe = pa.table([_inert(column) for column in table.columns], names)
+        pa_csv.write_csv(safe, sink, pa_csv.WriteOptions(include_header=header))
+        file.write(sink.getvalue().to_pybytes())
+
+    file.write("\ufeff".encode())
+    write(schema.empty_table(), True)
+    for batch in batches:
+        write(batch, False)

@@ -1,0 +1,71 @@
+"""The known answers: small cases worked in exact fractions, and London's real trips."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from persincent_spark import load
+from tests.support import CASES, DATA, ROOT, frame, needs_data, spark_submit
+
+EXPECTED = json.loads((CASES / "expected.json").read_text(encoding="utf-8"))
+
+
+def assert_figures(summary, expected):
+    for key in ("spent", "welfare_gain", "steps", "split_item"):
+        assert summary[key] == expected[key], key
+    assert summary["gap_bound"] == pytest.approx(expected["gap_bound"], rel=1e-14)
+    assert summary["optimal"] == (expected["gap_bound"] == 0)
+
+
+def chosen(allocation):
+    return dict(zip(allocation.individual.astype(str), allocation.alternative, strict=True))
+
+
+@pytest.mark.parametrize("name", EXPECTED["solved"])
+def test_solved_cases(name, engine, cli, tmp_path):
+    case = EXPECTED["solved"][name]
+    for number, expected in enumerate(case["runs"]):
+        out = tmp_path / str(number)
+        flags = (*case["flags"], "--budget", expected["budget"], "--engine", engine)
+        summary = cli("solve", CASES / name, *flags, "--out", out, "--json").json
+        assert_figures(summary, expected)
+        assert summary["engine"] == engine
+        assert summary == json.loads((out / "summary.json").read_text())
+        assert chosen(pd.read_parquet(out / "allocation")) == expected["chosen"]
+    saved = load(out, engine="local")
+    for expected in case["runs"]:
+        answer = saved.at(budget=expected["budget"])
+        assert_figures(answer.summary.to_dict(), expected)
+        assert chosen(frame(answer.allocation)) == expected["chosen"]
+
+
+@pytest.mark.parametrize("name", EXPECTED["refused"])
+def test_refused_cases(name, engine, cli, tmp_path):
+    result = cli("solve", CASES / name, "--engine", engine, "--out", tmp_path / "runs" / "run")
+    assert (result.status, result.out) == (2, "")
+    assert all(
+        word in result.err for word in ("error:", *EXPECTED["refused"][name]["message_names"])
+    )
+    assert list(tmp_path.iterdir()) == []
+
+
+@needs_data
+@pytest.mark.parametrize("way", ["in process", pytest.param("submit", marks=pytest.mark.spark)])
+@pytest.mark.parametrize("number", range(3))
+def test_london(way, number, cli, tmp_path):
+    known = json.loads((DATA / "london" / "expected.json").read_text())
+    expected = known["runs"][number]
+    flags = (DATA / "london" / "trips.csv.gz", "--budget", expected["budget"], "--out", tmp_path)
+    result = (
+        spark_submit(ROOT / "jobs" / "solve.py", *flags)
+        if way == "submit"
+        else cli("solve", *flags)
+    )
+    assert result.status == 0, result.out + result.err
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert_figures(summary, expected)
+    assert summary["engine"] == ("spark" if way == "submit" else "local")
+    assert summary["individuals"] == known["individuals"]
+    curve = pd.read_parquet(tmp_path / "curve")
+    assert curve.step.tolist() == list(range(1, known["total_steps"] + 1))

@@ -1,0 +1,67 @@
+"""What the benchmarks share: populations, timers, and the rows of the table."""
+
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from tests.support import ROOT, run_process
+
+FOLDER = ROOT / "out" / "benchmarks"
+PAPER = 221_571
+PERSINCENT = (sys.executable, "-m", "persincent_spark")
+
+
+@dataclass(frozen=True)
+class Row:
+    """`measured` over `reference` should be at most `most`."""
+
+    work: str
+    measured: float
+    against: str
+    reference: float
+    most: float
+    unit: str = "s"
+
+    def __str__(self):
+        ratio = self.measured / self.reference
+        shown, goal = (
+            f"{value:.2f}×" if value >= 1 else f"1/{1 / value:.1f}" for value in (ratio, self.most)
+        )
+        return (
+            f"| {self.work} | {self.measured:.3g} {self.unit} | {self.against} "
+            f"| {self.reference:.3g} {self.unit} | {shown} "
+            f"| {goal}{'' if ratio <= self.most else ', missed'} |"
+        )
+
+
+def population(individuals: int) -> Path:
+    """A synthetic population, generated once and kept."""
+    path = FOLDER / f"synthetic-{individuals}.parquet"
+    if not path.exists():
+        command(*PERSINCENT, "generate", "--individuals", individuals, "--seed", 1, "--out", path)
+    return path
+
+
+def budget(individuals: int) -> float:
+    """The paper's budget, in proportion."""
+    return round(1800 * individuals / PAPER)
+
+
+def timed(work) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def best_of(times: int, *works) -> list[float]:
+    """The least time of each, taking turns so that a noisy spell hits them all."""
+    rounds = [[timed(work) for work in works] for _ in range(times)]
+    return [min(column) for column in zip(*rounds, strict=True)]
+
+
+def command(*words, timeout=1500):
+    result = run_process(*words, timeout=timeout)
+    if result.status:
+        raise RuntimeError(f"{' '.join(map(str, words))} failed:\n{result.err[-3000:]}")
+    return result

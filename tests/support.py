@@ -1,0 +1,66 @@
+"""Helpers that tests share. Fixtures are in conftest.py."""
+
+import json
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).resolve().parent.parent
+CASES = ROOT / "tests" / "cases"
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
+
+
+@dataclass
+class Result:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+def frame(table, *order):
+    """A pandas or Spark table as pandas with plain columns, sorted by `order`."""
+    table = table if isinstance(table, pd.DataFrame) else table.toPandas()
+    table = table.astype({name: object for name in table if table[name].dtype == "string"})
+    return table.sort_values(list(order)).reset_index(drop=True) if order else table
+
+
+def environment(**extra):
+    """For a child process: without the traces of this process's Spark session."""
+    kept = {k: v for k, v in os.environ.items() if not k.startswith(("PYSPARK_", "SPARK_"))}
+    return kept | {"PYTHONPATH": str(ROOT), "SPARK_LOCAL_IP": "127.0.0.1"} | extra
+
+
+def run_process(*command, env=None, timeout=300, **options):
+    done = subprocess.run(
+        [str(word) for word in command],
+        env=environment() if env is None else env,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        check=False,
+        **options,
+    )
+    return Result(done.returncode, done.stdout, done.stderr)
+
+
+def spark_tool(name):
+    import pyspark
+
+    return Path(pyspark.__file__).parent / "bin" / name
+
+
+def spark_submit(*arguments):
+    env = environment(PYSPARK_PYTHON=sys.executable, PYTHONPATH="")
+    quiet = ("--conf", "spark.ui.enabled=false", "--conf", "spark.driver.bindAddress=127.0.0.1")
+    return run_process(spark_tool("spark-submit"), *quiet, *arguments, env=env)
