@@ -1,0 +1,170 @@
+"""Synthetic commuters, drawn from the published logit. Each is a function of the seed and her id.
+
+The constants here are assumptions, for what the paper's authors did not publish. Those marked
+"fitted" were set so that the population meets the published mode shares and baseline emissions.
+None was set from the paper's results.
+"""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.choice import published
+from persincent_spark.engines import arrays
+from persincent_spark.kernels import draws
+from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints, Segments
+
+ZONES = 20  # equally populous, from the centre outwards
+MEDIAN_DISTANCE = 3.78  # km, as the crow flies; fitted
+DISTANCE_SPREAD = 1.276  # of its logarithm; fitted
+DISTANCE_RANGE = (0.1, 80.0)
+REMOTENESS = 0.6  # the correlation of log distance with how far out one lives
+SHORT_TRIP = 3.0  # km; beyond it, speed grows as a power of distance
+SPEED_POWER = (0.203, 0.616, 0.0, 0.0, 0.125)  # fitted
+NO_CAR = 0.134  # fitted
+DETOUR = 1.3  # km travelled per km as the crow flies
+AGES = (17.5, 66.5)  # the ends of a triangular law
+OCCUPATION_SHARES = (0.2493, 0.005, 0.06, 0.245, 0.248, 0.1927)
+SEVERAL_CARS = 0.1  # the share of owners with two cars a person; the rest have one or a half
+URBAN_BUS_SHARE = 0.4  # of urban transit's km; the rest is by metro or tram
+TRAIN_BEYOND = 10.0  # km; the rest of a transit trip is by regional train
+
+SCHEMA = pa.schema(
+    {
+        "individual": pa.int64(),
+        "alternative": pa.dictionary(pa.int8(), pa.string()),
+        "utility": pa.float64(),
+        "social": pa.float64(),
+        "systematic_utility": pa.float64(),
+        "chosen": pa.bool_(),
+        "group": pa.int32(),
+        "time": pa.float64(),
+        "distance": pa.float64(),
+        "age": pa.int32(),
+        "woman": pa.int32(),
+        "cars_per_person": pa.float64(),
+        "has_car": pa.int32(),
+        "occupation": pa.dictionary(pa.int8(), pa.string()),
+        "utility_scale": pa.float64(),
+        "utility_origin": pa.dictionary(pa.int8(), pa.string()),
+    }
+)
+
+
+@dataclass(frozen=True)
+class _People:
+    zone: Ints  # from 0
+    distance: Floats
+    age: Floats
+    woman: Bools
+    cars: Floats
+    occupation: Ints
+    has_transit: Bools
+
+
+def _ages(draw: Floats) -> Floats:
+    low, high = AGES
+    peak = 3 * published.MEAN_AGE - low - high
+    young = low + np.sqrt(draw * (high - low) * (peak - low))
+    old = high - np.sqrt((1 - draw) * (high - low) * (high - peak))
+    ages: Floats = np.rint(np.where(young < peak, young, old))
+    return ages
+
+
+def _people(keys: Hashes, seed: int) -> _People:
+    def draw(stream: int) -> Floats:
+        return draws.uniform(keys, seed, stream)
+
+    remote = draws.normal(keys, seed, (1, 2))
+    zone = np.searchsorted([NormalDist().inv_cdf(k / ZONES) for k in range(1, ZONES)], remote)
+    far = REMOTENESS * remote + np.sqrt(1 - REMOTENESS**2) * draws.normal(keys, seed, (3, 4))
+    distance = np.clip(MEDIAN_DISTANCE * np.exp(DISTANCE_SPREAD * far), *DISTANCE_RANGE)
+    # Towards the edge cars grow common and transit scarce. The slope's mean over zones is 1.
+    slope = (2 * np.arange(ZONES) + 1) / ZONES
+    halves = 2 * (1 + SEVERAL_CARS - published.MEAN_CARS_PER_PERSON / (1 - NO_CAR))
+    owned = np.array([0.5, 1.0, 2.0])[np.searchsorted([halves, 1 - SEVERAL_CARS], draw(5))]
+    return _People(
+        zone=zone,
+        distance=distance.round(2),
+        age=_ages(draw(6)),
+        woman=draw(7) > published.MEN,
+        cars=np.where(draw(8) < NO_CAR * slope[::-1][zone], 0.0, owned),
+        occupation=np.searchsorted(np.cumsum(OCCUPATION_SHARES[:-1]), draw(9)),
+        has_transit=draw(10) > published.NO_TRANSIT * slope[zone],
+    )
+
+
+def _times(distance: Floats) -> Floats:
+    """Hours of the round trip, a column for each mode."""
+    stretch = np.log(np.maximum(distance / SHORT_TRIP, 1.0))
+    speed = np.exp(np.outer(stretch, SPEED_POWER)) * published.SHORT_TRIP_SPEED
+    times: Floats = (2 * distance[:, None] / speed).round(4)
+    return times
+
+
+def _emissions(distance: Floats) -> Floats:
+    """Kilograms of CO2 for the round trip, a column for each mode."""
+    factor = published.EMISSION_FACTORS
+    urban = URBAN_BUS_SHARE * factor["bus"] + (1 - URBAN_BUS_SHARE) * factor["metro"]
+    by_train = np.maximum(distance - TRAIN_BEYOND, 0.0)
+    one_way = np.outer(distance, [factor.get(mode, 0.0) for mode in published.MODES])
+    one_way[:, 1] = urban * (distance - by_train) + factor["train"] * by_train
+    return (2 * DETOUR * one_way).round(5)
+
+
+def _systematic(people: _People, times: Floats) -> Floats:
+    """The published logit's utilities, a column for each mode."""
+    haste = (
+        published.TIME_BY_AGE * people.age
+        + published.TIME_BY_WOMAN * people.woman
+        + np.take(published.TIME_BY_OCCUPATION, people.occupation)
+    )
+    utility: Floats = (haste[:, None] + published.TIME) * times
+    utility += np.add(published.OCCUPATION, published.CONSTANT).take(people.occupation, axis=0)
+    utility += np.outer(people.age, published.AGE) + np.outer(people.woman, published.WOMAN)
+    utility[:, 0] += published.CARS_PER_PERSON[0] * people.cars
+    utility[:, 0] += published.HAS_CAR[0] * (people.cars > 0)
+    return utility
+
+
+def _named(codes: Array, names: tuple[str, ...]) -> pa.Array:
+    return pa.DictionaryArray.from_arrays(codes.astype(np.int8), pa.array(names), safe=False)
+
+
+def commuters(first: int, last: int, seed: int) -> pa.Table:
+    """The rows of individuals `first` to `last`, both included."""
+    ids = np.arange(first, last + 1)
+    keys = arrays.hashes(pa.array(ids))
+    people = _people(keys, seed)
+    times = _times(people.distance)
+    systematic = _systematic(people, times)
+    modes = len(published.MODES)
+    utility = systematic + np.stack([draws.gumbel(keys, seed, 11 + m) for m in range(modes)], 1)
+    utility[~people.has_transit, 1] = -np.inf
+
+    rows = np.flatnonzero(np.isfinite(utility))
+    owner, mode = np.divmod(rows, modes)
+    chosen = mode == utility.argmax(axis=1).take(owner)
+    segments = Segments.from_sizes(modes - 1 + people.has_transit.astype(np.int64))
+    decimals = draws.decimals_for(published.SCALE)
+    columns = [
+        ids.take(owner),
+        _named(mode, published.MODES),
+        draws.rounded(published.SCALE * utility.take(rows), chosen, segments, decimals),
+        0.0 - _emissions(people.distance).take(rows),
+        (published.SCALE * systematic.take(rows)).round(decimals),
+        chosen,
+        (people.zone + 1).astype(np.int32).take(owner),
+        times.take(rows),
+        people.distance.take(owner),
+        people.age.astype(np.int32).take(owner),
+        people.woman.astype(np.int32).take(owner),
+        people.cars.take(owner),
+        (people.cars > 0).astype(np.int32).take(owner),
+        _named(people.occupation.take(owner), published.OCCUPATIONS),
+        np.full(len(rows), published.SCALE),
+        _named(np.zeros(len(rows), np.int8), ("synthetic",)),
+    ]
+    return pa.table(columns, schema=SCHEMA)

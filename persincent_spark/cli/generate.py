@@ -1,0 +1,28 @@
+"""`persincent generate`."""
+
+import argparse
+from dataclasses import asdict
+
+from persincent_spark.cli import arguments
+from persincent_spark.cli.console import Outcome
+
+HELP = "write a synthetic population of commuters, drawn from the paper's logit"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--individuals", type=int, required=True, metavar="N", help="the paper has 221571")
+    add("--seed", type=int, default=0, metavar="S", help="for the random draws (default: 0)")
+    arguments.add_output(parser, "FILE", "the table to write: .parquet, .csv or .csv.gz")
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from persincent_spark.choice.generate import generate
+
+    made = generate(args.individuals, seed=args.seed, out=args.out, overwrite=args.overwrite)
+    text = (
+        f"Wrote {made.individuals:,} synthetic commuters ({made.rows:,} rows, seed {made.seed}) "
+        f"to {args.out}.\nUtilities are in euros and the social indicator is minus kg of CO2, "
+        "both for a day's round trip."
+    )
+    return Outcome(asdict(made) | {"synthetic": True}, [text])
