@@ -78,4 +78,10 @@ def read_rows(
         columns["social"] = columns.pop("emissions") * -1.0
     if "chosen" in columns and frame.schema.field("chosen").type != pa.bool_():
         columns["chosen"] = col("chosen") > 0
-    return Rows(frame.select(columns), roles, options, source.location, source.metadata)
+    metadata = dict(source.metadata)
+    if {"utility_scale", "utility_origin"} <= set(source.headers):
+        for first in source.read(["utility_scale", "utility_origin"]).fetch(1).to_pylist():
+            synthetic = first["utility_origin"] == "synthetic"
+            metadata |= {"drawn": True, "synthetic": synthetic}
+            metadata["scale"] = float(first["utility_scale"])
+    return Rows(frame.select(columns), roles, options, source.location, metadata)
