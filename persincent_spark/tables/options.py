@@ -1,23 +1,68 @@
 """The settings that say how to read a table. Imports nothing heavy."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import Any
 
 from persincent_spark.engines.options import EngineOptions, option
-from persincent_spark.errors import InputError, require_number
+from persincent_spark.errors import InputError, require_count, require_number
+
+ROLES = (
+    *("individual", "alternative", "utility", "social", "emissions", "cost", "benefit"),
+    *("systematic_utility", "chosen", "weight", "group", "available"),
+)
+FORMATS = ("csv", "jsonl", "xlsx", "parquet", "orc", "delta", "pairs")
+_SPELT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
 
 
 def _column(what: str) -> Any:
     return option(None, f"the column of {what}", metavar="COL")
 
 
+def _names(value: Any) -> tuple[str, ...]:
+    names = value.split(",") if isinstance(value, str) else () if value is None else value
+    return tuple(name for name in dict.fromkeys(str(name).strip() for name in names) if name)
+
+
 @dataclass(frozen=True)
 class FileOptions:
-    """How a file is written, whatever it holds."""
+    """How a file is written, whatever it holds. What is not given is found from the file."""
 
     text_ids: bool = option(False, "read ids as text, even plain integers", action="store_true")
+    input_format: str | None = option(
+        None, "the format; pairs is that of the paper's code", choices=FORMATS
+    )
+    separator: str | None = option(None, "between cells: a character, tab or space", metavar="CHAR")
+    decimal: str | None = option(None, "the decimal mark: point or comma", metavar="MARK")
+    encoding: str | None = option(None, "of a text file, such as cp1251", metavar="NAME")
+    header_row: int | None = option(None, "the header's row, from 1", type=int, metavar="N")
+    sheet: str | None = option(None, "the sheet of a workbook", metavar="NAME")
+
+    def __post_init__(self) -> None:
+        for name in ("separator", "decimal", "encoding", "sheet"):
+            if (value := getattr(self, name)) is not None:
+                spelt = _SPELT if name in ("separator", "decimal") else {}
+                object.__setattr__(self, name, spelt.get(str(value), str(value)))
+        if self.input_format not in (None, *FORMATS):
+            known = ", ".join(FORMATS)
+            raise InputError(f"input_format must be one of {known}, not {self.input_format!r}")
+        if self.separator is not None and not re.fullmatch(r"[\x01\t\x1f !#-~]", self.separator):
+            raise InputError(f"separator must be a character, tab or space, not {self.separator!r}")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be point or comma, not {self.decimal!r}")
+        if self.header_row is not None:
+            row = require_count("header_row", self.header_row, least=1)
+            object.__setattr__(self, "header_row", row)
+        try:
+            "a".encode(self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise InputError(f"unknown encoding {self.encoding}") from None
+
+    def expected_headers(self) -> list[str]:
+        """Names that tell a header from the titles above it."""
+        return [*ROLES, "min_spend", "max_spend", "accepted"]
 
 
 @dataclass(frozen=True)
@@ -37,6 +82,9 @@ class TableOptions(FileOptions):
     chosen: str | None = _column("the observed default (1/0, true/false, yes/no)")
     available: str | None = _column("availability; rows where it is false are dropped")
     keep: Sequence[str] = option((), "columns to carry to the output, with commas", metavar="COLS")
+    alternatives: Sequence[str] = option(
+        (), "a wide table's alternatives, with commas (default: from its headers)", metavar="NAMES"
+    )
     unavailable_beyond: float | None = option(
         None,
         "drop rows whose money or welfare is at least this large in size: stand-ins such as -1e9",
@@ -48,13 +96,23 @@ class TableOptions(FileOptions):
     )
 
     def __post_init__(self) -> None:
-        names = self.keep.split(",") if isinstance(self.keep, str) else self.keep or ()
-        kept = dict.fromkeys(str(name).strip() for name in names)
-        object.__setattr__(self, "keep", tuple(name for name in kept if name))
+        super().__post_init__()
+        for name in ("keep", "alternatives"):
+            object.__setattr__(self, name, _names(getattr(self, name)))
+        for role in ROLES:  # a pandas header need not be text
+            if (header := getattr(self, role)) is not None:
+                object.__setattr__(self, role, str(header))
+        if self.social is not None and self.emissions is not None:
+            raise InputError("give --social or --emissions, not both")
         if self.unavailable_beyond is not None:
-            size = abs(self.unavailable_beyond)
+            size = self.unavailable_beyond
+            size = abs(size) if isinstance(size, int | float) else size
             size = require_number("unavailable_beyond", size, positive=True)
             object.__setattr__(self, "unavailable_beyond", size)
+
+    def expected_headers(self) -> list[str]:
+        given = (getattr(self, role) for role in ROLES)
+        return [*ROLES, *filter(None, given), *self.keep]
 
     def changed(self) -> dict[str, Any]:
         """The settings that are not at their default: enough to read the table again."""

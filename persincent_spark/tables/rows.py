@@ -1,20 +1,38 @@
 """An input table under the names of its roles, typed, and ready for `checks`."""
 
+import math
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame
-from persincent_spark.engines.expressions import col
-from persincent_spark.errors import InputError
+from persincent_spark.engines.expressions import Expr, ascending, col, lit
+from persincent_spark.errors import InputError, warn
 from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.readers.base import Source, folded, moved
+from persincent_spark.tables.readers.numbers import read_numbers
+from persincent_spark.tables.roles import AMOUNTS, DRAWN, Layout, find_layout
 from persincent_spark.tables.sources import open_source
+from persincent_spark.tables.typed import (
+    NO_TEXT,
+    UNREADABLE,
+    Kind,
+    find_header,
+    missing_column,
+    stage_columns,
+)
+from persincent_spark.tables.wide import OF, lengthen
+
+__all__ = ["KEPT", "NUMBERS", "UNREADABLE", "Rows", "read_rows"]
 
 KEPT = "kept:"  # before a kept column's name, which may also be a role's
-UNREADABLE = "unreadable:"  # before a role: the text that was not a number, else null
 NUMBERS = ("utility", "social", "cost", "benefit", "systematic_utility", "weight")
+TYPED_BY_HAND = 20_000  # rows; larger tables come from programs, whose ids may differ by case alone
 
 
 @dataclass(frozen=True)
@@ -28,7 +46,7 @@ class Rows:
     """
 
     frame: Frame
-    roles: Mapping[str, str]  # the header that played each role
+    roles: Mapping[str, str]  # the header that played each role; in a wide table, a pattern
     options: TableOptions
     location: str | None = None
     metadata: Mapping[str, Any] = field(default_factory=dict)
@@ -47,41 +65,96 @@ def read_rows(
     Roles in `optional` are read if the table has them. No other column is ever read.
     """
     source = open_source(table, options, engine)
-    if need is None:
-        costs = options.cost or ("cost" in source.headers and "utility" not in source.headers)
-        need = ("cost", "benefit") if costs else ("utility", "social")
-    roles = {role: getattr(options, role) or role for role in ("individual", "alternative", *need)}
-    if options.emissions:
-        roles["emissions"] = options.emissions
-        del roles["social"]
-    for role in ("weight", "group", *optional):
-        if getattr(options, role) or role in source.headers:
-            roles[role] = getattr(options, role) or role
-    names = roles | {KEPT + name: name for name in options.keep}
-    for header in names.values():
-        if header not in source.headers:
-            raise InputError(f"no column {header} among {', '.join(source.headers)}")
-    frame = source.read(list(dict.fromkeys(names.values()))).select(names)
-    if source.is_text:
-        data = frame.fetch()
-        for at, name in enumerate(data.column_names):
-            if name in (*NUMBERS, "emissions"):
-                data = data.set_column(at, name, data[name].cast(pa.float64()))
-            elif all(v.isdigit() and str(int(v)) == v for v in data[name].unique().to_pylist()):
-                data = data.set_column(at, name, data[name].cast(pa.int64()))
-        frame = engine.from_arrow(data)
-    columns = {name: col(name) for name in names}
-    for name in names:
-        if name in (*NUMBERS, "emissions") and frame.schema.field(name).type != pa.float64():
-            columns[name] = col(name).as_float()
-    if "emissions" in columns:
-        columns["social"] = columns.pop("emissions") * -1.0
-    if "chosen" in columns and frame.schema.field("chosen").type != pa.bool_():
-        columns["chosen"] = col("chosen") > 0
-    metadata = dict(source.metadata)
-    if {"utility_scale", "utility_origin"} <= set(source.headers):
-        for first in source.read(["utility_scale", "utility_origin"]).fetch(1).to_pylist():
-            synthetic = first["utility_origin"] == "synthetic"
-            metadata |= {"drawn": True, "synthetic": synthetic}
-            metadata["scale"] = float(first["utility_scale"])
-    return Rows(frame.select(columns), roles, options, source.location, metadata)
+    layout = find_layout(source, options, need, optional)
+    roles = layout.roles
+    frame = stage_columns(source, _columns(source, layout, options), options)
+    if layout.alternatives:
+        frame = lengthen(frame, layout.alternatives, as_text="cost" in roles or options.text_ids)
+    if "available" in roles:
+        _refuse_unclear_availability(frame, roles["available"])
+        frame = frame.where(col("available"))
+    if (limit := options.unavailable_beyond) is not None:
+        for size in (abs(col(role)) for role in AMOUNTS if role in roles):
+            frame = frame.where(~((size >= limit) & (size < math.inf)).or_else(False))
+    if source.is_text and not frame.engine.distributed and frame.count() <= TYPED_BY_HAND:
+        _warn_of_near_twins(frame.select(["individual"]).fetch()["individual"])
+    frame = moved(frame.select(_final(frame.schema)), engine)
+    return Rows(frame, roles, options, source.location, {**source.metadata, **_drawn(source)})
+
+
+def _columns(source: Source, layout: Layout, options: TableOptions) -> dict[str, tuple[str, Kind]]:
+    kinds: dict[str, Kind] = dict.fromkeys((*AMOUNTS, "weight"), "number")
+    kinds |= {"individual": "id", "group": "id", "available": "flag", "chosen": "flag"}
+    kinds["alternative"] = "text" if "cost" in layout.roles else "id"
+    columns = {role: (header, kinds[role]) for role, header in layout.single.items()}
+    if layout.alternatives and "chosen" in columns:
+        columns["chosen"] = (layout.single["chosen"], "text")
+    for role, family in layout.families.items():
+        for name in layout.alternatives:
+            if member := family.members.get(name.casefold()):
+                columns[f"{role}{OF}{name}"] = (member[1], kinds[role])
+    for name in options.keep:
+        header, role = find_header(source, name), folded(name)
+        shown = role in ("individual", "alternative", "weight", "group") and role in layout.roles
+        if shown and header in (None, layout.single.get(role)):
+            continue
+        if header is None:
+            raise missing_column(source, f"{name} (given as --keep)")
+        columns[KEPT + name] = (header, "any")
+    return columns
+
+
+def _final(schema: pa.Schema) -> dict[str, Expr]:
+    columns = {}
+    for name in schema.names:
+        if name == "emissions":
+            columns["social"] = lit(0.0) - col(name)
+        elif name == UNREADABLE + "emissions":
+            columns[UNREADABLE + "social"] = col(name)
+        elif name == "group" and schema.field(name).type == pa.string():
+            columns[name] = col(name).eq("").choose(NO_TEXT, col(name))
+        elif name not in ("available", UNREADABLE + "available"):
+            columns[name] = col(name)
+    return columns
+
+
+def _refuse_unclear_availability(frame: Frame, header: str) -> None:
+    value = UNREADABLE + "available"
+    shown = {"individual": col("individual"), "alternative": col("alternative")}
+    shown["value"] = col(value) if value in frame.schema.names else NO_TEXT
+    unclear = frame.where(col("available").is_null()).select(shown)
+    if count := unclear.count():
+        lines = [
+            f"  individual {row['individual']}, alternative {row['alternative']}: "
+            + ("(empty)" if row["value"] is None else repr(row["value"][:80]))
+            for row in unclear.sort(ascending("individual", "alternative")).fetch(5).to_pylist()
+        ]
+        raise InputError(
+            f"available (column {header!r}) is not 1/0, true/false or yes/no in {count:,} "
+            f"row{'s' * (count != 1)}:\n" + "\n".join(lines)
+        )
+
+
+def _warn_of_near_twins(ids: arrays.Column) -> None:
+    """A slip in typing an id splits one individual in two, and both halves look valid."""
+    seen: dict[str, str] = {}
+    for name in sorted(pc.unique(ids).drop_null().to_pylist()) if ids.type == pa.string() else ():
+        twin = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip(".,;"), name)
+        if twin != name:
+            warn(
+                f"the ids {twin!r} and {name!r} differ only in case, width or final punctuation, "
+                "and are taken for two individuals"
+            )
+            return
+
+
+def _drawn(source: Source) -> dict[str, Any]:
+    """What a table of drawn utilities says of itself, in two constant columns."""
+    headers = [header for name in DRAWN if (header := find_header(source, name))]
+    if len(headers) < len(DRAWN) or not len(first := source.first(headers)):
+        return {}
+    scale, origin = (str(column[0].as_py()).strip() for column in first.columns)
+    number = read_numbers(pa.array([scale]), None).values[0].as_py()
+    if origin not in ("synthetic", "drawn") or number is None or not 0 < number < math.inf:
+        return {}
+    return {"drawn": True, "synthetic": origin == "synthetic", "scale": number}

@@ -1,61 +1,150 @@
 """Columns of any user table, in the types that the caller needs."""
 
-import re
 from collections.abc import Mapping
+from contextlib import suppress
+from difflib import get_close_matches
+from functools import partial
 from typing import Literal
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from persincent_spark.engines.base import Frame
+from persincent_spark.engines.expressions import Expr, col, lit
 from persincent_spark.errors import InputError
 from persincent_spark.tables.options import FileOptions
-from persincent_spark.tables.sources import Source
+from persincent_spark.tables.readers import cells, numbers
+from persincent_spark.tables.readers.base import Raw, Source, folded, listed, moved
+from persincent_spark.tables.readers.cells import Task
+from persincent_spark.tables.readers.numbers import Clues
 
 UNREADABLE = "unreadable:"  # before a column's name: the text that could not be read, else null
-Kind = Literal["id", "number", "flag", "text", "auto"]
+# "auto" is integer, else number, else text. So is "any", but a typed column stays as it is.
+Kind = Literal["id", "number", "flag", "text", "auto", "any"]
+Columns = Mapping[str, tuple[str, Kind]]
+NO_TEXT = lit(pa.scalar(None, pa.string()))
 
 
 def find_header(source: Source, name: str) -> str | None:
     """The header that is `name`, or else differs from it only by case and spacing."""
-    if name in source.headers:
-        return name
-    plain = [re.sub(r"[\s_-]+", "", each).casefold() for each in (name, *source.headers)]
-    return source.headers[plain[1:].index(plain[0])] if plain[0] in plain[1:] else None
+    found = [header for header in source.headers if header == name]
+    found = found or [header for header in source.headers if folded(header) == folded(name)]
+    if len(found) > 1:
+        raise InputError(
+            f"{source.name} has {len(found)} columns named {name} ({listed(found)}): rename one"
+        )
+    return found[0] if found else None
 
 
-def read_columns(
-    source: Source, columns: Mapping[str, tuple[str, Kind]], options: FileOptions
-) -> Frame:
-    """Each output name's (header, kind). A column after `UNREADABLE` may be absent."""
-    for header, _ in columns.values():
-        if header not in source.headers:
-            raise InputError(f"no column {header} among {', '.join(source.headers)}")
-    frame = source.read(list(dict.fromkeys(header for header, _ in columns.values())))
-    table, out = frame.fetch(), {}
+def missing_column(source: Source, name: str, advice: str = "") -> InputError:
+    near = get_close_matches(name, source.headers, 1, 0.75)
+    hint = f" Is it {near[0]}?" if near else ""
+    if source.is_text and len(source.headers) == 1:
+        advice = "If the line was not split rightly, pass --separator or --header-row"
+    return InputError(
+        f"{source.name} has no column {name}; its columns are {listed(source.headers)}."
+        f"{hint} {advice}".rstrip()
+    )
+
+
+def read_columns(source: Source, columns: Columns, options: FileOptions) -> Frame:
+    """Each output name's (header, kind). Numbers and flags have a column after `UNREADABLE`."""
+    frame = stage_columns(source, columns, options)
+    judged = [
+        UNREADABLE + name for name, (_, kind) in columns.items() if kind in ("number", "flag")
+    ]
+    absent = {name: NO_TEXT for name in judged if name not in frame.schema.names}
+    return moved(frame, source.engine).with_columns(absent)
+
+
+def stage_columns(source: Source, columns: Columns, options: FileOptions) -> Frame:
+    """As `read_columns`, but a small table stays in process, and `UNREADABLE` columns are few."""
+    found = {}
+    for name, (asked, kind) in columns.items():
+        if (header := find_header(source, asked)) is None:
+            raise missing_column(source, asked)
+        found[name] = (header, kind)
+    raw = source.raw(list(dict.fromkeys(header for header, _ in found.values())))
+    return raw.attempt(partial(_typed, source, found, options))
+
+
+def _typed(source: Source, columns: Columns, options: FileOptions, raw: Raw) -> Frame:
+    frame, chosen, tasks, passed = raw.frame, dict[str, Expr](), {}, {}
     for name, (header, kind) in columns.items():
-        values = table[header]
-        if kind == "text":
-            values = values.cast(pa.string())
-        elif values.type != pa.string():
-            wanted = {"number": pa.float64(), "flag": pa.bool_()}
-            values = values.cast(wanted.get(kind, values.type))
-        elif kind == "flag":
-            word = pc.utf8_lower(values)
-            true = pc.is_in(word, pa.array(["1", "true", "yes"]))
-            known = pc.or_(true, pc.is_in(word, pa.array(["0", "false", "no"])))
-            out[UNREADABLE + name] = pc.if_else(pc.or_(known, pc.equal(word, "")), None, values)
-            values = pc.if_else(known, true, None)
+        held = pa.string() if raw.decode else frame.schema.field(header).type
+        kind = "text" if kind == "id" and options.text_ids else kind
+        if way := _way(source, header, kind, held):
+            tasks[name] = Task(header, way)
         else:
-            values = pc.if_else(pc.equal(values, ""), None, values)
-            whole = pc.all(pc.match_substring_regex(values, r"^(0|-?[1-9]\d{0,17})$")).as_py()
-            good = pc.match_substring_regex(values, r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$")
-            if kind == "number":
-                out[UNREADABLE + name] = pc.if_else(good, None, values)
-                values = pc.if_else(good, values, None).cast(pa.float64())
-            elif source.is_text and whole and not (kind == "id" and options.text_ids):
-                values = values.cast(pa.int64())
-            elif source.is_text and kind == "auto" and pc.all(good).as_py():
-                values = values.cast(pa.float64())
-        out[name] = values
-    return frame.engine.from_arrow(pa.table(out))
+            chosen |= _projected(name, col(header), kind, held)
+            passed[header] = held
+    if tasks:
+        distinct = list(dict.fromkeys(tasks.values()))
+        typist = cells.Typist(
+            distinct, pa.schema(passed), options.decimal, source.is_text, raw.decode
+        )
+        frames, seen = frame.scan(typist, {"rows": typist.schema}, cells.merge_clues)
+        frame, clues = frames["rows"], seen or {task: {} for task in distinct}
+        # Only columns that must be numbers vouch for the mark, so that --keep changes no result.
+        marks = {m for t in distinct if t.way == "number" for m in numbers.proven(clues[t])}
+        for name, task in tasks.items():
+            chosen |= _picked(name, task, clues[task], marks, source.point_is_decimal)
+    elif raw.decode:
+        frame = frame.map(raw.decode, pa.schema(passed)).materialize()
+    return frame.select({name: chosen[name] for name in columns} | chosen)
+
+
+def _way(source: Source, header: str, kind: Kind, held: pa.DataType) -> str | None:
+    """How a pass over the data must read the column; None if a projection will do."""
+    types = pa.types
+    if kind not in ("auto", "any") and (types.is_nested(held) or header in source.nested):
+        raise InputError(f"the column {header!r} holds lists or records, not single values")
+    if held == pa.string():
+        if kind in ("number", "flag"):
+            return kind
+        if source.is_text or header in source.untyped:
+            return "auto" if kind == "any" else kind
+        return None
+    inexact = held == pa.float32() or types.is_decimal(held)
+    if kind == "number" and not (inexact or _is_plain_number(held)):
+        if held == pa.binary():
+            return kind
+        raise InputError(f"the column {header!r} holds {held}, not numbers")
+    if kind in ("id", "auto") and types.is_decimal(held) and not held.scale:
+        return "id"  # as databases export integers
+    if kind in ("number", "auto"):
+        return "decimal" if inexact else None
+    if kind == "flag":
+        return None if types.is_boolean(held) else kind
+    return kind if kind == "text" else None
+
+
+def _is_plain_number(held: pa.DataType) -> bool:
+    return bool(held in (pa.float64(), pa.bool_()) or pa.types.is_integer(held))
+
+
+def _projected(name: str, column: Expr, kind: Kind, held: pa.DataType) -> dict[str, Expr]:
+    if kind == "number" and held != pa.float64():
+        return {name: column.as_float()}
+    return {name: column}
+
+
+def _picked(name: str, task: Task, clues: Clues, marks: set[str], point: bool) -> dict[str, Expr]:
+    """The reading that the whole column's clues bear out."""
+
+    def reading(which: str) -> Expr:
+        return col(task.slot(which))
+
+    def number() -> Expr:
+        mark = numbers.decimal_mark(task.header, clues, marks, point=point)
+        regrouped = any(numbers.DOUBT + other in clues for other in numbers.MARKS if other != mark)
+        return reading(mark).or_else(reading(cells.VALUE)) if regrouped else reading(cells.VALUE)
+
+    if task.way in ("number", "flag", "decimal"):
+        bad = {UNREADABLE + name: reading(cells.BAD)} if cells.BAD in clues else {}
+        return {name: number() if task.way == "number" else reading(cells.VALUE)} | bad
+    if cells.FILLED in clues and cells.FRACTIONAL not in clues:
+        return {name: reading(cells.INTEGER)}
+    if cells.FILLED in clues and task.way == "auto" and cells.WORDED not in clues:
+        with suppress(InputError):  # a doubtful number is better kept as it was written
+            return {name: number()}
+    return {name: reading(cells.TEXT)}

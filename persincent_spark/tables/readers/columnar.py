@@ -1,0 +1,128 @@
+"""Parquet and ORC files. The footers give the headers; the engine reads the columns."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.expressions import lit
+from persincent_spark.engines.parquet import damage_named
+from persincent_spark.engines.storage import Entry
+from persincent_spark.errors import InputError
+from persincent_spark.tables.readers.base import Raw, Source, listed, refuse_too_many
+from persincent_spark.tables.readers.files import Files
+from persincent_spark.tables.readers.memory import holdable, open_frame
+
+
+@dataclass(frozen=True)
+class Footers:
+    """What a sample of the files says, scaled up to them all."""
+
+    schemas: dict[str, pa.Schema]
+    rows: float
+    unpacked: float
+
+
+@contextmanager
+def _opened(files: Files, entry: Entry) -> Iterator[pq.ParquetFile]:
+    with damage_named(entry.path), files.store.open(entry.path) as file:
+        yield pq.ParquetFile(file)
+
+
+def read_footers(files: Files) -> Footers:
+    schemas, rows, unpacked, sample = {}, 0, 0, files.sample()
+    for entry in sample:
+        with _opened(files, entry) as file:
+            footer, schemas[entry.path] = file.metadata, file.schema_arrow
+        rows += footer.num_rows
+        unpacked += sum(footer.row_group(at).total_byte_size for at in range(footer.num_row_groups))
+    times = files.size / sum(entry.size for entry in sample)
+    return Footers(schemas, rows * times, unpacked * times)
+
+
+def _spark_refuses(kind: pa.DataType) -> bool:
+    """Spark gives up on a whole file for one such column, even if nobody asks for it."""
+    fine_time = pa.types.is_timestamp(kind) and kind.unit == "ns"
+    return bool(fine_time or pa.types.is_time(kind) or pa.types.is_float16(kind))
+
+
+def open_parquet(files: Files, engine: Engine) -> Source:
+    footers = read_footers(files)
+    refuse_too_many(footers.rows, files.location, engine)
+    (first_path, schema), *others = footers.schemas.items()
+    for path, other in others:
+        if odd := sorted(set(other.names) ^ set(schema.names)):
+            raise InputError(f"of {first_path} and {path}, only one has the column {listed(odd)}")
+    keys = [key for key in files.keys() if key not in schema.names]  # noqa: SIM118
+    kinds = {key: {pa.string()} for key in keys}
+    for field in (field for each in footers.schemas.values() for field in each):
+        kinds.setdefault(field.name, set()).add(_comparable(field.type))
+    # Parts that disagree on a type meet as text, which loses nothing. So do hashes of 64 bits.
+    as_text = {name for name, seen in kinds.items() if len(seen) > 1 or _is_foreign(*seen)}
+    numeric = {n for n in as_text if not any(map(arrays.is_text, kinds[n]))}
+    folders = [files.partition(entry) for entry in files.entries]
+    numeric |= {k for k in keys if all(re.fullmatch(r"[-\d.]*", f[k] or "") for f in folders)}
+
+    def tables(names: Sequence[str], rows: int) -> Iterator[pa.Table]:
+        for entry, constants in zip(files.entries, folders, strict=True):
+            with _opened(files, entry) as file:
+                own = [name for name in names if name not in keys]
+                if absent := sorted(set(own) - set(file.schema_arrow.names)):
+                    raise InputError(f"{entry.path} lacks the column {listed(absent)}")
+                for batch in file.iter_batches(rows, columns=own):
+                    columns = {name: holdable(batch.column(name)) for name in own}
+                    for key in keys:
+                        columns[key] = pa.repeat(pa.scalar(constants[key], pa.string()), len(batch))
+                    yield arrays.conform(pa.table(columns), schema_of(names))
+
+    def schema_of(names: Sequence[str]) -> pa.Schema:
+        types = (pa.string() if name in as_text else next(iter(kinds[name])) for name in names)
+        return arrays.plain_schema(pa.schema(zip(names, types, strict=True)))
+
+    def raw(names: Sequence[str]) -> Raw:
+        converted = as_text & set(names)
+        if engine.distributed:  # which reads unsigned integers as decimals, at no loss
+            converted = {name for name in converted if kinds[name] != {pa.uint64()}}
+        if converted or (engine.distributed and any(map(_spark_refuses, schema.types))):
+            return Raw(engine.from_batches(tables(names, 1 << 17), schema_of(names)))
+        return Raw(
+            engine.read_parquet(files.paths, base=files.base if keys else None).select(names)
+        )
+
+    def first(names: Sequence[str]) -> pa.Table:
+        return next(tables(names, 1), schema_of(names).empty_table())
+
+    return Source([*schema.names, *keys], engine, raw, first, files.location, untyped=numeric)
+
+
+def _comparable(kind: pa.DataType) -> pa.DataType:
+    return kind if kind in (pa.uint64(), pa.null()) else arrays.plain_type(kind)
+
+
+def _is_foreign(kind: pa.DataType) -> bool:
+    odd = isinstance(kind, pa.BaseExtensionType) or pa.types.is_time(kind)
+    return odd or kind in (pa.uint64(), pa.null())
+
+
+def open_orc(files: Files, engine: Engine) -> Source:
+    folders: dict[tuple[tuple[str, str | None], ...], list[str]] = {}
+    for entry in files.entries:
+        folders.setdefault(tuple(files.partition(entry).items()), []).append(entry.path)
+    padded = any(re.fullmatch(r"0\d+", value or "") for keys in folders for _, value in keys)
+    if files.whole and not padded:
+        nested = {} if files.keys() else {"recursiveFileLookup": "true"}
+        return open_frame(engine.read_format("orc", files.paths, **nested), files.location)
+
+    # Spark would read the folder `region=01` as the number 1, and ignore those in a pattern.
+    def part(keys: Sequence[tuple[str, str | None]]) -> Frame:
+        constants = {key: lit(pa.scalar(value, pa.string())) for key, value in keys}
+        return engine.read_format("orc", folders[tuple(keys)]).with_columns(constants)
+
+    frame = reduce(lambda left, right: left.union(right), map(part, folders))
+    return replace(open_frame(frame, files.location), untyped=files.keys())

@@ -1,0 +1,197 @@
+"""From a path to the files that it stands for, and their format."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from urllib.parse import unquote
+
+from persincent_spark.engines.storage import Entry, LocalStorage, Storage
+from persincent_spark.errors import InputError
+
+SAMPLE_FILES = 32
+_WILD = re.compile(r"[*?[]")
+_HIDDEN = re.compile(r"\.|_[^=]*$")
+_NO_DATA = re.compile(r"(?i)readme.*|.*\.(md|crc)|~\$.*|thumbs\.db|desktop\.ini")
+_ENDINGS = {
+    "parquet": ("parquet", "parq", "pq"),
+    "orc": ("orc",),
+    "xlsx": ("xlsx", "xlsm"),
+    "jsonl": ("jsonl", "ndjson", "json"),
+    "csv": ("csv", "tsv", "tab"),
+}
+_FOREIGN = {
+    rb"\xd0\xcf\x11\xe0": "an .xls or password-protected workbook: save it as plain .xlsx or CSV",
+    rb"(?s)PK\x03\x04.{26}mimetype": "an OpenDocument file: save it as .xlsx or CSV",
+    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed, but not by gzip: unpack it",
+    rb"ARROW1|FEA1|Obj\x01": "an Arrow or Avro file: save it as Parquet",
+    rb"%PDF|SQLite format|\x89PNG|\x89HDF": "not a table that can be read: export CSV or Parquet",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)": "a web page or XML: export CSV",
+}
+
+
+@dataclass(frozen=True)
+class Files:
+    store: Storage
+    location: str  # the path or pattern, in full
+    base: str  # `key=value` folders below this one are columns
+    entries: Sequence[Entry]
+    format: str
+    whole: bool = False  # whether these are all the files that Spark would find at `location`
+
+    @property
+    def paths(self) -> list[str]:
+        return [self.location] if self.whole else [entry.path for entry in self.entries]
+
+    @property
+    def size(self) -> int:
+        return sum(entry.size for entry in self.entries)
+
+    def sample(self) -> list[Entry]:
+        """A few of the files, evenly spread from the first to the last."""
+        last = len(self.entries) - 1
+        places = {last * step // (SAMPLE_FILES - 1) for step in range(SAMPLE_FILES)}
+        return [self.entries[at] for at in sorted(places)]
+
+    def partition(self, entry: Entry) -> dict[str, str | None]:
+        folders = entry.path.removeprefix(self.base).split("/")[:-1]
+        pairs = (folder.split("=", 1) for folder in folders if "=" in folder)
+        return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else unquote(v) for k, v in pairs}
+
+    def keys(self) -> list[str]:
+        """The columns that folder names hold."""
+        keys = list(self.partition(self.entries[0]))
+        for entry in self.entries:
+            if list(self.partition(entry)) != keys:
+                raise InputError(f"{entry.path} and {self.entries[0].path} are partitioned unalike")
+        return keys
+
+
+@contextmanager
+def reachable(path: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+
+
+def find_files(store: Storage, path: str, asked: str | None = None) -> Files:
+    """The data files at a located path: a file, a folder or a glob. `asked` forces a format."""
+    with reachable(path):
+        base, tops = path, [top] if (top := store.entry(path)) else []
+        if top and top.is_folder and store.exists(f"{path}/_delta_log"):
+            if asked not in (None, "delta"):
+                raise InputError(f"{path} is a Delta table; as {asked} its deleted rows would show")
+            return Files(store, path, path, [], "delta", True)
+        if not top and (wild := _WILD.search(path)):
+            base, tops = _glob(store, path, wild.start())
+            if not tops:
+                raise InputError(f"no file matches {path}")
+        if not tops:
+            raise InputError(f"{path} does not exist")
+        if asked == "delta":
+            raise InputError(f"{path} is not a Delta table: it has no _delta_log")
+        found = {file.path: file for each in tops for file in store.data_files(each.path)}
+        _refuse_versioned(store, list(found))
+        named = top is not None and not top.is_folder
+        data = [file for file in found.values() if named or not _NO_DATA.fullmatch(file.name)]
+        # Spark leaves empty parts of text; an empty Parquet file is a failed write.
+        entries = [f for f in data if f.size or (_by_name(f) == "parquet" and not named)]
+        if not entries:
+            raise InputError(f"{path} is empty" if named else f"{path} holds no data files")
+        kind = asked or _format(store, entries)
+        whole = top is not None and len(entries) == len(found)
+        return Files(store, path, base, entries, kind, whole)
+
+
+def _glob(store: Storage, pattern: str, wild: int) -> tuple[str, list[Entry]]:
+    base = pattern[: max(pattern.rfind("/", 0, wild), 0)]
+    parts = pattern[len(base) + 1 :].split("/")
+    while len(parts) > 1 and store.exists(f"{base}/{parts[0]}"):  # a folder such as "data [old]"
+        base = f"{base}/{parts.pop(0)}"
+
+    def matches(entry: Entry, rest: Sequence[str]) -> Iterator[Entry]:
+        if not rest:
+            yield entry
+        elif entry.is_folder:
+            if rest[0] == "**":
+                yield from matches(entry, rest[1:])
+            for child in store.children(entry.path):
+                if _HIDDEN.match(child.name) and child.name != rest[0]:
+                    continue
+                if rest[0] == "**":
+                    yield from matches(child, rest)
+                elif child.name == rest[0] or fnmatchcase(child.name, rest[0]):
+                    yield from matches(child, rest[1:])
+
+    top = store.entry(base or "/")
+    return base, list(matches(top, parts)) if top else []
+
+
+def _refuse_versioned(store: Storage, paths: Sequence[str]) -> None:
+    """Such tables keep the files of deleted rows, and only their log says which are current."""
+    if isinstance(store, LocalStorage):
+        paths = [*paths, *map(os.path.realpath, paths)]
+    seen = set()
+    for path in paths:
+        while (path := path.rpartition("/")[0]) not in seen and path and path[-1] not in ":/":
+            seen.add(path)
+            if _holds(store, path, "_delta_log"):
+                raise InputError(
+                    f"{path} is a Delta table, whose files include deleted rows: "
+                    "name exactly that folder, and run on a Spark that has Delta"
+                )
+            iceberg = path.endswith("/data") and _is_iceberg(store, path.removesuffix("/data"))
+            if iceberg or _holds(store, path, ".hoodie"):
+                raise InputError(
+                    f"{path} belongs to an {'Iceberg' if iceberg else 'Apache Hudi'} table, whose "
+                    "files include deleted rows: read it from the catalogue, as table:NAME"
+                )
+
+
+def _holds(store: Storage, folder: str, name: str) -> bool:
+    try:
+        return store.exists(f"{folder}/{name}")
+    except OSError:  # users may be barred from the folders above their own
+        return False
+
+
+def _is_iceberg(store: Storage, folder: str) -> bool:
+    entry = store.entry(f"{folder}/metadata") if _holds(store, folder, "metadata") else None
+    children = store.children(entry.path) if entry and entry.is_folder else []
+    return any(child.name.endswith(".metadata.json") for child in children)
+
+
+def _by_name(entry: Entry) -> str | None:
+    ending = entry.name.lower().removesuffix(".gz").rpartition(".")[2]
+    return next((kind for kind, endings in _ENDINGS.items() if ending in endings), None)
+
+
+def _format(store: Storage, entries: Sequence[Entry]) -> str:
+    """Content counts before name. "text" is left for the text reader to tell apart."""
+    examples = {_by_name(entry): entry for entry in reversed(entries)}
+    kinds = {_by_content(store, entry) or name or "text": entry for name, entry in examples.items()}
+    if kinds.keys() == {"csv", "text"}:
+        return "csv"
+    if len(kinds) > 1:
+        one, other, *_ = (entry.path for entry in kinds.values())
+        raise InputError(
+            f"{one} and {other} are of different formats: name the files with a pattern, "
+            "such as 'folder/*.csv'"
+        )
+    return next(iter(kinds))
+
+
+def _by_content(store: Storage, entry: Entry) -> str | None:
+    with store.open(entry.path) as file:
+        start = file.read(64)
+    for magic, what in _FOREIGN.items():
+        if re.match(magic, start):
+            raise InputError(f"{entry.path} is {what}")
+    if start.startswith(b"PK\x03\x04"):
+        return "xlsx"
+    if start.startswith(b"PAR1\x15"):
+        return "parquet"
+    return "orc" if re.match(rb"ORC[^\w ,;]", start) else None

@@ -1,0 +1,91 @@
+"""JSON Lines. Values arrive as text, since a later line may hold another type than the first."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.json as pa_json
+
+from persincent_spark.errors import InputError
+from persincent_spark.tables.readers.base import cell_text, text_schema
+
+# Columns that are read only if present. To miss one would change the result without a word.
+_OPTIONAL = ("weight", "group", "available")
+
+
+def _objects(block: bytes, name: str, line: int | None) -> Iterator[dict[str, Any]]:
+    for number, text in enumerate(block.split(b"\n"), 1):
+        if text.strip():
+            try:
+                value = json.loads(text)
+            except (ValueError, RecursionError):
+                value = None
+            if not isinstance(value, dict):
+                where = name if line is None else f"{name}, line {line + number}"
+                raise InputError(
+                    f"{where}: JSON Lines needs one whole object on each line; is the file "
+                    f"truncated, or one JSON document? {text[:200].decode(errors='replace')!r}"
+                )
+            yield value
+
+
+@dataclass(frozen=True)
+class JsonLines:
+    types: Mapping[str, frozenset[type]]  # those seen for each key in the head
+    name: str
+    preamble = ()
+    layout = "JSON"
+
+    @classmethod
+    def of(cls, heads: Iterable[tuple[str, bytes]], name: str) -> "JsonLines":
+        types: dict[str, set[type]] = {}
+        for path, head in heads:
+            for row in _objects(head, path, 0):
+                for key, value in row.items():
+                    types.setdefault(key, set()).add(type(value))
+        return cls({key: frozenset(seen - {type(None)}) for key, seen in types.items()}, name)
+
+    @property
+    def headers(self) -> list[str]:
+        return list(self.types)
+
+    def holding(self, *kinds: type) -> list[str]:
+        return [key for key, seen in self.types.items() if seen & set(kinds)]
+
+    def stream(self, blocks: Iterable[bytes], names: Sequence[str]) -> Iterator[pa.Table]:
+        line = 0
+        for block in blocks:
+            yield self.parse(block, names, line)
+            line += block.count(b"\n")
+
+    def parse(self, block: bytes, names: Sequence[str], line: int | None = None) -> pa.Table:
+        late = [key for key in _OPTIONAL if key not in self.types and f'"{key}"'.encode() in block]
+        # Arrow reads `null` as a row, and lets an object run over several lines.
+        if not late and not re.search(rb"\n[^{]", block) and block.startswith(b"{"):
+            schema = pa.schema([(name, self._arrow_type(name)) for name in names])
+            options = pa_json.ParseOptions(schema, unexpected_field_behavior="ignore")
+            with suppress(pa.ArrowInvalid):
+                table = pa_json.read_json(pa.BufferReader(block), parse_options=options)
+                return table.select(names).cast(text_schema(names))
+        rows = list(_objects(block, self.name, line))
+        for key in late:
+            if any(row.get(key) is not None for row in rows):
+                raise InputError(
+                    f"{self.name}: the key {key} first appears far down; "
+                    "give it on the first line too, as null if need be"
+                )
+        columns = {name: [cell_text(row.get(name)) for row in rows] for name in names}
+        try:
+            return pa.table(columns, text_schema(names))
+        except UnicodeError:
+            raise InputError(f"{self.name} holds an escape that is not a character") from None
+
+    def _arrow_type(self, name: str) -> pa.DataType:
+        for kind, arrow in ((str, pa.string()), (float, pa.float64()), (int, pa.int64())):
+            if kind in self.types[name]:
+                return arrow
+        return pa.bool_() if bool in self.types[name] else pa.string()

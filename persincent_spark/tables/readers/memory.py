@@ -1,0 +1,117 @@
+"""Tables that the caller or the engine already holds: pandas, Arrow and Spark."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import pyarrow as pa
+
+from persincent_spark.engines.arrays import Column
+from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.errors import InputError
+from persincent_spark.tables.readers.base import (
+    Raw,
+    Source,
+    cell_text,
+    in_process,
+    refuse_too_many,
+)
+
+
+def open_frame(frame: Frame, location: str) -> Source:
+    return Source(
+        frame.schema.names,
+        frame.engine,
+        lambda names: Raw(frame.select(names)),
+        lambda names: frame.select(names).fetch(1),
+        location,
+    )
+
+
+def open_spark(table: Any, engine: Engine) -> Source:
+    if table.isStreaming:
+        raise InputError("a streaming DataFrame cannot be read: pass a batch of it")
+    headers = list(table.columns)
+
+    def narrow(names: Sequence[str]) -> Any:
+        # By position, since Spark would read dots and backticks in a name as syntax.
+        slots = table.toDF(*(f"c{at}" for at in range(len(headers))))
+        return slots.select(*(f"c{headers.index(name)}" for name in names)).toDF(*names)
+
+    return Source(
+        headers,
+        engine,
+        lambda names: Raw(engine.from_spark(narrow(names))),
+        lambda names: engine.from_spark(narrow(names).limit(1)).fetch(),
+    )
+
+
+def open_memory(table: Any, engine: Engine) -> Source:
+    if isinstance(table, pa.Table | pa.RecordBatch):
+        return _source(table.schema.names, len(table), lambda at, n: table.column(at)[:n], engine)
+    import pandas as pd
+
+    if not isinstance(table, pd.DataFrame):
+        if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pd.Series):
+            return open_memory(pa.table(table), engine)
+        raise InputError(
+            f"a table is a path or a pandas, Arrow or Spark table, not a {type(table).__name__}"
+        )
+    # A pivot's two levels of headers read as a wide table's: utility_car.
+    headers = [
+        "_".join(str(part) for part in name if part != "") if isinstance(name, tuple) else str(name)
+        for name in table.columns
+    ]
+    width = len(headers)
+    levels = [
+        at
+        for at, name in enumerate(table.index.names)
+        if name is not None and str(name) not in headers
+    ]
+    headers += [str(table.index.names[at]) for at in levels]
+
+    def column(at: int, rows: int | None) -> Column:
+        if at < width:
+            return _from_pandas(table.iloc[:rows, at])
+        return _from_pandas(pd.Series(table.index[:rows].get_level_values(levels[at - width])))
+
+    return _source(headers, len(table), column, engine)
+
+
+def _source(
+    headers: list[str], rows: int, column: Callable[[int, int | None], Column], engine: Engine
+) -> Source:
+    refuse_too_many(rows, "the table", engine)
+
+    def read(names: Sequence[str], limit: int | None = None) -> pa.Table:
+        return pa.table([holdable(column(headers.index(n), limit)) for n in names], list(names))
+
+    return Source(headers, engine, lambda names: Raw(in_process(read(names))), lambda n: read(n, 1))
+
+
+def _from_pandas(series: Any) -> Column:
+    with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
+        column = pa.array(series, from_pandas=True)
+        if not isinstance(column.type, pa.BaseExtensionType):
+            return column
+    if hasattr(series, "sparse"):
+        return _from_pandas(series.sparse.to_dense())
+    cells = zip(series, series.isna(), strict=True)
+    try:
+        return pa.array([None if gap else cell_text(value) for value, gap in cells], pa.string())
+    except UnicodeError:
+        raise InputError(f"the column {series.name} holds text that is not Unicode") from None
+
+
+def holdable(column: Column) -> Column:
+    """The column in a type that both engines hold without loss."""
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        return holdable(column.cast(kind.value_type))
+    if isinstance(kind, pa.BaseExtensionType) or pa.types.is_time(kind):
+        return pa.array([cell_text(value) for value in column.to_pylist()], pa.string())
+    if kind == pa.uint64():
+        with suppress(pa.ArrowInvalid):
+            return column.cast(pa.int64())
+        return column.cast(pa.string())
+    return column

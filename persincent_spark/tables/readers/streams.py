@@ -1,0 +1,142 @@
+"""Text files as blocks of whole lines, in UTF-8 and with one kind of line end."""
+
+import codecs
+import gzip
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from persincent_spark.engines.storage import Entry, Storage
+from persincent_spark.errors import InputError
+from persincent_spark.tables.readers.files import reachable
+
+LONGEST_LINE = 1 << 20
+BLOCK_BYTES = 1 << 23
+HEAD_BYTES = 1 << 16
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# Accents in UTF-8, or whole words beyond ASCII: neither is Western text in Windows-1252.
+_NOT_WESTERN = re.compile(rb"\xc3[\x80-\xbf]|[\x80-\xff]{4}")
+
+
+@dataclass(frozen=True)
+class Head:
+    lines: bytes
+    bytes_used: int  # of the stored file, to extrapolate from
+    spark_reads: bool  # whether Spark's own reader would give the same lines
+
+
+def refuse_long_lines(block: bytes, name: str) -> None:
+    at = 0
+    while len(block) - at > LONGEST_LINE:
+        at = block.rfind(b"\n", at, at + LONGEST_LINE + 1) + 1
+        if not at:
+            raise InputError(f"{name} has a line longer than the limit of {LONGEST_LINE:,} bytes")
+
+
+class TextFile:
+    def __init__(self, store: Storage, entry: Entry, encoding: str | None) -> None:
+        self._store, self._asked, self.entry, self.path = store, encoding, entry, entry.path
+
+    @contextmanager
+    def _open(self) -> Iterator[tuple[Any, Any]]:
+        """The stored file, and its unpacked content."""
+        with reachable(self.path), self._store.open(self.path) as file:
+            zipped = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            try:
+                yield file, gzip.GzipFile(fileobj=file) if zipped else file
+            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                raise InputError(f"{self.path} is truncated or damaged: {error}") from None
+
+    def head(self, size: int = HEAD_BYTES) -> Head:
+        """About `size` bytes of lines; more if it takes that to hold a few."""
+        with self._open() as (file, content):
+            decoder, lines = _Decoder(self.path, self._asked), b""
+            for block in self._blocks(content, decoder, size):
+                lines += block
+                if lines.count(b"\n") > 20 or len(lines) > 2 * LONGEST_LINE:
+                    break
+            named_right = (content is not file) == self.path.endswith(".gz")
+            return Head(lines, file.tell(), named_right and decoder.encoding in (None, "utf-8"))
+
+    def blocks(self) -> Iterator[bytes]:
+        with self._open() as (_, content):
+            yield from self._blocks(content, _Decoder(self.path, self._asked), BLOCK_BYTES)
+
+    def _blocks(self, content: Any, decoder: "_Decoder", size: int) -> Iterator[bytes]:
+        rest, after_return = b"", False
+        while chunk := content.read(size):
+            data = decoder.utf8(chunk)
+            data, after_return = data.removeprefix(b"\n" * after_return), data.endswith(b"\r")
+            if b"\r" in data:
+                data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            data = rest + data
+            refuse_long_lines(data, self.path)
+            end = data.rfind(b"\n") + 1
+            rest = data[end:]
+            if end:
+                yield without_marks(data[:end])
+        if rest := rest + decoder.utf8(b"", final=True):
+            yield without_marks(rest + b"\n")
+
+
+def without_marks(block: bytes) -> bytes:
+    """Files that were joined end to end have byte-order marks in the middle."""
+    return block if block.isascii() else block.replace(codecs.BOM_UTF8, b"")
+
+
+class _Decoder:
+    """Without a byte-order mark, the first character beyond ASCII settles the encoding."""
+
+    def __init__(self, path: str, asked: str | None) -> None:
+        self.encoding = asked and codecs.lookup(asked).name.removesuffix("-sig")
+        self._path, self._guessing, self._begun = path, asked is None, False
+        self._decoder: codecs.IncrementalDecoder | None = None
+        self._held = b""
+
+    def utf8(self, data: bytes, *, final: bool = False) -> bytes:
+        if not self._begun:
+            self._begun, self.encoding = True, self.encoding or _announced(data)
+        data, self._held = self._held + data, b""
+        if self.encoding is None:
+            if not (found := not data.isascii() and re.search(rb"[\x80-\xff]", data)):
+                return data
+            at = found.start()
+            if len(data) - at < 4 and not final:
+                self._held = data[at:]
+                return data[:at]
+            sound = data[at : at + 4].decode(errors="replace")[0] != "\ufffd"
+            self.encoding = "utf-8" if sound or data.startswith(b"\xef\xbf\xbd", at) else "cp1252"
+        self._decoder = self._decoder or codecs.getincrementaldecoder(self.encoding)()
+        if self._guessing and self.encoding == "cp1252" and _NOT_WESTERN.search(data):
+            raise self._refusal("is neither UTF-8 nor Windows-1252 throughout")
+        try:
+            text = self._decoder.decode(data, final)
+        except UnicodeError:
+            raise self._refusal(f"is truncated, or not {self.encoding} throughout") from None
+        return text.encode()
+
+    def _refusal(self, problem: str) -> InputError:
+        return InputError(
+            f"{self._path} {problem}: save it as UTF-8, or name its encoding, "
+            "as in --encoding cp1251"
+        )
+
+
+def _announced(start: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[:200:2], start[1:200:2]
+    if odd.count(0) * 2 > len(odd) and not even.count(0):
+        return "utf-16-le"
+    return "utf-16-be" if even.count(0) * 2 > len(even) and not odd.count(0) else None

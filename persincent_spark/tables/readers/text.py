@@ -1,0 +1,158 @@
+"""Text files of any format: parsed by the executors where they are large, else by the driver."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Engine
+from persincent_spark.engines.local import LocalEngine
+from persincent_spark.errors import InputError
+from persincent_spark.tables.options import FileOptions
+from persincent_spark.tables.readers import pairs, streams
+from persincent_spark.tables.readers.base import (
+    NotByLinesError,
+    Raw,
+    Source,
+    listed,
+    refuse_too_many,
+    text_schema,
+)
+from persincent_spark.tables.readers.delimited import Delimited
+from persincent_spark.tables.readers.dialect import is_number, sniff
+from persincent_spark.tables.readers.files import Files
+from persincent_spark.tables.readers.json_lines import JsonLines
+from persincent_spark.tables.readers.streams import Head, TextFile
+
+PARALLEL_BYTES = 1 << 25  # below this, the driver is done before a Spark job would have begun
+Parser = Delimited | JsonLines | pairs.Pairs
+
+
+@dataclass(frozen=True)
+class _Part:
+    file: TextFile
+    parser: Parser
+    spark_reads: bool
+    unpacked: float  # about how many bytes
+    lines: float
+
+
+def extent(file: TextFile, head: Head) -> tuple[float, float]:
+    """About how many bytes and lines the file holds when unpacked."""
+    times = file.entry.size / max(head.bytes_used, 1)
+    return len(head.lines) * times, head.lines.count(b"\n") * times
+
+
+def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
+    parts, keys = list(_parts(files, options)), files.keys()
+    if not parts:
+        raise InputError(f"{files.location} is empty")
+    refuse_too_many(sum(part.lines for part in parts), files.location, engine)
+    parser = parts[0].parser
+    for part in parts:
+        if sorted(part.parser.headers) != sorted(parser.headers):
+            raise InputError(
+                f"the parts have different headers: {parts[0].file.path} has "
+                f"{listed(parser.headers)}, but {part.file.path} has {listed(part.parser.headers)}"
+            )
+    keys = [key for key in keys if key not in parser.headers]
+    large = engine.distributed and sum(part.unpacked for part in parts) >= PARALLEL_BYTES
+
+    def tables(names: Sequence[str], *, heads: bool = False) -> Iterator[pa.Table]:
+        own = [name for name in names if name not in keys] or parser.headers[:1]
+        for part in parts:
+            blocks = [part.file.head().lines] if heads else part.file.blocks()
+            for table in part.parser.stream(blocks, own):
+                for key, value in files.partition(part.file.entry).items():
+                    if key in keys:
+                        constant = pa.repeat(pa.scalar(value, pa.string()), len(table))
+                        table = table.append_column(key, constant)
+                yield table.select(names)
+
+    def in_order(names: Sequence[str]) -> Raw:
+        holder = engine if large else LocalEngine()
+        return Raw(holder.from_batches(tables(names), text_schema(names)))
+
+    def raw(names: Sequence[str]) -> Raw:
+        decode = _decoder(parts, files.location, names) if large else None
+        if decode is None or set(names) & set(keys):
+            return in_order(names)
+        return Raw(engine.read_lines(files.paths), decode, partial(in_order, names))
+
+    def first(names: Sequence[str]) -> pa.Table:
+        rows = (table[:1] for table in tables(names, heads=True) if len(table))
+        return next(rows, text_schema(names).empty_table())
+
+    source = Source([*parser.headers, *keys], engine, raw, first, files.location, is_text=True)
+    if isinstance(parser, Delimited):
+        return replace(source, point_is_decimal=parser.dialect.separator == ",")
+    if isinstance(parser, pairs.Pairs):
+        return replace(source, roles=pairs.ROLES)
+    untyped = set(source.headers) - set(parser.holding(str))
+    return replace(source, is_text=False, untyped=untyped, nested=parser.holding(list, dict))
+
+
+def _parts(files: Files, options: FileOptions) -> Iterator[_Part]:
+    kind, shared = files.format, None
+    for entry in files.entries:
+        file = TextFile(files.store, entry, options.encoding)
+        head = file.head()
+        if not head.lines.strip():
+            continue
+        if kind == "text" and head.lines.lstrip().startswith(b"{"):
+            kind = "jsonl"
+        elif kind in ("text", "csv") and not options.input_format:
+            kind = "pairs" if pairs.looks_paired(head.lines) else "csv"
+        parser: Parser
+        if kind == "jsonl":
+            shared = shared or _json_parser(files, options)
+            parser = replace(shared, name=entry.path)
+        elif kind == "pairs":
+            if len(files.entries) > 1:
+                raise InputError(f"{files.location}: the paper's format takes a single file")
+            parser = pairs.Pairs(entry.path)
+        elif dialect := sniff(head.lines, options, entry.path):
+            if not options.header_row and all(map(is_number, filter(None, dialect.header))):
+                raise InputError(
+                    f"{entry.path} starts with numbers, not a header. Add one; or, for two lines "
+                    "per individual (utilities, then energy use), pass --input-format pairs"
+                )
+            parser = Delimited(dialect, entry.path)
+        else:
+            continue
+        yield _Part(file, parser, head.spark_reads, *extent(file, head))
+
+
+def _json_parser(files: Files, options: FileOptions) -> JsonLines:
+    sample = [TextFile(files.store, entry, options.encoding) for entry in files.sample()]
+    size = max(streams.LONGEST_LINE // len(sample), streams.HEAD_BYTES)
+    return JsonLines.of(((file.path, file.head(size).lines) for file in sample), files.location)
+
+
+def _decoder(
+    parts: Sequence[_Part], name: str, names: Sequence[str]
+) -> Callable[[pa.Table], pa.Table] | None:
+    """A kernel for Spark's lines, if each line can be read without knowing its file or place."""
+    parsers = [part.parser for part in parts if not isinstance(part.parser, pairs.Pairs)]
+    if len({parser.layout for parser in parsers}) != 1 or not all(p.spark_reads for p in parts):
+        return None
+    above = {line for parser in parsers for line in parser.preamble}
+    return partial(_decode, replace(parsers[0], name=name), sorted(above), list(names))
+
+
+def _decode(
+    parser: Delimited | JsonLines, above: list[bytes], names: list[str], batch: pa.Table
+) -> pa.Table:
+    lines = arrays.whole(batch["line"])
+    lines = lines.filter(pc.invert(pc.is_in(lines, pa.array([b"", *above], pa.binary()))))
+    joined = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), b"\n")
+    block = streams.without_marks(joined[0].as_py() + b"\n")
+    streams.refuse_long_lines(block, parser.name)
+    try:
+        block.decode()
+    except UnicodeError:
+        raise NotByLinesError(f"{parser.name} is not UTF-8 throughout") from None
+    return parser.parse(block, names)

@@ -1,0 +1,140 @@
+"""Excel workbooks."""
+
+import io
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+
+from persincent_spark.engines.base import Engine
+from persincent_spark.errors import InputError
+from persincent_spark.tables.options import FileOptions
+from persincent_spark.tables.readers import dialect
+from persincent_spark.tables.readers.base import Raw, Source, cell_text, in_process, listed
+from persincent_spark.tables.readers.files import Files, reachable
+
+LARGEST_FILE = 200 << 20
+LARGEST_UNPACKED = 1 << 30
+SHEET_ROWS = 1 << 20  # Excel's own limit
+
+
+@contextmanager
+def _opened(data: bytes, path: str) -> Iterator[Any]:
+    try:
+        import openpyxl
+    except ImportError:
+        raise InputError(f"reading {path} needs openpyxl: install it, or save as CSV") from None
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if "xl/workbook.xml" not in archive.namelist():
+                raise InputError(f"{path} is a zip archive, but no .xlsx workbook: unpack it")
+            unpacked = sum(member.file_size for member in archive.infolist())
+        _refuse_large(path, unpacked, LARGEST_UNPACKED, " unpacked")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            with closing(book):
+                yield book
+    except InputError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        ValueError,
+        TypeError,
+        SyntaxError,
+        OSError,
+    ) as error:
+        raise InputError(f"{path} cannot be read as a workbook; is it truncated? {error}") from None
+
+
+def _refuse_large(path: str, size: int, limit: int, state: str = "") -> None:
+    if size > limit:
+        raise InputError(
+            f"{path} is {size >> 20:,} MB{state}, and the limit for a workbook is "
+            f"{limit >> 20:,} MB{state}: save it as CSV or Parquet"
+        )
+
+
+def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
+    sheet.reset_dimensions()  # some writers state them wrongly
+    return islice(sheet.iter_rows(values_only=True), SHEET_ROWS + 1)
+
+
+def _text(value: Any) -> str:
+    return (cell_text(value) or "").strip(dialect.BLANKS)
+
+
+def _find_table(book: Any, options: FileOptions, path: str) -> tuple[str, int, list[str]]:
+    """The sheet's name, the header's row and its cells."""
+    sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    if options.sheet is not None:
+        asked = options.sheet.strip().casefold()
+        sheets = [sheet for sheet in book.worksheets if sheet.title.strip().casefold() == asked]
+        if not sheets:
+            raise InputError(f"{path} has no sheet {options.sheet}, only {listed(book.sheetnames)}")
+    found = []
+    for sheet in sheets:
+        head = islice(_rows(sheet), dialect.HEAD_ROWS + (options.header_row or 0))
+        rows = [[_text(value) for value in row] for row in head]
+        if (at := dialect.find_header_row(rows, options)) is not None:
+            found.append((sheet.title, at, rows[at]))
+    found = [table for table in found if dialect.familiarity(table[2], options)] or found
+    if not found:
+        raise InputError(f"{path} has no header: it is empty, or --header-row is wrong")
+    if len(found) > 1:
+        titles = listed([title for title, *_ in found])
+        raise InputError(f"{path} has several tables ({titles}): choose one with --sheet")
+    return found[0]
+
+
+def _column(values: Sequence[Any]) -> pa.Array:
+    """Numbers stay numbers, so that no decimal mark comes into question."""
+    kinds = {type(value) for value in values} - {type(None)}
+    if float in kinds and kinds <= {int, float}:
+        numbers = [None if value is None else float(value) for value in values]
+        if not all(number is None or number.is_integer() for number in numbers):
+            return pa.array(numbers, pa.float64())
+    return pa.array([_text(value) or None for value in values], pa.string())
+
+
+def open_workbook(files: Files, options: FileOptions, engine: Engine) -> Source:
+    if len(files.entries) > 1:
+        raise InputError(f"{files.location} holds several workbooks: name one")
+    path = files.entries[0].path
+    _refuse_large(path, files.size, LARGEST_FILE)
+    with reachable(path):
+        data = files.store.read(path)
+    with _opened(data, path) as book:
+        title, at, header = _find_table(book, options, path)
+    while not header[-1]:
+        header.pop()
+    headers = dialect.column_names(header)
+
+    def read(names: Sequence[str], limit: int | None = None) -> pa.Table:
+        places = [headers.index(name) for name in names]
+        with _opened(data, path) as book:
+            below = islice(_rows(book[title]), at + 1, None)
+            filled = (row for row in below if any(v is not None and _text(v) for v in row))
+            rows = [
+                [row[p] if p < len(row) else None for p in places] for row in islice(filled, limit)
+            ]
+        columns = list(zip(*rows, strict=True)) or [() for _ in names]
+        return pa.table([_column(column) for column in columns], list(names))
+
+    return Source(
+        headers,
+        engine,
+        lambda names: Raw(in_process(read(names))),
+        lambda names: read(names, 1),
+        files.location,
+        is_text=True,
+        point_is_decimal=False,
+    )
