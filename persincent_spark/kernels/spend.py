@@ -1,0 +1,156 @@
+"""What a round of offers may cost, and the chance that it costs too much.
+
+Records answer independently. A normal curve would misstate the tail where a few records carry the
+variance, or few acceptances are expected. So the `LUMPS` records of largest variance are convolved
+outcome by outcome, and only the rest is approximated: by a shifted and scaled Poisson count with
+its mean, variance and skew, which is right both for rare equal payments and for many small ones.
+Totals are exact fractions, so they do not depend on how individuals are batched.
+"""
+
+import math
+from dataclasses import dataclass, fields, replace
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from persincent_spark.kernels.acceptance import total
+from persincent_spark.kernels.segments import Floats
+
+LUMPS = 64
+CELLS = 8192  # of the lattice on which lumps are convolved; their costs are rounded up to it
+MOST_EVENTS = 1e4  # a Poisson count of this mean is as good as normal
+POSSIBLE = 1e-12  # the least risk stated for something that can happen
+ZERO = Fraction(0)
+
+
+def exact_sum(values: Floats) -> Fraction:
+    """The sum with no rounding, hence the same in any order. Good for 2**26 values."""
+    if not len(values):
+        return ZERO
+    digits, exponents = np.frexp(values)
+    lowest = int(exponents.min())
+    places = (exponents - lowest).astype(np.intp)
+    high = np.trunc(digits * 2.0**27)
+    found = 0
+    for part, shift in ((high, 26), (digits * 2.0**53 - high * 2.0**26, 0)):
+        sums = np.bincount(places, part).tolist()
+        found += sum(int(each) << place for place, each in enumerate(sums) if each) << shift
+    return found * Fraction(2) ** (lowest - 53)
+
+
+class Lump(NamedTuple):
+    """One record's possible costs. Tuples order by variance, and leave no tie that matters."""
+
+    variance: float
+    mean: float
+    third: float
+    costs: list[float]
+    chances: list[float]
+
+
+@dataclass(frozen=True)
+class Spend:
+    """Totals over records, with money in grid units. Adding is associative and commutative."""
+
+    offers: int = 0
+    individuals: int = 0
+    acceptances: Fraction = ZERO
+    gain: Fraction = ZERO
+    mean: Fraction = ZERO
+    variance: Fraction = ZERO
+    third: Fraction = ZERO  # central moment
+    most: Fraction = ZERO  # if everybody takes her dearest offer
+    later: Fraction = ZERO  # expected in the rounds to come
+    lumps: tuple[Lump, ...] = ()
+
+    @classmethod
+    def of(cls, cost: Floats, gain: Floats, chance: Floats) -> "Spend":
+        """From blocks of whole records' costs (0 for no offer) and gains."""
+        taken, mean = total(chance), total(chance * cost)
+        off = cost - mean
+        squares, staying = chance * off * off, np.maximum(1 - taken, 0.0) * mean * mean
+        variance, third = total(squares) + staying, total(squares * off) - staying * mean
+        most = cost.max(axis=0)
+        top = np.flatnonzero(most)
+        individuals = len(top)
+        if individuals > LUMPS:
+            top = top[variance[top] >= np.partition(variance[top], -LUMPS)[-LUMPS]]
+            top = top[np.lexsort((third[top], mean[top], variance[top]))[-LUMPS:]]
+        parts = (variance[top], mean[top], third[top], cost.T[top], chance.T[top])
+        lumps = map(Lump._make, zip(*(part.tolist() for part in parts), strict=True))
+        return cls(
+            offers=int(np.count_nonzero(cost)),
+            individuals=individuals,
+            acceptances=exact_sum(taken),
+            gain=exact_sum(total(chance * gain)),
+            mean=exact_sum(mean),
+            variance=exact_sum(variance),
+            third=exact_sum(third),
+            most=exact_sum(most),
+            lumps=tuple(sorted(lumps, reverse=True)),
+        )
+
+    def __add__(self, other: "Spend") -> "Spend":
+        sums = {f.name: getattr(self, f.name) + getattr(other, f.name) for f in fields(self)}
+        sums["lumps"] = tuple(sorted(sums["lumps"], reverse=True)[:LUMPS])
+        return Spend(**sums)
+
+    def times(self, factor: Fraction) -> "Spend":
+        """The costs of a population of which this is a sample."""
+        names = ("mean", "variance", "third", "most", "later")
+        return replace(self, **{name: getattr(self, name) * factor for name in names})
+
+    @property
+    def deviation(self) -> float:
+        return math.sqrt(self.variance)
+
+    def risk(self, left: int) -> float:
+        """The chance of costing more than `left`."""
+        if self.most <= left:
+            return 0.0
+        if left <= 0:
+            return 1.0
+        rest, chances = self._rest()
+        cell, mass = _convolved(self.lumps, left)
+        within = np.append(0.0, np.cumsum(mass))
+        # The rest cannot be negative, whatever its approximation says.
+        cells = np.floor((left - np.maximum(rest, 0.0)) / cell * (1 + 1e-12)) + 1
+        safe = math.fsum(chances * within[np.clip(cells, 0, len(mass)).astype(np.intp)])
+        return max(round(1 - safe, 12), POSSIBLE)
+
+    def _rest(self) -> tuple[Floats, Floats]:
+        """The values that the other records' cost may take, and their chances."""
+        mean, variance, third = (
+            float(getattr(self, name) - sum(Fraction(getattr(each, name)) for each in self.lumps))
+            for name in ("mean", "variance", "third")
+        )
+        if variance < POSSIBLE:
+            return np.array([mean]), np.ones(1)
+        skew = max(third / variance**1.5, MOST_EVENTS**-0.5)
+        events = max(skew**-2, POSSIBLE)
+        reach = 9 * math.sqrt(events) + 12
+        counts = np.arange(max(math.floor(events - reach), 0), events + reach)
+        logs = np.append(0.0, np.cumsum(np.log(events / counts[1:])))
+        chances = np.exp(logs - logs.max())
+        return mean + (counts - events) * math.sqrt(variance / events), chances / chances.sum()
+
+
+def _convolved(lumps: tuple[Lump, ...], left: int) -> tuple[float, Floats]:
+    """A cell's width, and the chance that the lumps cost so many cells, as far as `left`."""
+    span = min(sum(max(each.costs) for each in lumps), left) or left
+    common = math.gcd(*(int(cost) for each in lumps for cost in each.costs))
+    # Rounded amounts have a lattice of their own, on which nothing is lost.
+    cell = max(left / math.ceil(CELLS * left / span), common)
+    size = min(int(left / cell * (1 + 1e-12)), CELLS + LUMPS + 1) + 1
+    mass = np.zeros(size)
+    mass[0], used = 1.0, 1
+    for each in reversed(lumps):
+        before = mass[:used].copy()
+        mass[:used] *= max(1 - sum(each.chances), 0.0)
+        for cost, chance in zip(each.costs, each.chances, strict=True):
+            if chance and (shift := math.ceil(cost / cell * (1 - 1e-12))) < size:
+                end = min(shift + len(before), size)
+                mass[shift:end] += chance * before[: end - shift]
+                used = max(used, end)
+    return cell, mass

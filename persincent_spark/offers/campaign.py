@@ -1,0 +1,90 @@
+"""A campaign's settings, and the money grid that they call for."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from typing import Any
+
+from persincent_spark.errors import InputError, require_count, require_number
+from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid, as_written
+from persincent_spark.kernels.pricing import Terms
+from persincent_spark.tables.rows import Rows
+
+RULES = ("paper", "single", "menu")
+MOST_ROUNDS = 50
+MOST_SCALES = 1e13  # a larger budget would leave its grid no digits for the offers
+DIGITS = 6  # unrounded offers end at about a millionth of the scale
+
+
+@dataclass(frozen=True)
+class Campaign:
+    budget: float
+    scale: float
+    rule: str = "menu"
+    rounds: int = 1
+    overspend_risk: float = 0.05
+    min_incentive: float = 0.0
+    round_to: float | None = None
+
+    @classmethod
+    def of(cls, settings: dict[str, Any], rows: Rows) -> "Campaign":
+        """From `given` settings; a drawn table knows its own scale."""
+        if "scale" not in settings and rows.metadata.get("scale") is None:
+            raise InputError(
+                "give --scale, the Gumbel scale of the random terms in money: one over the size "
+                "of the logit's cost coefficient"
+            )
+        return cls(**given(scale=rows.metadata.get("scale")) | settings)
+
+    def __post_init__(self) -> None:
+        if self.budget > MOST_SCALES * self.scale:
+            raise InputError(
+                f"the budget, {self.budget:g}, is more than {MOST_SCALES:g} times the scale, "
+                f"{self.scale:g}: are both in the same money?"
+            )
+        if self.round_to and (as_written(self.round_to) / self.grid.unit).denominator != 1:
+            raise InputError(
+                f"round_to {self.round_to!r} has finer digits than this budget's money grid, "
+                f"1e{-self.grid.decimals}"
+            )
+
+    @cached_property
+    def grid(self) -> Grid:
+        """Amounts are whole units of this, and the budget has at most 15 digits of them."""
+        decimals = DIGITS - Decimal(min(self.scale, self.budget or self.scale)).adjusted()
+        if self.round_to:
+            last = Decimal(repr(self.round_to)).normalize().as_tuple().exponent
+            decimals = max(decimals, -int(last))
+        return Grid(min(decimals, Grid.fit(self.budget).decimals) if self.budget else decimals)
+
+    def terms(self, left: int, rounds: int) -> Terms:
+        """For a round with `left` units uncommitted and `rounds` to go, itself included."""
+        multiple = self.grid.at_most(self.round_to) if self.round_to else 1
+        least = -(-self.grid.at_least(self.min_incentive) // multiple) * multiple
+        scale = float(as_written(self.scale) / self.grid.unit)
+        return Terms(self.rule == "menu", scale, multiple, least, left, rounds)
+
+
+def given(**settings: Any) -> dict[str, Any]:
+    """The settings that are not None, checked."""
+    checked: dict[str, Any] = {}
+    for name, value in settings.items():
+        if value is None and name != "budget":
+            continue
+        if name == "rule":
+            if value not in RULES:
+                raise InputError(f"rule must be paper, single or menu, not {value!r}")
+        elif name == "rounds":
+            if (value := require_count(name, value, least=1)) > MOST_ROUNDS:
+                raise InputError(f"rounds must be at most {MOST_ROUNDS}, not {value}")
+        else:
+            value = require_number(name, value, positive=name.endswith(("scale", "round_to")))
+            if value and not 1 / LARGEST_AMOUNT <= value <= LARGEST_AMOUNT:
+                raise InputError(f"{name} must lie between 1e-100 and 1e100, not {value:g}")
+        checked[name] = value
+    if checked.get("overspend_risk", 0) >= 1:
+        raise InputError(
+            "overspend_risk is a probability below 1, such as 0.05 for 5%, "
+            f"not {checked['overspend_risk']:g}"
+        )
+    return checked

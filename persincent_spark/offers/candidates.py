@@ -1,0 +1,173 @@
+"""From checked rows to candidates: each individual's alternatives that beat her default socially.
+
+Only these can be offered, and with their log shares they hold all that the regulator knows.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.allocation import social_sign
+from persincent_spark.allocation.stand_ins import HEAVIEST
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Frame
+from persincent_spark.errors import InputError
+from persincent_spark.kernels.acceptance import log_shares
+from persincent_spark.kernels.draws import uniform
+from persincent_spark.kernels.grid import LARGEST_AMOUNT
+from persincent_spark.kernels.segments import Floats, Ints
+from persincent_spark.progress import stage
+from persincent_spark.tables.checks import (
+    Batch,
+    Findings,
+    Flag,
+    check,
+    label,
+    rejected_schema,
+    settle,
+)
+from persincent_spark.tables.rows import KEPT, Rows
+
+NEED = ("systematic_utility", "social", "chosen")
+PLACE = "_place"  # a row's place among its individual's, from 0
+LOG_SHARE = "_log_share"
+GAP = "_gap"  # the default's systematic utility less this one's, in units of the scale
+LOT = "_lot"  # a uniform draw from the individual's id: for samples and for ties
+REFUSED = "_refused"  # the highest amount that she refused for it; only after a first round
+LOT_STREAM = 600
+PAIR = ("individual", "alternative")
+OFFERED = (*PAIR, "incentive", "acceptance_probability", "gain", "default_alternative")
+
+
+@dataclass(frozen=True)
+class Population:
+    candidates: Frame
+    findings: Findings
+    least_gain: float
+    most_gain: float
+    rejected: Frame | None
+    valid: Frame | None  # if asked for: the valid individuals' rows
+
+
+@dataclass(frozen=True)
+class _Note:
+    findings: Findings
+    signs: Counter[str] = field(default_factory=Counter)
+    least_gain: float = np.inf
+    most_gain: float = 0.0
+
+    def merged(self, other: "_Note") -> "_Note":
+        least, most = min(self.least_gain, other.least_gain), max(self.most_gain, other.most_gain)
+        return _Note(self.findings + other.findings, self.signs + other.signs, least, most)
+
+
+def carried(schema: pa.Schema) -> list[str]:
+    """The input's columns that go with an offer."""
+    return [name for name in schema.names if name in ("weight", "group") or name.startswith(KEPT)]
+
+
+def weights(table: pa.Table) -> Floats:
+    """Each row's weight."""
+    if "weight" in table.column_names:
+        return arrays.to_numpy(table["weight"])
+    return np.ones(table.num_rows)
+
+
+def blocks(table: pa.Table) -> Iterator[Ints]:
+    """Row numbers, a column per individual in order of `PLACE`; a block for each column height."""
+    people = arrays.runs(table["individual"])
+    order = np.empty(people.rows, dtype=np.int64)
+    order[people.spread(people.starts) + arrays.to_numpy(table[PLACE])] = np.arange(people.rows)
+    for size in np.flatnonzero(np.bincount(people.sizes)):
+        yield order.take(people.starts[people.sizes == size] + np.arange(size)[:, None])
+
+
+def _own_faults(roles: Mapping[str, str], batch: Batch, flag: Flag) -> None:
+    for role in ("systematic_utility", "social", "utility", "weight"):
+        if role in batch.table.column_names:
+            size, limit = (
+                np.abs(batch.values(role)),
+                HEAVIEST if role == "weight" else LARGEST_AMOUNT,
+            )
+            huge = (size > limit) & (size < np.inf)
+            flag(f"{label(role, roles)} exceeds {limit:g} in size", huge, role)
+    if "utility" in roles:
+        utility, chosen = batch.values("utility"), batch.table["chosen"].fill_null(False)
+        best = batch.people.spread(batch.people.max(np.nan_to_num(utility, nan=-np.inf)))
+        problem = f"the chosen alternative does not have the highest {label('utility', roles)}"
+        flag(problem, arrays.to_numpy(chosen) & (utility < best), "utility")
+
+
+def _candidates(
+    roles: Mapping[str, str], scale: float, table: pa.Table
+) -> tuple[dict[str, pa.Table], _Note]:
+    checked = check(table, roles, partial(_own_faults, roles))
+    if not checked.findings.individuals:
+        return {"rejected": checked.rejected}, _Note(checked.findings)
+    batch = checked.batch.by_name()
+    people, table = batch.people, batch.table
+    default = people.spread(np.flatnonzero(batch.values("chosen")))
+    systematic, social = batch.values("systematic_utility"), batch.values("social")
+    gap, gain = (systematic.take(default) - systematic) / scale, social - social.take(default)
+
+    rows = np.flatnonzero(gain > 0)
+    owner, gain = people.owner.take(rows), gain.take(rows)
+    sizes = np.bincount(owner, minlength=len(people))
+    columns = {name: arrays.take(table[name], rows) for name in (*PAIR, *carried(table.schema))}
+    columns |= {
+        "default_alternative": arrays.take(table["alternative"], default.take(rows)),
+        "gain": gain,
+        PLACE: (np.arange(len(rows)) - (np.cumsum(sizes) - sizes).take(owner)).astype(np.int32),
+        LOG_SHARE: log_shares(people, -gap).take(rows),
+        GAP: gap.take(rows),
+        LOT: uniform(batch.person_hashes, 0, LOT_STREAM).take(owner),
+    }
+    gains = float(gain.min(initial=np.inf)), float(gain.max(initial=0.0))
+    note = _Note(checked.findings, social_sign.count_signs(batch), *gains)
+    return {"candidates": pa.table(columns), "valid": table, "rejected": checked.rejected}, note
+
+
+def find_candidates(rows: Rows, scale: float, *, keep_valid: bool = False) -> Population:
+    """Check the input, and find the candidates, in one pass."""
+    schema, number = rows.frame.schema, pa.float64()
+    _refuse_clashes(schema)
+    given = [schema.field(name) for name in (*PAIR, *carried(schema))]
+    default = schema.field("alternative").with_name("default_alternative")
+    added = [(name, number) for name in ("gain", LOG_SHARE, GAP, LOT)]
+    schemas = {"candidates": pa.schema([*given, default, (PLACE, pa.int32()), *added])}
+    if rows.options.drop_invalid:
+        schemas["rejected"] = rejected_schema(schema)
+    if keep_valid:
+        known = [schema.field(name) for name in (*NEED, "utility") if name in schema.names]
+        schemas["valid"] = pa.schema([*given, *known])
+    with stage("checking rows and finding better alternatives"):
+        kernel = partial(_candidates, dict(rows.roles), scale)
+        frames, note = rows.frame.scan(kernel, schemas, _Note.merged, by="individual")
+    findings = settle(note.findings if note else None, drop_invalid=rows.options.drop_invalid)
+    note = note or _Note(findings)
+    social_sign.warn_of_emissions(note.signs, rows.roles)
+    gains = note.least_gain, note.most_gain
+    return Population(
+        frames["candidates"], findings, *gains, frames.get("rejected"), frames.get("valid")
+    )
+
+
+def _refuse_clashes(schema: pa.Schema) -> None:
+    taken = [*OFFERED, "position", "weight", "group"]
+    for name in (name.removeprefix(KEPT) for name in schema.names if name.startswith(KEPT)):
+        if name.casefold() in taken:
+            raise InputError(
+                f"--keep {name}: the offers have their own column of that name; rename it in the "
+                "input"
+            )
+        taken.append(name.casefold())
+
+
+def as_offers(frame: Frame, *more: str) -> Frame:
+    """The columns of `offers/`."""
+    names = [*OFFERED, *more, *carried(frame.schema)]
+    return frame.select({name.removeprefix(KEPT): name for name in names})

@@ -1,0 +1,232 @@
+"""One round of offers, from what a regulator can know: never from `utility`."""
+
+import os
+from dataclasses import asdict, dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import pyarrow as pa
+
+from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.errors import InputError, warn
+from persincent_spark.kernels.grid import Grid, as_written
+from persincent_spark.offers.campaign import Campaign, given
+from persincent_spark.offers.candidates import NEED, PAIR, find_candidates
+from persincent_spark.offers.history import History, total_cost, total_gain
+from persincent_spark.offers.priced import priced_round
+from persincent_spark.offers.queue import queued_round
+from persincent_spark.offers.responses import accepted_offers
+from persincent_spark.offers.result import Offers, OfferSummary, open_offers
+from persincent_spark.progress import stage
+from persincent_spark.tables.options import TableOptions, split_options
+from persincent_spark.tables.rows import Rows, read_rows
+from persincent_spark.tables.sources import engine_for
+
+
+def offer(
+    table: Any,
+    budget: float,
+    *,
+    scale: float | None = None,
+    rule: str | None = None,
+    rounds: int | None = None,
+    overspend_risk: float | None = None,
+    min_incentive: float | None = None,
+    round_to: float | None = None,
+    previous: Offers | str | os.PathLike[str] | None = None,
+    responses: Any = None,
+    **options: Any,
+) -> Offers:
+    """One round of offers, within a `budget` that covers the whole campaign.
+
+    `scale` is the Gumbel scale of the random terms, in money. `rule` is "menu" (the default),
+    "single" or "paper". Offers are planned to rise over `rounds` rounds (1), and the campaign
+    passes the budget with a chance of at most `overspend_risk` (0.05).
+
+    For a later round, `previous` is the last one, or its folder, and `responses` is a table of
+    who accepted which alternative. Settings that are left out then stay as they were.
+    """
+    table_options, engine_options = split_options(options)
+    settings = given(
+        budget=budget,
+        scale=scale,
+        rule=rule,
+        rounds=rounds,
+        overspend_risk=overspend_risk,
+        min_incentive=min_incentive,
+        round_to=round_to,
+    )
+    engine = engine_for(table, engine_options, previous, responses)
+    with engine.closed_on_error():
+        return offer_on(engine, table, table_options, settings, previous, responses)
+
+
+@dataclass(frozen=True)
+class _Standing:
+    """Where the campaign stands before a round."""
+
+    number: int = 1
+    committed: Fraction = Fraction(0)
+    risk_taken: float = 0.0
+    history: History | None = None
+
+
+def offer_on(
+    engine: Engine,
+    table: Any,
+    options: TableOptions,
+    settings: dict[str, Any],
+    previous: Any,
+    responses: Any,
+) -> Offers:
+    """`settings` are as `given` returns them."""
+    if (previous is None) != (responses is None):
+        raise InputError(
+            "--previous and --responses go together. If nobody accepted, give a table with just "
+            "the header: individual,alternative"
+        )
+    last = None if previous is None else open_offers(previous, engine)
+    with stage("reading the input"):
+        rows = read_rows(table, options, engine, need=NEED)
+    campaign = Campaign.of(settings if last is None else _inherited(last.summary, settings), rows)
+    if campaign.rule == "paper" and (last or campaign.rounds > 1):
+        raise InputError(
+            "the paper's rule does not learn from refusals, so it has one round: for more, pass "
+            "--rule menu or --rule single"
+        )
+    population = find_candidates(rows, campaign.scale)
+    candidates, standing = population.candidates, _Standing()
+    if last is not None:
+        with stage("reading the responses"):
+            standing = _settled(last, responses, rows)
+        _warn_of_changes(last.summary, campaign, standing, population.findings.fingerprint)
+
+    grid, tables = campaign.grid, dict[str, Frame]()
+    if (history := standing.history) is not None:
+        candidates = history.remaining(candidates)
+        tables = {"accepted": history.accepted.tidy("individual"), "refused": history.refused}
+    if population.rejected is not None:
+        tables["rejected"] = population.rejected.tidy("individual")
+    if campaign.rule == "paper":
+        made = queued_round(candidates, campaign, rows)
+    else:
+        to_go = campaign.rounds - standing.number + 1
+        left = (as_written(campaign.budget) - standing.committed) // grid.unit if to_go > 0 else 0
+        terms = campaign.terms(max(left, 0), max(to_go, 1))
+        risk = round_risk(campaign, standing.risk_taken, terms.rounds)
+        made = priced_round(population, candidates, campaign, terms, risk)
+        made = replace(made, offers=made.offers.tidy("individual"))
+    tables["offers"] = made.offers
+    if made.reserve is not None:
+        tables["reserve"] = made.reserve
+
+    spend, overspent = made.spend, standing.committed > as_written(campaign.budget)
+    summary = OfferSummary(
+        offers=spend.offers,
+        expected_spend=float(spend.mean * grid.unit),
+        expected_gain=float(spend.gain),
+        overspend_risk=1.0 if overspent else made.risk,
+        individuals_offered=spend.individuals,
+        expected_acceptances=float(spend.acceptances),
+        spend_deviation=spend.deviation * float(grid.unit),
+        largest_spend=float(spend.most * grid.unit),
+        expected_later_spend=float(spend.later * grid.unit),
+        price=made.price,
+        round=standing.number,
+        budget=campaign.budget,
+        committed=float(standing.committed),
+        committed_gain=total_gain(history.accepted) if history else 0.0,
+        accepted=history.accepted.count() if history else 0,
+        risk_taken=standing.risk_taken,
+        individuals=population.findings.individuals,
+        rejected=population.findings.rejected,
+        settings={name: value for name, value in asdict(campaign).items() if name != "budget"},
+        scenario=dict(rows.metadata) if rows.metadata.get("drawn") else None,
+        columns=dict(rows.roles),
+        input={
+            "location": rows.location,
+            "fingerprint": population.findings.fingerprint,
+            "options": options.changed(),
+            "previous": location(engine, previous),
+            "responses": location(engine, responses),
+        },
+        money_decimals=grid.decimals,
+        engine=engine.name,
+    )
+    return Offers(summary, engine, tables)
+
+
+def round_risk(campaign: Campaign, taken: float, to_go: int) -> float:
+    """The most risk for the next round: an equal share of what earlier rounds have not run.
+
+    However the answers fall, the rounds' risks then add up to at most the campaign's.
+    """
+    return max(campaign.overspend_risk - taken, 0.0) / to_go
+
+
+def location(engine: Engine, table: Any) -> str | None:
+    return engine.locate(os.fspath(table))[1] if isinstance(table, str | os.PathLike) else None
+
+
+def _inherited(last: OfferSummary, settings: dict[str, Any]) -> dict[str, Any]:
+    kept = {name: last.settings.get(name) for name in Campaign.__dataclass_fields__}
+    kept |= {"budget": last.budget, "rounds": max(kept["rounds"] or 1, last.round + 1)}
+    return given(**kept) | settings
+
+
+def _settled(last: Offers, responses: Any, rows: Rows) -> _Standing:
+    """The standing once the last round's answers are in."""
+    summary, earlier = last.summary, last._history()
+    offers = _with_ids_of(rows, last._tables["offers"])
+    if earlier is not None:
+        earlier = History(_with_ids_of(rows, earlier.accepted), _with_ids_of(rows, earlier.refused))
+    taken = accepted_offers(responses, rows, offers, summary.round)
+    grid = Grid(summary.money_decimals)
+    committed = as_written(summary.committed) + total_cost(taken, grid) * grid.unit
+    # A round beyond the plan would have no risk left to run, so it starts afresh, with a warning.
+    planned = summary.round < summary.settings["rounds"]
+    risk = summary.risk_taken + summary.overspend_risk if planned else 0.0
+    history = History.after(earlier, summary.round, offers, taken)
+    return _Standing(summary.round + 1, committed, risk, history)
+
+
+def _with_ids_of(rows: Rows, earlier: Frame) -> Frame:
+    """An earlier round's table, with ids in the input's types: integers may differ in width."""
+    schema = earlier.schema
+    for role in PAIR:
+        before, now = schema.field(role).type, rows.frame.schema.field(role).type
+        if before != now and not (pa.types.is_integer(before) and now == pa.int64()):
+            raise InputError(
+                f"{role} was of type {before} in the last round, and is {now} in this input: read "
+                "it as it was read then (--text-ids keeps ids as text)"
+            )
+        schema = schema.set(schema.names.index(role), pa.field(role, now))
+    return earlier if schema == earlier.schema else earlier.map(_unchanged, schema)
+
+
+def _unchanged(table: pa.Table) -> pa.Table:
+    return table
+
+
+def _warn_of_changes(
+    last: OfferSummary, campaign: Campaign, standing: _Standing, fingerprint: str
+) -> None:
+    if fingerprint != last.input["fingerprint"]:
+        warn("the input is not the last round's: earlier answers are matched with it by id")
+    if campaign.budget != last.budget:
+        warn(
+            f"the budget was {last.budget:.15g} and is now {campaign.budget:.15g}. It covers the "
+            f"whole campaign: the {float(standing.committed):.15g} committed is taken from it"
+        )
+    if standing.committed >= as_written(campaign.budget):
+        warn(f"accepted offers cost {float(standing.committed):.15g}: no budget is left to offer")
+    elif standing.number > campaign.rounds:
+        warn(
+            f"round {last.round} was the last of --rounds {campaign.rounds}, so there are no new "
+            f"offers. To add a round, pass --rounds {standing.number}"
+        )
+    elif last.round >= last.settings["rounds"]:
+        warn(
+            f"round {last.round} was planned as the last: this one runs its risk of overspending "
+            "on top of the risk already run"
+        )

@@ -1,0 +1,117 @@
+"""Reading the real answers to a round, and matching them with its offers."""
+
+from collections.abc import Mapping
+from functools import partial, reduce
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Frame
+from persincent_spark.engines.expressions import ascending, col, lit
+from persincent_spark.errors import InputError
+from persincent_spark.offers.candidates import PAIR
+from persincent_spark.tables.rows import Rows
+from persincent_spark.tables.sources import open_source
+from persincent_spark.tables.typed import UNREADABLE, Kind, find_header, read_columns
+
+EXAMPLES = 10
+WHO, WHAT = "who", "what"  # the ids as written
+_TEXTS = pa.schema([(WHO, pa.string()), (WHAT, pa.string()), ("accepted", pa.bool_())])
+
+
+def _read(responses: Any, rows: Rows) -> Frame:
+    """Ids are read as written: the offers say what type they have."""
+    source = open_source(responses, rows.options, rows.frame.engine)
+    columns: dict[str, tuple[str, Kind]] = {}
+    for name, role in zip((WHO, WHAT), PAIR, strict=True):
+        header = find_header(source, role) or find_header(source, rows.roles[role])
+        if header is None:
+            raise InputError(
+                f"the responses have no column {role}, only {', '.join(source.headers)}"
+            )
+        columns[name] = header, "text"
+    # A list of offers with a yes or no beside each must not be read as all accepted.
+    if header := find_header(source, "accepted"):
+        columns["accepted"] = header, "flag"
+    return read_columns(source, columns, rows.options)
+
+
+def _as_ids(text: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Null where the text can be no id of this type."""
+    try:
+        if not pa.types.is_integer(kind):
+            return text.cast(kind)
+        # Whole numbers beside blanks come out of pandas as 2.0.
+        digits = pc.replace_substring_regex(pc.utf8_trim_whitespace(text), r"\.0*$", "")
+        whole = pc.if_else(pc.match_substring_regex(digits, r"^-?\d{1,19}$"), digits, None)
+        wide = whole.cast(pa.decimal128(20, 0))
+        half = 2 ** (kind.bit_width - 1)
+        ends = pa.array([str(-half), str(half)]).cast(wide.type)
+        fits = pc.and_(pc.greater_equal(wide, ends[0]), pc.less(wide, ends[1]))
+        return pc.if_else(fits, wide, None).cast(kind)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+        raise InputError(f"the responses' ids are not of the input's type: {error}") from None
+
+
+def _typed(kinds: Mapping[str, pa.DataType], table: pa.Table) -> pa.Table:
+    columns = {name: arrays.whole(table[name]) for name in table.column_names}
+    blank = pc.equal(pc.utf8_trim_whitespace(columns[WHAT]), "")
+    columns[WHAT] = pc.if_else(blank, None, columns[WHAT])
+    for name, role in zip((WHO, WHAT), PAIR, strict=True):
+        columns[role] = _as_ids(columns[name], kinds[role])
+    # An empty `accepted` is silence. One that cannot be read stays null, to be refused.
+    accepted = columns.get("accepted", columns[WHAT].is_valid()).fill_null(False)
+    unread = columns.get(UNREADABLE + "accepted")
+    columns["accepted"] = (
+        accepted if unread is None else pc.if_else(unread.is_null(), accepted, None)
+    )
+    return pa.table(columns)
+
+
+def accepted_offers(responses: Any, rows: Rows, offers: Frame, number: int) -> Frame:
+    """The rows of `offers`, those of round `number`, that `responses` accept."""
+    kinds = {role: offers.schema.field(role).type for role in PAIR}
+    schema = pa.schema([*_TEXTS, *kinds.items()])
+    answers = _read(responses, rows).map(partial(_typed, kinds), schema).materialize()
+
+    person, silent = ["individual"], col(WHAT).is_null()
+    strangers = answers.join(offers.select(person), person, "anti")
+    strangers = strangers.join(rows.frame.select(person), person, "anti").materialize()
+    known = answers.where(~col("individual").is_null())
+    known = known.join(strangers.select(person), person, "anti").materialize()
+    yes = known.where(col("accepted") & ~silent)
+    pairs = yes.total(PAIR, {"times": ("count", WHAT)}).select(PAIR).materialize()
+    counts = pairs.total(person, {"taken": ("count", "individual")})
+    blanks = known.where(silent).join(counts, person, "inner").select(schema.names)
+    declined = known.where(~col("accepted")).join(pairs, PAIR, "inner")
+    unoffered = yes.join(offers.select(PAIR), PAIR, "anti")
+    unclear = known.where(col("accepted").is_null())
+    faults = {
+        "is not in the input": strangers,
+        f"accepts what round {number} did not offer her": unoffered,
+        "accepts several alternatives": yes.join(counts.where(col("taken") > 1), person, "inner"),
+        "both accepts and refuses": blanks.union(declined),
+        "has an `accepted` that is not 1/0, true/false or yes/no": unclear,
+        "accepts, but names no alternative": known.where(silent & col("accepted")),
+    }
+    _refuse(faults)
+    return offers.join(pairs, PAIR, "inner").materialize()
+
+
+def _refuse(faults: Mapping[str, Frame]) -> None:
+    texts = {name: col(name).or_else("(empty)") for name in (WHO, WHAT)}
+    named = (frame.select(texts | {"problem": lit(problem)}) for problem, frame in faults.items())
+    found = reduce(lambda one, other: one.union(other), named).materialize()
+    if count := found.count():
+        first = found.sort(ascending(WHO, "problem", WHAT)).fetch(EXAMPLES).to_pylist()
+        lines = [
+            f"  individual {row[WHO][:80]} {row['problem']} (alternative {row[WHAT][:80]})"
+            for row in first
+        ]
+        raise InputError(
+            f"the responses cannot be used, for {count:,} row{'s' * (count != 1)}:\n"
+            + "\n".join(lines + ["  ..."] * (count > EXAMPLES))
+            + "\nList each individual who accepted once, with the alternative; leave out the rest."
+        )

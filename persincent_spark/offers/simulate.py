@@ -1,0 +1,238 @@
+"""Rules against the truth: how much of the perfect-information gain does each one keep?"""
+
+import math
+import os
+import statistics
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.allocation import cut
+from persincent_spark.allocation.curve import build_curve
+from persincent_spark.engines import arrays, storage
+from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.errors import InputError, require_count, warn
+from persincent_spark.kernels import draws
+from persincent_spark.kernels.hashing import mix
+from persincent_spark.offers.campaign import Campaign, given
+from persincent_spark.offers.candidates import NEED, PAIR, find_candidates
+from persincent_spark.offers.play import LOSS, Played, Player
+from persincent_spark.progress import stage
+from persincent_spark.tables.checks import Batch
+from persincent_spark.tables.options import TableOptions, split_options
+from persincent_spark.tables.publish import FORMAT_VERSION, publish_file, to_json
+from persincent_spark.tables.rows import Rows, read_rows
+from persincent_spark.tables.sources import engine_for
+
+KIND = "simulation"
+UTILITY_STREAM = 1000  # and one more for each replication
+FIGURES = tuple(each.name for each in fields(Played))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Performance:
+    """Means over the replications. With several, `intervals` hold each mean with 95% confidence."""
+
+    rule: str
+    rounds: int
+    spent: float
+    proposed: float
+    accepted: float
+    welfare_gain: float
+    share: float | None  # of the perfect-information gain
+    intervals: dict[str, tuple[float, float]] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulation:
+    """The result of `simulate`. The first four figures are those of the first rule."""
+
+    format_version: int = FORMAT_VERSION
+    kind: str = KIND
+    proposed: float
+    accepted: float
+    spent: float
+    welfare_gain: float
+    perfect_information_gain: float
+    budget: float
+    perfect_information: Performance
+    rules: list[Performance]
+    individuals: int
+    utilities: str  # "given" or "drawn"
+    settings: dict[str, Any]
+    scenario: dict[str, Any] | None
+    engine: str
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the JSON file that `write_report` reads."""
+        with publish_file(*storage.locate(os.fspath(path)), overwrite=overwrite) as file:
+            file.write(to_json(self.to_dict()).encode() + b"\n")
+
+
+def simulate(
+    table: Any,
+    budget: float,
+    *,
+    scale: float | None = None,
+    rule: str | Sequence[str] = "menu",
+    rounds: int | Sequence[int] = 1,
+    overspend_risk: float | None = None,
+    min_incentive: float | None = None,
+    round_to: float | None = None,
+    seed: int = 0,
+    replications: int = 1,
+    true_scale: float | None = None,
+    **options: Any,
+) -> Simulation:
+    """Play each `rule`, over each number of `rounds`, never spending more than `budget`.
+
+    The settings are those of `offer`. The truth is the table's `utility`. Without one, or with
+    several `replications` or a `true_scale` (by default, `scale`), it is drawn from `seed`, given
+    each individual's default.
+    """
+    table_options, engine_options = split_options(options)
+    settings = given(
+        budget=budget,
+        scale=scale,
+        overspend_risk=overspend_risk,
+        min_incentive=min_incentive,
+        round_to=round_to,
+    )
+    plays, truth = _plays(rule, rounds), _Truth(seed, replications, **given(true_scale=true_scale))
+    with engine_for(table, engine_options) as engine, engine.closed_on_error():
+        return _simulate_on(engine, table, table_options, settings, plays, truth)
+
+
+@dataclass(frozen=True)
+class _Truth:
+    seed: int
+    replications: int
+    true_scale: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("seed", 0), ("replications", 1)):
+            object.__setattr__(self, name, require_count(name, getattr(self, name), least=least))
+        if self.seed > draws.LARGEST_SEED:
+            raise InputError(f"seed must be at most {draws.LARGEST_SEED}, not {self.seed}")
+
+
+def _plays(rule: Any, rounds: Any) -> list[tuple[str, int]]:
+    """Each rule with each number of rounds. The paper's has only one."""
+    rules = [each.strip() for each in rule.split(",")] if isinstance(rule, str) else rule
+    names, counts = (list(v) if isinstance(v, Sequence) else [v] for v in (rules, rounds))
+    plays = [given(rule=name or "", rounds=count or 0) for name in names for count in counts]
+    if not plays:
+        raise InputError("name at least one rule, and one number of rounds")
+    if set(names) == {"paper"} and set(counts) != {1}:
+        raise InputError("the paper's rule does not learn from refusals, so it has one round")
+    pairs = ((each["rule"], 1 if each["rule"] == "paper" else each["rounds"]) for each in plays)
+    return list(dict.fromkeys(pairs))
+
+
+def _simulate_on(
+    engine: Engine,
+    table: Any,
+    options: TableOptions,
+    settings: dict[str, Any],
+    plays: list[tuple[str, int]],
+    truth: _Truth,
+) -> Simulation:
+    with stage("reading the input"):
+        rows = read_rows(table, replace(options, keep=()), engine, need=NEED, optional=["utility"])
+    if "utility" in rows.roles and (truth.replications > 1 or truth.true_scale):
+        warn("with --replications or --true-scale, utilities are drawn: the input's are not used")
+        frame = rows.frame.select(
+            n for n in rows.frame.schema.names if n.split(":")[-1] != "utility"
+        )
+        roles = {role: header for role, header in rows.roles.items() if role != "utility"}
+        rows = replace(rows, frame=frame, roles=roles)
+    campaign, drawn = Campaign.of(settings, rows), "utility" not in rows.roles
+    population = find_candidates(rows, campaign.scale, keep_valid=True)
+    assert population.valid is not None
+    players = [Player(replace(campaign, rule=r, rounds=n), population, rows) for r, n in plays]
+
+    results: list[list[Played]] = []
+    for number in range(truth.replications):
+        with stage(f"replication {number + 1} of {truth.replications}"):
+            scale = (truth.true_scale or campaign.scale) if drawn else None
+            world = _world(population.valid, scale, truth.seed, number)
+            losses = world.select([*PAIR, LOSS])
+            turns = int(mix(np.array([number], np.uint64))[0]) ^ truth.seed
+            played = [player.play(losses, turns) for player in players]
+            results.append([_perfect(world, campaign, rows), *played])
+    perfect, *others = zip(*results, strict=True)
+    rules = [_performance(*play, runs, perfect) for play, runs in zip(plays, others, strict=True)]
+    best = _performance("perfect information", 1, perfect, perfect)
+    shown = {k: v for k, v in asdict(campaign).items() if k not in ("budget", "rule", "rounds")}
+    return Simulation(
+        **{name: getattr(rules[0], name) for name in FIGURES},
+        perfect_information_gain=best.welfare_gain,
+        budget=campaign.budget,
+        perfect_information=best,
+        rules=rules,
+        individuals=population.findings.individuals,
+        utilities="drawn" if drawn else "given",
+        settings=shown | asdict(truth),
+        scenario=dict(rows.metadata) if rows.metadata.get("drawn") else None,
+        engine=engine.name,
+    )
+
+
+def _with_truth(scale: float | None, seed: int, number: int, table: pa.Table) -> pa.Table:
+    """Add `LOSS`, and first a drawn `utility` if there is a `scale` to draw at."""
+    batch = Batch.of(table).by_name()
+    table, people, chosen = batch.table, batch.people, batch.values("chosen")
+    if scale is not None:
+        noise = draws.gumbel(mix(batch.row_hashes()), seed, UTILITY_STREAM + number)
+        systematic = batch.values("systematic_utility")
+        relative = (systematic - people.spread(people.max(systematic))) / scale
+        drawn = draws.given_choice(relative, chosen, people, noise) * scale
+        utility = draws.rounded(drawn, chosen, people, draws.decimals_for(scale))
+        table = table.append_column("utility", pa.array(utility))
+    utility = arrays.to_numpy(table["utility"])
+    return table.append_column(LOSS, pa.array(people.spread(utility[chosen]) - utility))
+
+
+def _world(valid: Frame, scale: float | None, seed: int, number: int) -> Frame:
+    kept = [f for f in valid.schema if f.name in (*PAIR, "social", "weight")]
+    schema = pa.schema([*kept, ("utility", pa.float64()), (LOSS, pa.float64())])
+    return valid.map(
+        partial(_with_truth, scale, seed, number), schema, by="individual"
+    ).materialize()
+
+
+def _perfect(world: Frame, campaign: Campaign, rows: Rows) -> Played:
+    """The main job on the true utilities. As in the paper, every step is an offer accepted."""
+    known = world.select(name for name in world.schema.names if name != LOSS)
+    roles = {name: rows.roles.get(name, name) for name in known.schema.names}
+    curve = build_curve(Rows(known, roles, TableOptions()), campaign.round_to).curve
+    found = cut.figures(curve, cut.at_budget(curve, campaign.budget), campaign.budget)
+    return Played(found.spent, found.steps, found.steps, found.welfare_gain)
+
+
+def _performance(
+    rule: str, rounds: int, runs: Sequence[Played], perfect: Sequence[Played]
+) -> Performance:
+    values = {name: [getattr(each, name) for each in runs] for name in FIGURES}
+    means = {name: statistics.mean(each) for name, each in values.items()}
+    best = [each.welfare_gain for each in perfect]
+    share = means["welfare_gain"] / statistics.mean(best) if any(best) else None
+    intervals = None
+    if len(runs) > 1:
+        from scipy.special import stdtrit
+
+        if share is not None:  # a ratio of means, made linear about its estimate
+            pairs = zip(values["welfare_gain"], best, strict=True)
+            level = statistics.mean(best)
+            values["share"] = [share + (gain - share * most) / level for gain, most in pairs]
+        reach = float(stdtrit(len(runs) - 1, 0.975)) / math.sqrt(len(runs))
+        spreads = {n: (statistics.fmean(v), reach * statistics.stdev(v)) for n, v in values.items()}
+        intervals = {n: (max(mean - by, 0.0), mean + by) for n, (mean, by) in spreads.items()}
+    return Performance(rule=rule, rounds=rounds, **means, share=share, intervals=intervals)
