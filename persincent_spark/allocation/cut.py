@@ -1,5 +1,6 @@
 """Cutting the curve: a look-up finds the split item, and the allocation follows from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -7,16 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.curve import (
-    GAINED,
-    NEXT,
-    ORDER,
-    PEOPLE,
-    RANK,
-    SHIFTED,
-    SPENT,
-    Curve,
-)
+from persincent_spark.allocation.columns import GAINED, NEXT, ORDER, PEOPLE, RANK, SHIFTED, SPENT
+from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.summary import Figures, SplitItem
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Frame
@@ -64,8 +57,9 @@ def at_steps(curve: Curve, steps: int) -> Cut:
     return _cut(curve, STEP, min(steps, curve.ordered.length))
 
 
-def least_efficiency(price: float) -> float:
-    return (1 - PRICE_TOLERANCE) / price if price else np.inf
+def least_efficiency(price: float, *, strict: bool = False) -> float:
+    """The threshold for steps that cost `price` at most, or less than that if `strict`."""
+    return (1 + (PRICE_TOLERANCE if strict else -PRICE_TOLERANCE)) / price if price else np.inf
 
 
 def at_price(curve: Curve, price: float) -> Cut:
@@ -136,9 +130,15 @@ def figures(curve: Curve, cut: Cut, budget: float | None) -> Figures:
     )
 
 
-def allocation(curve: Curve, cut: Cut) -> Frame:
+def held(starts: Frame, steps: Frame, is_taken: Callable[[Expr, Expr], Expr]) -> Frame:
     """Each individual's row whose step is taken and whose next step is not: a filter, no join."""
-    staying = curve.starts.where(~cut.is_taken(col(NEXT), lit(1)))
-    reached = curve.any_order.where(cut.is_taken(col("efficiency"), col(RANK)))
-    moved = reached.where(~cut.is_taken(col(NEXT), col(RANK) + 1))
-    return staying.select(curve.columns).union(moved).tidy("individual")
+    staying = starts.where(~is_taken(col(NEXT), lit(1)))
+    moved = steps.where(is_taken(col("efficiency"), col(RANK)))
+    moved = moved.where(~is_taken(col(NEXT), col(RANK) + 1))
+    return (
+        staying.select(n for n in starts.schema.names if n != NEXT).union(moved).tidy("individual")
+    )
+
+
+def allocation(curve: Curve, cut: Cut) -> Frame:
+    return held(curve.starts, curve.any_order, cut.is_taken)

@@ -7,7 +7,8 @@ from typing import Any
 
 from persincent_spark import __version__
 from persincent_spark.allocation import cut
-from persincent_spark.allocation.curve import SPENT, Curve
+from persincent_spark.allocation.columns import SPENT
+from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.summary import Summary
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col
@@ -56,7 +57,7 @@ def answer(
         greedy=None,
         search=None,
         changes=None,
-        settings=summary.settings | {"exact": False, "query": {name: value}},
+        settings={"round_to": summary.settings["round_to"], "exact": False, "query": {name: value}},
         engine=curve.starts.engine.name,
         engine_reason=curve.starts.engine.reason,
         stage_seconds=seconds,

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.choices import Choices, check_for
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.summary import Summary
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.errors import InputError
-from persincent_spark.tables.checks import Findings, check
+from persincent_spark.tables.checks import Findings
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.rows import Rows, read_rows
 
@@ -42,6 +42,10 @@ class Recorded:
             checking, schemas, partial(_merge, merge), by="individual"
         )
         findings, results = note or (Findings(), [])
+        self.confirm(findings)
+        return frames, results[0]
+
+    def confirm(self, findings: Findings) -> None:
         invalid = findings.faults and not self.rows.options.drop_invalid
         if invalid or findings.fingerprint != self.fingerprint:
             detail = f"\n{findings.describe()}" if invalid else ""
@@ -49,7 +53,6 @@ class Recorded:
                 f"{self.rows.location or 'this table'} is not the run's input: its fingerprint is "
                 f"{findings.fingerprint}, and the run's is {self.fingerprint}{detail}"
             )
-        return frames, results[0]
 
     def fold(self, kernel: Callable[[Choices], T], merge: Callable[[T, T], T]) -> T:
         return self.scan(lambda choices: ({}, kernel(choices)), {}, merge)[1]
@@ -61,7 +64,7 @@ def _checking(
     grids: Grids,
     table: pa.Table,
 ) -> tuple[Mapping[str, pa.Table], tuple[Findings, list[T]]]:
-    checked = check(table, roles)
+    checked = check_for(grids, table, roles)
     if not checked.findings.individuals:
         return {}, (checked.findings, [])
     tables, result = kernel(Choices.of(checked.batch, grids))

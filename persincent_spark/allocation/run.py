@@ -1,11 +1,13 @@
 """A run: an allocation, and the whole curve from which any other can be read."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, cached_property
+from html import escape
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 from persincent_spark.allocation import query
 from persincent_spark.allocation.curve import Curve
@@ -14,6 +16,7 @@ from persincent_spark.allocation.summary import KIND, Summary
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import ascending
 from persincent_spark.engines.options import EngineOptions
+from persincent_spark.engines.storage import is_remote, locate
 from persincent_spark.errors import InputError
 from persincent_spark.progress import stage
 from persincent_spark.tables.options import split_options
@@ -22,6 +25,7 @@ from persincent_spark.tables.sources import engine_for
 from persincent_spark.tables.spreadsheet import write_csv
 
 FORMATS = ("parquet", "csv")
+CSV = "allocation.csv"
 
 
 class Run:
@@ -38,11 +42,13 @@ class Run:
         curve: Curve,
         tables: Mapping[str, Callable[[], Frame]],
         source: Any = None,
+        folder: str | None = None,
     ) -> None:
         self.summary = summary
         self._engine, self._curve = engine, curve
         self._tables = {name: cache(make) for name, make in tables.items()}
         self._source = source  # the input, if it was a table in memory
+        self._folder = folder  # where this very run was opened from
 
     @cached_property
     def allocation(self) -> Any:
@@ -109,6 +115,15 @@ class Run:
     ) -> None:
         self.close()
 
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align: left">{1}</{0}>'
+        rows = (
+            f"<tr>{cell.format('th', escape(name))}{cell.format('td', escape(text))}</tr>"
+            for name, text in self.summary.lines()
+        )
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.summary.caveats())
+        return f"<table>{''.join(rows)}</table>{notes}"
+
     def __repr__(self) -> str:
         summary = self.summary
         return (
@@ -128,14 +143,18 @@ def write_run(run: Run, staging: Staging, format: str) -> None:
         for name in run._tables:
             run._table(name).write(f"{staging.path}/{name}")
         if format == "csv":
-            listed = run._table("allocation").sort(ascending("individual"))
-            with staging.storage.create(f"{staging.path}/allocation.csv") as file:
-                write_csv(listed.batches(), listed.schema, file)
+            with staging.storage.create(f"{staging.path}/{CSV}") as file:
+                write_allocation_csv(run, file)
     run.summary = replace(run.summary, stage_seconds=seconds)
     if "changes" in run._tables:
         written = run._engine.read_parquet([f"{staging.path}/changes"])
         run.summary = replace(run.summary, changes=query.count_changes(written))
     staging.summary = run.summary.to_dict()
+
+
+def write_allocation_csv(run: Run, file: BinaryIO) -> None:
+    listed = run._table("allocation").sort(ascending("individual"))
+    write_csv(listed.batches(), listed.schema, file)
 
 
 def open_run(path: str | os.PathLike[str], engine: Engine) -> Run:
@@ -156,7 +175,26 @@ def open_run(path: str | os.PathLike[str], engine: Engine) -> Run:
         return lambda: engine.read_parquet([f"{folder}/{name}"])
 
     names = [name for name in ("allocation", "changes", "rejected") if name in present]
-    return Run(summary, engine, curve, {name: reader(name) for name in names})
+    return Run(summary, engine, curve, {name: reader(name) for name in names}, folder=folder)
+
+
+@contextmanager
+def opened(
+    run: Run | str | os.PathLike[str], table: Any, options: Mapping[str, Any], *outputs: Any
+) -> Iterator[Run]:
+    """A run as it is, or a folder's for the length of the block, on an engine fit for its input.
+
+    `table` is the input if the caller gave it again, and `options` are engine options.
+    """
+    (chosen,) = split_options(options, EngineOptions)
+    if isinstance(run, Run):
+        yield run
+        return
+    path = os.fspath(run)
+    if table is None and not is_remote(path):
+        table = read_summary(*locate(path), KIND)[0].get("input", {}).get("location")
+    with engine_for(path if table is None else table, chosen, path, *outputs) as engine:
+        yield open_run(path, engine)
 
 
 def load(path: str | os.PathLike[str], **options: Any) -> Run:

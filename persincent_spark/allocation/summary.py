@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from persincent_spark import __version__
+from persincent_spark.formats import number
 from persincent_spark.tables.publish import FORMAT_VERSION
 
 KIND = "run"
@@ -78,6 +79,67 @@ class Summary(Figures):
     engine_reason: str
     stage_seconds: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+
+    def lines(self) -> list[tuple[str, str]]:
+        """The main figures, labelled and rounded for reading."""
+        money, welfare = self.money_unit, self.welfare_unit
+        per = f"{money + ' ' if money else ''}per {welfare or 'unit of welfare'}"
+        limit = "no limit" if self.budget is None else f"budget {number(self.budget, money)}"
+        shifted = f"{self.shifted:,} of {self.individuals:,} individuals"
+        if "weight" in self.columns:
+            shifted += (
+                f", standing for {number(self.people_shifted)} of {number(self.people)} people"
+            )
+        gap = f"at most {number(self.gap_bound, welfare)} more is possible"
+        rows = [
+            ("Spent", f"{number(self.spent, money)} ({limit})"),
+            ("Welfare gain", number(self.welfare_gain, welfare)),
+            ("Shifted", f"{shifted} ({self.people_shifted / (self.people or 1):.2%})"),
+            ("Steps", f"{self.steps:,} of {self.total_steps:,}"),
+            ("Optimum", "reached" if self.optimal else gap),
+        ]
+        if self.spent > 0 and self.welfare_gain > 0:
+            rows.append(("Average price", number(self.spent / self.welfare_gain, per)))
+        if self.split_item:
+            item = f"{self.split_item.individual} to {self.split_item.alternative}"
+            rows.append(
+                ("Marginal price", f"{number(self.marginal_price, per)} (split item: {item})")
+            )
+        if self.greedy:
+            name = "Greedy" if self.method == "exact" else "Without limits"
+            gain, spent = (
+                number(self.greedy.welfare_gain, welfare),
+                number(self.greedy.spent, money),
+            )
+            rows.append((name, f"gains {gain} for {spent}"))
+        if self.search and self.search["stopped_by"]:
+            rows.append(
+                ("Search", f"stopped by the {self.search['stopped_by']}; this is the best found")
+            )
+        if self.cost_of_limits is not None:
+            rows.append(("Cost of limits", number(self.cost_of_limits, welfare)))
+        if self.changes:
+            rows.append(("Changes", ", ".join(f"{n:,} {kind}" for kind, n in self.changes.items())))
+        if self.rejected:
+            rows.append(("Set aside", f"{self.rejected:,} invalid individuals, in rejected/"))
+        roles = (
+            role if role == header else f"{role} = {header}"
+            for role, header in self.columns.items()
+        )
+        return [
+            *rows,
+            ("Columns", ", ".join(roles)),
+            ("Engine", f"{self.engine} ({self.engine_reason})"),
+        ]
+
+    def caveats(self) -> list[str]:
+        if not self.scenario:
+            return []
+        whose = " for a synthetic population" if self.scenario.get("synthetic") else ""
+        return [
+            f"This is a scenario, not a payment list: the utilities were drawn at random{whose}, "
+            "and another seed pays other people. For offers to send, use `persincent offer`."
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         return {"format_version": self.format_version} | asdict(self)

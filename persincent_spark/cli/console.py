@@ -1,7 +1,6 @@
 """What a person sees: progress and warnings on standard error, the answer on standard output."""
 
 import logging
-import math
 import os
 import re
 import sys
@@ -13,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from persincent_spark.errors import PersincentWarning
+from persincent_spark.formats import number as number
 from persincent_spark.progress import log
 
 
@@ -44,18 +44,6 @@ class Outcome:
     data: Mapping[str, Any]
     blocks: Sequence[str | Table]
     status: int = 0
-
-
-def number(value: float | None, unit: str | None = None) -> str:
-    """Rounded for reading: two decimals, or more to keep four digits."""
-    if value is None:
-        return "none"
-    if value and not 1e-6 <= abs(value) < 1e15:
-        text = f"{value:.4g}"
-    else:
-        decimals = max(2, 3 - math.floor(math.log10(abs(value)))) if value else 2
-        text = re.sub(r"\.0+$|(\.\d\d\d*?)0+$", r"\1", f"{value + 0.0:,.{decimals}f}")
-    return f"{text} {unit}" if unit else text
 
 
 def _harmless(text: str) -> str:

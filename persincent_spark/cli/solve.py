@@ -1,10 +1,12 @@
 """`persincent solve`."""
 
 import argparse
+from dataclasses import fields, replace
 
 from persincent_spark.cli import arguments, run_text
 from persincent_spark.cli.console import Outcome
 from persincent_spark.engines.options import EngineOptions
+from persincent_spark.errors import InputError
 from persincent_spark.tables.options import TableOptions
 
 HELP = "allocate incentives within a budget, and draw the welfare curve"
@@ -14,10 +16,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("input", type=arguments.path, metavar="INPUT", help="a row per individual and alternative")
     add("--budget", type=float, metavar="Q", help="the most to spend (default: no limit)")
+    add("--exact", action="store_true", help="go on to the proven optimum")
+    add("--time-limit", type=float, metavar="SECONDS", help="for that search (default: 60)")
+    add("--memory-limit", type=float, metavar="MB", help="for that search (default: 1024)")
+    add("--group-budgets", type=arguments.path, metavar="FILE", help="group, min_spend, max_spend")
     add("--round-to", type=float, metavar="U", help="round incentives up to multiples of U")
     add("--money-unit", metavar="LABEL", help="such as EUR")
     add("--welfare-unit", metavar="LABEL", help="such as 'kg CO2'")
     arguments.add_output(parser, "RUN", "the run folder to write")
+    add("--out-table", metavar="NAME", help="also write the allocation to a catalogue table")
     arguments.add_format(parser)
     arguments.add_options(parser, TableOptions, "reading the input")
 
@@ -29,13 +36,24 @@ def run(args: argparse.Namespace) -> Outcome:
     from persincent_spark.tables.publish import publish_folder
     from persincent_spark.tables.sources import engine_for
 
-    problem = Problem(args.budget, args.round_to, args.money_unit, args.welfare_unit)
-    options = arguments.options(args, TableOptions)
-    with engine_for(args.input, arguments.options(args, EngineOptions), args.out) as engine:
-        inputs = [engine.locate(args.input)[1]]
+    problem = Problem(**{each.name: getattr(args, each.name) for each in fields(Problem)})
+    options, chosen = (
+        arguments.options(args, TableOptions),
+        arguments.options(args, EngineOptions),
+    )
+    if args.out_table and chosen.engine == "auto":
+        chosen = replace(chosen, engine="spark")
+    with engine_for(args.input, chosen, args.out, args.group_budgets) as engine:
+        if args.out_table:
+            if args.input.casefold() == f"table:{args.out_table}".casefold():
+                raise InputError(f"{args.out_table} is the input, so it will not be replaced")
+            engine.check_table(args.out_table, overwrite=args.overwrite)
+        inputs = [engine.locate(path)[1] for path in (args.input, args.group_budgets) if path]
         with publish_folder(
             engine, args.out, KIND, overwrite=args.overwrite, inputs=inputs, lend_scratch=True
         ) as staging:
             solved = solve_on(engine, args.input, options, problem)
             write_run(solved, staging, args.format)
+            if args.out_table:
+                solved._table("allocation").write_table(args.out_table, overwrite=args.overwrite)
     return run_text.outcome(solved.summary, args.out)

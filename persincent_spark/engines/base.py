@@ -7,11 +7,13 @@ are cut differently on each engine, so a kernel's result must not depend on wher
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from types import TracebackType
 from typing import Any, Literal, Self, TypeVar
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from persincent_spark.engines.expressions import Expr, Order, ascending, col
 from persincent_spark.engines.storage import Storage
@@ -139,13 +141,21 @@ class Ordered:
     def cut(self, column: str, bound: float, *, falling: bool = False) -> pa.Table:
         """The last row whose `column` is at most `bound` (at least, if `falling`), and the next.
 
-        Either may be absent. The result may hold further neighbours, always in order.
+        Either may be absent.
         """
         within = col(column) >= bound if falling else col(column) <= bound
         found = self.frame.where(within).total([], {"last": ("max", STEP)}).fetch()
         last = found["last"][0].as_py() or 0
         pair = self.frame.where((col(STEP) >= last) & (col(STEP) <= last + 1))
         return pair.fetch().sort_by(list(ascending(STEP)))
+
+
+def around(rows: pa.Table, column: str, bound: float, falling: bool) -> pa.Table:
+    """Of these rows, in any order, the two on either side of the cut."""
+    within = (pc.greater_equal if falling else pc.less_equal)(rows[column], bound)
+    steps = rows[STEP]
+    ends = [pc.max(steps.filter(within)).as_py(), pc.min(steps.filter(pc.invert(within))).as_py()]
+    return rows.filter(pc.is_in(steps, pa.array(ends, steps.type))).sort_by(STEP)
 
 
 class Engine(ABC):
@@ -205,6 +215,16 @@ class Engine(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release cached and intermediate data. The Spark session is left running."""
+
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        """For work whose result keeps the engine open."""
+        try:
+            yield
+        except BaseException:
+            self.cancel()
+            self.close()
+            raise
 
     def __enter__(self) -> Self:
         return self

@@ -30,6 +30,7 @@ _SQL = {
     "coalesce": "coalesce({}, {})",
     "if_else": "if({}, {}, {})",
     "float": "CAST({} AS DOUBLE)",
+    "text": "CAST({} AS STRING)",
 }
 
 
@@ -71,6 +72,10 @@ class Expr:
     def as_float(self) -> "Expr":
         return Expr("float", (self,))
 
+    def as_text(self) -> "Expr":
+        """For integers, which both engines spell alike."""
+        return Expr("text", (self,))
+
     def choose(self, if_true: Any, if_false: Any) -> "Expr":
         return Expr("if_else", (self, lit(if_true), lit(if_false)))
 
@@ -81,8 +86,10 @@ class Expr:
         if self.op == "lit":
             return self.args[0]
         operands = [argument.evaluate(column) for argument in self.args]
-        if self.op == "float":
-            return pc.cast(operands[0], pa.float64(), safe=False)
+        if self.op in ("float", "text"):
+            return pc.cast(
+                operands[0], pa.float64() if self.op == "float" else pa.string(), safe=False
+            )
         return pc.call_function(self.op, operands)
 
     def type_in(self, schema: pa.Schema) -> pa.DataType:

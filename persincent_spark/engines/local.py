@@ -107,38 +107,45 @@ class LocalFrame(Frame):
 
     def _take(self, rows: Ints) -> "LocalFrame":
         def gather(name: str) -> Column:
-            source = sorting.gatherable(self.column(name))
-            kind = self.schema.field(name).type
-            if source.type == kind:
+            column = self.column(name)
+            if len(rows) <= 2:  # a look-up should not copy the column
+                return pa.chunked_array(
+                    [arrays.whole(column.slice(row, 1)) for row in rows], column.type
+                )
+            source = sorting.gatherable(column)
+            if source.type == column.type:
                 return arrays.take(source, rows)
             parts = sorting.slices(pa.array(rows))
-            return pa.chunked_array([source.take(part).cast(kind) for part in parts], kind)
+            return pa.chunked_array([source.take(p).cast(column.type) for p in parts], column.type)
 
         return LocalFrame(self.engine, self.schema, len(rows), gather)
 
+    def _order(self, order: Order) -> Ints:
+        return sorting.sort_order({name: self.column(name) for name, _ in order}, order)
+
     def sort(self, order: Order) -> "LocalFrame":
-        return self._take(sorting.sort_order({name: self.column(name) for name, _ in order}, order))
+        return self._take(self._order(order))
 
     def tidy(self, key: str) -> Frame:
         return self if sorting.is_sorted(self.column(key)) else self.sort(ascending(key))
 
     def accumulate(self, order: Order, running: Mapping[str, tuple[str, int]]) -> Ordered:
-        ordered = self.sort(order)
+        rows = self._order(order)
 
         def compute(name: str) -> Column:
             if name == STEP:
                 return pa.array(np.arange(1, self._rows + 1))
             if name not in running:
-                return ordered.column(name)
+                return self._take(rows).column(name)
             source, start = running[name]
-            totals = np.cumsum(arrays.to_numpy(ordered.column(source)), dtype=np.int64)
+            totals = np.cumsum(arrays.to_numpy(self._take(rows).column(source)), dtype=np.int64)
             totals += start
             return pa.array(totals)
 
         schema = pa.schema([*self.schema, *((name, pa.int64()) for name in (STEP, *running))])
         frame = LocalFrame(self.engine, schema, self._rows, compute)
         in_parallel(frame.column, running)
-        return _Searchable(frame, self._rows, ordered=frame)
+        return _Searchable(frame, self._rows, self, rows)
 
     def materialize(self) -> Frame:
         return self.of(self.engine, self.fetch())
@@ -179,13 +186,19 @@ class LocalFrame(Frame):
 
 @dataclass(frozen=True)
 class _Searchable(Ordered):
-    ordered: LocalFrame
+    frame: LocalFrame
+    source: LocalFrame
+    order: Ints
 
     def cut(self, column: str, bound: float, *, falling: bool = False) -> pa.Table:
-        values, sign = self.ordered.column(column), -1 if falling else 1
+        values, sign = self.frame.column(column), -1 if falling else 1
         within = bisect_right(values, sign * bound, key=lambda value: sign * value.as_py())
-        rows = np.arange(max(within - 1, 0), min(within + 1, self.length))
-        return self.ordered._take(rows).fetch()
+        places = np.arange(max(within - 1, 0), min(within + 1, self.length))
+        given, added = self.source._take(self.order[places]), self.frame._take(places)
+        columns = [
+            (given if n in given.schema.names else added).column(n) for n in added.schema.names
+        ]
+        return pa.Table.from_arrays(columns, schema=self.frame.schema)
 
 
 class LocalEngine(Engine):

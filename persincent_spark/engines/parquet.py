@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from persincent_spark.engines import arrays
-from persincent_spark.engines.base import STEP, Frame, Ordered
+from persincent_spark.engines.base import STEP, Ordered, around
 from persincent_spark.engines.sorting import in_parallel
 from persincent_spark.engines.storage import Storage
 from persincent_spark.errors import InputError
@@ -71,36 +71,42 @@ def write_folder(table: pa.Table, storage: Storage, folder: str) -> None:
 
 @dataclass(frozen=True)
 class SortedFiles(Ordered):
-    """Searches the footers' statistics, and reads only the row groups on either side of a cut."""
+    """Searches the footers' statistics, and reads only the row groups at and around a cut."""
 
-    frame: Frame
-    length: int
     storage: Storage
     folder: str
 
     def cut(self, column: str, bound: float, *, falling: bool = False) -> pa.Table:
+        sign = -1 if falling else 1
+        within, across, beyond = [], [], []
         with damage_named(self.folder):
-            groups = sorted(self._groups(column))
-            if any(first is None for _, first, *_ in groups):
-                return super().cut(column, bound, falling=falling)
-            opened = sum(high >= bound if falling else low <= bound for _, low, high, *_ in groups)
+            for steps, values, place in self._groups(column):
+                if not (steps and values and steps.has_min_max and values.has_min_max):
+                    return super().cut(column, bound, falling=falling)
+                low, high = sorted((sign * values.min, sign * values.max))
+                if high <= sign * bound:
+                    within.append((steps.max, place))
+                elif low > sign * bound:
+                    beyond.append((steps.min, place))
+                else:
+                    across.append((0, place))
             tables = [self.frame.schema.empty_table()]
-            for *_, path, index in groups[max(opened - 1, 0) : opened + 1]:
+            # Rows need not be in order across row groups: Spark's copy of a curve is not.
+            for _, (path, index) in (*sorted(within)[-1:], *across, *sorted(beyond)[:1]):
                 with self.storage.open(path) as file:
                     rows = pq.ParquetFile(file).read_row_group(index)
                 tables.append(arrays.conform(rows, self.frame.schema))
-        return pa.concat_tables(tables)
+        return around(pa.concat_tables(tables), column, bound, falling)
 
-    def _groups(self, column: str) -> Iterator[tuple[int, Any, Any, str, int]]:
-        """Each row group's first step, least and greatest `column`, file and number."""
+    def _groups(self, column: str) -> Iterator[tuple[Any, Any, tuple[str, int]]]:
+        """Each row group's statistics for STEP and `column`, and its file and number."""
         for entry in self.storage.data_files(self.folder):
             with self.storage.open(entry.path) as file:
                 footer = pq.read_metadata(file)
             leaves = [footer.schema.column(i).path for i in range(footer.num_columns)]
             for index in range(footer.num_row_groups):
-                group = footer.row_group(index)
-                step, key = (group.column(leaves.index(name)).statistics for name in (STEP, column))
-                if step and key and step.has_min_max and key.has_min_max:
-                    yield step.min, key.min, key.max, entry.path, index
-                elif group.num_rows:
-                    yield 0, None, None, entry.path, index
+                if (group := footer.row_group(index)).num_rows:
+                    steps, values = (
+                        group.column(leaves.index(n)).statistics for n in (STEP, column)
+                    )
+                    yield steps, values, (entry.path, index)

@@ -1,6 +1,5 @@
 """The Spark engine. It borrows a session, never stops it and never changes its settings."""
 
-import itertools
 import os
 import re
 import shutil
@@ -103,8 +102,8 @@ class SparkEngine(Engine):
         """Compute `df` once. Parquet is faster than Spark's cache, and outlives an executor."""
         if self._scratch is not None:
             path = self._uri(f"{self._scratch}/{uuid.uuid4().hex}")
+            self.write_parquet(df, path)
             with explained():
-                df.write.option("parquet.enable.dictionary", "false").parquet(path)
                 return self.spark.read.schema(df.schema).parquet(_literally(path))
         try:
             held = df.persist()
@@ -137,8 +136,8 @@ class SparkEngine(Engine):
             packed = [(spark_worker.pack(part),) for part in parts]
 
             def unpack(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-                for data in itertools.chain.from_iterable(row.column(0) for row in rows):
-                    yield from spark_worker.unpack(data.as_py()).to_batches(spark_worker.REPLY_ROWS)
+                cells = (cell.as_py() for batch in rows for cell in batch.column(0))
+                return spark_worker.after_input(map(spark_worker.unpack, cells))
 
             self.ship_package()
             df = self.spark.createDataFrame(packed, "data binary")
@@ -218,8 +217,11 @@ class SparkEngine(Engine):
                 raise InputError(f"the database {database} of the table {name} does not exist")
 
     def write_parquet(self, df: Any, path: str) -> None:
+        # Trying a dictionary on numbers that hardly ever repeat only costs time.
+        option = "parquet.enable.dictionary"
         with explained():
-            df.write.parquet(self._uri(path))
+            text = {f"{option}#{name}": "true" for name, kind in df.dtypes if kind == "string"}
+            df.write.options(**{option: "false"}, **text).parquet(self._uri(path))
 
     def locate(self, path: str) -> tuple[storage.Storage, str]:
         """A path without a scheme is on the driver's disk, as it is for the local engine."""

@@ -190,9 +190,8 @@ class SparkFrame(Frame):
         """One row of bytes per Arrow batch: the one way out as Arrow that every Spark has."""
 
         def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for batch in batches:
-                data = spark_worker.pack(pa.Table.from_batches([batch]))
-                yield pa.record_batch([pa.array([data])], ["data"])
+            packed = (spark_worker.pack(pa.Table.from_batches([batch])) for batch in batches)
+            return spark_worker.after_input(pa.table({"data": [data]}) for data in packed)
 
         self.engine.ship_package()
         return df.mapInArrow(pack, "data binary")

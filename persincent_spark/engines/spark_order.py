@@ -7,6 +7,7 @@ Spark's own range partitioning samples anew for each action, so it cannot serve 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, count
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ import pyarrow as pa
 from pyspark.sql import functions
 
 from persincent_spark.engines import spark_sql
-from persincent_spark.engines.base import STEP, Frame, Ordered
+from persincent_spark.engines.base import STEP, Frame, Ordered, around
 from persincent_spark.engines.expressions import Expr, Order, col, comes_before, lit
 
 if TYPE_CHECKING:
@@ -116,10 +117,10 @@ class _Plan:
             columns[name] = (f"element_at({offsets}, {index}) + {total} {window}", pa.int64())
         return spread.with_sql(columns).select([*source.schema.names, *sums])
 
-    def between(self, first: int, last: int) -> Expr:
-        """The rows of ranges `first` to `last`, by their keys so that Spark can skip data."""
+    def inside(self, number: int) -> Expr:
+        """The rows of one range, by their keys so that Spark can skip data."""
         keys, inside = [col(name) for name, _ in self.order], lit(True)
-        for place, wanted in ((first - 1, False), (last, True)):
+        for place, wanted in ((number - 1, False), (number, True)):
             if 0 <= place < self.boundaries.num_rows:
                 bound = [column[place] for column in self.boundaries.columns]
                 before = comes_before(keys, bound, self.order)
@@ -139,26 +140,17 @@ class _Ranges(Ordered):
             return self.frame.schema.empty_table()
         ends = plan.offsets[column][1:] if column in plan.offsets else plan.lasts
         passed = sum(ends[at] >= bound if falling else ends[at] <= bound for at in filled)
-        holder = filled[min(passed, len(filled) - 1)]
-        near = plan.windowed(plan.source.where(plan.between(holder, holder)), 1)
-        within = col(column) >= bound if falling else col(column) <= bound
-        pair = _nearest(near, within)
-        if passed and not (pair.num_rows and within.evaluate(pair.column)[0].as_py()):
-            before = filled[passed - 1]
-            earlier = plan.windowed(plan.source.where(plan.between(before, before)), 1)
-            pair = pa.concat_tables([_nearest(earlier, within), pair])
+        nearest = partial(around, column=column, bound=bound, falling=falling)
+
+        def search(place: int) -> pa.Table:
+            one = plan.windowed(plan.source.where(plan.inside(filled[place])), 1)
+            return one.map(nearest, one.schema).fetch()
+
+        place = min(passed, len(filled) - 1)
+        pair = nearest(search(place))
+        if place and pair.num_rows < 2 and place == passed:  # the cut is at the range's very start
+            pair = nearest(pa.concat_tables([search(place - 1), pair]))
         return pair
-
-
-def _nearest(frame: Any, within: Expr) -> pa.Table:
-    """Of one partition in step order, the last row that is `within` and the first that is not."""
-
-    def ends(batch: pa.Table) -> pa.Table:
-        inside = within.evaluate(batch.column).to_numpy(zero_copy_only=False).sum()
-        return batch.slice(max(inside - 1, 0), 2)
-
-    table = frame.map(ends, frame.schema).fetch().sort_by(STEP)
-    return ends(table) if table.num_rows else table
 
 
 def accumulated(

@@ -1,9 +1,11 @@
 """What runs in Spark's Python workers: batches are regrouped, and handed to a kernel."""
 
+import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from tempfile import SpooledTemporaryFile
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,7 @@ from persincent_spark.errors import InputError
 KERNEL_ROWS = 1 << 16
 INPUT_ERROR_MARK = "PERSINCENT_INPUT_ERROR:"
 NOTE = -1  # the part number of the row that carries a partition's note
-# A worker that writes more than the socket holds must wait for the JVM, which may be waiting to
-# write to the worker. Small messages keep each wait short; docs/design.md has the details.
-REPLY_ROWS = 1 << 13
+SPOOL_BYTES = 256 << 20
 
 
 def regroup(tables: Iterable[pa.Table], by: str | None, least: int) -> Iterator[pa.Table]:
@@ -68,6 +68,9 @@ class Task:
         return [self.fields.index(pa.field(f.name, f.type)) for f in self.parts[part]]
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        return after_input(self._replies(batches))
+
+    def _replies(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
         tables = (
             arrays.conform(pa.table(batch.columns, self.source.names), self.source)
             for batch in batches
@@ -82,13 +85,13 @@ class Task:
                     if name in results and results[name].num_rows:
                         columns = arrays.conform(results[name], schema).columns
                         placed = dict(zip(self.positions(name), columns, strict=True))
-                        yield from self._reply(number, placed)
+                        yield self._reply(number, placed)
         except InputError as error:  # only its text would survive the way back
             raise RuntimeError(INPUT_ERROR_MARK + pickle.dumps(error).hex()) from None
         if notes:
-            yield from self._reply(NOTE, {1: pa.array([pickle.dumps(notes[0])], pa.binary())})
+            yield self._reply(NOTE, {1: pa.array([pickle.dumps(notes[0])], pa.binary())})
 
-    def _reply(self, number: int, placed: dict[int, arrays.Column]) -> list[pa.RecordBatch]:
+    def _reply(self, number: int, placed: dict[int, arrays.Column]) -> pa.Table:
         rows = len(next(iter(placed.values())))
         if self.merge:
             placed[0] = pa.array(np.full(rows, number, dtype=np.int8))
@@ -96,8 +99,21 @@ class Task:
             placed[at] if at in placed else pa.nulls(rows, field.type)
             for at, field in enumerate(self.fields)
         ]
-        table = pa.table(columns, [f"c{at}" for at in range(len(columns))])
-        return list(table.to_batches(REPLY_ROWS))
+        return pa.table(columns, [f"c{at}" for at in range(len(columns))])
+
+
+def after_input(replies: Iterable[pa.Table]) -> Iterator[pa.RecordBatch]:
+    """Hold every reply back, on disk if need be, until the partition has been read.
+
+    The JVM and a worker can stall for good when both directions of their socket are full.
+    Used in one direction at a time, it never is, whatever the session's settings.
+    """
+    folder = os.environ.get("SPARK_LOCAL_DIRS", "").split(",")[0]
+    with SpooledTemporaryFile(SPOOL_BYTES, dir=folder if os.path.isdir(folder) else None) as spool:
+        sizes = [spool.write(pack(table)) for table in replies]
+        spool.seek(0)
+        for size in sizes:
+            yield from unpack(spool.read(size)).to_batches(KERNEL_ROWS)
 
 
 def pack(table: pa.Table) -> bytes:

@@ -1,0 +1,39 @@
+"""Offers for individuals who arrive after a run, at its marginal price."""
+
+from typing import Any
+
+from persincent_spark.allocation import cut
+from persincent_spark.allocation.hulls import find_hulls
+from persincent_spark.allocation.run import Run
+from persincent_spark.errors import InputError, require_number
+from persincent_spark.tables.options import split_options
+from persincent_spark.tables.rows import read_rows
+from persincent_spark.tables.sources import engine_for
+
+
+def apply_price(
+    table: Any, price: float | Run | None, *, round_to: float | None = None, **options: Any
+) -> Any:
+    """An allocation in which everyone takes her steps that cost less than `price`.
+
+    `price` is money per unit of welfare, or a run, for its marginal price and its `round_to`. None
+    takes every step, as a run does that has no split item. There is no budget: each individual is
+    decided alone. `table` and `options` are as for `solve`, and the result as `Run.allocation`.
+    """
+    if isinstance(price, Run):
+        if price.summary.method == "groups":
+            raise InputError("this run has a price for each group: pass one from summary.groups")
+        round_to = price.summary.settings["round_to"] if round_to is None else round_to
+        price = price.summary.marginal_price
+    least = (
+        0.0 if price is None else cut.least_efficiency(require_number("price", price), strict=True)
+    )
+    if round_to is not None:
+        round_to = require_number("round_to", round_to, positive=True)
+    table_options, engine_options = split_options(options)
+    engine = engine_for(table, engine_options)
+    with engine.closed_on_error():
+        hulls = find_hulls(read_rows(table, table_options, engine), round_to)
+        return cut.held(
+            hulls.starts, hulls.steps, lambda efficiency, _: efficiency > least
+        ).native()

@@ -1,0 +1,148 @@
+"""Holding a batch of allocation rows against the input, one individual at a time. No hull code."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.allocation.choices import Choices, check_for
+from persincent_spark.allocation.grids import Grids
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Frame
+from persincent_spark.engines.expressions import col, lit
+from persincent_spark.kernels.segments import Bools, Ints
+from persincent_spark.tables.checks import EXAMPLES, Findings
+
+PAID = "paid:"  # before the allocation's columns, beside the input's
+
+
+@dataclass(frozen=True)
+class Audit:
+    input: Findings
+    wrong: Findings = field(default_factory=Findings)
+    totals: Counter[tuple[str, int]] = field(default_factory=Counter)  # by group; -1 is everyone
+    regret: float = 0.0  # how much more gain − price × cost her best options would give
+
+    def __add__(self, other: "Audit") -> "Audit":
+        totals = self.totals.copy()
+        totals.update(other.totals)
+        return Audit(
+            self.input + other.input, self.wrong + other.wrong, totals, self.regret + other.regret
+        )
+
+
+def stacked(rows: Frame, allocation: Frame) -> Frame:
+    """Both tables in one, so that a single grouping brings an individual's rows together."""
+    paid = {PAID + each.name: each for each in allocation.schema}
+    blank = {name: lit(pa.scalar(None, each.type)) for name, each in paid.items()}
+    filled = {each.name: lit(pa.scalar(None, each.type)) for each in rows.schema}
+    filled |= {"individual": col("individual")} | {name: col(f.name) for name, f in paid.items()}
+    marked = rows.with_columns(blank | {PAID: lit(False)})
+    return marked.union(allocation.select(filled | {PAID: lit(True)}))
+
+
+def _unequal(left: arrays.Column, right: arrays.Column) -> Bools:
+    if pa.types.is_nested(left.type):
+        return np.array([repr(a) != repr(b) for a, b in zip(left, right, strict=True)], dtype=bool)
+    if pa.types.is_floating(left.type):
+        a, b = arrays.to_numpy(left), arrays.to_numpy(right)
+        return np.asarray((a != b) & ~(np.isnan(a) & np.isnan(b)))
+    return arrays.differs(left, right)
+
+
+@dataclass(frozen=True)
+class Auditor:
+    roles: Mapping[str, str]
+    grids: Grids
+    efficiency: float  # the split item's
+    groups: pa.Array | None = None
+    efficiencies: tuple[float, ...] = ()  # each group's own
+
+    def __call__(self, table: pa.Table) -> Audit:
+        given = [name for name in table.column_names if not name.startswith(PAID)]
+        checked = check_for(
+            self.grids, table.filter(pc.invert(table[PAID])).select(given), self.roles
+        )
+        paid = table.filter(table[PAID]).drop_columns([*given, PAID])
+        paid = paid.rename_columns([name.removeprefix(PAID) for name in paid.column_names])
+        faults = {}
+
+        def flag(problem: str, rows: pa.Table, wrong: Bools, column: str | None = None) -> None:
+            if count := int(wrong.sum()):
+                first = rows.filter(wrong).slice(0, EXAMPLES).to_pylist()
+                shown = [
+                    (
+                        str(r["individual"]),
+                        str(r["alternative"]),
+                        f": {r[column]}" if column else "",
+                    )
+                    for r in first
+                ]
+                faults[problem] = (count, shown)
+
+        ids = checked.batch.per_person("individual")
+        owner = arrays.to_numpy(pc.index_in(paid["individual"], ids).fill_null(-1))
+        flag("the input has no such individual", paid, owner < 0)
+        if not len(ids):
+            return Audit(checked.findings, Findings(faults=faults))
+        choices = Choices.of(checked.batch, self.grids)
+        people, batch = choices.people, choices.batch
+        times = np.bincount(owner[owner >= 0], minlength=len(people))
+        flag(
+            "the allocation leaves an individual out", batch.table.take(choices.default), times == 0
+        )
+        flag("an individual is allocated more than once", paid, (owner >= 0) & (times[owner] > 1))
+        paid, owner = paid.filter(owner >= 0), owner[owner >= 0].astype(np.int64)
+
+        name = arrays.to_numpy(pc.index_in(paid["alternative"], batch.names).fill_null(-1))
+        pairs = pa.array(people.owner * len(batch.names) + batch.name)
+        wanted = pa.array(owner * len(batch.names) + name, mask=name < 0)
+        rows = arrays.to_numpy(pc.index_in(wanted, pairs).fill_null(-1)).astype(np.int64)
+        flag("the alternative is not one of hers", paid, rows < 0)
+        paid, rows = paid.filter(rows >= 0), rows[rows >= 0]
+
+        due = pa.table(choices.offers(rows))
+        offered, needed = (arrays.to_numpy(each["incentive"]) for each in (paid, due))
+        flag("the incentive is too small to move her", paid, ~(offered >= needed), "incentive")
+        flag("the incentive is more than she needs", paid, offered > needed, "incentive")
+        for column in set(due.column_names) - {"individual", "alternative", "incentive"}:
+            flag(f"{column} is not the input's", paid, _unequal(paid[column], due[column]), column)
+        return Audit(checked.findings, Findings(faults=faults), *self._totals(choices, rows))
+
+    def _totals(self, choices: Choices, rows: Ints) -> tuple[Counter[tuple[str, int]], float]:
+        people, grids = choices.people, self.grids
+        owners, everyone = people.owner[rows], np.arange(len(people))
+        shifted = rows != choices.default[owners]
+        amounts = {"spent": choices.record_cost(rows), "welfare_gain": choices.record_gain(rows)}
+        whole = amounts | {
+            "shifted": shifted,
+            "people_shifted": choices.headcount()[owners] * shifted,
+            "people": choices.headcount(),
+            "baseline_social": choices.weighted(choices.baseline, everyone, up=False),
+        }
+        totals = Counter({(name, -1): int(values.sum()) for name, values in whole.items()})
+        efficiency = np.full(len(people), self.efficiency)
+        if self.groups is not None:
+            groups = choices.batch.per_person("group").cast(pa.string())
+            group = arrays.to_numpy(pc.index_in(groups, self.groups).fill_null(len(self.groups)))
+            efficiency = np.array([*self.efficiencies, self.efficiency])[group]
+            present, place = np.unique(group[owners], return_inverse=True)
+            for name, values in amounts.items():
+                sums = np.zeros(len(present), dtype=np.int64)
+                np.add.at(sums, place, values)
+                totals.update(
+                    {(name, g): s for g, s in zip(present.tolist(), sums.tolist(), strict=True)}
+                )
+
+        held = choices.default.copy()
+        held[owners] = rows
+        cost = grids.money.values(choices.cost - people.spread(choices.cost[held]))
+        gain = grids.welfare.values(choices.gain - people.spread(choices.gain[held]))
+        price = people.spread(efficiency) * cost
+        # Ties at the price must count as ties, whatever the rounding of these floats.
+        regret = people.max(gain - price - 2.0**-48 * (np.abs(gain) + np.abs(price)))
+        weight = 1.0 if choices.weight is None else grids.weight.values(choices.weight)
+        return totals, float((regret * weight).sum())

@@ -1,0 +1,33 @@
+"""The columns that a run keeps beside the allocation's. They are part of the stored format."""
+
+from persincent_spark.engines.base import STEP
+from persincent_spark.engines.expressions import Order
+
+RANK = "_rank"  # her first step is 1
+NEXT = "_next"  # the efficiency of her next step, or 0
+ORDER: Order = (("efficiency", "descending"), ("individual", "ascending"), (RANK, "ascending"))
+# Exact running totals: money and welfare on their grids, records and people off their default.
+SPENT, GAINED, SHIFTED, PEOPLE = "_spent", "_gained", "_shifted", "_people"
+
+
+def increment(total: str) -> str:
+    """The column of what each step adds to a running total."""
+    return f"{total}_by"
+
+
+def working(name: str) -> str:
+    """A column that is never stored, under a name that no user's column has."""
+    return f"\0{name}"
+
+
+_TOTALS = (SPENT, GAINED, SHIFTED, PEOPLE)
+RESERVED = (
+    STEP,
+    "efficiency",
+    "spent",
+    "welfare_gain",
+    RANK,
+    NEXT,
+    *_TOTALS,
+    *map(increment, _TOTALS),
+)

@@ -1,0 +1,170 @@
+"""The proven optimum: fix nearly everybody in one parallel pass, and search the rest."""
+
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.allocation import cut
+from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.columns import GAINED, SPENT, increment, working
+from persincent_spark.allocation.curve import Curve
+from persincent_spark.allocation.cut import Cut
+from persincent_spark.allocation.hulls import row_totals, walk
+from persincent_spark.allocation.recorded import Recorded
+from persincent_spark.allocation.summary import Figures
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Frame
+from persincent_spark.engines.expressions import ascending, col
+from persincent_spark.errors import warn
+from persincent_spark.kernels import core
+from persincent_spark.kernels.hashing import mix
+from persincent_spark.kernels.segments import Ints, Segments
+from persincent_spark.progress import stage
+
+MOST_MOVES = 250_000  # what the driver takes; a proof that needs more is not claimed
+REDUCED, SHUFFLE = working("reduced"), working("shuffle")
+
+
+@dataclass(frozen=True)
+class Limits:
+    seconds: float
+    megabytes: float
+
+
+@dataclass(frozen=True)
+class Optimum:
+    figures: Figures
+    search: dict[str, Any]
+    moves: pa.Table  # allocation rows that replace the greedy's
+
+
+def _moves(
+    point: Cut, slope: float, gap: float, choices: Choices
+) -> tuple[dict[str, pa.Table], tuple[float, int]]:
+    """The moves that the gap allows; the least reduced cost of the others; the sum below 0."""
+    people = choices.people
+    held, steps = walk(choices)
+    held = held.copy()
+    keys = {
+        "efficiency": pa.array(choices.grids.efficiency(steps.slope)),
+        "individual": arrays.take(choices.batch.table["individual"], steps.row),
+        "rank": pa.array(steps.rank),
+    }
+    is_taken = point.is_taken(col("efficiency"), col("rank")).evaluate(keys.__getitem__)
+    taken = np.flatnonzero(arrays.to_numpy(is_taken))
+    movers = Segments.of(steps.owner[taken])
+    last = taken[movers.starts + movers.sizes - 1]
+    held[steps.owner[last]] = steps.row[last]
+
+    totals = row_totals(choices, np.arange(people.rows))
+    changes = {name: values - people.spread(values[held]) for name, values in totals.items()}
+    reduced = core.reduced_costs(slope, changes[SPENT], changes[GAINED])
+    reduced[(changes[SPENT] >= 0) & (changes[GAINED] <= 0)] = np.inf  # no better than staying
+    rows = np.flatnonzero(reduced <= gap)
+    columns = choices.offers(rows) | {increment(name): by[rows] for name, by in changes.items()}
+    columns[REDUCED] = np.maximum(reduced[rows], 0.0)
+    # Among ties, a mix of upward and downward moves fills the budget soonest.
+    columns[SHUFFLE] = mix(choices.batch.row_hashes()[rows]).view(np.int64)
+    windfall = int(np.ceil(-reduced[reduced < 0]).astype(np.int64).sum())
+    return {"moves": pa.table(columns)}, (
+        float(reduced[reduced > gap].min(initial=np.inf)),
+        windfall,
+    )
+
+
+def _merge(left: tuple[float, int], right: tuple[float, int]) -> tuple[float, int]:
+    return min(left[0], right[0]), left[1] + right[1]
+
+
+def _by_individual(moves: pa.Table) -> tuple[pa.Table, Segments]:
+    """Each individual's moves together, individuals in the order of their first."""
+    number = arrays.to_numpy(arrays.whole(moves["individual"]).dictionary_encode().indices)
+    order = np.argsort(number, kind="stable")
+    return moves.take(order), Segments.of(number[order])
+
+
+def optimum(
+    recorded: Recorded,
+    curve: Curve,
+    point: Cut,
+    greedy: Figures,
+    limits: Limits,
+    seconds: dict[str, float],
+) -> Optimum:
+    offers = curve.starts.select(curve.columns).schema
+    if greedy.optimal or greedy.budget is None:
+        idle = {"individuals": 0, "states": 0, "moved": 0, "stopped_by": None}
+        return Optimum(greedy, idle, offers.empty_table())
+
+    money, welfare = curve.grids.money, curve.grids.welfare
+    slack = math.floor(cut.unspent(curve, greedy.budget, point.totals[SPENT]) / money.unit)
+    slope = float(cut.split_efficiency(curve, point) * money.unit / welfare.unit)
+    gap = slope * slack * (1 + core.ROUNDING)
+    changes = [(increment(name), pa.int64()) for name in curve.origin]
+    schema = pa.schema([*offers, *changes, (REDUCED, pa.float64()), (SHUFFLE, pa.int64())])
+    with stage("fixing individuals by reduced cost", seconds):
+        kernel = partial(_moves, point, slope, gap)
+        frames, (left_out, windfall) = recorded.scan(kernel, {"moves": schema}, _merge)
+        order = ascending(REDUCED, SHUFFLE, "individual", "alternative")
+        moves = frames["moves"].sort(order).fetch(MOST_MOVES + 1)
+    # What a set of moves could gain if it has one that the search never sees.
+    unseen = math.floor(max(gap - left_out + windfall, 0))
+    if moves.num_rows > MOST_MOVES:
+        coin, grain = _common_divisors(frames["moves"])
+        room = slope * (slack // coin * coin) * (1 + core.ROUNDING)
+        hope = math.floor(room - moves[REDUCED][MOST_MOVES].as_py() + windfall)
+        unseen, moves = max(unseen, hope // grain * grain), moves.slice(0, MOST_MOVES)
+
+    with stage("searching the core", seconds):
+        moves, people = _by_individual(moves)
+        cost, gain = (arrays.to_numpy(moves[increment(name)]) for name in (SPENT, GAINED))
+        memory = int(limits.megabytes * 2**20)
+        found = core.search(people, cost, gain, slack, slope, seconds=limits.seconds, memory=memory)
+    bound = max(found.bound, unseen)
+    stopped_by = found.stopped_by or ("core size limit" if bound > found.gain else None)
+
+    made = moves.take(pa.array(sorted(found.moves), pa.int64()))
+    totals = {n: point.totals[n] + sum(made[increment(n)].to_pylist()) for n in curve.origin}
+    linear = Fraction(greedy.gap_bound) - found.gain * welfare.unit
+    remaining = float(max(min((bound - found.gain) * welfare.unit, linear), Fraction(0)))
+    if remaining:
+        warn(
+            f"the search was stopped by its {stopped_by}: the result is the best found, and the "
+            f"optimum may gain up to {remaining:.6g} more"
+        )
+    figures = replace(
+        greedy,
+        **cut.totals_in_user_units(curve, greedy.budget, totals),
+        gap_bound=remaining,
+        optimal=not remaining,
+    )
+    report = {
+        "individuals": found.individuals,
+        "states": found.most_states,
+        "moved": made.num_rows,
+        "stopped_by": stopped_by if remaining else None,
+    }
+    return Optimum(figures, report, arrays.conform(made, offers))
+
+
+def _common_divisors(moves: Frame) -> list[int]:
+    """Of all the moves' costs, and of their gains."""
+
+    def divisors(batch: pa.Table) -> Ints:
+        return np.array([np.gcd.reduce(arrays.to_numpy(column)) for column in batch.columns])
+
+    found = moves.select(map(increment, (SPENT, GAINED))).fold(divisors, lambda a, b: np.gcd(a, b))
+    return [1, 1] if found is None else [int(each) or 1 for each in found]
+
+
+def allocation(greedy: Frame, moves: pa.Table) -> Frame:
+    if not moves.num_rows:
+        return greedy
+    moved = greedy.engine.from_arrow(moves)
+    kept = greedy.join(moved.select(["individual"]), ["individual"], "anti")
+    return kept.union(moved).tidy("individual")

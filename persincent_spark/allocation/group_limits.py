@@ -1,0 +1,92 @@
+"""The table of floors and caps, checked against the groups that the input has."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import pyarrow as pa
+
+from persincent_spark.engines.base import Engine
+from persincent_spark.errors import InputError
+from persincent_spark.kernels.grid import as_written
+from persincent_spark.tables.options import FileOptions
+from persincent_spark.tables.rows import UNREADABLE
+from persincent_spark.tables.sources import open_source
+from persincent_spark.tables.typed import Kind, find_header, read_columns
+
+MOST_GROUPS = 1_000_000
+_LIMITS = ("min_spend", "max_spend")
+
+
+@dataclass(frozen=True)
+class GroupLimits:
+    floors: dict[str, float]  # by the group's name as text
+    caps: dict[str, float]
+    names: list[str]
+    location: str | None
+
+
+def listed(names: Sequence[Any]) -> str:
+    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+    return ", ".join(map(str, names[:5])) + more
+
+
+def refuse(problem: str, names: Sequence[Any]) -> None:
+    if names:
+        raise InputError(f"group budgets: {problem}: {listed(names)}")
+
+
+def as_text(groups: pa.Array) -> list[str | None]:
+    """The names by which a table of limits refers to these groups."""
+    names: list[str | None] = groups.cast(pa.string()).to_pylist()
+    return names
+
+
+def read_limits(table: Any, budget: float | None, engine: Engine) -> GroupLimits:
+    options = FileOptions()
+    source = open_source(table, options, engine)
+    headers = {name: find_header(source, name) for name in ("group", *_LIMITS)}
+    unused = [h for h in source.headers if h not in headers.values() and h.strip()]
+    # A misspelt header would silently lift every floor or cap.
+    if (
+        not headers["group"]
+        or not any(map(headers.get, _LIMITS))
+        or (unused and None in headers.values())
+    ):
+        raise InputError(
+            "group budgets need the columns group, min_spend and max_spend; "
+            f"this table has {', '.join(source.headers)}"
+        )
+    columns: dict[str, tuple[str, Kind]] = {
+        name: (header, "text" if name == "group" else "number")
+        for name, header in headers.items()
+        if header
+    }
+    rows = read_columns(source, columns, options).fetch(MOST_GROUPS + 1).to_pylist()
+    if len(rows) > MOST_GROUPS:
+        raise InputError(f"group budgets: more than {MOST_GROUPS:,} groups")
+    names = [row["group"] for row in rows]
+    refuse("rows without a group", [at + 1 for at, name in enumerate(names) if not name])
+    ordered = sorted(names)
+    refuse("groups listed twice", sorted({a for a, b in pairwise(ordered) if a == b}))
+
+    limits = []
+    for column in _LIMITS:
+        cells = [(row["group"], row.get(column), row.get(UNREADABLE + column)) for row in rows]
+        wrong = [(name, text or value) for name, value, text in cells if text or _infinite(value)]
+        refuse(f"{column} is not a finite number", [f"{name} ({text})" for name, text in wrong])
+        limits.append({n: v for n, v, _ in cells if v is not None and not math.isnan(v)})
+    floors, caps = limits
+    crossed = [f"{n} ({f:g} > {caps[n]:g})" for n, f in floors.items() if f > caps.get(n, f)]
+    refuse("min_spend exceeds max_spend", crossed)
+    reserved = sum(map(as_written, floors.values()))
+    if budget is not None and reserved > as_written(budget):
+        largest = [f"{n} ({floors[n]:g})" for n in sorted(floors, key=lambda n: -floors[n])]
+        refuse(f"the floors add up to {float(reserved)!r}, over the budget {budget!r}", largest)
+    return GroupLimits(floors, caps, names, source.location)
+
+
+def _infinite(value: float | None) -> bool:
+    return value is not None and math.isinf(value)

@@ -1,0 +1,235 @@
+"""Floors and caps on each group's spend, under the total.
+
+Steps are accumulated twice, both times in ranges of even size, however large one group is. In
+order of group they give each group's running spend, which settles the caps and what each step
+draws from the shared pool. In the global order those draws give the split item.
+"""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.allocation import cut
+from persincent_spark.allocation.columns import GAINED, ORDER, RANK, SPENT, increment, working
+from persincent_spark.allocation.curve import Curve
+from persincent_spark.allocation.grids import Grids
+from persincent_spark.allocation.group_limits import MOST_GROUPS, GroupLimits, as_text, refuse
+from persincent_spark.allocation.summary import Figures, GroupFigures, SplitItem
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import STEP, Aggregates, Frame
+from persincent_spark.engines.expressions import col, lit
+from persincent_spark.errors import InputError, warn
+from persincent_spark.kernels.grid import LARGEST_TOTAL, as_written, times_weight
+from persincent_spark.kernels.segments import Ints
+
+COST = increment(SPENT)
+NUMBER, DRAW, OVER_FLOOR, OVER_CAP = map(working, ("number", "draw", "over floor", "over cap"))
+NO_LIMIT = LARGEST_TOTAL
+
+
+@dataclass(frozen=True)
+class Grouped:
+    figures: Figures
+    groups: list[GroupFigures]
+    allocation: Frame
+
+
+@dataclass(frozen=True)
+class _Book:
+    """What the driver knows of each group, in money units and in order of group."""
+
+    groups: pa.Array
+    opening: Ints  # its spend and gain before any step
+    opening_gain: Ints
+    before: Ints  # the cost of all steps of the groups before it
+    floor: Ints
+    cap: Ints
+
+    def number(self, groups: arrays.Column) -> Ints:
+        return arrays.to_numpy(pc.index_in(groups, self.groups)).astype(np.int64)
+
+    def column(self, totals: pa.Table, name: str) -> Any:
+        """A column of totals by group, with 0 for the groups that have none."""
+        values = arrays.to_numpy(totals[name].fill_null(0))
+        spread = np.zeros(len(self.groups), dtype=values.dtype)
+        spread[self.number(totals["group"])] = values
+        return spread
+
+
+def _opening(grids: Grids, batch: pa.Table) -> pa.Table:
+    cost = grids.money.units(arrays.to_numpy(batch["incentive"]))
+    gain = grids.welfare.units(arrays.to_numpy(batch["gain"]))
+    if "weight" in batch.column_names:
+        weight = grids.weight.units(arrays.to_numpy(batch["weight"]))
+        cost = times_weight(cost, weight, grids.weight, up=True)
+        gain = times_weight(gain, weight, grids.weight, up=False)
+    return pa.table({"group": batch["group"], "cost": cost, "gain": gain})
+
+
+def _open_book(curve: Curve, limits: GroupLimits) -> _Book:
+    needed = [name for name in ("group", "incentive", "gain", "weight") if name in curve.columns]
+    schema = pa.schema(
+        [curve.starts.schema.field("group"), ("cost", pa.int64()), ("gain", pa.int64())]
+    )
+    records = curve.starts.select(needed).map(partial(_opening, curve.grids), schema)
+    totals = records.total(["group"], {"cost": ("sum", "cost"), "gain": ("sum", "gain")})
+    opening = totals.fetch(MOST_GROUPS + 1).sort_by("group")
+    if opening.num_rows > MOST_GROUPS:
+        raise InputError(f"group budgets: the input has more than {MOST_GROUPS:,} groups")
+    groups, money = arrays.whole(opening["group"]), curve.grids.money
+    names = as_text(groups)
+    refuse("groups that the input does not have", sorted(set(limits.names) - set(names)))
+    floor, cap = (
+        np.array([money.at_most(given[n]) if n in given else none for n in names], dtype=np.int64)
+        for given, none in ((limits.floors, -NO_LIMIT), (limits.caps, NO_LIMIT))
+    )
+    cost, gain = (arrays.to_numpy(opening[name]) for name in ("cost", "gain"))
+    book = _Book(groups, cost, gain, np.zeros_like(cost), floor, cap)
+    refuse(
+        "max_spend is below the least it can spend", [names[g] for g in np.flatnonzero(cap < cost)]
+    )
+    costs = book.column(curve.any_order.total(["group"], {COST: ("sum", COST)}).fetch(), COST)
+    book.before[:] = np.cumsum(costs) - costs
+    return book
+
+
+def _numbered(book: _Book, batch: pa.Table) -> pa.Table:
+    return batch.append_column(NUMBER, pa.array(book.number(batch["group"])))
+
+
+def _against_limits(book: _Book, batch: pa.Table) -> pa.Table:
+    group = arrays.to_numpy(batch[NUMBER])
+    after = arrays.to_numpy(batch[SPENT]) - book.before[group] + book.opening[group]
+    before, floor = after - arrays.to_numpy(batch[COST]), book.floor[group]
+    columns = dict(zip(batch.column_names, batch.columns, strict=True))
+    columns[DRAW] = np.maximum(after, floor) - np.maximum(before, floor)
+    return pa.table(columns | {OVER_FLOOR: after > floor, OVER_CAP: after > book.cap[group]})
+
+
+def _pool(curve: Curve, book: _Book, limits: GroupLimits, budget: float) -> int:
+    """The money units that steps can draw, once floors and opening spends are counted."""
+    money = curve.grids.money
+    free = math.floor(
+        (as_written(budget) - sum(map(as_written, limits.floors.values()))) / money.unit
+    )
+    above = np.where(
+        book.floor == -NO_LIMIT, book.opening, np.maximum(book.opening, book.floor) - book.floor
+    )
+    pool = (free if limits.floors else money.at_most(budget)) - sum(above.tolist())
+    if pool < 0:
+        raise InputError("group budgets: the floors and the least possible spend exceed the budget")
+    return min(pool, NO_LIMIT)
+
+
+def _furthest(batch: pa.Table) -> pa.Table:
+    people, rank = arrays.runs(batch["individual"]), arrays.to_numpy(batch[RANK])
+    return batch.filter(rank == people.spread(people.max(rank)))
+
+
+def within_limits(curve: Curve, limits: GroupLimits, budget: float | None) -> Grouped:
+    book, steps = _open_book(curve, limits), curve.any_order
+    numbered = pa.schema([*steps.schema, (NUMBER, pa.int64())])
+    by_group = steps.map(partial(_numbered, book), numbered).materialize()
+    running = by_group.accumulate([(NUMBER, "ascending"), *ORDER], {SPENT: (COST, 0)}).frame
+    flagged = pa.schema(
+        [*steps.schema, (DRAW, pa.int64()), (OVER_FLOOR, pa.bool_()), (OVER_CAP, pa.bool_())]
+    )
+    steps = running.map(partial(_against_limits, book), flagged).materialize()
+
+    point = cut.Cut({}, None)
+    if budget is not None:
+        keys = ["efficiency", "individual", RANK, "alternative", DRAW]
+        drawing = steps.where(col(OVER_FLOOR) & ~col(OVER_CAP)).select(keys)
+        pool = _pool(curve, book, limits, budget)
+        near = drawing.accumulate(ORDER, {SPENT: (DRAW, 0)}).cut(SPENT, pool)
+        beyond = near.filter(pc.greater(near[SPENT], pool))
+        point = cut.Cut({}, {key: beyond[key][0] for key in keys} if beyond.num_rows else None)
+    taken = ~col(OVER_CAP) & (~col(OVER_FLOOR) | point.is_taken(col("efficiency"), col(RANK)))
+
+    aggregates: Aggregates = {
+        **{n: ("sum", taken.choose(col(increment(n)), 0)) for n in curve.origin},
+        STEP: ("sum", taken.choose(1, 0)),
+        "floor": ("max", col(OVER_FLOOR).choose(col("efficiency"), 0.0)),
+        "cap": ("max", col(OVER_CAP).choose(col("efficiency"), 0.0)),
+        "open": ("sum", (~taken & ~col(OVER_CAP)).choose(1, 0)),
+    }
+    totals = steps.total(["group"], aggregates).fetch()
+    columns = {name: book.column(totals, name) for name in aggregates}
+    figures, groups = _account(curve, book, limits, budget, point, columns)
+
+    offers = {name: col(name) for name in curve.columns}
+    starts = curve.starts.select(offers | {RANK: lit(pa.scalar(0, pa.int32()))})
+    schema = curve.starts.select(offers).schema
+    allocation = starts.union(steps.where(taken)).map(_furthest, schema, by="individual")
+    return Grouped(figures, groups, allocation.tidy("individual"))
+
+
+def _account(
+    curve: Curve,
+    book: _Book,
+    limits: GroupLimits,
+    budget: float | None,
+    point: cut.Cut,
+    columns: dict[str, Any],
+) -> tuple[Figures, list[GroupFigures]]:
+    """Each group's figures, and the Lagrangian bound of docs/method.md.
+
+    Every individual holds her best option at her group's price, so the bound exceeds the gain by
+    just the priced slack of the budget, the caps and the floors.
+    """
+    money, welfare = curve.grids.money, curve.grids.welfare
+    totals = {name: start + int(columns[name].sum()) for name, start in curve.origin.items()}
+    shared = point.split["efficiency"].as_py() if point.split else 0.0
+    at_floor = np.where(book.floor < book.opening, np.inf, columns["floor"])
+    prices = np.minimum(np.maximum(shared, columns["cap"]), at_floor).tolist()
+    capped = ((columns["cap"] >= shared) & (columns["open"] == 0)).tolist()
+    spends = (book.opening + columns[SPENT]).tolist()
+    gains = (book.opening_gain + columns[GAINED]).tolist()
+
+    gap, groups = Fraction(shared) * cut.unspent(curve, budget, totals[SPENT]), []
+    names = zip(book.groups.to_pylist(), as_text(book.groups), strict=True)
+    for at, (group, name) in enumerate(names):
+        floor, cap, price = limits.floors.get(name or ""), limits.caps.get(name or ""), prices[at]
+        unused = cut.unspent(curve, floor, spends[at])
+        if price != shared:
+            slack = unused if price < shared else cut.unspent(curve, cap, spends[at])
+            gap += (Fraction(price) - Fraction(shared)) * slack
+        binding = "floor" if price < shared else "cap" if capped[at] else "budget"
+        spent = money.value(spends[at])
+        groups.append(
+            GroupFigures(
+                group=group,
+                min_spend=floor,
+                max_spend=cap,
+                spent=spent if cap is None else min(spent, cap),
+                welfare_gain=welfare.value(gains[at]),
+                marginal_price=1 / price if price else None,
+                binding=binding if price else "none",
+                unused_floor=float(unused),
+            )
+        )
+    idle = math.fsum(each.unused_floor for each in groups)
+    if budget and point.split and idle > budget / 100:
+        warn(
+            f"{idle:.6g} of the floors ({idle / budget:.1%} of the budget) cannot be spent in "
+            "whole steps, and no other group may use it. Fewer, larger floors waste less"
+        )
+    split = None
+    if point.split:
+        who, what = (point.split[name].as_py() for name in ("individual", "alternative"))
+        split = SplitItem(who, what, shared)
+    figures = Figures(
+        **cut.totals_in_user_units(curve, budget, totals),
+        steps=int(columns[STEP].sum()),
+        marginal_price=1 / shared if shared else None,
+        split_item=split,
+        gap_bound=float(max(gap, Fraction(0))),
+        optimal=gap <= 0,
+    )
+    return figures, groups

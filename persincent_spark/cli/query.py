@@ -1,0 +1,33 @@
+"""`persincent query`."""
+
+import argparse
+
+from persincent_spark.cli import arguments, run_text
+from persincent_spark.cli.console import Outcome
+from persincent_spark.engines.options import EngineOptions
+
+HELP = "read another answer off a saved run, without its input"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_run(parser)
+    ask = parser.add_mutually_exclusive_group(required=True).add_argument
+    ask("--budget", type=float, metavar="Q", help="the allocation for this budget")
+    ask("--target", type=float, metavar="B", help="the least budget that gains this much welfare")
+    ask("--max-price", type=float, metavar="P", help="every step up to P per unit of welfare")
+    ask("--max-steps", type=int, metavar="K", help="the first K steps")
+    arguments.add_output(parser, "RUN2", "save the answer as a run, with changes/", required=False)
+    arguments.add_format(parser)
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from persincent_spark.allocation.run import open_run
+    from persincent_spark.tables.sources import engine_for
+
+    with engine_for(args.run, arguments.options(args, EngineOptions), args.out) as engine:
+        answer = open_run(args.run, engine).at(
+            args.budget, target=args.target, max_price=args.max_price, max_steps=args.max_steps
+        )
+        if args.out:
+            answer.save(args.out, overwrite=args.overwrite, format=args.format)
+    return run_text.outcome(answer.summary, args.out)

@@ -1,0 +1,194 @@
+"""The greedy against fractions, HiGHS and brute force, and what must never change it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from persincent_spark import InputError, PersincentWarning, solve
+from persincent_spark.engines import sorting, spark_worker
+from tests.allocation import oracles
+from tests.allocation.oracles import choices, instance
+from tests.support import CASES, frame
+
+FIGURES = (
+    *("individuals", "people", "spent", "welfare_gain", "steps", "shifted", "people_shifted"),
+    *("baseline_social", "marginal_price", "split_item", "gap_bound", "input", "grid_decimals"),
+)
+
+
+def assert_same(run, other):
+    for name in FIGURES:
+        assert getattr(run.summary, name) == getattr(other.summary, name), name
+    for name, key in (("allocation", "individual"), ("curve", "step")):
+        left, right = (frame(getattr(each, name), key) for each in (run, other))
+        pd.testing.assert_frame_equal(left, right, check_exact=True)
+
+
+def seeds(engine, many):
+    return range(many if engine == "local" else 2)
+
+
+def test_equals_the_greedy_in_fractions(engine):
+    for seed in seeds(engine, 300):
+        table, budget = instance(seed, 8, 7), seed % 23 * 0.7
+        round_to = (None, None, 0.25)[seed % 3]
+        run = solve(table, budget, round_to=round_to, engine=engine)
+        expected, curve = oracles.greedy(table, budget, round_to), frame(run.curve, "step")
+        assert choices(run) == expected["chosen"], seed
+        assert list(zip(curve.individual, curve.alternative, strict=True)) == expected["order"]
+        summary = run.summary
+        assert (summary.spent, summary.welfare_gain) == (
+            float(expected["spent"]),
+            float(expected["gain"]),
+        )
+        assert summary.steps == expected["steps"]
+        allocation = frame(run.allocation)
+        moved = allocation.alternative != allocation.default_alternative
+        assert summary.shifted == moved.sum()
+        assert summary.people_shifted == pytest.approx((moved * allocation.get("weight", 1)).sum())
+
+
+def test_every_breakpoint_is_the_linear_optimum(engine):
+    for seed in seeds(engine, 25):
+        table = instance(seed)
+        for step in frame(solve(table, engine=engine).curve).itertuples():
+            relaxed = oracles.highs(table, step.spent, integer=False)
+            assert step.welfare_gain == pytest.approx(relaxed, abs=1e-7), seed
+
+
+def test_brute_force_lies_within_the_bound(engine):
+    for seed in seeds(engine, 150):
+        table, budget = instance(seed, 5, 4), seed % 11 * 1.1
+        summary = solve(table, budget, engine=engine).summary
+        best = float(oracles.brute_force(table, budget))
+        assert summary.spent <= budget
+        assert summary.welfare_gain <= best <= summary.welfare_gain + summary.gap_bound + 1e-12
+
+
+def test_everyone_prefers_what_she_is_assigned(engine):
+    for seed in seeds(engine, 100):
+        table = instance(seed, 10, costs=False)
+        run = solve(table, seed % 20, round_to=(None, 0.3)[seed % 2], engine=engine)
+        for offer in frame(run.allocation).itertuples():
+            worth = {
+                row.alternative: (
+                    oracles.exact(row.utility)
+                    + oracles.exact(offer.incentive) * (row.alternative == offer.alternative),
+                    row.social,
+                )
+                for row in table[table.individual == offer.individual].itertuples()
+            }
+            assert worth[offer.alternative] == max(worth.values())
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e9])
+def test_the_money_unit_changes_no_choice(factor, engine):
+    for seed in range(100 if engine == "local" else 1):
+        table, budget = instance(seed, 12), seed % 17 + 3
+        money = table.columns[2]
+        scaled = table.assign(**{money: table[money] * factor})
+        spent = float(budget * oracles.exact(factor))
+        assert choices(solve(scaled, spent, engine=engine)) == choices(solve(table, budget))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_row_order_and_batches_change_nothing(seed, monkeypatch):
+    table = instance(seed, 300, groups=3, decimals=(0, 14)[seed // 2])
+    run = solve(table.sort_values(["individual", "alternative"]), 90)
+    monkeypatch.setattr(sorting, "BATCH_ROWS", 17)
+    assert_same(run, solve(table, 90))
+    assert_same(run, solve(table.sort_values("individual"), 90))
+
+
+@pytest.mark.parametrize(("seed", "partitions", "decimals"), [(1, 7, 0), (2, 3, 14)])
+def test_spark_in_batches_of_three_rows_changes_nothing(
+    seed, partitions, decimals, spark, monkeypatch
+):
+    table = instance(seed, 200, 8, weights=True, costs=seed == 1, groups=3, decimals=decimals)
+    table["note"] = pd.array([None if i % 5 == 0 else 2**60 + i for i in table.index], "Int64")
+    monkeypatch.setattr(spark_worker, "KERNEL_ROWS", 1)
+    spark.conf.set(key := "spark.sql.execution.arrow.maxRecordsPerBatch", "3")
+    try:
+        with solve(table, 60, keep="note", engine="spark", partitions=partitions) as run:
+            local = solve(table, 60, keep="note")
+            notes = {row.individual: row.note for row in run.allocation.collect()}
+            kept = local.allocation.set_index("individual").note
+            assert notes == {who: None if pd.isna(note) else note for who, note in kept.items()}
+            run.allocation, local.allocation = (
+                run.allocation.drop("note"),
+                local.allocation.drop(columns="note"),
+            )
+            assert_same(run, local)
+    finally:
+        spark.conf.unset(key)
+
+
+def test_a_spark_dataframe_takes_spark_and_leaves_the_session_alone(spark):
+    table = spark.createDataFrame(pd.read_csv(CASES / "commuters.csv"))
+    before = spark.sql("SET").collect()
+    with solve(table, budget=4) as run:
+        assert (run.summary.engine, run.summary.welfare_gain) == ("spark", 16)
+        assert "DataFrame" in run.summary.engine_reason
+        plan = run.curve._jdf.queryExecution().optimizedPlan().toString()
+        windows = [line for line in plan.splitlines() if "Window [" in line]
+        assert windows
+        assert all("windowspecdefinition(c" in line and "], [c" in line for line in windows)
+    assert spark.sql("SET").collect() == before
+    assert solve(table, budget=4, engine="local").summary.welfare_gain == 16
+
+
+def test_kept_columns_are_the_chosen_rows():
+    table = pd.read_csv(CASES / "commuters.csv").assign(minutes=range(11))
+    run = solve(table, 4, keep=["minutes", "utility"])
+    assert run.allocation.minutes.tolist() == [1, 5, 6, 8]
+    assert run.allocation.utility.tolist() == [9, 4.5, 5, 3]
+    assert run.at(budget=9).allocation.minutes.tolist() == [2, 5, 6, 10]
+    run.allocation.loc[0, "incentive"] = 2.0  # the caller's own copy
+    assert run.at(budget=4).allocation.incentive[0] == 1
+    with pytest.raises(InputError, match="--keep Spent"):
+        solve(table.assign(Spent=1), keep="Spent")
+
+
+def test_a_budget_copied_from_the_curve_buys_its_step():
+    run = solve(instance(4, 3000, weights=True, costs=False, decimals=15))
+    for step in run.curve.iloc[::97].itertuples():
+        summary = run.at(budget=step.spent).summary
+        assert (summary.steps, summary.spent, summary.optimal) == (step.step, step.spent, True)
+        assert run.at(target=step.welfare_gain).summary.steps == step.step
+        assert run.at(budget=step.spent * (1 - 1e-12)).summary.steps == step.step - 1
+
+
+@pytest.mark.parametrize("stand_in", [-1e9, -1e30, -1.7e308])
+def test_a_stand_in_for_unavailable_never_coarsens_silently(stand_in):
+    table = instance(2, 200, costs=False, weights=False, decimals=8)
+    extra = table.drop_duplicates("individual").assign(
+        alternative="boat", utility=stand_in, social=9.0
+    )
+    both = pd.concat([table, extra])
+    with pytest.raises(InputError, match=r"utility reaches .* --unavailable-beyond"):
+        solve(both, 50)
+    assert choices(solve(both, 50, unavailable_beyond=1e8)) == choices(solve(table, 50))
+
+
+def test_a_stand_in_that_costs_no_digits_is_just_a_dear_alternative():
+    table = pd.read_csv(CASES / "decimal_fit.csv")
+    table.loc[len(table)] = ["a", "boat", -1e9, 9]
+    assert solve(table, 0.3).summary.welfare_gain == 8
+
+
+def test_values_that_span_many_magnitudes_warn_of_lost_digits():
+    table = instance(2, 200, costs=False, weights=False, decimals=8)
+    table.loc[:5, "utility"] = -(10.0 ** np.arange(7, 13))
+    with pytest.warns(PersincentWarning, match="lose digits"):
+        solve(table, 50)
+
+
+@pytest.mark.parametrize("header", ["social", "CO2 (kg)"])
+def test_emissions_passed_as_social_are_noticed(header, recwarn):
+    table = pd.read_csv(CASES / "commuters.csv")
+    flipped = table.assign(social=-table.social).rename(columns={"social": header})
+    assert solve(flipped, 4, emissions=header).summary.welfare_gain == 16
+    assert solve(table.assign(social=table.social + 20), 4).summary.welfare_gain == 16
+    assert not recwarn.list
+    with pytest.warns(PersincentWarning, match="--emissions"):
+        solve(flipped, 4, social=header)
