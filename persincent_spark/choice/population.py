@@ -14,7 +14,7 @@ import pyarrow as pa
 from persincent_spark.choice import published
 from persincent_spark.engines import arrays
 from persincent_spark.kernels import draws
-from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints, Segments
+from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints
 
 ZONES = 20  # equally populous, from the centre outwards
 MEDIAN_DISTANCE = 3.78  # km, as the crow flies; fitted
@@ -147,12 +147,12 @@ def commuters(first: int, last: int, seed: int) -> pa.Table:
     rows = np.flatnonzero(np.isfinite(utility))
     owner, mode = np.divmod(rows, modes)
     chosen = mode == utility.argmax(axis=1).take(owner)
-    segments = Segments.from_sizes(modes - 1 + people.has_transit.astype(np.int64))
+    money = published.SCALE * utility.take(rows)
     decimals = draws.decimals_for(published.SCALE)
     columns = [
         ids.take(owner),
         _named(mode, published.MODES),
-        draws.rounded(published.SCALE * utility.take(rows), chosen, segments, decimals),
+        draws.rounded(money, money[chosen].take(owner), chosen, decimals),
         0.0 - _emissions(people.distance).take(rows),
         (published.SCALE * systematic.take(rows)).round(decimals),
         chosen,

@@ -55,13 +55,12 @@ def decimals_for(scale: float) -> int:
     return 6 - math.floor(math.log10(scale))
 
 
-def rounded(utility: Floats, chosen: Bools, people: Segments, decimals: int) -> Floats:
-    """Utilities to `decimals`, with the chosen row still strictly the best of its segment.
+def rounded(utility: Floats, top: Floats, chosen: Bools, decimals: int) -> Floats:
+    """Utilities to `decimals`, the others still strictly below `top`, that of the chosen row.
 
     A tie, here or on a solver's grid, would let another alternative pass for the default.
     """
     power = 10.0**decimals
-    units = np.rint(utility * power)
-    ceiling = people.spread(units[chosen]) - ~chosen
-    result: Floats = np.minimum(units, ceiling) / power + 0.0
+    units = np.minimum(np.rint(utility * power), np.rint(top * power) - ~chosen)
+    result: Floats = units / power + 0.0
     return result

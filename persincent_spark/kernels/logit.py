@@ -1,4 +1,10 @@
-"""The multinomial logit over segments of rows."""
+"""The multinomial logit: its likelihood, with the exact gradient and Hessian.
+
+Only differences of utility matter, so each alternative's variables are taken less those of the
+chosen one. That keeps the gradient accurate where a choice is all but certain.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,3 +16,48 @@ def logsumexp(values: Floats, people: Segments) -> Floats:
     top = people.max(values)
     result: Floats = top + np.log(people.sum(np.exp(values - people.spread(top))))
     return result
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Weighted sums over individuals, at one value of the coefficients."""
+
+    value: float  # the log-likelihood
+    gradient: Floats
+    information: Floats  # minus the Hessian
+    scores: Floats  # the outer products of individuals' gradients, for robust errors
+
+    def __add__(self, other: "Likelihood") -> "Likelihood":
+        return Likelihood(
+            self.value + other.value,
+            self.gradient + other.gradient,
+            self.information + other.information,
+            self.scores + other.scores,
+        )
+
+
+def likelihood(
+    differences: Floats, weights: Floats, coefficients: Floats
+) -> tuple[Likelihood, Floats]:
+    """The sums for individuals with equally many alternatives, and their probabilities.
+
+    `differences[j, i]` holds the variables of individual i's j-th unchosen alternative, less
+    those of her chosen one; it is overwritten. The probabilities have the chosen ones on top.
+    """
+    others, people, size = differences.shape
+    flat = differences.reshape(-1, size)
+    utility = np.zeros((others + 1, people))
+    utility[1:] = (flat @ coefficients).reshape(others, people)
+    top = utility.max(axis=0)
+    probability = np.exp(utility - top)
+    total = probability.sum(axis=0)
+    probability /= total
+
+    root = np.sqrt(weights)[:, None]
+    mean = np.einsum("ji,jik->ik", probability[1:], differences)
+    mean *= root
+    flat *= np.sqrt(probability[1:] * weights).reshape(-1, 1)
+    information = flat.T @ flat - mean.T @ mean
+    mean *= root
+    value = -float(weights @ (top + np.log(total)))
+    return Likelihood(value, -mean.sum(axis=0), information, mean.T @ mean), probability

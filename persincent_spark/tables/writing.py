@@ -1,20 +1,26 @@
 """Writing one table, streamed and published whole, in the format that its name asks for."""
 
 import gzip
-from collections.abc import Iterable, Iterator
+import os
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from itertools import chain
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import pyarrow as pa
 import pyarrow.csv as pa_csv
 import pyarrow.parquet as pq
 
+from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.expressions import Order
 from persincent_spark.engines.storage import Storage
 from persincent_spark.errors import InputError
-from persincent_spark.tables.publish import publish_file
+from persincent_spark.tables.publish import FORMAT_VERSION, Staging, publish_file, publish_folder
 
+KIND = "table"
+ROWS = "rows"
 ROW_GROUP = 500_000  # Spark cannot split a row group, so one must stay a small part of a task
 _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv", ".csv.gz": "gzip"}
 
@@ -77,6 +83,13 @@ def _write_csv(
             out.write(sink.getvalue())
 
 
+def _write(batches: Iterable[pa.Table], schema: pa.Schema, file: BinaryIO, kind: str) -> None:
+    if kind == "parquet":
+        _write_parquet(batches, schema, file)
+    else:
+        _write_csv(batches, schema, file, kind == "gzip")
+
+
 def write_file(
     batches: Iterable[pa.Table],
     schema: pa.Schema,
@@ -89,7 +102,47 @@ def write_file(
     """Stream `batches` to the located path `target`, which is refused before any is drawn."""
     kind = file_format(target)
     with publish_file(store, target, overwrite=overwrite, inputs=inputs) as file:
-        if kind == "parquet":
-            _write_parquet(batches, schema, file)
+        _write(batches, schema, file, kind)
+
+
+@dataclass(frozen=True)
+class Output:
+    """A place that has been claimed for one table."""
+
+    location: str  # where a reader will find the rows
+    _to: Staging | BinaryIO
+
+    def write(self, frame: Frame, order: Order, summary: Mapping[str, Any]) -> None:
+        """A file holds the rows in `order`. A folder holds them in any, and `summary` too."""
+        if isinstance(self._to, Staging):
+            frame.write(f"{self._to.path}/{ROWS}")
+            self._to.summary.update({"format_version": FORMAT_VERSION, "kind": KIND, **summary})
         else:
-            _write_csv(batches, schema, file, kind == "gzip")
+            batches = frame.sort(order).batches()
+            _write(batches, frame.schema, self._to, file_format(self.location))
+
+
+@contextmanager
+def publish_table(
+    engine: Engine,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    inputs: Iterable[str | None] = (),
+    lend_scratch: bool = False,
+) -> Iterator[Output]:
+    """Claim `path` before the work begins.
+
+    A name with an ending is one file, which the driver streams. Any other, or one that ends in a
+    slash, is a folder, whose `rows/` the executors write side by side as Parquet.
+    """
+    store, target = engine.locate(os.fspath(path))
+    if os.fspath(path).endswith("/") or "." not in target.rpartition("/")[2]:
+        with publish_folder(
+            engine, path, KIND, overwrite=overwrite, inputs=inputs, lend_scratch=lend_scratch
+        ) as staging:
+            yield Output(f"{target}/{ROWS}", staging)
+    else:
+        file_format(target)
+        with publish_file(store, target, overwrite=overwrite, inputs=inputs) as file:
+            yield Output(target, file)

@@ -1,0 +1,159 @@
+"""Fitting a multinomial logit by maximum likelihood."""
+
+from collections.abc import Mapping
+from functools import partial
+from itertools import count
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from persincent_spark.choice import design, money
+from persincent_spark.choice.facts import Facts, settled
+from persincent_spark.choice.fit import Fit
+from persincent_spark.choice.model import Model
+from persincent_spark.choice.model_file import ModelLike, read_model
+from persincent_spark.choice.newton import maximise
+from persincent_spark.choice.records import Records, table_of
+from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.options import EngineOptions
+from persincent_spark.errors import InputError, require_count, warn
+from persincent_spark.kernels.segments import Floats
+from persincent_spark.progress import stage
+from persincent_spark.tables.options import FileOptions, split_options
+from persincent_spark.tables.sources import engine_for
+
+MAX_PASSES = 100
+DIGITS = 10  # those beyond depend on the order of sums
+
+
+def estimate(
+    model: ModelLike,
+    *,
+    data: Any = None,
+    drop_invalid: bool = False,
+    max_passes: int = MAX_PASSES,
+    **options: Any,
+) -> Fit:
+    """Fit the logit that `model`, a TOML file or a dict of the same shape, describes.
+
+    `data` stands in for the model's records: a path, or a pandas, Arrow or Spark table.
+    `options` choose the engine, and say how a file is written.
+
+    >>> from persincent_spark import generate
+    >>> model = {
+    ...     "data": {"individual": "individual", "alternative": "alternative", "chosen": "chosen"},
+    ...     "utility": {"reference": "car", "generic": {"time": "time"}},
+    ... }
+    >>> estimate(model, data=generate(2000)).coefficients["time"] < 0
+    True
+    """
+    file_options, engine_options = split_options(options, FileOptions, EngineOptions)
+    read = read_model(model)
+    table = table_of(read, data)
+    with engine_for(table, engine_options) as engine:
+        try:
+            return estimate_on(engine, read, table, file_options, drop_invalid, max_passes)
+        except BaseException:
+            engine.cancel()
+            raise
+
+
+def _design(records: Records, drop_invalid: bool) -> tuple[Frame, Facts]:
+    kernel = partial(design.build, records.plan)
+    scan = partial(records.scan, kernel, lambda _: {"design": design.SCHEMA}, add)
+    frames, facts = scan(numbered=False)
+    if facts and facts.findings.faults and records.plan.individual is None:
+        frames, facts = scan(numbered=True)  # slower, and needed only to say who is at fault
+    return frames["design"], settled(facts, drop_invalid=drop_invalid)
+
+
+def _check_names(model: Model, facts: Facts) -> None:
+    """What the model names must occur, or a misspelling would change the model unnoticed."""
+    found = ", ".join(sorted(facts.chosen)[:20])
+    if model.reference is not None and model.reference not in facts.chosen:
+        raise InputError(f"the reference {model.reference} is not among the available {found}")
+    for at, term in enumerate(model.terms):
+        for name in () if model.alternatives else term.only or ():
+            if name not in facts.chosen:
+                raise InputError(f"the term {term.name} names {name}, which is not among {found}")
+        categories = sorted({slot[1] or "" for slot in facts.slots if slot[0] == at})
+        if term.base is not None and at not in facts.bases:
+            raise InputError(
+                f"the base {term.base} of the term {term.name} is not among its categories: "
+                + ", ".join(categories[:20])
+            )
+        if not categories:
+            raise InputError(f"the term {term.name} enters no available alternative")
+
+
+def _in_money(
+    model: Model, facts: Facts, coefficients: Mapping[str, float]
+) -> tuple[float | None, float | None]:
+    """The scale and the value of time. A wrong sign spoils them, but not the fit."""
+    scale = None
+    try:
+        scale = money.scale(model.money, facts, coefficients)
+        return scale, money.value_of_time(model.money, facts, coefficients, scale)
+    except InputError as error:
+        warn(str(error))
+        return scale, None
+
+
+def estimate_on(
+    engine: Engine,
+    model: Model,
+    table: Any,
+    options: FileOptions,
+    drop_invalid: bool,
+    max_passes: int,
+) -> Fit:
+    max_passes = require_count("max_passes", max_passes, least=1)
+    with stage("reading the records"):
+        records = Records.open(engine, model, table, options, outputs=False)
+        frame, facts = _design(records, drop_invalid)
+    _check_names(model, facts)
+    layout, passes = design.Layout.of(records.plan, facts), count(1)
+
+    def evaluate(coefficients: Floats) -> design.Sums:
+        number = next(passes)
+        with stage(f"maximising the likelihood: pass {number}"):
+            sums = frame.fold(partial(layout.sums, coefficients, number == 1), add)
+        assert sums is not None
+        return sums
+
+    mean_weight = facts.people / facts.findings.individuals
+    best = maximise(evaluate, layout.names, mean_weight, max_passes)
+    if not best.converged:
+        warn(f"the fit has not converged in {best.passes} passes; --max-passes allows more")
+
+    def by_name(values: Floats) -> dict[str, float]:
+        return {n: money.to_digits(v, DIGITS) for n, v in zip(layout.names, values, strict=True)}
+
+    found, coefficients = best.sums.likelihood, by_name(best.coefficients)
+    scale, value_of_time = _in_money(model, facts, coefficients)
+    predicted = dict(zip(layout.alternatives, best.sums.predicted.tolist(), strict=True))
+    alternatives = [name for name in model.alternatives or sorted(predicted) if name in predicted]
+    return Fit(
+        coefficients=coefficients,
+        standard_errors=by_name(np.sqrt(np.diag(best.inverse) * mean_weight)),
+        robust_standard_errors=by_name(
+            np.sqrt(np.abs(np.diag(best.inverse @ found.scores @ best.inverse)))
+        ),
+        log_likelihood=money.to_digits(found.value, DIGITS + 2),
+        null_log_likelihood=money.to_digits(best.null, DIGITS + 2),
+        rho_squared=round(1 - found.value / best.null, DIGITS),
+        converged=best.converged,
+        passes=best.passes,
+        individuals=facts.findings.individuals,
+        people=facts.people,
+        rejected=facts.findings.rejected,
+        observed_shares={n: round(facts.chosen[n] / facts.people, DIGITS) for n in alternatives},
+        predicted_shares={n: round(predicted[n] / facts.people, DIGITS) for n in alternatives},
+        scale=scale,
+        value_of_time=value_of_time,
+        money_unit=model.money.unit,
+        model=model.location,
+        data=records.sources[0].location,
+        engine=engine.name,
+    )

@@ -1,0 +1,100 @@
+"""What a model file says: the records, the terms of utility, money and the social indicator."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from persincent_spark.choice.sections import Formula
+from persincent_spark.tables.options import FileOptions
+
+CONSTANT = "constant"
+PER_HOUR = {"hours": 1, "minutes": 60, "seconds": 3600}
+
+
+@dataclass(frozen=True)
+class Data:
+    path: str | None
+    options: FileOptions
+    individual: tuple[str, ...]  # none: records are numbered
+    alternative: Formula | None  # None: a record holds all the alternatives (wide)
+    choice: Formula | None  # the chosen alternative's code
+    chosen: Formula | None  # whether this row is the chosen one
+    available: Formula | None
+    filter: Formula | None
+    exclude: Formula | None
+    weight: Formula | None
+    group: Formula | None
+    keep: tuple[str, ...]
+    missing: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Join:
+    path: str
+    options: FileOptions
+    on: Mapping[str, Formula]  # the joined table's header, and the records' value for it
+    prefix: str
+    optional: bool
+
+
+@dataclass(frozen=True)
+class Alternative:
+    codes: tuple[Any, ...]
+    available: Formula | None
+    attributes: Mapping[str, Formula]
+
+
+@dataclass(frozen=True)
+class Term:
+    """A value in utility, with one coefficient or one for each alternative and category."""
+
+    name: str
+    value: Formula
+    specific: bool = False
+    only: tuple[str, ...] | None = None  # the alternatives that it enters; None for all
+    but: str | None = None  # the reference, which it does not enter
+    categories: Formula | None = None
+    base: str | None = None  # the category that has no coefficient
+
+    def enters(self, alternative: str | None) -> bool:
+        if alternative is None:
+            return True
+        return alternative != self.but and (self.only is None or alternative in self.only)
+
+    def coefficient(self, category: str | None, alternative: str | None) -> str:
+        name = self.name if category is None else f"{self.name}[{category}]"
+        return f"{name}:{alternative}" if self.specific else name
+
+
+@dataclass(frozen=True)
+class Money:
+    cost: str | None
+    time: str | None
+    time_unit: str
+    value_of_time: float | None  # money per hour
+    scale: float | None
+    unit: str | None
+
+
+@dataclass(frozen=True)
+class Social:
+    distance: Formula | None
+    emissions: Formula | None
+    indicator: Formula | None
+    factors: Mapping[str, float]
+    unit: str | None
+
+
+@dataclass(frozen=True)
+class Model:
+    location: str | None
+    data: Data
+    joins: tuple[Join, ...]
+    columns: Mapping[str, Formula]
+    alternatives: Mapping[str, Alternative]  # empty: whatever long records hold
+    reference: str | None
+    terms: tuple[Term, ...]
+    money: Money
+    social: Social
+    coefficients: Mapping[str, float]
+    fit_names: Mapping[str, str]

@@ -1,0 +1,159 @@
+"""From survey or census records to an input table."""
+
+import os
+from dataclasses import dataclass, field
+from functools import partial
+from operator import add
+from types import TracebackType
+from typing import Any, Self
+
+from persincent_spark.choice import money, utilities
+from persincent_spark.choice.coefficients import Coefficients, read_coefficients
+from persincent_spark.choice.facts import settled
+from persincent_spark.choice.generate import require_seed
+from persincent_spark.choice.model import Model
+from persincent_spark.choice.model_file import ModelLike, read_model
+from persincent_spark.choice.records import Records, table_of
+from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.expressions import ascending
+from persincent_spark.engines.options import EngineOptions
+from persincent_spark.errors import InputError
+from persincent_spark.progress import stage
+from persincent_spark.tables.options import FileOptions, split_options
+from persincent_spark.tables.sources import Source, engine_for
+from persincent_spark.tables.typed import read_columns
+from persincent_spark.tables.writing import Output, publish_table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prepared:
+    """An input table with drawn utilities: a scenario, since another seed pays other people."""
+
+    individuals: int
+    people: float  # `individuals`, weighted
+    rows: int
+    rejected: int
+    seed: int
+    scale: float  # of the utilities' Gumbel terms, in money
+    money_unit: str | None
+    welfare_unit: str | None
+    synthetic: bool  # whether the records were themselves generated
+    engine: str
+    _frame: Frame = field(repr=False, compare=False)
+    _inputs: tuple[str | None, ...] = field(repr=False, compare=False)
+
+    @property
+    def table(self) -> Any:
+        """A Spark DataFrame on Spark, else pandas."""
+        return self._frame.tidy("individual").native()
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> str:
+        """Write a .parquet, .csv or .csv.gz file, or a folder. Returns the path for `solve`."""
+        engine = self._frame.engine
+        with publish_table(engine, path, overwrite=overwrite, inputs=self._inputs) as output:
+            write(self, output)
+        return output.location
+
+    def close(self) -> None:
+        """Release Spark's intermediate data, after which `table` cannot be read."""
+        self._frame.engine.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self.close()
+
+
+def write(prepared: Prepared, output: Output) -> None:
+    with stage("writing the table"):
+        output.write(prepared._frame, ascending("individual", "alternative"), prepared.to_dict())
+
+
+def prepare(
+    model: ModelLike,
+    fit: Any = None,
+    *,
+    data: Any = None,
+    seed: int = 0,
+    drop_invalid: bool = False,
+    **options: Any,
+) -> Prepared:
+    """Turn the records of `model` into an input table whose defaults are the observed choices.
+
+    `fit` is a `Fit`, a mapping of coefficients by name, or a file of either; without it the
+    model's own `[coefficients]` serve. The other arguments are as for `estimate`.
+    """
+    file_options, engine_options = split_options(options, FileOptions, EngineOptions)
+    read = read_model(model)
+    table, coefficients = table_of(read, data), read_coefficients(read, fit)
+    engine = engine_for(table, engine_options)
+    try:
+        return prepare_on(engine, read, table, coefficients, seed, file_options, drop_invalid)
+    except BaseException:
+        engine.cancel()
+        engine.close()
+        raise
+
+
+def _is_synthetic(source: Source, options: FileOptions) -> bool:
+    """Generated records stay labelled through whatever is made of them."""
+    if "utility_origin" not in source.headers:
+        return False
+    origin = read_columns(source, {"origin": ("utility_origin", "text")}, options)
+    return bool(origin.fetch(1)["origin"].to_pylist() == ["synthetic"])
+
+
+def prepare_on(
+    engine: Engine,
+    model: Model,
+    table: Any,
+    coefficients: Coefficients,
+    seed: int,
+    options: FileOptions,
+    drop_invalid: bool,
+) -> Prepared:
+    seed = require_seed(seed)
+    if (model.money.cost, model.money.value_of_time, model.money.scale) == (None, None, None):
+        raise InputError("the model needs [money], with a cost, a value_of_time or a scale")
+    with stage("drawing utilities"):
+        records = Records.open(engine, model, table, options, outputs=True)
+        if records.plan.individual is None and not records.is_ordered:
+            raise InputError(
+                "records that are not in one file have no order to number them by: "
+                "name their id in data.individual"
+            )
+        frames, facts = records.scan(
+            partial(utilities.draw, records.plan, coefficients.values, seed),
+            lambda schema: {"drawn": utilities.drawn_schema(records.plan, schema)},
+            add,
+            numbered=True,
+        )
+    facts = settled(facts, drop_invalid=drop_invalid)
+    coefficients.check(facts)
+    scale = money.scale(model.money, facts, coefficients.values)
+    assert scale is not None
+    drawn, synthetic = frames["drawn"], _is_synthetic(records.sources[0], records.options[0])
+    convert = partial(utilities.in_money, scale, "synthetic" if synthetic else "drawn")
+    return Prepared(
+        individuals=facts.findings.individuals,
+        people=facts.people,
+        rows=drawn.count(),
+        rejected=facts.findings.rejected,
+        seed=seed,
+        scale=scale,
+        money_unit=model.money.unit,
+        welfare_unit=model.social.unit,
+        synthetic=synthetic,
+        engine=engine.name,
+        _frame=drawn.map(convert, utilities.final_schema(drawn.schema)),
+        _inputs=(model.location, coefficients.location, *(s.location for s in records.sources)),
+    )

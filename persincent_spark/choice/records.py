@@ -1,0 +1,148 @@
+"""A model's records on an engine: read, numbered and joined."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.choice import cells
+from persincent_spark.choice.model import Model
+from persincent_spark.choice.names import Column
+from persincent_spark.choice.plan import Plan, bind
+from persincent_spark.choice.program import Node
+from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.choose import is_spark_frame
+from persincent_spark.engines.expressions import ascending, col, lit
+from persincent_spark.errors import InputError
+from persincent_spark.tables.options import FileOptions
+from persincent_spark.tables.sources import Source, open_source
+from persincent_spark.tables.typed import find_header, read_columns
+
+T = TypeVar("T")
+MATCHED = "matched:"  # before a join's number: null where the record found no row
+
+
+def table_of(model: Model, data: Any) -> Any:
+    """The records: those given, or else the model's."""
+    if data is None and model.data.path is None:
+        raise InputError("the model names no records: set data.path, or pass --data")
+    table = model.data.path if data is None else data
+    return os.fspath(table) if isinstance(table, os.PathLike) else table
+
+
+def input_paths(engine: Engine, model: Model, table: Any) -> list[str | None]:
+    """The files that an output must not replace."""
+    paths = [table, *(join.path for join in model.joins)]
+    return [model.location, *(engine.locate(path)[1] for path in paths if isinstance(path, str))]
+
+
+def _with_text(plan: Plan, columns: Mapping[str, Sequence[Node]], batch: pa.Table) -> pa.Table:
+    values = cells.evaluation(plan, batch)
+    for name, parts in columns.items():
+        joined = pc.binary_join_element_wise(*(values[node] for node in parts), "/")
+        batch = batch.append_column(name, joined)
+    return batch
+
+
+def _numbered(frame: Frame) -> Frame:
+    """With each record's place in its table, from 1. Only a stream has places."""
+
+    def batches() -> Iterator[pa.Table]:
+        done = 0
+        for batch in frame.batches():
+            yield batch.append_column("individual", pa.array(np.arange(len(batch)) + done + 1))
+            done += len(batch)
+
+    schema = frame.schema.append(pa.field("individual", pa.int64()))
+    return frame.engine.from_batches(batches(), schema)
+
+
+@dataclass(frozen=True)
+class Records:
+    engine: Engine
+    plan: Plan
+    sources: Sequence[Source]
+    options: Sequence[FileOptions]
+    is_ordered: bool  # whether a record's place is the same on every engine
+
+    @classmethod
+    def open(
+        cls, engine: Engine, model: Model, table: Any, given: FileOptions, *, outputs: bool
+    ) -> "Records":
+        """Options that are `given` win over the model's, for the records alone."""
+        default = FileOptions()
+        values = {each.name: getattr(given, each.name) for each in fields(FileOptions)}
+        changed = {name: v for name, v in values.items() if v != getattr(default, name)}
+        options = [replace(model.data.options, **changed), *(join.options for join in model.joins)]
+        tables = [table, *(join.path for join in model.joins)]
+        sources = [open_source(*pair, engine) for pair in zip(tables, options, strict=True)]
+        is_ordered = not is_spark_frame(table)
+        if isinstance(table, str):
+            store, path = engine.locate(table)
+            is_ordered = len(store.data_files(path)) == 1
+        return cls(engine, bind(model, sources, outputs=outputs), sources, options, is_ordered)
+
+    def scan(
+        self,
+        kernel: Callable[[pa.Table], tuple[Mapping[str, pa.Table], T]],
+        schemas: Callable[[pa.Schema], Mapping[str, pa.Schema]],
+        merge: Callable[[T, T], T],
+        *,
+        numbered: bool,
+    ) -> tuple[dict[str, Frame], T | None]:
+        """A pass over whole individuals. Records without an id get one only if `numbered`."""
+        frame, ids = self._read(0, {}), self.plan.individual
+        if ids is None and numbered:
+            frame = _numbered(frame)
+        for number in range(len(self.plan.keys)):
+            frame = self._join(frame, number)
+        if isinstance(ids, Column):
+            frame = frame.with_columns({"individual": ids.name})
+        elif ids is not None:
+            frame = self._with_text(frame, {"individual": ids}, "data.individual")
+        by = None if ids is None else "individual"
+        return frame.scan(kernel, schemas(frame.schema), merge, by=by)
+
+    def _read(self, table: int, keys: Mapping[str, str]) -> Frame:
+        own = [column for column in self.plan.to_read() if column.table == table]
+        columns = {column.name: (column.header, column.kind) for column in own}
+        columns |= {name: (header, "text") for name, header in keys.items()}
+        if not columns:
+            raise InputError("the model uses no column of its records")
+        return read_columns(self.sources[table], columns, self.options[table])
+
+    def _with_text(self, frame: Frame, columns: Mapping[str, Sequence[Node]], what: str) -> Frame:
+        for column in self.plan.columns([node for parts in columns.values() for node in parts]):
+            if column.name not in frame.schema.names:
+                raise InputError(f"{what} uses {column.header}, which is not joined yet")
+        schema = pa.schema([*frame.schema, *((name, pa.string()) for name in columns)])
+        return frame.map(partial(_with_text, self.plan, columns), schema)
+
+    def _join(self, frame: Frame, number: int) -> Frame:
+        """Keys are compared as text: one table may hold 01004 where the other has only 69123."""
+        join, source = self.plan.model.joins[number], self.sources[number + 1]
+        keys = {}
+        for at, name in enumerate(join.on):
+            if (header := find_header(source, name)) is None:
+                raise InputError(f"{join.path} has no {name} among {', '.join(source.headers)}")
+            keys[key_name(number, at)] = header
+        other = self._read(number + 1, keys)
+        for key in keys:
+            other = other.where(~col(key).is_null())
+        other = other.with_columns({f"{MATCHED}{number}": lit(1)}).materialize()
+        counts = other.total(list(keys), {"rows": ("count", f"{MATCHED}{number}")})
+        for row in counts.where(col("rows") > 1).sort(ascending(*keys)).fetch(1).to_pylist():
+            shown = ", ".join(f"{header} {row[key]}" for key, header in keys.items())
+            raise InputError(f"{join.path} has {row['rows']} rows for {shown}, and may have one")
+        parts = {key: [node] for key, node in zip(keys, self.plan.keys[number], strict=True)}
+        keyed = self._with_text(frame, parts, f"the join to {join.path}")
+        return keyed.join(other, list(keys), "left")
+
+
+def key_name(join: int, key: int) -> str:
+    return f"key:{join}:{key}"

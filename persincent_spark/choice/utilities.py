@@ -1,0 +1,100 @@
+"""The kernels of `prepare`: utilities drawn in units of their scale, and then put into money."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.choice.facts import Facts, learn, term_rows
+from persincent_spark.choice.observed import Observed, carried, observe
+from persincent_spark.choice.plan import Plan
+from persincent_spark.engines import arrays
+from persincent_spark.errors import InputError
+from persincent_spark.kernels import draws
+from persincent_spark.kernels.segments import Floats
+
+TOP = "\0top"  # on each row, the utility of the individual's chosen alternative
+# Beyond this many scales, a float cannot tell utilities a millionth of a scale apart.
+LARGEST_UTILITY = 1e8
+
+
+def drawn_schema(plan: Plan, records: pa.Schema) -> pa.Schema:
+    columns = {
+        "individual": records.field("individual").type,
+        "alternative": pa.string(),
+        **dict.fromkeys(("utility", "social", "systematic_utility"), pa.float64()),
+        "chosen": pa.bool_(),
+    }
+    if "weight" in plan.conditions:
+        columns["weight"] = pa.float64()
+    for name, column in plan.carried.items():
+        if isinstance(column.source, tuple):
+            columns[name] = pa.string() if column.is_text else pa.float64()
+        else:
+            columns[name] = records.field(column.source.name).type
+    return pa.schema(columns | {TOP: pa.float64()})
+
+
+def final_schema(drawn: pa.Schema) -> pa.Schema:
+    labels = [("utility_scale", pa.float64()), ("utility_origin", pa.string())]
+    return pa.schema([*(field for field in drawn if field.name != TOP), *labels])
+
+
+def _social(plan: Plan, observed: Observed) -> Floats:
+    assert plan.social
+    social, values = plan.model.social, observed.cells.numbers(plan.social)
+    if social.distance:
+        names = observed.batch.names.to_pylist()
+        for name in (name for name in names if name not in social.factors):
+            raise InputError(
+                f"the alternative {name} has no emission factor. Under [social.factors], give it "
+                f"kg per km, or one of {', '.join(social.factors)}"
+            )
+        values = values * np.array([social.factors[name] for name in names])[observed.batch.name]
+    return values if social.indicator else 0.0 - values
+
+
+def draw(
+    plan: Plan, coefficients: Mapping[str, float], seed: int, records: pa.Table
+) -> tuple[dict[str, pa.Table], Facts]:
+    observed, findings = observe(plan, records)
+    if observed is None:
+        return {}, Facts(findings)
+    batch, terms = observed.batch, [term_rows(bound, observed) for bound in plan.terms]
+    # Term by term: a matrix product could round differently in batches of another shape.
+    systematic = np.zeros(batch.people.rows)
+    for own in terms:
+        # A coefficient that is absent is refused after the pass, with all the others.
+        values = [coefficients.get(own.term.coefficient(*slot), 0.0) for slot in own.slots]
+        systematic += own.value * np.take(values or [0.0], own.slot)
+    chosen = batch.values("chosen")
+    noise = draws.gumbel(batch.row_hashes(), seed)
+    utility = draws.given_choice(systematic, chosen, batch.people, noise)
+    for row in np.flatnonzero(chosen & ~(np.abs(utility) < LARGEST_UTILITY))[:1].tolist():
+        raise InputError(
+            f"individual {batch.table['individual'][row]} has a utility of {utility[row]:.3g} "
+            "times the scale, which leaves its random term no digits. Check the terms' units"
+        )
+    columns = {
+        **{name: batch.table[name] for name in ("individual", "alternative", "chosen", "weight")},
+        **{name: carried(plan, name, observed.records, observed.cells) for name in plan.carried},
+        "utility": utility,
+        "social": _social(plan, observed),
+        "systematic_utility": systematic,
+        TOP: batch.people.spread(utility[chosen]),
+    }
+    return {"drawn": pa.table(columns)}, learn(plan, observed, terms, findings)
+
+
+def in_money(scale: float, origin: str, drawn: pa.Table) -> pa.Table:
+    utility, top, systematic = (
+        scale * arrays.to_numpy(drawn[name]) for name in ("utility", TOP, "systematic_utility")
+    )
+    decimals = draws.decimals_for(scale)
+    columns = {name: drawn[name] for name in drawn.column_names} | {
+        "utility": draws.rounded(utility, top, arrays.to_numpy(drawn["chosen"]), decimals),
+        "systematic_utility": systematic.round(decimals) + 0.0,
+        "utility_scale": np.full(drawn.num_rows, scale),
+        "utility_origin": pa.repeat(origin, drawn.num_rows),
+    }
+    return pa.table(columns)

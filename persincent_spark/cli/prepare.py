@@ -1,0 +1,63 @@
+"""`persincent prepare`."""
+
+import argparse
+import shlex
+
+from persincent_spark.cli import arguments
+from persincent_spark.cli.console import Outcome, number
+from persincent_spark.cli.estimate import add_model
+from persincent_spark.engines.options import EngineOptions
+from persincent_spark.tables.options import FileOptions
+
+HELP = "turn survey or census records into an input table, with drawn utilities"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument(
+        "--fit",
+        type=arguments.path,
+        metavar="FIT.json",
+        help="from `estimate`, or a table of names and values (default: the model's coefficients)",
+    )
+    parser.add_argument("--seed", type=int, default=0, metavar="S", help="for the random draws")
+    arguments.add_output(
+        parser,
+        "FILE",
+        "a .parquet, .csv or .csv.gz file; or a folder, which is written in parallel",
+    )
+
+
+def run(args: argparse.Namespace) -> Outcome:
+    from persincent_spark.choice.coefficients import read_coefficients
+    from persincent_spark.choice.model_file import read_model
+    from persincent_spark.choice.prepare import prepare_on, write
+    from persincent_spark.choice.records import input_paths, table_of
+    from persincent_spark.tables.sources import engine_for
+    from persincent_spark.tables.writing import publish_table
+
+    model, options = read_model(args.model), arguments.options(args, FileOptions)
+    table, coefficients = table_of(model, args.data), read_coefficients(model, args.fit)
+    with engine_for(table, arguments.options(args, EngineOptions), args.out) as engine:
+        inputs = [coefficients.location, *input_paths(engine, model, table)]
+        with publish_table(
+            engine, args.out, overwrite=args.overwrite, inputs=inputs, lend_scratch=True
+        ) as output:
+            made = prepare_on(
+                engine, model, table, coefficients, args.seed, options, args.drop_invalid
+            )
+            write(made, output)
+
+    units = {"--money-unit": made.money_unit, "--welfare-unit": made.welfare_unit}
+    labels = [word for pair in units.items() if pair[1] for word in pair if word]
+    command = shlex.join(["persincent", "solve", output.location, *labels])
+    who = "synthetic individuals" if made.synthetic else "individuals"
+    blocks = [
+        f"Wrote {made.individuals:,} {who} ({made.rows:,} rows, seed {made.seed}) to {args.out}, "
+        f"on the {made.engine} engine.\nA unit of utility is worth "
+        f"{number(made.scale, made.money_unit)}, and every default is the observed choice.",
+        "The utilities are drawn, so a run on them is a scenario and not a payment list: another "
+        "seed pays other people. To make real offers, use `persincent offer`.",
+        f"Next: {command} --budget Q --out RUN",
+    ]
+    return Outcome(made.to_dict() | {"path": output.location}, blocks)
