@@ -1,0 +1,61 @@
+"""A run's allocation back on its grids, so that any total of it is exact."""
+
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.allocation.choices import ALLOCATION
+from persincent_spark.allocation.columns import GAINED, PEOPLE, SHIFTED, SPENT
+from persincent_spark.allocation.grids import Grids
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Aggregates, Frame
+from persincent_spark.engines.expressions import col
+from persincent_spark.kernels.grid import times_weight
+from persincent_spark.kernels.segments import Ints
+
+HEADS = "_heads"  # the people that a record stands for, shifted or not
+AMOUNTS = (SPENT, GAINED, SHIFTED, PEOPLE, HEADS)
+
+
+def sums(*names: str) -> Aggregates:
+    return {name: ("sum", name) for name in names}
+
+
+def headcount(table: pa.Table, grids: Grids) -> Ints:
+    """Each row's weight on the people grid."""
+    if "weight" not in table.column_names:
+        return np.ones(table.num_rows, dtype=np.int64)
+    return grids.people.units(arrays.to_numpy(table["weight"]))
+
+
+def _amounts(grids: Grids, table: pa.Table) -> pa.Table:
+    spent = grids.money.units(arrays.to_numpy(table["incentive"]))
+    gained = grids.welfare.units(arrays.to_numpy(table["gain"]))
+    if "weight" in table.column_names:
+        weight = grids.weight.units(arrays.to_numpy(table["weight"]))
+        spent = times_weight(spent, weight, grids.weight, up=True)
+        gained = times_weight(gained, weight, grids.weight, up=False)
+    shifted = arrays.differs(table["alternative"], table["default_alternative"]).astype(np.int64)
+    heads = headcount(table, grids)
+    for name, values in zip(AMOUNTS, (spent, gained, shifted, shifted * heads, heads), strict=True):
+        table = table.append_column(name, pa.array(values))
+    return table
+
+
+def placed(allocation: Frame, grids: Grids) -> Frame:
+    """The allocation without its kept columns, and with each record's `AMOUNTS`."""
+    given = [role for role in ("weight", "group") if role in allocation.schema.names]
+    plain = allocation.select([*ALLOCATION, *given])
+    schema = pa.schema([*plain.schema, *((name, pa.int64()) for name in AMOUNTS)])
+    return plain.map(partial(_amounts, grids), schema)
+
+
+def assigned(options: Frame, allocation: Frame) -> Frame:
+    """The rows of `options`, read from the input, to which the allocation shifts someone."""
+    keys = ["individual", "alternative"]
+    moved = allocation.where(~col("alternative").eq(col("default_alternative"))).select(keys)
+    wanted = options.select(keys).schema
+    if moved.schema != wanted:  # the same input in another format can have narrower integers
+        moved = moved.map(partial(arrays.conform, schema=wanted), wanted)
+    return options.join(moved, keys, "inner")
