@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> Outcome:
-    from persincent_spark.engines.storage import locate
+    from persincent_spark.engines.storage import is_remote, locate
     from persincent_spark.offers.simulate import simulate
     from persincent_spark.tables.publish import publish_file, to_json
 
@@ -45,7 +45,8 @@ def run(args: argparse.Namespace) -> Outcome:
     keywords |= arguments.keywords(args, TableOptions, EngineOptions)
     with ExitStack() as stack:
         if args.out:  # first, so that a target that cannot be written costs no simulation
-            saving = publish_file(*locate(args.out), overwrite=args.overwrite, inputs=[args.input])
+            inputs = [args.input if is_remote(args.input) else locate(args.input)[1]]
+            saving = publish_file(*locate(args.out), overwrite=args.overwrite, inputs=inputs)
             file = stack.enter_context(saving)
         result = simulate(
             args.input, rule=",".join(args.rule or ["menu"]), rounds=rounds, **keywords

@@ -65,6 +65,7 @@ class Simulation:
     utilities: str  # "given" or "drawn"
     settings: dict[str, Any]
     scenario: dict[str, Any] | None
+    input: dict[str, Any]
     engine: str
 
     def to_dict(self) -> dict[str, Any]:
@@ -72,7 +73,8 @@ class Simulation:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the JSON file that `write_report` reads."""
-        with publish_file(*storage.locate(os.fspath(path)), overwrite=overwrite) as file:
+        target, inputs = storage.locate(os.fspath(path)), [self.input["location"]]
+        with publish_file(*target, overwrite=overwrite, inputs=inputs) as file:
             file.write(to_json(self.to_dict()).encode() + b"\n")
 
 
@@ -181,6 +183,7 @@ def _simulate_on(
         utilities="drawn" if drawn else "given",
         settings=shown | asdict(truth),
         scenario=dict(rows.metadata) if rows.metadata.get("drawn") else None,
+        input={"location": rows.location, "fingerprint": population.findings.fingerprint},
         engine=engine.name,
     )
 
@@ -194,7 +197,8 @@ def _with_truth(scale: float | None, seed: int, number: int, table: pa.Table) ->
         systematic = batch.values("systematic_utility")
         relative = (systematic - people.spread(people.max(systematic))) / scale
         drawn = draws.given_choice(relative, chosen, people, noise) * scale
-        utility = draws.rounded(drawn, chosen, people, draws.decimals_for(scale))
+        decimals = draws.decimals_for(scale)
+        utility = draws.rounded(drawn, people.spread(drawn[chosen]), chosen, decimals)
         table = table.append_column("utility", pa.array(utility))
     utility = arrays.to_numpy(table["utility"])
     return table.append_column(LOSS, pa.array(people.spread(utility[chosen]) - utility))
