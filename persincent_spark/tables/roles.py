@@ -76,7 +76,7 @@ class _Finder:
     def missing(self, role: str) -> InputError:
         flag = "--" + role.replace("_", "-")
         if role in self.given:
-            return missing_column(self.source, f"{self.given[role]} (given as {flag})")
+            return missing_column(self.source, self.given[role], flag=flag)
         advice = f"Name the column with {flag} COL"
         if (header := find_header(self.source, role)) is not None:
             return InputError(f"the column {header} is given as {self.taken[header]}. {advice}")

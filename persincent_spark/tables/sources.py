@@ -56,13 +56,13 @@ def _extent(files: Files) -> tuple[float, float]:
     if files.format == "xlsx":
         return 0, 0
     if files.format == "parquet":
-        footers = columnar.read_footers(files)
+        footers = columnar.read_footers(files, files.sample())
         headers = next(iter(footers.schemas.values())).names
         return footers.rows * _alternatives(headers), footers.unpacked
     # Latin-1 decodes anything, and only lines are counted.
     file = TextFile(files.store, max(files.entries, key=lambda entry: entry.size), "latin-1")
     head = file.head(1 << 20)
-    size, lines = (each * files.size / file.entry.size for each in text.extent(file, head))
+    size, lines = (each * files.size / file.entry.size for each in head.extent)
     headers = re.findall(r"\w+", head.lines.partition(b"\n")[0].decode())
     return lines * _alternatives(headers), size
 

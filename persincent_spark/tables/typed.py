@@ -35,14 +35,14 @@ def find_header(source: Source, name: str) -> str | None:
     return found[0] if found else None
 
 
-def missing_column(source: Source, name: str, advice: str = "") -> InputError:
+def missing_column(source: Source, name: str, advice: str = "", flag: str = "") -> InputError:
     near = get_close_matches(name, source.headers, 1, 0.75)
     hint = f" Is it {near[0]}?" if near else ""
     if source.is_text and len(source.headers) == 1:
         advice = "If the line was not split rightly, pass --separator or --header-row"
     return InputError(
-        f"{source.name} has no column {name}; its columns are {listed(source.headers)}."
-        f"{hint} {advice}".rstrip()
+        f"{source.name} has no column {name}{f' (given as {flag})' * bool(flag)}; "
+        f"its columns are {listed(source.headers)}.{hint} {advice}".rstrip()
     )
 
 
@@ -114,8 +114,8 @@ def _way(source: Source, header: str, kind: Kind, held: pa.DataType) -> str | No
     if kind in ("number", "auto"):
         return "decimal" if inexact else None
     if kind == "flag":
-        return None if types.is_boolean(held) else kind
-    return kind if kind == "text" else None
+        return None if types.is_boolean(held) or types.is_integer(held) else kind
+    return kind if kind == "text" and not types.is_integer(held) else None
 
 
 def _is_plain_number(held: pa.DataType) -> bool:
@@ -125,6 +125,14 @@ def _is_plain_number(held: pa.DataType) -> bool:
 def _projected(name: str, column: Expr, kind: Kind, held: pa.DataType) -> dict[str, Expr]:
     if kind == "number" and held != pa.float64():
         return {name: column.as_float()}
+    if kind == "text" and held != pa.string():
+        return {name: column.as_text()}
+    if kind == "flag" and held != pa.bool_():
+        clear = column.eq(0) | column.eq(1)
+        return {
+            name: clear.choose(column.eq(1), pa.scalar(None, pa.bool_())),
+            UNREADABLE + name: clear.choose(NO_TEXT, column.as_text()),
+        }
     return {name: column}
 
 

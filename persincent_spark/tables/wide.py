@@ -28,7 +28,7 @@ def lengthen(frame: Frame, alternatives: Sequence[str], *, as_text: bool) -> Fra
 
 
 def _lengthen(alternatives: Sequence[str], schema: pa.Schema, table: pa.Table) -> pa.Table:
-    held, parts = dict(zip(table.column_names, table.columns, strict=True)), []
+    held, parts, blanks = dict(zip(table.column_names, table.columns, strict=True)), [], []
     if "chosen" in held:  # it names the alternative
         held["chosen"] = pc.utf8_lower(pc.utf8_trim_whitespace(held["chosen"])).fill_null("")
     for name in alternatives:
@@ -43,10 +43,12 @@ def _lengthen(alternatives: Sequence[str], schema: pa.Schema, table: pa.Table) -
                 default = True if field.name == "available" else None
                 column = pa.repeat(pa.scalar(default, field.type), len(table))
             columns[field.name] = column
-        part = pa.table(columns, schema=schema)
-        stated = f"available{OF}{name}" in held
-        parts.append(part if stated else part.filter(pc.invert(_is_blank(columns))))
-    return pa.concat_tables(parts)
+        parts.append(pa.table(columns, schema=schema))
+        blanks.append(pc.and_(_is_blank(columns), f"available{OF}{name}" not in held))
+    # One may have no offers, but not no alternatives: such a row stays for the checks to find.
+    lost = pc.and_(reduce(pc.and_, blanks), "cost" not in schema.names)
+    kept = (pc.or_(lost, pc.invert(blank)) for blank in blanks)
+    return pa.concat_tables(map(pa.Table.filter, parts, kept))
 
 
 def _is_blank(columns: Mapping[str, Column]) -> Column:

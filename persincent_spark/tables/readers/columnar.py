@@ -19,6 +19,8 @@ from persincent_spark.tables.readers.base import Raw, Source, listed, refuse_too
 from persincent_spark.tables.readers.files import Files
 from persincent_spark.tables.readers.memory import holdable, open_frame
 
+_PLAIN = r"(-?(0|[1-9]\d*)(\.\d+)?)?"  # a number as programs print it, or nothing
+
 
 @dataclass(frozen=True)
 class Footers:
@@ -35,8 +37,8 @@ def _opened(files: Files, entry: Entry) -> Iterator[pq.ParquetFile]:
         yield pq.ParquetFile(file)
 
 
-def read_footers(files: Files) -> Footers:
-    schemas, rows, unpacked, sample = {}, 0, 0, files.sample()
+def read_footers(files: Files, sample: Sequence[Entry]) -> Footers:
+    schemas, rows, unpacked = {}, 0, 0
     for entry in sample:
         with _opened(files, entry) as file:
             footer, schemas[entry.path] = file.metadata, file.schema_arrow
@@ -53,7 +55,7 @@ def _spark_refuses(kind: pa.DataType) -> bool:
 
 
 def open_parquet(files: Files, engine: Engine) -> Source:
-    footers = read_footers(files)
+    footers = read_footers(files, files.sample() if engine.distributed else files.entries)
     refuse_too_many(footers.rows, files.location, engine)
     (first_path, schema), *others = footers.schemas.items()
     for path, other in others:
@@ -67,7 +69,7 @@ def open_parquet(files: Files, engine: Engine) -> Source:
     as_text = {name for name, seen in kinds.items() if len(seen) > 1 or _is_foreign(*seen)}
     numeric = {n for n in as_text if not any(map(arrays.is_text, kinds[n]))}
     folders = [files.partition(entry) for entry in files.entries]
-    numeric |= {k for k in keys if all(re.fullmatch(r"[-\d.]*", f[k] or "") for f in folders)}
+    numeric |= {k for k in keys if all(re.fullmatch(_PLAIN, f[k] or "") for f in folders)}
 
     def tables(names: Sequence[str], rows: int) -> Iterator[pa.Table]:
         for entry, constants in zip(files.entries, folders, strict=True):
@@ -89,7 +91,8 @@ def open_parquet(files: Files, engine: Engine) -> Source:
         converted = as_text & set(names)
         if engine.distributed:  # which reads unsigned integers as decimals, at no loss
             converted = {name for name in converted if kinds[name] != {pa.uint64()}}
-        if converted or (engine.distributed and any(map(_spark_refuses, schema.types))):
+        refused = files.hidden or any(map(_spark_refuses, schema.types))
+        if converted or (engine.distributed and refused):
             return Raw(engine.from_batches(tables(names, 1 << 17), schema_of(names)))
         return Raw(
             engine.read_parquet(files.paths, base=files.base if keys else None).select(names)

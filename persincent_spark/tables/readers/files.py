@@ -49,6 +49,11 @@ class Files:
     def size(self) -> int:
         return sum(entry.size for entry in self.entries)
 
+    @property
+    def hidden(self) -> bool:
+        """Whether Spark would skip a file for its name, although the user named it."""
+        return any(_HIDDEN.match(entry.name) for entry in self.entries)
+
     def sample(self) -> list[Entry]:
         """A few of the files, evenly spread from the first to the last."""
         last = len(self.entries) - 1

@@ -1,7 +1,6 @@
 """JSON Lines. Values arrive as text, since a later line may hold another type than the first."""
 
 import json
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -65,7 +64,7 @@ class JsonLines:
     def parse(self, block: bytes, names: Sequence[str], line: int | None = None) -> pa.Table:
         late = [key for key in _OPTIONAL if key not in self.types and f'"{key}"'.encode() in block]
         # Arrow reads `null` as a row, and lets an object run over several lines.
-        if not late and not re.search(rb"\n[^{]", block) and block.startswith(b"{"):
+        if not late and block.startswith(b"{") and block.count(b"\n{") + 1 == block.count(b"\n"):
             schema = pa.schema([(name, self._arrow_type(name)) for name in names])
             options = pa_json.ParseOptions(schema, unexpected_field_behavior="ignore")
             with suppress(pa.ArrowInvalid):

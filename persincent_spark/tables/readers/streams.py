@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from persincent_spark.engines.storage import Entry, Storage
 from persincent_spark.errors import InputError
 from persincent_spark.tables.readers.files import reachable
@@ -23,15 +25,18 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-# Accents in UTF-8, or whole words beyond ASCII: neither is Western text in Windows-1252.
-_NOT_WESTERN = re.compile(rb"\xc3[\x80-\xbf]|[\x80-\xff]{4}")
 
 
 @dataclass(frozen=True)
 class Head:
     lines: bytes
-    bytes_used: int  # of the stored file, to extrapolate from
+    times: float  # about how many such heads the file holds
     spark_reads: bool  # whether Spark's own reader would give the same lines
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """About how many bytes and lines the file holds when unpacked."""
+        return len(self.lines) * self.times, self.lines.count(b"\n") * self.times
 
 
 def refuse_long_lines(block: bytes, name: str) -> None:
@@ -66,7 +71,9 @@ class TextFile:
                 if lines.count(b"\n") > 20 or len(lines) > 2 * LONGEST_LINE:
                     break
             named_right = (content is not file) == self.path.endswith(".gz")
-            return Head(lines, file.tell(), named_right and decoder.encoding in (None, "utf-8"))
+            used, total = content.tell(), self.entry.size * (1 if content is file else _swell(file))
+            plain = named_right and decoder.encoding in (None, "utf-8")
+            return Head(lines, total / max(used, 1), plain)
 
     def blocks(self) -> Iterator[bytes]:
         with self._open() as (_, content):
@@ -87,6 +94,14 @@ class TextFile:
                 yield without_marks(data[:end])
         if rest := rest + decoder.utf8(b"", final=True):
             yield without_marks(rest + b"\n")
+
+
+def _swell(file: Any) -> float:
+    """By how much the start of a gzipped file grows. GzipFile reads too far ahead to tell."""
+    file.seek(0)
+    packed, unpacker = file.read(HEAD_BYTES), zlib.decompressobj(wbits=31)
+    grown = len(unpacker.decompress(packed, BLOCK_BYTES))
+    return grown / (len(packed) - len(unpacker.unconsumed_tail or unpacker.unused_data))
 
 
 def without_marks(block: bytes) -> bytes:
@@ -117,7 +132,7 @@ class _Decoder:
             sound = data[at : at + 4].decode(errors="replace")[0] != "\ufffd"
             self.encoding = "utf-8" if sound or data.startswith(b"\xef\xbf\xbd", at) else "cp1252"
         self._decoder = self._decoder or codecs.getincrementaldecoder(self.encoding)()
-        if self._guessing and self.encoding == "cp1252" and _NOT_WESTERN.search(data):
+        if self._guessing and self.encoding == "cp1252" and not _is_western(data):
             raise self._refusal("is neither UTF-8 nor Windows-1252 throughout")
         try:
             text = self._decoder.decode(data, final)
@@ -130,6 +145,15 @@ class _Decoder:
             f"{self._path} {problem}: save it as UTF-8, or name its encoding, "
             "as in --encoding cp1251"
         )
+
+
+def _is_western(data: bytes) -> bool:
+    """Neither accents in UTF-8, nor whole words beyond ASCII."""
+    codes = np.frombuffer(data, np.uint8)
+    high = np.flatnonzero(codes > 127)
+    pairs = high[:-1][np.diff(high) == 1]
+    accents = (codes[pairs] == 0xC3) & (codes[pairs + 1] < 0xC0)
+    return not accents.any() and not (high[3:] - high[:-3] == 3).any()
 
 
 def _announced(start: bytes) -> str | None:

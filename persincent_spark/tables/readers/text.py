@@ -25,7 +25,7 @@ from persincent_spark.tables.readers.delimited import Delimited
 from persincent_spark.tables.readers.dialect import is_number, sniff
 from persincent_spark.tables.readers.files import Files
 from persincent_spark.tables.readers.json_lines import JsonLines
-from persincent_spark.tables.readers.streams import Head, TextFile
+from persincent_spark.tables.readers.streams import TextFile
 
 PARALLEL_BYTES = 1 << 25  # below this, the driver is done before a Spark job would have begun
 Parser = Delimited | JsonLines | pairs.Pairs
@@ -38,12 +38,6 @@ class _Part:
     spark_reads: bool
     unpacked: float  # about how many bytes
     lines: float
-
-
-def extent(file: TextFile, head: Head) -> tuple[float, float]:
-    """About how many bytes and lines the file holds when unpacked."""
-    times = file.entry.size / max(head.bytes_used, 1)
-    return len(head.lines) * times, head.lines.count(b"\n") * times
 
 
 def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
@@ -78,7 +72,7 @@ def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
 
     def raw(names: Sequence[str]) -> Raw:
         decode = _decoder(parts, files.location, names) if large else None
-        if decode is None or set(names) & set(keys):
+        if decode is None or files.hidden or set(names) & set(keys):
             return in_order(names)
         return Raw(engine.read_lines(files.paths), decode, partial(in_order, names))
 
@@ -96,7 +90,7 @@ def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
 
 
 def _parts(files: Files, options: FileOptions) -> Iterator[_Part]:
-    kind, shared = files.format, None
+    kind, shared, dialect = files.format, None, None
     for entry in files.entries:
         file = TextFile(files.store, entry, options.encoding)
         head = file.head()
@@ -114,6 +108,8 @@ def _parts(files: Files, options: FileOptions) -> Iterator[_Part]:
             if len(files.entries) > 1:
                 raise InputError(f"{files.location}: the paper's format takes a single file")
             parser = pairs.Pairs(entry.path)
+        elif dialect and head.lines.startswith(b"\n".join((*dialect.preamble, b""))):
+            parser = Delimited(dialect, entry.path)  # there may be thousands of parts
         elif dialect := sniff(head.lines, options, entry.path):
             if not options.header_row and all(map(is_number, filter(None, dialect.header))):
                 raise InputError(
@@ -123,7 +119,7 @@ def _parts(files: Files, options: FileOptions) -> Iterator[_Part]:
             parser = Delimited(dialect, entry.path)
         else:
             continue
-        yield _Part(file, parser, head.spark_reads, *extent(file, head))
+        yield _Part(file, parser, head.spark_reads, *head.extent)
 
 
 def _json_parser(files: Files, options: FileOptions) -> JsonLines:

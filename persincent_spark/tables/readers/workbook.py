@@ -65,7 +65,13 @@ def _refuse_large(path: str, size: int, limit: int, state: str = "") -> None:
 
 def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
     sheet.reset_dimensions()  # some writers state them wrongly
-    return islice(sheet.iter_rows(values_only=True), SHEET_ROWS + 1)
+    rows = sheet.iter_rows(values_only=True)
+    yield from islice(rows, SHEET_ROWS - 1)
+    if any(value is not None for row in islice(rows, SHEET_ROWS) for value in row):
+        raise InputError(
+            f"the sheet {sheet.title} is full to Excel's last row, {SHEET_ROWS:,}, so rows were "
+            "probably cut off: use the CSV or Parquet file that it came from"
+        )
 
 
 def _text(value: Any) -> str:

@@ -1,0 +1,88 @@
+"""What only Spark reads, and what it reads in its own way."""
+
+import gzip
+from decimal import Decimal
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from persincent_spark.engines.spark import SparkEngine
+from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.readers import text
+from persincent_spark.tables.rows import read_rows
+from tests.tables.reading import COMMUTERS, HEADER, TEXT, commuters, read, refusal, saved
+
+
+@pytest.fixture
+def streamed(spark, monkeypatch):
+    """Take every text file for large, and list the tables that go through the driver."""
+    calls, from_batches = [], SparkEngine.from_batches
+    monkeypatch.setattr(text, "PARALLEL_BYTES", 0)
+    monkeypatch.setattr(
+        SparkEngine, "from_batches", lambda *given: calls.append(given) or from_batches(*given)
+    )
+    return calls
+
+
+def test_executors_parse_large_text(streamed, tmp_path):
+    lines = TEXT.replace(",", ";").replace(".", ",").replace("ana", '"a;é"').splitlines(True)
+    first = "\ufeffEnquête;;;\n;;;\n" + "".join(lines[:5]) + "zoe;jet;1.250;(1)\n;;;\n"
+    saved(tmp_path, first.replace("\n", "\r\n"), "parts/a.csv")
+    saved(tmp_path, gzip.compress("".join([lines[0], *lines[5:]]).encode()), "parts/b.csv.gz")
+    expected = [(who.replace("ana", "a;é"), *rest) for who, *rest in COMMUTERS]
+    assert read(tmp_path / "parts", "spark") == [*expected, ("zoe", "jet", 1250, -1)]
+    lines = saved(tmp_path, commuters().to_json(orient="records", lines=True), "t.jsonl")
+    assert read(lines, "spark") == COMMUTERS
+    assert "this row has 2" in refusal(saved(tmp_path, TEXT[:-8]), "spark")
+    assert not streamed
+
+
+def test_other_text_is_converted_once(streamed, tmp_path):
+    padding = "".join(f"{n},x,1,1\n" for n in range(9000))  # so that the head does not show it
+    for last in ('"z\n1,2",x,1,1\n', "zoé,x,1,1\n"):
+        path = saved(tmp_path, (HEADER + padding + last).encode("cp1252"))
+        rows = read(path, "spark")
+        assert (len(rows), rows[-1][0]) == (9001, last.removesuffix(",x,1,1\n").strip('"'))
+    assert read(saved(tmp_path, TEXT.encode("utf-16")), "spark") == COMMUTERS
+    assert len(streamed) == 3
+
+
+def test_parquet(spark, tmp_path):
+    table = commuters().assign(group="01", utility_scale=2.0, utility_origin="drawn")
+    table.to_parquet(tmp_path / "plain", partition_cols=["group"])
+    spark.sparkContext.setJobGroup("reading", "")
+    with SparkEngine(spark) as engine:
+        rows = read_rows(tmp_path / "plain", TableOptions(), engine)
+        jobs = spark.sparkContext.statusTracker().getJobIdsForGroup("reading")
+        spark.sparkContext.setLocalProperty("spark.jobGroup.id", None)
+        assert len(jobs) <= 1  # for the schema
+        assert rows.metadata["scale"] == 2
+        assert rows.frame.fetch()["group"].to_pylist() == ["01"] * 11
+
+    odd = {
+        "individual": pa.array([2**63], pa.uint64()),
+        "alternative": pa.array(["x"], pa.large_string()).dictionary_encode(),
+        "utility": pa.array([4.3], pa.float32()),
+        "social": pa.array([Decimal("0.10")]),
+    }
+    for more in ({}, {"seen": pa.array([1], pa.timestamp("ns"))}):
+        pq.write_table(pa.table(odd | more), tmp_path / "odd.parquet")
+        assert read(tmp_path / "odd.parquet", "spark") == [(str(2**63), "x", 4.3, 0.1)]
+
+
+def test_orc_catalogue_delta_and_dataframes(spark, tmp_path):
+    df = spark.createDataFrame(commuters().assign(group="01")).coalesce(1)
+    expected = [(*row, "01") for row in COMMUTERS]
+    df.write.partitionBy("group").orc(str(tmp_path / "orc"))
+    assert read(tmp_path / "orc", "auto") == expected
+    df.createOrReplaceTempView("read_trips")
+    assert read("table:read_trips", "auto") == expected
+    assert "absent" in refusal("table:absent", "auto")
+    saved(tmp_path, "{}", "delta/_delta_log/00000000000000000000.json")
+    assert "delta-spark" in refusal(tmp_path / "delta", "auto")
+
+    wide = pd.DataFrame({"the.id": [1], "cost_a": 1.0, "cost_b": 2, "benefit_a": 3, "benefit_b": 4})
+    df = spark.createDataFrame(wide.assign(available_b=0))
+    assert read(df, "auto", individual="the.id") == [(1, "a", 1, 3)]
