@@ -1,0 +1,113 @@
+"""Figures against the budget."""
+
+import numpy as np
+
+from persincent_spark.report import drawing
+from persincent_spark.report.drawing import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    VERMILION,
+    Spec,
+    axis,
+    dots,
+    line,
+)
+from persincent_spark.report.facts import Facts, NothingToShowError
+from persincent_spark.report.thinning import Sketch
+from persincent_spark.report.units import percent
+
+NO_STEPS = "No budget would change anything: no further incentive can gain welfare."
+LOG_BEYOND = 10  # times the median price
+
+
+def _along(facts: Facts) -> tuple[Sketch, Spec]:
+    sketch = facts.sketch
+    if len(sketch.budgets) < 2:
+        raise NothingToShowError(NO_STEPS)
+    top = sketch.budgets[-1]
+    return sketch, axis(facts.units.money.titled("Budget"), range=[0, top])
+
+
+def _own_budget(facts: Facts) -> Spec:
+    budget = facts.summary.budget
+    shown = budget is not None and 0 < budget < facts.sketch.budgets[-1]
+    return drawing.upright(budget, "this run") if shown and budget else {}
+
+
+def curve(facts: Facts) -> Spec:
+    sketch, budgets = _along(facts)
+    points, unit, summary, top = sketch.points, facts.units.total, facts.summary, sketch.budgets[-1]
+    inside = (points.spent > 0) & (points.spent <= top)
+    ends = sketch.answers[0].welfare_gain, sketch.answers[-1].welfare_gain
+    spent = np.r_[0, points.spent[inside], top]
+    gained = unit.scaled(np.r_[ends[0], points.gained[inside], ends[1]])
+    # With every step at hand, the staircase is the truth; else a step may lie between two points.
+    complete = sketch.answers[-1].steps - sketch.answers[0].steps <= 2 * inside.sum()
+    drawn = line("Welfare curve", spent, gained, BLUE, shape="hv" if complete else "linear")
+    data = [drawn | {"fill": "tozeroy", "fillcolor": "rgba(0, 114, 178, 0.08)"}]
+    own = summary.budget if summary.budget in sketch.budgets else max(summary.spent, 0)
+    if own is not None and own <= top:
+        data.append(dots("This run", [own], [unit.scaled(summary.welfare_gain)], VERMILION))
+    gains = axis(unit.titled(facts.units.gain), rangemode="tozero")
+    return drawing.spec(data, budgets, gains, height=330)
+
+
+def bound(facts: Facts) -> Spec:
+    greedy, summary, units = facts.greedy, facts.summary, facts.units
+    if greedy.split_item is None or greedy.budget is None:
+        raise NothingToShowError("Every step of the curve is taken, so there is no split item.")
+    near = facts.sketch.near
+    split = near.step == greedy.steps + 1
+    data = [
+        line("Welfare curve", near.spent, near.gained, BLUE, shape="hv"),
+        line("Upper bound", near.spent, near.gained, GREEN, dash="dot"),
+        dots("Split item", near.spent[split], near.gained[split], INK, symbol="diamond"),
+    ]
+    if summary.method != "groups":  # whose gain can lie far below this close-up
+        data.append(dots("This run", [greedy.budget], [summary.welfare_gain], VERMILION))
+    x, y = axis(units.money.titled("Budget"), nticks=6), axis(units.own.titled(units.gain))
+    return drawing.spec(data, x, y, **drawing.upright(greedy.budget, "budget"))
+
+
+def prices(facts: Facts) -> Spec:
+    sketch, budgets = _along(facts)
+    unit = facts.units.price
+    marginal = [a.marginal_price and unit.scaled(a.marginal_price) for a in sketch.answers]
+    average = [
+        unit.scaled(a.spent / a.welfare_gain) if a.spent > 0 and a.welfare_gain > 0 else None
+        for a in sketch.answers
+    ]
+    known = [price for price in marginal if price]
+    steep = bool(known) and max(known) > LOG_BEYOND * np.median(known)
+    data = [
+        line("Marginal price", sketch.budgets, marginal, VERMILION),
+        line("Average price", sketch.budgets, average, BLUE, dash="dash"),
+    ]
+    y = axis(unit.titled("Price"), rangemode="tozero")
+    if steep:
+        y = axis(f"{unit.titled('Price')}, log scale", type="log", dtick=1)
+    return drawing.spec(data, budgets, y, hovermode="x unified", **_own_budget(facts))
+
+
+def shares(facts: Facts) -> Spec:
+    sketch, budgets = _along(facts)
+    found, everyone = facts.shares, facts.summary.people
+    names = [*map(drawing.named, found.names), "all others"]
+    data = []
+    for at, (name, people) in enumerate(zip(names, found.people.T, strict=True)):
+        if at == len(found.names) and not people.any():
+            continue
+        colour = drawing.PALETTE[at] if at < len(found.names) else GREY
+        drawn = line(
+            f"{name}, from {drawing.literal(percent(people[0], everyone))}",
+            sketch.budgets,
+            100 * (people[1:] - people[0]) / everyone,
+            colour,
+            dash=drawing.DASHES[at % len(drawing.DASHES)],
+        )
+        levels = (100 * people[1:] / everyone).round(4).tolist()
+        data.append(drawn | {"customdata": levels, "hovertemplate": "%{customdata:.2f}%"})
+    y = axis("Change in share (points)")
+    return drawing.spec(data, budgets, y, height=420, hovermode="x unified", **_own_budget(facts))

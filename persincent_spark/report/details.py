@@ -1,0 +1,185 @@
+"""What only the input can tell, in one pass: one individual's options, and the extra columns."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.columns import RANK
+from persincent_spark.allocation.placed import assigned, sums
+from persincent_spark.allocation.recorded import Recorded
+from persincent_spark.allocation.run import Run
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import STEP, Aggregates
+from persincent_spark.engines.expressions import Order, ascending, col
+from persincent_spark.errors import InputError
+from persincent_spark.kernels.grid import Grid
+from persincent_spark.kernels.hull import cheapest, lp_extremes
+from persincent_spark.kernels.segments import Ints
+from persincent_spark.tables.rows import KEPT
+
+MOST_OPTIONS = 300  # drawn on her hull, and as many off it
+
+
+@dataclass(frozen=True)
+class Option:
+    name: Any
+    cost: float
+    gain: float
+    is_default: bool
+    is_assigned: bool
+
+
+@dataclass(frozen=True)
+class Example:
+    individual: Any
+    alternatives: int
+    extremes: list[Option]
+    others: list[Option]
+
+
+@dataclass(frozen=True)
+class Change:
+    """An extra column's weighted total on everyone's default, and what the run adds to it."""
+
+    column: str
+    before: float
+    change: float
+    unknown: int  # shifted individuals left out, for a missing value
+
+
+@dataclass(frozen=True)
+class Details:
+    example: Example | None
+    changes: list[Change]
+
+
+def pick(run: Run, individual: Any) -> pa.Table:
+    """The allocation's row of the individual asked for, or else of a paid one with a long hull."""
+    allocation, curve = run._table("allocation").select(["individual", "alternative"]), run._curve
+    kind = allocation.schema.field("individual").type
+    if individual is not None:
+        try:
+            who = pa.scalar(individual).cast(kind)
+            row = allocation.where(col("individual").eq(who)).fetch()
+        except (pa.ArrowException, OverflowError):
+            row = allocation.schema.empty_table()
+        if not row.num_rows:
+            raise InputError(f"the run has no individual {individual}")
+        return row
+    if not curve.ordered.length:
+        return allocation.sort(ascending("individual")).fetch(1)
+    steps, last = curve.ordered.frame, (run.summary.greedy or run.summary).steps
+    paid = steps.where(col(STEP) <= max(last, 1)).select(["individual"])
+    order: Order = [("steps", "descending"), ("individual", "ascending")]
+    lengths = steps.total(["individual"], {"steps": ("max", RANK)})
+    who = lengths.join(paid, ["individual"], "inner").sort(order).fetch(1)["individual"][0]
+    return allocation.where(col("individual").eq(who)).fetch()
+
+
+def _example(choices: Choices, offer: pa.Table) -> list[Example]:
+    batch, grids = choices.batch, choices.grids
+    # Hashes compare ids of any types, which a changed input may have until it is refused.
+    found = np.flatnonzero(batch.person_hashes == arrays.hashes(offer["individual"])[0])
+    if not len(found):
+        return []
+    people, cost, gain, name = choices.people, choices.cost, choices.gain, batch.name
+    start, at = cheapest(people, cost, gain, name), found[0]
+    steps = lp_extremes(people, cost, gain, name, start)
+    hull = np.append(start[at], steps.row[steps.owner == at])
+    rest = np.setdiff1d(np.flatnonzero(people.owner == at), hull)
+    is_assigned = arrays.hashes(batch.names).take(name) == arrays.hashes(offer["alternative"])[0]
+
+    def options(rows: Ints) -> list[Option]:
+        kept = is_assigned[rows] | (rows == choices.default[at])
+        kept[:: len(rows) // MOST_OPTIONS + 1] = kept[-1:] = True
+        return [
+            Option(
+                batch.names[name[row]].as_py(),
+                grids.money.value(cost[row]),
+                grids.welfare.value(gain[row]),
+                bool(row == choices.default[at]),
+                bool(is_assigned[row]),
+            )
+            for row in rows[kept]
+        ]
+
+    others = options(rest[np.argsort(name[rest])])
+    return [Example(offer["individual"][0].as_py(), int(people.sizes[at]), options(hull), others)]
+
+
+Note = tuple[list[Example], Counter[str]]
+
+
+def _read(
+    offer: pa.Table | None, extra: Mapping[str, Grid], choices: Choices
+) -> tuple[dict[str, pa.Table], Note]:
+    example, before = [] if offer is None else _example(choices, offer), Counter[str]()
+    if not extra:
+        return {}, (example, before)
+    table, owner, default = choices.batch.table, choices.people.owner, choices.default
+    columns = {name: table[name] for name in ("individual", "alternative")}
+    for at, (name, grid) in enumerate(extra.items()):
+        values = arrays.to_numpy(table[KEPT + name].cast(pa.float64(), safe=False)).copy()
+        if "cost" in table.column_names:  # no offer, so nothing of it
+            values[default] = np.nan_to_num(values[default], posinf=np.inf, neginf=-np.inf)
+        known = np.isfinite(values)
+        units = choices.weighted(grid.units(np.where(known, values, 0.0)), owner, up=False)
+        before[name] = int(units[default].sum())
+        known &= known[default][owner]
+        columns[f"change {at}"] = (units - units[default][owner]) * known
+        columns[f"unknown {at}"] = (~known).astype(np.int64)
+    return {"changes": pa.table(columns)}, (example, before)
+
+
+def _merge(left: Note, right: Note) -> Note:
+    totals = left[1].copy()
+    totals.update(right[1])
+    return left[0] + right[0], totals
+
+
+def _grids(run: Run, recorded: Recorded, extra: Sequence[str]) -> dict[str, Grid]:
+    """Totals of integers do not depend on the order of the rows."""
+    frame, types = recorded.rows.frame, pa.types
+    for name in extra:
+        if KEPT + name not in frame.schema.names:
+            raise InputError(f"{name} cannot be an extra column: the run has its own use for it")
+        kind = frame.schema.field(KEPT + name).type
+        tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
+        if not any(test(kind) for test in tests):
+            raise InputError(f"the extra column {name} must hold numbers, and holds {kind}")
+    sizes = {name: abs(col(KEPT + name).as_float()) for name in extra}
+    finite: Aggregates = {
+        n: ("max", (size < math.inf).choose(size, 0.0)) for n, size in sizes.items()
+    }
+    largest = frame.total([], finite).fetch().to_pylist()[0] if extra else {}
+    terms = max(run.summary.people, run.summary.individuals)
+    return {name: Grid.fit(largest[name] or 0.0, terms) for name in extra}
+
+
+def details(run: Run, recorded: Recorded, offer: pa.Table | None, extra: Sequence[str]) -> Details:
+    grids, given = _grids(run, recorded, extra), recorded.rows.frame.schema
+    totals = [f"{what} {at}" for at in range(len(extra)) for what in ("change", "unknown")]
+    fields = [*map(given.field, ("individual", "alternative")), *((n, pa.int64()) for n in totals)]
+    schemas = {"changes": pa.schema(fields)} if extra else {}
+    frames, (examples, before) = recorded.scan(partial(_read, offer, grids), schemas, _merge)
+    changes = []
+    if extra:
+        moves = assigned(frames["changes"], run._table("allocation"))
+        (found,) = moves.total([], sums(*totals)).fetch().to_pylist()
+        changes = [
+            Change(
+                name,
+                grid.value(before[name]),
+                grid.value(found[f"change {at}"] or 0),
+                found[f"unknown {at}"] or 0,
+            )
+            for at, (name, grid) in enumerate(grids.items())
+        ]
+    return Details(examples[0] if examples else None, changes)

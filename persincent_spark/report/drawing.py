@@ -1,0 +1,103 @@
+"""What all figures share. A figure is built as Plotly's plain JSON, which needs no import."""
+
+import re
+import textwrap
+from collections.abc import Iterable
+from typing import Any
+
+from persincent_spark.report.units import label
+
+Spec = dict[str, Any]
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+SKY, PURPLE, INK, GREY = "#56B4E9", "#CC79A7", "#1C2733", "#8793A0"
+RULE = "#E6EAEE"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
+DASHES = ("solid", "dash", "dot", "dashdot")  # for print without colour
+FONT = 'system-ui, -apple-system, "Segoe UI", Roboto, Helvetica, Arial, sans-serif'
+LONGEST_NAME = 28
+
+
+def literal(text: str) -> str:
+    """Plotly reads tags and entities in any text, `%{…}` in templates and `$…$` as mathematics."""
+    return re.sub(r"[&<>%$]", lambda found: f"&#{ord(found[0])};", text)
+
+
+def named(value: Any) -> str:
+    return literal(label(value, LONGEST_NAME))
+
+
+def wrapped(value: Any) -> str:
+    """For the head of a narrow column."""
+    return "<br>".join(map(literal, textwrap.wrap(label(value, LONGEST_NAME), 13)))
+
+
+def axis(title: str | None, **more: Any) -> Spec:
+    return {
+        "title": {"text": literal(title or ""), "standoff": 10},
+        "automargin": True,
+        "gridcolor": RULE,
+        "zerolinecolor": "#B9C2CB",
+        "exponentformat": "B",
+        "minexponent": 7,
+        "separatethousands": True,
+        "hoverformat": ",.6~r",
+        **more,
+    }
+
+
+def categories(title: str | None, labels: list[str], **more: Any) -> Spec:
+    """By position, since Plotly would merge equal labels and read some as numbers or dates."""
+    ticks = {"tickmode": "array", "tickvals": list(range(len(labels))), "ticktext": labels}
+    return axis(
+        title, showgrid=False, zeroline=False, ticks="", ticklabelstandoff=6, **ticks, **more
+    )
+
+
+def trace(name: str, x: Iterable[Any], y: Iterable[Any], **more: Any) -> Spec:
+    x, y = ([v if v is None else float(v) for v in values] for values in (x, y))
+    return {"type": "scatter", "name": name, "x": x, "y": y, **more}
+
+
+def line(name: str, x: Iterable[Any], y: Iterable[Any], colour: str, **style: Any) -> Spec:
+    return trace(name, x, y, mode="lines", line={"color": colour, "width": 2.2, **style})
+
+
+def dots(name: str, x: Iterable[Any], y: Iterable[Any], colour: str, **style: Any) -> Spec:
+    marker = {"color": colour, "size": 11, **style}
+    return trace(name, x, y, mode="markers", marker=marker, cliponaxis=False)
+
+
+def bars(name: str, lengths: list[float], colour: str | list[str], **more: Any) -> Spec:
+    style = {"type": "bar", "orientation": "h", "marker": {"color": colour}}
+    return trace(name, lengths, range(len(lengths)), **style, **more)
+
+
+def upright(x: float, text: str) -> Spec:
+    """Layout for a labelled vertical line."""
+    style = {"color": GREY, "width": 1.2, "dash": "dash"}
+    return {
+        "shapes": [
+            {"type": "line", "x0": x, "x1": x, "yref": "paper", "y0": 0, "y1": 1, "line": style}
+        ],
+        "annotations": [
+            {"text": text, "x": x, "yref": "paper", "y": 1, "yanchor": "bottom", "showarrow": False}
+        ],
+    }
+
+
+def spec(data: list[Spec], x: Spec, y: Spec, *, height: int = 360, **layout: Any) -> Spec:
+    shared = {
+        "xaxis": x,
+        "yaxis": y,
+        "height": height,
+        "font": {"family": FONT, "size": 13, "color": INK},
+        "margin": {"l": 10, "r": 16, "t": 24, "b": 10},
+        "paper_bgcolor": "white",
+        "plot_bgcolor": "white",
+        "showlegend": len(data) > 1,
+        "legend": {"orientation": "h", "x": 0, "y": 1.06, "yanchor": "bottom"},
+        "hoverlabel": {"namelength": -1},
+    }
+    return {"data": data, "layout": shared | layout}

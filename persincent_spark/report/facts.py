@@ -1,0 +1,125 @@
+"""All that a report can show of a run. Each part is small, and is computed on first use."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from persincent_spark.allocation.compare import NEEDS_UTILITIES, Comparison, compare_on
+from persincent_spark.allocation.placed import placed
+from persincent_spark.allocation.recorded import Recorded, reopen
+from persincent_spark.allocation.run import Run
+from persincent_spark.engines.base import Frame
+from persincent_spark.errors import InputError, require_number
+from persincent_spark.progress import stage
+from persincent_spark.report import details, flows, receivers, thinning
+from persincent_spark.report.units import Units
+from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.sources import CATALOGUE, open_source
+
+
+class NothingToShowError(InputError):
+    """This run has no such figure. The message is a sentence that a page can show in its place."""
+
+
+class Facts:
+    def __init__(
+        self,
+        run: Run,
+        *,
+        input: Any = None,
+        individual: Any = None,
+        max_budget: float | None = None,
+        extra: Sequence[str] = (),
+    ) -> None:
+        if max_budget is not None:
+            max_budget = require_number("max_budget", max_budget, positive=True)
+        self.run, self.summary, self.grids = run, run.summary, run._curve.grids
+        self.greedy = run.summary.greedy or run.summary  # the run's point of the curve
+        self.has_utilities = "cost" not in run.summary.columns
+        self.extra = extra
+        self._input, self._individual, self._max_budget = input, individual, max_budget
+
+    @cached_property
+    def units(self) -> Units:
+        return Units.of(self.summary, self.summary.welfare_gain)
+
+    @cached_property
+    def recorded(self) -> Recorded | None:
+        """The input; None if none was given and the run's own is no longer there."""
+        table = self.run._source if self._input is None else self._input
+        location, engine = self.summary.input["location"], self.run._engine
+        if table is None and location is None:
+            return None
+        try:
+            with stage("reading the input"):
+                return reopen(self.summary, engine, table, keep=self.extra)
+        except InputError as error:
+            if table is None and not _is_there(self.run):
+                return None
+            raise InputError(str(error).replace("as --keep", "as --extra")) from None
+
+    def _needing_input(self) -> Recorded:
+        if self.recorded is None:
+            raise NothingToShowError("This needs the run's input, which was not found.")
+        return self.recorded
+
+    @cached_property
+    def sketch(self) -> thinning.Sketch:
+        with stage("thinning the curve"):
+            return thinning.sketch(self.run._curve, self.greedy, self._max_budget)
+
+    @cached_property
+    def _placed(self) -> Frame:
+        return placed(self.run._table("allocation"), self.grids).materialize()
+
+    @cached_property
+    def shares(self) -> flows.Shares:
+        limits = self.sketch.limits
+        with stage("following the alternatives"):
+            return flows.shares(self.run._curve, self._placed, limits)
+
+    @cached_property
+    def transitions(self) -> flows.Transitions:
+        with stage("following the alternatives"):
+            return flows.transitions(self._placed, self.grids)
+
+    @cached_property
+    def spread(self) -> receivers.Spread:
+        if not self.summary.shifted:
+            raise NothingToShowError("Nobody is shifted, so no incentive is paid.")
+        with stage("binning the incentives"):
+            return receivers.spread(self._placed, self.grids)
+
+    @cached_property
+    def groups(self) -> list[receivers.Group]:
+        if "group" not in self.summary.columns:
+            raise NothingToShowError("The run's input has no groups.")
+        with stage("totalling the groups"):
+            return receivers.groups(self._placed, self.grids)
+
+    @cached_property
+    def details(self) -> details.Details:
+        recorded = self._needing_input()
+        with stage("reading the input"):
+            offer = details.pick(self.run, self._individual)
+            return details.details(self.run, recorded, offer, self.extra)
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        if not self.has_utilities:
+            raise InputError(NEEDS_UTILITIES)
+        return compare_on(self.run, self._needing_input())
+
+
+def _is_there(run: Run) -> bool:
+    """Whether something still stands at the recorded location: then a fault is a change in it."""
+    location, options = run.summary.input["location"], TableOptions(**run.summary.input["options"])
+    try:
+        if not location.startswith(CATALOGUE):
+            store, path = run._engine.locate(location)
+            if store.exists(path):
+                return True
+        open_source(location, options, run._engine)  # a glob, or a catalogue table
+    except InputError:
+        return False
+    return True

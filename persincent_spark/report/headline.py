@@ -1,0 +1,101 @@
+"""The answer, in a sentence and six figures: for the run, and for each stop of the slider."""
+
+from dataclasses import dataclass
+
+from persincent_spark.allocation.summary import Figures
+from persincent_spark.report.facts import Facts
+from persincent_spark.report.units import Unit, Units, headcount, percent
+
+
+@dataclass(frozen=True)
+class Tile:
+    title: str
+    value: float | None  # exact, in the input's units
+    text: str
+    unit: str
+    note: str
+
+
+@dataclass(frozen=True)
+class Headline:
+    budget: str
+    sentence: str
+    tiles: dict[str, Tile]
+
+
+def people(count: float) -> str:
+    return "1 person" if count == 1 else f"{headcount(count)} people"
+
+
+def gain_text(units: Units, gain: float) -> str:
+    return units.total.text(gain) + ("" if units.total.name else " in welfare")
+
+
+def _sentence(figures: Figures, facts: Facts) -> str:
+    summary, units = facts.summary, facts.units
+    money, budget = units.money, figures.budget
+    if not figures.shifted:
+        if not summary.total_steps:
+            return "Nobody is shifted: no alternative is better for society than anyone's default."
+        within = "The run" if budget is None else f"A budget of {money.text(budget)}"
+        if figures is summary and summary.method == "groups":
+            return f"{within} shifts nobody within the groups' limits."
+        if figures.steps:  # they lead from offers that save money back to no offer
+            return f"{within} shifts nobody."
+        first = money.text(float(facts.sketch.points.spent[1]))
+        return f"{within} shifts nobody: the most efficient incentive costs {first}."
+    verb = "avoids" if units.avoided else "gains" if figures.welfare_gain >= 0 else "loses"
+    result = f"{verb} {gain_text(units, abs(figures.welfare_gain))}"
+    how = "by shifting " if facts.has_utilities else "with offers to "
+    how += people(figures.people_shifted)
+    if figures.spent < 0:
+        return f"The plan saves {money.text(-figures.spent)} and {result}, {how}."
+    return f"Spending {money.text(figures.spent)} {result}, {how}."
+
+
+def _tile(title: str, value: float | None, unit: Unit, note: str) -> Tile:
+    if value is None:
+        return Tile(title, None, "–", "", note)
+    return Tile(title, value, unit.bare(value), unit.name or "", note)
+
+
+def headline(figures: Figures, facts: Facts) -> Headline:
+    summary, units = facts.summary, facts.units
+    money, gain, gap = units.money, figures.welfare_gain, figures.gap_bound
+    budget = "no limit" if figures.budget is None else money.text(figures.budget)
+    limit = "with no budget limit" if figures.budget is None else f"of a budget of {budget}"
+    compared = "compared with no incentives"
+    if units.avoided and summary.baseline_social < 0:
+        compared = f"{percent(gain, -summary.baseline_social)} of all emissions"
+    average = figures.spent / gain if figures.spent > 0 and gain > 0 else None
+    following = "what the next step would cost"
+    if figures.marginal_price is None:
+        limited = figures is summary and summary.method == "groups"
+        following = "set by each group's limits" if limited else "no step is left to buy"
+    share = f": {percent(gap, gain)} of the gain" if gain > 0 else ""
+    shifted = figures.people_shifted
+    tiles = {
+        "spent": _tile("Spent", figures.spent, money, limit),
+        "welfare_gain": _tile(units.gain, gain, units.total, compared),
+        "people_shifted": Tile(
+            "People shifted" if facts.has_utilities else "People with an offer",
+            shifted,
+            headcount(shifted),
+            "",
+            f"{percent(shifted, summary.people)} of {headcount(summary.people)}",
+        ),
+        "average_price": _tile(
+            "Average price",
+            average,
+            units.price,
+            "spent, divided by the gain" if average else "nothing is bought",
+        ),
+        "marginal_price": _tile("Marginal price", figures.marginal_price, units.price, following),
+        "gap_bound": _tile(
+            "Distance from the optimum",
+            gap,
+            units.total if gap >= units.total.size else units.own,
+            "no allocation does better" if figures.optimal else f"at most{share}",
+        ),
+    }
+    return Headline(budget, _sentence(figures, facts), tiles)

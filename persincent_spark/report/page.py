@@ -1,0 +1,164 @@
+"""The report: one HTML file that holds its data, its styles and Plotly, and asks for nothing."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from importlib.resources import files
+from typing import Any
+
+from persincent_spark import __version__
+from persincent_spark.allocation.run import Run, opened
+from persincent_spark.errors import InputError, warn
+from persincent_spark.formats import number
+from persincent_spark.progress import stage
+from persincent_spark.report import receivers, tables, units
+from persincent_spark.report.drawing import Spec
+from persincent_spark.report.facts import Facts, NothingToShowError
+from persincent_spark.report.figures import FIGURES
+from persincent_spark.report.headline import gain_text, headline, people
+from persincent_spark.report.simulation import Simulation, read_simulation
+from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.publish import publish_file
+
+TITLE = "Personalised incentives"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """What `write_report` wrote."""
+
+    path: str
+    bytes: int
+    figures: list[str]  # the names that `figure` takes
+    left_out: list[str]  # the parts that needed the input, if it was not found
+
+
+def write_report(
+    run: Run | str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    input: Any = None,
+    extra: str | Sequence[str] = (),
+    simulation: Any = None,
+    individual: Any = None,
+    max_budget: float | None = None,
+    title: str | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> Report:
+    """Write a run's report to `out`, an HTML file that works offline.
+
+    `input` is the run's input, if it has moved or was a table in memory. `extra` names number
+    columns of it whose change to show, such as travel time. `simulation` is a result of `simulate`
+    or its file. `individual` is the one whose options are drawn, and `max_budget` is where the
+    curve and its slider end. With a run folder's path, `options` choose the engine, as for `load`.
+
+        write_report(solve("commuters.csv", 10), "report.html", extra=["time"])
+    """
+    out, columns = os.fspath(out), TableOptions(keep=extra).keep
+    if not out.lower().endswith((".html", ".htm")):
+        raise InputError(f"the report's name must end in .html, unlike {out}")
+    with opened(run, input, options, out) as held:
+        facts = Facts(
+            held, input=input, individual=individual, max_budget=max_budget, extra=columns
+        )
+        played = None if simulation is None else read_simulation(simulation, held._engine)
+        store, target = held._engine.locate(out)
+        inputs = [held.summary.input["location"]]
+        with publish_file(store, target, overwrite=overwrite, inputs=inputs) as file:
+            left_out = _left_out(facts)
+            drawn, absent = _draw(facts)
+            with stage("writing the page"):
+                page = _render(facts, drawn, absent, played, left_out, title or TITLE)
+                content = page.encode(errors="replace")
+                file.write(content)
+    return Report(path=target, bytes=len(content), figures=list(drawn), left_out=left_out)
+
+
+def _left_out(facts: Facts) -> list[str]:
+    if facts.recorded is not None:
+        _ = facts.details  # a changed input is refused here, before any other work
+        return []
+    parts = ["the comparison with other policies"] * facts.has_utilities
+    parts += ["one individual's options"]
+    parts += [f"the change in {units.label(name)}" for name in facts.extra]
+    where = facts.summary.input["location"] or "a table in memory"
+    warn(
+        f"the run's input ({where}) was not found, so the report leaves out {'; '.join(parts)}. "
+        "Give it with --input"
+    )
+    return parts
+
+
+def _draw(facts: Facts) -> tuple[dict[str, Spec], dict[str, str]]:
+    """The figures that this run has, and why it lacks the others."""
+    drawn, absent = {}, {}
+    for name, draw in FIGURES.items():
+        try:
+            if name != "policies" or facts.has_utilities:
+                drawn[name] = draw(facts)
+        except NothingToShowError as reason:
+            absent[name] = str(reason)
+    return drawn, absent
+
+
+def _slider(facts: Facts) -> dict[str, Any]:
+    summary, sketch = facts.summary, facts.sketch
+    own = summary.spent if summary.budget is None else summary.budget
+    start = next((at for at, b in enumerate(sketch.budgets) if b >= own), len(sketch.budgets) - 1)
+    stops = [
+        asdict(headline(answer, facts))
+        | {"x": answer.budget, "y": facts.units.total.scaled(answer.welfare_gain)}
+        for answer in sketch.answers
+    ]
+    return {
+        "start": start,
+        "is_on_curve": summary.method == "greedy" and sketch.budgets[start] == summary.budget,
+        "stops": stops,
+        "run": asdict(headline(summary, facts)),
+    }
+
+
+def _render(
+    facts: Facts,
+    drawn: dict[str, Spec],
+    absent: dict[str, str],
+    played: Simulation | None,
+    left_out: list[str],
+    title: str,
+) -> str:
+    from jinja2 import Environment, FunctionLoader, StrictUndefined
+    from plotly.offline import get_plotlyjs
+
+    def resource(name: str) -> str:
+        return files("persincent_spark.report").joinpath(name).read_text(encoding="utf-8")
+
+    environment = Environment(
+        loader=FunctionLoader(resource),
+        autoescape=True,
+        undefined=StrictUndefined,
+    )
+    environment.globals |= {
+        "label": units.label,
+        "percent": units.percent,
+        "number": number,
+        "people": people,
+        "gain_text": gain_text,
+        "tables": tables,
+        "most_dots": receivers.MOST_DOTS,
+    }
+    return environment.get_template("page.html").render(
+        title=title,
+        facts=facts,
+        summary=facts.summary,
+        units=facts.units,
+        drawn=drawn,
+        absent=absent,
+        played=played,
+        left_out=left_out,
+        slider=_slider(facts),
+        version=__version__,
+        style=resource("page.css"),
+        script=resource("page.js"),
+        plotly=get_plotlyjs(),
+    )

@@ -1,0 +1,185 @@
+"""Figures of who is paid, for what, and what other policies would pay."""
+
+import numpy as np
+
+from persincent_spark.allocation.compare import TITLES
+from persincent_spark.report import drawing
+from persincent_spark.report.details import Option
+from persincent_spark.report.drawing import (
+    BLUE,
+    GREY,
+    SKY,
+    VERMILION,
+    Spec,
+    axis,
+    bars,
+    categories,
+    dots,
+    line,
+    literal,
+    named,
+)
+from persincent_spark.report.facts import Facts, NothingToShowError
+from persincent_spark.report.receivers import Group
+from persincent_spark.report.units import headcount, label, percent
+
+MOST_LABELS = 10
+
+
+def incentives(facts: Facts) -> Spec:
+    spread, units, price = facts.spread, facts.units, facts.summary.marginal_price
+    few = spread.dots.shape[1] < 200
+    style = {"size": 8 if few else 4, "opacity": 0.8 if few else 0.4}
+    data = [dots("Individuals", spread.dots[0], spread.dots[1], BLUE, **style)]
+    padded = [
+        [low - 0.04 * (high - low), high + 0.04 * (high - low)]
+        for low, high in spread.edges[:, [0, -1]].tolist()
+    ]
+    if price:
+        reach = [0, padded[0][1]]
+        data.append(
+            line("Price of the split item", reach, [0, reach[1] / price], VERMILION, dash="dash")
+        )
+    middles = (spread.edges[:, 1:] + spread.edges[:, :-1]) / 2
+    histogram = {"type": "bar", "marker": {"color": SKY}, "showlegend": False}
+    data += [
+        drawing.trace("People", middles[0], spread.people[0], yaxis="y2", **histogram),
+        drawing.trace("People", spread.people[1], middles[1], xaxis="x2", **histogram)
+        | {"orientation": "h"},
+    ]
+    counts = {"nticks": 3, "tickfont": {"size": 11}, "tickangle": 0}
+    return drawing.spec(
+        data,
+        axis(units.money.titled("Incentive per person"), domain=[0, 0.8], range=padded[0]),
+        axis(units.own.titled("Gain per person"), domain=[0, 0.78], range=padded[1]),
+        height=480,
+        xaxis2=axis("People", domain=[0.83, 1], anchor="y", **counts),
+        yaxis2=axis("People", domain=[0.82, 1], anchor="x", **counts),
+        bargap=0.08,
+    )
+
+
+def transitions(facts: Facts) -> Spec:
+    if not facts.summary.shifted:
+        raise NothingToShowError("Nobody is shifted: everyone stays on her default.")
+    found, everyone = facts.transitions, facts.summary.people
+    names = [*map(drawing.wrapped, found.names), "all others"]
+    stayed = np.diag(found.stayed)
+    rows, columns = (np.flatnonzero((found.moved + stayed).any(axis=side)) for side in (1, 0))
+    moved, stayed = (cells[np.ix_(rows, columns)] for cells in (found.moved, stayed))
+
+    def cell(moving: float, staying: float) -> str:
+        if moving and staying:  # among all the others
+            return f"{cell(moving, 0)} move<br>{cell(0, staying)} stay"
+        return literal(percent(moving + staying, everyone)) if moving or staying else ""
+
+    def layer(verb: str, people: np.ndarray, light: str, dark: str) -> Spec:
+        return {
+            "type": "heatmap",
+            "name": verb,
+            "z": [[value or None for value in row] for row in people.tolist()],
+            "zmin": 0,
+            "zmax": float(people.max()) or 1,
+            "colorscale": [[0, light], [1, dark]],
+            "showscale": False,
+            "hoverongaps": False,
+            "hovertemplate": f"%{{z:,.6~r}} people {verb}<extra></extra>",
+            "xgap": 3,
+            "ygap": 3,
+        }
+
+    texts = [
+        {
+            "x": x,
+            "y": y,
+            "text": text,
+            "showarrow": False,
+            "font": {"size": 12 - 2 * ("<br" in text)},
+        }
+        for y, x in np.ndindex(moved.shape)
+        if (text := cell(moved[y, x], stayed[y, x]))
+    ]
+    return drawing.spec(
+        [layer("stay", stayed, "#ECEFF2", "#ECEFF2"), layer("move", moved, "#E1F1FB", SKY)],
+        categories("After", [names[at] for at in columns], side="top"),
+        categories("Before", [names[at] for at in rows], autorange="reversed"),
+        height=110 + (56 if any("<br>" in name for name in names) else 44) * len(rows),
+        annotations=texts,
+        showlegend=False,
+    )
+
+
+def individual(facts: Facts) -> Spec:
+    example, units = facts.details.example, facts.units
+    assert example is not None  # the input is the run's, so she is in it
+    crowded = example.alternatives > MOST_LABELS
+
+    def drawn(name: str, options: list[Option], colour: str, place: str, **style: object) -> Spec:
+        names = [named(o.name) + " (default)" * o.is_default for o in options]
+        texts = [
+            name if not crowded or o.is_default or o.is_assigned else ""
+            for name, o in zip(names, options, strict=True)
+        ]
+        points = dots(name, [o.cost for o in options], [o.gain for o in options], colour, **style)
+        return points | {
+            "mode": "markers+text",
+            "text": texts,
+            "hovertext": names,
+            "textposition": place,
+        }
+
+    hull = drawn("LP-extremes", example.extremes, BLUE, "bottom right", size=9)
+    data = [hull | {"mode": "lines+markers+text", "line": {"color": BLUE}}]
+    if example.others:
+        faint = {"symbol": "x", "size": 6 if crowded else 8, "opacity": 0.5 if crowded else 1}
+        data.append(drawn("Never efficient", example.others, GREY, "bottom center", **faint))
+    everything = example.extremes + example.others
+    if offered := [o for o in everything if o.is_assigned and not o.is_default]:
+        ring = {"symbol": "circle-open", "size": 17, "line": {"width": 2.5}}
+        data.append(dots("Offered", [offered[0].cost], [offered[0].gain], VERMILION, **ring))
+
+    def room(values: list[float], share: float) -> list[float]:
+        span = (max(values) - min(values)) or 1
+        return [min(values) - 0.12 * span, max(values) + share * span]
+
+    return drawing.spec(
+        data,
+        axis(units.money.titled("Incentive needed"), range=room([o.cost for o in everything], 0.3)),
+        axis(units.own.titled("Gain"), range=room([o.gain for o in everything], 0.08)),
+        showlegend=True,
+    )
+
+
+def group_name(group: Group) -> str:
+    return f"{group.stands_for:,} other groups" if group.stands_for > 1 else label(group.name)
+
+
+def groups(facts: Facts) -> Spec:
+    found = facts.groups
+    if not facts.summary.shifted:
+        raise NothingToShowError("Nobody is shifted, so no group is paid.")
+    hover = [f"{literal(group_name(g))}: {headcount(g.people_shifted)} shifted" for g in found]
+    colours = [GREY if group.stands_for > 1 else BLUE for group in found]
+    return drawing.spec(
+        [bars("Spent", [g.spent for g in found], colours, hovertext=hover, hoverinfo="x+text")],
+        axis(facts.units.money.titled("Spent")),
+        categories("Group", [named(group_name(g)) for g in found], range=[len(found) - 0.5, -0.5]),
+        height=110 + 20 * len(found),
+    )
+
+
+def policies(facts: Facts) -> Spec:
+    comparison, money = facts.comparison, facts.units.money
+    if facts.summary.welfare_gain <= 0:
+        raise NothingToShowError("The run gains nothing, so there is nothing to compare.")
+    paying = [p for p in comparison.policies[:3] if p.reaches_target]
+    costs = [policy.regulator_cost for policy in paying]
+    texts = {"text": [literal(money.bare(cost)) for cost in costs], "textposition": "auto"}
+    colours = [BLUE, *["#B9C2CB"] * (len(paying) - 1)]
+    names = [TITLES[policy.name].replace(" ", "<br>") for policy in paying]
+    return drawing.spec(
+        [bars("Cost", costs, colours, hoverinfo="x", **texts)],
+        axis(money.titled("Cost of the same gain")),
+        categories(None, names, autorange="reversed"),
+        height=90 + 52 * len(paying),
+    )

@@ -1,0 +1,111 @@
+"""The true answers at a few hundred round budgets, whatever the length of the curve."""
+
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.allocation import cut
+from persincent_spark.allocation.columns import GAINED, SPENT
+from persincent_spark.allocation.curve import Curve
+from persincent_spark.allocation.summary import Figures
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import STEP, Ordered
+from persincent_spark.engines.expressions import col
+from persincent_spark.kernels.grid import as_written
+from persincent_spark.kernels.segments import Floats, Ints
+
+MOST_STOPS = 400
+FEWEST_STEPS = 10  # shown by default, however small the budget; 2% of all, if it buys none
+NEIGHBOURS = 4  # steps on each side of the split item
+
+
+@dataclass(frozen=True)
+class Points:
+    """Points of the curve, in order and in the input's units. Step 0 is the origin."""
+
+    step: Ints
+    spent: Floats
+    gained: Floats
+
+
+@dataclass(frozen=True)
+class Sketch:
+    budgets: list[float]
+    limits: Ints  # the same, on the money grid
+    answers: list[Figures]  # what `Run.at` gives for each
+    points: Points  # the last that fits each budget, and the next
+    near: Points  # around the split item
+    most: tuple[float, float]  # the spend and the gain at the curve's end
+
+
+@dataclass(frozen=True)
+class _Thinned(Ordered):
+    """Holds every row that the budgets it was thinned for can look up."""
+
+    rows: pa.Table
+
+    def cut(self, column: str, bound: float, *, falling: bool = False) -> pa.Table:
+        return self.rows
+
+
+def round_budgets(top: float, own: float | None) -> list[float]:
+    """From 0 to `top` or just past it, 1, 2 or 5 times a power of ten apart; and the run's own."""
+    if top <= 0:
+        return [0.0]
+    least = as_written(top) / MOST_STOPS
+    power = Fraction(10) ** math.floor(math.log10(top) - math.log10(MOST_STOPS))
+    tick = next(size * power for size in (1, 2, 5, 10, 20) if size * power >= least)
+    budgets = {float(at * tick) for at in range(math.ceil(as_written(top) / tick) + 1)}
+    return sorted(budgets | ({own} if own is not None and own <= max(budgets) else set()))
+
+
+def _around(limits: Ints, rows: pa.Table) -> pa.Table:
+    rows = rows.sort_by(STEP)
+    following = np.searchsorted(arrays.to_numpy(rows[SPENT]), limits, side="right")
+    places = np.union1d(following - 1, following)
+    return rows.take(places[(places >= 0) & (places < rows.num_rows)])
+
+
+def _merged(limits: Ints, left: pa.Table, right: pa.Table) -> pa.Table:
+    return _around(limits, pa.concat_tables([left, right]))
+
+
+def _points(curve: Curve, rows: pa.Table) -> Points:
+    origin = {STEP: 0, **curve.origin}
+    step, spent, gained = (
+        np.append(origin[name], arrays.to_numpy(rows[name])) for name in (STEP, SPENT, GAINED)
+    )
+    return Points(step, curve.grids.money.values(spent), curve.grids.welfare.values(gained))
+
+
+def sketch(curve: Curve, greedy: Figures, max_budget: float | None) -> Sketch:
+    """By default up to twice the run's budget, or the whole curve if the run had none."""
+    names = [STEP, "individual", "alternative", "efficiency", *curve.origin]
+    frame, length = curve.ordered.frame.select(names), curve.ordered.length
+    first, last = greedy.steps - NEIGHBOURS, greedy.steps + NEIGHBOURS + 1
+    early = min(FEWEST_STEPS if greedy.steps else max(FEWEST_STEPS, length // 50), length)
+    wanted = (col(STEP) >= first) & (col(STEP) <= last) | col(STEP).eq(early) | col(STEP).eq(length)
+    marks = _points(curve, frame.where(wanted).fetch().sort_by(STEP))
+    end = float(marks.spent[-1])
+    if max_budget is None:
+        least = float(marks.spent[marks.step == early][0])
+        max_budget = end if greedy.budget is None else min(max(2 * greedy.budget, least), end)
+
+    budgets = round_budgets(max_budget, greedy.budget)
+    limits = np.array([curve.grids.money.at_most(budget) for budget in budgets])
+    rows = frame.fold(partial(_around, limits), partial(_merged, limits))
+    rows = frame.schema.empty_table() if rows is None else rows.combine_chunks()
+    thinned = replace(curve, ordered=_Thinned(frame, length, rows))
+    close = (marks.step >= first) & (marks.step <= last)
+    return Sketch(
+        budgets,
+        limits,
+        [cut.figures(thinned, cut.at_budget(thinned, budget), budget) for budget in budgets],
+        _points(curve, rows),
+        Points(marks.step[close], marks.spent[close], marks.gained[close]),
+        (end, float(marks.gained[-1])),
+    )
