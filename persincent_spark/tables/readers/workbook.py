@@ -21,6 +21,11 @@ from persincent_spark.tables.readers.files import Files, reachable
 LARGEST_FILE = 200 << 20
 LARGEST_UNPACKED = 1 << 30
 SHEET_ROWS = 1 << 20  # Excel's own limit
+# Damage shows wherever the archive, the XML parser or openpyxl first stumbles on it.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+    *(SyntaxError, LookupError, ValueError, TypeError),
+)
 
 
 @contextmanager
@@ -42,16 +47,7 @@ def _opened(data: bytes, path: str) -> Iterator[Any]:
                 yield book
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        LookupError,
-        ValueError,
-        TypeError,
-        SyntaxError,
-        OSError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"{path} cannot be read as a workbook; is it truncated? {error}") from None
 
 
