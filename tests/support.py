@@ -60,7 +60,7 @@ def spark_tool(name):
     return Path(pyspark.__file__).parent / "bin" / name
 
 
-def spark_submit(*arguments):
-    env = environment(PYSPARK_PYTHON=sys.executable, PYTHONPATH="")
+def spark_submit(*arguments, env=None, **options):
+    env = env or environment(PYSPARK_PYTHON=sys.executable, PYTHONPATH="")
     quiet = ("--conf", "spark.ui.enabled=false", "--conf", "spark.driver.bindAddress=127.0.0.1")
-    return run_process(spark_tool("spark-submit"), *quiet, *arguments, env=env)
+    return run_process(spark_tool("spark-submit"), *quiet, *arguments, env=env, **options)

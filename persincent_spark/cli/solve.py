@@ -6,7 +6,6 @@ from dataclasses import fields, replace
 from persincent_spark.cli import arguments, run_text
 from persincent_spark.cli.console import Outcome
 from persincent_spark.engines.options import EngineOptions
-from persincent_spark.errors import InputError
 from persincent_spark.tables.options import TableOptions
 
 HELP = "allocate incentives within a budget, and draw the welfare curve"
@@ -45,9 +44,8 @@ def run(args: argparse.Namespace) -> Outcome:
         chosen = replace(chosen, engine="spark")
     with engine_for(args.input, chosen, args.out, args.group_budgets) as engine:
         if args.out_table:
-            if args.input.casefold() == f"table:{args.out_table}".casefold():
-                raise InputError(f"{args.out_table} is the input, so it will not be replaced")
-            engine.check_table(args.out_table, overwrite=args.overwrite)
+            source = args.input.removeprefix("table:") if args.input.startswith("table:") else None
+            engine.check_table(args.out_table, overwrite=args.overwrite, source=source)
         inputs = [engine.locate(path)[1] for path in (args.input, args.group_budgets) if path]
         with publish_folder(
             engine, args.out, KIND, overwrite=args.overwrite, inputs=inputs, lend_scratch=True

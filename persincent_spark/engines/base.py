@@ -197,8 +197,8 @@ class Engine(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def check_table(self, name: str, *, overwrite: bool) -> None:
-        """Refuse a catalogue table that could not be written."""
+    def check_table(self, name: str, *, overwrite: bool, source: str | None) -> None:
+        """Refuse a catalogue table that could not be written, or that is the table `source`."""
 
     @abstractmethod
     def locate(self, path: str) -> tuple[Storage, str]:

@@ -52,6 +52,8 @@ def _own_settings(master: str) -> dict[str, str]:
     settings = {
         "spark.master": master,
         "spark.driver.memory": f"{min(max(memory_bytes() // 4 >> 20, 1024), 16384)}m",
+        # At any other value Spark 4 measures the Arrow batch after every row. Rows still limit it.
+        "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
     }
@@ -184,3 +186,9 @@ def stop_started() -> None:
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
+
+
+if __name__ == "__main__":  # for the Makefile: can Spark start here?
+    if why := java_problem():
+        print(why)
+    sys.exit(bool(why))

@@ -208,13 +208,17 @@ class SparkEngine(Engine):
         with explained():
             return self.from_spark(self.spark.table(name))
 
-    def check_table(self, name: str, *, overwrite: bool) -> None:
+    def check_table(self, name: str, *, overwrite: bool, source: str | None) -> None:
         with explained():
-            if self.spark.catalog.tableExists(name) and not overwrite:
-                raise InputError(f"the table {name} exists: pass --overwrite to replace it")
-            database = name.rpartition(".")[0]
-            if database and not self.spark.catalog.databaseExists(database):
+            catalogue, database = self.spark.catalog, name.rpartition(".")[0]
+            if database and not catalogue.databaseExists(database):
                 raise InputError(f"the database {database} of the table {name} does not exist")
+            if not catalogue.tableExists(name):
+                return
+            if source and catalogue.getTable(source) == catalogue.getTable(name):
+                raise InputError(f"the table {name} is the input, so it will not be replaced")
+            if not overwrite:
+                raise InputError(f"the table {name} exists: pass --overwrite to replace it")
 
     def write_parquet(self, df: Any, path: str) -> None:
         # Trying a dictionary on numbers that hardly ever repeat only costs time.

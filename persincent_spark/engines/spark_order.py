@@ -21,9 +21,11 @@ from persincent_spark.engines.expressions import Expr, Order, col, comes_before,
 if TYPE_CHECKING:
     from persincent_spark.engines.spark_frame import SparkFrame
 
-RANGE_ROWS = 500_000
+TASK_ROWS = 1_000_000
+# Spark's sort compares whole rows within a range, so small ranges, many to a task, sort faster.
+RANGE_ROWS = 4_000
 MOST_RANGES = 2048
-SAMPLE_PER_RANGE = 200
+SAMPLE_PER_TASK, SAMPLE_PER_RANGE = 400, 20
 _RANGE = "\0range"
 
 
@@ -43,9 +45,9 @@ def _murmur3(value: int) -> int:
 
 
 def partition_labels(partitions: int) -> list[int]:
-    """A label for each range that Spark hashes to a partition of its own, in order.
+    """A label for each task that Spark hashes to a partition of its own, in order.
 
-    Plain range numbers would collide, and give some tasks several ranges and others none.
+    Plain numbers would collide, and give some tasks several shares and others none.
     """
     labels: dict[int, int] = {}
     for label in count():
@@ -55,13 +57,13 @@ def partition_labels(partitions: int) -> list[int]:
     return [labels[partition] for partition in range(partitions)]
 
 
-def _boundaries(frame: "SparkFrame", order: Order) -> pa.Table:
+def _boundaries(frame: "SparkFrame", order: Order, tasks: int) -> pa.Table:
     """The first row of each range but the first, from a sample."""
     rows, keys = frame.size(), frame.select(name for name, _ in order)
-    ranges = min(frame.engine.partitions_for(rows, RANGE_ROWS), MOST_RANGES)
+    ranges = tasks * max(1, min(rows // RANGE_ROWS, MOST_RANGES) // tasks)
     if ranges == 1 or not rows:
         return keys.schema.empty_table()
-    share = min(1.0, ranges * SAMPLE_PER_RANGE / rows)
+    share = min(1.0, max(ranges * SAMPLE_PER_RANGE, tasks * SAMPLE_PER_TASK) / rows)
     sample = frame.like(keys.df.sample(share, seed=1), keys.schema).fetch().sort_by(list(order))
     places = sorted({part * sample.num_rows // ranges for part in range(1, ranges)} - {0})
     return sample.take(pa.array(places, pa.int64()))
@@ -70,16 +72,20 @@ def _boundaries(frame: "SparkFrame", order: Order) -> pa.Table:
 def _with_range(frame: "SparkFrame", order: Order, boundaries: pa.Table) -> "SparkFrame":
     """Number each row's range by bisection, so the code stays small for any number of ranges."""
     size, names = boundaries.num_rows, [name for name, _ in order]
-    numbered = frame.with_sql({_RANGE: ("0", pa.int32())})
+    lists = {f"\0list {name}": name for name in names} if size else {}
+    numbered = frame.with_sql(
+        {_RANGE: ("0", pa.int32())}
+        | {key: (spark_sql.array(boundaries[name]), pa.null()) for key, name in lists.items()}
+    )
     found = numbered.slot(_RANGE)
-    lists = {f"\0{name}": spark_sql.array(boundaries[name]) for name in names}
-    before = comes_before([col(name) for name in names], [col(name) for name in lists], order)
     for stride in (1 << power for power in reversed(range(size.bit_length()))):
         probe = f"least({found} + {stride}, {size})"
-        picks = {name: f"element_at({values}, {probe})" for name, values in lists.items()}
-        test = before.sql(lambda n: picks.get(n) or frame.slot(n), spark_sql.literal)  # noqa: B023
+        columns = {name: frame.slot(name) for name in names}
+        columns |= {key: f"element_at({numbered.slot(key)}, {probe})" for key in lists}
+        before = comes_before([*map(col, names)], [*map(col, lists)], order)
+        test = before.sql(columns.__getitem__, spark_sql.literal)
         numbered = numbered.with_sql({_RANGE: (f"if({test}, {found}, {probe})", pa.int32())})
-    return numbered
+    return numbered.select([*frame.schema.names, _RANGE])
 
 
 @dataclass(frozen=True)
@@ -91,21 +97,20 @@ class _Plan:
     offsets: Mapping[str, list[int]]  # the running totals before each range, and after the last
     lasts: list[Any]  # each range's last value of the first sort key
 
-    def windowed(self, source: "SparkFrame", partitions: int) -> Frame:
-        labels = pa.array(partition_labels(self.boundaries.num_rows + 1), pa.int32())
-        numbered = _with_range(source, self.order, self.boundaries)
-        index = f"{numbered.slot(_RANGE)} + 1"
-        labelled = numbered.with_sql(
-            {"\0label": (f"element_at({spark_sql.array(labels)}, {index})", pa.int32())}
-        )
+    def windowed(self, numbered: "SparkFrame", tasks: int) -> Frame:
+        """The window, over rows that carry their range's number."""
+        source, number = self.source, numbered.slot(_RANGE)
+        labels = spark_sql.array(pa.array(partition_labels(tasks), pa.int32()))
+        task = f"CAST({number} * {tasks}L DIV {len(self.lasts)} AS INT)"
+        labelled = numbered.with_sql({"\0label": (f"element_at({labels}, {task} + 1)", pa.int32())})
         label = labelled.slot("\0label")
-        spread = labelled.like(labelled.df.repartition(partitions, functions.col(label)))
+        spread = labelled.like(labelled.df.repartition(tasks, functions.col(label)))
         keys = ", ".join(
             f"{source.slot(name)} {'DESC' if way == 'descending' else 'ASC'}"
             for name, way in self.order
         )
         window = (
-            f"OVER (PARTITION BY {label} ORDER BY {keys}"
+            f"OVER (PARTITION BY {number}, {label} ORDER BY {keys}"
             " ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW)"
         )
         sums = {STEP: "row_number()"} | {
@@ -114,7 +119,7 @@ class _Plan:
         columns = {}
         for name, total in sums.items():
             offsets = spark_sql.array(pa.array(self.offsets[name], pa.int64()))
-            columns[name] = (f"element_at({offsets}, {index}) + {total} {window}", pa.int64())
+            columns[name] = (f"element_at({offsets}, {number} + 1) + {total} {window}", pa.int64())
         return spread.with_sql(columns).select([*source.schema.names, *sums])
 
     def inside(self, number: int) -> Expr:
@@ -143,7 +148,8 @@ class _Ranges(Ordered):
         nearest = partial(around, column=column, bound=bound, falling=falling)
 
         def search(place: int) -> pa.Table:
-            one = plan.windowed(plan.source.where(plan.inside(filled[place])), 1)
+            rows = plan.source.where(plan.inside(filled[place]))
+            one = plan.windowed(rows.with_sql({_RANGE: (str(filled[place]), pa.int32())}), 1)
             return one.map(nearest, one.schema).fetch()
 
         place = min(passed, len(filled) - 1)
@@ -156,13 +162,15 @@ class _Ranges(Ordered):
 def accumulated(
     frame: "SparkFrame", order: Order, running: Mapping[str, tuple[str, int]]
 ) -> Ordered:
-    boundaries = _boundaries(frame, order)
+    tasks = min(frame.engine.partitions_for(frame.size(), TASK_ROWS), MOST_RANGES)
+    boundaries = _boundaries(frame, order, tasks)
+    numbered = _with_range(frame, order, boundaries)
     ranges = boundaries.num_rows + 1
     first, direction = order[0]
     sums = {name: ("sum", summed) for name, (summed, _) in running.items()}
     last = ("min" if direction == "descending" else "max", first)
     aggregates: Any = sums | {STEP: ("count", _RANGE), "\0last": last}
-    totals = _with_range(frame, order, boundaries).total([_RANGE], aggregates).fetch()
+    totals = numbered.total([_RANGE], aggregates).fetch()
     by_range = {row[_RANGE]: row for row in totals.to_pylist()}
     starts = {STEP: 0} | {name: start for name, (_, start) in running.items()}
     offsets = {
@@ -173,4 +181,4 @@ def accumulated(
     }
     lasts = [by_range.get(at, {}).get("\0last") for at in range(ranges)]
     plan = _Plan(frame, order, running, boundaries, offsets, lasts)
-    return _Ranges(plan.windowed(frame, ranges), offsets[STEP][-1], plan)
+    return _Ranges(plan.windowed(numbered, min(tasks, ranges)), offsets[STEP][-1], plan)

@@ -3,6 +3,7 @@
 Users' text never appears in it as text: columns go by position, and strings as hexadecimal.
 """
 
+from itertools import count
 from typing import Any
 
 import pyarrow as pa
@@ -55,4 +56,11 @@ def literal(value: pa.Scalar) -> str:
 
 
 def array(values: pa.Array) -> str:
-    return f"array({', '.join(literal(value) for value in values)})"
+    """One string that the optimiser splits once: thousands of literals would be slow to parse."""
+    if values.type == pa.binary() or pa.types.is_timestamp(values.type) or values.null_count:
+        return f"array({', '.join(literal(value) for value in values)})"
+    texts = [str(value) for value in values.to_pylist()]
+    marks = (f"<{number}>" if number else "," for number in count())
+    mark = next(mark for mark in marks if not any(mark in text for text in texts))
+    joined = f"split({literal(pa.scalar(mark.join(texts)))}, '{mark}')"
+    return f"CAST({joined} AS ARRAY<{spark_type(values.type).simpleString()}>)"

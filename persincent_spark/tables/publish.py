@@ -38,7 +38,7 @@ def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any]
         raise InputError(f"{folder} is not a {kind} folder: it {state}")
     try:
         summary = json.loads(store.read(f"{whole[0]}/{SUMMARY}"))
-        version, found = summary["format_version"], summary["kind"]
+        version, found = summary["format_version"], summary.get("kind")
     except (ValueError, TypeError, KeyError):
         raise InputError(
             f"{folder} is not a {kind} folder: its {SUMMARY} is damaged, or another program's"
@@ -49,7 +49,7 @@ def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any]
             f"{FORMAT_VERSION}: upgrade persincent"
         )
     if found != kind:
-        raise InputError(f"{folder} is not a {kind} folder: it holds {found}")
+        raise InputError(f"{folder} is not a {kind} folder: its kind is {found}")
     return summary, whole[0]
 
 

@@ -1,0 +1,118 @@
+"""Spark Connect, with a server whose Python lacks the package."""
+
+import shutil
+import sys
+
+import pytest
+
+from persincent_spark import load
+from tests.deployment.clusters import (
+    assert_same_runs,
+    assert_same_tables,
+    bare_python,
+    connect_server,
+    free_port,
+    mounted,
+)
+from tests.support import run_process
+
+pytestmark = [pytest.mark.spark, pytest.mark.cluster]
+PERSINCENT = (sys.executable, "-m", "persincent_spark")
+
+WITHOUT_PERSIST = """
+import sys
+from pyspark.errors import AnalysisException
+from pyspark.sql import SparkSession
+from pyspark.sql.connect.dataframe import DataFrame
+from persincent_spark import InputError, solve
+
+remote, people, folder = sys.argv[1:]
+spark = SparkSession.builder.remote(remote).getOrCreate()
+table = spark.read.parquet(people)
+with solve(table, 300) as run:
+    run.save(folder + "/cached")
+
+def refuse(*_):
+    raise AnalysisException("[NOT_SUPPORTED_WITH_SERVERLESS] PERSIST TABLE is not supported")
+
+DataFrame.persist = DataFrame.cache = refuse
+try:
+    solve(table, 300)
+except InputError as error:
+    print(error)
+with solve(table, 300, scratch=folder + "/scratch") as run:
+    run.save(folder + "/uncached")
+assert spark.range(3).count() == 3
+"""
+
+
+@pytest.fixture(scope="module")
+def remote(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("connect")
+    python = bare_python(
+        folder / "python",
+        "grpc",
+        "grpcio",
+        "grpc_status",
+        "google",
+        "zstandard",
+        "typing_extensions",
+    )
+    with connect_server(folder, python, mounted(folder)[1]) as url:
+        yield url
+
+
+def test_commands(remote, people, quiet_run, cli, tmp_path):
+    def there(*words):
+        return run_process(*PERSINCENT, *words, "--remote", remote, "--json").json
+
+    solved = there(
+        "solve", people, "--budget", 300, "--out", tmp_path / "run", "--out-table", "paid"
+    )
+    assert solved["engine"] == "spark"
+    assert_same_runs(tmp_path / "run", quiet_run)
+    assert there("verify", tmp_path / "run")["ok"]
+    more = there(
+        "query", tmp_path / "run", "--budget", 900, "--out", tmp_path / "more", "--format", "csv"
+    )
+    assert more["welfare_gain"] == load(quiet_run).at(budget=900).summary.welfare_gain
+    assert there("compare", tmp_path / "run") == cli("compare", quiet_run, "--json").json
+    there("offer", people, "--budget", 300, "--out", tmp_path / "offers")
+    cli("offer", people, "--budget", 300, "--out", tmp_path / "local")
+    assert_same_tables(
+        tmp_path / "offers/offers", tmp_path / "local/offers", ["individual", "alternative"]
+    )
+
+
+def test_the_library_with_and_without_persist(remote, people, quiet_run, tmp_path):
+    result = run_process(
+        sys.executable, "-c", WITHOUT_PERSIST, remote, people, tmp_path, cwd=tmp_path
+    )
+    assert result.status == 0, result.err
+    assert "refuses to cache data: name a folder" in result.out
+    for name in ("cached", "uncached"):
+        assert_same_runs(tmp_path / name, quiet_run)
+    assert list((tmp_path / "scratch").iterdir()) == []
+
+
+def test_an_output_that_only_the_server_reaches_is_refused(remote, people):
+    result = run_process(
+        *PERSINCENT, "solve", people, "--remote", remote, "--out", "viewfs://test/data/run"
+    )
+    assert (result.status, "cannot reach viewfs://test/data/run" in result.err) == (2, True)
+
+
+def test_an_output_that_only_the_client_reaches_is_refused(remote, people, tmp_path):
+    if not shutil.which("unshare") or run_process("unshare", "-rm", "true").status:
+        pytest.skip("cannot give the client a disk of its own here")
+    own_disk = ("unshare", "-rm", "sh", "-c", 'mount -t tmpfs none "$0" && exec "$@"', tmp_path)
+    result = run_process(
+        *own_disk, *PERSINCENT, "solve", people, "--remote", remote, "--out", tmp_path / "run"
+    )
+    assert (result.status, f"do not share {tmp_path}" in result.err) == (2, True), result.err
+
+
+def test_an_absent_server_is_named(people, tmp_path):
+    flags = ("--remote", f"sc://127.0.0.1:{free_port()}", "--out", tmp_path / "run")
+    result = run_process(*PERSINCENT, "solve", people, *flags)
+    assert (result.status, "no Spark Connect server answers" in result.err) == (2, True)

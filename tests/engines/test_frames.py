@@ -1,0 +1,82 @@
+"""The engine operations, against pandas and plain Python."""
+
+import datetime
+import decimal
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from persincent_spark import solve
+from persincent_spark.engines import arrays, sorting
+from persincent_spark.engines.spark_worker import regroup
+from tests.allocation.oracles import choices, instance
+
+TEXT = st.text("aAz\0é𝄞0", max_size=4).map(lambda text: "a-long-shared-prefix/" + text)
+KEYS = (
+    st.lists(st.integers(-(2**63), 2**63 - 1) | st.integers(0, 5), min_size=1)
+    | st.lists(st.floats(allow_nan=False) | st.sampled_from([1.0, 1 + 2e-16, -0.0]), min_size=1)
+    | st.lists(TEXT | st.text(), min_size=1)
+    | st.lists(TEXT, min_size=1)
+)
+
+
+@given(KEYS, st.booleans())
+def test_sorting_equals_pythons(keys, descending):
+    ties = [-at for at in range(len(keys))]
+    order = [("key", "descending" if descending else "ascending"), ("tie", "ascending")]
+    found = sorting.sort_order({"key": pa.array(keys), "tie": pa.array(ties)}, order)
+    by_tie = sorted(range(len(keys)), key=ties.__getitem__)
+    assert found.tolist() == sorted(by_tie, key=keys.__getitem__, reverse=descending)
+
+
+def assert_whole_keys(batches, keys):
+    runs = [b["key"][at].as_py() for b in batches for at in arrays.runs(b["key"]).starts]
+    assert len(runs) == len(set(keys))
+    assert sorted(row for batch in batches for row in batch["row"].to_pylist()) == [
+        *range(len(keys))
+    ]
+
+
+@given(st.lists(TEXT | st.none(), min_size=1, max_size=60), st.booleans())
+def test_batches_hold_whole_keys_even_if_hashes_collide(keys, collide):
+    table = pa.table({"key": pa.array(keys, pa.string()), "row": range(len(keys))})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sorting, "BATCH_ROWS", 3)
+        if collide:
+            patch.setattr(arrays, "hashes", lambda c, real=arrays.hashes: real(c) % np.uint64(3))
+        assert_whole_keys([make() for make in sorting.grouped_batches(table, "key")], keys)
+
+
+@given(st.lists(st.integers(0, 9), min_size=1, max_size=60), st.integers(1, 7), st.integers(1, 9))
+def test_an_individual_may_straddle_arrow_batches(keys, size, least):
+    table = pa.table({"key": sorted(keys), "row": range(len(keys))})
+    pieces = (table.slice(at, size) for at in range(0, len(keys), size))
+    assert_whole_keys(list(regroup(pieces, "key", least)), keys)
+
+
+def test_each_task_gets_its_own_label(spark):
+    from persincent_spark.engines.spark_order import partition_labels
+
+    labels = partition_labels(37)
+    hashed = spark.sql(f"SELECT transform(array{tuple(labels)}, x -> pmod(hash(x), 37))").first()[0]
+    assert hashed == [*range(37)]
+
+
+@pytest.mark.parametrize(
+    "rename",
+    [
+        lambda n: ["", ",", "<1>", "é", "𝄞", "\uffff", "'", "\\"][n % 8] + f"-{n}",
+        lambda n: decimal.Decimal(n * 10**20),
+        lambda n: datetime.date(2026, 1, 1) + datetime.timedelta(n),
+    ],
+    ids=["text", "decimal", "date"],
+)
+def test_ties_break_alike_for_ids_of_any_type(rename, spark):
+    table = instance(0, 40, costs=False, weights=False, decimals=0)
+    table["individual"] = table.individual.map(rename)
+    run, local = solve(table, 30, engine="spark", partitions=4), solve(table, 30)
+    assert run.summary.split_item == local.summary.split_item
+    assert choices(run) == choices(local)
