@@ -13,9 +13,10 @@ from persincent_spark.choice.plan import Plan, Varying
 from persincent_spark.choice.program import Evaluation, Step
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.segments import Bools, Floats, Ints
+from persincent_spark.tables.readers.cells import FALSE, TRUE
 from persincent_spark.tables.typed import UNREADABLE
 
-_FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_FLAGS = dict.fromkeys(TRUE, 1.0) | dict.fromkeys(FALSE, 0.0)
 
 
 def _is_marker(plan: Plan, text: pa.Array) -> pa.Array:

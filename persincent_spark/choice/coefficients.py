@@ -15,8 +15,9 @@ from persincent_spark.choice.sections import is_number
 from persincent_spark.engines.local import LocalEngine
 from persincent_spark.errors import InputError, warn
 from persincent_spark.tables.options import FileOptions
+from persincent_spark.tables.readers.base import listed
 from persincent_spark.tables.sources import open_source
-from persincent_spark.tables.typed import find_header, read_columns
+from persincent_spark.tables.typed import Columns, find_header, read_columns
 
 _NAMES = ("name", "term", "parameter", "variable")
 _VALUES = ("value", "estimate", "coefficient", "coef", "x")
@@ -33,22 +34,18 @@ class Coefficients:
         needed = sorted(facts.slots.values())
         if absent := [name for name in needed if name not in self.values]:
             raise InputError(
-                f"no coefficient is given for {_some(absent)}. "
-                + (f"Unused: {_some(self.spare)}. " if self.spare else "")
+                f"no coefficient is given for {listed(absent)}. "
+                + (f"Unused: {listed(self.spare)}. " if self.spare else "")
                 + "Estimate this model, or match the names in [fit_names]"
             )
         if self.spare:
             raise InputError(
-                f"the model has no term for the coefficients {_some(self.spare)}: "
+                f"the model has no term for the coefficients {listed(self.spare)}: "
                 "were they estimated for another model?"
             )
         # A fit may well know categories that these records lack.
         if unused := sorted(set(self.values) - set(needed)):
-            warn(f"no record uses the coefficients {_some(unused)}")
-
-
-def _some(names: Any) -> str:
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+            warn(f"no record uses the coefficients {listed(unused)}")
 
 
 def _from_table(path: str) -> tuple[dict[str, Any], str | None]:
@@ -61,8 +58,8 @@ def _from_table(path: str) -> tuple[dict[str, Any], str | None]:
         value = next(filter(None, (find_header(source, each) for each in _VALUES)), None)
         if len(headers) < 2 or (value is None and len(headers) > 2):
             raise InputError(f"{path} needs the columns name and value, not {', '.join(headers)}")
-        columns = {"name": (name, "text"), "value": (value or headers[1], "number")}
-        rows = read_columns(source, columns, options).fetch().to_pylist()  # type: ignore[arg-type]
+        columns: Columns = {"name": (name, "text"), "value": (value or headers[1], "number")}
+        rows = read_columns(source, columns, options).fetch().to_pylist()
     values: dict[str, Any] = {}
     for row in rows:
         if row["name"] in values:

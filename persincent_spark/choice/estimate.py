@@ -51,12 +51,8 @@ def estimate(
     file_options, engine_options = split_options(options, FileOptions, EngineOptions)
     read = read_model(model)
     table = table_of(read, data)
-    with engine_for(table, engine_options) as engine:
-        try:
-            return estimate_on(engine, read, table, file_options, drop_invalid, max_passes)
-        except BaseException:
-            engine.cancel()
-            raise
+    with engine_for(table, engine_options) as engine, engine.closed_on_error():
+        return estimate_on(engine, read, table, file_options, drop_invalid, max_passes)
 
 
 def _design(records: Records, drop_invalid: bool) -> tuple[Frame, Facts]:
@@ -118,7 +114,8 @@ def estimate_on(
     def evaluate(coefficients: Floats) -> design.Sums:
         number = next(passes)
         with stage(f"maximising the likelihood: pass {number}"):
-            sums = frame.fold(partial(layout.sums, coefficients, number == 1), add)
+            kernel = partial(layout.sums, coefficients, number == 1)
+            sums: design.Sums | None = frame.fold(kernel, add)
         assert sums is not None
         return sums
 

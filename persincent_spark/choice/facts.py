@@ -95,7 +95,8 @@ def term_rows(bound: BoundTerm, observed: Observed) -> TermRows:
     alternatives: list[str] = batch.names.to_pylist()
     _check_sizes(0, len(alternatives), "the model")
     active = np.array([term.enters(name) for name in alternatives]).take(batch.name)
-    category, categories, has_base = np.zeros(len(active), dtype=np.int32), [None], False
+    categories: list[str | None] = [None]
+    category, has_base = np.zeros(len(active), dtype=np.int32), False
     if bound.categories and active.any():
         category, found = arrays.ranked(observed.cells.text(bound.categories))
         _check_sizes(len(found), 0, f"the term {term.name}")

@@ -126,8 +126,8 @@ class Formulas:
             case ast.UnaryOp(ast.Not(), operand):
                 return self._number("not", self._numeric(operand))
             case ast.BoolOp(logic, values):
-                word = "and" if isinstance(logic, ast.And) else "or"
-                return self._number(word, *map(self._numeric, values))
+                joint = "and" if isinstance(logic, ast.And) else "or"
+                return self._number(joint, *map(self._numeric, values))
             case ast.Compare(left, ops, rights):
                 return self._number("and", *map(self._compare, [left, *rights], ops, rights))
             case ast.IfExp(test, body, otherwise):

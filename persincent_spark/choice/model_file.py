@@ -171,8 +171,10 @@ def _term(section: Section, name: str, listed: list[str]) -> model.Term:
 
 def _terms(section: Section, listed: list[str]) -> tuple[str | None, tuple[model.Term, ...]]:
     section.only("reference", "constants", "generic", "by_alternative", "individual")
-    named = _known(section.names("reference"), listed, "utility.reference") or listed or [None]
-    terms, relative = [], []
+    named = _known(section.names("reference"), listed, "utility.reference") or listed
+    reference = named[0] if named else None
+    terms: list[model.Term] = []
+    relative: list[int] = []  # the terms that leave out the reference
     if section.values.get("constants") not in (False, []):
         some = () if section.values.get("constants", True) is True else section.names("constants")
         only = _known(some, listed, "utility.constants")
@@ -188,11 +190,11 @@ def _terms(section: Section, listed: list[str]) -> tuple[str | None, tuple[model
     if not terms:
         raise InputError("[utility] has no terms")
     relative = [at for at in relative if terms[at].only is None]
-    if relative and named[0] is None:
+    if relative and reference is None:
         raise InputError("utility.reference must name the alternative that has no constant")
     for at in relative:
-        terms[at] = replace(terms[at], but=named[0])
-    return named[0] if relative else None, tuple(terms)
+        terms[at] = replace(terms[at], but=reference)
+    return reference if relative else None, tuple(terms)
 
 
 def _money(section: Section) -> model.Money:

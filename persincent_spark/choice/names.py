@@ -1,4 +1,4 @@
-"""What each name in a model stands for: an alternative's attribute, a derived column or a column."""
+"""What a name in a model stands for: an alternative's attribute, a derived column or a column."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ from persincent_spark.choice.model import Model
 from persincent_spark.choice.program import Program
 from persincent_spark.choice.sections import Formula
 from persincent_spark.errors import InputError
+from persincent_spark.tables.readers.base import listed
 from persincent_spark.tables.sources import Source
 from persincent_spark.tables.typed import Kind, find_header
 
@@ -53,7 +54,8 @@ class Names:
         """The column that `value` is, if it is no more than that."""
         if value.header is None:
             return None
-        return replace(self.program.steps[value.text].detail, kind=kind)
+        column: Column = self.program.steps[value.text].detail
+        return replace(column, kind=kind)
 
     def _read(self, formula: Formula, alternative: str | None, defining: Defining) -> Value:
         lookup = partial(self._lookup, alternative=alternative, defining=defining)
@@ -115,4 +117,4 @@ class Names:
         known = [p + h for p, s in zip(prefixes, self._sources, strict=True) for h in s.headers]
         if near := get_close_matches(name, [*known, *model.columns], 1):
             return f"there is no column {name}; is it {near[0]}?"
-        return f"there is no column {name} among {', '.join(known[:40])}"
+        return f"there is no column {name} among {listed(known)}"

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from persincent_spark.choice.design import Sums
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.segments import Floats
+from persincent_spark.tables.readers.base import listed
 
 # The search ends when the next step, measured in standard errors and squared, is below this.
 TOLERANCE = 1e-10
@@ -27,8 +29,7 @@ class Maximum:
 
 def _listed(names: Sequence[str], shares: Floats, least: float) -> str:
     """The names whose share is not negligible."""
-    found = [names[at] for at in np.flatnonzero(np.abs(shares) >= least * np.abs(shares).max())]
-    return ", ".join(found[:12]) + (f" and {len(found) - 12} more" if len(found) > 12 else "")
+    return listed(list(compress(names, np.abs(shares) >= least * np.abs(shares).max())), 12)
 
 
 def _check_identified(names: Sequence[str], first: Sums) -> None:

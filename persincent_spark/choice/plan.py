@@ -75,7 +75,7 @@ class Plan:
 
 
 def bind(model: Model, sources: Sequence[Source], *, outputs: bool) -> Plan:
-    """`outputs` adds what only an input table needs: the social indicator, group and kept columns."""
+    """`outputs` adds what only `prepare` needs: the social indicator, group and kept columns."""
     return _Binder(model, Names(model, sources)).plan(outputs)
 
 
@@ -199,7 +199,7 @@ class _Binder:
                     "Give it another under [columns]"
                 )
             formula = Formula(f"`{name}`", "data.keep")
-            carried[name] = self._carry([self.names.read(formula, s) for s in self.scopes], "auto")
+            carried[name] = self._carry([self.names.read(formula, s) for s in self.scopes], "any")
         return carried
 
     def _carry(self, values: list[Value], kind: Kind) -> Carried:

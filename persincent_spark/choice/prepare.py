@@ -21,7 +21,6 @@ from persincent_spark.errors import InputError
 from persincent_spark.progress import stage
 from persincent_spark.tables.options import FileOptions, split_options
 from persincent_spark.tables.sources import Source, engine_for
-from persincent_spark.tables.typed import read_columns
 from persincent_spark.tables.writing import Output, publish_table
 
 
@@ -96,20 +95,14 @@ def prepare(
     read = read_model(model)
     table, coefficients = table_of(read, data), read_coefficients(read, fit)
     engine = engine_for(table, engine_options)
-    try:
+    with engine.closed_on_error():
         return prepare_on(engine, read, table, coefficients, seed, file_options, drop_invalid)
-    except BaseException:
-        engine.cancel()
-        engine.close()
-        raise
 
 
-def _is_synthetic(source: Source, options: FileOptions) -> bool:
+def _is_synthetic(source: Source) -> bool:
     """Generated records stay labelled through whatever is made of them."""
-    if "utility_origin" not in source.headers:
-        return False
-    origin = read_columns(source, {"origin": ("utility_origin", "text")}, options)
-    return bool(origin.fetch(1)["origin"].to_pylist() == ["synthetic"])
+    origin = "utility_origin"
+    return origin in source.headers and source.first([origin])[origin].to_pylist() == ["synthetic"]
 
 
 def prepare_on(
@@ -141,7 +134,7 @@ def prepare_on(
     coefficients.check(facts)
     scale = money.scale(model.money, facts, coefficients.values)
     assert scale is not None
-    drawn, synthetic = frames["drawn"], _is_synthetic(records.sources[0], records.options[0])
+    drawn, synthetic = frames["drawn"], _is_synthetic(records.sources[0])
     convert = partial(utilities.in_money, scale, "synthetic" if synthetic else "drawn")
     return Prepared(
         individuals=facts.findings.individuals,

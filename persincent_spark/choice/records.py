@@ -20,10 +20,12 @@ from persincent_spark.engines.choose import is_spark_frame
 from persincent_spark.engines.expressions import ascending, col, lit
 from persincent_spark.errors import InputError
 from persincent_spark.tables.options import FileOptions
-from persincent_spark.tables.sources import Source, open_source
-from persincent_spark.tables.typed import find_header, read_columns
+from persincent_spark.tables.readers.base import Raw, moved
+from persincent_spark.tables.sources import CATALOGUE, Source, open_source
+from persincent_spark.tables.typed import Columns, stage_columns
 
 T = TypeVar("T")
+PLACE = "\0place"
 MATCHED = "matched:"  # before a join's number: null where the record found no row
 
 
@@ -41,6 +43,12 @@ def input_paths(engine: Engine, model: Model, table: Any) -> list[str | None]:
     return [model.location, *(engine.locate(path)[1] for path in paths if isinstance(path, str))]
 
 
+def _is_one_file(engine: Engine, path: str) -> bool:
+    store, located = engine.locate(path)
+    entry = store.entry(located)
+    return entry is not None and not entry.is_folder
+
+
 def _with_text(plan: Plan, columns: Mapping[str, Sequence[Node]], batch: pa.Table) -> pa.Table:
     values = cells.evaluation(plan, batch)
     for name, parts in columns.items():
@@ -49,17 +57,26 @@ def _with_text(plan: Plan, columns: Mapping[str, Sequence[Node]], batch: pa.Tabl
     return batch
 
 
-def _numbered(frame: Frame) -> Frame:
-    """With each record's place in its table, from 1. Only a stream has places."""
+def _numbered(source: Source) -> Source:
+    """With a column for each record's place, from 1.
 
-    def batches() -> Iterator[pa.Table]:
-        done = 0
-        for batch in frame.batches():
-            yield batch.append_column("individual", pa.array(np.arange(len(batch)) + done + 1))
-            done += len(batch)
+    Only a stream has places, so this is done before any pass that could reorder the records.
+    """
 
-    schema = frame.schema.append(pa.field("individual", pa.int64()))
-    return frame.engine.from_batches(batches(), schema)
+    def raw(headers: Sequence[str]) -> Raw:
+        unnumbered = source.raw([header for header in headers if header != PLACE])
+        frame = (unnumbered.in_order() if unnumbered.in_order else unnumbered).frame
+
+        def batches() -> Iterator[pa.Table]:
+            done = 0
+            for batch in frame.batches():
+                yield batch.append_column(PLACE, pa.array(np.arange(len(batch)) + done + 1))
+                done += len(batch)
+
+        schema = frame.schema.append(pa.field(PLACE, pa.int64()))
+        return Raw(frame.engine.from_batches(batches(), schema))
+
+    return replace(source, headers=[*source.headers, PLACE], raw=raw)
 
 
 @dataclass(frozen=True)
@@ -83,8 +100,7 @@ class Records:
         sources = [open_source(*pair, engine) for pair in zip(tables, options, strict=True)]
         is_ordered = not is_spark_frame(table)
         if isinstance(table, str):
-            store, path = engine.locate(table)
-            is_ordered = len(store.data_files(path)) == 1
+            is_ordered = not table.startswith(CATALOGUE) and _is_one_file(engine, table)
         return cls(engine, bind(model, sources, outputs=outputs), sources, options, is_ordered)
 
     def scan(
@@ -96,9 +112,11 @@ class Records:
         numbered: bool,
     ) -> tuple[dict[str, Frame], T | None]:
         """A pass over whole individuals. Records without an id get one only if `numbered`."""
-        frame, ids = self._read(0, {}), self.plan.individual
+        ids = self.plan.individual
         if ids is None and numbered:
-            frame = _numbered(frame)
+            frame = self._read(0, _numbered(self.sources[0]), {"individual": (PLACE, "id")})
+        else:
+            frame = self._read(0, self.sources[0], {})
         for number in range(len(self.plan.keys)):
             frame = self._join(frame, number)
         if isinstance(ids, Column):
@@ -108,13 +126,12 @@ class Records:
         by = None if ids is None else "individual"
         return frame.scan(kernel, schemas(frame.schema), merge, by=by)
 
-    def _read(self, table: int, keys: Mapping[str, str]) -> Frame:
+    def _read(self, table: int, source: Source, more: Columns) -> Frame:
         own = [column for column in self.plan.to_read() if column.table == table]
-        columns = {column.name: (column.header, column.kind) for column in own}
-        columns |= {name: (header, "text") for name, header in keys.items()}
-        if not columns:
+        if not own and not table:
             raise InputError("the model uses no column of its records")
-        return read_columns(self.sources[table], columns, self.options[table])
+        columns = {column.name: (column.header, column.kind) for column in own} | dict(more)
+        return moved(stage_columns(source, columns, self.options[table]), self.engine)
 
     def _with_text(self, frame: Frame, columns: Mapping[str, Sequence[Node]], what: str) -> Frame:
         for column in self.plan.columns([node for parts in columns.values() for node in parts]):
@@ -126,12 +143,8 @@ class Records:
     def _join(self, frame: Frame, number: int) -> Frame:
         """Keys are compared as text: one table may hold 01004 where the other has only 69123."""
         join, source = self.plan.model.joins[number], self.sources[number + 1]
-        keys = {}
-        for at, name in enumerate(join.on):
-            if (header := find_header(source, name)) is None:
-                raise InputError(f"{join.path} has no {name} among {', '.join(source.headers)}")
-            keys[key_name(number, at)] = header
-        other = self._read(number + 1, keys)
+        keys = {key_name(number, at): header for at, header in enumerate(join.on)}
+        other = self._read(number + 1, source, {key: (keys[key], "text") for key in keys})
         for key in keys:
             other = other.where(~col(key).is_null())
         other = other.with_columns({f"{MATCHED}{number}": lit(1)}).materialize()

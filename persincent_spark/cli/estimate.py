@@ -4,8 +4,9 @@ import argparse
 from typing import TYPE_CHECKING
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome, Table, number
+from persincent_spark.cli.console import Outcome, Table
 from persincent_spark.engines.options import EngineOptions
+from persincent_spark.formats import number
 from persincent_spark.tables.options import FileOptions
 
 if TYPE_CHECKING:
@@ -69,14 +70,14 @@ def _blocks(fit: "Fit", out: str | None) -> list[str | Table]:
         error, robust = fit.standard_errors[name], fit.robust_standard_errors[name]
         ratio = f"{value / robust:.1f}" if robust else ""
         coefficients.append((name, f"{value:#.6g}", f"{error:#.4g}", f"{robust:#.4g}", ratio))
-    unit = fit.money_unit or "in money"
+    unit = fit.money_unit
     figures = [
         ("log-likelihood", f"{fit.log_likelihood:,.3f}"),
         ("at equal shares", f"{fit.null_log_likelihood:,.3f}"),
         ("rho squared", f"{fit.rho_squared:.4f}"),
     ]
     if fit.scale is not None:
-        figures.append(("a unit of utility", number(fit.scale, unit)))
+        figures.append(("worth of a unit of utility", number(fit.scale, unit)))
     if fit.value_of_time is not None:
         figures.append(("value of time", f"{number(fit.value_of_time, unit)} an hour"))
     shares = [

@@ -4,9 +4,10 @@ import argparse
 import shlex
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome, number
+from persincent_spark.cli.console import Outcome
 from persincent_spark.cli.estimate import add_model
 from persincent_spark.engines.options import EngineOptions
+from persincent_spark.formats import number
 from persincent_spark.tables.options import FileOptions
 
 HELP = "turn survey or census records into an input table, with drawn utilities"
@@ -56,7 +57,7 @@ def run(args: argparse.Namespace) -> Outcome:
         f"Wrote {made.individuals:,} {who} ({made.rows:,} rows, seed {made.seed}) to {args.out}, "
         f"on the {made.engine} engine.\nA unit of utility is worth "
         f"{number(made.scale, made.money_unit)}, and every default is the observed choice.",
-        "The utilities are drawn, so a run on them is a scenario and not a payment list: another "
+        "The utilities are drawn, so a run on them is a scenario and not a payment list:\nanother "
         "seed pays other people. To make real offers, use `persincent offer`.",
         f"Next: {command} --budget Q --out RUN",
     ]

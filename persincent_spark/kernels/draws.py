@@ -36,7 +36,8 @@ def gumbel(keys: Hashes, seed: int, stream: int = 0) -> Floats:
 def normal(keys: Hashes, seed: int, streams: tuple[int, int]) -> Floats:
     """A standard normal draw for each key (Box and Muller's method, which takes two streams)."""
     radius = np.sqrt(-2 * np.log(uniform(keys, seed, streams[0])))
-    return radius * np.cos(2 * np.pi * uniform(keys, seed, streams[1]))
+    result: Floats = radius * np.cos(2 * np.pi * uniform(keys, seed, streams[1]))
+    return result
 
 
 def given_choice(systematic: Floats, chosen: Bools, people: Segments, noise: Floats) -> Floats:

@@ -10,6 +10,8 @@ import numpy as np
 
 from persincent_spark.kernels.segments import Floats, Segments
 
+_UNTHREADED = 200_000  # multiplications in one matrix product
+
 
 def logsumexp(values: Floats, people: Segments) -> Floats:
     """Each segment's log of the sum of exponentials, without overflow."""
@@ -36,6 +38,16 @@ class Likelihood:
         )
 
 
+def _gram(matrix: Floats) -> Floats:
+    """`matrix.T @ matrix`, in products too small for BLAS to start threads that fight ours."""
+    size = matrix.shape[1]
+    rows = max(_UNTHREADED // size**2, size)
+    whole = len(matrix) // rows * rows
+    pieces, rest = matrix[:whole].reshape(-1, rows, size), matrix[whole:]
+    result: Floats = (pieces.transpose(0, 2, 1) @ pieces).sum(axis=0) + rest.T @ rest
+    return result
+
+
 def likelihood(
     differences: Floats, weights: Floats, coefficients: Floats
 ) -> tuple[Likelihood, Floats]:
@@ -47,7 +59,7 @@ def likelihood(
     others, people, size = differences.shape
     flat = differences.reshape(-1, size)
     utility = np.zeros((others + 1, people))
-    utility[1:] = (flat @ coefficients).reshape(others, people)
+    utility[1:] = np.einsum("jik,k->ji", differences, coefficients)
     top = utility.max(axis=0)
     probability = np.exp(utility - top)
     total = probability.sum(axis=0)
@@ -57,7 +69,7 @@ def likelihood(
     mean = np.einsum("ji,jik->ik", probability[1:], differences)
     mean *= root
     flat *= np.sqrt(probability[1:] * weights).reshape(-1, 1)
-    information = flat.T @ flat - mean.T @ mean
+    information = _gram(flat) - _gram(mean)
     mean *= root
-    value = -float(weights @ (top + np.log(total)))
-    return Likelihood(value, -mean.sum(axis=0), information, mean.T @ mean), probability
+    value = -float((weights * (top + np.log(total))).sum())
+    return Likelihood(value, -mean.sum(axis=0), information, _gram(mean)), probability

@@ -1,0 +1,84 @@
+"""The commands and examples of the docs, run as they are written."""
+
+import gzip
+import re
+import shlex
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from persincent_spark import load
+from tests.support import DATA, ROOT, needs_data
+
+
+def blocks(page, language):
+    return re.findall(rf"(?s)```{language}\n(.*?)```", (ROOT / "docs" / page).read_text())
+
+
+def run_all(cli, scripts):
+    printed = ""
+    for line in "".join(scripts).splitlines():
+        program, *words = shlex.split(line)
+        result = cli(*words)
+        assert program == "persincent" and result.status == 0, result.err
+        printed += result.out
+    return printed
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "conf", tmp_path / "conf")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def follow_tutorial(cli):
+    printed, names = run_all(cli, blocks("tutorial.md", "sh")[:-1]), {}
+    exec(*blocks("tutorial.md", "python"), names)
+    summary, allocation = load("run").summary, pd.read_csv("run/allocation.csv")
+    assert summary.welfare_gain == names["run"].summary.welfare_gain > 0
+    assert 990 < allocation.incentive.sum() <= 1000 and summary.scenario["drawn"]
+    modes = np.take(["walk", "cycle", "transit", "drive"], pd.read_csv("LPMC_test.csv").travel_mode)
+    assert allocation.sort_values("individual").default_alternative.tolist() == modes.tolist()
+    return printed
+
+
+@needs_data
+def test_tutorial_on_the_london_survey(cli, checkout):
+    survey = gzip.decompress((DATA / "london" / "survey.csv.gz").read_bytes())
+    (checkout / "LPMC_test.csv").write_bytes(survey)
+    printed = [line.split() for line in follow_tutorial(cli).splitlines()]
+    for line in "".join(blocks("tutorial.md", "text")).splitlines():
+        assert line.split() in printed
+
+
+def test_tutorial_on_synthetic_records_in_londons_layout(cli, checkout):
+    rng, trips = np.random.default_rng(0), 1500
+    legs = [f"dur_pt_{leg}" for leg in ("access", "rail", "bus", "int_waiting", "int_walking")]
+    times = ["dur_walking", "dur_cycling", *legs, "dur_driving"]
+    survey = pd.DataFrame(rng.uniform(0, 0.4, (trips, len(times))), columns=times)
+    survey[["cost_transit", "cost_driving_total"]] = rng.uniform(0, 5, (trips, 2))
+    transit = survey[legs].sum(axis=1) + survey.cost_transit / 5
+    drive = survey.dur_driving + survey.cost_driving_total / 5
+    utility = -2 * np.c_[survey.dur_walking + 1, survey.dur_cycling + 1, transit, drive]
+    survey["travel_mode"] = (utility + rng.gumbel(size=utility.shape)).argmax(axis=1)
+    survey.assign(household_id=1, distance=4000).to_csv("LPMC_test.csv", index=False)
+    follow_tutorial(cli)
+
+
+def test_tutorial_without_the_survey(cli, checkout):
+    run_all(cli, blocks("tutorial.md", "sh")[-1:])
+    summary = load("synthetic-run").summary
+    assert 150 < summary.spent <= 160 and summary.scenario["synthetic"]
+
+
+def test_the_page_on_model_files(cli, folder):
+    (folder / "model.toml").write_text(blocks("models.md", "toml")[0])
+    run_all(cli, blocks("models.md", "sh"))
+    by_command = (folder / "table.parquet").read_bytes()
+    for name in ("table.parquet", "fit.json"):
+        (folder / name).unlink()
+    exec(*blocks("models.md", "python"), {})
+    assert (folder / "table.parquet").read_bytes() == by_command
