@@ -65,7 +65,7 @@ def build_queue(candidates: Frame, campaign: Campaign, rows: Rows) -> Queue:
     numbers = [("utility", pa.float64()), ("social", pa.float64())]
     schema = pa.schema([*map(candidates.schema.field, given), *numbers])
     expected = candidates.map(partial(_expected_table, campaign), schema).materialize()
-    roles = {name: name for name in schema.names} | {"utility": rows.roles["systematic_utility"]}
+    roles = {name: name for name in given} | {"utility": rows.roles["systematic_utility"]}
     curve = build_curve(Rows(expected, roles, TableOptions()), campaign.round_to).curve
     steps = curve.ordered.frame.select(
         {name: col(name) for name in (*PAIR, "incentive")}

@@ -12,6 +12,7 @@ from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import ascending, col, lit
 from persincent_spark.errors import InputError
 from persincent_spark.offers.candidates import PAIR
+from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.sources import open_source
 from persincent_spark.tables.typed import UNREADABLE, Kind, find_header, read_columns
@@ -23,7 +24,8 @@ _TEXTS = pa.schema([(WHO, pa.string()), (WHAT, pa.string()), ("accepted", pa.boo
 
 def _read(responses: Any, rows: Rows) -> Frame:
     """Ids are read as written: the offers say what type they have."""
-    source = open_source(responses, rows.options, rows.frame.engine)
+    options = FileOptions()  # the input's sheet or separator says nothing of this file
+    source = open_source(responses, options, rows.frame.engine)
     columns: dict[str, tuple[str, Kind]] = {}
     for name, role in zip((WHO, WHAT), PAIR, strict=True):
         header = find_header(source, role) or find_header(source, rows.roles[role])
@@ -35,7 +37,7 @@ def _read(responses: Any, rows: Rows) -> Frame:
     # A list of offers with a yes or no beside each must not be read as all accepted.
     if header := find_header(source, "accepted"):
         columns["accepted"] = header, "flag"
-    return read_columns(source, columns, rows.options)
+    return read_columns(source, columns, options)
 
 
 def _as_ids(text: pa.Array, kind: pa.DataType) -> pa.Array:

@@ -215,7 +215,8 @@ def _world(valid: Frame, scale: float | None, seed: int, number: int) -> Frame:
 def _perfect(world: Frame, campaign: Campaign, rows: Rows) -> Played:
     """The main job on the true utilities. As in the paper, every step is an offer accepted."""
     known = world.select(name for name in world.schema.names if name != LOSS)
-    roles = {name: rows.roles.get(name, name) for name in known.schema.names}
+    # Left without a role, `social` does not have its sign questioned a second time.
+    roles = {name: rows.roles.get(name, name) for name in known.schema.names if name != "social"}
     curve = build_curve(Rows(known, roles, TableOptions()), campaign.round_to).curve
     found = cut.figures(curve, cut.at_budget(curve, campaign.budget), campaign.budget)
     return Played(found.spent, found.steps, found.steps, found.welfare_gain)

@@ -1,16 +1,18 @@
 """One round of offers."""
 
 import json
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from persincent_spark import InputError, PersincentWarning, generate, offer, solve
+from persincent_spark import InputError, PersincentWarning, generate, offer, simulate, solve
 from persincent_spark.engines import sorting
 from persincent_spark.offers import search
 from tests.offers.people import SCALE, listed, population, two_modes, weighted
+from tests.support import ROOT, run_process
 
 RULES = ("paper", "single", "menu")
 
@@ -209,6 +211,24 @@ def test_bad_input(cli, tmp_path, command, change, flags, message):
     assert (result.status, result.out) == (2, "")
     assert message in result.err
     assert [path.name for path in tmp_path.iterdir()] == ["in.parquet"]
+
+
+def test_the_job_needs_no_scipy(tmp_path):
+    population(60).to_parquet(tmp_path / "in.parquet")
+    script = (
+        "import runpy, sys; sys.modules.update(scipy=None, rich=None); "
+        f"runpy.run_path({str(ROOT / 'jobs' / 'offer.py')!r})"
+    )
+    flags = ("--budget", 20, "--scale", 2, "--json", "--out", tmp_path / "out")
+    assert run_process(sys.executable, "-c", script, tmp_path / "in.parquet", *flags).json["offers"]
+
+
+@pytest.mark.parametrize("command", [offer, simulate])
+def test_emissions_passed_as_social_are_questioned_once(command):
+    table = population(60).assign(co2=lambda t: -t.social).drop(columns="social")
+    with pytest.warns(PersincentWarning, match="looks like emissions") as caught:
+        command(table, 20, scale=SCALE, rule="paper", social="co2")
+    assert len(caught) == 1
 
 
 def test_invalid_individuals_can_be_set_aside():

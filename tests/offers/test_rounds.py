@@ -145,6 +145,14 @@ def test_bad_answers_are_refused_by_name(opening, tmp_path, text, message):
         respond(opening, tmp_path, text)
 
 
+def test_the_inputs_file_options_do_not_apply_to_the_answers(opening, tmp_path):
+    table, first, menu, _ = opening
+    table.to_csv(tmp_path / "in.csv", sep=";", index=False)
+    menu[PAIR][:1].to_csv(tmp_path / "answers.csv", index=False)
+    earlier = {"previous": first, "responses": tmp_path / "answers.csv"}
+    assert offer(tmp_path / "in.csv", 30, separator=";", **earlier).summary.accepted == 1
+
+
 def test_answers_take_the_inputs_id_types():
     table = two_modes([0, 0, 0]).assign(
         individual=["01", "1", "2"] * 2, alternative=[7] * 3 + [8] * 3
