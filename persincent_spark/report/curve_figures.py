@@ -33,7 +33,7 @@ def _along(facts: Facts) -> tuple[Sketch, Spec]:
 def _own_budget(facts: Facts) -> Spec:
     budget = facts.summary.budget
     shown = budget is not None and 0 < budget < facts.sketch.budgets[-1]
-    return drawing.upright(budget, "this run") if shown and budget else {}
+    return drawing.upright(budget, "budget") if shown and budget else {}
 
 
 def curve(facts: Facts) -> Spec:
@@ -51,7 +51,7 @@ def curve(facts: Facts) -> Spec:
     if own is not None and own <= top:
         data.append(dots("This run", [own], [unit.scaled(summary.welfare_gain)], VERMILION))
     gains = axis(unit.titled(facts.units.gain), rangemode="tozero")
-    return drawing.spec(data, budgets, gains, height=330)
+    return drawing.spec(data, budgets, gains, height=350)
 
 
 def bound(facts: Facts) -> Spec:

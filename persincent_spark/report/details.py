@@ -12,12 +12,13 @@ import pyarrow as pa
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import RANK
+from persincent_spark.allocation.explain import _as_id
 from persincent_spark.allocation.placed import assigned, sums
 from persincent_spark.allocation.recorded import Recorded
 from persincent_spark.allocation.run import Run
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Aggregates
-from persincent_spark.engines.expressions import Order, ascending, col
+from persincent_spark.engines.expressions import Order, col
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.hull import cheapest, lp_extremes
@@ -60,21 +61,17 @@ class Details:
     changes: list[Change]
 
 
-def pick(run: Run, individual: Any) -> pa.Table:
+def pick(run: Run, individual: Any) -> pa.Table | None:
     """The allocation's row of the individual asked for, or else of a paid one with a long hull."""
     allocation, curve = run._table("allocation").select(["individual", "alternative"]), run._curve
     kind = allocation.schema.field("individual").type
     if individual is not None:
-        try:
-            who = pa.scalar(individual).cast(kind)
-            row = allocation.where(col("individual").eq(who)).fetch()
-        except (pa.ArrowException, OverflowError):
-            row = allocation.schema.empty_table()
+        row = allocation.where(col("individual").eq(_as_id(individual, kind))).fetch()
         if not row.num_rows:
             raise InputError(f"the run has no individual {individual}")
         return row
     if not curve.ordered.length:
-        return allocation.sort(ascending("individual")).fetch(1)
+        return None
     steps, last = curve.ordered.frame, (run.summary.greedy or run.summary).steps
     paid = steps.where(col(STEP) <= max(last, 1)).select(["individual"])
     order: Order = [("steps", "descending"), ("individual", "ascending")]

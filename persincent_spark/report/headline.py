@@ -64,11 +64,11 @@ def headline(figures: Figures, facts: Facts) -> Headline:
     money, gain, gap = units.money, figures.welfare_gain, figures.gap_bound
     budget = "no limit" if figures.budget is None else money.text(figures.budget)
     limit = "with no budget limit" if figures.budget is None else f"of a budget of {budget}"
-    compared = "compared with no incentives"
+    compared = "against no incentives"
     if units.avoided and summary.baseline_social < 0:
         compared = f"{percent(gain, -summary.baseline_social)} of all emissions"
     average = figures.spent / gain if figures.spent > 0 and gain > 0 else None
-    following = "what the next step would cost"
+    following = "the price of the next step"
     if figures.marginal_price is None:
         limited = figures is summary and summary.method == "groups"
         following = "set by each group's limits" if limited else "no step is left to buy"

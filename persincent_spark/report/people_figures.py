@@ -52,7 +52,7 @@ def incentives(facts: Facts) -> Spec:
         data,
         axis(units.money.titled("Incentive per person"), domain=[0, 0.8], range=padded[0]),
         axis(units.own.titled("Gain per person"), domain=[0, 0.78], range=padded[1]),
-        height=480,
+        height=440,
         xaxis2=axis("People", domain=[0.83, 1], anchor="y", **counts),
         yaxis2=axis("People", domain=[0.82, 1], anchor="x", **counts),
         bargap=0.08,
@@ -97,7 +97,7 @@ def transitions(facts: Facts) -> Spec:
             "font": {"size": 12 - 2 * ("<br" in text)},
         }
         for y, x in np.ndindex(moved.shape)
-        if (text := cell(moved[y, x], stayed[y, x]))
+        if (text := cell(moved.item(y, x), stayed.item(y, x)))
     ]
     return drawing.spec(
         [layer("stay", stayed, "#ECEFF2", "#ECEFF2"), layer("move", moved, "#E1F1FB", SKY)],
@@ -111,7 +111,8 @@ def transitions(facts: Facts) -> Spec:
 
 def individual(facts: Facts) -> Spec:
     example, units = facts.details.example, facts.units
-    assert example is not None  # the input is the run's, so she is in it
+    if example is None:
+        raise NothingToShowError("Nobody has a step to take.")
     crowded = example.alternatives > MOST_LABELS
 
     def drawn(name: str, options: list[Option], colour: str, place: str, **style: object) -> Spec:
@@ -164,7 +165,7 @@ def groups(facts: Facts) -> Spec:
         [bars("Spent", [g.spent for g in found], colours, hovertext=hover, hoverinfo="x+text")],
         axis(facts.units.money.titled("Spent")),
         categories("Group", [named(group_name(g)) for g in found], range=[len(found) - 0.5, -0.5]),
-        height=110 + 20 * len(found),
+        height=100 + 17 * len(found),
     )
 
 
@@ -174,7 +175,7 @@ def policies(facts: Facts) -> Spec:
         raise NothingToShowError("The run gains nothing, so there is nothing to compare.")
     paying = [p for p in comparison.policies[:3] if p.reaches_target]
     costs = [policy.regulator_cost for policy in paying]
-    texts = {"text": [literal(money.bare(cost)) for cost in costs], "textposition": "auto"}
+    texts = {"text": [literal(money.bare(cost)) for cost in costs], "textangle": 0}
     colours = [BLUE, *["#B9C2CB"] * (len(paying) - 1)]
     names = [TITLES[policy.name].replace(" ", "<br>") for policy in paying]
     return drawing.spec(

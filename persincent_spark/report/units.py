@@ -79,7 +79,7 @@ def label(value: Any, longest: int = LONGEST_LABEL) -> str:
 
 def percent(part: float, whole: float) -> str:
     """Never 0% for some, nor 100% for less than all."""
-    share = 100 * part / whole if whole else 0.0
+    share = 100 * (part / whole) if whole else 0.0
     if 0 < abs(share) < 0.005:
         return "<0.01%"
     if 99.995 <= share < 100:

@@ -1,14 +1,16 @@
 """`compare` against a plain loop over individuals, in exact fractions."""
 
 import random
+import re
 from collections import Counter, defaultdict
 from fractions import Fraction
 
 import pandas as pd
 import pytest
 
-from persincent_spark import InputError, compare, load, solve
-from tests.support import CASES, DATA, frame, needs_data
+from persincent_spark import InputError, compare, generate, load, solve
+from persincent_spark.formats import number
+from tests.support import CASES, DATA, ROOT, frame, needs_data
 
 NAMES = ["personalized", "proportional_subsidy", "flat_subsidy", "tax", "enforcement"]
 FIGURES = ("regulator_cost", "utility_change", "welfare_gain", "shifted", "people_shifted")
@@ -254,3 +256,11 @@ def test_london_at_the_reported_rates():
         assert gained(name, policy.rate * (1 + 1e-9)) == pytest.approx(policy.welfare_gain)
         assert gained(name, policy.rate * (1 - 1e-9)) < run.summary.welfare_gain
         assert policy.welfare_gain >= run.summary.welfare_gain
+
+
+def test_the_docs_give_todays_figures():
+    run = solve(generate(221_571, seed=1), 1800)
+    page = (ROOT / "docs" / "compare.md").read_text(encoding="utf-8").replace("−", "-")
+    for policy in compare(run).policies + compare(run, at_budget=True).policies:
+        cost, gain = number(policy.regulator_cost), number(policy.welfare_gain)
+        assert re.search(rf"\| {cost} \|.* {gain} \| {policy.shifted:,} \|", page), policy.name
