@@ -27,7 +27,8 @@ from persincent_spark.tables.readers.files import Files
 from persincent_spark.tables.readers.json_lines import JsonLines
 from persincent_spark.tables.readers.streams import TextFile
 
-PARALLEL_BYTES = 1 << 25  # below this, the driver is done before a Spark job would have begun
+# The driver alone outruns a few executors, so it takes whatever fits in a small driver's memory.
+PARALLEL_BYTES = 1 << 26
 Parser = Delimited | JsonLines | pairs.Pairs
 
 
