@@ -19,6 +19,7 @@ from persincent_spark.tables.readers.base import listed
 from persincent_spark.tables.sources import open_source
 from persincent_spark.tables.typed import Columns, find_header, read_columns
 
+_BEYOND_CHANCE = 10  # in log-likelihood
 _NAMES = ("name", "term", "parameter", "variable")
 _VALUES = ("value", "estimate", "coefficient", "coef", "x")
 
@@ -46,6 +47,15 @@ class Coefficients:
         # A fit may well know categories that these records lack.
         if unused := sorted(set(self.values) - set(needed)):
             warn(f"no record uses the coefficients {listed(unused)}")
+
+
+def warn_if_poor(facts: Facts) -> None:
+    """Coefficients in other units than the terms' have the right names, and fit very badly."""
+    if facts.advantage * facts.findings.individuals / facts.people < -_BEYOND_CHANCE:
+        warn(
+            "the coefficients explain the observed choices worse than equal shares would. Are "
+            "the terms in the units that they were estimated in?"
+        )
 
 
 def _from_table(path: str) -> tuple[dict[str, Any], str | None]:

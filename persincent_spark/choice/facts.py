@@ -38,6 +38,8 @@ class Facts:
     chosen: Mapping[str, Fraction] = field(default_factory=dict)  # weight, by alternative
     # By ("cost" or "time", chosen alternative, coefficient): the weighted derivative's total.
     slopes: Mapping[tuple[str, str, str], Fraction] = field(default_factory=dict)
+    # Given coefficients: their log-likelihood, less that of equal shares.
+    advantage: Fraction = Fraction()
 
     def __post_init__(self) -> None:
         _check_sizes(len(self.slots), len(self.chosen), "the model")
@@ -49,6 +51,7 @@ class Facts:
             self.bases | other.bases,
             _added(self.chosen, other.chosen),
             _added(self.slopes, other.slopes),
+            self.advantage + other.advantage,
         )
 
     @property

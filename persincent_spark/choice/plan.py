@@ -9,6 +9,7 @@ from persincent_spark.choice.names import Column, Names
 from persincent_spark.choice.program import Node, Program
 from persincent_spark.choice.sections import Formula
 from persincent_spark.errors import InputError
+from persincent_spark.tables.readers.base import folded
 from persincent_spark.tables.sources import Source
 from persincent_spark.tables.typed import Kind
 
@@ -17,7 +18,7 @@ from persincent_spark.tables.typed import Kind
 Varying = tuple[Node | None, ...]
 RESERVED = (
     *("individual", "alternative", "utility", "social", "systematic_utility", "chosen"),
-    *("weight", "group", "utility_scale", "utility_origin"),
+    *("available", "weight", "group", "utility_scale", "utility_origin"),
 )
 
 
@@ -193,10 +194,10 @@ class _Binder:
         if data.group:
             carried["group"] = self._carry([self.names.read(data.group)] * len(self.scopes), "id")
         for name in data.keep:
-            if name.casefold() in RESERVED:
+            if folded(name) in map(folded, (*RESERVED, *carried)):
                 raise InputError(
-                    f"cannot keep {name}: the input table has a column of its own by that name. "
-                    "Give it another under [columns]"
+                    f"cannot keep {name}: an input table has another use for that name. "
+                    "Rename it under [columns]"
                 )
             formula = Formula(f"`{name}`", "data.keep")
             carried[name] = self._carry([self.names.read(formula, s) for s in self.scopes], "any")

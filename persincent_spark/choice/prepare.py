@@ -1,14 +1,14 @@
 """From survey or census records to an input table."""
 
 import os
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
 from operator import add
-from types import TracebackType
-from typing import Any, Self
+from typing import Any
 
 from persincent_spark.choice import money, utilities
-from persincent_spark.choice.coefficients import Coefficients, read_coefficients
+from persincent_spark.choice.coefficients import Coefficients, read_coefficients, warn_if_poor
 from persincent_spark.choice.facts import settled
 from persincent_spark.choice.generate import require_seed
 from persincent_spark.choice.model import Model
@@ -25,7 +25,7 @@ from persincent_spark.tables.writing import Output, publish_table
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prepared:
+class Prepared(AbstractContextManager["Prepared"]):
     """An input table with drawn utilities: a scenario, since another seed pays other people."""
 
     individuals: int
@@ -60,15 +60,7 @@ class Prepared:
         """Release Spark's intermediate data, after which `table` cannot be read."""
         self._frame.engine.close()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()
 
 
@@ -134,6 +126,7 @@ def prepare_on(
     coefficients.check(facts)
     scale = money.scale(model.money, facts, coefficients.values)
     assert scale is not None
+    warn_if_poor(facts)
     drawn, synthetic = frames["drawn"], _is_synthetic(records.sources[0])
     convert = partial(utilities.in_money, scale, "synthetic" if synthetic else "drawn")
     return Prepared(

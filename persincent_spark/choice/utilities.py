@@ -1,6 +1,8 @@
 """The kernels of `prepare`: utilities drawn in units of their scale, and then put into money."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +13,10 @@ from persincent_spark.choice.plan import Plan
 from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
 from persincent_spark.kernels import draws
+from persincent_spark.kernels.logit import logsumexp
 from persincent_spark.kernels.segments import Floats
+from persincent_spark.kernels.sums import exact_sums
+from persincent_spark.tables.checks import Batch
 
 TOP = "\0top"  # on each row, the utility of the individual's chosen alternative
 # Beyond this many scales, a float cannot tell utilities a millionth of a scale apart.
@@ -54,6 +59,12 @@ def _social(plan: Plan, observed: Observed) -> Floats:
     return values if social.indicator else 0.0 - values
 
 
+def _advantage(batch: Batch, systematic: Floats) -> Fraction:
+    chosen, people = batch.values("chosen"), batch.people
+    each = systematic[chosen] - logsumexp(systematic, people) + np.log(people.sizes)
+    return exact_sums(batch.values("weight")[chosen] * each, np.zeros_like(people.starts))[0]
+
+
 def draw(
     plan: Plan, coefficients: Mapping[str, float], seed: int, records: pa.Table
 ) -> tuple[dict[str, pa.Table], Facts]:
@@ -83,7 +94,8 @@ def draw(
         "systematic_utility": systematic,
         TOP: batch.people.spread(utility[chosen]),
     }
-    return {"drawn": pa.table(columns)}, learn(plan, observed, terms, findings)
+    facts = learn(plan, observed, terms, findings)
+    return {"drawn": pa.table(columns)}, replace(facts, advantage=_advantage(batch, systematic))
 
 
 def in_money(scale: float, origin: str, drawn: pa.Table) -> pa.Table:

@@ -15,11 +15,6 @@ from persincent_spark.kernels.segments import Bools, Floats, Hashes, Segments
 LARGEST_SEED = 2**64 - 1
 
 
-def pair_keys(individuals: Hashes, alternatives: Hashes) -> Hashes:
-    """A key for each row, from the hashes of its two ids."""
-    return mix(combine(individuals * GOLDEN, alternatives))
-
-
 def uniform(keys: Hashes, seed: int, stream: int = 0) -> Floats:
     """A draw strictly between 0 and 1 for each key. Seeds and streams are all independent."""
     words = np.array([seed, stream], dtype=np.uint64) + GOLDEN

@@ -71,7 +71,7 @@ def test_tutorial_on_synthetic_records_in_londons_layout(cli, checkout):
 def test_tutorial_without_the_survey(cli, checkout):
     run_all(cli, blocks("tutorial.md", "sh")[-1:])
     summary = load("synthetic-run").summary
-    assert 150 < summary.spent <= 160 and summary.scenario["synthetic"]
+    assert 390 < summary.spent <= 400 and summary.scenario["synthetic"]
 
 
 def test_the_page_on_model_files(cli, folder):

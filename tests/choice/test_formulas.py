@@ -125,6 +125,7 @@ def test_anything_else_is_refused(tmp_path, monkeypatch, expression, message):
         ("3 * cost if n > 1 else cost", lambda c, n: 3 * c if n > 1 else c),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the coefficients explain")
 def test_the_scale_is_the_inverse_of_the_mean_slope(term, function):
     model = MODEL | {"utility": {"constants": False, "generic": {"cost": term}}}
     slopes = [(function(n + 1e-6, n) - function(n - 1e-6, n)) / 2e-6 for n in (1, 2, 3)]

@@ -130,6 +130,20 @@ def test_coefficients_from_elsewhere(cli, folder, survey):
         same(prepare(model, fit, data=survey).table, expected)
 
 
+def test_coefficients_in_other_units_get_a_warning(survey, recwarn):
+    prepare(WIDE, BETAS, data=survey)
+    assert not [each for each in recwarn if each.category is PersincentWarning]
+    with pytest.warns(PersincentWarning, match="worse than equal shares"):
+        prepare(WIDE, BETAS | {"cost": -50}, data=survey)
+
+
+def test_kept_columns_are_not_taken_for_roles(survey):
+    model = changed(WIDE, data={"keep": ["cost", "benefit", "emissions"]})
+    model["columns"] = {"benefit": "income", "emissions": "km"}
+    runs = [solve(prepare(each, BETAS, data=survey).table, budget=9) for each in (model, WIDE)]
+    assert runs[0].summary.welfare_gain == runs[1].summary.welfare_gain > 0
+
+
 def test_version_1_files_still_open(survey):
     made = prepare(MODELS / "version_1.toml", MODELS / "version_1.json", data=survey, seed=7)
     stored = pd.read_csv(MODELS / "version_1.csv")
