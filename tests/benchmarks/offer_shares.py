@@ -10,13 +10,7 @@ from tests.support import DATA
 
 LONDON_SCALE = 5.240184
 PLAYS = (("paper", 1), ("single", 1), ("menu", 1), ("menu", 2), ("menu", 3))
-# The assumed scale over the true one, and further settings.
-CASES = {
-    "true": (1, {}),
-    "half": (0.5, {}),
-    "twice": (2, {}),
-    "minimum": (1, {"min_incentive": 1, "round_to": 0.1}),
-}
+CASES = {"true": 1, "half": 0.5, "twice": 2}  # the assumed scale over the true one
 
 
 def played(table, budget, **settings):
@@ -39,11 +33,11 @@ def show(title, budget, runs):
 if __name__ == "__main__":
     print("| | " + " | ".join(f"{rule}, {rounds}" for rule, rounds in PLAYS) + " |")
     for case in sys.argv[1:] or CASES:
-        factor, settings = CASES[case]
+        factor = CASES[case]
         tables = (generate(PAPER, seed=seed) for seed in range(1, 6))
-        runs = [played(table, 1800, scale=SCALE * factor, **settings) for table in tables]
+        runs = [played(table, 1800, scale=SCALE * factor) for table in tables]
         show(f"synthetic, {case}", 1800, runs)
         if DATA.is_dir():
             trips = DATA / "london" / "trips.csv.gz"
-            runs = [played(trips, 1000, scale=LONDON_SCALE * factor, **settings)]
+            runs = [played(trips, 1000, scale=LONDON_SCALE * factor)]
             show(f"London, {case}", 1000, runs)
