@@ -115,4 +115,4 @@ def priced_round(
 
 
 def _digits(price: float) -> float:
-    return float(f"{price:.7g}")
+    return float(f"{price:.8g}")
