@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 OUT ?= out
+DIST ?= dist
 PEOPLE := $(OUT)/synthetic-rhone.parquet
 SOLVE := "$(PEOPLE)" --config conf/solve.toml --out "$(OUT)/run" --overwrite
 
@@ -20,7 +21,7 @@ run: $(VENV)/.has-package
 		echo "$$why, so this run uses the in-process engine, not Spark."; \
 		"$(BIN)/persincent" solve $(SOLVE) --engine local; \
 	fi
-	"$(BIN)/persincent" report "$(OUT)/run" --out "$(OUT)/report.html" --overwrite
+	"$(BIN)/persincent" report "$(OUT)/run" --extra time --out "$(OUT)/report.html" --overwrite
 
 test: $(VENV)/.has-test
 	"$(BIN)/pytest" $(ARGS)
@@ -38,8 +39,8 @@ bench: $(VENV)/.has-bench
 
 # The zip for --py-files. It needs nothing but Python.
 dist:
-	mkdir -p dist
-	$(PYTHON) -m persincent_spark.engines.shipping dist/persincent_spark.zip
+	mkdir -p "$(DIST)"
+	$(PYTHON) -m persincent_spark.engines.shipping "$(DIST)/persincent_spark.zip"
 
 clean:
 	rm -rf build dist

@@ -104,7 +104,7 @@ class Auditor:
         flag("the alternative is not one of hers", paid, rows < 0)
         paid, rows = paid.filter(rows >= 0), rows[rows >= 0]
 
-        due = pa.table(choices.offers(rows))
+        due = arrays.conform(pa.table(choices.offers(rows)), paid.schema)
         offered, needed = (arrays.to_numpy(each["incentive"]) for each in (paid, due))
         flag("the incentive is too small to move her", paid, ~(offered >= needed), "incentive")
         flag("the incentive is more than she needs", paid, offered > needed, "incentive")

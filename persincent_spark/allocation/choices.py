@@ -97,8 +97,8 @@ class Choices:
         defaults = name.take(self.default).take(self.people.owner.take(rows))
         columns = {
             "individual": arrays.take(table["individual"], rows),
-            "default_alternative": arrays.take(names, defaults),
-            "alternative": arrays.take(names, name.take(rows)),
+            "default_alternative": arrays.named(defaults, names),
+            "alternative": arrays.named(name.take(rows), names),
             "incentive": self.grids.money.values(self.cost.take(rows)),
             "gain": self.grids.welfare.values(self.gain.take(rows)),
         }

@@ -52,7 +52,7 @@ def explain(
 ) -> Explanation:
     """Why `individual` gets her offer. `input` is the run's input, if it has moved."""
     with opened(run, input, options) as run:
-        key = _as_id(individual, run._curve.starts.schema.field("individual").type)
+        key = as_id(individual, run._curve.starts.schema.field("individual").type)
         hers = col("individual").eq(key)
         offers = run._table("allocation").where(hers).fetch().to_pylist()
         if not offers:
@@ -75,7 +75,7 @@ def explain(
     )
 
 
-def _as_id(individual: Any, kind: pa.DataType) -> pa.Scalar:
+def as_id(individual: Any, kind: pa.DataType) -> pa.Scalar:
     try:
         if kind == pa.binary() and isinstance(individual, str):
             individual = bytes.fromhex(individual)

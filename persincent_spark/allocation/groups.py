@@ -18,14 +18,14 @@ import pyarrow.compute as pc
 from persincent_spark.allocation import cut
 from persincent_spark.allocation.columns import GAINED, ORDER, RANK, SPENT, increment, working
 from persincent_spark.allocation.curve import Curve
-from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.group_limits import MOST_GROUPS, GroupLimits, as_text, refuse
+from persincent_spark.allocation.placed import placed, sums
 from persincent_spark.allocation.summary import Figures, GroupFigures, SplitItem
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Aggregates, Frame
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.errors import InputError, warn
-from persincent_spark.kernels.grid import LARGEST_TOTAL, as_written, times_weight
+from persincent_spark.kernels.grid import LARGEST_TOTAL, as_written
 from persincent_spark.kernels.segments import Ints
 
 COST = increment(SPENT)
@@ -62,23 +62,8 @@ class _Book:
         return spread
 
 
-def _opening(grids: Grids, batch: pa.Table) -> pa.Table:
-    cost = grids.money.units(arrays.to_numpy(batch["incentive"]))
-    gain = grids.welfare.units(arrays.to_numpy(batch["gain"]))
-    if "weight" in batch.column_names:
-        weight = grids.weight.units(arrays.to_numpy(batch["weight"]))
-        cost = times_weight(cost, weight, grids.weight, up=True)
-        gain = times_weight(gain, weight, grids.weight, up=False)
-    return pa.table({"group": batch["group"], "cost": cost, "gain": gain})
-
-
 def _open_book(curve: Curve, limits: GroupLimits) -> _Book:
-    needed = [name for name in ("group", "incentive", "gain", "weight") if name in curve.columns]
-    schema = pa.schema(
-        [curve.starts.schema.field("group"), ("cost", pa.int64()), ("gain", pa.int64())]
-    )
-    records = curve.starts.select(needed).map(partial(_opening, curve.grids), schema)
-    totals = records.total(["group"], {"cost": ("sum", "cost"), "gain": ("sum", "gain")})
+    totals = placed(curve.starts, curve.grids).total(["group"], sums(SPENT, GAINED))
     opening = totals.fetch(MOST_GROUPS + 1).sort_by("group")
     if opening.num_rows > MOST_GROUPS:
         raise InputError(f"group budgets: the input has more than {MOST_GROUPS:,} groups")
@@ -89,7 +74,7 @@ def _open_book(curve: Curve, limits: GroupLimits) -> _Book:
         np.array([money.at_most(given[n]) if n in given else none for n in names], dtype=np.int64)
         for given, none in ((limits.floors, -NO_LIMIT), (limits.caps, NO_LIMIT))
     )
-    cost, gain = (arrays.to_numpy(opening[name]) for name in ("cost", "gain"))
+    cost, gain = (arrays.to_numpy(opening[name]) for name in (SPENT, GAINED))
     book = _Book(groups, cost, gain, np.zeros_like(cost), floor, cap)
     refuse(
         "max_spend is below the least it can spend", [names[g] for g in np.flatnonzero(cap < cost)]

@@ -188,6 +188,10 @@ def opened(
     """
     (chosen,) = split_options(options, EngineOptions)
     if isinstance(run, Run):
+        if chosen.engine not in ("auto", run._engine.name):
+            raise InputError(
+                f"this run is on the {run._engine.name} engine: `load` it on the other"
+            )
         yield run
         return
     path = os.fspath(run)

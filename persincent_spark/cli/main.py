@@ -8,7 +8,6 @@ import sys
 import threading
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 from persincent_spark import __version__
@@ -40,7 +39,7 @@ def build_parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argument
     parser.add_argument("--version", action="version", version=f"persincent {__version__}")
     choices = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     commands = {}
-    for name in filter(lambda name: find_spec(f"persincent_spark.cli.{name}"), COMMANDS):
+    for name in COMMANDS:
         module = import_module(f"persincent_spark.cli.{name}")
         # No abbreviations: a flag added later would break a script that relied on one.
         command = choices.add_parser(

@@ -42,6 +42,10 @@ def plain_schema(schema: pa.Schema) -> pa.Schema:
 def as_type(column: Column, kind: pa.DataType) -> Column:
     if column.type == kind:
         return column
+    if isinstance(column, pa.DictionaryArray):  # the few distinct values are the cheaper to cast
+        return as_type(column.dictionary, kind).take(column.indices)
+    if pa.types.is_dictionary(column.type):
+        return pa.chunked_array([as_type(chunk, kind) for chunk in column.chunks], kind)
     return column.cast(kind, safe=not pa.types.is_timestamp(kind))  # nanoseconds may go
 
 
@@ -67,6 +71,13 @@ def to_numpy(column: Column) -> Array:
 def take(column: Column, rows: Ints) -> pa.Array:
     """The column at `rows`, which must be in range."""
     return pc.take(whole(column), rows, boundscheck=False)
+
+
+def named(codes: Array, names: pa.Array) -> pa.Array:
+    """`names` at `codes`. Text stays coded, which a kernel may return in place of plain text."""
+    if names.type != pa.string():
+        return take(names, codes)
+    return pa.DictionaryArray.from_arrays(codes.astype(np.int32, copy=False), names, safe=False)
 
 
 def is_text(kind: pa.DataType) -> bool:

@@ -20,36 +20,56 @@ from persincent_spark.kernels.segments import Ints
 
 
 class LocalFrame(Frame):
-    """Each column is computed on first use, so one that nobody reads costs nothing."""
+    """Each column is computed when it is read, so one that nobody reads costs nothing.
+
+    Text that a kernel gave as a dictionary stays so in `held`, where it is far cheaper to move.
+    Columns in `fresh` are made anew on each read, so a reader may keep them without a copy.
+    """
 
     def __init__(
-        self, engine: Engine, schema: pa.Schema, rows: int, compute: Callable[[str], Column]
+        self,
+        engine: Engine,
+        schema: pa.Schema,
+        rows: int,
+        held: Callable[[str], Column],
+        fresh: Iterable[str] = (),
     ) -> None:
-        self.engine, self.schema, self._rows = engine, schema, rows
-        self.column = cache(compute)
+        self.fresh = frozenset(fresh)
+        self.engine, self.schema, self._rows, self.held = engine, schema, rows, held
 
     @classmethod
     def of(cls, engine: Engine, table: pa.Table) -> "LocalFrame":
         return cls(engine, table.schema, table.num_rows, table.column)
 
+    def column(self, name: str) -> Column:
+        return arrays.as_type(self.held(name), self.schema.field(name).type)
+
     def _of_parts(self, parts: Iterable[pa.Table], schema: pa.Schema) -> "LocalFrame":
-        tables = [arrays.conform(part, schema) for part in parts]
-        return self.of(self.engine, pa.concat_tables(tables or [schema.empty_table()]))
+        tables = list(parts)
+        columns = {f.name: _end_to_end([t[f.name] for t in tables], f.type) for f in schema}
+        return LocalFrame(self.engine, schema, sum(map(len, tables)), columns.__getitem__)
 
     def _evaluate(self, expression: Expr) -> Column:
-        values = expression.evaluate(self.column)
+        values = expression.evaluate(self.held if expression.op == "col" else self.column)
         return pa.repeat(values, self._rows) if isinstance(values, pa.Scalar) else values
 
     def _project(self, columns: Mapping[str, Expr]) -> Frame:
         schema = pa.schema([(name, each.type_in(self.schema)) for name, each in columns.items()])
-        return LocalFrame(self.engine, schema, self._rows, lambda n: self._evaluate(columns[n]))
+        fresh = [
+            n
+            for n, e in columns.items()
+            if e.op == "divide" or (e.op == "col" and e.args[0] in self.fresh)
+        ]
+        return LocalFrame(
+            self.engine, schema, self._rows, lambda n: self._evaluate(columns[n]), fresh
+        )
 
     def where(self, condition: Expr) -> Frame:
         mask = self._evaluate(condition)
         rows = pc.sum(mask).as_py() or 0
         if rows == self._rows:
             return self
-        return LocalFrame(self.engine, self.schema, rows, lambda n: self.column(n).filter(mask))
+        return LocalFrame(self.engine, self.schema, rows, lambda n: self.held(n).filter(mask))
 
     def _apply(self, kernel: Callable[[pa.Table], T], by: str | None) -> list[T]:
         table = self.fetch()
@@ -80,7 +100,7 @@ class LocalFrame(Frame):
 
     def _total(self, keys: Sequence[str], ops: Mapping[str, str]) -> Frame:
         if not keys:
-            values = in_parallel(lambda n: pc.call_function(ops[n], [self.column(n)]), ops)
+            values = in_parallel(lambda n: _aggregate(ops[n], self.column(n)), ops)
             return self.of(self.engine, pa.table([pa.repeat(v, 1) for v in values], list(ops)))
         totals = self.fetch().group_by(list(keys)).aggregate(list(ops.items()))
         names = {key: key for key in keys} | {name: f"{name}_{op}" for name, op in ops.items()}
@@ -103,11 +123,16 @@ class LocalFrame(Frame):
         return self.of(self.engine, joined)
 
     def union(self, other: Frame) -> Frame:
-        return self._of_parts([self.fetch(), other.select(self.schema.names).fetch()], self.schema)
+        sides = (self, other) if isinstance(other, LocalFrame) else ()
+
+        def both(name: str) -> Column:
+            return _end_to_end([side.held(name) for side in sides], self.schema.field(name).type)
+
+        return LocalFrame(self.engine, self.schema, self._rows + other.count(), both)
 
     def _take(self, rows: Ints) -> "LocalFrame":
         def gather(name: str) -> Column:
-            column = self.column(name)
+            column = self.held(name)
             if len(rows) <= 2:  # a look-up should not copy the column
                 return pa.chunked_array(
                     [arrays.whole(column.slice(row, 1)) for row in rows], column.type
@@ -118,7 +143,9 @@ class LocalFrame(Frame):
             parts = sorting.slices(pa.array(rows))
             return pa.chunked_array([source.take(p).cast(column.type) for p in parts], column.type)
 
-        return LocalFrame(self.engine, self.schema, len(rows), gather)
+        return LocalFrame(
+            self.engine, self.schema, len(rows), gather, self.schema.names if len(rows) > 2 else ()
+        )
 
     def _order(self, order: Order) -> Ints:
         return sorting.sort_order({name: self.column(name) for name, _ in order}, order)
@@ -132,32 +159,43 @@ class LocalFrame(Frame):
     def accumulate(self, order: Order, running: Mapping[str, tuple[str, int]]) -> Ordered:
         rows = self._order(order)
 
-        def compute(name: str) -> Column:
-            if name == STEP:
-                return pa.array(np.arange(1, self._rows + 1))
-            if name not in running:
-                return self._take(rows).column(name)
+        ordered = self._take(rows)
+
+        def add_up(name: str) -> Column:
             source, start = running[name]
-            totals = np.cumsum(arrays.to_numpy(self._take(rows).column(source)), dtype=np.int64)
+            totals = np.cumsum(arrays.to_numpy(ordered.held(source)), dtype=np.int64)
             totals += start
             return pa.array(totals)
 
+        totals = dict(zip(running, in_parallel(add_up, running), strict=True))
+
+        def held(name: str) -> Column:
+            if name == STEP:
+                return pa.array(np.arange(1, self._rows + 1))
+            return totals[name] if name in totals else ordered.held(name)
+
         schema = pa.schema([*self.schema, *((name, pa.int64()) for name in (STEP, *running))])
-        frame = LocalFrame(self.engine, schema, self._rows, compute)
-        in_parallel(frame.column, running)
-        return _Searchable(frame, self._rows, self, rows)
+        return _Searchable(
+            LocalFrame(self.engine, schema, self._rows, held, (STEP, *ordered.fresh)),
+            self._rows,
+            self,
+            rows,
+            totals,
+        )
 
     def materialize(self) -> Frame:
-        return self.of(self.engine, self.fetch())
+        columns = dict(zip(self.schema.names, self._each(self.held), strict=True))
+        return LocalFrame(self.engine, self.schema, self._rows, columns.__getitem__)
+
+    def _each(self, work: Callable[[str], T]) -> list[T]:
+        small = self._rows < sorting.BATCH_ROWS // 4
+        return [*map(work, self.schema.names)] if small else in_parallel(work, self.schema.names)
 
     def count(self) -> int:
         return self._rows
 
     def fetch(self, limit: int | None = None) -> pa.Table:
-        names = self.schema.names
-        small = self._rows < sorting.BATCH_ROWS // 8
-        columns = [self.column(n) for n in names] if small else in_parallel(self.column, names)
-        return pa.Table.from_arrays(columns, schema=self.schema).slice(0, limit)
+        return pa.Table.from_arrays(self._each(self.column), schema=self.schema).slice(0, limit)
 
     def batches(self) -> Iterator[pa.Table]:
         return iter(sorting.slices(self.fetch()))
@@ -168,37 +206,76 @@ class LocalFrame(Frame):
     def native(self) -> Any:
         import pandas as pd
 
-        table = self.fetch()
-
-        def convert(column: Column) -> Any:
+        def convert(name: str) -> Any:
             # Text stays in Arrow's buffers, and integers with gaps stay integers.
-            if column.type == pa.string():
-                return pd.arrays.ArrowStringArray(column)
+            if self.schema.field(name).type == pa.string():
+                return pd.arrays.ArrowStringArray(
+                    arrays.as_type(self.held(name), pa.large_string())
+                )
+            column = self.column(name)
             if column.null_count and pa.types.is_integer(column.type):
                 return pd.arrays.ArrowExtensionArray(column)
-            series = column.to_pandas()
-            shared = isinstance(series.values, np.ndarray) and not series.values.flags.writeable
-            return series.copy() if shared else series
+            if column.type in (pa.float64(), pa.int64()) and not column.null_count and len(column):
+                values = arrays.whole(column)
+                view = np.frombuffer(
+                    values.buffers()[1],
+                    column.type.to_pandas_dtype(),
+                    len(values),
+                    8 * values.offset,
+                )
+                own = name in self.fresh or len(getattr(column, "chunks", ())) > 1
+                return view if own and view.flags.writeable else view.copy()
+            return column.to_pandas().copy()
 
-        columns = in_parallel(convert, table.columns)
-        return pd.DataFrame(dict(zip(table.column_names, columns, strict=True)), copy=False)
+        return pd.DataFrame(
+            dict(zip(self.schema.names, self._each(convert), strict=True)), copy=False
+        )
+
+
+def _end_to_end(parts: list[Column], kind: pa.DataType) -> pa.ChunkedArray:
+    coded = pa.dictionary(pa.int32(), kind)
+    held = coded if parts and all(part.type == coded for part in parts) else kind
+    columns = [arrays.as_type(part, held) for part in parts]
+    return pa.chunked_array([c for part in columns for c in getattr(part, "chunks", [part])], held)
+
+
+def _aggregate(op: str, column: Column) -> pa.Scalar:
+    if (
+        op in ("min", "max")
+        and column.type == pa.float64()
+        and len(column) > 0 == column.null_count
+    ):
+        parts = [part for part in getattr(column, "chunks", [column]) if len(part)]
+        end = getattr(np, op)  # several times faster than Arrow's, but it does not skip NaN
+        if not np.isnan(value := end([end(arrays.to_numpy(part)) for part in parts])):
+            return pa.scalar(value)
+    return pc.call_function(op, [column])
 
 
 @dataclass(frozen=True)
 class _Searchable(Ordered):
-    frame: LocalFrame
     source: LocalFrame
     order: Ints
+    totals: Mapping[str, Column]
 
     def cut(self, column: str, bound: float, *, falling: bool = False) -> pa.Table:
-        values, sign = self.frame.column(column), -1 if falling else 1
-        within = bisect_right(values, sign * bound, key=lambda value: sign * value.as_py())
+        sign = -1 if falling else 1
+        values = (
+            self.totals.get(column)
+            if column == STEP or column in self.totals
+            else self.source.held(column)
+        )
+
+        def value(place: int) -> Any:
+            if values is None:
+                return place + 1
+            return sign * values[place if column in self.totals else self.order[place]].as_py()
+
+        within = bisect_right(range(self.length), sign * bound, key=value)
         places = np.arange(max(within - 1, 0), min(within + 1, self.length))
-        given, added = self.source._take(self.order[places]), self.frame._take(places)
-        columns = [
-            (given if n in given.schema.names else added).column(n) for n in added.schema.names
-        ]
-        return pa.Table.from_arrays(columns, schema=self.frame.schema)
+        given = self.source._take(self.order[places]).fetch().columns
+        added = [places + 1, *(arrays.take(totals, places) for totals in self.totals.values())]
+        return pa.table([*given, *added], schema=self.frame.schema)
 
 
 class LocalEngine(Engine):
@@ -223,7 +300,7 @@ class LocalEngine(Engine):
         data = parquet.open_dataset(self.locate(paths[0])[0], paths, base)
         with parquet.damage_named(paths[0]):
             rows = data.count_rows()
-        read = partial(parquet.read_column, data, paths[0])
+        read = cache(partial(parquet.read_column, data, paths[0]))
         return LocalFrame(self, arrays.plain_schema(data.schema), rows, read)
 
     def read_ordered(self, path: str, length: int) -> Ordered:

@@ -61,22 +61,26 @@ def _own_settings(master: str) -> dict[str, str]:
         settings |= {
             "spark.driver.bindAddress": "127.0.0.1",
             "spark.driver.host": "127.0.0.1",
-            "spark.driver.extraJavaOptions": "-XX:+UseParallelGC",
+            "spark.driver.extraJavaOptions": "-XX:+UseParallelGC"
+            + " -XX:+UseTransparentHugePages" * (sys.platform == "linux"),
         }
     return settings
 
 
 @contextmanager
-def _errors_to(file: Any) -> Iterator[None]:
-    """The JVM inherits standard error when it starts, and would fill a terminal with its log."""
+def _output_to(file: Any) -> Iterator[None]:
+    """The JVM inherits both streams as it starts, and would spoil a terminal or --json."""
+    sys.stdout.flush()
     sys.stderr.flush()
-    saved = os.dup(2)
+    saved = {stream: os.dup(stream) for stream in (1, 2)}
     try:
-        os.dup2(file.fileno(), 2)
+        for stream in saved:
+            os.dup2(file.fileno(), stream)
         yield
     finally:
-        os.dup2(saved, 2)
-        os.close(saved)
+        for stream, original in saved.items():
+            os.dup2(original, stream)
+            os.close(original)
 
 
 def _launch(builder: Any, master: str, log: str | None) -> Any:
@@ -85,7 +89,7 @@ def _launch(builder: Any, master: str, log: str | None) -> Any:
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     with open(log, "ab+") if log else tempfile.TemporaryFile() as file:
         try:
-            with _errors_to(file):
+            with _output_to(file):
                 return builder.getOrCreate()
         except Exception as error:
             if problem := java_problem():

@@ -70,7 +70,10 @@ class SparkFrame(Frame):
         if task.by is not None:
             key = functions.col(self.slot(task.by))
             partitions = self.engine.partitions_for(self.size(), PARTITION_ROWS)
-            df = df.repartition(partitions, key).sortWithinPartitions(key)
+            # Spark sorts on a key's first eight bytes, in which text ids may all be alike.
+            whole = pa.types.is_integer(self.schema.field(task.by).type)
+            order = [key] if whole else [functions.xxhash64(key), key]
+            df = df.repartition(partitions, key).sortWithinPartitions(*order)
         self.engine.ship_package()
         schema = pa.schema(task.fields)
         mapped = df.mapInArrow(lambda batches: task(batches), spark_sql.struct(schema))

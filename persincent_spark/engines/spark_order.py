@@ -22,8 +22,7 @@ if TYPE_CHECKING:
     from persincent_spark.engines.spark_frame import SparkFrame
 
 TASK_ROWS = 1_000_000
-# Spark's sort compares whole rows within a range, so small ranges, many to a task, sort faster.
-RANGE_ROWS = 4_000
+RANGE_ROWS = 4_000  # many ranges to a task, so that a look-up runs the window on few rows
 MOST_RANGES = 2048
 SAMPLE_PER_TASK, SAMPLE_PER_RANGE = 400, 20
 _RANGE = "\0range"
@@ -104,7 +103,14 @@ class _Plan:
         task = f"CAST({number} * {tasks}L DIV {len(self.lasts)} AS INT)"
         labelled = numbered.with_sql({"\0label": (f"element_at({labels}, {task} + 1)", pa.int32())})
         label = labelled.slot("\0label")
-        spread = labelled.like(labelled.df.repartition(tasks, functions.col(label)))
+        # The window's own sort leads with the range, so it must compare whole rows. After a radix
+        # sort on the first key alone, it finds them nearly in order.
+        first, direction = self.order[0]
+        spread = labelled.like(
+            labelled.df.repartition(tasks, functions.col(label)).sortWithinPartitions(
+                source.slot(first), ascending=direction == "ascending"
+            )
+        )
         keys = ", ".join(
             f"{source.slot(name)} {'DESC' if way == 'descending' else 'ASC'}"
             for name, way in self.order

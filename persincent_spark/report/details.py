@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import RANK
-from persincent_spark.allocation.explain import _as_id
+from persincent_spark.allocation.explain import as_id
 from persincent_spark.allocation.placed import assigned, sums
 from persincent_spark.allocation.recorded import Recorded
 from persincent_spark.allocation.run import Run
@@ -66,7 +66,7 @@ def pick(run: Run, individual: Any) -> pa.Table | None:
     allocation, curve = run._table("allocation").select(["individual", "alternative"]), run._curve
     kind = allocation.schema.field("individual").type
     if individual is not None:
-        row = allocation.where(col("individual").eq(_as_id(individual, kind))).fetch()
+        row = allocation.where(col("individual").eq(as_id(individual, kind))).fetch()
         if not row.num_rows:
             raise InputError(f"the run has no individual {individual}")
         return row

@@ -175,6 +175,16 @@ def _blank(ids: pa.Array) -> Bools:
     return arrays.to_numpy(missing)
 
 
+def _repeated(keys: Ints, possible: int) -> Ints:
+    if possible <= 16 * len(keys):  # ticking keys off is faster than sorting them
+        seen = np.zeros(possible, dtype=bool)
+        seen[keys] = True
+        if np.count_nonzero(seen) == len(keys):
+            return keys[:0]
+    ordered = np.sort(keys)
+    return np.compress(ordered[1:] == ordered[:-1], ordered[1:])
+
+
 def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
     people, table = batch.people, batch.table
     nameless, unnamed = _blank(batch.per_person("individual")), _blank(batch.names)
@@ -187,9 +197,8 @@ def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
         crowded[people.starts[(people.sizes > MOST_ALTERNATIVES) & ~nameless]] = True
         flag(f"an individual has more than {MOST_ALTERNATIVES:,} alternatives", crowded, None)
 
-    pairs = people.owner * len(batch.names) + batch.name
-    ordered = np.sort(pairs.astype(np.int32) if len(people) * len(batch.names) < 2**31 else pairs)
-    if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
+    pairs, possible = people.owner * len(batch.names) + batch.name, len(people) * len(batch.names)
+    if len(twice := _repeated(pairs, possible)):
         repeated = np.isin(pairs, twice) & ~people.spread(nameless) & ~unnamed[batch.name]
         flag("an individual's alternative is repeated", repeated, None)
 

@@ -142,8 +142,8 @@ def _warn_of_near_twins(ids: arrays.Column) -> None:
         twin = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip(".,;"), name)
         if twin != name:
             warn(
-                f"the ids {twin!r} and {name!r} differ only in case, width or final punctuation, "
-                "and are taken for two individuals"
+                f"the ids {twin!r} and {name!r} differ only in case, encoding or final "
+                "punctuation, and are taken for two individuals"
             )
             return
 

@@ -37,7 +37,7 @@ def _needs_spark(table: Any) -> str | None:
         return "the input is a catalogue table"
     store, path = storage.locate(table)
     try:
-        if store.exists(f"{path}/summary.json"):
+        if store.exists(f"{path}/summary.json") and not store.exists(f"{path}/rows"):
             return None
         files = find_files(store, path)
         if files.format in _ON_SPARK:

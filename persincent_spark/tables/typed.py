@@ -79,9 +79,7 @@ def _typed(source: Source, columns: Columns, options: FileOptions, raw: Raw) -> 
             passed[header] = held
     if tasks:
         distinct = list(dict.fromkeys(tasks.values()))
-        typist = cells.Typist(
-            distinct, pa.schema(passed), options.decimal, source.is_text, raw.decode
-        )
+        typist = cells.Typist(distinct, pa.schema(passed), options.decimal, raw.decode)
         frames, seen = frame.scan(typist, {"rows": typist.schema}, cells.merge_clues)
         frame, clues = frames["rows"], seen or {task: {} for task in distinct}
         # Only columns that must be numbers vouch for the mark, so that --keep changes no result.

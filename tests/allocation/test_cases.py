@@ -57,11 +57,13 @@ def test_london(way, number, cli, tmp_path):
     known = json.loads((DATA / "london" / "expected.json").read_text())
     expected = known["runs"][number]
     flags = (DATA / "london" / "trips.csv.gz", "--budget", expected["budget"], "--out", tmp_path)
-    result = (
-        spark_submit(ROOT / "jobs" / "solve.py", *flags)
-        if way == "submit"
-        else cli("solve", *flags)
-    )
+    if way == "submit":  # the middle budget on two executors of their own, the others in local mode
+        master = "local-cluster[2,1,1024]" if number == 1 else "local[2]"
+        result = spark_submit(
+            "--master", master, ROOT / "jobs" / "solve.py", *flags, "--partitions", 2
+        )
+    else:
+        result = cli("solve", *flags)
     assert result.status == 0, result.out + result.err
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert_figures(summary, expected)

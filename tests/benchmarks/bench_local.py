@@ -21,6 +21,8 @@ def resident(field):
     return int(re.search(field + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024
 own = resident("VmRSS")
 table = pyarrow.parquet.read_table(sys.argv[1], columns=COLUMNS)
+pyarrow.default_memory_pool().release_unused()
+open("/proc/self/clear_refs", "w").write("5")  # the peak so far is the Parquet reader's
 whole_job(table, 2_000_000)
 print(resident("VmHWM") - own, table.nbytes)
 """

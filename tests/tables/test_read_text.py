@@ -147,7 +147,7 @@ def test_the_last_row_of_a_long_file_decides_for_the_first(tmp_path):
             (["1", odd], None)
             for odd in ("9223372036854775808", "01", "+1", "1.0", "0x1", "NA", "#1")
         ),
-        (["e\u0301", "\xe9"], ["é", "é"]),
+        (["e\u0301", "\xe9"], ["e\u0301", "\xe9"]),
     ],
 )
 def test_ids_are_integers_only_if_nothing_is_lost(ids, expected, tmp_path):

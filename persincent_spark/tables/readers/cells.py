@@ -4,7 +4,6 @@ A column's type depends on all of its batches. So each batch gives every reading
 right, with clues, and the choice among the readings is a mere projection.
 """
 
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -64,7 +63,6 @@ class Typist:
     tasks: Sequence[Task]
     passed: pa.Schema
     decimal: str | None
-    compose: bool  # whether to give accents one encoding
     decode: Callable[[pa.Table], pa.Table] | None
 
     @property
@@ -94,7 +92,7 @@ class Typist:
             word = pc.utf8_lower(pc.utf8_trim_whitespace(text))
             true, false = (pc.is_in(word, pa.array(words)) for words in (TRUE, FALSE))
             return _with_bad(pc.if_else(pc.or_(true, false), true, None), text)
-        readings, clues = {TEXT: _composed(text) if self.compose else text}, {}
+        readings, clues = {TEXT: text}, {}
         if way == "text":
             return readings, clues
         if way == "auto":
@@ -152,13 +150,3 @@ def _integers(text: pa.Array) -> pa.Array | None:
         if integers.cast(pa.string()).equals(text):
             return integers
     return None
-
-
-def _composed(text: pa.Array) -> pa.Array:
-    """With é as one character, as most systems but macOS write it."""
-    if pc.all(pc.string_is_ascii(text)).as_py() is not False:
-        return text
-    apart = pc.match_substring_regex(text, r"[\x{300}-\x{36f}\x{1100}-\x{11ff}\x{3099}\x{309a}]")
-    distinct = text.filter(apart).unique()
-    joined = [unicodedata.normalize("NFC", value) for value in distinct.to_pylist()]
-    return pc.coalesce(pa.array(joined, pa.string()).take(pc.index_in(text, distinct)), text)

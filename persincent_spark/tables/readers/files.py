@@ -85,6 +85,8 @@ def reachable(path: str) -> Iterator[None]:
 def find_files(store: Storage, path: str, asked: str | None = None) -> Files:
     """The data files at a located path: a file, a folder or a glob. `asked` forces a format."""
     with reachable(path):
+        if store.exists(f"{path}/summary.json") and store.exists(f"{path}/rows"):
+            path += "/rows"  # a folder that `prepare` published
         base, tops = path, [top] if (top := store.entry(path)) else []
         if top and top.is_folder and store.exists(f"{path}/_delta_log"):
             if asked not in (None, "delta"):
