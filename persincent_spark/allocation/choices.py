@@ -60,7 +60,7 @@ class Choices:
             gain = grids.welfare.units(batch.values("social"))
             cost = people.spread(people.max(utility))
             cost -= utility
-            default = people.first(cost == 0, -gain, batch.name)
+            default = people.first(cost == 0, lambda rows: -gain[rows], batch.name)
             baseline = gain.take(default)
             gain -= people.spread(baseline)
         weight = None

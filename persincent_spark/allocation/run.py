@@ -6,14 +6,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, cached_property
 from html import escape
-from types import TracebackType
-from typing import Any, BinaryIO, Self
+from typing import Any, BinaryIO
 
 from persincent_spark.allocation import query
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.summary import KIND, Summary
-from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.base import Closing, Engine, Frame
 from persincent_spark.engines.expressions import ascending
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.storage import is_remote, locate
@@ -28,7 +27,7 @@ FORMATS = ("parquet", "csv")
 CSV = "allocation.csv"
 
 
-class Run:
+class Run(Closing):
     """The result of `solve`, `load` or `Run.at`.
 
     Tables are Spark DataFrames on Spark and pandas DataFrames in process, made on first use.
@@ -103,17 +102,6 @@ class Run:
     def close(self) -> None:
         """Release intermediate data on Spark. The session is left running."""
         self._engine.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        self.close()
 
     def _repr_html_(self) -> str:
         cell = '<{0} style="text-align: left">{1}</{0}>'

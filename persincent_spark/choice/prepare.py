@@ -1,7 +1,6 @@
 """From survey or census records to an input table."""
 
 import os
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
 from operator import add
@@ -14,7 +13,7 @@ from persincent_spark.choice.generate import require_seed
 from persincent_spark.choice.model import Model
 from persincent_spark.choice.model_file import ModelLike, read_model
 from persincent_spark.choice.records import Records, table_of
-from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.base import Closing, Engine, Frame
 from persincent_spark.engines.expressions import ascending
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import InputError
@@ -25,7 +24,7 @@ from persincent_spark.tables.writing import Output, publish_table
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prepared(AbstractContextManager["Prepared"]):
+class Prepared(Closing):
     """An input table with drawn utilities: a scenario, since another seed pays other people."""
 
     individuals: int
@@ -59,9 +58,6 @@ class Prepared(AbstractContextManager["Prepared"]):
     def close(self) -> None:
         """Release Spark's intermediate data, after which `table` cannot be read."""
         self._frame.engine.close()
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 def write(prepared: Prepared, output: Output) -> None:

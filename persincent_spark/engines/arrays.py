@@ -102,6 +102,13 @@ def runs(keys: Column) -> Segments:
 
 def ranked(column: Column) -> tuple[Array, pa.Array]:
     """Each row's rank among the distinct values, and those values in order (missing last)."""
+    if pa.types.is_integer(column.type) and len(column) and not column.null_count:
+        values = to_numpy(column)
+        if values.min() >= 0 and (largest := int(values.max())) < 1 << 16:  # codes need no hashing
+            present = np.zeros(largest + 1, dtype=bool)
+            present[values] = True
+            ranks = np.cumsum(present, dtype=np.int32) - 1
+            return ranks.take(values), pa.array(np.flatnonzero(present), column.type)
     encoded = pc.dictionary_encode(whole(column), null_encoding="encode")
     order = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)
     rank = np.empty(len(order), dtype=np.int32)

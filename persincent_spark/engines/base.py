@@ -9,7 +9,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from types import TracebackType
 from typing import Any, Literal, Self, TypeVar
 
 import pyarrow as pa
@@ -158,7 +157,20 @@ def around(rows: pa.Table, column: str, bound: float, falling: bool) -> pa.Table
     return rows.filter(pc.is_in(steps, pa.array(ends, steps.type))).sort_by(STEP)
 
 
-class Engine(ABC):
+class Closing:
+    """Makes a class that has `close` a context manager."""
+
+    def close(self) -> None:
+        """Release intermediate data on Spark. The session is left running."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Engine(Closing, ABC):
     """Makes frames, and owns whatever they hold until `close`."""
 
     name: str
@@ -204,17 +216,14 @@ class Engine(ABC):
     def locate(self, path: str) -> tuple[Storage, str]:
         """The storage that holds `path`, and the path in full."""
 
-    def check_shared(self, folder: str) -> None:  # noqa: B027
+    def check_shared(self, folder: str) -> None:
         """Refuse an existing folder that the driver and the executors do not both see."""
 
-    def lend_scratch(self, folder: str) -> None:  # noqa: B027
+    def lend_scratch(self, folder: str) -> None:
         """Offer a shared folder for intermediate data, in case the user named none."""
 
-    def cancel(self) -> None:  # noqa: B027
+    def cancel(self) -> None:
         """After an interruption, stop work that is still running elsewhere."""
-
-    def close(self) -> None:  # noqa: B027
-        """Release cached and intermediate data. The Spark session is left running."""
 
     @contextmanager
     def closed_on_error(self) -> Iterator[None]:
@@ -225,14 +234,3 @@ class Engine(ABC):
             self.cancel()
             self.close()
             raise
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        self.close()

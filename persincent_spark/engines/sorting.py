@@ -23,14 +23,25 @@ from persincent_spark.kernels.segments import Array, Hashes, Ints, Segments
 
 A = TypeVar("A")
 B = TypeVar("B")
-BATCH_ROWS = 1 << 17  # large enough to hide Python's overhead, small enough to stay in cache
+# Threads queue for the interpreter between NumPy calls, which costs more than missing the cache.
+BATCH_ROWS = 300_000
 _SIGN = np.uint64(1 << 63)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _batch_rows(rows: int) -> int:
+    """A size that gives every core equally many batches."""
+    batches = _cores() * max(1, -(-rows // (BATCH_ROWS * _cores())))
+    return max(-(-rows // batches), BATCH_ROWS // 8, 1)
 
 
 def in_parallel(function: Callable[[A], B], items: Iterable[A]) -> list[B]:
     """NumPy and Arrow release the interpreter lock, so threads use every core."""
     items = list(items)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = _cores()
     if len(items) < 2 or cores == 1:
         return [function(item) for item in items]
     pool = ThreadPoolExecutor(cores)
@@ -41,7 +52,8 @@ def in_parallel(function: Callable[[A], B], items: Iterable[A]) -> list[B]:
 
 
 def slices(column: Column) -> list[Column]:
-    return [column.slice(at, BATCH_ROWS) for at in range(0, len(column), BATCH_ROWS)]
+    size = _batch_rows(len(column))
+    return [column.slice(at, size) for at in range(0, len(column), size)]
 
 
 def gatherable(column: Column) -> pa.Array:
@@ -132,10 +144,10 @@ def is_sorted(column: Column) -> bool:
 
 
 def _cuts(rows: int, key_at: Callable[[int, int], Array | Column]) -> list[int]:
-    """Batch boundaries about `BATCH_ROWS` apart, each moved on to the next change of key."""
+    """Batch boundaries about a batch apart, each moved on to the next change of key."""
     cuts = [0]
     while cuts[-1] < rows:
-        cut, window = cuts[-1] + BATCH_ROWS, 64
+        cut, window = cuts[-1] + _batch_rows(rows), 64
         while cut < rows:
             starts = arrays.runs(key_at(cut - 1, cut + window)).starts
             if len(starts) > 1:

@@ -11,6 +11,7 @@ ratios give equal slopes. Collinear points stay. Source: Kellerer, Pferschy and 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def lp_extremes(people: Segments, cost: Ints, gain: Ints, name: Array, start: In
             break
         active, slope = Segments.of(owner), rise / run
         best = active.max(slope)
-        picked = active.first(slope == active.spread(best), run, name.take(rows))
+        picked = active.first(slope == active.spread(best), run, partial(_at, name, rows))
         who = owner.take(picked)
         # Two slopes can round to one float; the cap keeps her steps in order even then.
         best = np.minimum(best, ceiling.take(who))
@@ -69,6 +70,10 @@ def lp_extremes(people: Segments, cost: Ints, gain: Ints, name: Array, start: In
         ranks = np.arange(len(kept)) - rest.spread(rest.starts) + WRAP_ROUNDS + 1
         found.append((rows[kept], who, ranks, slope))
     return _in_order(found, counts)
+
+
+def _at(values: Array, rows: Ints, places: Ints) -> Array:
+    return values[rows[places]]
 
 
 def _in_order(found: list[tuple[Ints, Ints, Ints | int, Floats]], counts: Ints) -> Steps:

@@ -1,5 +1,6 @@
 """Ragged arrays: consecutive rows that belong to one individual form a segment."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -51,18 +52,25 @@ class Segments:
 
     def spread(self, values: Array) -> Array:
         """One value per segment, repeated on each of its rows."""
-        return values.take(self.owner)
+        return np.repeat(values, self.sizes) if self._long else values.take(self.owner)
+
+    @property
+    def _long(self) -> bool:
+        """NumPy's per-segment routines win on long segments, and lose by far on short ones."""
+        return self.rows > 12 * len(self)
+
+    def _extreme(self, choose: np.ufunc, values: Array) -> Array:
+        if self._long:
+            return choose.reduceat(values, self.starts)
+        best = values.take(self.starts)
+        choose.at(best, self.owner, values)
+        return best
 
     def max(self, values: Array) -> Array:
-        # `ufunc.at` beats `reduceat` several times over on short segments.
-        best = values.take(self.starts)
-        np.maximum.at(best, self.owner, values)
-        return best
+        return self._extreme(np.maximum, values)
 
     def min(self, values: Array) -> Array:
-        best = values.take(self.starts)
-        np.minimum.at(best, self.owner, values)
-        return best
+        return self._extreme(np.minimum, values)
 
     def sum(self, values: Array) -> Array:
         """Sums in row order, so a float sum is repeatable only if that order is."""
@@ -75,13 +83,19 @@ class Segments:
         found[self.owner[flags]] = True
         return found
 
-    def first(self, flags: Bools, *ties: Array) -> Ints:
-        """Each segment's flagged row (it must have one); of several, the least by `ties`."""
+    def first(self, flags: Bools, *ties: Array | Callable[[Ints], Array]) -> Ints:
+        """Each segment's flagged row (it must have one); of several, the least by `ties`.
+
+        Ties are rare, so a key that is costly to make may be given as a function of the rows.
+        """
         rows = np.flatnonzero(flags)
         for key in ties:
             if len(rows) == len(self):
                 break
-            tied, values = Segments.of(self.owner.take(rows)), key.take(rows)
+            tied, values = (
+                Segments.of(self.owner.take(rows)),
+                key(rows) if callable(key) else key.take(rows),
+            )
             rows = rows[values == tied.spread(tied.min(values))]
         if len(rows) > len(self):
             rows = rows[Segments.of(self.owner.take(rows)).starts]

@@ -4,11 +4,10 @@ import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
-from types import TracebackType
-from typing import Any, Self
+from typing import Any
 
 from persincent_spark import __version__
-from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.base import Closing, Engine, Frame
 from persincent_spark.engines.expressions import ascending
 from persincent_spark.errors import InputError
 from persincent_spark.offers.candidates import PAIR
@@ -56,7 +55,7 @@ class OfferSummary:
         return asdict(self)
 
 
-class Offers:
+class Offers(Closing):
     """The result of `offer`. Tables are Spark DataFrames on Spark, and pandas ones in process."""
 
     def __init__(self, summary: OfferSummary, engine: Engine, tables: Mapping[str, Frame]) -> None:
@@ -104,17 +103,6 @@ class Offers:
     def close(self) -> None:
         """Release intermediate data on Spark. The session is left running."""
         self._engine.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        self.close()
 
     def __repr__(self) -> str:
         shown = ("round", "offers", "expected_spend", "expected_gain", "overspend_risk")

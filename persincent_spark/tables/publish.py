@@ -32,16 +32,17 @@ class Staging:
 
 def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any], str]:
     """A published folder's summary, and where the folder is: aside, if its successor was killed."""
+    what = f"a{'n' * (kind[0] in 'aeiou')} {kind} folder"
     whole = [p for p in (folder, sibling(folder, "previous")) if store.exists(f"{p}/{SUMMARY}")]
     if not whole:
         state = f"has no {SUMMARY}" if store.exists(folder) else "does not exist"
-        raise InputError(f"{folder} is not a {kind} folder: it {state}")
+        raise InputError(f"{folder} is not {what}: it {state}")
     try:
         summary = json.loads(store.read(f"{whole[0]}/{SUMMARY}"))
         version, found = summary["format_version"], summary.get("kind")
     except (ValueError, TypeError, KeyError):
         raise InputError(
-            f"{folder} is not a {kind} folder: its {SUMMARY} is damaged, or another program's"
+            f"{folder} is not {what}: its {SUMMARY} is damaged, or another program's"
         ) from None
     if not isinstance(version, int) or version > FORMAT_VERSION:
         raise InputError(
@@ -49,7 +50,7 @@ def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any]
             f"{FORMAT_VERSION}: upgrade persincent"
         )
     if found != kind:
-        raise InputError(f"{folder} is not a {kind} folder: its kind is {found}")
+        raise InputError(f"{folder} is not {what}: its kind is {found}")
     return summary, whole[0]
 
 

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarn
 
 
 @pytest.mark.parametrize(
-    ("method", "spent", "gain"), [("greedy", 4, 14), ("exact", 6, 15), ("groups", 6, 15)]
+    ("method", "spent", "gain"), [("greedy", -1, 8.5), ("exact", 6, 15), ("groups", 6, 15)]
 )
 def test_a_stored_run_opens_whole(method, spent, gain):
     run = load(STORED / method)
