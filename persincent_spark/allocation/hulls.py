@@ -23,7 +23,7 @@ from persincent_spark.allocation.columns import (
 )
 from persincent_spark.allocation.grids import Grids, fit_grids, measure, value_roles
 from persincent_spark.engines.base import Frame
-from persincent_spark.errors import InputError
+from persincent_spark.errors import InputError, RunError
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.hull import Steps, cheapest, lp_extremes
 from persincent_spark.kernels.segments import Ints
@@ -98,7 +98,7 @@ def _kernel(
     table: pa.Table,
 ) -> tuple[dict[str, pa.Table], _Tally]:
     checked = check_for(grids, table, roles)
-    tables, counts = {"rejected": checked.rejected}, Counter[str]()
+    tables, counts = {"rejected": checked.rejected}, Counter(rows=table.num_rows)
     if checked.findings.individuals:
         choices = Choices.of(checked.batch, grids)
         tables |= _starts_and_steps(choices, counts)
@@ -137,6 +137,11 @@ def find_hulls(
 
     findings = settle(tally.findings if tally else None, drop_invalid=rows.options.drop_invalid)
     counts = tally.counts if tally else Counter()
+    if counts["rows"] != largest["rows"]:  # the grids would be another table's
+        raise RunError(
+            f"the input had {largest['rows']:,.0f} rows, then {counts['rows']:,}: it is being "
+            "written to, or is a DataFrame that differs each time. Save it, and solve that"
+        )
     for role, (size, grid) in values.items():
         stand_ins.judge(role, label(role, rows.roles), counts, size, grid, findings.rows)
     social_sign.warn_of_emissions(counts, rows.roles)

@@ -5,7 +5,9 @@ import csv
 import pandas as pd
 import pytest
 
-from persincent_spark import InputError, explain, load, solve
+from persincent_spark import InputError, RunError, explain, load, solve
+from persincent_spark.allocation import hulls
+from persincent_spark.allocation.grids import measure
 from persincent_spark.engines import sorting
 from persincent_spark.tables import checks
 from tests.allocation.oracles import choices
@@ -77,6 +79,12 @@ def test_the_default_none_may_be_listed_only_as_nothing():
     table.loc[len(table)] = ["a", "none", 0, 1]
     with pytest.raises(InputError, match="the default 'none' has a benefit other than 0"):
         solve(table, 8)
+
+
+def test_an_input_that_changes_between_passes_is_refused(monkeypatch):
+    monkeypatch.setattr(hulls, "measure", lambda rows: measure(rows) | {"rows": 10.0})
+    with pytest.raises(RunError, match="had 10 rows, then 11"):
+        solve(CASES / "commuters.csv")
 
 
 def test_limits(monkeypatch):

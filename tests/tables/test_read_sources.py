@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from persincent_spark.engines import session
-from persincent_spark.engines.local import LocalFrame
+from persincent_spark.engines.local_frame import LocalFrame
 from persincent_spark.tables import sources
 from persincent_spark.tables.readers import base, workbook
 from tests.tables.reading import COMMUTERS, HEADER, TEXT, commuters, opened, read, refusal, saved

@@ -1,0 +1,277 @@
+"""Frames in process: Arrow columns in memory, worked on by threads."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.engines import arrays, parquet, sorting
+from persincent_spark.engines.arrays import Column
+from persincent_spark.engines.base import STEP, Engine, Frame, Ordered, T
+from persincent_spark.engines.expressions import Expr, Order, ascending
+from persincent_spark.engines.sorting import in_parallel
+from persincent_spark.kernels.segments import Ints
+
+
+class LocalFrame(Frame):
+    """Each column is computed when it is read, so one that nobody reads costs nothing.
+
+    Text that a kernel gave as a dictionary stays so in `held`, where it is far cheaper to move.
+    Columns in `fresh` are made anew on each read, so a reader may keep them without a copy.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        schema: pa.Schema,
+        rows: int,
+        held: Callable[[str], Column],
+        fresh: Iterable[str] = (),
+    ) -> None:
+        self.fresh = frozenset(fresh)
+        self.engine, self.schema, self._rows, self.held = engine, schema, rows, held
+
+    @classmethod
+    def of(cls, engine: Engine, table: pa.Table) -> "LocalFrame":
+        return cls(engine, table.schema, table.num_rows, table.column)
+
+    def column(self, name: str) -> Column:
+        return arrays.as_type(self.held(name), self.schema.field(name).type)
+
+    def _of_parts(self, parts: Iterable[pa.Table], schema: pa.Schema) -> "LocalFrame":
+        tables = list(parts)
+        columns = {f.name: _end_to_end([t[f.name] for t in tables], f.type) for f in schema}
+        return LocalFrame(self.engine, schema, sum(map(len, tables)), columns.__getitem__)
+
+    def _evaluate(self, expression: Expr) -> Column:
+        values = expression.evaluate(self.held if expression.op == "col" else self.column)
+        return pa.repeat(values, self._rows) if isinstance(values, pa.Scalar) else values
+
+    def _project(self, columns: Mapping[str, Expr]) -> Frame:
+        schema = pa.schema([(name, each.type_in(self.schema)) for name, each in columns.items()])
+        fresh = [
+            n
+            for n, e in columns.items()
+            if e.op == "divide" or (e.op == "col" and e.args[0] in self.fresh)
+        ]
+        return LocalFrame(
+            self.engine, schema, self._rows, lambda n: self._evaluate(columns[n]), fresh
+        )
+
+    def where(self, condition: Expr) -> Frame:
+        mask = self._evaluate(condition)
+        rows = pc.sum(mask).as_py() or 0
+        if rows == self._rows:
+            return self
+        return LocalFrame(self.engine, self.schema, rows, lambda n: self.held(n).filter(mask))
+
+    def _apply(self, kernel: Callable[[pa.Table], T], by: str | None) -> list[T]:
+        table = self.fetch()
+        if by is None:
+            return in_parallel(lambda part: kernel(part.combine_chunks()), sorting.slices(table))
+        batches = sorting.grouped_batches(table, by)
+        return in_parallel(lambda make: kernel(make().combine_chunks()), batches)
+
+    def map(
+        self, kernel: Callable[[pa.Table], pa.Table], schema: pa.Schema, *, by: str | None = None
+    ) -> Frame:
+        return self._of_parts(self._apply(kernel, by), schema)
+
+    def scan(
+        self,
+        kernel: Callable[[pa.Table], tuple[Mapping[str, pa.Table], T]],
+        schemas: Mapping[str, pa.Schema],
+        merge: Callable[[T, T], T],
+        *,
+        by: str | None = None,
+    ) -> tuple[dict[str, Frame], T | None]:
+        results = self._apply(kernel, by)
+        frames: dict[str, Frame] = {
+            name: self._of_parts((tables[name] for tables, _ in results if name in tables), schema)
+            for name, schema in schemas.items()
+        }
+        return frames, reduce(merge, [note for _, note in results]) if results else None
+
+    def _total(self, keys: Sequence[str], ops: Mapping[str, str]) -> Frame:
+        if not keys:
+            values = in_parallel(lambda n: _aggregate(ops[n], self.column(n)), ops)
+            return self.of(self.engine, pa.table([pa.repeat(v, 1) for v in values], list(ops)))
+        totals = self.fetch().group_by(list(keys)).aggregate(list(ops.items()))
+        names = {key: key for key in keys} | {name: f"{name}_{op}" for name, op in ops.items()}
+        return self.of(self.engine, totals).select(names)
+
+    def join(self, other: Frame, on: Sequence[str], how: Literal["inner", "left", "anti"]) -> Frame:
+        # Only keys go through Arrow's join, which refuses nested columns.
+        left, right = (
+            side.select(on).fetch().append_column(name, pa.array(np.arange(side.count())))
+            for side, name in ((self, "\0left"), (other, "\0right"))
+        )
+        kind = {"inner": "inner", "left": "left outer", "anti": "left anti"}[how]
+        pairs = left.join(right, list(on), join_type=kind)
+        pairs = pairs.take(sorting.sort_order({"row": pairs["\0left"]}, ascending("row")))
+        joined = self.fetch().take(pairs["\0left"])
+        if how != "anti":
+            added = other.fetch().drop_columns(list(on)).take(pairs["\0right"])
+            for field, column in zip(added.schema, added.columns, strict=True):
+                joined = joined.append_column(field, column)
+        return self.of(self.engine, joined)
+
+    def union(self, other: Frame) -> Frame:
+        sides = (self, other) if isinstance(other, LocalFrame) else ()
+
+        def both(name: str) -> Column:
+            return _end_to_end([side.held(name) for side in sides], self.schema.field(name).type)
+
+        return LocalFrame(self.engine, self.schema, self._rows + other.count(), both)
+
+    def _take(self, rows: Ints) -> "LocalFrame":
+        def gather(name: str) -> Column:
+            column = self.held(name)
+            if len(rows) <= 2:  # a look-up should not copy the column
+                return pa.chunked_array(
+                    [arrays.whole(column.slice(row, 1)) for row in rows], column.type
+                )
+            source = sorting.gatherable(column)
+            if source.type == column.type:
+                return arrays.take(source, rows)
+            parts = sorting.slices(pa.array(rows))
+            return pa.chunked_array([source.take(p).cast(column.type) for p in parts], column.type)
+
+        return LocalFrame(
+            self.engine, self.schema, len(rows), gather, self.schema.names if len(rows) > 2 else ()
+        )
+
+    def _order(self, order: Order) -> Ints:
+        return sorting.sort_order({name: self.column(name) for name, _ in order}, order)
+
+    def sort(self, order: Order) -> "LocalFrame":
+        return self._take(self._order(order))
+
+    def tidy(self, key: str) -> Frame:
+        return self if sorting.is_sorted(self.column(key)) else self.sort(ascending(key))
+
+    def accumulate(self, order: Order, running: Mapping[str, tuple[str, int]]) -> Ordered:
+        rows = self._order(order)
+
+        ordered = self._take(rows)
+
+        def add_up(name: str) -> Column:
+            source, start = running[name]
+            totals = np.cumsum(arrays.to_numpy(ordered.held(source)), dtype=np.int64)
+            totals += start
+            return pa.array(totals)
+
+        totals = dict(zip(running, in_parallel(add_up, running), strict=True))
+
+        def held(name: str) -> Column:
+            if name == STEP:
+                return pa.array(np.arange(1, self._rows + 1))
+            return totals[name] if name in totals else ordered.held(name)
+
+        schema = pa.schema([*self.schema, *((name, pa.int64()) for name in (STEP, *running))])
+        return _Searchable(
+            LocalFrame(self.engine, schema, self._rows, held, (STEP, *ordered.fresh)),
+            self._rows,
+            self,
+            rows,
+            totals,
+        )
+
+    def materialize(self) -> Frame:
+        columns = dict(zip(self.schema.names, self._each(self.held), strict=True))
+        return LocalFrame(self.engine, self.schema, self._rows, columns.__getitem__)
+
+    def _each(self, work: Callable[[str], T]) -> list[T]:
+        small = self._rows < sorting.BATCH_ROWS // 4
+        return [*map(work, self.schema.names)] if small else in_parallel(work, self.schema.names)
+
+    def count(self) -> int:
+        return self._rows
+
+    def fetch(self, limit: int | None = None) -> pa.Table:
+        return pa.Table.from_arrays(self._each(self.column), schema=self.schema).slice(0, limit)
+
+    def batches(self) -> Iterator[pa.Table]:
+        return iter(sorting.slices(self.fetch()))
+
+    def write(self, path: str) -> None:
+        parquet.write_folder(self.fetch(), *self.engine.locate(path))
+
+    def native(self) -> Any:
+        import pandas as pd
+
+        def convert(name: str) -> Any:
+            # Text stays in Arrow's buffers, and integers with gaps stay integers.
+            if self.schema.field(name).type == pa.string():
+                return pd.arrays.ArrowStringArray(
+                    arrays.as_type(self.held(name), pa.large_string())
+                )
+            column = self.column(name)
+            if column.null_count and pa.types.is_integer(column.type):
+                return pd.arrays.ArrowExtensionArray(column)
+            if column.type in (pa.float64(), pa.int64()) and not column.null_count and len(column):
+                values = arrays.whole(column)
+                view = np.frombuffer(
+                    values.buffers()[1],
+                    column.type.to_pandas_dtype(),
+                    len(values),
+                    8 * values.offset,
+                )
+                own = name in self.fresh or len(getattr(column, "chunks", ())) > 1
+                return view if own and view.flags.writeable else view.copy()
+            return column.to_pandas().copy()
+
+        return pd.DataFrame(
+            dict(zip(self.schema.names, self._each(convert), strict=True)), copy=False
+        )
+
+
+def _end_to_end(parts: list[Column], kind: pa.DataType) -> pa.ChunkedArray:
+    coded = pa.dictionary(pa.int32(), kind)
+    held = coded if parts and all(part.type == coded for part in parts) else kind
+    columns = [arrays.as_type(part, held) for part in parts]
+    return pa.chunked_array([c for part in columns for c in getattr(part, "chunks", [part])], held)
+
+
+def _aggregate(op: str, column: Column) -> pa.Scalar:
+    if (
+        op in ("min", "max")
+        and column.type == pa.float64()
+        and len(column) > 0 == column.null_count
+    ):
+        parts = [part for part in getattr(column, "chunks", [column]) if len(part)]
+        end = getattr(np, op)  # several times faster than Arrow's, but it does not skip NaN
+        if not np.isnan(value := end([end(arrays.to_numpy(part)) for part in parts])):
+            return pa.scalar(value)
+    return pc.call_function(op, [column])
+
+
+@dataclass(frozen=True)
+class _Searchable(Ordered):
+    source: LocalFrame
+    order: Ints
+    totals: Mapping[str, Column]
+
+    def cut(self, column: str, bound: float, *, falling: bool = False) -> pa.Table:
+        sign = -1 if falling else 1
+        values = (
+            self.totals.get(column)
+            if column == STEP or column in self.totals
+            else self.source.held(column)
+        )
+
+        def value(place: int) -> Any:
+            if values is None:
+                return place + 1
+            return sign * values[place if column in self.totals else self.order[place]].as_py()
+
+        within = bisect_right(range(self.length), sign * bound, key=value)
+        places = np.arange(max(within - 1, 0), min(within + 1, self.length))
+        given = self.source._take(self.order[places]).fetch().columns
+        added = [places + 1, *(arrays.take(totals, places) for totals in self.totals.values())]
+        return pa.table([*given, *added], schema=self.frame.schema)
