@@ -29,6 +29,8 @@ def require_number(name: str, value: object, *, positive: bool = False) -> float
     number = float(value)
     if not math.isfinite(number):
         raise InputError(f"{name} must be a finite number, not {number}")
+    if abs(number) > 1e100:
+        raise InputError(f"{name} must be at most 1e100, not {number:g}")
     if positive and number <= 0:
         raise InputError(f"{name} must be positive, not {number:g}")
     if number < 0:

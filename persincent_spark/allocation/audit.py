@@ -126,7 +126,7 @@ class Auditor:
         totals = Counter({(name, -1): int(values.sum()) for name, values in whole.items()})
         efficiency = np.full(len(people), self.efficiency)
         if self.groups is not None:
-            groups = choices.batch.per_person("group").cast(pa.string())
+            groups = choices.batch.per_person("group")
             group = arrays.to_numpy(pc.index_in(groups, self.groups).fill_null(len(self.groups)))
             efficiency = np.array([*self.efficiencies, self.efficiency])[group]
             present, place = np.unique(group[owners], return_inverse=True)

@@ -108,7 +108,7 @@ def _classify(
     listed, best, best_gain = [], start, -np.inf
     for cost, gain, name in sorted(points, key=lambda p: (p[0], -p[1], p[2] != start, p[2])):
         if step := on_curve.get(name):
-            place = step[STEP], step["efficiency"], step["spent"]
+            place = step[STEP], step["efficiency"], max(step["spent"], 0.0)
             listed.append(Option(name, cost, gain, "LP-extreme", (), *place))
         elif name == start:
             listed.append(Option(name, cost, gain, "start", (), None, None, None))

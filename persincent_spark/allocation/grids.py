@@ -57,11 +57,13 @@ def measure(rows: Rows) -> dict[str, float]:
     roles = [role for role in (*value_roles(rows), "weight") if role in rows.frame.schema.names]
     aggregates: Aggregates = {
         f"{op} {role}": (op, role) for role in roles for op in ("min", "max")
-    } | {"rows": ("count", col(roles[0]))}
+    } | {"rows": ("count", col(roles[0]).is_null())}
     ends = rows.frame.total([], aggregates).fetch().to_pylist()[0]
     largest = {"rows": float(ends["rows"])}
     for role in roles:
-        size = np.abs([ends[f"min {role}"] or 0.0, ends[f"max {role}"] or 0.0]).max()
+        # A negative weight is invalid, and must not coarsen the grids of those who stay.
+        least = 0.0 if role == "weight" else ends[f"min {role}"] or 0.0
+        size = np.abs([least, np.maximum(ends[f"max {role}"] or 0.0, least)]).max()
         if not math.isfinite(size):  # invalid rows, which the checks will name
             finite = rows.frame.select({role: abs(col(role))}).where(col(role) < math.inf)
             size = finite.total([], {role: ("max", role)}).fetch()[role][0].as_py() or 0.0

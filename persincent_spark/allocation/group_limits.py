@@ -40,12 +40,16 @@ def refuse(problem: str, names: Sequence[Any]) -> None:
 
 def as_text(groups: pa.Array) -> list[str | None]:
     """The names by which a table of limits refers to these groups."""
+    if groups.type == pa.binary():
+        raise InputError("group budgets cannot name groups that are bytes: make them text")
     names: list[str | None] = groups.cast(pa.string()).to_pylist()
     return names
 
 
-def read_limits(table: Any, budget: float | None, engine: Engine) -> GroupLimits:
-    options = FileOptions()
+def read_limits(
+    table: Any, budget: float | None, decimal: str | None, engine: Engine
+) -> GroupLimits:
+    options = FileOptions(decimal=decimal)
     source = open_source(table, options, engine)
     headers = {name: find_header(source, name) for name in ("group", *_LIMITS)}
     unused = [h for h in source.headers if h not in headers.values() and h.strip()]

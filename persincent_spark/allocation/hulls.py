@@ -140,7 +140,8 @@ def find_hulls(
     if counts["rows"] != largest["rows"]:  # the grids would be another table's
         raise RunError(
             f"the input had {largest['rows']:,.0f} rows, then {counts['rows']:,}: it is being "
-            "written to, or is a DataFrame that differs each time. Save it, and solve that"
+            "written to, or differs each time it is computed, or executors do not share the "
+            "scratch folder"
         )
     for role, (size, grid) in values.items():
         stand_ins.judge(role, label(role, rows.roles), counts, size, grid, findings.rows)

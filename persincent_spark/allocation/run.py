@@ -42,12 +42,14 @@ class Run(Closing):
         tables: Mapping[str, Callable[[], Frame]],
         source: Any = None,
         folder: str | None = None,
+        parent: "Run | None" = None,
     ) -> None:
         self.summary = summary
         self._engine, self._curve = engine, curve
         self._tables = {name: cache(make) for name, make in tables.items()}
         self._source = source  # the input, if it was a table in memory
         self._folder = folder  # where this very run was opened from
+        self._reads: str | None = parent._reads if parent else folder  # where its curve lies
 
     @cached_property
     def allocation(self) -> Any:
@@ -87,13 +89,13 @@ class Run(Closing):
         """
         asked = {"budget": budget, "target": target, "max_price": max_price, "max_steps": max_steps}
         summary, tables = query.answer(self.summary, self._curve, self._tables, asked)
-        return Run(summary, self._engine, self._curve, tables, self._source)
+        return Run(summary, self._engine, self._curve, tables, self._source, parent=self)
 
     def save(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, format: str = "parquet"
     ) -> None:
         """Write the run folder, whole or not at all. `format="csv"` adds `allocation.csv`."""
-        inputs = [self.summary.input["location"]]
+        inputs = [self.summary.input["location"], self._reads]
         with publish_folder(
             self._engine, path, KIND, overwrite=overwrite, inputs=inputs
         ) as staging:
@@ -151,10 +153,10 @@ def open_run(path: str | os.PathLike[str], engine: Engine) -> Run:
     try:
         summary = Summary.from_dict(values)
         grids = Grids.of(summary.grid_decimals, summary.settings["round_to"])
-    except (TypeError, KeyError, AttributeError) as error:
+    except (TypeError, KeyError, AttributeError, ValueError) as error:
         raise InputError(f"the summary of {asked} is damaged: {error}") from None
     present = {entry.name for entry in store.children(folder)}
-    if missing := {"allocation", "curve", "starts"} - present:
+    if missing := {"curve", "starts"} - present:
         raise InputError(f"the run {asked} is damaged: it lacks {', '.join(sorted(missing))}")
     ordered = engine.read_ordered(f"{folder}/curve", summary.total_steps)
     curve = Curve(engine.read_parquet([f"{folder}/starts"]), ordered, summary.curve_origin, grids)
@@ -162,7 +164,7 @@ def open_run(path: str | os.PathLike[str], engine: Engine) -> Run:
     def reader(name: str) -> Callable[[], Frame]:
         return lambda: engine.read_parquet([f"{folder}/{name}"])
 
-    names = [name for name in ("allocation", "changes", "rejected") if name in present]
+    names = ["allocation", *(name for name in ("changes", "rejected") if name in present)]
     return Run(summary, engine, curve, {name: reader(name) for name in names}, folder=folder)
 
 

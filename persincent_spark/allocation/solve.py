@@ -13,7 +13,7 @@ from persincent_spark.allocation.recorded import Recorded
 from persincent_spark.allocation.run import Run
 from persincent_spark.allocation.summary import Summary
 from persincent_spark.engines.base import Engine, Frame
-from persincent_spark.errors import InputError, require_number
+from persincent_spark.errors import InputError, require_number, warn
 from persincent_spark.kernels.grid import as_written
 from persincent_spark.progress import stage
 from persincent_spark.tables.options import TableOptions, split_options
@@ -44,7 +44,7 @@ class Problem:
         if self.exact and self.group_budgets is not None:
             raise InputError("--exact does not support --group-budgets: drop one of them")
         if not self.exact and (self.time_limit, self.memory_limit) != (None, None):
-            raise InputError("--time-limit and --memory-limit bound the search of --exact only")
+            warn("--time-limit and --memory-limit have no effect without --exact")
 
 
 def solve(
@@ -101,7 +101,7 @@ def solve_on(engine: Engine, table: Any, options: TableOptions, problem: Problem
     with stage("reading the input", seconds):
         limits = None
         if problem.group_budgets is not None:
-            limits = read_limits(problem.group_budgets, problem.budget, engine)
+            limits = read_limits(problem.group_budgets, problem.budget, options.decimal, engine)
         rows = read_rows(table, options, engine)
     if limits is not None and "group" not in rows.roles:
         raise InputError("--group-budgets needs a column `group` in the input, or --group COL")

@@ -1,4 +1,4 @@
-"""Noticing huge stand-ins for "unavailable", such as -1e9, which would coarsen everyone's grid."""
+"""Noticing what would coarsen everyone's grid: a stand-in such as -1e9, or a huge weight."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -12,6 +12,8 @@ from persincent_spark.tables.checks import label
 
 HUGE = 1e5  # both a least size, and a least ratio to the values that it dwarfs
 HEAVIEST = 1e12
+# Exact totals of many heavy rows can leave the largest value only this many units of the grid.
+FEW_UNITS, TOO_FEW_UNITS = 1e7, 1e5
 
 
 def refuse_absurd(largest: Mapping[str, float], roles: Mapping[str, str]) -> None:
@@ -32,28 +34,45 @@ def _advice(size: float) -> str:
     )
 
 
+def _losing_digits(sizes: Floats, grid: Grid) -> int:
+    units = grid.scaled(sizes)
+    return int(np.count_nonzero(np.abs(units - np.rint(units)) > units * 1e-9))
+
+
 def count_blurred(role: str, values: Floats, largest: float, grid: Grid) -> Counter[str]:
-    """Count the values that are dwarfed and lose digits for it, and those in between."""
-    if largest < HUGE:
-        return Counter()
-    size = np.abs(values)
-    dwarfed = size < largest / HUGE
-    units = grid.scaled(size[dwarfed])
-    blurred = np.abs(units - np.rint(units)) > units * 1e-9
-    between = ~dwarfed & (size < largest / 10)
-    return Counter({f"blurred {role}": int(blurred.sum()), f"between {role}": int(between.sum())})
+    """Count the values that the largest dwarfs, those in between, and those that lose digits."""
+    counts = Counter[str]()
+    if largest < FEW_UNITS * grid.unit:
+        counts[f"cramped {role}"] = _losing_digits(np.abs(values), grid)
+    if largest >= HUGE:
+        size = np.abs(values)
+        dwarfed = size < largest / HUGE
+        counts[f"dwarfed {role}"] = int(np.count_nonzero(size[dwarfed]))
+        counts[f"blurred {role}"] = _losing_digits(size[dwarfed], grid)
+        counts[f"between {role}"] = int(np.count_nonzero(~dwarfed & (size < largest / 10)))
+    return counts
 
 
 def judge(
     role: str, name: str, counts: Counter[str], largest: float, grid: Grid, rows: int
 ) -> None:
     """Refuse values that stand far apart from all the rest, if the rest pay for it."""
-    blurred = counts[f"blurred {role}"]
+    blurred, apart = counts[f"blurred {role}"], not counts[f"between {role}"]
     message = (
         f"{name} reaches {largest:g} in size, so {blurred:,} much smaller values lose digits: "
         f"they are rounded to 1e{-grid.decimals}. {_advice(largest)}"
     )
-    if blurred and not counts[f"between {role}"]:
+    if blurred and apart:
         raise InputError(message)
     if blurred * 100 > rows:
+        warn(message)
+    elif apart and counts[f"dwarfed {role}"]:
+        warn(f"{name} reaches {largest:g} in size, far beyond the rest. {_advice(largest)}")
+    if cramped := counts[f"cramped {role}"]:
+        message = (
+            f"{cramped:,} values of {name} lose digits: with this many rows and this large a "
+            f"weight, exact totals need them rounded to 1e{-grid.decimals}. Check the weights"
+        )
+        if largest < TOO_FEW_UNITS * grid.unit:
+            raise InputError(message)
         warn(message)

@@ -1,9 +1,10 @@
 """A run's figures, as `summary.json` holds them."""
 
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from typing import Any, cast
 
 from persincent_spark import __version__
+from persincent_spark.allocation.columns import GAINED, SHIFTED, SPENT
 from persincent_spark.formats import number
 from persincent_spark.tables.publish import FORMAT_VERSION
 
@@ -151,7 +152,27 @@ class Summary(Figures):
             values["greedy"] = Figures(**_typed(Figures, values["greedy"]))
         if values.get("groups") is not None:
             values["groups"] = [GroupFigures(**_typed(GroupFigures, g)) for g in values["groups"]]
-        return cls(**values)
+        summary = cls(**values)
+        summary._check()
+        return summary
+
+    def _check(self) -> None:
+        """Refuse a summary that an edit has left unusable."""
+        for each in fields(self):
+            value, kind = getattr(self, each.name), each.type
+            if kind in (int, float, float | None) and not isinstance(
+                value, (int, cast(type, kind))
+            ):
+                raise ValueError(f"{each.name} is {value!r}")
+        if self.split_item and not self.split_item.efficiency > 0:
+            raise ValueError("the split item has no efficiency")
+        needed = {
+            "input": ("location", "fingerprint", "options"),
+            "curve_origin": (SPENT, GAINED, SHIFTED),
+        }
+        for name, keys in needed.items():
+            if missing := [key for key in keys if key not in getattr(self, name)]:
+                raise ValueError(f"{name} lacks {missing[0]}")
 
 
 def _typed(kind: type, values: dict[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ import pyarrow as pa
 from persincent_spark.allocation import cut
 from persincent_spark.allocation.audit import Audit, Auditor, stacked
 from persincent_spark.allocation.choices import offer_schema
-from persincent_spark.allocation.group_limits import as_text, listed
+from persincent_spark.allocation.group_limits import listed
 from persincent_spark.allocation.recorded import Recorded, reopen
 from persincent_spark.allocation.run import CSV, Run, opened, write_allocation_csv
 from persincent_spark.errors import InputError
@@ -67,7 +67,9 @@ def _examine(run: Run, recorded: Recorded) -> tuple[list[str], float | None]:
         [1 / g.marginal_price if g.marginal_price else 0.0 for g in summary.groups or ()],
     )
     if summary.groups is not None:
-        groups = pa.array(as_text(pa.array([each.group for each in summary.groups])), pa.string())
+        groups = pa.array([each.group for each in summary.groups]).cast(
+            expected.field("group").type
+        )
     auditor = Auditor(dict(recorded.rows.roles), recorded.grids, efficiency, groups, tuple(own))
     audit = stacked(recorded.rows.frame, allocation).fold(auditor, add, by="individual")
     audit = audit or Audit(Findings())
@@ -132,6 +134,7 @@ def _bound(run: Run, gap: float, efficiency: float) -> Iterator[str]:
     tolerance = 1e-12 * (
         abs(summary.welfare_gain) + efficiency * abs(summary.spent) + summary.gap_bound
     )
+    tolerance += 1e-12 * (summary.greedy or summary).gap_bound
     if "weight" in summary.columns:  # each shifted record's cost and gain were rounded once
         tolerance += summary.shifted * float(grids.welfare.unit + efficiency * grids.money.unit)
     claimed = summary.gap_bound

@@ -26,7 +26,7 @@ def _groups(summary: "Summary") -> list[str | Table]:
     groups = sorted(summary.groups or (), key=lambda each: -each.spent)
     rows = [
         [
-            str(each.group),
+            "(no group)" if each.group is None else str(each.group),
             *map(number, (each.min_spend, each.max_spend, each.spent, each.welfare_gain)),
             number(each.marginal_price),
             each.binding,

@@ -13,6 +13,11 @@ from persincent_spark.cli import arguments
 from persincent_spark.errors import InputError
 
 Parser = argparse.ArgumentParser
+_RIVALS = (
+    (("social",), ("emissions",)),
+    (("utility", "social", "emissions"), ("cost", "benefit")),
+    (("master",), ("remote",)),
+)
 
 
 def parse(
@@ -27,6 +32,10 @@ def parse(
     config = scout.parse_known_args(words)[0].config
     actions = _actions(command)
     preset = {} if config is None else _read(config, argv[0], commands)
+    for rivals in _RIVALS:  # a flag also wins over the keys that it cannot stand beside
+        for side, other in (rivals, rivals[::-1]):
+            if any(name in actions and _given(actions[name], words) for name in side):
+                preset = {name: value for name, value in preset.items() if name not in other}
     for name, value in preset.items():
         action = actions[name]
         action.required, action.default = False, value

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import threading
 import time
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import import_module
@@ -83,6 +84,27 @@ def _output_to(file: Any) -> Iterator[None]:
             os.close(original)
 
 
+def _stop_half_started(interrupt: BaseException) -> None:
+    """PySpark keeps no handle on a JVM that is still starting, but for a local variable."""
+    from pyspark import SparkContext
+
+    handles = [
+        frame.f_locals.get("proc") for frame, _ in traceback.walk_tb(interrupt.__traceback__)
+    ]
+    for process in (*handles, getattr(SparkContext._gateway, "proc", None)):
+        if isinstance(process, subprocess.Popen):
+            process.terminate()
+            _wait_out(process)
+
+
+def _wait_out(process: "subprocess.Popen[bytes]") -> None:
+    try:
+        process.wait(timeout=10)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()
+
+
 def _launch(builder: Any, master: str, log: str | None) -> Any:
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if master.startswith("local"):
@@ -91,6 +113,9 @@ def _launch(builder: Any, master: str, log: str | None) -> Any:
         try:
             with _output_to(file):
                 return builder.getOrCreate()
+        except KeyboardInterrupt as interrupt:
+            _stop_half_started(interrupt)
+            raise
         except Exception as error:
             if problem := java_problem():
                 raise InputError(
@@ -185,11 +210,7 @@ def stop_started() -> None:
             spark.stop()
         if process := getattr(gateway, "proc", None):
             process.stdin.close()  # the JVM exits when this pipe closes
-            try:
-                process.wait(timeout=10)
-            except subprocess.TimeoutExpired:
-                process.kill()
-                process.wait()
+            _wait_out(process)
 
 
 if __name__ == "__main__":  # for the Makefile: can Spark start here?

@@ -215,7 +215,9 @@ class SparkEngine(Engine):
                 raise InputError(f"the database {database} of the table {name} does not exist")
             if not catalogue.tableExists(name):
                 return
-            if source and catalogue.getTable(source) == catalogue.getTable(name):
+            found = (catalogue.getTable(each) for each in (name, source) if each)
+            names = [f"{t.catalog}.{t.namespace}.{t.name}".casefold() for t in found]
+            if source and names[0] == names[1]:
                 raise InputError(f"the table {name} is the input, so it will not be replaced")
             if not overwrite:
                 raise InputError(f"the table {name} exists: pass --overwrite to replace it")
@@ -234,6 +236,18 @@ class SparkEngine(Engine):
         hadoop = HadoopStorage(self.spark, path)
         return hadoop, hadoop.qualified(path)
 
+    def _all_see(self, path: str) -> int:
+        """Ask in several tasks per core: an executor on the driver's host proves nothing."""
+
+        def look(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for _ in batches:
+                yield pa.record_batch([pa.array([os.path.exists(path)])], ["seen"])
+
+        tasks = 2 * self._slots
+        with explained():
+            rows = self.spark.range(0, tasks, 1, tasks).mapInArrow(look, "seen boolean").collect()
+        return all(row[0] for row in rows)
+
     def check_shared(self, folder: str) -> None:
         store, folder = self.locate(folder)
         if self._one_machine or isinstance(store, HadoopStorage):
@@ -241,12 +255,16 @@ class SparkEngine(Engine):
         probe = f"{folder}/probe-{uuid.uuid4().hex}"
         store.write(probe, b"probe\n")
         try:
-            seen = self.read_lines([probe]).count()
-        except (InputError, RunError):
+            seen = (
+                self._all_see(probe) if probe.startswith("/") else self.read_lines([probe]).count()
+            )
+        except InputError:
+            if probe.startswith("/"):  # the workers' Python is at fault, not the folder
+                raise
             seen = 0
         finally:
             store.delete(probe)
-        if seen != 1:
+        if not seen:
             other = "the Spark Connect server" if self.is_connect else "Spark's executors"
             raise InputError(
                 f"this process and {other} do not share {os.path.dirname(folder)}: "

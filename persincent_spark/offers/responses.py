@@ -22,7 +22,7 @@ WHO, WHAT = "who", "what"  # the ids as written
 _TEXTS = pa.schema([(WHO, pa.string()), (WHAT, pa.string()), ("accepted", pa.bool_())])
 
 
-def _read(responses: Any, rows: Rows) -> Frame:
+def _read(responses: Any, rows: Rows, offers: Frame) -> Frame:
     """Ids are read as written: the offers say what type they have."""
     options = FileOptions()  # the input's sheet or separator says nothing of this file
     source = open_source(responses, options, rows.frame.engine)
@@ -37,6 +37,15 @@ def _read(responses: Any, rows: Rows) -> Frame:
     # A list of offers with a yes or no beside each must not be read as all accepted.
     if header := find_header(source, "accepted"):
         columns["accepted"] = header, "flag"
+    else:
+        known = {header for header, _ in columns.values()}
+        known |= {find_header(source, name) or "" for name in offers.schema.names}
+        if others := [header for header in source.headers if header not in known]:
+            raise InputError(
+                f"the responses have the column {', '.join(others)}, and none named `accepted`, so "
+                "every row would be paid. Rename the column of answers, or list only acceptances"
+                " without further columns"
+            )
     return read_columns(source, columns, options)
 
 
@@ -76,7 +85,7 @@ def accepted_offers(responses: Any, rows: Rows, offers: Frame, number: int) -> F
     """The rows of `offers`, those of round `number`, that `responses` accept."""
     kinds = {role: offers.schema.field(role).type for role in PAIR}
     schema = pa.schema([*_TEXTS, *kinds.items()])
-    answers = _read(responses, rows).map(partial(_typed, kinds), schema).materialize()
+    answers = _read(responses, rows, offers).map(partial(_typed, kinds), schema).materialize()
 
     person, silent = ["individual"], col(WHAT).is_null()
     strangers = answers.join(offers.select(person), person, "anti")

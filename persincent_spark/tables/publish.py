@@ -64,8 +64,11 @@ def _holds(folder: str, path: str) -> bool:
 
 
 def _check_target(
-    store: Storage, target: str, kind: str, overwrite: bool, inputs: Iterable[str | None]
+    store: Storage, target: str, kind: str, overwrite: bool, inputs: list[str | None]
 ) -> None:
+    for path in inputs:
+        if path is not None and path != target and _holds(path, target):
+            raise InputError(f"{target} would lie inside the input {path}; choose another --out")
     entry = store.entry(target)
     if entry is None or (entry.is_folder and not store.children(target)):
         return
@@ -130,7 +133,7 @@ def publish_folder(
         locked(store, sibling(target, "lock")) as own,
     ):
         recover(store, target)
-        _check_target(store, target, kind, overwrite, inputs)
+        _check_target(store, target, kind, overwrite, list(inputs))
         work = sibling(target, f"staging-{uuid.uuid4().hex[:12]}")
         staging = Staging(store, f"{work}/out")
         try:

@@ -173,7 +173,21 @@ def test_a_stand_in_for_unavailable_never_coarsens_silently(stand_in):
 def test_a_stand_in_that_costs_no_digits_is_just_a_dear_alternative():
     table = pd.read_csv(CASES / "decimal_fit.csv")
     table.loc[len(table)] = ["a", "boat", -1e9, 9]
-    assert solve(table, 0.3).summary.welfare_gain == 8
+    with pytest.warns(PersincentWarning, match="far beyond the rest"):
+        assert solve(table, 0.3).summary.welfare_gain == 8
+
+
+@pytest.mark.filterwarnings("ignore:invalid individuals")
+def test_a_huge_weight_never_coarsens_silently():
+    table = pd.DataFrame(
+        {"individual": range(1000), "alternative": "x", "benefit": 1, "weight": 1.0}
+    )
+    table["cost"] = [100, *[0.04] * 999]
+    table.loc[0, "weight"] = 1e12
+    with pytest.raises(InputError, match="999 values of cost lose digits"):
+        solve(table, 0)
+    table.loc[0, "weight"] = -1e12
+    assert solve(table, 0.08, drop_invalid=True).summary.shifted == 2
 
 
 def test_values_that_span_many_magnitudes_warn_of_lost_digits():

@@ -135,6 +135,12 @@ def test_wrong_limits_are_refused_by_name(rows, message, tmp_path):
         solve(regions(), 4, group_budgets=tmp_path / "limits.csv")
 
 
+def test_the_decimal_flag_settles_the_limits_too(tmp_path):
+    (tmp_path / "limits.csv").write_text('group,min_spend,max_spend\nnorth,,"1,000"\n')
+    run = solve(regions(), group_budgets=tmp_path / "limits.csv", decimal="point")
+    assert run.summary.groups[0].max_spend == 1000
+
+
 def test_a_misspelt_header_or_an_input_without_groups_is_refused():
     limits = as_table({"north": (1, 2)})
     with pytest.raises(InputError, match="this table has group, min_spend, cap"):

@@ -102,17 +102,9 @@ def test_a_top_up_lists_its_changes(commuters, cli, tmp_path):
         ["dee", "new", "car", 0, 2],
     ]
     assert cli("verify", tmp_path / "more").status == 0
-    in_place = cli(
-        "query",
-        tmp_path / "more",
-        "--budget",
-        4,
-        "--out",
-        tmp_path / "more",
-        "--overwrite",
-        "--json",
-    )
-    assert in_place.json["changes"] == {"new": 0, "changed": 1, "withdrawn": 1}
+    less = ("query", tmp_path / "more", "--budget", 4, "--overwrite", "--json", "--out")
+    assert "will not be replaced" in cli(*less, tmp_path / "more").err
+    assert cli(*less, tmp_path / "less").json["changes"] == {"new": 0, "changed": 1, "withdrawn": 1}
 
 
 def test_raising_a_greedy_budget_lowers_no_incentive():

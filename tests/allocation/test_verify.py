@@ -104,6 +104,15 @@ def test_a_tampered_summary_fails(values, message, run):
     assert message in " ".join(verify(run).failures)
 
 
+@pytest.mark.parametrize(
+    "values", [{"budget": "5"}, {"spent": None}, {"input": {}}, {"curve_origin": 3}]
+)
+def test_an_unusable_summary_is_named(values, run, cli):
+    restate(run, **values)
+    result = cli("verify", run)
+    assert (result.status, "is damaged" in result.err) == (2, True)
+
+
 def test_a_consistent_but_poor_allocation_fails_the_lagrangian(run):
     rewrite(run / "allocation", with_row("ben", alternative="car", incentive=0.0, gain=0.0))
     rewrite(run / "allocation", with_row("dee", alternative="bike", incentive=2.0, gain=5.0))
@@ -119,6 +128,8 @@ def test_damaged_files_fail(run):
     assert "lost or gained rows" in verify(run).failures[0]
     next((run / "allocation").iterdir()).write_bytes(b"PAR1")
     assert "truncated" in verify(run).failures[0]
+    shutil.rmtree(run / "allocation")
+    assert "no Parquet files" in verify(run).failures[0]
 
 
 @pytest.mark.parametrize(

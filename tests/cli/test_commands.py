@@ -87,6 +87,12 @@ def test_settings_stand_in_a_file_and_flags_win(cli, tmp_path):
     assert cli("query", run, "--config", config, "--max-steps", 1).json["spent"] == 1
 
 
+def test_a_flag_wins_over_its_rival_in_the_file(cli, tmp_path):
+    (tmp_path / "job.toml").write_text('emissions = "co2"')
+    flags = ("--config", tmp_path / "job.toml", "--social", "social", "--out", tmp_path / "run")
+    assert cli("solve", COMMUTERS, *flags, "--json").json["welfare_gain"] == 24
+
+
 def test_the_date_is_today_unless_given(cli, tmp_path):
     before = datetime.date.today()
     assert cli("solve", COMMUTERS, "--out", tmp_path / "{date}").status == 0

@@ -107,7 +107,7 @@ def respond(opening, tmp_path, text):
     [
         ("individual,alternative", 0),
         ("individual,alternative / {who}, / {unoffered},", 0),
-        ("Individual,Alternative,note / {who},{one},a / {who},{one},b", 1),
+        ("Individual,Alternative,gain / {who},{one},1 / {who},{one},2", 1),
         ("individual,alternative,accepted / {who},{one},yes / {who},{other},no", 1),
         ("individual,alternative,accepted / {who},{one},0 / {who},{other},", 0),
     ],
@@ -137,6 +137,7 @@ def test_ways_to_write_answers(opening, tmp_path, text, accepted):
         ("individual,alternative,accepted / {who},{one},1 / {who},{one},0", "accepts and refuses"),
         ("individual,alternative,accepted / {who},{one},maybe", "{who} has an `accepted` that"),
         ("individual,alternative,accepted / {who},,yes", "names no alternative"),
+        ("individual,alternative,accept / {who},{one},no", "column accept, and none named"),
         ("individual,mode / {who},{one}", "no column alternative"),
     ],
 )

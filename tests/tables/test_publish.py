@@ -101,6 +101,8 @@ def test_overwrite_replaces_only_a_run_that_does_not_hold_the_input(cli, tmp_pat
     with pytest.raises(InputError, match="holds the input"):
         solve(inside).save(out, overwrite=True)
 
+    assert "inside the input" in cli("solve", out / "curve", "--out", out / "curve" / "run").err
+
     (tmp_path / "thesis").mkdir()
     (tmp_path / "thesis" / "summary.json").write_text('{"chapters": 3}')
     for other in (tmp_path / "thesis", tmp_path, tmp_path / "link.csv"):
