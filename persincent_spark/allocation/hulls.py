@@ -147,7 +147,7 @@ def find_hulls(
         stand_ins.judge(role, label(role, rows.roles), counts, size, grid, findings.rows)
     social_sign.warn_of_emissions(counts, rows.roles)
     return Hulls(
-        starts=frames["starts"].tidy("individual"),
+        starts=frames["starts"],
         steps=frames["steps"],
         rejected=frames.get("rejected"),
         origin={total: counts[total] for total in totals},

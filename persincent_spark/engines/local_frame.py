@@ -1,5 +1,7 @@
 """Frames in process: Arrow columns in memory, worked on by threads."""
 
+import ctypes
+import sys
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +17,7 @@ from persincent_spark.engines.arrays import Column
 from persincent_spark.engines.base import STEP, Engine, Frame, Ordered, T
 from persincent_spark.engines.expressions import Expr, Order, ascending
 from persincent_spark.engines.sorting import in_parallel
-from persincent_spark.kernels.segments import Ints
+from persincent_spark.kernels.segments import Array, Ints
 
 
 class LocalFrame(Frame):
@@ -95,6 +97,8 @@ class LocalFrame(Frame):
             name: self._of_parts((tables[name] for tables, _ in results if name in tables), schema)
             for name, schema in schemas.items()
         }
+        if sum(frame.count() for frame in frames.values()) > 8 * sorting.BATCH_ROWS:
+            _release_working_memory()
         return frames, reduce(merge, [note for _, note in results]) if results else None
 
     def _total(self, keys: Sequence[str], ops: Mapping[str, str]) -> Frame:
@@ -146,8 +150,9 @@ class LocalFrame(Frame):
             self.engine, self.schema, len(rows), gather, self.schema.names if len(rows) > 2 else ()
         )
 
-    def _order(self, order: Order) -> Ints:
-        return sorting.sort_order({name: self.column(name) for name, _ in order}, order)
+    def _order(self, order: Order) -> Array:
+        rows = sorting.sort_order({name: self.column(name) for name, _ in order}, order)
+        return rows.astype(np.int32) if len(rows) < 2**31 else rows  # the frame keeps it
 
     def sort(self, order: Order) -> "LocalFrame":
         return self._take(self._order(order))
@@ -229,6 +234,13 @@ class LocalFrame(Frame):
         return pd.DataFrame(
             dict(zip(self.schema.names, self._each(convert), strict=True)), copy=False
         )
+
+
+def _release_working_memory() -> None:
+    """The threads' temporaries lie between their results, where allocators would keep them."""
+    pa.default_memory_pool().release_unused()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _end_to_end(parts: list[Column], kind: pa.DataType) -> pa.ChunkedArray:

@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 from persincent_spark.engines import arrays
 from persincent_spark.engines.arrays import Column
 from persincent_spark.engines.expressions import Order, col, comes_before
-from persincent_spark.kernels.segments import Array, Hashes, Ints, Segments
+from persincent_spark.kernels.segments import Hashes, Ints, Segments
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -143,13 +143,13 @@ def is_sorted(column: Column) -> bool:
     return all(pc.all(pc.less_equal(c[:-1], c[1:])).as_py() for c in (head, column))
 
 
-def _cuts(rows: int, key_at: Callable[[int, int], Array | Column]) -> list[int]:
+def _cuts(keys: Column) -> list[int]:
     """Batch boundaries about a batch apart, each moved on to the next change of key."""
-    cuts = [0]
+    cuts, rows = [0], len(keys)
     while cuts[-1] < rows:
         cut, window = cuts[-1] + _batch_rows(rows), 64
         while cut < rows:
-            starts = arrays.runs(key_at(cut - 1, cut + window)).starts
+            starts = arrays.runs(keys[cut - 1 : cut + window]).starts
             if len(starts) > 1:
                 cut += int(starts[1]) - 1
                 break
@@ -162,22 +162,28 @@ def grouped_batches(table: pa.Table, key: str) -> list[Callable[[], pa.Table]]:
     """Makers of batches that each hold all the rows of their keys, adjacent."""
     keys = table[key]
     if is_sorted(keys):
-        cuts = _cuts(len(keys), lambda begin, end: keys[begin:end])
-        return [partial(table.slice, begin, end - begin) for begin, end in pairwise(cuts)]
+        return [partial(table.slice, begin, end - begin) for begin, end in pairwise(_cuts(keys))]
 
-    by_value = pa.types.is_integer(keys.type) and not keys.null_count
-    leading = _leading_bits(keys) if by_value else None
-    if leading is None or int(np.ptp(leading)).bit_length() + len(keys).bit_length() > 64:
-        leading = np.concatenate(in_parallel(arrays.hashes, slices(keys)))
-    packed, width = _packed_sort(leading)
-    columns = in_parallel(gatherable, table.columns)
+    # Two rounds of small sorts, unlike one large one, run on every core and stay in its cache.
+    count = -(-len(keys) // _batch_rows(len(keys)))
 
-    def gather(begin: int, end: int) -> pa.Table:
-        rows = _rows(packed[begin:end], width)
-        batch = pa.table([arrays.take(column, rows) for column in columns], table.column_names)
-        if len(arrays.runs(batch[key])) > len(Segments.of(packed[begin:end] >> width)):
-            batch = batch.take(np.argsort(arrays.ranked(batch[key])[0], kind="stable"))  # collision
-        return arrays.conform(batch, table.schema)
+    def deal(part: pa.Table) -> list[tuple[pa.Table, Hashes]]:
+        hashed = arrays.hashes(part[key])
+        hand = (hashed % np.uint64(count)).astype(np.min_scalar_type(count))
+        rows, ends = np.argsort(hand, kind="stable"), np.cumsum(np.bincount(hand, minlength=count))
+        dealt, hashed = _gather(part, rows), hashed.take(rows)
+        return [(dealt[a:b], hashed[a:b]) for a, b in pairwise([0, *ends.tolist()])]
 
-    cuts = _cuts(len(keys), lambda begin, end: pa.array(packed[begin:end] >> width))
-    return [partial(gather, begin, end) for begin, end in pairwise(cuts)]
+    def group(hands: tuple[tuple[pa.Table, Hashes], ...]) -> pa.Table:
+        packed, width = _packed_sort(np.concatenate([hashed for _, hashed in hands]))
+        batch = _gather(pa.concat_tables(rows for rows, _ in hands), _rows(packed, width))
+        if len(arrays.runs(batch[key])) > len(Segments.of(packed >> width)):  # hashes collided
+            return _gather(batch, np.argsort(arrays.ranked(batch[key])[0], kind="stable"))
+        return batch
+
+    batches = zip(*in_parallel(deal, slices(table)), strict=True)
+    return [partial(group, hands) for hands in batches if any(len(rows) for rows, _ in hands)]
+
+
+def _gather(table: pa.Table, rows: Ints) -> pa.Table:
+    return pa.table([arrays.take(column, rows) for column in table.columns], schema=table.schema)

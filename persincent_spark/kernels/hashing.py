@@ -22,11 +22,20 @@ def mix(values: Hashes) -> Hashes:
 
 
 def combine(first: Hashes, second: Hashes) -> Hashes:
-    """Absorb `second` into `first`. The order matters; `mix` the last result."""
-    joined = first ^ second
-    joined *= GOLDEN
-    joined ^= joined >> np.uint64(32)
-    return joined
+    """A hash of both. The order of a chain of these matters; `mix` its last result."""
+    return _stir(first ^ second)
+
+
+def absorb(first: Hashes, second: Hashes) -> Hashes:
+    """`combine`, in the place of `first`."""
+    first ^= second
+    return _stir(first)
+
+
+def _stir(values: Hashes) -> Hashes:
+    values *= GOLDEN
+    values ^= values >> np.uint64(32)
+    return values
 
 
 class Words:

@@ -44,8 +44,9 @@ def lp_extremes(people: Segments, cost: Ints, gain: Ints, name: Array, start: In
     found: list[tuple[Ints, Ints, Ints | int, Floats]] = []
 
     rows = np.flatnonzero(gain > people.spread(at_gain))
-    owner = people.owner.take(rows)
-    run, rise = cost.take(rows) - at_cost.take(owner), gain.take(rows) - at_gain.take(owner)
+    owner, run, rise = people.owner.take(rows), cost.take(rows), gain.take(rows)
+    if at_cost.any() or at_gain.any():  # with utilities, everyone starts at the origin
+        run, rise = run - at_cost.take(owner), rise - at_gain.take(owner)
     for rank in range(1, WRAP_ROUNDS + 1):
         if not len(rows):
             break
@@ -57,7 +58,8 @@ def lp_extremes(people: Segments, cost: Ints, gain: Ints, name: Array, start: In
         best = np.minimum(best, ceiling.take(who))
         ceiling[who], counts[who] = best, rank
         found.append((rows.take(picked), who, rank, best))
-        run, rise = run - active.spread(run.take(picked)), rise - active.spread(rise.take(picked))
+        rise -= active.spread(rise.take(picked))
+        run -= active.spread(run.take(picked))
         ahead = np.flatnonzero((rise > 0) & (run > 0))
         rows, owner, run, rise = (values.take(ahead) for values in (rows, owner, run, rise))
 

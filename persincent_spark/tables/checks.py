@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError, warn
-from persincent_spark.kernels.hashing import combine, mix
+from persincent_spark.kernels.hashing import absorb, combine, mix
 from persincent_spark.kernels.segments import Array, Bools, Hashes, Ints, Segments
 from persincent_spark.tables.rows import KEPT, NUMBERS, UNREADABLE
 
@@ -105,7 +105,7 @@ class Batch:
     def row_hashes(self) -> Hashes:
         """A hash of each row's individual and alternative, and of nothing else."""
         named = arrays.hashes(self.names).take(self.name)
-        return combine(self.people.spread(mix(self.person_hashes)), named)
+        return absorb(named, self.people.spread(mix(self.person_hashes)))
 
     def by_name(self) -> "Batch":
         """With each individual's rows in order of name, so that float sums are repeatable."""
@@ -197,7 +197,9 @@ def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
         crowded[people.starts[(people.sizes > MOST_ALTERNATIVES) & ~nameless]] = True
         flag(f"an individual has more than {MOST_ALTERNATIVES:,} alternatives", crowded, None)
 
-    pairs, possible = people.owner * len(batch.names) + batch.name, len(people) * len(batch.names)
+    possible = len(people) * len(batch.names)
+    pairs = people.spread(np.arange(len(people)) * len(batch.names))
+    pairs += batch.name
     if len(twice := _repeated(pairs, possible)):
         repeated = np.isin(pairs, twice) & ~people.spread(nameless) & ~unnamed[batch.name]
         flag("an individual's alternative is repeated", repeated, None)
@@ -267,6 +269,6 @@ def _sound(batch: Batch) -> Findings:
         if role in ("weight", "group") and role in batch.table.column_names:
             person = combine(mix(person), arrays.hashes(batch.per_person(role)))
         elif role in batch.table.column_names:
-            hashed = combine(hashed, (batch.values(role) + 0.0).view(np.uint64))
+            absorb(hashed, (batch.values(role) + 0.0).view(np.uint64))
     digest = (int(mix(hashed).sum()) + int(mix(person).sum())) % 2**64
     return Findings(batch.people.rows, len(batch.people), 0, digest)

@@ -12,6 +12,10 @@ PAPER = 221_571
 PERSINCENT = (sys.executable, "-m", "persincent_spark")
 
 
+def number(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,g}"
+
+
 @dataclass(frozen=True)
 class Row:
     """`measured` over `reference` should be at most `most`."""
@@ -29,8 +33,8 @@ class Row:
             f"{value:.2f}×" if value >= 1 else f"1/{1 / value:.1f}" for value in (ratio, self.most)
         )
         return (
-            f"| {self.work} | {self.measured:.3g} {self.unit} | {self.against} "
-            f"| {self.reference:.3g} {self.unit} | {shown} "
+            f"| {self.work} | {number(self.measured)} {self.unit} | {self.against} "
+            f"| {number(self.reference)} {self.unit} | {shown} "
             f"| {goal}{'' if ratio <= self.most else ', missed'} |"
         )
 
