@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome, Table, number
+from persincent_spark.cli.console import Outcome, Table
 from persincent_spark.cli.run_text import GROUPS_SHOWN
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import warn
+from persincent_spark.formats import number
 
 if TYPE_CHECKING:
     from persincent_spark.allocation.compare import Comparison, Effects, GroupEffects, Policy

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from persincent_spark.errors import PersincentWarning
-from persincent_spark.formats import number as number
 from persincent_spark.progress import log
 
 

@@ -4,8 +4,9 @@ import argparse
 from dataclasses import asdict
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome, Table, number
+from persincent_spark.cli.console import Outcome, Table
 from persincent_spark.engines.options import EngineOptions
+from persincent_spark.formats import number
 
 HELP = "show one individual's options, her offer and the reason"
 

@@ -4,8 +4,9 @@ import argparse
 from typing import TYPE_CHECKING
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome, Table, number
+from persincent_spark.cli.console import Outcome, Table
 from persincent_spark.engines.options import EngineOptions
+from persincent_spark.formats import number
 from persincent_spark.tables.options import TableOptions
 
 if TYPE_CHECKING:

@@ -5,10 +5,11 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome, Table, number
+from persincent_spark.cli.console import Outcome, Table
 from persincent_spark.cli.offer import CAMPAIGN, add_campaign
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import InputError
+from persincent_spark.formats import number
 from persincent_spark.tables.options import TableOptions
 
 if TYPE_CHECKING:

@@ -4,8 +4,9 @@ import argparse
 from dataclasses import asdict
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome, number
+from persincent_spark.cli.console import Outcome
 from persincent_spark.engines.options import EngineOptions
+from persincent_spark.formats import number
 
 HELP = "check a run against its input"
 
