@@ -29,7 +29,7 @@ def require_number(name: str, value: object, *, positive: bool = False) -> float
     number = float(value)
     if not math.isfinite(number):
         raise InputError(f"{name} must be a finite number, not {number}")
-    if abs(number) > 1e100:
+    if positive and number > 1e100:  # a unit or a scale, which gets multiplied
         raise InputError(f"{name} must be at most 1e100, not {number:g}")
     if positive and number <= 0:
         raise InputError(f"{name} must be positive, not {number:g}")

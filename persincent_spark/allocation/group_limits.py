@@ -69,6 +69,8 @@ def read_limits(
         if header
     }
     rows = read_columns(source, columns, options).fetch(MOST_GROUPS + 1).to_pylist()
+    if not rows:
+        raise InputError("group budgets: the table lists no group")
     if len(rows) > MOST_GROUPS:
         raise InputError(f"group budgets: more than {MOST_GROUPS:,} groups")
     names = [row["group"] for row in rows]

@@ -6,9 +6,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from persincent_spark.engines import storage
-from persincent_spark.tables.publish import publish_file, to_json
+from persincent_spark.tables.publish import FORMAT_VERSION, publish_file, to_json
 
-FORMAT_VERSION = 1
 KIND = "fit"
 
 

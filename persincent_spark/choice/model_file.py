@@ -12,8 +12,8 @@ from persincent_spark.choice.sections import Formula, Section, is_number
 from persincent_spark.engines import storage
 from persincent_spark.errors import InputError
 from persincent_spark.tables.options import FileOptions, split_options
+from persincent_spark.tables.publish import FORMAT_VERSION, check_version
 
-FORMAT_VERSION = 1
 ModelLike = str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -26,14 +26,6 @@ def read_text(path: str | os.PathLike[str], what: str) -> tuple[str, str]:
         raise InputError(f"cannot read the {what} {located}: {error.strerror or error}") from None
     except UnicodeDecodeError:
         raise InputError(f"the {what} {located} is not text in UTF-8") from None
-
-
-def check_version(version: object, what: str) -> None:
-    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
-        raise InputError(
-            f"{what} has format version {version}, and this release reads up to version "
-            f"{FORMAT_VERSION}: upgrade persincent"
-        )
 
 
 def read_model(source: ModelLike) -> model.Model:

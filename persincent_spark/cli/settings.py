@@ -99,6 +99,8 @@ def _read(file: str, command: str, commands: Mapping[str, Parser]) -> dict[str, 
     except ValueError as error:
         raise InputError(f"the settings file {file} is not TOML in UTF-8: {error}") from None
 
+    if not document:  # as a failed copy leaves it; the run would have no budget
+        raise InputError(f"the settings file {file} holds no settings")
     sections = {k: v for k, v in document.items() if k in commands and isinstance(v, dict)}
     shared = {key: value for key, value in document.items() if key not in sections}
     _refuse_unknown(file, shared, [name for each in commands.values() for name in _actions(each)])

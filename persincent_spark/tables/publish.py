@@ -30,6 +30,16 @@ class Staging:
     summary: dict[str, Any] = field(default_factory=dict)
 
 
+def check_version(version: object, what: str) -> None:
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{what} has format version {version!r}, which is no version number")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{what} has format version {version}, and this release reads up to version "
+            f"{FORMAT_VERSION}: upgrade persincent"
+        )
+
+
 def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any], str]:
     """A published folder's summary, and where the folder is: aside, if its successor was killed."""
     what = f"a{'n' * (kind[0] in 'aeiou')} {kind} folder"
@@ -44,11 +54,7 @@ def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any]
         raise InputError(
             f"{folder} is not {what}: its {SUMMARY} is damaged, or another program's"
         ) from None
-    if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format version {version}, and this release reads up to version "
-            f"{FORMAT_VERSION}: upgrade persincent"
-        )
+    check_version(version, folder)
     if found != kind:
         raise InputError(f"{folder} is not {what}: its kind is {found}")
     return summary, whole[0]

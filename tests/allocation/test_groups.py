@@ -126,6 +126,7 @@ def test_many_groups_and_one_huge():
         ("north,1,\nnorth,,2", "listed twice: north"),
         ("north,lots,", r"min_spend is not a finite number: north \(lots\)"),
         ("north,,-1", "below the least it can spend: north"),
+        ("", "lists no group"),
         (",1,2", "rows without a group"),
     ],
 )

@@ -108,6 +108,8 @@ def test_the_date_is_today_unless_given(cli, tmp_path):
         ("budget = -1", "budget must not be negative"),
         ('overwrite = "no"', "must be true or false"),
         ('engine = "dask"', "must be one of auto, local, spark"),
+        ("", "holds no settings"),
+        ("round_to = 1e200", "at most 1e100"),
         ("budget 4", "is not TOML"),
         ('date = "yesterday"', "YYYY-MM-DD"),
     ],
