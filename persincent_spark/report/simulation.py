@@ -9,7 +9,7 @@ from typing import Any
 
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError, require_count
-from persincent_spark.tables.publish import FORMAT_VERSION
+from persincent_spark.tables.publish import check_version
 
 
 @dataclass(frozen=True)
@@ -53,14 +53,12 @@ def read_simulation(given: Any, engine: Engine) -> Simulation:
         version, kind = values.get("format_version", 1), values.get("kind", "simulation")
         if kind != "simulation":
             raise ValueError(f"it holds a {kind}")
-        if version <= FORMAT_VERSION:
-            rules = [_played(str(each["rule"]), each) for each in values["rules"]]
-            perfect = _played(None, values["perfect_information"])
-            return Simulation(_finite(values["budget"]), [perfect, *rules])
+        check_version(version, "it")
+        rules = [_played(str(each["rule"]), each) for each in values["rules"]]
+        perfect = _played(None, values["perfect_information"])
+        return Simulation(_finite(values["budget"]), [perfect, *rules])
+    except InputError as error:
+        raise InputError(f"{name} cannot be read: {error}") from None
     except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"{name} is not a result of `persincent simulate`: {cause}") from None
-    raise InputError(
-        f"{name} has format version {version}, and this release reads up to version "
-        f"{FORMAT_VERSION}: upgrade persincent"
-    )
