@@ -20,6 +20,11 @@ def is_remote(path: str) -> bool:
     return bool(_SCHEME.match(path)) and not path.startswith("file:")
 
 
+def is_root(path: str) -> bool:
+    """Whether a located path has no folder above it, like "/" and "s3://bucket"."""
+    return bool(re.fullmatch(r"([^/]+:(//[^/]*)?)?/*", path))
+
+
 def local_path(path: str) -> str:
     if path.startswith("file:"):
         path = unquote(re.sub(r"^file:(//(localhost)?)?", "", path))

@@ -13,7 +13,7 @@ from fnmatch import fnmatchcase
 from typing import Any, BinaryIO
 
 from persincent_spark.engines.base import Engine
-from persincent_spark.engines.storage import LocalStorage, Storage
+from persincent_spark.engines.storage import LocalStorage, Storage, is_root
 from persincent_spark.errors import InputError, RunError
 from persincent_spark.tables.locks import locked
 from persincent_spark.tables.swap import SUMMARY, recover, sibling, swap
@@ -102,6 +102,8 @@ def _disk_errors(target: str) -> Iterator[None]:
 @contextmanager
 def _parents(store: Storage, target: str) -> Iterator[None]:
     """Make the folders above `target`, and take them away again if nothing comes of the run."""
+    if is_root(target):
+        raise InputError(f"{target} is a whole bucket or file system; name a path inside it")
     missing, parent = [], target.rpartition("/")[0] or "/"
     while isinstance(store, LocalStorage) and not store.exists(parent):
         missing.append(parent)

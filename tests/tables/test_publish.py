@@ -176,6 +176,13 @@ def whole(target):
     return summary["text"]
 
 
+@pytest.mark.parametrize("target", ["store://bucket", "store://host:8020/", "store:/", "/"])
+def test_a_root_is_refused_before_anything_is_written(target):
+    store = ObjectStore(lives=0)
+    with pytest.raises(InputError, match="name a path inside it"):
+        publish(store, target, "text")
+
+
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
 def test_without_atomic_renames_a_kill_still_loses_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(locks, "BEAT_SECONDS", 0.002)
