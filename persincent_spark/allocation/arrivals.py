@@ -6,9 +6,11 @@ from persincent_spark.allocation import cut
 from persincent_spark.allocation.hulls import find_hulls
 from persincent_spark.allocation.run import Run
 from persincent_spark.errors import InputError, require_number
-from persincent_spark.tables.options import split_options
+from persincent_spark.tables.options import ROLES, split_options
 from persincent_spark.tables.rows import read_rows
 from persincent_spark.tables.sources import engine_for
+
+_MEANING = (*ROLES, "alternatives", "unavailable_beyond", "text_ids", "keep")
 
 
 def apply_price(
@@ -16,14 +18,18 @@ def apply_price(
 ) -> Any:
     """An allocation in which everyone takes her steps that cost less than `price`.
 
-    `price` is money per unit of welfare, or a run, for its marginal price and its `round_to`. None
-    takes every step, as a run does that has no split item. There is no budget: each individual is
-    decided alone. `table` and `options` are as for `solve`, and the result as `Run.allocation`.
+    `price` is money per unit of welfare; None takes every step. It may be a run, for its marginal
+    price, its `round_to` and the options that say what its columns mean, such as `utility=`; an
+    option given here wins, even None. There is no budget: each individual is decided alone.
+    `table` and `options` are as for `solve`, and the result as `Run.allocation`.
     """
     if isinstance(price, Run):
         if price.summary.method == "groups":
             raise InputError("this run has a price for each group: pass one from summary.groups")
         round_to = price.summary.settings["round_to"] if round_to is None else round_to
+        options = {
+            k: v for k, v in price.summary.input["options"].items() if k in _MEANING
+        } | options
         price = price.summary.marginal_price
     least = (
         0.0 if price is None else cut.least_efficiency(require_number("price", price), strict=True)

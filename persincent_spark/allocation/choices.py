@@ -124,5 +124,8 @@ def _with_default_rows(batch: Batch) -> tuple[Batch, Ints]:
         own = name in ("individual", "weight", "group")
         column = arrays.whole(table[name]).take(source if own else blanked)
         columns[name] = column.fill_null(fills[name]) if name in fills else column
-    full = Batch(pa.table(columns), grown, *arrays.ranked(columns["alternative"]))
+    name, names = arrays.ranked(columns["alternative"])
+    # `none` ranks first, so that nobody is shifted to an offer that costs and gains nothing.
+    order = np.argsort(arrays.to_numpy(pc.not_equal(names, NONE)), kind="stable")
+    full = Batch(pa.table(columns), grown, np.argsort(order).take(name), names.take(order))
     return full, np.flatnonzero(added | is_none.take(source))

@@ -106,7 +106,9 @@ def _classify(
     on_curve = {step["alternative"]: step for step in steps}
     hull, costs = [start, *on_curve], [step["incentive"] for step in steps]
     listed, best, best_gain = [], start, -np.inf
-    for cost, gain, name in sorted(points, key=lambda p: (p[0], -p[1], p[2] != start, p[2])):
+    extremes = set(hull)
+    points = sorted(points, key=lambda p: (p[0], -p[1], p[2] not in extremes, p[2]))
+    for cost, gain, name in points:
         if step := on_curve.get(name):
             place = step[STEP], step["efficiency"], max(step["spent"], 0.0)
             listed.append(Option(name, cost, gain, "LP-extreme", (), *place))

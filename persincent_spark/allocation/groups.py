@@ -62,9 +62,11 @@ class _Book:
         return spread
 
 
-def _open_book(curve: Curve, limits: GroupLimits) -> _Book:
-    totals = placed(curve.starts, curve.grids).total(["group"], sums(SPENT, GAINED))
-    opening = totals.fetch(MOST_GROUPS + 1).sort_by("group")
+def _open_book(curve: Curve, limits: GroupLimits, rejected: Frame | None) -> _Book:
+    rows = placed(curve.starts, curve.grids).select(["group", SPENT, GAINED])
+    if rejected is not None:  # a group whose members were all set aside still exists
+        rows = rows.union(rejected.with_columns({SPENT: lit(0), GAINED: lit(0)}))
+    opening = rows.total(["group"], sums(SPENT, GAINED)).fetch(MOST_GROUPS + 1).sort_by("group")
     if opening.num_rows > MOST_GROUPS:
         raise InputError(f"group budgets: the input has more than {MOST_GROUPS:,} groups")
     groups, money = arrays.whole(opening["group"]), curve.grids.money
@@ -117,8 +119,10 @@ def _furthest(batch: pa.Table) -> pa.Table:
     return batch.filter(rank == people.spread(people.max(rank)))
 
 
-def within_limits(curve: Curve, limits: GroupLimits, budget: float | None) -> Grouped:
-    book, steps = _open_book(curve, limits), curve.any_order
+def within_limits(
+    curve: Curve, limits: GroupLimits, budget: float | None, rejected: Frame | None
+) -> Grouped:
+    book, steps = _open_book(curve, limits, rejected), curve.any_order
     numbered = pa.schema([*steps.schema, (NUMBER, pa.int64())])
     by_group = steps.map(partial(_numbered, book), numbered).materialize()
     running = by_group.accumulate([(NUMBER, "ascending"), *ORDER], {SPENT: (COST, 0)}).frame

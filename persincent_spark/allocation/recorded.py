@@ -15,12 +15,9 @@ from persincent_spark.errors import InputError
 from persincent_spark.tables.checks import Findings
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.rows import Rows, read_rows
+from persincent_spark.tables.sources import CATALOGUE, open_source
 
 T = TypeVar("T")
-
-
-class ChangedInputError(InputError):
-    """The input's fingerprint is not the run's."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,7 @@ class Recorded:
         invalid = findings.faults and not self.rows.options.drop_invalid
         if invalid or findings.fingerprint != self.fingerprint:
             detail = f"\n{findings.describe()}" if invalid else ""
-            raise ChangedInputError(
+            raise InputError(
                 f"{self.rows.location or 'this table'} is not the run's input: its fingerprint is "
                 f"{findings.fingerprint}, and the run's is {self.fingerprint}{detail}"
             )
@@ -86,3 +83,19 @@ def reopen(summary: Summary, engine: Engine, table: Any = None, **changed: Any) 
     options = TableOptions(**summary.input["options"] | changed)
     grids = Grids.of(summary.grid_decimals, summary.settings["round_to"])
     return Recorded(read_rows(table, options, engine), grids, summary.input["fingerprint"])
+
+
+def is_there(summary: Summary, engine: Engine) -> bool:
+    """Whether something still stands at the recorded location: then a fault is a change in it."""
+    location, options = summary.input["location"], TableOptions(**summary.input["options"])
+    if location is None:
+        return False
+    try:
+        if not location.startswith(CATALOGUE):
+            store, path = engine.locate(location)
+            if store.exists(path):
+                return True
+        open_source(location, options, engine)  # a glob, or a catalogue table
+    except InputError:
+        return False
+    return True

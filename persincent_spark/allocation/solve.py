@@ -152,7 +152,7 @@ def solve_on(engine: Engine, table: Any, options: TableOptions, problem: Problem
         tables["allocation"] = lambda: exact.allocation(cut.allocation(curve, point), best.moves)
     elif limits is not None:
         with stage("applying the group budgets", seconds):
-            grouped = within_limits(curve, limits, problem.budget)
+            grouped = within_limits(curve, limits, problem.budget, built.rejected)
         lost = as_written(greedy.welfare_gain) - as_written(grouped.figures.welfare_gain)
         summary = replace(summary, **vars(grouped.figures), method="groups", greedy=greedy)
         summary = replace(summary, groups=grouped.groups, cost_of_limits=float(lost))

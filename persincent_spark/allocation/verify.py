@@ -18,7 +18,7 @@ from persincent_spark.allocation import cut
 from persincent_spark.allocation.audit import Audit, Auditor, stacked
 from persincent_spark.allocation.choices import offer_schema
 from persincent_spark.allocation.group_limits import listed
-from persincent_spark.allocation.recorded import Recorded, reopen
+from persincent_spark.allocation.recorded import Recorded, is_there, reopen
 from persincent_spark.allocation.run import CSV, Run, opened, write_allocation_csv
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import as_written
@@ -46,7 +46,14 @@ def verify(run: Run | str | os.PathLike[str], *, input: Any = None, **options: A
     """Check a run against its input, which `input` gives if it has moved."""
     with opened(run, input, options) as run, stage("checking the run against its input"):
         notes = [LINEAR_ONLY] if run.summary.method == "exact" else []
-        recorded = reopen(run.summary, run._engine, run._source if input is None else input)
+        table = run._source if input is None else input
+        try:
+            recorded = reopen(run.summary, run._engine, table)
+        except InputError as fault:
+            if table is not None or not is_there(run.summary, run._engine):
+                raise
+            failure = f"the input no longer reads as it did. `solve` would now say: {fault}"
+            return Verification(False, [failure], None, notes)
         try:
             failures, bound = _examine(run, recorded)
         except InputError as damage:
@@ -57,9 +64,9 @@ def verify(run: Run | str | os.PathLike[str], *, input: Any = None, **options: A
 def _examine(run: Run, recorded: Recorded) -> tuple[list[str], float | None]:
     summary, allocation = run.summary, run._table("allocation")
     expected = offer_schema(recorded.rows.frame.schema)
-    if odd := set(map(str, expected)) ^ set(map(str, allocation.schema)):
-        names = sorted({f.name for f in (*expected, *allocation.schema) if str(f) in odd})
-        return [f"the allocation's columns do not match the input's: {listed(names)}"], None
+    due, found = ({f.name: f.type for f in schema} for schema in (expected, allocation.schema))
+    if odd := sorted(name for name in due | found if due.get(name) != found.get(name)):
+        return [f"the allocation's columns do not match the input's: {listed(odd)}"], None
 
     efficiency = summary.split_item.efficiency if summary.split_item else 0.0
     groups, own = (

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, BinaryIO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -27,13 +27,25 @@ def damage_named(path: str) -> Iterator[None]:
         raise InputError(f"{path} cannot be read as Parquet; is it truncated? {cause}") from None
 
 
+def schema_of(file: pq.ParquetFile) -> pa.Schema:
+    """The file's columns. Spark writes instants as INT96, which Arrow takes for local times."""
+    instants = {leaf.path for leaf in file.schema if leaf.physical_type == "INT96"}
+    utc = pa.timestamp("us", "UTC")
+    return pa.schema([f.with_type(utc) if f.name in instants else f for f in file.schema_arrow])
+
+
+def opened(file: BinaryIO) -> pq.ParquetFile:
+    return pq.ParquetFile(file, coerce_int96_timestamp_unit="us")  # nanoseconds end in 2262
+
+
 def open_dataset(storage: Storage, paths: Sequence[str], base: str | None = None) -> Any:
     import pyarrow.dataset as ds
 
     def inner(path: str) -> Any:
         return storage.arrow(path)
 
-    files = [inner(file.path)[1] for path in paths for file in storage.data_files(path)]
+    found = [file.path for path in paths for file in storage.data_files(path)]
+    files, keys = [inner(path)[1] for path in found], pa.schema([])
     if not files:
         raise InputError(f"there are no Parquet files at {paths[0]}")
     options = {}
@@ -42,8 +54,11 @@ def open_dataset(storage: Storage, paths: Sequence[str], base: str | None = None
         folders = files[0].removeprefix(root).split("/")[:-1]
         keys = pa.schema([(name.split("=")[0], pa.string()) for name in folders if "=" in name])
         options = {"partitioning": ds.partitioning(keys, flavor="hive"), "partition_base_dir": root}
-    with damage_named(paths[0]):
-        return ds.dataset(files, format="parquet", filesystem=inner(paths[0])[0], **options)
+    reader = ds.ParquetFileFormat(coerce_int96_timestamp_unit="us")
+    with damage_named(paths[0]), storage.open(found[0]) as file:
+        own = schema_of(opened(file))
+        schema = pa.schema([*own, *(key for key in keys if key.name not in own.names)])
+        return ds.dataset(files, schema, reader, inner(paths[0])[0], **options)
 
 
 def read_column(dataset: Any, path: str, name: str) -> arrays.Column:
@@ -94,7 +109,7 @@ class SortedFiles(Ordered):
             # Rows need not be in order across row groups: Spark's copy of a curve is not.
             for _, (path, index) in (*sorted(within)[-1:], *across, *sorted(beyond)[:1]):
                 with self.storage.open(path) as file:
-                    rows = pq.ParquetFile(file).read_row_group(index)
+                    rows = opened(file).read_row_group(index)
                 tables.append(arrays.conform(rows, self.frame.schema))
         return around(pa.concat_tables(tables), column, bound, falling)
 

@@ -6,15 +6,13 @@ from typing import Any
 
 from persincent_spark.allocation.compare import NEEDS_UTILITIES, Comparison, compare_on
 from persincent_spark.allocation.placed import placed
-from persincent_spark.allocation.recorded import Recorded, reopen
+from persincent_spark.allocation.recorded import Recorded, is_there, reopen
 from persincent_spark.allocation.run import Run
 from persincent_spark.engines.base import Frame
 from persincent_spark.errors import InputError, require_number
 from persincent_spark.progress import stage
 from persincent_spark.report import details, flows, receivers, thinning
 from persincent_spark.report.units import Units
-from persincent_spark.tables.options import TableOptions
-from persincent_spark.tables.sources import CATALOGUE, open_source
 
 
 class NothingToShowError(InputError):
@@ -54,7 +52,7 @@ class Facts:
             with stage("reading the input"):
                 return reopen(self.summary, engine, table, keep=self.extra)
         except InputError as error:
-            if table is None and not _is_there(self.run):
+            if table is None and not is_there(self.summary, engine):
                 return None
             raise InputError(str(error).replace("as --keep", "as --extra")) from None
 
@@ -109,17 +107,3 @@ class Facts:
         if not self.has_utilities:
             raise InputError(NEEDS_UTILITIES)
         return compare_on(self.run, self._needing_input())
-
-
-def _is_there(run: Run) -> bool:
-    """Whether something still stands at the recorded location: then a fault is a change in it."""
-    location, options = run.summary.input["location"], TableOptions(**run.summary.input["options"])
-    try:
-        if not location.startswith(CATALOGUE):
-            store, path = run._engine.locate(location)
-            if store.exists(path):
-                return True
-        open_source(location, options, run._engine)  # a glob, or a catalogue table
-    except InputError:
-        return False
-    return True

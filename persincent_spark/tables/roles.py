@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from persincent_spark.errors import InputError
+from persincent_spark.errors import InputError, warn
 from persincent_spark.tables.options import ROLES, TableOptions
 from persincent_spark.tables.readers.base import Source, folded, listed
 from persincent_spark.tables.typed import find_header, missing_column
@@ -36,6 +36,16 @@ class Layout:
         return {role: shown[role] for role in ROLES if role in shown}
 
 
+def _member(header: str, stems: Sequence[str]) -> re.Match[str] | None:
+    """A match, with the alternative as its group, if the header has a stem at either end."""
+    for stem in stems:
+        word = _JOINT.join(map(re.escape, re.split(_JOINT, stem.strip("*_. "))))
+        for pattern in (f"{word}{_JOINT}(.+)", f"(.+?){_JOINT}{word}"):
+            if match := re.fullmatch(rf"(?i)\s*{pattern}\s*", header):
+                return match
+    return None
+
+
 class _Finder:
     def __init__(self, source: Source, options: TableOptions) -> None:
         self.source = source
@@ -56,19 +66,16 @@ class _Finder:
             stems = list(_AVAILABILITY) if role == "available" else stems
         reserved = set(map(folded, (*ROLES, *DRAWN)))
         free = [h for h in self.source.headers if h not in self.taken and folded(h) not in reserved]
-        for stem in stems:
-            word = _JOINT.join(map(re.escape, re.split(_JOINT, stem.strip("*_. "))))
-            for pattern in (f"{word}{_JOINT}(.+)", f"(.+?){_JOINT}{word}"):
-                found = [m for h in free if (m := re.fullmatch(rf"(?i)\s*{pattern}\s*", h))]
-                members = {m[1].strip().casefold(): (m[1].strip(), m[0]) for m in found}
-                if len(members) < len(found):
-                    raise InputError(
-                        f"an alternative is repeated in {listed([m[0] for m in found])}"
-                    )
-                if found:
-                    text, (start, end) = found[0][0], found[0].span(1)
-                    return Family(f"{text[:start]}*{text[end:]}", members)
-        return None
+        if role == "utility" and role not in self.given:
+            free = [h for h in free if not _member(h, ["systematic_utility"])]
+        found = [match for header in free if (match := _member(header, stems))]
+        members = {m[1].strip().casefold(): (m[1].strip(), m[0]) for m in found}
+        if len(members) < len(found):
+            raise InputError(f"an alternative is repeated in {listed([m[0] for m in found])}")
+        if not found:
+            return None
+        text, (start, end) = found[0][0], found[0].span(1)
+        return Family(f"{text[:start]}*{text[end:]}", members)
 
     def has(self, role: str, wide: bool) -> bool:
         return (self.family(role) if wide else self.single(role)) is not None
@@ -132,7 +139,13 @@ def find_layout(
             if wide and role in AMOUNTS and finder.single(role):
                 raise InputError(f"a wide table needs a column of {role} for each alternative")
             raise finder.missing(role)
-    return Layout(single, families, _alternatives(families, options) if wide else ())
+    if not wide:
+        return Layout(single, families, ())
+    availability = families.pop("available", None)
+    alternatives = _alternatives(families, options)
+    if availability and _is_used(availability, families, alternatives, options):
+        families["available"] = availability
+    return Layout(single, families, alternatives)
 
 
 def _alternatives(families: Mapping[str, Family], options: TableOptions) -> list[str]:
@@ -140,9 +153,9 @@ def _alternatives(families: Mapping[str, Family], options: TableOptions) -> list
     for family in () if named else families.values():
         for key, (name, _) in family.members.items():
             named.setdefault(key, name)
-    for role, family in families.items():
+    for family in families.values():
         for key, name in named.items():
-            if key not in family.members and role != "available":
+            if key not in family.members:
                 raise InputError(
                     f"this wide table has no column {family.pattern.replace('*', name)}. If "
                     f"{name} is not an alternative, list those that are with --alternatives"
@@ -150,3 +163,25 @@ def _alternatives(families: Mapping[str, Family], options: TableOptions) -> list
     if not named:
         raise InputError("the table has no column alternative: name it with --alternative COL")
     return list(named.values())
+
+
+def _is_used(
+    availability: Family,
+    families: Mapping[str, Family],
+    alternatives: Sequence[str],
+    options: TableOptions,
+) -> bool:
+    """A misnamed column of availability would leave its alternative open to everyone."""
+    wanted = {name.casefold() for name in alternatives}
+    known = wanted.union(*(family.members for family in families.values()))
+    strays = [header for key, (_, header) in availability.members.items() if key not in known]
+    used = bool(wanted & availability.members.keys())
+    if strays and not wanted <= availability.members.keys():
+        problem = f"no alternative ({listed(alternatives)}) is named in {listed(strays)}"
+        if not options.alternatives or (options.available and not used):
+            raise InputError(
+                f"{problem}. Rename such a column if it marks availability; "
+                "if not, list the alternatives with --alternatives"
+            )
+        warn(f"{problem}, so nobody's availability is read from there")
+    return used

@@ -77,7 +77,9 @@ def read_rows(
         for size in (abs(col(role)) for role in AMOUNTS if role in roles):
             frame = frame.where(~((size >= limit) & (size < math.inf)).or_else(False))
     if source.is_text and not frame.engine.distributed and frame.count() <= TYPED_BY_HAND:
-        _warn_of_near_twins(frame.select(["individual"]).fetch()["individual"])
+        ids = frame.select(["individual", "alternative"]).fetch()
+        _warn_of_near_twins(ids["individual"])
+        _warn_of_commented_rows(ids)
     frame = moved(frame.select(_final(frame.schema)), engine)
     return Rows(frame, roles, options, source.location, {**source.metadata, **_drawn(source)})
 
@@ -146,6 +148,18 @@ def _warn_of_near_twins(ids: arrays.Column) -> None:
                 "punctuation, and are taken for two individuals"
             )
             return
+
+
+def _warn_of_commented_rows(ids: pa.Table) -> None:
+    """Ids may begin with #, as order numbers do, so such a row cannot be skipped."""
+    for role, column in zip(ids.column_names, ids.columns, strict=True):
+        if column.type == pa.string():
+            marked = pc.starts_with(column, "#")
+            if pc.any(marked).as_py() and not pc.all(marked).as_py():
+                warn(
+                    f"the {role} {pc.min(column.filter(marked)).as_py()!r} is read as data, since "
+                    "its row has all its cells: to leave a row out, delete it"
+                )
 
 
 def _drawn(source: Source) -> dict[str, Any]:

@@ -85,7 +85,7 @@ def _typed(source: Source, columns: Columns, options: FileOptions, raw: Raw) -> 
         # Only columns that must be numbers vouch for the mark, so that --keep changes no result.
         marks = {m for t in distinct if t.way == "number" for m in numbers.proven(clues[t])}
         for name, task in tasks.items():
-            chosen |= _picked(name, task, clues[task], marks, source.point_is_decimal)
+            chosen |= _picked(name, task, clues[task], marks, source)
     elif raw.decode:
         frame = frame.map(raw.decode, pa.schema(passed)).materialize()
     return frame.select({name: chosen[name] for name in columns} | chosen)
@@ -134,15 +134,23 @@ def _projected(name: str, column: Expr, kind: Kind, held: pa.DataType) -> dict[s
     return {name: column}
 
 
-def _picked(name: str, task: Task, clues: Clues, marks: set[str], point: bool) -> dict[str, Expr]:
+def _picked(
+    name: str, task: Task, clues: Clues, marks: set[str], source: Source
+) -> dict[str, Expr]:
     """The reading that the whole column's clues bear out."""
 
     def reading(which: str) -> Expr:
         return col(task.slot(which))
 
     def number() -> Expr:
-        mark = numbers.decimal_mark(task.header, clues, marks, point=point)
-        regrouped = any(numbers.DOUBT + other in clues for other in numbers.MARKS if other != mark)
+        mark = numbers.decimal_mark(task.header, clues, marks, point=source.point_is_decimal)
+        regrouped = clues.get(numbers.DOUBT + ("," if mark == "." else "."))
+        if regrouped and source.several_dialects:
+            raise InputError(
+                f"the column {task.header!r} is ambiguous: {regrouped!r} may have a decimal mark "
+                "or a thousands separator, since the parts are in different dialects. Save them "
+                "alike, or pass --decimal if one mark holds for all"
+            )
         return reading(mark).or_else(reading(cells.VALUE)) if regrouped else reading(cells.VALUE)
 
     if task.way in ("number", "flag", "decimal"):

@@ -62,7 +62,7 @@ def options(table, round_to=None):
 def hull(points):
     """By definition: the best gain at its cost, and under no chord."""
     front = []
-    for point in sorted(points, key=lambda p: (p[0], -p[1], p[2])):
+    for point in sorted(points, key=lambda p: (p[0], -p[1], p[2] != "none", p[2])):
         if not front or point[1] > front[-1][1]:
             front.append(point)
     return [

@@ -148,3 +148,13 @@ def test_a_misspelt_header_or_an_input_without_groups_is_refused():
         solve(regions(), 4, group_budgets=limits.rename(columns={"max_spend": "cap"}))
     with pytest.raises(InputError, match="needs a column `group`"):
         solve(CASES / "commuters.csv", 4, group_budgets=limits)
+
+
+def test_a_group_whose_members_are_all_set_aside_keeps_its_floor(engine):
+    table = pd.read_csv(CASES / "commuters.csv").assign(group=lambda rows: rows.individual)
+    table.loc[table.individual == "cyd", "social"] = np.nan
+    limits = as_table({"cyd": (2, None)})
+    with pytest.warns(PersincentWarning):
+        run = solve(table, 5, group_budgets=limits, drop_invalid=True, engine=engine)
+    assert (run.summary.spent, run.summary.groups[2].unused_floor) == (1, 2)
+    assert verify(run).failures == []

@@ -180,3 +180,21 @@ def test_explain_refuses_strangers_and_other_inputs(commuters, cli):
     other = cli("explain", commuters, "ana", "--input", CASES / "default_tie.csv")
     assert (other.status, "fingerprint" in other.err) == (2, True)
     assert cli("explain", commuters, "ana", "--input", CASES / "interleaved.csv").status == 0
+
+
+def test_arrivals_are_read_as_the_run_s_input_was():
+    plain = pd.read_csv(CASES / "commuters.csv")
+    table = plain.assign(worth=plain.utility, utility=plain.utility / 10, social=-plain.social)
+    run = solve(table, 5, utility="worth", emissions="social")
+    assert apply_price(table, run).incentive.tolist() == [1, 3, 0, 0]
+    assert apply_price(plain, run, utility=None, emissions=None).incentive.tolist() == [1, 3, 0, 0]
+
+
+def test_an_offer_that_costs_and_gains_nothing_shifts_nobody(engine):
+    rows = [(1, "control", 0, 0), (1, "coupon", 2, 5), (2, "control", 0, 0), (2, "fee", -1, -9)]
+    table = pd.DataFrame(rows, columns=["individual", "alternative", "cost", "benefit"])
+    run = solve(table, 0, engine=engine)
+    assert (run.summary.shifted, run.summary.steps) == (0, 1)
+    assert frame(run.at(2).changes).change.tolist() == ["new"]
+    statuses = {each.alternative: each.status for each in explain(run, 2).options}
+    assert statuses == {"fee": "start", "none": "LP-extreme", "control": "dominated"}

@@ -150,3 +150,16 @@ def test_a_moved_input_is_given_again(run, cli, tmp_path):
     with pytest.raises(InputError, match="give it again"):
         verify(tmp_path / "from-memory")
     assert verify(tmp_path / "from-memory", input=moved).ok
+
+
+def test_an_input_that_no_longer_reads_fails(run, cli):
+    source = run.parent / "in.csv"
+    source.write_text(source.read_text().replace("utility", "worth"))
+    result = cli("verify", run)
+    assert (result.status, "no longer reads as it did" in result.out) == (1, True)
+
+
+def test_a_kept_list_passes(tmp_path):
+    table = pd.read_csv(CASES / "commuters.csv").assign(tags=[["a", "b"]] * 11)
+    solve(table, 5, keep="tags").save(tmp_path / "run")
+    assert verify(tmp_path / "run", input=table).failures == []

@@ -6,7 +6,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from persincent_spark import solve
+from persincent_spark import PersincentWarning, solve
 from persincent_spark.engines.local import LocalEngine
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.sources import open_source
@@ -153,3 +153,23 @@ def test_typed_columns_of_another_table(tmp_path):
         UNREADABLE + "ok": [None, None, "hm"],
         UNREADABLE + "n": [None, None, None],
     }
+
+
+ONE = {"individual": [1], "utility_car": 10, "bus_utility": 9, "social_car": -9, "bus_social": -3}
+
+
+@pytest.mark.parametrize("header", ["av_bus", "bus_available", "Availability.Bus"])
+def test_a_wide_table_may_mix_its_stems(header):
+    table = pd.DataFrame(ONE | {"avail_car": 1, "car_systematic_utility": 0})
+    assert solve(table.assign(**{header: 1})).summary.welfare_gain == 6
+    assert solve(table.assign(**{header: 0})).summary.welfare_gain == 0
+
+
+@pytest.mark.parametrize("flags", [{"av_1": 1, "av_2": 0}, {"av_car": 1, "av_2": 0}])
+def test_availability_that_names_no_alternative_is_not_passed_over(flags):
+    table = pd.DataFrame(ONE | flags)
+    assert "av_2. Rename such a column" in refusal(table)
+    with pytest.warns(PersincentWarning, match="av_2, so nobody's availability"):
+        assert solve(table, alternatives="car,bus").summary.welfare_gain == 6
+    given = pd.DataFrame(ONE | {"open_2": 0})
+    assert "named in open_2" in refusal(given, alternatives="car,bus", available="open")

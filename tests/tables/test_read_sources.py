@@ -203,3 +203,40 @@ def test_formats_that_need_spark(tmp_path):
     for path, what in ((str(orc), "ORC"), ("table:trips.today", "catalogue table")):
         assert what in sources._needs_spark(path)
         assert "use --engine spark" in refusal(path)
+
+
+@pytest.mark.parametrize(("plain", "french"), [("1.125", "1,5"), ("1.5", "1,125")])
+def test_one_part_s_decimal_mark_does_not_settle_another_s(plain, french, tmp_path):
+    saved(tmp_path, f"{HEADER}1,a,{plain},5\n", "a.csv")
+    saved(tmp_path, f"{HEADER.replace(',', ';')}2;a;{french};5\n", "b.csv")
+    assert "the parts are in different dialects" in refusal(tmp_path)
+
+
+@pytest.mark.parametrize("last", ["1,5", 1.5])
+def test_true_numbers_do_not_depend_on_the_decimal_mark(last, tmp_path):
+    names, rows = HEADER.strip().split(","), [[1, "a", 1.125, 0], [2, "a", last, 0]]
+    table = pd.DataFrame(rows, columns=names)
+    lines = saved(tmp_path, table.to_json(orient="records", lines=True), "t.jsonl")
+    (tmp_path / "parts").mkdir()
+    table[:1].astype({"utility": "float32"}).to_parquet(tmp_path / "parts" / "a.parquet")
+    pd.DataFrame(rows[1:], columns=names).to_parquet(tmp_path / "parts" / "b.parquet")
+    for source in (
+        table,
+        lines,
+        book(tmp_path / "t.xlsx", Data=[names, *rows]),
+        tmp_path / "parts",
+    ):
+        assert [row[2] for row in read(source, decimal="comma")] == [1.125, 1.5]
+
+
+def test_a_formula_without_a_saved_value_is_not_an_empty_cell(tmp_path):
+    names = ["individual", "utility_car", "utility_bus", "social_car", "social_bus", "note"]
+    path = book(tmp_path / "t.xlsx", Data=[names, [1, 10, None, -9, None, "=B2"]])
+    assert read(path) == [(1, "car", 10, -9)]
+    book(path, Data=[names, [], [1, 10, "=B3-1", -9, "=D3+6"]])
+    assert "the formula in Data!C3 has no saved value" in refusal(path)
+
+
+def test_bands_are_text():
+    bands = pd.cut(pd.Series([30] * 10 + [None]), [20.5, 40.5])
+    assert {row[-1] for row in read(commuters().assign(group=bands))} == {"(20.5, 40.5]", None}

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from persincent_spark import solve, verify
 from persincent_spark.engines.spark import SparkEngine
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers import text
@@ -86,3 +87,14 @@ def test_orc_catalogue_delta_and_dataframes(spark, tmp_path):
     wide = pd.DataFrame({"the.id": [1], "cost_a": 1.0, "cost_b": 2, "benefit_a": 3, "benefit_b": 4})
     df = spark.createDataFrame(wide.assign(available_b=0))
     assert read(df, "auto", individual="the.id") == [(1, "a", 1, 3)]
+
+
+def test_spark_s_own_timestamps_are_instants_on_both_engines(spark, streamed, tmp_path):
+    path = tmp_path / "trips"
+    rows = spark.createDataFrame(commuters())
+    rows.selectExpr("*", "timestamp'9999-12-31 00:00:00Z' AS until").write.parquet(str(path))
+    run = solve(path, 5, keep="until", engine="spark")
+    assert not streamed
+    run.save(tmp_path / "run", format="csv")
+    assert verify(tmp_path / "run", engine="local").failures == []
+    assert "9999-12-31 00:00:00.000000Z" in (tmp_path / "run" / "allocation.csv").read_text()

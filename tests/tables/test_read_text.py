@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from persincent_spark import PersincentWarning, solve
 from persincent_spark.tables.readers import streams
 from tests.tables.reading import COMMUTERS, HEADER, TEXT, opened, read, refusal, saved
 
@@ -205,3 +206,9 @@ def test_the_format_of_the_papers_code(tmp_path, cli):
     ]
     assert "individual 2 has utilities but no" in refusal(saved(tmp_path, text + "1,2\n"))
     assert "2 utilities but 1 values" in refusal(saved(tmp_path, text + "1,2\n3\n"))
+
+
+@pytest.mark.parametrize("mark", ["# ", "#"])
+def test_a_row_that_was_commented_out_draws_a_warning(mark, tmp_path):
+    with pytest.warns(PersincentWarning, match=f"'{mark}ben' is read as data"):
+        solve(saved(tmp_path, TEXT.replace("ben", f"{mark}ben")))

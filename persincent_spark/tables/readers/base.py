@@ -6,10 +6,13 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any, TypeVar
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from persincent_spark.engines.arrays import Column
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.local import LocalEngine
 from persincent_spark.errors import InputError
@@ -51,6 +54,7 @@ class Source:
     untyped: Collection[str] = ()  # other headers whose text is to be typed by content
     nested: Collection[str] = ()  # headers whose text spells out lists or objects
     point_is_decimal: bool = True  # whether 1.234 is about 1 unless other values say otherwise
+    several_dialects: bool = False  # so one cell's decimal mark says nothing of another's
     roles: Mapping[str, str] = field(default_factory=dict)  # those that the format itself fixes
 
     @property
@@ -92,7 +96,7 @@ def listed(names: Sequence[str], most: int = 30) -> str:
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def cell_text(value: Any) -> str | None:
+def cell_text(value: Any, decimal: str | None = None) -> str | None:
     """A value of a column of mixed types, as text that reads back as the same value."""
     if value is None or isinstance(value, str):
         return value
@@ -100,11 +104,22 @@ def cell_text(value: Any) -> str | None:
         return json.dumps(value, ensure_ascii=False, default=str)
     if isinstance(value, float):
         text = str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(float(value))
+        if decimal:
+            return text.replace(".", decimal)
         # With a fourth decimal, the point cannot be taken for a thousands separator.
         return text + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text))
+    if isinstance(value, Decimal):
+        return str(value).replace(".", decimal or ".")
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return str(value)
+
+
+def column_text(column: Column, decimal: str | None) -> Column:
+    """Likewise for a column of one type."""
+    text = column.cast(pa.string())
+    fractional = pa.types.is_floating(column.type) or pa.types.is_decimal(column.type)
+    return pc.replace_substring(text, ".", ",") if fractional and decimal == "," else text
 
 
 def refuse_too_many(rows: float, name: str, engine: Engine) -> None:

@@ -9,13 +9,12 @@ from functools import reduce
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from persincent_spark.engines import arrays
+from persincent_spark.engines import arrays, parquet
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import lit
-from persincent_spark.engines.parquet import damage_named
 from persincent_spark.engines.storage import Entry
 from persincent_spark.errors import InputError
-from persincent_spark.tables.readers.base import Raw, Source, listed, refuse_too_many
+from persincent_spark.tables.readers.base import Raw, Source, column_text, listed, refuse_too_many
 from persincent_spark.tables.readers.files import Files
 from persincent_spark.tables.readers.memory import holdable, open_frame
 
@@ -33,15 +32,15 @@ class Footers:
 
 @contextmanager
 def _opened(files: Files, entry: Entry) -> Iterator[pq.ParquetFile]:
-    with damage_named(entry.path), files.store.open(entry.path) as file:
-        yield pq.ParquetFile(file)
+    with parquet.damage_named(entry.path), files.store.open(entry.path) as file:
+        yield parquet.opened(file)
 
 
 def read_footers(files: Files, sample: Sequence[Entry]) -> Footers:
     schemas, rows, unpacked = {}, 0, 0
     for entry in sample:
         with _opened(files, entry) as file:
-            footer, schemas[entry.path] = file.metadata, file.schema_arrow
+            footer, schemas[entry.path] = file.metadata, parquet.schema_of(file)
         rows += footer.num_rows
         unpacked += sum(footer.row_group(at).total_byte_size for at in range(footer.num_row_groups))
     times = files.size / sum(entry.size for entry in sample)
@@ -54,7 +53,7 @@ def _spark_refuses(kind: pa.DataType) -> bool:
     return bool(fine_time or pa.types.is_time(kind) or pa.types.is_float16(kind))
 
 
-def open_parquet(files: Files, engine: Engine) -> Source:
+def open_parquet(files: Files, decimal: str | None, engine: Engine) -> Source:
     footers = read_footers(files, files.sample() if engine.distributed else files.entries)
     refuse_too_many(footers.rows, files.location, engine)
     (first_path, schema), *others = footers.schemas.items()
@@ -79,6 +78,7 @@ def open_parquet(files: Files, engine: Engine) -> Source:
                     raise InputError(f"{entry.path} lacks the column {listed(absent)}")
                 for batch in file.iter_batches(rows, columns=own):
                     columns = {name: holdable(batch.column(name)) for name in own}
+                    columns |= {n: column_text(columns[n], decimal) for n in as_text & set(own)}
                     for key in keys:
                         columns[key] = pa.repeat(pa.scalar(constants[key], pa.string()), len(batch))
                     yield arrays.conform(pa.table(columns), schema_of(names))

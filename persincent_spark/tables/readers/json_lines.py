@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.json as pa_json
 
 from persincent_spark.errors import InputError
-from persincent_spark.tables.readers.base import cell_text, text_schema
+from persincent_spark.tables.readers.base import cell_text, column_text, text_schema
 
 # Columns that are read only if present. To miss one would change the result without a word.
 _OPTIONAL = ("weight", "group", "available")
@@ -36,17 +36,19 @@ def _objects(block: bytes, name: str, line: int | None) -> Iterator[dict[str, An
 class JsonLines:
     types: Mapping[str, frozenset[type]]  # those seen for each key in the head
     name: str
+    decimal: str | None  # the mark of numbers inside strings
     preamble = ()
     layout = "JSON"
 
     @classmethod
-    def of(cls, heads: Iterable[tuple[str, bytes]], name: str) -> "JsonLines":
+    def of(cls, heads: Iterable[tuple[str, bytes]], name: str, decimal: str | None) -> "JsonLines":
         types: dict[str, set[type]] = {}
         for path, head in heads:
             for row in _objects(head, path, 0):
                 for key, value in row.items():
                     types.setdefault(key, set()).add(type(value))
-        return cls({key: frozenset(seen - {type(None)}) for key, seen in types.items()}, name)
+        held = {key: frozenset(seen - {type(None)}) for key, seen in types.items()}
+        return cls(held, name, decimal)
 
     @property
     def headers(self) -> list[str]:
@@ -69,7 +71,7 @@ class JsonLines:
             options = pa_json.ParseOptions(schema, unexpected_field_behavior="ignore")
             with suppress(pa.ArrowInvalid):
                 table = pa_json.read_json(pa.BufferReader(block), parse_options=options)
-                return table.select(names).cast(text_schema(names))
+                return pa.table({name: column_text(table[name], self.decimal) for name in names})
         rows = list(_objects(block, self.name, line))
         for key in late:
             if any(row.get(key) is not None for row in rows):
@@ -77,7 +79,7 @@ class JsonLines:
                     f"{self.name}: the key {key} first appears far down; "
                     "give it on the first line too, as null if need be"
                 )
-        columns = {name: [cell_text(row.get(name)) for row in rows] for name in names}
+        columns = {n: [cell_text(row.get(n), self.decimal) for row in rows] for n in names}
         try:
             return pa.table(columns, text_schema(names))
         except UnicodeError:

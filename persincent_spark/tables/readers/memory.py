@@ -46,14 +46,14 @@ def open_spark(table: Any, engine: Engine) -> Source:
     )
 
 
-def open_memory(table: Any, engine: Engine) -> Source:
+def open_memory(table: Any, decimal: str | None, engine: Engine) -> Source:
     if isinstance(table, pa.Table | pa.RecordBatch):
         return _source(table.schema.names, len(table), lambda at, n: table.column(at)[:n], engine)
     import pandas as pd
 
     if not isinstance(table, pd.DataFrame):
         if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pd.Series):
-            return open_memory(pa.table(table), engine)
+            return open_memory(pa.table(table), decimal, engine)
         raise InputError(
             f"a table is a path or a pandas, Arrow or Spark table, not a {type(table).__name__}"
         )
@@ -72,8 +72,9 @@ def open_memory(table: Any, engine: Engine) -> Source:
 
     def column(at: int, rows: int | None) -> Column:
         if at < width:
-            return _from_pandas(table.iloc[:rows, at])
-        return _from_pandas(pd.Series(table.index[:rows].get_level_values(levels[at - width])))
+            return _from_pandas(table.iloc[:rows, at], decimal)
+        level = table.index[:rows].get_level_values(levels[at - width])
+        return _from_pandas(pd.Series(level), decimal)
 
     return _source(headers, len(table), column, engine)
 
@@ -89,16 +90,19 @@ def _source(
     return Source(headers, engine, lambda names: Raw(in_process(read(names))), lambda n: read(n, 1))
 
 
-def _from_pandas(series: Any) -> Column:
+def _from_pandas(series: Any, decimal: str | None) -> Column:
     with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
         column = pa.array(series, from_pandas=True)
-        if not isinstance(column.type, pa.BaseExtensionType):
+        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        if not isinstance(kind, pa.BaseExtensionType):
             return column
     if hasattr(series, "sparse"):
-        return _from_pandas(series.sparse.to_dense())
+        return _from_pandas(series.sparse.to_dense(), decimal)
     cells = zip(series, series.isna(), strict=True)
     try:
-        return pa.array([None if gap else cell_text(value) for value, gap in cells], pa.string())
+        return pa.array(
+            [None if gap else cell_text(value, decimal) for value, gap in cells], pa.string()
+        )
     except UnicodeError:
         raise InputError(f"the column {series.name} holds text that is not Unicode") from None
 

@@ -83,7 +83,10 @@ def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
 
     source = Source([*parser.headers, *keys], engine, raw, first, files.location, is_text=True)
     if isinstance(parser, Delimited):
-        return replace(source, point_is_decimal=parser.dialect.separator == ",")
+        separators = {p.parser.dialect.separator for p in parts if isinstance(p.parser, Delimited)}
+        return replace(
+            source, point_is_decimal=separators == {","}, several_dialects=len(separators) > 1
+        )
     if isinstance(parser, pairs.Pairs):
         return replace(source, roles=pairs.ROLES)
     untyped = set(source.headers) - set(parser.holding(str))
@@ -126,7 +129,8 @@ def _parts(files: Files, options: FileOptions) -> Iterator[_Part]:
 def _json_parser(files: Files, options: FileOptions) -> JsonLines:
     sample = [TextFile(files.store, entry, options.encoding) for entry in files.sample()]
     size = max(streams.LONGEST_LINE // len(sample), streams.HEAD_BYTES)
-    return JsonLines.of(((file.path, file.head(size).lines) for file in sample), files.location)
+    heads = ((file.path, file.head(size).lines) for file in sample)
+    return JsonLines.of(heads, files.location, options.decimal)
 
 
 def _decoder(

@@ -1,6 +1,7 @@
 """Excel workbooks."""
 
 import io
+import re
 import warnings
 import zipfile
 import zlib
@@ -21,6 +22,7 @@ from persincent_spark.tables.readers.files import Files, reachable
 LARGEST_FILE = 200 << 20
 LARGEST_UNPACKED = 1 << 30
 SHEET_ROWS = 1 << 20  # Excel's own limit
+_NO_VALUE = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
 # Damage shows wherever the archive, the XML parser or openpyxl first stumbles on it.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
@@ -29,7 +31,7 @@ _DAMAGE = (
 
 
 @contextmanager
-def _opened(data: bytes, path: str) -> Iterator[Any]:
+def _opened(data: bytes, path: str, *, formulas: bool = False) -> Iterator[Any]:
     try:
         import openpyxl
     except ImportError:
@@ -42,7 +44,7 @@ def _opened(data: bytes, path: str) -> Iterator[Any]:
         _refuse_large(path, unpacked, LARGEST_UNPACKED, " unpacked")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
             with closing(book):
                 yield book
     except InputError:
@@ -70,8 +72,26 @@ def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
         )
 
 
-def _text(value: Any) -> str:
-    return (cell_text(value) or "").strip(dialect.BLANKS)
+def _refuse_uncomputed(data: bytes, path: str, title: str, top: int, places: Sequence[int]) -> None:
+    """A formula that a program wrote, and no spreadsheet computed, would read as an empty cell."""
+    with _opened(data, path) as book, zipfile.ZipFile(io.BytesIO(data)) as archive:
+        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        if not any(_NO_VALUE.search(archive.read(name)) for name in sheets):
+            return
+        with _opened(data, path, formulas=True) as written:
+            book[title].reset_dimensions()
+            rows = zip(book[title].iter_rows(), _rows(written[title]), strict=False)
+            for cells, formulas in islice(rows, top, None):
+                for cell in (cells[p] for p in places if p < len(cells) and formulas[p]):
+                    if cell.value is None and cell.data_type != "str":
+                        raise InputError(
+                            f"{path}: the formula in {title}!{cell.coordinate} has no saved "
+                            "value. Open the workbook in a spreadsheet and save it"
+                        )
+
+
+def _text(value: Any, decimal: str | None = None) -> str:
+    return (cell_text(value, decimal) or "").strip(dialect.BLANKS)
 
 
 def _find_table(book: Any, options: FileOptions, path: str) -> tuple[str, int, list[str]]:
@@ -97,14 +117,14 @@ def _find_table(book: Any, options: FileOptions, path: str) -> tuple[str, int, l
     return found[0]
 
 
-def _column(values: Sequence[Any]) -> pa.Array:
+def _column(values: Sequence[Any], decimal: str | None) -> pa.Array:
     """Numbers stay numbers, so that no decimal mark comes into question."""
     kinds = {type(value) for value in values} - {type(None)}
     if float in kinds and kinds <= {int, float}:
         numbers = [None if value is None else float(value) for value in values]
         if not all(number is None or number.is_integer() for number in numbers):
             return pa.array(numbers, pa.float64())
-    return pa.array([_text(value) or None for value in values], pa.string())
+    return pa.array([_text(value, decimal) or None for value in values], pa.string())
 
 
 def open_workbook(files: Files, options: FileOptions, engine: Engine) -> Source:
@@ -122,6 +142,8 @@ def open_workbook(files: Files, options: FileOptions, engine: Engine) -> Source:
 
     def read(names: Sequence[str], limit: int | None = None) -> pa.Table:
         places = [headers.index(name) for name in names]
+        if limit is None:
+            _refuse_uncomputed(data, path, title, at + 1, places)
         with _opened(data, path) as book:
             below = islice(_rows(book[title]), at + 1, None)
             filled = (row for row in below if any(v is not None and _text(v) for v in row))
@@ -129,7 +151,7 @@ def open_workbook(files: Files, options: FileOptions, engine: Engine) -> Source:
                 [row[p] if p < len(row) else None for p in places] for row in islice(filled, limit)
             ]
         columns = list(zip(*rows, strict=True)) or [() for _ in names]
-        return pa.table([_column(column) for column in columns], list(names))
+        return pa.table([_column(column, options.decimal) for column in columns], list(names))
 
     return Source(
         headers,
