@@ -117,9 +117,9 @@ def solve_on(engine: Engine, table: Any, options: TableOptions, problem: Problem
         rejected=built.findings.rejected,
         baseline_social=built.baseline_social,
         total_steps=curve.ordered.length,
-        money_unit=problem.money_unit or rows.metadata.get("money_unit"),
-        welfare_unit=problem.welfare_unit or rows.metadata.get("welfare_unit"),
-        scenario=dict(rows.metadata) if rows.metadata.get("drawn") else None,
+        money_unit=problem.money_unit or rows.scenario.get("money_unit"),
+        welfare_unit=problem.welfare_unit or rows.scenario.get("welfare_unit"),
+        scenario=dict(rows.scenario) or None,
         columns=dict(rows.roles),
         settings={
             "round_to": problem.round_to,

@@ -14,6 +14,7 @@ from persincent_spark.choice.program import Evaluation, Step
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.tables.readers.cells import FALSE, TRUE
+from persincent_spark.tables.readers.numbers import read_numbers
 from persincent_spark.tables.typed import UNREADABLE
 
 _FLAGS = dict.fromkeys(TRUE, 1.0) | dict.fromkeys(FALSE, 0.0)
@@ -50,7 +51,8 @@ def _read(plan: Plan, table: pa.Table, step: Step) -> Any:
     if (text := _not_numbers(table, step.detail)) is not None:
         column = pc.coalesce(column, _as_flags(text))
     values = arrays.to_numpy(column)
-    markers = [marker for marker in plan.model.data.missing if not isinstance(marker, str)]
+    written = pa.array(map(str, plan.model.data.missing), pa.string())
+    markers = read_numbers(written, ".").values.drop_null().to_pylist()
     return np.where(np.isin(values, markers), np.nan, values) if markers else values
 
 

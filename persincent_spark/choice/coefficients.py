@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from persincent_spark.choice import fit
+from persincent_spark.choice.definitions import warn_of_changes
 from persincent_spark.choice.facts import Facts
 from persincent_spark.choice.model import CONSTANT, Model
 from persincent_spark.choice.model_file import read_text
@@ -59,22 +60,22 @@ def warn_if_poor(facts: Facts) -> None:
         )
 
 
-def _from_table(path: str) -> tuple[dict[str, Any], str | None]:
+def _from_table(table: Any, what: str) -> tuple[dict[str, Any], str | None]:
     """A table of names and values, as R or pandas writes one."""
     options = FileOptions()
     with LocalEngine() as engine:
-        source = open_source(path, options, engine)
+        source = open_source(table, options, engine)
         headers = list(source.headers)
         name = next(filter(None, (find_header(source, each) for each in _NAMES)), headers[0])
         value = next(filter(None, (find_header(source, each) for each in _VALUES)), None)
         if len(headers) < 2 or (value is None and len(headers) > 2):
-            raise InputError(f"{path} needs the columns name and value, not {', '.join(headers)}")
+            raise InputError(f"{what} needs the columns name and value, not {', '.join(headers)}")
         columns: Columns = {"name": (name, "text"), "value": (value or headers[1], "number")}
         rows = read_columns(source, columns, options).fetch().to_pylist()
     values: dict[str, Any] = {}
     for row in rows:
         if row["name"] in values:
-            raise InputError(f"{path} gives the coefficient {row['name']} twice")
+            raise InputError(f"{what} gives the coefficient {row['name']} twice")
         values[row["name"]] = row["value"]
     return values, source.location
 
@@ -105,16 +106,20 @@ def read_coefficients(model: Model, given: Any) -> Coefficients:
     elif isinstance(given, str | os.PathLike):
         what = os.fspath(given)
         if re.search(r"\.(csv|tsv|txt|dat|xlsx|parquet)(\.gz)?$", what.lower()):
-            given, location = _from_table(what)
+            given, location = _from_table(what, what)
         else:
             text, location = read_text(what, "fit")
             try:
                 given = json.loads(text)
             except ValueError as error:
                 raise InputError(f"the fit {what} is not JSON: {error}") from None
+    elif hasattr(given, "columns"):
+        given, _ = _from_table(given, what)
     elif hasattr(given, "to_dict"):  # a Fit, or a pandas Series
         given = given.to_dict()
     values = _from_document(given, what)
+    if isinstance(fitted := given.get("definitions"), Mapping):
+        warn_of_changes(model, fitted)
     for name, value in values.items():
         if not is_number(value):
             raise InputError(f"the coefficient {name} in {what} is not a number: {value!r}")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from persincent_spark.choice import design, money
+from persincent_spark.choice.definitions import definitions
 from persincent_spark.choice.facts import Facts, settled
 from persincent_spark.choice.fit import Fit
 from persincent_spark.choice.model import Model
@@ -150,6 +151,7 @@ def estimate_on(
         scale=scale,
         value_of_time=value_of_time,
         money_unit=model.money.unit,
+        definitions=definitions(model),
         model=model.location,
         data=records.sources[0].location,
         engine=engine.name,

@@ -31,6 +31,7 @@ class Fit:
     scale: float | None  # the money that a unit of utility is worth
     value_of_time: float | None  # money per hour
     money_unit: str | None
+    definitions: Mapping[str, str]  # the expressions behind the terms
     model: str | None  # where the model and the records were, unless in memory
     data: str | None
     engine: str

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from persincent_spark.choice.facts import WEIGHT, Facts
 from persincent_spark.choice.model import PER_HOUR, Money
-from persincent_spark.errors import InputError
+from persincent_spark.errors import InputError, warn
 
 
 def to_digits(value: float, digits: int) -> float:
@@ -40,6 +40,8 @@ def scale(money: Money, facts: Facts, coefficients: Mapping[str, float]) -> floa
     """The money that one unit of utility is worth, if the model says how to find it."""
     if money.cost is not None:
         return to_digits(-1 / _mean_slope("cost", money.cost, facts, coefficients), 10)
+    if coefficients.get("cost", 0.0) > 0:
+        warn(f"the coefficient named cost has the wrong sign, {coefficients['cost']:+.4g}")
     if money.value_of_time is not None and money.time is not None:
         hourly = _mean_slope("time", money.time, facts, coefficients) * PER_HOUR[money.time_unit]
         return to_digits(-money.value_of_time / hourly, 10)

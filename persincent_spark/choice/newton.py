@@ -39,7 +39,8 @@ def _check_identified(names: Sequence[str], first: Sums) -> None:
         raise InputError(
             f"cannot estimate {_listed(names, flat * 1.0, 1)}: the value never differs between "
             "an individual's alternatives. An attribute of the individual belongs in "
-            "[utility.individual]"
+            "[utility.individual]; a value that is always 0 for an alternative needs the term's "
+            "`alternatives`, to leave that one out"
         )
     spread = np.sqrt(np.diag(first.likelihood.information))
     values, vectors = np.linalg.eigh(first.likelihood.information / np.outer(spread, spread))

@@ -119,8 +119,12 @@ def _value_faults(plan: Plan, alternative: pa.Array, available: Bools, faults: _
                 problem = f"the term {bound.term.name} has no {what}"
                 faults.missing(plan, problem, rows & available & enters, varying)
     if plan.social:
-        rows = ~np.isfinite(cells.numbers(plan.social)) & available
+        social = cells.numbers(plan.social)
+        rows = ~np.isfinite(social) & available
         faults.missing(plan, "the social indicator has no finite value", rows, plan.social)
+        if plan.model.social.distance:
+            problem = "the distance is negative (list codes for no answer in data.missing)"
+            faults.in_rows(problem, (social < 0) & available, pa.array(social))
 
 
 def _choice_faults(plan: Plan, cells: Cells, flags: np.ndarray, faults: _Faults) -> None:

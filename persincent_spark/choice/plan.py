@@ -10,6 +10,7 @@ from persincent_spark.choice.program import Node, Program
 from persincent_spark.choice.sections import Formula
 from persincent_spark.errors import InputError
 from persincent_spark.tables.readers.base import folded
+from persincent_spark.tables.roles import DRAWN, UNITS
 from persincent_spark.tables.sources import Source
 from persincent_spark.tables.typed import Kind
 
@@ -18,7 +19,7 @@ from persincent_spark.tables.typed import Kind
 Varying = tuple[Node | None, ...]
 RESERVED = (
     *("individual", "alternative", "utility", "social", "systematic_utility", "chosen"),
-    *("available", "weight", "group", "utility_scale", "utility_origin"),
+    *("available", "weight", "group", *DRAWN, *UNITS),
 )
 
 

@@ -31,6 +31,7 @@ SEVERAL_CARS = 0.1  # the share of owners with two cars a person; the rest have 
 URBAN_BUS_SHARE = 0.4  # of urban transit's km; the rest is by metro or tram
 TRAIN_BEYOND = 10.0  # km; the rest of a transit trip is by regional train
 
+LABELS = {"utility_origin": "synthetic", "money_unit": "EUR", "welfare_unit": "kg CO2"}
 SCHEMA = pa.schema(
     {
         "individual": pa.int64(),
@@ -48,7 +49,7 @@ SCHEMA = pa.schema(
         "has_car": pa.int32(),
         "occupation": pa.dictionary(pa.int8(), pa.string()),
         "utility_scale": pa.float64(),
-        "utility_origin": pa.dictionary(pa.int8(), pa.string()),
+        **dict.fromkeys(LABELS, pa.dictionary(pa.int8(), pa.string())),
     }
 )
 
@@ -165,6 +166,6 @@ def commuters(first: int, last: int, seed: int) -> pa.Table:
         (people.cars > 0).astype(np.int32).take(owner),
         _named(people.occupation.take(owner), published.OCCUPATIONS),
         np.full(len(rows), published.SCALE),
-        _named(np.zeros(len(rows), np.int8), ("synthetic",)),
+        *(_named(np.zeros(len(rows), np.int8), (label,)) for label in LABELS.values()),
     ]
     return pa.table(columns, schema=SCHEMA)

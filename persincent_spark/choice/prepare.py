@@ -124,7 +124,10 @@ def prepare_on(
     assert scale is not None
     warn_if_poor(facts)
     drawn, synthetic = frames["drawn"], _is_synthetic(records.sources[0])
-    convert = partial(utilities.in_money, scale, "synthetic" if synthetic else "drawn")
+    units = {"money_unit": model.money.unit, "welfare_unit": model.social.unit}
+    labels = {"utility_origin": "synthetic" if synthetic else "drawn"}
+    labels |= {name: unit for name, unit in units.items() if unit}
+    convert = partial(utilities.in_money, scale, labels)
     return Prepared(
         individuals=facts.findings.individuals,
         people=facts.people,
@@ -136,6 +139,6 @@ def prepare_on(
         welfare_unit=model.social.unit,
         synthetic=synthetic,
         engine=engine.name,
-        _frame=drawn.map(convert, utilities.final_schema(drawn.schema)),
+        _frame=drawn.map(convert, utilities.final_schema(drawn.schema, labels)),
         _inputs=(model.location, coefficients.location, *(s.location for s in records.sources)),
     )

@@ -40,9 +40,9 @@ def drawn_schema(plan: Plan, records: pa.Schema) -> pa.Schema:
     return pa.schema(columns | {TOP: pa.float64()})
 
 
-def final_schema(drawn: pa.Schema) -> pa.Schema:
-    labels = [("utility_scale", pa.float64()), ("utility_origin", pa.string())]
-    return pa.schema([*(field for field in drawn if field.name != TOP), *labels])
+def final_schema(drawn: pa.Schema, labels: Mapping[str, str]) -> pa.Schema:
+    constant = [("utility_scale", pa.float64()), *((name, pa.string()) for name in labels)]
+    return pa.schema([*(field for field in drawn if field.name != TOP), *constant])
 
 
 def _social(plan: Plan, observed: Observed) -> Floats:
@@ -98,7 +98,7 @@ def draw(
     return {"drawn": pa.table(columns)}, replace(facts, advantage=_advantage(batch, systematic))
 
 
-def in_money(scale: float, origin: str, drawn: pa.Table) -> pa.Table:
+def in_money(scale: float, labels: Mapping[str, str], drawn: pa.Table) -> pa.Table:
     utility, top, systematic = (
         scale * arrays.to_numpy(drawn[name]) for name in ("utility", TOP, "systematic_utility")
     )
@@ -107,6 +107,6 @@ def in_money(scale: float, origin: str, drawn: pa.Table) -> pa.Table:
         "utility": draws.rounded(utility, top, arrays.to_numpy(drawn["chosen"]), decimals),
         "systematic_utility": systematic.round(decimals) + 0.0,
         "utility_scale": np.full(drawn.num_rows, scale),
-        "utility_origin": pa.repeat(origin, drawn.num_rows),
+        **{name: pa.repeat(label, drawn.num_rows) for name, label in labels.items()},
     }
     return pa.table(columns)

@@ -1,7 +1,9 @@
 """`persincent offer`."""
 
 import argparse
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from persincent_spark.cli import arguments
 from persincent_spark.cli.console import Outcome, Table
@@ -74,27 +76,32 @@ def run(args: argparse.Namespace) -> Outcome:
     return Outcome(made.summary.to_dict(), [Table(_figures(made.summary)), *notes])
 
 
+def in_units(scenario: Mapping[str, Any] | None) -> list[Callable[[float], str]]:
+    """How to show money, and welfare: a drawn table knows its units."""
+    return [partial(number, unit=(scenario or {}).get(n)) for n in ("money_unit", "welfare_unit")]
+
+
 def _figures(s: "OfferSummary") -> list[tuple[str, str]]:
-    rounds = s.settings["rounds"]
+    rounds, (money, welfare) = s.settings["rounds"], in_units(s.scenario)
     which = f"{s.round} of {rounds}" if s.round <= rounds else "none left"
-    rows = [("Round", f"{which} (rule: {s.settings['rule']})"), ("Budget", number(s.budget))]
+    rows = [("Round", f"{which} (rule: {s.settings['rule']})"), ("Budget", money(s.budget))]
     if s.round > 1:
-        earlier = f"to {s.accepted:,} individuals, for a gain of {number(s.committed_gain)}"
-        rows.append(("Committed", f"{number(s.committed)} {earlier}"))
+        earlier = f"to {s.accepted:,} individuals, for a gain of {welfare(s.committed_gain)}"
+        rows.append(("Committed", f"{money(s.committed)} {earlier}"))
     spread = f"standard deviation {number(s.spend_deviation)}, at most {number(s.largest_spend)}"
     rows += [
         ("Offers", f"{s.offers:,} to {s.individuals_offered:,} of {s.individuals:,} individuals"),
         ("Expected to accept", number(s.expected_acceptances)),
-        ("Expected spend", f"{number(s.expected_spend)} ({spread})"),
-        ("Expected gain", number(s.expected_gain)),
+        ("Expected spend", f"{money(s.expected_spend)} ({spread})"),
+        ("Expected gain", welfare(s.expected_gain)),
         ("Overspend risk", f"{s.overspend_risk:.2%}"),
     ]
     if s.round < rounds:
         limit = f"{s.settings['overspend_risk']:.2%}"
-        later = f"{number(s.expected_later_spend)} expected; the campaign's risk is at most {limit}"
+        later = f"{money(s.expected_later_spend)} expected; the campaign's risk is at most {limit}"
         rows.append(("Later rounds", later))
     if s.price is not None:
-        rows.append(("Price", f"{number(s.price)} per unit of welfare"))
+        rows.append(("Price", f"{money(s.price)} per unit of welfare"))
     if s.rejected:
         rows.append(("Set aside", f"{s.rejected:,} invalid individuals, in rejected/"))
     return [*rows, ("Engine", s.engine)]

@@ -49,9 +49,7 @@ def run(args: argparse.Namespace) -> Outcome:
             )
             write(made, output)
 
-    units = {"--money-unit": made.money_unit, "--welfare-unit": made.welfare_unit}
-    labels = [word for pair in units.items() if pair[1] for word in pair if word]
-    command = shlex.join(["persincent", "solve", output.location, *labels])
+    command = shlex.join(["persincent", "solve", output.location])
     who = "synthetic individuals" if made.synthetic else "individuals"
     blocks = [
         f"Wrote {made.individuals:,} {who} ({made.rows:,} rows, seed {made.seed}) to {args.out}, "

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from persincent_spark.cli import arguments
 from persincent_spark.cli.console import Outcome, Table
-from persincent_spark.cli.offer import CAMPAIGN, add_campaign
+from persincent_spark.cli.offer import CAMPAIGN, add_campaign, in_units
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import InputError
 from persincent_spark.formats import number
@@ -92,7 +92,8 @@ def _cell(column: "Performance", name: str) -> str:
 def _note(result: "Simulation") -> str:
     times, seed = result.settings["replications"], result.settings["seed"]
     synthetic = "synthetic " if result.scenario and result.scenario.get("synthetic") else ""
-    note = f"{result.individuals:,} {synthetic}individuals, a budget of {number(result.budget)}. "
+    budget = in_units(result.scenario)[0](result.budget)
+    note = f"{result.individuals:,} {synthetic}individuals, a budget of {budget}. "
     if result.utilities == "given":
         return note + "The utilities are the input's."
     note += f"The utilities were drawn with seed {seed}"

@@ -29,12 +29,12 @@ class Campaign:
     @classmethod
     def of(cls, settings: dict[str, Any], rows: Rows) -> "Campaign":
         """From `given` settings; a drawn table knows its own scale."""
-        if "scale" not in settings and rows.metadata.get("scale") is None:
+        if "scale" not in settings and rows.scenario.get("scale") is None:
             raise InputError(
                 "give --scale, the Gumbel scale of the random terms in money: one over the size "
                 "of the logit's cost coefficient"
             )
-        return cls(**given(scale=rows.metadata.get("scale")) | settings)
+        return cls(**given(scale=rows.scenario.get("scale")) | settings)
 
     def __post_init__(self) -> None:
         if self.budget > MOST_SCALES * self.scale:

@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.grid import Grid, as_written
 from persincent_spark.offers.campaign import Campaign, given
@@ -89,7 +90,7 @@ def offer_on(
     with stage("reading the input"):
         rows = read_rows(table, options, engine, need=NEED)
     campaign = Campaign.of(settings if last is None else _inherited(last.summary, settings), rows)
-    if campaign.rule == "paper" and (last or campaign.rounds > 1):
+    if campaign.rule == "paper" and campaign.rounds > 1:
         raise InputError(
             "the paper's rule does not learn from refusals, so it has one round: for more, pass "
             "--rule menu or --rule single"
@@ -107,7 +108,7 @@ def offer_on(
         tables = {"accepted": history.accepted.tidy("individual"), "refused": history.refused}
     if population.rejected is not None:
         tables["rejected"] = population.rejected.tidy("individual")
-    if campaign.rule == "paper":
+    if campaign.rule == "paper" and last is None:
         made = queued_round(candidates, campaign, rows)
     else:
         to_go = campaign.rounds - standing.number + 1
@@ -141,7 +142,7 @@ def offer_on(
         individuals=population.findings.individuals,
         rejected=population.findings.rejected,
         settings={name: value for name, value in asdict(campaign).items() if name != "budget"},
-        scenario=dict(rows.metadata) if rows.metadata.get("drawn") else None,
+        scenario=dict(rows.scenario) or None,
         columns=dict(rows.roles),
         input={
             "location": rows.location,
@@ -170,17 +171,25 @@ def location(engine: Engine, table: Any) -> str | None:
 
 def _inherited(last: OfferSummary, settings: dict[str, Any]) -> dict[str, Any]:
     kept = {name: last.settings.get(name) for name in Campaign.__dataclass_fields__}
-    kept |= {"budget": last.budget, "rounds": max(kept["rounds"] or 1, last.round + 1)}
-    return given(**kept) | settings
+    learns = settings.get("rule", kept["rule"]) != "paper"
+    rounds = max(kept["rounds"] or 1, last.round + 1) if learns or kept["rule"] != "paper" else 1
+    return given(**kept | {"budget": last.budget, "rounds": rounds}) | settings
 
 
 def _settled(last: Offers, responses: Any, rows: Rows) -> _Standing:
     """The standing once the last round's answers are in."""
     summary, earlier = last.summary, last._history()
-    offers = _with_ids_of(rows, last._tables["offers"])
+    offers = last._tables["offers"]
+    if "reserve" in last._tables:
+        offers = offers.union(last._tables["reserve"])
+    offers = _with_ids_of(rows, offers)
     if earlier is not None:
         earlier = History(_with_ids_of(rows, earlier.accepted), _with_ids_of(rows, earlier.refused))
-    taken = accepted_offers(responses, rows, offers, summary.round)
+    before = earlier.accepted if earlier else None
+    taken = accepted_offers(responses, rows, offers, summary.round, before)
+    if "reserve" in last._tables:  # it was sent at least as far as its last acceptance
+        reached = taken.total([], {"last": ("max", "position")}).fetch()["last"][0].as_py()
+        offers = offers.where(col("position") <= max(reached or 0, summary.offers))
     grid = Grid(summary.money_decimals)
     committed = as_written(summary.committed) + total_cost(taken, grid) * grid.unit
     # A round beyond the plan would have no risk left to run, so it starts afresh, with a warning.
@@ -224,6 +233,8 @@ def _warn_of_changes(
         warn(
             f"round {last.round} was the last of --rounds {campaign.rounds}, so there are no new "
             f"offers. To add a round, pass --rounds {standing.number}"
+            + " --rule menu"
+            * (campaign.rule == "paper")
         )
     elif last.round >= last.settings["rounds"]:
         warn(

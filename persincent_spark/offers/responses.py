@@ -81,8 +81,13 @@ def _typed(kinds: Mapping[str, pa.DataType], table: pa.Table) -> pa.Table:
     return pa.table(columns)
 
 
-def accepted_offers(responses: Any, rows: Rows, offers: Frame, number: int) -> Frame:
-    """The rows of `offers`, those of round `number`, that `responses` accept."""
+def accepted_offers(
+    responses: Any, rows: Rows, offers: Frame, number: int, earlier: Frame | None
+) -> Frame:
+    """The rows of `offers`, those of round `number`, that `responses` accept.
+
+    `earlier` holds the offers that were accepted before that round.
+    """
     kinds = {role: offers.schema.field(role).type for role in PAIR}
     schema = pa.schema([*_TEXTS, *kinds.items()])
     answers = _read(responses, rows, offers).map(partial(_typed, kinds), schema).materialize()
@@ -98,10 +103,14 @@ def accepted_offers(responses: Any, rows: Rows, offers: Frame, number: int) -> F
     blanks = known.where(silent).join(counts, person, "inner").select(schema.names)
     declined = known.where(~col("accepted")).join(pairs, PAIR, "inner")
     unoffered = yes.join(offers.select(PAIR), PAIR, "anti")
+    gone = offers.where(lit(False)) if earlier is None else earlier
+    again = unoffered.join(gone.select(person), person, "inner")
+    unoffered = unoffered.join(gone.select(person), person, "anti")
     unclear = known.where(col("accepted").is_null())
     faults = {
         "is not in the input": strangers,
         f"accepts what round {number} did not offer her": unoffered,
+        f"has accepted before round {number}: list only that round's answers": again,
         "accepts several alternatives": yes.join(counts.where(col("taken") > 1), person, "inner"),
         "both accepts and refuses": blanks.union(declined),
         "has an `accepted` that is not 1/0, true/false or yes/no": unclear,

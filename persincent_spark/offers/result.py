@@ -126,9 +126,8 @@ def write_offers(made: Offers, staging: Staging, format: str) -> None:
 
 def open_offers(previous: "Offers | str | os.PathLike[str]", engine: Engine) -> Offers:
     """An earlier round, with the tables that the next one needs, on this engine."""
-    needed = ("offers", "accepted", "refused")
     if isinstance(previous, Offers):
-        tables = {name: previous._tables[name] for name in needed if name in previous._tables}
+        tables = {name: frame for name, frame in previous._tables.items() if name != "rejected"}
         if previous._engine.name != engine.name:
             tables = {n: engine.from_batches(f.batches(), f.schema) for n, f in tables.items()}
         return Offers(previous.summary, engine, tables)
@@ -140,7 +139,8 @@ def open_offers(previous: "Offers | str | os.PathLike[str]", engine: Engine) -> 
         summary = OfferSummary(**{f.name: values[f.name] for f in fields(OfferSummary)})
     except KeyError as error:
         raise InputError(f"the summary of {asked} is damaged: it lacks {error}") from None
-    names = needed if summary.round > 1 else needed[:1]
+    names = ["offers", "accepted", "refused"] if summary.round > 1 else ["offers"]
+    names += ["reserve"] * (summary.round == 1 and summary.settings.get("rule") == "paper")
     if missing := set(names) - {entry.name for entry in store.children(folder)}:
         raise InputError(f"the offers {asked} are damaged: they lack {', '.join(sorted(missing))}")
     return Offers(summary, engine, {n: engine.read_parquet([f"{folder}/{n}"]) for n in names})

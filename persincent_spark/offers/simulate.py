@@ -182,7 +182,7 @@ def _simulate_on(
         individuals=population.findings.individuals,
         utilities="drawn" if drawn else "given",
         settings=shown | asdict(truth),
-        scenario=dict(rows.metadata) if rows.metadata.get("drawn") else None,
+        scenario=dict(rows.scenario) or None,
         input={"location": rows.location, "fingerprint": population.findings.fingerprint},
         engine=engine.name,
     )

@@ -72,11 +72,12 @@ def pick(run: Run, individual: Any) -> pa.Table | None:
         return row
     if not curve.ordered.length:
         return None
-    steps, last = curve.ordered.frame, (run.summary.greedy or run.summary).steps
-    paid = steps.where(col(STEP) <= max(last, 1)).select(["individual"])
+    steps = curve.ordered.frame
+    moved = run._table("allocation").where(~col("alternative").eq(col("default_alternative")))
+    paid = (moved if run.summary.shifted else steps.where(col(STEP).eq(1))).select(["individual"])
     order: Order = [("steps", "descending"), ("individual", "ascending")]
     lengths = steps.total(["individual"], {"steps": ("max", RANK)})
-    who = lengths.join(paid, ["individual"], "inner").sort(order).fetch(1)["individual"][0]
+    who = paid.join(lengths, ["individual"], "left").sort(order).fetch(1)["individual"][0]
     return allocation.where(col("individual").eq(who)).fetch()
 
 

@@ -63,6 +63,8 @@ def write_report(
             held, input=input, individual=individual, max_budget=max_budget, extra=columns
         )
         played = None if simulation is None else read_simulation(simulation, held._engine)
+        if played and played.is_of_other_input(held.summary):
+            warn("the simulation was made on another input than the run's, as the page will say")
         store, target = held._engine.locate(out)
         inputs = [held.summary.input["location"]]
         with publish_file(store, target, overwrite=overwrite, inputs=inputs) as file:

@@ -24,6 +24,7 @@ from persincent_spark.report.receivers import Group
 from persincent_spark.report.units import headcount, label, percent
 
 MOST_LABELS = 10
+LABEL_SIZE = (0.25, 0.06)  # as shares of the width and the height, on a phone
 
 
 def incentives(facts: Facts) -> Spec:
@@ -53,7 +54,7 @@ def incentives(facts: Facts) -> Spec:
         axis(units.money.titled("Incentive per person"), domain=[0, 0.8], range=padded[0]),
         axis(units.own.titled("Gain per person"), domain=[0, 0.78], range=padded[1]),
         height=440,
-        xaxis2=axis("People", domain=[0.83, 1], anchor="y", **counts),
+        xaxis2=axis("People", domain=[0.83, 1], anchor="y", **counts | {"nticks": 2}),
         yaxis2=axis("People", domain=[0.82, 1], anchor="x", **counts),
         bargap=0.08,
     )
@@ -113,7 +114,17 @@ def individual(facts: Facts) -> Spec:
     example, units = facts.details.example, facts.units
     if example is None:
         raise NothingToShowError("Nobody has a step to take.")
-    crowded = example.alternatives > MOST_LABELS
+    crowded, everything = example.alternatives > MOST_LABELS, example.extremes + example.others
+    spans = np.ptp([(o.cost, o.gain) for o in everything], axis=0)
+    below: list[Option] = []
+
+    def side(option: Option) -> str:
+        """A label goes above its point where it would run into one that lies below."""
+        gaps = (np.abs([option.cost - o.cost, option.gain - o.gain]) for o in below)
+        if any((gap <= spans * LABEL_SIZE).all() for gap in gaps):
+            return "top"
+        below.append(option)
+        return "bottom"
 
     def drawn(name: str, options: list[Option], colour: str, place: str, **style: object) -> Spec:
         names = [named(o.name) + " (default)" * o.is_default for o in options]
@@ -126,15 +137,17 @@ def individual(facts: Facts) -> Spec:
             "mode": "markers+text",
             "text": texts,
             "hovertext": names,
-            "textposition": place,
+            "textposition": [
+                f"{side(o) if text else 'bottom'} {place}"
+                for text, o in zip(texts, options, strict=True)
+            ],
         }
 
-    hull = drawn("LP-extremes", example.extremes, BLUE, "bottom right", size=9)
+    hull = drawn("LP-extremes", example.extremes, BLUE, "right", size=9)
     data = [hull | {"mode": "lines+markers+text", "line": {"color": BLUE}}]
     if example.others:
         faint = {"symbol": "x", "size": 6 if crowded else 8, "opacity": 0.5 if crowded else 1}
-        data.append(drawn("Never efficient", example.others, GREY, "bottom center", **faint))
-    everything = example.extremes + example.others
+        data.append(drawn("Never efficient", example.others, GREY, "center", **faint))
     if offered := [o for o in everything if o.is_assigned and not o.is_default]:
         ring = {"symbol": "circle-open", "size": 17, "line": {"width": 2.5}}
         data.append(dots("Offered", [offered[0].cost], [offered[0].gain], VERMILION, **ring))

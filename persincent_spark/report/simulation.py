@@ -7,8 +7,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from persincent_spark.allocation.summary import Summary
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError, require_count
+from persincent_spark.formats import number
 from persincent_spark.tables.publish import check_version
 
 
@@ -26,6 +28,29 @@ class Played:
 class Simulation:
     budget: float
     rows: list[Played]  # perfect information comes first
+    individuals: int
+    drawn: bool
+    settings: Mapping[str, Any]
+
+    def is_of_other_input(self, run: Summary) -> bool:
+        """Fingerprints cannot tell, since the two commands read different columns."""
+        if self.individuals != run.individuals:
+            return True
+        same = (self.budget, self.settings["round_to"]) == (run.budget, run.settings["round_to"])
+        gains = self.rows[0].welfare_gain, (run.greedy or run).welfare_gain
+        return same and not self.drawn and not math.isclose(*gains, rel_tol=1e-6)
+
+    def caveats(self, run: Summary) -> list[str]:
+        """What, beside the budget, sets its perfect information apart from the run."""
+        scale, true = self.settings["scale"], self.settings["true_scale"]
+        said = {
+            "It was made on another input than this run's.": self.is_of_other_input(run),
+            "Its preferences were drawn anew.": self.drawn,
+            f"Its offers assumed that they spread by {number(scale)}, while they truly spread by "
+            f"{number(true)}.": true not in (None, scale),
+            "It knew nothing of the groups' limits.": run.method == "groups",
+        }
+        return [sentence for sentence, holds in said.items() if holds]
 
 
 def _finite(value: Any) -> float:
@@ -56,7 +81,14 @@ def read_simulation(given: Any, engine: Engine) -> Simulation:
         check_version(version, "it")
         rules = [_played(str(each["rule"]), each) for each in values["rules"]]
         perfect = _played(None, values["perfect_information"])
-        return Simulation(_finite(values["budget"]), [perfect, *rules])
+        settings = {key: values["settings"][key] for key in ("scale", "true_scale", "round_to")}
+        return Simulation(
+            _finite(values["budget"]),
+            [perfect, *rules],
+            values["individuals"],
+            values["utilities"] == "drawn",
+            {key: None if value is None else _finite(value) for key, value in settings.items()},
+        )
     except InputError as error:
         raise InputError(f"{name} cannot be read: {error}") from None
     except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError) as error:

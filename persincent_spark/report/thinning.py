@@ -93,7 +93,9 @@ def sketch(curve: Curve, greedy: Figures, max_budget: float | None) -> Sketch:
     end = float(marks.spent[-1])
     if max_budget is None:
         least = float(marks.spent[marks.step == early][0])
-        max_budget = end if greedy.budget is None else min(max(2 * greedy.budget, least), end)
+        freed = -float(marks.spent[0])  # by negative costs, which even a budget of 0 spends
+        wide = end if greedy.budget is None else max(2 * greedy.budget, least, freed)
+        max_budget = min(wide, end)
 
     budgets = round_budgets(max_budget, greedy.budget)
     limits = np.array([curve.grids.money.at_most(budget) for budget in budgets])

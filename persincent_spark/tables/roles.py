@@ -11,6 +11,7 @@ from persincent_spark.tables.typed import find_header, missing_column
 
 AMOUNTS = ("utility", "social", "emissions", "cost", "benefit", "systematic_utility")
 DRAWN = ("utility_scale", "utility_origin")
+UNITS = {"money_unit": ("utility", "systematic_utility"), "welfare_unit": ("social",)}
 _AVAILABILITY = ("available", "availability", "avail", "av")
 _JOINT = r"[\s_.:-]+"
 

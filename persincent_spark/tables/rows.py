@@ -16,7 +16,7 @@ from persincent_spark.errors import InputError, warn
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import Source, folded, moved
 from persincent_spark.tables.readers.numbers import read_numbers
-from persincent_spark.tables.roles import AMOUNTS, DRAWN, Layout, find_layout
+from persincent_spark.tables.roles import AMOUNTS, DRAWN, UNITS, Layout, find_layout
 from persincent_spark.tables.sources import open_source
 from persincent_spark.tables.typed import (
     NO_TEXT,
@@ -49,7 +49,7 @@ class Rows:
     roles: Mapping[str, str]  # the header that played each role; in a wide table, a pattern
     options: TableOptions
     location: str | None = None
-    metadata: Mapping[str, Any] = field(default_factory=dict)
+    scenario: Mapping[str, Any] = field(default_factory=dict)  # empty unless utilities were drawn
 
 
 def read_rows(
@@ -81,7 +81,7 @@ def read_rows(
         _warn_of_near_twins(ids["individual"])
         _warn_of_commented_rows(ids)
     frame = moved(frame.select(_final(frame.schema)), engine)
-    return Rows(frame, roles, options, source.location, {**source.metadata, **_drawn(source)})
+    return Rows(frame, roles, options, source.location, _drawn(source, roles))
 
 
 def _columns(source: Source, layout: Layout, options: TableOptions) -> dict[str, tuple[str, Kind]]:
@@ -162,13 +162,20 @@ def _warn_of_commented_rows(ids: pa.Table) -> None:
                 )
 
 
-def _drawn(source: Source) -> dict[str, Any]:
-    """What a table of drawn utilities says of itself, in two constant columns."""
-    headers = [header for name in DRAWN if (header := find_header(source, name))]
-    if len(headers) < len(DRAWN) or not len(first := source.first(headers)):
+def _drawn(source: Source, roles: Mapping[str, str]) -> dict[str, Any]:
+    """What a table of drawn utilities says of itself, in constant columns."""
+    headers = {name: header for name in (*DRAWN, *UNITS) if (header := find_header(source, name))}
+    if not headers.keys() >= set(DRAWN) or not len(first := source.first([*headers.values()])):
         return {}
-    scale, origin = (str(column[0].as_py()).strip() for column in first.columns)
+    said = {name: str(first[header][0].as_py() or "").strip() for name, header in headers.items()}
+    scale, origin = (said[name] for name in DRAWN)
     number = read_numbers(pa.array([scale]), None).values[0].as_py()
     if origin not in ("synthetic", "drawn") or number is None or not 0 < number < math.inf:
         return {}
-    return {"drawn": True, "synthetic": origin == "synthetic", "scale": number}
+    # A unit is that of the table's own columns, and not of another that plays their role.
+    units = {
+        name: said[name]
+        for name, own in UNITS.items()
+        if said.get(name) and any(roles.get(role) in own for role in own)
+    }
+    return {"drawn": True, "synthetic": origin == "synthetic", "scale": number} | units

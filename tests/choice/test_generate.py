@@ -57,7 +57,8 @@ def test_every_format_holds_the_same_labelled_rows(cli, tmp_path, monkeypatch, n
     found = pd.read_parquet(out) if "parquet" in name else pd.read_csv(out)
     pd.testing.assert_frame_equal(found, frame(expected), check_dtype=False)
     scenario = solve(out, budget=5).summary.scenario
-    assert scenario == {"drawn": True, "synthetic": True, "scale": 4.887}
+    units = {"money_unit": "EUR", "welfare_unit": "kg CO2"}
+    assert scenario == {"drawn": True, "synthetic": True, "scale": 4.887} | units
 
     before, refused = out.read_bytes(), cli(*command)
     assert refused.status == 2 and "--overwrite" in refused.err

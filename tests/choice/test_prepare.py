@@ -43,6 +43,7 @@ def test_columns_by_hand(survey):
         "rich": np.where(rows.income > 3, "yes", "no"),
         "utility_scale": 2.0,
         "utility_origin": "drawn",
+        "welfare_unit": "kg CO2",
     }
     pd.testing.assert_frame_equal(frame(made.table).drop(columns="utility"), pd.DataFrame(expected))
     assert (made.individuals, made.rows, made.people) == (400, len(rows), survey["size"].sum())
@@ -61,7 +62,8 @@ def test_columns_by_hand(survey):
 def test_defaults_are_the_observed_choices_at_any_scale(survey, money, scale):
     made = prepare(WIDE | {"money": money}, BETAS, data=survey)
     run = solve(made.table, budget=0)
-    assert run.summary.scenario == {"drawn": True, "synthetic": False, "scale": scale}
+    drawn = {"drawn": True, "synthetic": False, "scale": scale, "welfare_unit": "kg CO2"}
+    assert run.summary.scenario == drawn
     observed = np.take(surveys.MODES, survey["mode"] - 1).tolist()
     assert run.allocation.default_alternative.tolist() == observed
 
@@ -147,7 +149,8 @@ def test_kept_columns_are_not_taken_for_roles(survey):
 def test_version_1_files_still_open(survey):
     made = prepare(MODELS / "version_1.toml", MODELS / "version_1.json", data=survey, seed=7)
     stored = pd.read_csv(MODELS / "version_1.csv")
-    pd.testing.assert_frame_equal(frame(made.table)[: len(stored)], stored, atol=2e-6, rtol=0)
+    found = frame(made.table)[: len(stored)][list(stored)]
+    pd.testing.assert_frame_equal(found, stored, atol=2e-6, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -205,7 +208,8 @@ def test_the_command_writes_a_table_that_solves_as_a_scenario(cli, folder, out):
     run = cli("solve", made["path"], "--budget", 20, "--out", "run", "--json").json
     expected = solve(prepare("model.toml", "fit.json", seed=2).table, budget=20).summary
     assert (run["spent"], run["welfare_gain"]) == (expected.spent, expected.welfare_gain)
-    assert run["scenario"] == {"drawn": True, "synthetic": False, "scale": made["scale"]}
+    drawn = {"drawn": True, "synthetic": False, "scale": made["scale"], "welfare_unit": "kg CO2"}
+    assert run["scenario"] == drawn
     assert "--overwrite" in cli(*command).err
     assert "not a payment list" in cli(*command, "--overwrite").out
 

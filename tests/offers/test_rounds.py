@@ -197,10 +197,34 @@ def test_menus_can_follow_the_papers_rule(opening):
     table = opening[0]
     first = offer(table, 30, scale=SCALE, rule="paper")
     with pytest.raises(InputError, match="does not learn"):
-        offer(table, 30, previous=first, responses=NOBODY)
+        offer(table, 30, rounds=2, previous=first, responses=NOBODY)
     with pytest.warns(PersincentWarning):
         second = offer(table, 30, rule="menu", previous=first, responses=first.offers[:1])
     assert second.summary.committed == first.offers.incentive[0]
+
+
+def test_the_papers_queue_is_settled_as_far_as_it_was_sent(opening, engine, tmp_path):
+    table = opening[0]
+    first = offer(table, 30, scale=SCALE, rule="paper")
+    first.save(tmp_path / "first")
+    sent = pd.concat([first.offers, first.reserve[:3]])
+    taken = sent[-1:]
+    with pytest.warns(PersincentWarning, match="no new offers.*--rule menu"):
+        end = offer(table, 30, previous=tmp_path / "first", responses=taken[PAIR], engine=engine)
+    assert (end.summary.offers, end.summary.committed) == (0, taken.incentive.item())
+    end.save(tmp_path / "end")
+    refused = listed(pd.read_parquet(tmp_path / "end" / "refused"))
+    others = sent[sent.individual != taken.individual.item()]
+    assert_frame_equal(refused, listed(others[list(refused)]))
+
+
+def test_an_answer_of_an_earlier_round_is_named_as_such(opening):
+    table = opening[0]
+    first = offer(table, 30, scale=SCALE, rounds=3)
+    taken = first.offers[PAIR][:1]
+    second = offer(table, 30, previous=first, responses=taken)
+    with pytest.raises(InputError, match="has accepted before round 2"):
+        offer(table, 30, previous=second, responses=taken)
 
 
 def test_a_version_1_folder_opens_and_a_newer_one_is_refused(tmp_path):

@@ -14,7 +14,8 @@ from tests.support import CASES, frame
 @pytest.fixture(scope="module", params=["commuters", "coupons"])
 def run(request):
     table = runs.commuters(1000) if request.param == "commuters" else runs.coupons()
-    return solve(table.assign(weight=1 + table.individual % 5 / 4, group=table.individual % 3), 200)
+    table = table.assign(weight=1 + table.individual % 5 / 4, group=table.individual % 3)
+    return solve(table, 200, welfare_unit="points")  # a unit that figures do not rescale
 
 
 def traces(run, name, **options):

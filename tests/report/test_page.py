@@ -189,8 +189,35 @@ def test_a_simulation_is_read_from_its_result_or_its_version_1_file(saved, tmp_p
         "One priced offer"
     ]
     assert row[0] == f"{played.welfare_gain / played.perfect_information_gain:.2%}"
-    page = Page(tmp_path / "run", tmp_path, simulation=SIMULATION)
+    with pytest.warns(PersincentWarning, match="another input"):
+        page = Page(tmp_path / "run", tmp_path, simulation=SIMULATION)
     assert len(page.table("simulation")) == 4 and "(not this run's)" in page.text
+
+
+def test_the_page_says_how_a_simulation_differs_from_the_run(saved, tmp_path):
+    def text(table, **options):
+        return Page(tmp_path / "run", tmp_path, simulation=simulate(table, 20, **options)).text
+
+    assert "free to refuse. Rule" in text(saved)
+    assert "drawn anew. Its offers assumed that they spread by 2," in text(
+        saved.drop(columns="utility"), scale=2, true_scale=9
+    )
+    with pytest.warns(PersincentWarning, match="another input"):
+        assert "another input" in text(saved.assign(weight=2))
+
+
+def test_a_run_that_pays_for_itself_has_a_curve(tmp_path):
+    table = pd.DataFrame({"individual": range(13), "alternative": "x", "benefit": 1.0})
+    page = Page(solve(table.assign(cost=[-10] + [1] * 12), 0), tmp_path)
+    assert page.data["slider"]["stops"][-1]["tiles"]["welfare_gain"]["value"] == 13
+
+
+def test_with_group_budgets_the_example_is_paid_and_the_slider_labelled(tmp_path):
+    table = pd.read_csv(CASES / "commuters.csv").assign(group=lambda rows: rows.individual)
+    limits = pd.DataFrame({"group": ["ana"], "max_spend": [0]})
+    page = Page(solve(table, 3, group_budgets=limits), tmp_path)
+    assert "Offered" in [trace["name"] for trace in page.data["figures"]["individual"]["data"]]
+    assert "What if, without the groups' limits" in page.text
 
 
 def test_without_its_input_the_page_leaves_parts_out_and_says_so(saved, tmp_path):

@@ -93,7 +93,7 @@ def test_wide_tables(pattern, tmp_path):
     assert [row[:4] for row in read(path)] == COMMUTERS
     rows = opened(path)[0]
     assert rows.roles["utility"] == pattern.format("utility", "*")
-    assert rows.metadata == {"drawn": True, "synthetic": False, "scale": 0.5}
+    assert rows.scenario == {"drawn": True, "synthetic": False, "scale": 0.5}
     assert solve(path, 4).summary.welfare_gain == 16
 
 

@@ -31,7 +31,7 @@ def test_plain_columns_need_no_pass(tmp_path, monkeypatch):
         rows, content = opened(source, keep="note")
         assert content.to_pylist()[0]["kept:note"] == [1]
         assert content["weight"].type == pa.float64()
-        assert rows.metadata == {"drawn": True, "synthetic": True, "scale": 2.5}
+        assert rows.scenario == {"drawn": True, "synthetic": True, "scale": 2.5}
 
 
 def test_parquet_folders_partitions_and_patterns(tmp_path):

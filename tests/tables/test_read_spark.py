@@ -59,7 +59,7 @@ def test_parquet(spark, tmp_path):
         jobs = spark.sparkContext.statusTracker().getJobIdsForGroup("reading")
         spark.sparkContext.setLocalProperty("spark.jobGroup.id", None)
         assert len(jobs) <= 1  # for the schema
-        assert rows.metadata["scale"] == 2
+        assert rows.scenario["scale"] == 2
         assert rows.frame.fetch()["group"].to_pylist() == ["01"] * 11
 
     odd = {

@@ -50,7 +50,6 @@ class Source:
     first: Callable[[Sequence[str]], pa.Table]  # the first row, if any, at next to no cost
     location: str | None = None  # None for a table in memory
     is_text: bool = False  # a file that people type: its text is trimmed and typed by content
-    metadata: Mapping[str, Any] = field(default_factory=dict)  # what the table says of itself
     untyped: Collection[str] = ()  # other headers whose text is to be typed by content
     nested: Collection[str] = ()  # headers whose text spells out lists or objects
     point_is_decimal: bool = True  # whether 1.234 is about 1 unless other values say otherwise
