@@ -83,7 +83,7 @@ class Auditor:
                 ]
                 faults[problem] = (count, shown)
 
-        ids = checked.batch.per_person("individual")
+        ids = checked.batch.ids
         owner = arrays.to_numpy(pc.index_in(paid["individual"], ids).fill_null(-1))
         flag("the input has no such individual", paid, owner < 0)
         if not len(ids):
@@ -104,7 +104,7 @@ class Auditor:
         flag("the alternative is not one of hers", paid, rows < 0)
         paid, rows = paid.filter(rows >= 0), rows[rows >= 0]
 
-        due = arrays.conform(pa.table(choices.offers(rows)), paid.schema)
+        due = arrays.conform(pa.table(choices.at(rows).offers()), paid.schema)
         offered, needed = (arrays.to_numpy(each["incentive"]) for each in (paid, due))
         flag("the incentive is too small to move her", paid, ~(offered >= needed), "incentive")
         flag("the incentive is more than she needs", paid, offered > needed, "incentive")
@@ -116,7 +116,8 @@ class Auditor:
         people, grids = choices.people, self.grids
         owners, everyone = people.owner[rows], np.arange(len(people))
         shifted = rows != choices.default[owners]
-        amounts = {"spent": choices.record_cost(rows), "welfare_gain": choices.record_gain(rows)}
+        chosen = choices.at(rows)
+        amounts = {"spent": chosen.record_cost(), "welfare_gain": chosen.record_gain()}
         whole = amounts | {
             "shifted": shifted,
             "people_shifted": choices.headcount()[owners] * shifted,

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from persincent_spark.allocation.columns import GAINED, PEOPLE, SHIFTED, SPENT
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.grid import round_up, times_weight
@@ -79,32 +80,59 @@ class Choices:
             return units
         return times_weight(units, self.weight.take(owners), self.grids.weight, up=up)
 
-    def record_cost(self, rows: Ints) -> Ints:
-        return self.weighted(self.cost.take(rows), self.people.owner.take(rows), up=True)
-
-    def record_gain(self, rows: Ints) -> Ints:
-        return self.weighted(self.gain.take(rows), self.people.owner.take(rows), up=False)
-
     def headcount(self) -> Ints:
         """How many people each record stands for, on the people grid."""
         if self.weight is None:
             return np.ones(len(self.people), dtype=np.int64)
         return self.grids.people.units(arrays.to_numpy(self.batch.per_person("weight")))
 
-    def offers(self, rows: Ints) -> dict[str, arrays.Column]:
-        """The columns of `offer_schema` that assign these rows."""
-        table, names, name = self.batch.table, self.batch.names, self.batch.name
-        defaults = name.take(self.default).take(self.people.owner.take(rows))
+    def at(self, rows: Ints, owners: Ints | None = None) -> "Chosen":
+        if rows is self.default:  # the common case needs no look-up
+            nothing = np.zeros(len(rows), dtype=np.int64)
+            return Chosen(self, rows, np.arange(len(rows)), nothing, nothing)
+        owners = self.people.owner.take(rows) if owners is None else owners
+        return Chosen(self, rows, owners, self.cost.take(rows), self.gain.take(rows))
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """Some rows of a batch, as if each were assigned to its individual."""
+
+    choices: Choices
+    rows: Ints
+    owners: Ints
+    cost: Ints
+    gain: Ints
+
+    def record_cost(self) -> Ints:
+        return self.choices.weighted(self.cost, self.owners, up=True)
+
+    def record_gain(self) -> Ints:
+        return self.choices.weighted(self.gain, self.owners, up=False)
+
+    def totals(self) -> dict[str, Ints]:
+        """What each row adds to the totals, over her default."""
+        choices, owners = self.choices, self.owners
+        shifted = (self.rows != choices.default.take(owners)).astype(np.int64)
+        totals = {SPENT: self.record_cost(), GAINED: self.record_gain(), SHIFTED: shifted}
+        if choices.weight is not None:
+            totals[PEOPLE] = shifted * choices.headcount().take(owners)
+        return totals
+
+    def offers(self) -> dict[str, arrays.Column]:
+        """The columns of `offer_schema`."""
+        batch, grids = self.choices.batch, self.choices.grids
+        defaults = batch.name.take(self.choices.default).take(self.owners)
         columns = {
-            "individual": arrays.take(table["individual"], rows),
-            "default_alternative": arrays.named(defaults, names),
-            "alternative": arrays.named(name.take(rows), names),
-            "incentive": self.grids.money.values(self.cost.take(rows)),
-            "gain": self.grids.welfare.values(self.gain.take(rows)),
+            "individual": arrays.take(batch.ids, self.owners),
+            "default_alternative": arrays.named(defaults, batch.names),
+            "alternative": arrays.named(batch.name.take(self.rows), batch.names),
+            "incentive": grids.money.values(self.cost),
+            "gain": grids.welfare.values(self.gain),
         }
-        for column in table.column_names:
+        for column in batch.table.column_names:
             if column in ("weight", "group") or column.startswith(KEPT):
-                columns[column.removeprefix(KEPT)] = arrays.take(table[column], rows)
+                columns[column.removeprefix(KEPT)] = arrays.take(batch.table[column], self.rows)
         return columns
 
 

@@ -14,7 +14,7 @@ from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import GAINED, SPENT, increment, working
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.cut import Cut
-from persincent_spark.allocation.hulls import row_totals, walk
+from persincent_spark.allocation.hulls import walk
 from persincent_spark.allocation.recorded import Recorded
 from persincent_spark.allocation.summary import Figures
 from persincent_spark.engines import arrays
@@ -61,12 +61,14 @@ def _moves(
     last = taken[movers.starts + movers.sizes - 1]
     held[steps.owner[last]] = steps.row[last]
 
-    totals = row_totals(choices, np.arange(people.rows))
+    totals = choices.at(np.arange(people.rows)).totals()
     changes = {name: values - people.spread(values[held]) for name, values in totals.items()}
     reduced = core.reduced_costs(slope, changes[SPENT], changes[GAINED])
     reduced[(changes[SPENT] >= 0) & (changes[GAINED] <= 0)] = np.inf  # no better than staying
     rows = np.flatnonzero(reduced <= gap)
-    columns = choices.offers(rows) | {increment(name): by[rows] for name, by in changes.items()}
+    columns = choices.at(rows).offers() | {
+        increment(name): by[rows] for name, by in changes.items()
+    }
     columns[REDUCED] = np.maximum(reduced[rows], 0.0)
     # Among ties, a mix of upward and downward moves fills the budget soonest.
     columns[SHUFFLE] = mix(choices.batch.row_hashes()[rows]).view(np.int64)

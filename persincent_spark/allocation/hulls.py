@@ -62,16 +62,6 @@ def walk(choices: Choices) -> tuple[Ints, Steps]:
     return start, lp_extremes(*points, start)
 
 
-def row_totals(choices: Choices, rows: Ints) -> dict[str, Ints]:
-    """What each of these rows adds to the totals, over her default."""
-    owners = choices.people.owner.take(rows)
-    shifted = (rows != choices.default.take(owners)).astype(np.int64)
-    totals = {SPENT: choices.record_cost(rows), GAINED: choices.record_gain(rows), SHIFTED: shifted}
-    if choices.weight is not None:
-        totals[PEOPLE] = shifted * choices.headcount().take(owners)
-    return totals
-
-
 def _starts_and_steps(choices: Choices, counts: Counter[str]) -> dict[str, pa.Table]:
     start, steps = walk(choices)
     efficiency = choices.grids.efficiency(steps.slope)
@@ -80,15 +70,17 @@ def _starts_and_steps(choices: Choices, counts: Counter[str]) -> dict[str, pa.Ta
     opening, following = np.zeros(len(start)), np.roll(efficiency, -1)
     opening[movers], following[firsts - 1] = efficiency.take(firsts), 0.0
 
-    columns = choices.offers(steps.row)
+    started, reached = choices.at(start), choices.at(steps.row, steps.owner)
+    columns = reached.offers()
     columns |= {"efficiency": efficiency, RANK: steps.rank.astype(np.int32), NEXT: following}
-    before = row_totals(choices, start)
-    for total, values in row_totals(choices, steps.row).items():
-        added = np.diff(values, prepend=0)
-        added[firsts] = values.take(firsts) - before[total].take(movers)
+    before = started.totals()
+    for total, values in reached.totals().items():
+        earlier = np.roll(values, 1)
+        earlier[firsts] = before[total].take(movers)
+        added = np.subtract(values, earlier, out=earlier)
         columns[increment(total)] = added.astype(np.int8) if total == SHIFTED else added
         counts[total] = int(before[total].sum())
-    return {"starts": pa.table(choices.offers(start) | {NEXT: opening}), "steps": pa.table(columns)}
+    return {"starts": pa.table(started.offers() | {NEXT: opening}), "steps": pa.table(columns)}
 
 
 def _kernel(

@@ -108,8 +108,8 @@ def _moves(choices: Choices, rows: Ints, rank: Ints, threshold: Floats | None) -
         RANK: rank,
         THRESHOLD: rate if threshold is None else threshold,
         RATE: rate,
-        LOST: added(choices.record_cost(rows)),
-        GAINED: added(choices.record_gain(rows)),
+        LOST: added(choices.at(rows).record_cost()),
+        GAINED: added(choices.at(rows).record_gain()),
         SHIFTED: first.astype(np.int64),
         PEOPLE: first * choices.headcount().take(choices.people.owner.take(rows)),
     }
@@ -130,7 +130,7 @@ def _respond(with_losses: bool, choices: Choices) -> tuple[dict[str, pa.Table], 
     }
     if with_losses:
         named = _named(choices, better, "individual", "alternative", "group")
-        tables["losses"] = pa.table(named | {LOST: choices.record_cost(better)})
+        tables["losses"] = pa.table(named | {LOST: choices.at(better).record_cost()})
     return tables, None
 
 

@@ -73,6 +73,11 @@ def take(column: Column, rows: Ints) -> pa.Array:
     return pc.take(whole(column), rows, boundscheck=False)
 
 
+def decoded(values: Array, codes: Array) -> Array:
+    """`values` at `codes`, read-only. NumPy would first widen the codes, which takes longer."""
+    return to_numpy(take(pa.array(values), codes))
+
+
 def named(codes: Array, names: pa.Array) -> pa.Array:
     """`names` at `codes`. Text stays coded, which a kernel may return in place of plain text."""
     if names.type != pa.string():
@@ -86,6 +91,8 @@ def is_text(kind: pa.DataType) -> bool:
 
 def differs(left: Column, right: Column) -> Bools:
     """Where two columns differ; a missing value equals only another."""
+    if pa.types.is_integer(left.type) and not (left.null_count or right.null_count):
+        return np.not_equal(to_numpy(left), to_numpy(right))  # spares the packing into bits
     changed = pc.not_equal(left, right)
     if changed.null_count:
         changed = pc.coalesce(changed, pc.xor(left.is_null(), right.is_null()))
@@ -113,7 +120,7 @@ def ranked(column: Column) -> tuple[Array, pa.Array]:
     order = to_numpy(pc.sort_indices(encoded.dictionary)).astype(np.int64)
     rank = np.empty(len(order), dtype=np.int32)
     rank[order] = np.arange(len(order))
-    return rank.take(to_numpy(encoded.indices)), encoded.dictionary.take(order)
+    return decoded(rank, to_numpy(encoded.indices)), encoded.dictionary.take(order)
 
 
 def words(column: Column) -> Words:

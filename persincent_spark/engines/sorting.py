@@ -6,10 +6,12 @@ leaves in doubt go to Arrow's general sort.
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise, takewhile
+from threading import Thread
 from typing import TypeVar
 
 import numpy as np
@@ -40,15 +42,32 @@ def _batch_rows(rows: int) -> int:
 
 def in_parallel(function: Callable[[A], B], items: Iterable[A]) -> list[B]:
     """NumPy and Arrow release the interpreter lock, so threads use every core."""
-    items = list(items)
-    cores = _cores()
-    if len(items) < 2 or cores == 1:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(cores)
+    waiting = deque(enumerate(items))
+    results: dict[int, B] = {}
+    failures: dict[int, Exception] = {}
+
+    def work() -> None:
+        with suppress(IndexError):  # nothing is left
+            while not failures:
+                at, item = waiting.popleft()
+                try:
+                    results[at] = function(item)
+                except Exception as failure:
+                    failures[at] = failure
+
+    # The caller works too: waking a thread, or the caller after it, can take a millisecond.
+    helpers = [Thread(target=work) for _ in range(min(_cores(), len(waiting)) - 1)]
+    for helper in helpers:
+        helper.start()
     try:
-        return list(pool.map(function, items))
+        work()
     finally:
-        pool.shutdown(cancel_futures=True)
+        waiting.clear()
+        for helper in helpers:
+            helper.join()
+    if failures:
+        raise failures[min(failures)]
+    return [results[at] for at in sorted(results)]
 
 
 def slices(column: Column) -> list[Column]:

@@ -99,13 +99,17 @@ class Batch:
         return arrays.take(self.table[column], self.people.starts)
 
     @cached_property
+    def ids(self) -> pa.Array:
+        return self.per_person("individual")
+
+    @cached_property
     def person_hashes(self) -> Hashes:
-        return arrays.hashes(self.per_person("individual"))
+        return arrays.hashes(self.ids)
 
     def row_hashes(self) -> Hashes:
         """A hash of each row's individual and alternative, and of nothing else."""
-        named = arrays.hashes(self.names).take(self.name)
-        return absorb(named, self.people.spread(mix(self.person_hashes)))
+        named = arrays.decoded(arrays.hashes(self.names), self.name)
+        return absorb(self.people.spread(mix(self.person_hashes)), named)
 
     def by_name(self) -> "Batch":
         """With each individual's rows in order of name, so that float sums are repeatable."""
@@ -187,7 +191,7 @@ def _repeated(keys: Ints, possible: int) -> Ints:
 
 def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
     people, table = batch.people, batch.table
-    nameless, unnamed = _blank(batch.per_person("individual")), _blank(batch.names)
+    nameless, unnamed = _blank(batch.ids), _blank(batch.names)
     if nameless.any():
         flag(f"{label('individual', roles)} is missing", people.spread(nameless), None)
     if unnamed.any():
@@ -198,7 +202,7 @@ def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
         flag(f"an individual has more than {MOST_ALTERNATIVES:,} alternatives", crowded, None)
 
     possible = len(people) * len(batch.names)
-    pairs = people.spread(np.arange(len(people)) * len(batch.names))
+    pairs = people.owner * len(batch.names)
     pairs += batch.name
     if len(twice := _repeated(pairs, possible)):
         repeated = np.isin(pairs, twice) & ~people.spread(nameless) & ~unnamed[batch.name]
