@@ -101,7 +101,8 @@ def _figures(s: "OfferSummary") -> list[tuple[str, str]]:
         later = f"{money(s.expected_later_spend)} expected; the campaign's risk is at most {limit}"
         rows.append(("Later rounds", later))
     if s.price is not None:
-        rows.append(("Price", f"{money(s.price)} per unit of welfare"))
+        per = (s.scenario or {}).get("welfare_unit", "unit of welfare")
+        rows.append(("Price", f"{money(s.price)} per {per}"))
     if s.rejected:
         rows.append(("Set aside", f"{s.rejected:,} invalid individuals, in rejected/"))
     return [*rows, ("Engine", s.engine)]

@@ -46,8 +46,8 @@ class Simulation:
         said = {
             "It was made on another input than this run's.": self.is_of_other_input(run),
             "Its preferences were drawn anew.": self.drawn,
-            f"Its offers assumed that they spread by {number(scale)}, while they truly spread by "
-            f"{number(true)}.": true not in (None, scale),
+            f"Its offers took the unknown part of preferences to have a scale of {number(scale)}, "
+            f"while the true one was {number(true)}.": true not in (None, scale),
             "It knew nothing of the groups' limits.": run.method == "groups",
         }
         return [sentence for sentence, holds in said.items() if holds]

@@ -199,7 +199,7 @@ def test_the_page_says_how_a_simulation_differs_from_the_run(saved, tmp_path):
         return Page(tmp_path / "run", tmp_path, simulation=simulate(table, 20, **options)).text
 
     assert "free to refuse. Rule" in text(saved)
-    assert "drawn anew. Its offers assumed that they spread by 2," in text(
+    assert "a scale of 2, while the true one was 9" in text(
         saved.drop(columns="utility"), scale=2, true_scale=9
     )
     with pytest.warns(PersincentWarning, match="another input"):
