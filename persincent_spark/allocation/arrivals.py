@@ -6,11 +6,35 @@ from persincent_spark.allocation import cut
 from persincent_spark.allocation.hulls import find_hulls
 from persincent_spark.allocation.run import Run
 from persincent_spark.errors import InputError, require_number
-from persincent_spark.tables.options import ROLES, split_options
+from persincent_spark.tables.options import split_options
 from persincent_spark.tables.rows import read_rows
 from persincent_spark.tables.sources import engine_for
 
-_MEANING = (*ROLES, "alternatives", "unavailable_beyond", "text_ids", "keep")
+_MEANING = (
+    "individual",
+    "alternative",
+    "utility",
+    "social",
+    "emissions",
+    "cost",
+    "benefit",
+    "available",
+    "alternatives",
+    "unavailable_beyond",
+    "text_ids",
+)
+_RIVALS = {
+    "utility": ("cost", "benefit"),
+    **dict.fromkeys(("social", "emissions"), ("social", "emissions", "cost", "benefit")),
+    **dict.fromkeys(("cost", "benefit"), ("utility", "social", "emissions")),
+}
+
+
+def _as_in(run: Run, options: dict[str, Any]) -> dict[str, Any]:
+    """The run's options that bear on an offer, unless `options` say otherwise."""
+    displaced = {rival for role in options for rival in _RIVALS.get(role, ())}
+    recorded = run.summary.input["options"]
+    return {k: v for k, v in recorded.items() if k in _MEANING and k not in displaced} | options
 
 
 def apply_price(
@@ -27,9 +51,7 @@ def apply_price(
         if price.summary.method == "groups":
             raise InputError("this run has a price for each group: pass one from summary.groups")
         round_to = price.summary.settings["round_to"] if round_to is None else round_to
-        options = {
-            k: v for k, v in price.summary.input["options"].items() if k in _MEANING
-        } | options
+        options = _as_in(price, options)
         price = price.summary.marginal_price
     least = (
         0.0 if price is None else cut.least_efficiency(require_number("price", price), strict=True)

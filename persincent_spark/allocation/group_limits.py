@@ -18,6 +18,7 @@ from persincent_spark.tables.typed import Kind, find_header, read_columns
 
 MOST_GROUPS = 1_000_000
 _LIMITS = ("min_spend", "max_spend")
+_NO_LIMIT = ("NA", "NULL", r"\N")  # empty cells as R and databases write them; #N/A is a fault
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def read_limits(
     options = FileOptions(decimal=decimal)
     source = open_source(table, options, engine)
     headers = {name: find_header(source, name) for name in ("group", *_LIMITS)}
-    unused = [h for h in source.headers if h not in headers.values() and h.strip()]
+    unused = [header for header in source.named if header not in headers.values()]
     # A misspelt header would silently lift every floor or cap.
     if (
         not headers["group"]
@@ -81,6 +82,7 @@ def read_limits(
     limits = []
     for column in _LIMITS:
         cells = [(row["group"], row.get(column), row.get(UNREADABLE + column)) for row in rows]
+        cells = [(name, value, text) for name, value, text in cells if text not in _NO_LIMIT]
         wrong = [(name, text or value) for name, value, text in cells if text or _infinite(value)]
         refuse(f"{column} is not a finite number", [f"{name} ({text})" for name, text in wrong])
         limits.append({n: v for n, v, _ in cells if v is not None and not math.isnan(v)})

@@ -20,6 +20,10 @@ def definitions(model: Model) -> dict[str, str]:
                 if formula.where not in found:
                     found[formula.where] = formula.text
                     pending.append(formula.text)
+    found |= {
+        f"terms.{t.name}.alternatives": ", ".join(sorted(t.only)) for t in model.terms if t.only
+    }
+    found |= {"money.unit": model.money.unit} if model.money.unit else {}
     return dict(sorted(found.items()))
 
 

@@ -1,7 +1,7 @@
 """A model's records on an engine: read, numbered and joined."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -63,8 +63,8 @@ def _numbered(source: Source) -> Source:
     Only a stream has places, so this is done before any pass that could reorder the records.
     """
 
-    def raw(headers: Sequence[str]) -> Raw:
-        unnumbered = source.raw([header for header in headers if header != PLACE])
+    def raw(headers: Sequence[str], numeric: Collection[str]) -> Raw:
+        unnumbered = source.raw([header for header in headers if header != PLACE], numeric)
         frame = (unnumbered.in_order() if unnumbered.in_order else unnumbered).frame
 
         def batches() -> Iterator[pa.Table]:

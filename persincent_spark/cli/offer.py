@@ -110,7 +110,9 @@ def _figures(s: "OfferSummary") -> list[tuple[str, str]]:
 
 def _notes(s: "OfferSummary") -> list[str]:
     notes = []
-    if s.settings["rule"] == "paper":
+    if s.round > s.settings["rounds"]:
+        notes.append("accepted/ is the final list to pay.")
+    elif s.settings["rule"] == "paper":
         notes.append("Send the offers in order of position. reserve/ holds the rest of the queue.")
     elif s.offers > 1000 and not (s.settings["min_incentive"] or s.settings["round_to"]):
         notes.append("Offers may be tiny: --min-incentive and --round-to keep them worth sending.")

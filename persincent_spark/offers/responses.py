@@ -40,7 +40,7 @@ def _read(responses: Any, rows: Rows, offers: Frame) -> Frame:
     else:
         known = {header for header, _ in columns.values()}
         known |= {find_header(source, name) or "" for name in offers.schema.names}
-        if others := [header for header in source.headers if header not in known]:
+        if others := [header for header in source.named if header not in known]:
             raise InputError(
                 f"the responses have the column {', '.join(others)}, and none named `accepted`, so "
                 "every row would be paid. Rename the column of answers, or list only acceptances"

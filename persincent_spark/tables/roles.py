@@ -1,27 +1,23 @@
 """Which column plays which role, in a long table or a wide one."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from persincent_spark.errors import InputError, warn
+from persincent_spark.errors import InputError
+from persincent_spark.tables.families import (
+    AVAILABILITY,
+    Family,
+    find_alternatives,
+    find_family,
+    marks_availability,
+)
 from persincent_spark.tables.options import ROLES, TableOptions
-from persincent_spark.tables.readers.base import Source, folded, listed
+from persincent_spark.tables.readers.base import Source, folded
 from persincent_spark.tables.typed import find_header, missing_column
 
 AMOUNTS = ("utility", "social", "emissions", "cost", "benefit", "systematic_utility")
 DRAWN = ("utility_scale", "utility_origin")
 UNITS = {"money_unit": ("utility", "systematic_utility"), "welfare_unit": ("social",)}
-_AVAILABILITY = ("available", "availability", "avail", "av")
-_JOINT = r"[\s_.:-]+"
-
-
-@dataclass(frozen=True)
-class Family:
-    """A wide table's columns for one role, such as utility_car and utility_bus."""
-
-    pattern: str
-    members: Mapping[str, tuple[str, str]]  # by folded alternative: its name and its header
 
 
 @dataclass(frozen=True)
@@ -37,16 +33,6 @@ class Layout:
         return {role: shown[role] for role in ROLES if role in shown}
 
 
-def _member(header: str, stems: Sequence[str]) -> re.Match[str] | None:
-    """A match, with the alternative as its group, if the header has a stem at either end."""
-    for stem in stems:
-        word = _JOINT.join(map(re.escape, re.split(_JOINT, stem.strip("*_. "))))
-        for pattern in (f"{word}{_JOINT}(.+)", f"(.+?){_JOINT}{word}"):
-            if match := re.fullmatch(rf"(?i)\s*{pattern}\s*", header):
-                return match
-    return None
-
-
 class _Finder:
     def __init__(self, source: Source, options: TableOptions) -> None:
         self.source = source
@@ -59,24 +45,17 @@ class _Finder:
         header = find_header(self.source, self.given.get(role, role))
         return header if role in self.given or header not in self.taken else None
 
-    def family(self, role: str) -> Family | None:
-        stems = [self.given[role]] if role in self.given else [role]
+    def family(self, role: str, used: Collection[str] = ()) -> Family | None:
+        stems: Sequence[str] = [self.given.get(role, role)]
         if role not in self.given:
             if folded(role) in map(folded, self.given.values()):
                 return None
-            stems = list(_AVAILABILITY) if role == "available" else stems
+            stems = AVAILABILITY if role == "available" else stems
         reserved = set(map(folded, (*ROLES, *DRAWN)))
         free = [h for h in self.source.headers if h not in self.taken and folded(h) not in reserved]
-        if role == "utility" and role not in self.given:
-            free = [h for h in free if not _member(h, ["systematic_utility"])]
-        found = [match for header in free if (match := _member(header, stems))]
-        members = {m[1].strip().casefold(): (m[1].strip(), m[0]) for m in found}
-        if len(members) < len(found):
-            raise InputError(f"an alternative is repeated in {listed([m[0] for m in found])}")
-        if not found:
-            return None
-        text, (start, end) = found[0][0], found[0].span(1)
-        return Family(f"{text[:start]}*{text[end:]}", members)
+        if stems == ["utility"] and (longer := find_family(free, ["systematic_utility"])):
+            used = {*used, *longer.headers()}
+        return find_family((h for h in free if h not in used), stems, loose=role == "available")
 
     def has(self, role: str, wide: bool) -> bool:
         return (self.family(role) if wide else self.single(role)) is not None
@@ -127,62 +106,32 @@ def find_layout(
         and not finder.has("social", wide)
         and finder.has("emissions", wide)
     )
-    single, families = {}, {}
+    single, families = {}, dict[str, Family]()
     for asked in dict.fromkeys((*need, *optional, "weight", "group", "available")):
         role = "emissions" if asked == "social" and less_is_better else asked
         header = None if wide and role in AMOUNTS else finder.single(role)
-        varies = role in (*AMOUNTS, "available", "chosen")
+        family = None
+        if wide and role == "available":  # an alternative may be named av
+            family = finder.family(role, [h for each in families.values() for h in each.headers()])
+        elif wide and role in (*AMOUNTS, "chosen") and header is None:
+            family = finder.family(role)
+        if header is not None and family and role not in finder.given:
+            raise InputError(
+                f"availability is marked both in {header} and in {family.pattern}: "
+                "combine them, or choose one with --available"
+            )
         if header is not None:
             single[role] = header
-        elif wide and varies and (family := finder.family(role)):
-            families[role] = family
+        elif family:
+            families[role] = family.merged() if options.alternatives else family
         elif asked in need or role in finder.given:
             if wide and role in AMOUNTS and finder.single(role):
                 raise InputError(f"a wide table needs a column of {role} for each alternative")
             raise finder.missing(role)
     if not wide:
         return Layout(single, families, ())
-    availability = families.pop("available", None)
-    alternatives = _alternatives(families, options)
-    if availability and _is_used(availability, families, alternatives, options):
-        families["available"] = availability
+    marks, amounts = families.pop("available", None), list(families.values())
+    alternatives = find_alternatives(amounts, options.alternatives)
+    if marks and marks_availability(marks, amounts, alternatives, options):
+        families["available"] = marks
     return Layout(single, families, alternatives)
-
-
-def _alternatives(families: Mapping[str, Family], options: TableOptions) -> list[str]:
-    named = {name.casefold(): name for name in options.alternatives}
-    for family in () if named else families.values():
-        for key, (name, _) in family.members.items():
-            named.setdefault(key, name)
-    for family in families.values():
-        for key, name in named.items():
-            if key not in family.members:
-                raise InputError(
-                    f"this wide table has no column {family.pattern.replace('*', name)}. If "
-                    f"{name} is not an alternative, list those that are with --alternatives"
-                )
-    if not named:
-        raise InputError("the table has no column alternative: name it with --alternative COL")
-    return list(named.values())
-
-
-def _is_used(
-    availability: Family,
-    families: Mapping[str, Family],
-    alternatives: Sequence[str],
-    options: TableOptions,
-) -> bool:
-    """A misnamed column of availability would leave its alternative open to everyone."""
-    wanted = {name.casefold() for name in alternatives}
-    known = wanted.union(*(family.members for family in families.values()))
-    strays = [header for key, (_, header) in availability.members.items() if key not in known]
-    used = bool(wanted & availability.members.keys())
-    if strays and not wanted <= availability.members.keys():
-        problem = f"no alternative ({listed(alternatives)}) is named in {listed(strays)}"
-        if not options.alternatives or (options.available and not used):
-            raise InputError(
-                f"{problem}. Rename such a column if it marks availability; "
-                "if not, list the alternatives with --alternatives"
-            )
-        warn(f"{problem}, so nobody's availability is read from there")
-    return used

@@ -80,7 +80,7 @@ def open_source(table: Any, options: FileOptions, engine: Engine) -> Source:
     if is_spark_frame(table):
         return memory.open_spark(table, engine)
     if not isinstance(table, str | os.PathLike):
-        return memory.open_memory(table, options.decimal, engine)
+        return memory.open_memory(table, engine)
     path = os.fspath(table)
     if path.startswith(CATALOGUE):
         _require_spark(engine, f"{path} is a catalogue table")
@@ -89,7 +89,7 @@ def open_source(table: Any, options: FileOptions, engine: Engine) -> Source:
     if files.format in _ON_SPARK:
         return _open_on_spark(files, engine)
     if files.format == "parquet":
-        return columnar.open_parquet(files, options.decimal, engine)
+        return columnar.open_parquet(files, engine)
     if files.format == "xlsx":
         return workbook.open_workbook(files, options, engine)
     return text.open_text(files, options, engine)

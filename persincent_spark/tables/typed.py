@@ -63,7 +63,9 @@ def stage_columns(source: Source, columns: Columns, options: FileOptions) -> Fra
         if (header := find_header(source, asked)) is None:
             raise missing_column(source, asked)
         found[name] = (header, kind)
-    raw = source.raw(list(dict.fromkeys(header for header, _ in found.values())))
+    numeric = {header for header, kind in found.values() if kind == "number"}
+    numeric -= {header for header, kind in found.values() if kind not in ("number", "any")}
+    raw = source.raw(list(dict.fromkeys(header for header, _ in found.values())), numeric)
     return raw.attempt(partial(_typed, source, found, options))
 
 

@@ -158,3 +158,13 @@ def test_a_group_whose_members_are_all_set_aside_keeps_its_floor(engine):
         run = solve(table, 5, group_budgets=limits, drop_invalid=True, engine=engine)
     assert (run.summary.spent, run.summary.groups[2].unused_floor) == (1, 2)
     assert verify(run).failures == []
+
+
+def test_limits_as_r_writes_them(tmp_path):
+    table = pd.read_csv(CASES / "commuters.csv").assign(group=lambda rows: rows.individual)
+    limits = tmp_path / "limits.csv"
+    limits.write_text('"","group","max_spend"\n"1","ana",0\n"2","ben",NA\n')
+    assert solve(table, 3, group_budgets=limits).allocation.incentive.tolist() == [0, 3, 0, 0]
+    limits.write_text("group,max_spend\nana,#N/A\n")
+    with pytest.raises(InputError, match="not a finite number"):
+        solve(table, 3, group_budgets=limits)

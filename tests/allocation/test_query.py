@@ -185,9 +185,9 @@ def test_explain_refuses_strangers_and_other_inputs(commuters, cli):
 def test_arrivals_are_read_as_the_run_s_input_was():
     plain = pd.read_csv(CASES / "commuters.csv")
     table = plain.assign(worth=plain.utility, utility=plain.utility / 10, social=-plain.social)
-    run = solve(table, 5, utility="worth", emissions="social")
+    run = solve(table.assign(email="x"), 5, utility="worth", emissions="social", keep="email")
     assert apply_price(table, run).incentive.tolist() == [1, 3, 0, 0]
-    assert apply_price(plain, run, utility=None, emissions=None).incentive.tolist() == [1, 3, 0, 0]
+    assert apply_price(plain, run, utility=None, social="social").incentive.tolist() == [1, 3, 0, 0]
 
 
 def test_an_offer_that_costs_and_gains_nothing_shifts_nobody(engine):

@@ -14,9 +14,15 @@ from tests.choice.test_prepare import BETAS, same
     ("sections", "message"),
     [
         ({"utility": {"generic": {"time": "time", "cost": "cost / 100"}}}, "cost was cost and is"),
+        ({"money": {"unit": "EUR"}}, "money.unit was not defined"),
+        (
+            {"utility": {"generic": {"time": {"alternatives": ["car"]}, "cost": "cost"}}},
+            "time.alternatives was not defined and is car",
+        ),
         ({"columns": {"income": "log(income)"}}, "columns.income was not defined"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the coefficients explain")
 def test_a_fit_notices_that_its_model_has_changed(survey, sections, message, tmp_path):
     estimate(WIDE, data=survey).save(tmp_path / "fit.json")
     with warnings.catch_warnings(action="error", category=PersincentWarning):

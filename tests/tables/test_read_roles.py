@@ -155,11 +155,31 @@ def test_typed_columns_of_another_table(tmp_path):
     }
 
 
-ONE = {"individual": [1], "utility_car": 10, "bus_utility": 9, "social_car": -9, "bus_social": -3}
+ONE = {"individual": [1], "utility_car": 10, "utility_bus": 9, "social_car": -9, "social_bus": -3}
 
 
-@pytest.mark.parametrize("header", ["av_bus", "bus_available", "Availability.Bus"])
-def test_a_wide_table_may_mix_its_stems(header):
+def test_amounts_in_another_pattern_are_read_only_if_listed():
+    table = pd.DataFrame(ONE | {"tram_utility": 9, "tram_social": 0, "max_utility": 10})
+    with pytest.warns(PersincentWarning, match="tram_utility, tram_social are not read"):
+        assert solve(table).summary.welfare_gain == 6
+    assert solve(table, alternatives="car,bus,tram").summary.welfare_gain == 9
+
+
+def test_an_alternative_may_be_named_av():
+    table = pd.DataFrame(ONE | {"avail_bus": 0}).rename(columns=lambda h: h.replace("bus", "av"))
+    assert [row[1] for row in read(table)] == ["car"]
+
+
+def test_one_column_of_availability_does_not_hide_the_others():
+    table = pd.DataFrame(ONE | {"available": 1, "av_bus": 0})
+    assert "both in available and in av_*" in refusal(table)
+    assert (len(read(table, available="av")), len(read(table, available="available"))) == (1, 2)
+
+
+@pytest.mark.parametrize(
+    "header", ["av_bus", "bus_available", "Availability.Bus", "avBus", "is_available_bus"]
+)
+def test_availability_may_mix_its_stems(header):
     table = pd.DataFrame(ONE | {"avail_car": 1, "car_systematic_utility": 0})
     assert solve(table.assign(**{header: 1})).summary.welfare_gain == 6
     assert solve(table.assign(**{header: 0})).summary.welfare_gain == 0

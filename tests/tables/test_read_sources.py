@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+import re
 import uuid
 import zipfile
 from decimal import Decimal
@@ -212,8 +213,9 @@ def test_one_part_s_decimal_mark_does_not_settle_another_s(plain, french, tmp_pa
     assert "the parts are in different dialects" in refusal(tmp_path)
 
 
+@pytest.mark.parametrize("decimal", [None, "comma"])
 @pytest.mark.parametrize("last", ["1,5", 1.5])
-def test_true_numbers_do_not_depend_on_the_decimal_mark(last, tmp_path):
+def test_true_numbers_do_not_depend_on_the_decimal_mark(last, decimal, tmp_path):
     names, rows = HEADER.strip().split(","), [[1, "a", 1.125, 0], [2, "a", last, 0]]
     table = pd.DataFrame(rows, columns=names)
     lines = saved(tmp_path, table.to_json(orient="records", lines=True), "t.jsonl")
@@ -226,7 +228,15 @@ def test_true_numbers_do_not_depend_on_the_decimal_mark(last, tmp_path):
         book(tmp_path / "t.xlsx", Data=[names, *rows]),
         tmp_path / "parts",
     ):
-        assert [row[2] for row in read(source, decimal="comma")] == [1.125, 1.5]
+        assert [row[2] for row in read(source, decimal=decimal)] == [1.125, 1.5]
+
+
+@pytest.mark.parametrize("stored", [1.234, Decimal("1.234"), -0.05, 1.5e-7, 2.5e22, 1 / 3])
+def test_true_numbers_vouch_for_no_mark_and_ids_keep_theirs(stored):
+    rows = [[1.5, "a", stored, "10,5"], ["x", "a", "1,234", "1"]]
+    table = pd.DataFrame(rows, columns=HEADER.strip().split(","))
+    expected = [("1.5", "a", float(stored), 10.5), ("x", "a", 1.234, 1)]
+    assert read(table) == read(table, decimal="comma") == expected
 
 
 def test_a_formula_without_a_saved_value_is_not_an_empty_cell(tmp_path):
@@ -235,6 +245,29 @@ def test_a_formula_without_a_saved_value_is_not_an_empty_cell(tmp_path):
     assert read(path) == [(1, "car", 10, -9)]
     book(path, Data=[names, [], [1, 10, "=B3-1", -9, "=D3+6"]])
     assert "the formula in Data!C3 has no saved value" in refusal(path)
+
+
+@pytest.mark.parametrize(
+    ("cell", "asks", "expected"),
+    [
+        ("><f>1-1</f><v>0</v>", True, None),  # XlsxWriter and R's writexl
+        (' t="str"><f>1-1</f>', False, None),  # R's openxlsx
+        ("><f>1-1</f><v/>", False, None),
+        ("><f>1-1</f><v>0</v>", False, 0),
+        ("><f>1+1</f><v>2</v>", True, 2),
+    ],
+)
+def test_only_a_computed_formula_may_be_zero(cell, asks, expected, tmp_path):
+    plain = book(tmp_path / "plain.xlsx", Data=[HEADER.strip().split(","), [1, "a", "=0", 1]])
+    path = tmp_path / "t.xlsx"
+    with zipfile.ZipFile(plain) as source, zipfile.ZipFile(path, "w") as target:
+        for name in source.namelist():
+            text = re.sub('<c r="C2".*?</c>', f'<c r="C2"{cell}</c>', source.read(name).decode())
+            target.writestr(name, text if asks else text.replace('fullCalcOnLoad="1"', ""))
+    if expected is None:
+        assert "no saved value" in refusal(path)
+    else:
+        assert read(path) == [(1, "a", expected, 1)]
 
 
 def test_bands_are_text():

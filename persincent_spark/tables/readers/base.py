@@ -6,16 +6,15 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from decimal import Decimal
 from typing import Any, TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.engines.arrays import Column
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.local import LocalEngine
 from persincent_spark.errors import InputError
+from persincent_spark.tables.readers.numbers import unmarked
 
 T = TypeVar("T")
 MOST_ROWS_IN_PROCESS = 500_000_000
@@ -46,7 +45,7 @@ class Raw:
 class Source:
     headers: Sequence[str]
     engine: Engine
-    raw: Callable[[Sequence[str]], Raw]
+    raw: Callable[[Sequence[str], Collection[str]], Raw]  # of headers; those to become numbers
     first: Callable[[Sequence[str]], pa.Table]  # the first row, if any, at next to no cost
     location: str | None = None  # None for a table in memory
     is_text: bool = False  # a file that people type: its text is trimmed and typed by content
@@ -60,6 +59,11 @@ class Source:
     def name(self) -> str:
         return self.location or "the table"
 
+    @property
+    def named(self) -> list[str]:
+        """The headers, less the unnamed index that pandas and R write first."""
+        return [h for h in self.headers if h.strip() and h not in ("column 1", "Unnamed: 0")]
+
     def read(self, headers: Sequence[str]) -> Frame:
         """A frame of just these headers."""
 
@@ -68,11 +72,21 @@ class Source:
                 return moved(raw.frame, self.engine)
             return raw.frame.map(raw.decode, text_schema(headers)).materialize()
 
-        return self.raw(headers).attempt(decoded)
+        return self.raw(headers, ()).attempt(decoded)
 
 
-def in_process(table: pa.Table) -> Frame:
-    return LocalEngine().from_arrow(table)
+def source_in_process(
+    headers: Sequence[str],
+    engine: Engine,
+    read: Callable[[Sequence[str], Collection[str], int | None], pa.Table],
+) -> Source:
+    """`read` takes the arguments of `Source.raw`, and a limit on the rows."""
+    return Source(
+        headers,
+        engine,
+        lambda names, numeric: Raw(LocalEngine().from_arrow(read(names, numeric, None))),
+        lambda names: read(names, (), 1),
+    )
 
 
 def moved(frame: Frame, engine: Engine) -> Frame:
@@ -95,7 +109,7 @@ def listed(names: Sequence[str], most: int = 30) -> str:
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def cell_text(value: Any, decimal: str | None = None) -> str | None:
+def cell_text(value: Any) -> str | None:
     """A value of a column of mixed types, as text that reads back as the same value."""
     if value is None or isinstance(value, str):
         return value
@@ -103,22 +117,20 @@ def cell_text(value: Any, decimal: str | None = None) -> str | None:
         return json.dumps(value, ensure_ascii=False, default=str)
     if isinstance(value, float):
         text = str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(float(value))
-        if decimal:
-            return text.replace(".", decimal)
         # With a fourth decimal, the point cannot be taken for a thousands separator.
         return text + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text))
-    if isinstance(value, Decimal):
-        return str(value).replace(".", decimal or ".")
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return str(value)
 
 
-def column_text(column: Column, decimal: str | None) -> Column:
-    """Likewise for a column of one type."""
-    text = column.cast(pa.string())
-    fractional = pa.types.is_floating(column.type) or pa.types.is_decimal(column.type)
-    return pc.replace_substring(text, ".", ",") if fractional and decimal == "," else text
+def mixed_text(values: Sequence[Any], *, numeric: bool) -> pa.Array:
+    """Such a column. If it is to be read as numbers, those stored as numbers get no mark."""
+    text = pa.array([cell_text(value) for value in values], pa.string())
+    if not numeric:
+        return text
+    written = pa.array([isinstance(value, str) for value in values], pa.bool_())
+    return pc.if_else(written, text, unmarked(text))
 
 
 def refuse_too_many(rows: float, name: str, engine: Engine) -> None:

@@ -1,7 +1,7 @@
 """Parquet and ORC files. The footers give the headers; the engine reads the columns."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -14,9 +14,10 @@ from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import lit
 from persincent_spark.engines.storage import Entry
 from persincent_spark.errors import InputError
-from persincent_spark.tables.readers.base import Raw, Source, column_text, listed, refuse_too_many
+from persincent_spark.tables.readers.base import Raw, Source, listed, refuse_too_many
 from persincent_spark.tables.readers.files import Files
 from persincent_spark.tables.readers.memory import holdable, open_frame
+from persincent_spark.tables.readers.numbers import unmarked
 
 _PLAIN = r"(-?(0|[1-9]\d*)(\.\d+)?)?"  # a number as programs print it, or nothing
 
@@ -53,7 +54,7 @@ def _spark_refuses(kind: pa.DataType) -> bool:
     return bool(fine_time or pa.types.is_time(kind) or pa.types.is_float16(kind))
 
 
-def open_parquet(files: Files, decimal: str | None, engine: Engine) -> Source:
+def open_parquet(files: Files, engine: Engine) -> Source:
     footers = read_footers(files, files.sample() if engine.distributed else files.entries)
     refuse_too_many(footers.rows, files.location, engine)
     (first_path, schema), *others = footers.schemas.items()
@@ -70,7 +71,9 @@ def open_parquet(files: Files, decimal: str | None, engine: Engine) -> Source:
     folders = [files.partition(entry) for entry in files.entries]
     numeric |= {k for k in keys if all(re.fullmatch(_PLAIN, f[k] or "") for f in folders)}
 
-    def tables(names: Sequence[str], rows: int) -> Iterator[pa.Table]:
+    def tables(
+        names: Sequence[str], rows: int, amounts: Collection[str] = ()
+    ) -> Iterator[pa.Table]:
         for entry, constants in zip(files.entries, folders, strict=True):
             with _opened(files, entry) as file:
                 own = [name for name in names if name not in keys]
@@ -78,7 +81,9 @@ def open_parquet(files: Files, decimal: str | None, engine: Engine) -> Source:
                     raise InputError(f"{entry.path} lacks the column {listed(absent)}")
                 for batch in file.iter_batches(rows, columns=own):
                     columns = {name: holdable(batch.column(name)) for name in own}
-                    columns |= {n: column_text(columns[n], decimal) for n in as_text & set(own)}
+                    for name in as_text.intersection(own, amounts):
+                        if not arrays.is_text(columns[name].type):
+                            columns[name] = unmarked(columns[name].cast(pa.string()))
                     for key in keys:
                         columns[key] = pa.repeat(pa.scalar(constants[key], pa.string()), len(batch))
                     yield arrays.conform(pa.table(columns), schema_of(names))
@@ -87,13 +92,13 @@ def open_parquet(files: Files, decimal: str | None, engine: Engine) -> Source:
         types = (pa.string() if name in as_text else next(iter(kinds[name])) for name in names)
         return arrays.plain_schema(pa.schema(zip(names, types, strict=True)))
 
-    def raw(names: Sequence[str]) -> Raw:
+    def raw(names: Sequence[str], amounts: Collection[str]) -> Raw:
         converted = as_text & set(names)
         if engine.distributed:  # which reads unsigned integers as decimals, at no loss
             converted = {name for name in converted if kinds[name] != {pa.uint64()}}
         refused = files.hidden or any(map(_spark_refuses, schema.types))
         if converted or (engine.distributed and refused):
-            return Raw(engine.from_batches(tables(names, 1 << 17), schema_of(names)))
+            return Raw(engine.from_batches(tables(names, 1 << 17, amounts), schema_of(names)))
         return Raw(
             engine.read_parquet(files.paths, base=files.base if keys else None).select(names)
         )

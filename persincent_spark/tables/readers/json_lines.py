@@ -1,7 +1,7 @@
 """JSON Lines. Values arrive as text, since a later line may hold another type than the first."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.json as pa_json
 
 from persincent_spark.errors import InputError
-from persincent_spark.tables.readers.base import cell_text, column_text, text_schema
+from persincent_spark.tables.readers.base import mixed_text, text_schema
+from persincent_spark.tables.readers.numbers import unmarked
 
 # Columns that are read only if present. To miss one would change the result without a word.
 _OPTIONAL = ("weight", "group", "available")
@@ -36,19 +37,18 @@ def _objects(block: bytes, name: str, line: int | None) -> Iterator[dict[str, An
 class JsonLines:
     types: Mapping[str, frozenset[type]]  # those seen for each key in the head
     name: str
-    decimal: str | None  # the mark of numbers inside strings
+    numeric: Collection[str] = ()  # the keys that are to be read as numbers
     preamble = ()
     layout = "JSON"
 
     @classmethod
-    def of(cls, heads: Iterable[tuple[str, bytes]], name: str, decimal: str | None) -> "JsonLines":
+    def of(cls, heads: Iterable[tuple[str, bytes]], name: str) -> "JsonLines":
         types: dict[str, set[type]] = {}
         for path, head in heads:
             for row in _objects(head, path, 0):
                 for key, value in row.items():
                     types.setdefault(key, set()).add(type(value))
-        held = {key: frozenset(seen - {type(None)}) for key, seen in types.items()}
-        return cls(held, name, decimal)
+        return cls({key: frozenset(seen - {type(None)}) for key, seen in types.items()}, name)
 
     @property
     def headers(self) -> list[str]:
@@ -71,7 +71,11 @@ class JsonLines:
             options = pa_json.ParseOptions(schema, unexpected_field_behavior="ignore")
             with suppress(pa.ArrowInvalid):
                 table = pa_json.read_json(pa.BufferReader(block), parse_options=options)
-                return pa.table({name: column_text(table[name], self.decimal) for name in names})
+                printed = table.select(names).cast(text_schema(names))
+                stored = {n for n in names if n in self.numeric and table[n].type == pa.float64()}
+                return pa.table(
+                    {n: unmarked(printed[n]) if n in stored else printed[n] for n in names}
+                )
         rows = list(_objects(block, self.name, line))
         for key in late:
             if any(row.get(key) is not None for row in rows):
@@ -79,9 +83,9 @@ class JsonLines:
                     f"{self.name}: the key {key} first appears far down; "
                     "give it on the first line too, as null if need be"
                 )
-        columns = {n: [cell_text(row.get(n), self.decimal) for row in rows] for n in names}
+        columns = {name: [row.get(name) for row in rows] for name in names}
         try:
-            return pa.table(columns, text_schema(names))
+            return pa.table({n: mixed_text(columns[n], numeric=n in self.numeric) for n in names})
         except UnicodeError:
             raise InputError(f"{self.name} holds an escape that is not a character") from None
 

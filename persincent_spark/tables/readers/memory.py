@@ -1,6 +1,6 @@
 """Tables that the caller or the engine already holds: pandas, Arrow and Spark."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,8 +13,9 @@ from persincent_spark.tables.readers.base import (
     Raw,
     Source,
     cell_text,
-    in_process,
+    mixed_text,
     refuse_too_many,
+    source_in_process,
 )
 
 
@@ -22,7 +23,7 @@ def open_frame(frame: Frame, location: str) -> Source:
     return Source(
         frame.schema.names,
         frame.engine,
-        lambda names: Raw(frame.select(names)),
+        lambda names, _: Raw(frame.select(names)),
         lambda names: frame.select(names).fetch(1),
         location,
     )
@@ -41,19 +42,20 @@ def open_spark(table: Any, engine: Engine) -> Source:
     return Source(
         headers,
         engine,
-        lambda names: Raw(engine.from_spark(narrow(names))),
+        lambda names, _: Raw(engine.from_spark(narrow(names))),
         lambda names: engine.from_spark(narrow(names).limit(1)).fetch(),
     )
 
 
-def open_memory(table: Any, decimal: str | None, engine: Engine) -> Source:
+def open_memory(table: Any, engine: Engine) -> Source:
     if isinstance(table, pa.Table | pa.RecordBatch):
-        return _source(table.schema.names, len(table), lambda at, n: table.column(at)[:n], engine)
+        names = table.schema.names
+        return _source(names, len(table), lambda at, rows, _: table.column(at)[:rows], engine)
     import pandas as pd
 
     if not isinstance(table, pd.DataFrame):
         if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pd.Series):
-            return open_memory(pa.table(table), decimal, engine)
+            return open_memory(pa.table(table), engine)
         raise InputError(
             f"a table is a path or a pandas, Arrow or Spark table, not a {type(table).__name__}"
         )
@@ -70,39 +72,37 @@ def open_memory(table: Any, decimal: str | None, engine: Engine) -> Source:
     ]
     headers += [str(table.index.names[at]) for at in levels]
 
-    def column(at: int, rows: int | None) -> Column:
+    def column(at: int, rows: int | None, numeric: bool) -> Column:
         if at < width:
-            return _from_pandas(table.iloc[:rows, at], decimal)
+            return _from_pandas(table.iloc[:rows, at], numeric)
         level = table.index[:rows].get_level_values(levels[at - width])
-        return _from_pandas(pd.Series(level), decimal)
+        return _from_pandas(pd.Series(level), numeric)
 
     return _source(headers, len(table), column, engine)
 
 
 def _source(
-    headers: list[str], rows: int, column: Callable[[int, int | None], Column], engine: Engine
+    headers: list[str], rows: int, column: Callable[[int, int | None, bool], Column], engine: Engine
 ) -> Source:
     refuse_too_many(rows, "the table", engine)
 
-    def read(names: Sequence[str], limit: int | None = None) -> pa.Table:
-        return pa.table([holdable(column(headers.index(n), limit)) for n in names], list(names))
+    def read(names: Sequence[str], numeric: Collection[str], limit: int | None) -> pa.Table:
+        return pa.table({n: holdable(column(headers.index(n), limit, n in numeric)) for n in names})
 
-    return Source(headers, engine, lambda names: Raw(in_process(read(names))), lambda n: read(n, 1))
+    return source_in_process(headers, engine, read)
 
 
-def _from_pandas(series: Any, decimal: str | None) -> Column:
+def _from_pandas(series: Any, numeric: bool) -> Column:
     with suppress(pa.ArrowException, OverflowError, TypeError, ValueError):
         column = pa.array(series, from_pandas=True)
         kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
         if not isinstance(kind, pa.BaseExtensionType):
             return column
     if hasattr(series, "sparse"):
-        return _from_pandas(series.sparse.to_dense(), decimal)
+        return _from_pandas(series.sparse.to_dense(), numeric)
     cells = zip(series, series.isna(), strict=True)
     try:
-        return pa.array(
-            [None if gap else cell_text(value, decimal) for value, gap in cells], pa.string()
-        )
+        return mixed_text([None if gap else value for value, gap in cells], numeric=numeric)
     except UnicodeError:
         raise InputError(f"the column {series.name} holds text that is not Unicode") from None
 

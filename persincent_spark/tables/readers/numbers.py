@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from persincent_spark.engines.arrays import Column
 from persincent_spark.errors import InputError
 
 MARKS = (".", ",")
@@ -40,6 +41,16 @@ def _contains(text: pa.Array, mark: str) -> bool:
 
 def read_numbers(text: pa.Array, decimal: str | None) -> Numbers:
     return _plain(text, decimal) or _ornate(text, decimal)
+
+
+def unmarked(printed: Column) -> Column:
+    """Numbers that a program printed, spelt as 125e-2: no decimal mark can then bear on them."""
+    pattern = r"^(?P<whole>-?\d+)\.(?P<part>\d+)(?:[eE]\+?(?P<power>-?\d+))?$"
+    found = pc.extract_regex(printed, pattern)
+    whole, part, power = (pc.struct_field(found, at) for at in range(3))
+    power = pc.subtract(pc.utf8_lpad(power, 1, "0").cast(pa.int32()), pc.utf8_length(part))
+    spelt = pc.binary_join_element_wise(whole, part, "e", power.cast(pa.string()), "")
+    return pc.coalesce(pc.replace_substring_regex(spelt, r"^(-?)0+(\d)", r"\1\2"), printed)
 
 
 def _plain(text: pa.Array, decimal: str | None) -> Numbers | None:

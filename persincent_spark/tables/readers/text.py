@@ -1,6 +1,6 @@
 """Text files of any format: parsed by the executors where they are large, else by the driver."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -40,6 +40,12 @@ class _Part:
     unpacked: float  # about how many bytes
     lines: float
 
+    def reading(self, numeric: Collection[str]) -> "_Part":
+        """Of the text formats, only JSON stores numbers as such."""
+        if not isinstance(self.parser, JsonLines):
+            return self
+        return replace(self, parser=replace(self.parser, numeric=numeric))
+
 
 def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
     parts, keys = list(_parts(files, options)), files.keys()
@@ -56,7 +62,9 @@ def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
     keys = [key for key in keys if key not in parser.headers]
     large = engine.distributed and sum(part.unpacked for part in parts) >= PARALLEL_BYTES
 
-    def tables(names: Sequence[str], *, heads: bool = False) -> Iterator[pa.Table]:
+    def tables(
+        parts: Sequence[_Part], names: Sequence[str], *, heads: bool = False
+    ) -> Iterator[pa.Table]:
         own = [name for name in names if name not in keys] or parser.headers[:1]
         for part in parts:
             blocks = [part.file.head().lines] if heads else part.file.blocks()
@@ -67,18 +75,19 @@ def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
                         table = table.append_column(key, constant)
                 yield table.select(names)
 
-    def in_order(names: Sequence[str]) -> Raw:
+    def in_order(parts: Sequence[_Part], names: Sequence[str]) -> Raw:
         holder = engine if large else LocalEngine()
-        return Raw(holder.from_batches(tables(names), text_schema(names)))
+        return Raw(holder.from_batches(tables(parts, names), text_schema(names)))
 
-    def raw(names: Sequence[str]) -> Raw:
-        decode = _decoder(parts, files.location, names) if large else None
+    def raw(names: Sequence[str], numeric: Collection[str]) -> Raw:
+        told = [part.reading(numeric) for part in parts]
+        decode = _decoder(told, files.location, names) if large else None
         if decode is None or files.hidden or set(names) & set(keys):
-            return in_order(names)
-        return Raw(engine.read_lines(files.paths), decode, partial(in_order, names))
+            return in_order(told, names)
+        return Raw(engine.read_lines(files.paths), decode, partial(in_order, told, names))
 
     def first(names: Sequence[str]) -> pa.Table:
-        rows = (table[:1] for table in tables(names, heads=True) if len(table))
+        rows = (table[:1] for table in tables(parts, names, heads=True) if len(table))
         return next(rows, text_schema(names).empty_table())
 
     source = Source([*parser.headers, *keys], engine, raw, first, files.location, is_text=True)
@@ -129,8 +138,7 @@ def _parts(files: Files, options: FileOptions) -> Iterator[_Part]:
 def _json_parser(files: Files, options: FileOptions) -> JsonLines:
     sample = [TextFile(files.store, entry, options.encoding) for entry in files.sample()]
     size = max(streams.LONGEST_LINE // len(sample), streams.HEAD_BYTES)
-    heads = ((file.path, file.head(size).lines) for file in sample)
-    return JsonLines.of(heads, files.location, options.decimal)
+    return JsonLines.of(((file.path, file.head(size).lines) for file in sample), files.location)
 
 
 def _decoder(

@@ -5,8 +5,9 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -16,13 +17,22 @@ from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.readers import dialect
-from persincent_spark.tables.readers.base import Raw, Source, cell_text, in_process, listed
+from persincent_spark.tables.readers.base import (
+    Source,
+    cell_text,
+    listed,
+    mixed_text,
+    source_in_process,
+)
 from persincent_spark.tables.readers.files import Files, reachable
 
 LARGEST_FILE = 200 << 20
 LARGEST_UNPACKED = 1 << 30
 SHEET_ROWS = 1 << 20  # Excel's own limit
-_NO_VALUE = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
+# Signs that no spreadsheet has computed the formulas: a request to, or a formula with no value.
+_UNCOMPUTED = re.compile(
+    rb'fullCalcOnLoad="(1|true)"|</f></c>|(?<!"str")><f>[^<]*</f><v ?(/>|></v>)'
+)
 # Damage shows wherever the archive, the XML parser or openpyxl first stumbles on it.
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
@@ -73,25 +83,26 @@ def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
 
 
 def _refuse_uncomputed(data: bytes, path: str, title: str, top: int, places: Sequence[int]) -> None:
-    """A formula that a program wrote, and no spreadsheet computed, would read as an empty cell."""
+    """A formula that a program wrote, and no spreadsheet computed, would read as empty or as 0."""
     with _opened(data, path) as book, zipfile.ZipFile(io.BytesIO(data)) as archive:
-        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
-        if not any(_NO_VALUE.search(archive.read(name)) for name in sheets):
+        parts = (archive.read(name) for name in archive.namelist() if name.startswith("xl/work"))
+        signs = [(b"</f>" in part, _UNCOMPUTED.search(part) is not None) for part in parts]
+        if not all(map(any, zip(*signs, strict=True))):
             return
         with _opened(data, path, formulas=True) as written:
             book[title].reset_dimensions()
             rows = zip(book[title].iter_rows(), _rows(written[title]), strict=False)
             for cells, formulas in islice(rows, top, None):
                 for cell in (cells[p] for p in places if p < len(cells) and formulas[p]):
-                    if cell.value is None and cell.data_type != "str":
+                    if not cell.value:
                         raise InputError(
                             f"{path}: the formula in {title}!{cell.coordinate} has no saved "
                             "value. Open the workbook in a spreadsheet and save it"
                         )
 
 
-def _text(value: Any, decimal: str | None = None) -> str:
-    return (cell_text(value, decimal) or "").strip(dialect.BLANKS)
+def _text(value: Any) -> str:
+    return (cell_text(value) or "").strip(dialect.BLANKS)
 
 
 def _find_table(book: Any, options: FileOptions, path: str) -> tuple[str, int, list[str]]:
@@ -117,14 +128,15 @@ def _find_table(book: Any, options: FileOptions, path: str) -> tuple[str, int, l
     return found[0]
 
 
-def _column(values: Sequence[Any], decimal: str | None) -> pa.Array:
+def _column(values: Sequence[Any], numeric: bool) -> pa.Array:
     """Numbers stay numbers, so that no decimal mark comes into question."""
     kinds = {type(value) for value in values} - {type(None)}
     if float in kinds and kinds <= {int, float}:
         numbers = [None if value is None else float(value) for value in values]
         if not all(number is None or number.is_integer() for number in numbers):
             return pa.array(numbers, pa.float64())
-    return pa.array([_text(value, decimal) or None for value in values], pa.string())
+    trimmed = [(_text(value) or None) if isinstance(value, str) else value for value in values]
+    return mixed_text(trimmed, numeric=numeric)
 
 
 def open_workbook(files: Files, options: FileOptions, engine: Engine) -> Source:
@@ -140,7 +152,7 @@ def open_workbook(files: Files, options: FileOptions, engine: Engine) -> Source:
         header.pop()
     headers = dialect.column_names(header)
 
-    def read(names: Sequence[str], limit: int | None = None) -> pa.Table:
+    def read(names: Sequence[str], numeric: Collection[str], limit: int | None) -> pa.Table:
         places = [headers.index(name) for name in names]
         if limit is None:
             _refuse_uncomputed(data, path, title, at + 1, places)
@@ -151,14 +163,7 @@ def open_workbook(files: Files, options: FileOptions, engine: Engine) -> Source:
                 [row[p] if p < len(row) else None for p in places] for row in islice(filled, limit)
             ]
         columns = list(zip(*rows, strict=True)) or [() for _ in names]
-        return pa.table([_column(column, options.decimal) for column in columns], list(names))
+        return pa.table({n: _column(c, n in numeric) for n, c in zip(names, columns, strict=True)})
 
-    return Source(
-        headers,
-        engine,
-        lambda names: Raw(in_process(read(names))),
-        lambda names: read(names, 1),
-        files.location,
-        is_text=True,
-        point_is_decimal=False,
-    )
+    source = source_in_process(headers, engine, read)
+    return replace(source, location=files.location, is_text=True, point_is_decimal=False)

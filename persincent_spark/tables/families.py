@@ -1,0 +1,97 @@
+"""A wide table's headers: the columns of one role, and the alternatives that they name."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from persincent_spark.errors import InputError, warn
+from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.readers.base import listed
+
+AVAILABILITY = ("is_available", "available", "availability", "avail", "av")
+_JOINT = r"[\s_.:-]+"
+_JOINT_OR_CAPITAL = rf"(?:{_JOINT}|(?-i:(?<=[a-z])(?=[A-Z])))"
+Members = Mapping[str, tuple[str, str]]  # by folded alternative: its name and its header
+
+
+@dataclass(frozen=True)
+class Family:
+    """The columns for one role, such as utility_car and utility_bus."""
+
+    pattern: str
+    members: Members
+    others: Members = field(default_factory=dict)  # in another pattern, such as mean_utility
+
+    def merged(self) -> "Family":
+        return replace(self, members={**self.others, **self.members})
+
+    def headers(self) -> set[str]:
+        return {header for _, header in (*self.members.values(), *self.others.values())}
+
+
+def find_family(
+    headers: Iterable[str], stems: Sequence[str], *, loose: bool = False
+) -> Family | None:
+    """The headers with a stem at either end. If `loose`, all patterns count, avBus included."""
+    free, joint = list(headers), _JOINT_OR_CAPITAL if loose else _JOINT
+    found: list[list[re.Match[str]]] = []
+    for stem in stems:
+        word = joint.join(map(re.escape, re.split(_JOINT, stem.strip("*_. "))))
+        for pattern in (f"{word}{joint}(.+)", f"(.+?){joint}{word}"):
+            matches = {h: m for h in free if (m := re.fullmatch(rf"(?i)\s*{pattern}\s*", h))}
+            free = [header for header in free if header not in matches]
+            found += [list(matches.values())] if matches else []
+    if not found:
+        return None
+    own, others = found[0], [match for matches in found[1:] for match in matches]
+    own, others = (own + others, []) if loose else (own, others)
+    if len(_members(own)) < len(own):
+        raise InputError(f"an alternative is repeated in {listed([match[0] for match in own])}")
+    text, (start, end) = own[0][0], own[0].span(1)
+    return Family(f"{text[:start]}*{text[end:]}", _members(own), _members(others))
+
+
+def _members(matches: Iterable[re.Match[str]]) -> Members:
+    return {match[1].strip().casefold(): (match[1].strip(), match[0]) for match in matches}
+
+
+def find_alternatives(families: Sequence[Family], given: Sequence[str]) -> list[str]:
+    named = {name.casefold(): name for name in given}
+    for family in () if named else families:
+        for key, (name, _) in family.members.items():
+            named.setdefault(key, name)
+    for family in families:
+        for key, name in named.items():
+            if key not in family.members:
+                raise InputError(
+                    f"this wide table has no column {family.pattern.replace('*', name)}. If "
+                    f"{name} is not an alternative, list those that are with --alternatives"
+                )
+    if not named:
+        raise InputError("the table has no column alternative: name it with --alternative COL")
+    whole = [key for key in families[0].others if all(key in each.others for each in families)]
+    if not given and (unread := [f.others[key][1] for key in whole for f in families]):
+        warn(
+            f"{listed(unread)} are not read, since they are not written like "
+            f"{families[0].pattern}. --alternatives lists those to read"
+        )
+    return list(named.values())
+
+
+def marks_availability(
+    family: Family, amounts: Sequence[Family], alternatives: Sequence[str], options: TableOptions
+) -> bool:
+    """Whether it names any alternative. A misnamed column would leave one open to everyone."""
+    wanted = {name.casefold() for name in alternatives}
+    known = wanted.union(*(each.members for each in amounts))
+    strays = [header for key, (_, header) in family.members.items() if key not in known]
+    used = bool(wanted & family.members.keys())
+    if strays and not wanted <= family.members.keys():
+        problem = f"no alternative ({listed(alternatives)}) is named in {listed(strays)}"
+        if not options.alternatives or (options.available and not used):
+            raise InputError(
+                f"{problem}. Rename such a column if it marks availability; "
+                "if not, list the alternatives with --alternatives"
+            )
+        warn(f"{problem}, so nobody's availability is read from there")
+    return used
