@@ -1,6 +1,7 @@
 """One individual's options, her offer, and the reason for it."""
 
 import os
+import re
 from bisect import bisect_right
 from dataclasses import dataclass
 from functools import partial
@@ -76,6 +77,10 @@ def explain(
 
 
 def as_id(individual: Any, kind: pa.DataType) -> pa.Scalar:
+    if getattr(kind, "tz", None) and not re.search(
+        r":\d\d(\.\d+)?(Z|[-+][\d:]+)$", str(individual)
+    ):
+        raise InputError(f"the run's ids are instants, so {individual} needs a time zone")
     try:
         if kind == pa.binary() and isinstance(individual, str):
             individual = bytes.fromhex(individual)

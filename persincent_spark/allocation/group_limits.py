@@ -1,9 +1,9 @@
 """The table of floors and caps, checked against the groups that the input has."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import pyarrow as pa
@@ -28,6 +28,19 @@ class GroupLimits:
     names: list[str]
     location: str | None
 
+    def spelt_as(self, kind: pa.DataType) -> "GroupLimits":
+        """For groups of this type, where 1.0 is 1 and an instant has several spellings."""
+        if not (pa.types.is_floating(kind) or pa.types.is_temporal(kind)):
+            return self
+        try:
+            names = [name or "" for name in as_text(pa.array(self.names).cast(kind))]
+        except pa.ArrowInvalid:  # such a name is no group's, and is refused as that
+            return self
+        _refuse_repeats(names)
+        spelt = dict(zip(self.names, names, strict=True))
+        floors, caps = ({spelt[n]: v for n, v in each.items()} for each in (self.floors, self.caps))
+        return GroupLimits(floors, caps, names, self.location)
+
 
 def listed(names: Sequence[Any]) -> str:
     more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
@@ -37,6 +50,10 @@ def listed(names: Sequence[Any]) -> str:
 def refuse(problem: str, names: Sequence[Any]) -> None:
     if names:
         raise InputError(f"group budgets: {problem}: {listed(names)}")
+
+
+def _refuse_repeats(names: Sequence[str]) -> None:
+    refuse("groups listed twice", sorted(name for name, n in Counter(names).items() if n > 1))
 
 
 def as_text(groups: pa.Array) -> list[str | None]:
@@ -76,8 +93,7 @@ def read_limits(
         raise InputError(f"group budgets: more than {MOST_GROUPS:,} groups")
     names = [row["group"] for row in rows]
     refuse("rows without a group", [at + 1 for at, name in enumerate(names) if not name])
-    ordered = sorted(names)
-    refuse("groups listed twice", sorted({a for a, b in pairwise(ordered) if a == b}))
+    _refuse_repeats(names)
 
     limits = []
     for column in _LIMITS:

@@ -91,7 +91,7 @@ def solve(
     problem = Problem(
         budget, exact, time_limit, memory_limit, group_budgets, round_to, money_unit, welfare_unit
     )
-    engine = engine_for(table, engine_options)
+    engine = engine_for(table, engine_options, group_budgets)
     with engine.closed_on_error():
         return solve_on(engine, table, table_options, problem)
 
@@ -105,6 +105,7 @@ def solve_on(engine: Engine, table: Any, options: TableOptions, problem: Problem
         rows = read_rows(table, options, engine)
     if limits is not None and "group" not in rows.roles:
         raise InputError("--group-budgets needs a column `group` in the input, or --group COL")
+    limits = limits and limits.spelt_as(rows.frame.schema.field("group").type)
     built = build_curve(rows, problem.round_to, seconds)
     curve = built.curve
     with stage("finding the split item", seconds):

@@ -44,8 +44,7 @@ def run(args: argparse.Namespace) -> Outcome:
         chosen = replace(chosen, engine="spark")
     with engine_for(args.input, chosen, args.out, args.group_budgets) as engine:
         if args.out_table:
-            source = args.input.removeprefix("table:") if args.input.startswith("table:") else None
-            engine.check_table(args.out_table, overwrite=args.overwrite, source=source)
+            engine.check_table(args.out_table, overwrite=args.overwrite, source=args.input)
         inputs = [engine.locate(path)[1] for path in (args.input, args.group_budgets) if path]
         with publish_folder(
             engine, args.out, KIND, overwrite=args.overwrite, inputs=inputs, lend_scratch=True

@@ -1,5 +1,6 @@
 """Arrow columns as the kernels need them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,23 @@ _WIDER = {
 }
 
 
+def retyped(kind: pa.DataType, change: Callable[[pa.DataType], pa.DataType]) -> pa.DataType:
+    """With `change` made to each type inside it. Parts may be missing, whatever they declare."""
+    if pa.types.is_struct(kind):
+        return pa.struct([(field.name, retyped(field.type, change)) for field in kind])
+    if pa.types.is_map(kind):
+        return pa.map_(retyped(kind.key_type, change), retyped(kind.item_type, change))
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return pa.list_(retyped(kind.value_type, change))
+    return change(kind)
+
+
 def plain_type(kind: pa.DataType) -> pa.DataType:
     """The type in which both engines hold such a column."""
+    return retyped(kind, _plain_leaf)
+
+
+def _plain_leaf(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_dictionary(kind):
         return plain_type(kind.value_type)
     if pa.types.is_timestamp(kind):
@@ -46,7 +62,7 @@ def as_type(column: Column, kind: pa.DataType) -> Column:
         return as_type(column.dictionary, kind).take(column.indices)
     if pa.types.is_dictionary(column.type):
         return pa.chunked_array([as_type(chunk, kind) for chunk in column.chunks], kind)
-    return column.cast(kind, safe=not pa.types.is_timestamp(kind))  # nanoseconds may go
+    return column.cast(kind, safe="timestamp" not in str(kind))  # nanoseconds may go
 
 
 def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:

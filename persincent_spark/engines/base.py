@@ -200,8 +200,10 @@ class Engine(Closing, ABC):
         """The lines of text files, gzipped or not, as one binary column `line`."""
         raise NotImplementedError
 
-    def read_format(self, name: str, paths: Sequence[str], **options: str) -> Frame:
-        """A format that only Spark reads, such as ORC or Delta."""
+    def read_format(
+        self, name: str, paths: Sequence[str], *, base: str | None = None, **options: str
+    ) -> Frame:
+        """A format that only Spark reads, such as ORC or Delta. `base` is as for Parquet."""
         raise NotImplementedError
 
     def read_table(self, name: str) -> Frame:
@@ -209,8 +211,8 @@ class Engine(Closing, ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def check_table(self, name: str, *, overwrite: bool, source: str | None) -> None:
-        """Refuse a catalogue table that could not be written, or that is the table `source`."""
+    def check_table(self, name: str, *, overwrite: bool, source: str) -> None:
+        """Refuse a catalogue table that could not be written, or that holds the input `source`."""
 
     @abstractmethod
     def locate(self, path: str) -> tuple[Storage, str]:

@@ -8,7 +8,7 @@ from persincent_spark.engines import session
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.local import LocalEngine
 from persincent_spark.engines.options import EngineOptions
-from persincent_spark.engines.storage import is_remote
+from persincent_spark.engines.storage import CATALOGUE, is_remote
 from persincent_spark.progress import log
 
 
@@ -25,6 +25,8 @@ def _call_for_spark(options: EngineOptions, places: tuple[Any, ...]) -> str | No
         return "the input is a Spark DataFrame"
     if any(isinstance(place, str) and is_remote(place) for place in places):
         return "a path is remote"
+    if any(isinstance(place, str) and place.startswith(CATALOGUE) for place in places):
+        return "the input is a catalogue table"
     return None
 
 

@@ -40,7 +40,7 @@ class LocalEngine(Engine):
     def read_ordered(self, path: str, length: int) -> Ordered:
         return parquet.SortedFiles(self.read_parquet([path]), length, *self.locate(path))
 
-    def check_table(self, name: str, *, overwrite: bool, source: str | None) -> None:
+    def check_table(self, name: str, *, overwrite: bool, source: str) -> None:
         raise InputError(f"the catalogue table {name} needs Spark: use --engine spark")
 
     def locate(self, path: str) -> tuple[storage.Storage, str]:

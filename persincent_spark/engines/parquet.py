@@ -29,9 +29,14 @@ def damage_named(path: str) -> Iterator[None]:
 
 def schema_of(file: pq.ParquetFile) -> pa.Schema:
     """The file's columns. Spark writes instants as INT96, which Arrow takes for local times."""
-    instants = {leaf.path for leaf in file.schema if leaf.physical_type == "INT96"}
-    utc = pa.timestamp("us", "UTC")
-    return pa.schema([f.with_type(utc) if f.name in instants else f for f in file.schema_arrow])
+    physical = (each.physical_type for each in file.schema)
+
+    def leaf(kind: pa.DataType) -> pa.DataType:
+        return pa.timestamp("us", "UTC") if next(physical) == "INT96" else kind
+
+    if all(each.physical_type != "INT96" for each in file.schema):
+        return file.schema_arrow
+    return pa.schema([(f.name, arrays.retyped(f.type, leaf)) for f in file.schema_arrow])
 
 
 def opened(file: BinaryIO) -> pq.ParquetFile:

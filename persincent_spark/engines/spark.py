@@ -2,21 +2,22 @@
 
 import os
 import re
-import shutil
 import tempfile
 import uuid
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pyspark.errors import PySparkException
+from pyspark.sql.types import StringType, StructField, StructType
 
 from persincent_spark.engines import (
     arrays,
+    catalogue,
     parquet,
     session,
     shipping,
@@ -39,6 +40,11 @@ SMALL_ROWS = 20_000  # too few to be worth a task of their own
 def _literally(path: str) -> str:
     """Hadoop reads these characters as a glob."""
     return re.sub(r"([][{}*?\\])", r"\\\1", path)
+
+
+def _discard(store: storage.Storage, folder: str) -> None:
+    with suppress(Exception):  # at exit, the JVM behind a Hadoop path may be gone
+        store.delete(folder)
 
 
 class SparkEngine(Engine):
@@ -82,16 +88,14 @@ class SparkEngine(Engine):
         """This engine's own folder for intermediate data, if executors can share one."""
         if self._scratch_root is not None:
             store, root = self.locate(self._scratch_root)
-            folder = f"{root}/persincent-{uuid.uuid4().hex}"
-            store.make_folder(folder)
-            self._releases.append(partial(store.delete, folder))
-            self.check_shared(folder)
-            return folder
-        if not self._one_machine:
+            store.make_folder(folder := f"{root}/persincent-{uuid.uuid4().hex}")
+        elif self._one_machine:
+            store, folder = self.locate(tempfile.mkdtemp(prefix="persincent-"))
+        else:
             return None
-        folder = tempfile.mkdtemp(prefix="persincent-")
-        # Not tied to this object: DataFrames that the caller holds may outlive it.
-        self._releases.append(weakref.finalize(SparkEngine, shutil.rmtree, folder, True))
+        # On closing or at exit, not with this object: the caller's DataFrames may outlive it.
+        self._releases.append(weakref.finalize(SparkEngine, _discard, store, folder))
+        self.check_shared(folder)
         return folder
 
     def lend_scratch(self, folder: str) -> None:
@@ -104,7 +108,7 @@ class SparkEngine(Engine):
             path = self._uri(f"{self._scratch}/{uuid.uuid4().hex}")
             self.write_parquet(df, path)
             with explained():
-                return self.spark.read.schema(df.schema).parquet(_literally(path))
+                return self._reader("parquet").schema(df.schema).load(_literally(path))
         try:
             held = df.persist()
         except PySparkException as error:
@@ -148,8 +152,10 @@ class SparkEngine(Engine):
             for part in parts:
                 writer.write_table(part)
         with explained():
-            df = self.spark.read.schema(spark_sql.struct(plain)).parquet(
-                _literally(self._uri(path))
+            df = (
+                self._reader("parquet")
+                .schema(spark_sql.struct(plain))
+                .load(_literally(self._uri(path)))
             )
         return SparkFrame(self, df, plain)
 
@@ -171,56 +177,47 @@ class SparkEngine(Engine):
         """A located path, in the form that Spark cannot mistake for its default file system."""
         return f"file:{path}" if path.startswith("/") else path
 
-    def read_format(self, name: str, paths: Sequence[str], **options: str) -> Frame:
+    def _reader(self, name: str, **options: str) -> Any:
+        """Whatever the session says, a file that cannot be read must not be passed over."""
+        strict = {"ignoreCorruptFiles": "false", "ignoreMissingFiles": "false"}
+        return self.spark.read.format(name).options(**strict, **options)
+
+    def read_format(
+        self, name: str, paths: Sequence[str], *, base: str | None = None, **options: str
+    ) -> Frame:
         uris = [_literally(self._uri(path)) for path in paths]
+        nested = {} if name == "delta" else {"recursiveFileLookup": "true"}
         with explained():
-            reader = self.spark.read.format(name).options(**options)
-            return self.from_spark(reader.load(uris[0] if len(uris) == 1 else uris))
+            df = self._reader(name, **nested, **options).load(uris[0] if len(uris) == 1 else uris)
+            if base is None:
+                return self.from_spark(df)
+            # Left to itself, Spark would read the folder `region=01` as the number 1.
+            first = self.locate(paths[0])[0].data_files(paths[0])[0].path
+            folders = first.removeprefix(base).split("/")[:-1]
+            keys = [part.split("=")[0] for part in folders if "=" in part]
+            added = [StructField(key, StringType()) for key in keys if key not in df.columns]
+            reader = self._reader(name, basePath=self._uri(base))
+            return self.from_spark(reader.schema(StructType([*df.schema, *added])).load(uris))
 
     def read_parquet(self, paths: Sequence[str], *, base: str | None = None) -> Frame:
-        files = self.read_format("parquet", paths, recursiveFileLookup="true")
-        if base is None:
-            return files
-        # Left to itself, Spark would read the folder `region=01` as the number 1.
-        first = self.locate(paths[0])[0].data_files(paths[0])[0].path
-        keys = [
-            part.split("=")[0] for part in first.removeprefix(base).split("/")[:-1] if "=" in part
-        ]
-        schema = files.native().schema
-        for key in keys:
-            if key not in schema.names:
-                schema = schema.add(key, "string")
-        with explained():
-            reader = self.spark.read.schema(schema).option("basePath", self._uri(base))
-            return self.from_spark(reader.parquet(*(_literally(self._uri(p)) for p in paths)))
+        return self.read_format("parquet", paths, base=base)
 
     def read_ordered(self, path: str, length: int) -> Ordered:
         return parquet.SortedFiles(self.read_parquet([path]), length, *self.locate(path))
 
     def read_lines(self, paths: Sequence[str]) -> Frame:
         with explained():
-            lines = self.spark.read.text(
-                [_literally(self._uri(path)) for path in paths], recursiveFileLookup=True
-            )
+            reader = self._reader("text", recursiveFileLookup="true")
+            lines = reader.load([_literally(self._uri(path)) for path in paths])
             return self.from_spark(lines.selectExpr("CAST(value AS BINARY) AS line"))
 
     def read_table(self, name: str) -> Frame:
         with explained():
             return self.from_spark(self.spark.table(name))
 
-    def check_table(self, name: str, *, overwrite: bool, source: str | None) -> None:
+    def check_table(self, name: str, *, overwrite: bool, source: str) -> None:
         with explained():
-            catalogue, database = self.spark.catalog, name.rpartition(".")[0]
-            if database and not catalogue.databaseExists(database):
-                raise InputError(f"the database {database} of the table {name} does not exist")
-            if not catalogue.tableExists(name):
-                return
-            found = (catalogue.getTable(each) for each in (name, source) if each)
-            names = [f"{t.catalog}.{t.namespace}.{t.name}".casefold() for t in found]
-            if source and names[0] == names[1]:
-                raise InputError(f"the table {name} is the input, so it will not be replaced")
-            if not overwrite:
-                raise InputError(f"the table {name} exists: pass --overwrite to replace it")
+            catalogue.check_target(self, name, overwrite=overwrite, source=source)
 
     def write_parquet(self, df: Any, path: str) -> None:
         # Trying a dictionary on numbers that hardly ever repeat only costs time.

@@ -24,6 +24,9 @@ _USER_CAUSES = {
     r"(?s)^(?=.*?(?:Unexpected end of input stream|not a gzip))(?:.*?reading file (\S+?)\.? )?": (
         "a gzipped file is truncated or damaged {0}"
     ),
+    r"\[CANNOT_MERGE_INCOMPATIBLE_DATA_TYPE\] [^\"]*(\S+) and (\S+?)\.\s": (
+        "the parts hold one column as {0} and as {1}: write them alike"
+    ),
     r"\[(?:FAILED_READ_FILE[.\w]*|CANNOT_READ_FILE_FOOTER)\] ([^\n]*)": "{0}",
     r"\[(?:PATH_NOT_FOUND|TABLE_OR_VIEW_NOT_FOUND|UNABLE_TO_INFER_SCHEMA)\] ([^\n]*)": "{0}",
     r"\[(?:PARQUET_TYPE_ILLEGAL|COLUMN_ALREADY_EXISTS|PARSE_SYNTAX_ERROR)\] ([^\n]*)": "{0}",

@@ -68,12 +68,17 @@ def _boundaries(frame: "SparkFrame", order: Order, tasks: int) -> pa.Table:
     return sample.take(pa.array(places, pa.int64()))
 
 
+def _one_range(number: int) -> str:
+    """`number`, in a form that Spark does not fold, which would leave the window unpartitioned."""
+    return f"greatest({number}, least(hash(c0), 0))"
+
+
 def _with_range(frame: "SparkFrame", order: Order, boundaries: pa.Table) -> "SparkFrame":
     """Number each row's range by bisection, so the code stays small for any number of ranges."""
     size, names = boundaries.num_rows, [name for name, _ in order]
     lists = {f"\0list {name}": name for name in names} if size else {}
     numbered = frame.with_sql(
-        {_RANGE: ("0", pa.int32())}
+        {_RANGE: ("0" if size else _one_range(0), pa.int32())}
         | {key: (spark_sql.array(boundaries[name]), pa.null()) for key, name in lists.items()}
     )
     found = numbered.slot(_RANGE)
@@ -155,7 +160,7 @@ class _Ranges(Ordered):
 
         def search(place: int) -> pa.Table:
             rows = plan.source.where(plan.inside(filled[place]))
-            one = plan.windowed(rows.with_sql({_RANGE: (str(filled[place]), pa.int32())}), 1)
+            one = plan.windowed(rows.with_sql({_RANGE: (_one_range(filled[place]), pa.int32())}), 1)
             return one.map(nearest, one.schema).fetch()
 
         place = min(passed, len(filled) - 1)

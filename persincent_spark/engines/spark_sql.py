@@ -3,6 +3,7 @@
 Users' text never appears in it as text: columns go by position, and strings as hexadecimal.
 """
 
+from collections.abc import Callable
 from itertools import count
 from typing import Any
 
@@ -11,6 +12,12 @@ from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 from pyspark.sql.types import StructField, StructType
 
 from persincent_spark.engines.arrays import plain_type
+
+_PARTS: dict[str, Callable[[Any], list[Any]]] = {
+    "array": lambda kind: [kind.elementType],
+    "map": lambda kind: [kind.keyType, kind.valueType],
+    "struct": lambda kind: [field.dataType for field in kind],
+}
 
 
 def slots(count: int) -> list[str]:
@@ -33,9 +40,17 @@ def arrow_type(kind: Any) -> pa.DataType | None:
         return pa.timestamp("us", "UTC")
     if kind.simpleString().startswith(("string", "char", "varchar")):
         return pa.string()
+    if kind.typeName() in _PARTS:
+        held = _PARTS[kind.typeName()](kind)
+        parts = [None if part.typeName() == "void" else arrow_type(part) for part in held]
+        if any(part is None for part in parts):
+            return None
+        if kind.typeName() == "struct":
+            return pa.struct(zip(kind.names, parts, strict=True))
+        return pa.list_(*parts) if kind.typeName() == "array" else pa.map_(*parts)
     try:
         return plain_type(to_arrow_type(kind))
-    except (TypeError, AssertionError):  # the latter: a timestamp nested in the type
+    except (TypeError, AssertionError):  # the latter: a timestamp inside a user-defined type
         return None
 
 

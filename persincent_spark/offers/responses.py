@@ -52,6 +52,12 @@ def _read(responses: Any, rows: Rows, offers: Frame) -> Frame:
 def _as_ids(text: pa.Array, kind: pa.DataType) -> pa.Array:
     """Null where the text can be no id of this type."""
     try:
+        if kind == pa.binary():  # in hexadecimal, as offers.csv has them
+            hexadecimal = pc.if_else(
+                pc.match_substring_regex(text, r"^([0-9a-f]{2})+$"), text, None
+            )
+            decoded = [cell and bytes.fromhex(cell) for cell in hexadecimal.to_pylist()]
+            return pc.coalesce(pa.array(decoded, kind), text.cast(kind))
         if not pa.types.is_integer(kind):
             return text.cast(kind)
         # Whole numbers beside blanks come out of pandas as 2.0.

@@ -10,6 +10,7 @@ from persincent_spark.engines import session, storage
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.choose import is_spark_frame, open_engine
 from persincent_spark.engines.options import EngineOptions
+from persincent_spark.engines.storage import CATALOGUE
 from persincent_spark.errors import InputError, RunError
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.readers import columnar, memory, text, workbook
@@ -19,7 +20,6 @@ from persincent_spark.tables.readers.streams import TextFile
 
 __all__ = ["CATALOGUE", "Source", "engine_for", "open_source"]
 
-CATALOGUE = "table:"  # before the name of a catalogue table
 ROW_BYTES = 200  # a solve's peak memory for each row, beside the row's own size
 _ON_SPARK = {"orc": "ORC", "delta": "a Delta table"}
 
@@ -33,8 +33,6 @@ def engine_for(table: Any, options: EngineOptions, *outputs: Any) -> Engine:
 def _needs_spark(table: Any) -> str | None:
     if not isinstance(table, str):
         return None
-    if table.startswith(CATALOGUE):
-        return "the input is a catalogue table"
     store, path = storage.locate(table)
     try:
         if store.exists(f"{path}/summary.json") and not store.exists(f"{path}/rows"):

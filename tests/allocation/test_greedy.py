@@ -132,7 +132,7 @@ def test_a_spark_dataframe_takes_spark_and_leaves_the_session_alone(spark):
         plan = run.curve._jdf.queryExecution().optimizedPlan().toString()
         windows = [line for line in plan.splitlines() if "Window [" in line]
         assert windows
-        assert all("windowspecdefinition(c" in line and "], [c" in line for line in windows)
+        assert all(line.count("], [") == 2 for line in windows)  # partition keys, then sort keys
     assert spark.sql("SET").collect() == before
     assert solve(table, budget=4, engine="local").summary.welfare_gain == 16
 

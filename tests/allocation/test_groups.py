@@ -168,3 +168,11 @@ def test_limits_as_r_writes_them(tmp_path):
     limits.write_text("group,max_spend\nana,#N/A\n")
     with pytest.raises(InputError, match="not a finite number"):
         solve(table, 3, group_budgets=limits)
+
+
+def test_groups_that_are_numbers_are_matched_by_value(tmp_path):
+    table = pd.read_csv(CASES / "commuters.csv").assign(
+        group=lambda t: 1.0 * (t.individual == "ana")
+    )
+    (limits := tmp_path / "limits.csv").write_text("group,max_spend\n1.0,0\n")
+    assert solve(table, 3, group_budgets=limits).allocation.incentive.tolist() == [0, 3, 0, 0]

@@ -198,3 +198,11 @@ def test_an_offer_that_costs_and_gains_nothing_shifts_nobody(engine):
     assert frame(run.at(2).changes).change.tolist() == ["new"]
     statuses = {each.alternative: each.status for each in explain(run, 2).options}
     assert statuses == {"fee": "start", "none": "LP-extreme", "control": "dominated"}
+
+
+def test_an_instant_is_explained_only_with_its_zone():
+    when = pd.Timestamp("2026-03-01 04:30", tz="Europe/Paris")
+    run = solve(pd.read_csv(CASES / "commuters.csv")[:2].assign(individual=when))
+    assert explain(run, when).individual == explain(run, "2026-03-01T03:30:00Z").individual == when
+    with pytest.raises(InputError, match="needs a time zone"):
+        explain(run, when.tz_localize(None))

@@ -238,3 +238,11 @@ def test_a_version_1_folder_opens_and_a_newer_one_is_refused(tmp_path):
     newer.write_text(json.dumps(json.loads(newer.read_text()) | {"format_version": 2}))
     with pytest.raises(InputError, match="format version 2"):
         offer(table, 12, previous=newer.parent, responses=responses)
+
+
+def test_ids_that_are_bytes_come_back_as_offers_csv_has_them(opening, tmp_path):
+    table = opening[0].assign(individual=lambda rows: [b"\xff%r" % i for i in rows.individual])
+    offer(table, 30, scale=SCALE, rounds=2).save(tmp_path / "first", format="csv")
+    taken = pd.read_csv(tmp_path / "first" / "offers.csv", dtype=str)[PAIR][:1]
+    second = offer(table, 30, previous=tmp_path / "first", responses=taken)
+    assert second.accepted.individual.tolist() == [bytes.fromhex(taken.individual[0])]

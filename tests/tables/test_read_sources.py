@@ -201,8 +201,8 @@ def test_size_is_judged_unpacked(tmp_path, monkeypatch):
 
 def test_formats_that_need_spark(tmp_path):
     orc = saved(tmp_path, b"ORC\n\x03", "part-0")
-    for path, what in ((str(orc), "ORC"), ("table:trips.today", "catalogue table")):
-        assert what in sources._needs_spark(path)
+    assert "ORC" in sources._needs_spark(str(orc))
+    for path in (str(orc), "table:trips.today"):
         assert "use --engine spark" in refusal(path)
 
 
@@ -273,3 +273,17 @@ def test_only_a_computed_formula_may_be_zero(cell, asks, expected, tmp_path):
 def test_bands_are_text():
     bands = pd.cut(pd.Series([30] * 10 + [None]), [20.5, 40.5])
     assert {row[-1] for row in read(commuters().assign(group=bands))} == {"(20.5, 40.5]", None}
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("_spark_metadata/0", "may include failed batches"),
+        ("_temporary/0/part", "it is being written"),
+        ("b.csv.snappy", "compressed, but not by gzip"),
+    ],
+)
+def test_folders_that_spark_leaves(name, message, tmp_path):
+    saved(tmp_path, TEXT, "a.csv")
+    saved(tmp_path, "x", name)
+    assert message in refusal(tmp_path)

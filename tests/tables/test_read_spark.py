@@ -11,7 +11,7 @@ import pytest
 from persincent_spark import solve, verify
 from persincent_spark.engines.spark import SparkEngine
 from persincent_spark.tables.options import TableOptions
-from persincent_spark.tables.readers import text
+from persincent_spark.tables.readers import files, text
 from persincent_spark.tables.rows import read_rows
 from tests.tables.reading import COMMUTERS, HEADER, TEXT, commuters, read, refusal, saved
 
@@ -79,7 +79,10 @@ def test_orc_catalogue_delta_and_dataframes(spark, tmp_path):
     df.write.partitionBy("group").orc(str(tmp_path / "orc"))
     assert read(tmp_path / "orc", "auto") == expected
     df.createOrReplaceTempView("read_trips")
+    spark.sql("CREATE TEMPORARY VIEW read_limits AS SELECT '01' AS group, 0 AS max_spend")
     assert read("table:read_trips", "auto") == expected
+    with solve(df.toPandas(), group_budgets="table:read_limits") as run:
+        assert (run.summary.engine, run.summary.spent) == ("spark", 0)
     assert "absent" in refusal("table:absent", "auto")
     saved(tmp_path, "{}", "delta/_delta_log/00000000000000000000.json")
     assert "delta-spark" in refusal(tmp_path / "delta", "auto")
@@ -92,9 +95,51 @@ def test_orc_catalogue_delta_and_dataframes(spark, tmp_path):
 def test_spark_s_own_timestamps_are_instants_on_both_engines(spark, streamed, tmp_path):
     path = tmp_path / "trips"
     rows = spark.createDataFrame(commuters())
-    rows.selectExpr("*", "timestamp'9999-12-31 00:00:00Z' AS until").write.parquet(str(path))
-    run = solve(path, 5, keep="until", engine="spark")
+    rows = rows.selectExpr("*", "timestamp'9999-12-31 00:00:00Z' AS until")
+    nested = "named_struct('n', 1, 'm', map('a', until), 'all', array(until)) AS history"
+    rows.selectExpr(nested, "*").write.parquet(str(path))
+    run = solve(path, 5, keep="until,history", engine="spark")
     assert not streamed
     run.save(tmp_path / "run", format="csv")
     assert verify(tmp_path / "run", engine="local").failures == []
     assert "9999-12-31 00:00:00.000000Z" in (tmp_path / "run" / "allocation.csv").read_text()
+
+
+def test_orc_parts_are_compared_and_their_folders_stay_text(spark, tmp_path):
+    def write(folder, **columns):
+        rows = pd.DataFrame({"individual": [folder], "alternative": "a", "social": 0.0} | columns)
+        spark.createDataFrame(rows).write.orc(str(tmp_path / "orc" / f"group={folder}"))
+
+    write("1.1", utility=1.5)
+    write("1.10", utility=2.5, weight=3.0)
+    found = [row[-2:] for row in read(tmp_path / "orc", "auto")]
+    assert found == [(None, "1.1"), (3, "1.10")]
+    write("2D", utility=1)
+    assert "write them alike" in refusal(tmp_path / "orc", "auto")
+
+
+def test_quotes_as_spark_writes_them(spark, streamed, tmp_path):
+    groups = ['Zone "A"', '{"a":1,"b":"x"}', '5"', "C:\\dir\\", 'a\\"b,c']
+    table = commuters()[: len(groups)].assign(group=groups)
+    spark.createDataFrame(table).write.csv(str(tmp_path / "csv"), header=True)
+    for engine in ("local", "spark"):
+        assert [row[-1] for row in read(tmp_path / "csv", engine)] == groups
+
+
+def test_a_lenient_session_does_not_skip_a_damaged_part(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "SAMPLE_FILES", 2)
+    for part in "abc":
+        commuters().assign(individual=lambda rows, p=part: rows.individual + p).to_parquet(
+            tmp_path / f"{part}.parquet"
+        )
+    saved(tmp_path, (tmp_path / "b.parquet").read_bytes()[:-9], "b.parquet")
+    spark.conf.set("spark.sql.files.ignoreCorruptFiles", "true")
+    try:
+        assert "b.parquet" in refusal(tmp_path, "spark")
+    finally:
+        spark.conf.unset("spark.sql.files.ignoreCorruptFiles")
+
+
+def test_an_empty_list_may_be_kept(spark):
+    rows = spark.createDataFrame(commuters()).selectExpr("*", "array() AS tags")
+    assert {row[-1] for row in read(rows, "auto", keep="tags")} == {"[]"}

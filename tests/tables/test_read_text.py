@@ -208,6 +208,10 @@ def test_the_format_of_the_papers_code(tmp_path, cli):
     assert "2 utilities but 1 values" in refusal(saved(tmp_path, text + "1,2\n3\n"))
 
 
+def test_a_backslash_before_a_closing_quote_stays(tmp_path):
+    assert read(saved(tmp_path, HEADER + '"C:\\","a""b",1,2\n')) == [("C:\\", 'a"b', 1, 2)]
+
+
 @pytest.mark.parametrize("mark", ["# ", "#"])
 def test_a_row_that_was_commented_out_draws_a_warning(mark, tmp_path):
     with pytest.warns(PersincentWarning, match=f"'{mark}ben' is read as data"):

@@ -4,14 +4,12 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from persincent_spark.engines import arrays, parquet
-from persincent_spark.engines.base import Engine, Frame
-from persincent_spark.engines.expressions import lit
+from persincent_spark.engines.base import Engine
 from persincent_spark.engines.storage import Entry
 from persincent_spark.errors import InputError
 from persincent_spark.tables.readers.base import Raw, Source, listed, refuse_too_many
@@ -69,7 +67,7 @@ def open_parquet(files: Files, engine: Engine) -> Source:
     as_text = {name for name, seen in kinds.items() if len(seen) > 1 or _is_foreign(*seen)}
     numeric = {n for n in as_text if not any(map(arrays.is_text, kinds[n]))}
     folders = [files.partition(entry) for entry in files.entries]
-    numeric |= {k for k in keys if all(re.fullmatch(_PLAIN, f[k] or "") for f in folders)}
+    numeric |= _numeric_keys(files).intersection(keys)
 
     def tables(
         names: Sequence[str], rows: int, amounts: Collection[str] = ()
@@ -118,19 +116,14 @@ def _is_foreign(kind: pa.DataType) -> bool:
     return odd or kind in (pa.uint64(), pa.null())
 
 
+def _numeric_keys(files: Files) -> set[str]:
+    """The columns in folder names that hold only numbers."""
+    folders = [files.partition(entry) for entry in files.entries]
+    return {key for key in files.keys() if all(re.fullmatch(_PLAIN, f[key] or "") for f in folders)}  # noqa: SIM118
+
+
 def open_orc(files: Files, engine: Engine) -> Source:
-    folders: dict[tuple[tuple[str, str | None], ...], list[str]] = {}
-    for entry in files.entries:
-        folders.setdefault(tuple(files.partition(entry).items()), []).append(entry.path)
-    padded = any(re.fullmatch(r"0\d+", value or "") for keys in folders for _, value in keys)
-    if files.whole and not padded:
-        nested = {} if files.keys() else {"recursiveFileLookup": "true"}
-        return open_frame(engine.read_format("orc", files.paths, **nested), files.location)
-
-    # Spark would read the folder `region=01` as the number 1, and ignore those in a pattern.
-    def part(keys: Sequence[tuple[str, str | None]]) -> Frame:
-        constants = {key: lit(pa.scalar(value, pa.string())) for key, value in keys}
-        return engine.read_format("orc", folders[tuple(keys)]).with_columns(constants)
-
-    frame = reduce(lambda left, right: left.union(right), map(part, folders))
-    return replace(open_frame(frame, files.location), untyped=files.keys())
+    """Without mergeSchema, Spark would force every part into the columns and types of one."""
+    base = files.base if files.keys() else None
+    frame = engine.read_format("orc", files.paths, base=base, mergeSchema="true")
+    return replace(open_frame(frame, files.location), untyped=_numeric_keys(files))

@@ -4,6 +4,7 @@ Arrow parses a regular block. Any other goes to Python's slower `csv`, which can
 """
 
 import csv
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,9 @@ from persincent_spark.errors import InputError
 from persincent_spark.tables.readers.base import NotByLinesError, text_schema
 from persincent_spark.tables.readers.dialect import BLANKS, Dialect, column_names, records
 from persincent_spark.tables.readers.streams import LONGEST_LINE
+
+_QUOTED, _ESCAPED = re.compile(rb'"(?:[^"\\]|\\.)*"'), re.compile(rb'\\["\\]')
+_PLAIN = {b'\\"': b'""', b"\\\\": b"\\"}
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Delimited:
             if skip:
                 *dropped, block = block.split(b"\n", skip)
                 skip -= len(dropped)
-            block, rest = rest + block, b""
+            block, rest = rest + self._unescaped(block), b""
             table = self._regular(block, names)
             if table is None:
                 table, rest = self._irregular(block, names, line)
@@ -59,8 +63,28 @@ class Delimited:
 
     def parse(self, block: bytes, names: Sequence[str]) -> pa.Table:
         """Lines from anywhere below the header."""
-        table = self._regular(block, names)
+        table = self._regular(block := self._unescaped(block), names)
         return self._irregular(block, names, None)[0] if table is None else table
+
+    def _unescaped(self, block: bytes) -> bytes:
+        """Spark and R put a backslash before a quote. Lines that read only so get it doubled."""
+        if b'\\"' not in block:
+            return block
+
+        def fits(line: bytes) -> bool:
+            try:
+                rows = records(line.decode(), self.dialect.separator, strict=True)
+                return [len(row) for _, row in rows] == [len(self.dialect.header)]
+            except csv.Error:
+                return False
+
+        def respelt(line: bytes) -> bytes:
+            if b'\\"' not in line or fits(line):
+                return line
+            doubled = _QUOTED.sub(lambda cell: _ESCAPED.sub(lambda m: _PLAIN[m[0]], cell[0]), line)
+            return doubled if fits(doubled) else line
+
+        return b"\n".join(map(respelt, block.split(b"\n")))
 
     def _regular(self, block: bytes, names: Sequence[str]) -> pa.Table | None:
         quotes = block.count(b'"') if b'"' in block else 0

@@ -101,7 +101,7 @@ def find_files(store: Storage, path: str, asked: str | None = None) -> Files:
         if asked == "delta":
             raise InputError(f"{path} is not a Delta table: it has no _delta_log")
         found = {file.path: file for each in tops for file in store.data_files(each.path)}
-        _refuse_versioned(store, list(found))
+        _refuse_unsettled(store, base, list(found))
         named = top is not None and not top.is_folder
         data = [file for file in found.values() if named or not _NO_DATA.fullmatch(file.name)]
         # Spark leaves empty parts of text; an empty Parquet file is a failed write.
@@ -137,8 +137,8 @@ def _glob(store: Storage, pattern: str, wild: int) -> tuple[str, list[Entry]]:
     return base, list(matches(top, parts)) if top else []
 
 
-def _refuse_versioned(store: Storage, paths: Sequence[str]) -> None:
-    """Such tables keep the files of deleted rows, and only their log says which are current."""
+def _refuse_unsettled(store: Storage, base: str, paths: Sequence[str]) -> None:
+    """Folders whose files are not just their rows: a log says which count, or more are to come."""
     if isinstance(store, LocalStorage):
         paths = [*paths, *map(os.path.realpath, paths)]
     seen = set()
@@ -149,6 +149,19 @@ def _refuse_versioned(store: Storage, paths: Sequence[str]) -> None:
                 raise InputError(
                     f"{path} is a Delta table, whose files include deleted rows: "
                     "name exactly that folder, and run on a Spark that has Delta"
+                )
+            if _holds(store, path, "_spark_metadata"):
+                raise InputError(
+                    f"{path} is a stream's output, whose files may include failed batches: read "
+                    "it with spark.read, or from the catalogue as table:NAME"
+                )
+            if (
+                path.startswith(base)
+                and _holds(store, path, "_temporary")
+                and not _holds(store, path, "_SUCCESS")
+            ):
+                raise InputError(
+                    f"{path} has _temporary and no _SUCCESS: it is being written, or a write failed"
                 )
             iceberg = path.endswith("/data") and _is_iceberg(store, path.removesuffix("/data"))
             if iceberg or _holds(store, path, ".hoodie"):
@@ -194,6 +207,10 @@ def _format(store: Storage, entries: Sequence[Entry]) -> str:
 def _by_content(store: Storage, entry: Entry) -> str | None:
     with store.open(entry.path) as file:
         start = file.read(64)
+    if entry.name.endswith((".snappy", ".deflate", ".lz4")) and not start.startswith(
+        (b"PAR1", b"ORC")
+    ):
+        raise InputError(f"{entry.path} is compressed, but not by gzip: unpack it")
     for magic, what in _FOREIGN.items():
         if re.match(magic, start):
             raise InputError(f"{entry.path} is {what}")

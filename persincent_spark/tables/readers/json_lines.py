@@ -81,7 +81,8 @@ class JsonLines:
             if any(row.get(key) is not None for row in rows):
                 raise InputError(
                     f"{self.name}: the key {key} first appears far down; "
-                    "give it on the first line too, as null if need be"
+                    "give it on the first line too, as null if need be (in Spark, write with "
+                    "ignoreNullFields=false)"
                 )
         columns = {name: [row.get(name) for row in rows] for name in names}
         try:
