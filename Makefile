@@ -23,8 +23,9 @@ run: $(VENV)/.has-package
 	fi
 	"$(BIN)/persincent" report "$(OUT)/run" --extra time --out "$(OUT)/report.html" --overwrite
 
+# Two workers: each starts a JVM, so more would need more memory than a laptop may have.
 test: $(VENV)/.has-test
-	"$(BIN)/pytest" $(ARGS)
+	"$(BIN)/pytest" -n 2 --dist loadfile $(ARGS)
 
 test-cluster: $(VENV)/.has-test
 	"$(BIN)/pytest" -m cluster $(ARGS)
