@@ -125,7 +125,8 @@ def find_hulls(
         schemas["rejected"] = rejected_schema(rows.frame.schema)
     with stage("checking rows and finding LP-extremes", seconds):
         kernel = partial(_kernel, dict(rows.roles), grids, values)
-        frames, tally = rows.frame.scan(kernel, schemas, add, by="individual")
+        counted = rows.frame.sized(int(largest["rows"]))
+        frames, tally = counted.scan(kernel, schemas, add, by="individual")
 
     findings = settle(tally.findings if tally else None, drop_invalid=rows.options.drop_invalid)
     counts = tally.counts if tally else Counter()

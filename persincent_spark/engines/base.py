@@ -109,6 +109,10 @@ class Frame(ABC):
     @abstractmethod
     def count(self) -> int: ...
 
+    def sized(self, rows: int) -> "Frame":
+        """The same rows. Their number is known, which spares the engine a count."""
+        return self
+
     @abstractmethod
     def fetch(self, limit: int | None = None) -> pa.Table:
         """Bring a small table, or the first `limit` rows, to the driver."""

@@ -115,11 +115,8 @@ class SparkFrame(Frame):
         frames: dict[str, Frame] = {}
         for number, (name, schema) in enumerate(schemas.items()):
             columns = [f"c{place} AS c{at}" for at, place in enumerate(task.positions(name))]
-            part = SparkFrame(
-                self.engine, wide.where(f"c0 = {number}").selectExpr(*columns), schema
-            )
-            part._rows = counts[number]
-            frames[name] = part
+            part = wide.where(f"c0 = {number}").selectExpr(*columns)
+            frames[name] = self.like(part, schema).sized(counts[number])
         return frames, note
 
     def _total(self, keys: Sequence[str], ops: Mapping[str, str]) -> Frame:
@@ -175,6 +172,11 @@ class SparkFrame(Frame):
             with explained():
                 self._rows = int(self.df.count())
         return self._rows
+
+    def sized(self, rows: int) -> Frame:
+        known = SparkFrame(self.engine, self.df, self.schema)
+        known._rows = rows
+        return known
 
     def fetch(self, limit: int | None = None) -> pa.Table:
         df = self.df if limit is None else self.df.limit(limit)

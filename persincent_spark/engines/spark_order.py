@@ -1,7 +1,7 @@
 """The global sort and its running totals on Spark, with no unpartitioned window.
 
-The order is cut into ranges at fixed boundaries that include the tie-break keys. Each range is
-totalled, the driver turns the totals into offsets, and a window runs within each range.
+The order is cut into ranges at fixed boundaries, with tie-break keys where ties are many. Each
+range is totalled, the driver turns the totals into offsets, and a window runs within each range.
 Spark's own range partitioning samples anew for each action, so it cannot serve two of them.
 """
 
@@ -11,10 +11,11 @@ from functools import partial
 from itertools import accumulate, count
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
 from pyspark.sql import functions
 
-from persincent_spark.engines import spark_sql
+from persincent_spark.engines import arrays, spark_sql
 from persincent_spark.engines.base import STEP, Frame, Ordered, around
 from persincent_spark.engines.expressions import Expr, Order, col, comes_before, lit
 
@@ -57,15 +58,21 @@ def partition_labels(partitions: int) -> list[int]:
 
 
 def _boundaries(frame: "SparkFrame", order: Order, tasks: int) -> pa.Table:
-    """The first row of each range but the first, from a sample."""
+    """Where each range but the first begins, from a sample, in as few leading keys as will do."""
     rows, keys = frame.size(), frame.select(name for name, _ in order)
     ranges = tasks * max(1, min(rows // RANGE_ROWS, MOST_RANGES) // tasks)
     if ranges == 1 or not rows:
         return keys.schema.empty_table()
     share = min(1.0, max(ranges * SAMPLE_PER_RANGE, tasks * SAMPLE_PER_TASK) / rows)
-    sample = frame.like(keys.df.sample(share, seed=1), keys.schema).fetch().sort_by(list(order))
-    places = sorted({part * sample.num_rows // ranges for part in range(1, ranges)} - {0})
-    return sample.take(pa.array(places, pa.int64()))
+    drawn = keys.df.sample(fraction=share, seed=1)  # after a positional share, `seed=` is ignored
+    sample = frame.like(drawn, keys.schema).fetch().sort_by(list(order))
+    places = np.setdiff1d(np.arange(ranges) * sample.num_rows // ranges, [0])
+    # Without its later keys a boundary moves back to the first of its ties: here, by less than a
+    # quarter of a range.
+    boundaries = sample.take(places)
+    earlier = sample.take(places - max(1, sample.num_rows // ranges // 4))
+    apart = np.logical_or.accumulate([*map(arrays.differs, boundaries.columns, earlier.columns)])
+    return boundaries.select(range(1 + np.count_nonzero(~apart[:-1].all(axis=1))))
 
 
 def _one_range(number: int) -> str:
@@ -75,7 +82,7 @@ def _one_range(number: int) -> str:
 
 def _with_range(frame: "SparkFrame", order: Order, boundaries: pa.Table) -> "SparkFrame":
     """Number each row's range by bisection, so the code stays small for any number of ranges."""
-    size, names = boundaries.num_rows, [name for name, _ in order]
+    size, names = boundaries.num_rows, boundaries.column_names
     lists = {f"\0list {name}": name for name in names} if size else {}
     numbered = frame.with_sql(
         {_RANGE: ("0" if size else _one_range(0), pa.int32())}
@@ -135,7 +142,7 @@ class _Plan:
 
     def inside(self, number: int) -> Expr:
         """The rows of one range, by their keys so that Spark can skip data."""
-        keys, inside = [col(name) for name, _ in self.order], lit(True)
+        keys, inside = [*map(col, self.boundaries.column_names)], lit(True)
         for place, wanted in ((number - 1, False), (number, True)):
             if 0 <= place < self.boundaries.num_rows:
                 bound = [column[place] for column in self.boundaries.columns]

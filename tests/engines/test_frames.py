@@ -66,6 +66,26 @@ def test_each_task_gets_its_own_label(spark):
 
 
 @pytest.mark.parametrize(
+    ("first", "second", "keys"),
+    [("id", "0", 1), ("id DIV 3", "id", 1), ("id % 2", "id", 2), ("7", "id % 3", 3)],
+)
+def test_ranges_are_even_repeatable_and_break_ties_only_if_they_must(first, second, keys, spark):
+    from persincent_spark.engines.spark import SparkEngine
+
+    order = [("a", "descending"), ("b", "ascending"), ("id", "ascending")]
+    rows = spark.sql(f"SELECT {first} AS a, {second} AS b, id FROM range(40000)")
+    frame = SparkEngine(spark, partitions=2).from_spark(rows)
+    ordered, again = (frame.accumulate(order, {"total": ("id", 0)}) for _ in range(2))
+    assert ordered.plan.boundaries == again.plan.boundaries
+    assert ordered.plan.boundaries.num_columns == keys
+    assert np.diff(ordered.plan.offsets["step"]).max() < 2 * 4000
+    totals = np.cumsum(frame.fetch().sort_by(order)["id"]).tolist()
+    assert ordered.frame.fetch().sort_by("step")["total"].to_pylist() == totals
+    edge = ordered.plan.offsets["step"][3]
+    assert ordered.cut("step", edge)["total"].to_pylist() == totals[edge - 1 : edge + 1]
+
+
+@pytest.mark.parametrize(
     "rename",
     [
         lambda n: ["", ",", "<1>", "é", "𝄞", "\uffff", "'", "\\"][n % 8] + f"-{n}",
