@@ -5,7 +5,7 @@ import sys
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -51,7 +51,7 @@ class LocalFrame(Frame):
         return LocalFrame(self.engine, schema, sum(map(len, tables)), columns.__getitem__)
 
     def _evaluate(self, expression: Expr) -> Column:
-        values = expression.evaluate(self.held if expression.op == "col" else self.column)
+        values = expression.evaluate(self.held if expression.op == "col" else cache(self.column))
         return pa.repeat(values, self._rows) if isinstance(values, pa.Scalar) else values
 
     def _project(self, columns: Mapping[str, Expr]) -> Frame:

@@ -89,7 +89,8 @@ def _packed_sort(keys: Hashes) -> tuple[Hashes, np.uint64]:
     keys <<= np.uint64(64 - max(int(keys.max()).bit_length(), 1))
     keys &= ~np.uint64(2 ** int(width) - 1)
     keys |= np.arange(len(keys), dtype=np.uint64)
-    keys.sort()
+    few_runs = np.count_nonzero(keys[1:] < keys[:-1]) < 8  # which the stable sort just merges
+    keys.sort(kind="stable" if few_runs else None)
     return keys, width
 
 

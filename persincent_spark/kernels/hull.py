@@ -43,9 +43,10 @@ def lp_extremes(people: Segments, cost: Ints, gain: Ints, name: Array, start: In
     counts = np.zeros(len(people), dtype=np.int64)
     found: list[tuple[Ints, Ints, Ints | int, Floats]] = []
 
-    rows = np.flatnonzero(gain > people.spread(at_gain))
+    displaced = at_cost.any() or at_gain.any()  # with utilities, everyone starts at the origin
+    rows = np.flatnonzero(gain > (people.spread(at_gain) if displaced else 0))
     owner, run, rise = people.owner.take(rows), cost.take(rows), gain.take(rows)
-    if at_cost.any() or at_gain.any():  # with utilities, everyone starts at the origin
+    if displaced:
         run, rise = run - at_cost.take(owner), rise - at_gain.take(owner)
     for rank in range(1, WRAP_ROUNDS + 1):
         if not len(rows):

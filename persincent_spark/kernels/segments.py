@@ -48,11 +48,7 @@ class Segments:
     @cached_property
     def owner(self) -> Ints:
         """Each row's segment number."""
-        if self._long:
-            return np.repeat(np.arange(len(self)), self.sizes)
-        opens = np.zeros(self.rows, dtype=np.int64)
-        opens[self.starts[1:]] = 1
-        return np.cumsum(opens, out=opens)
+        return np.repeat(np.arange(len(self)), self.sizes)
 
     def spread(self, values: Array) -> Array:
         """One value per segment, repeated on each of its rows."""
