@@ -51,8 +51,17 @@ def test_refused_cases(name, engine, cli, tmp_path):
 
 
 @needs_data
-@pytest.mark.parametrize("way", ["in process", pytest.param("submit", marks=pytest.mark.spark)])
-@pytest.mark.parametrize("number", range(3))
+@pytest.mark.parametrize(
+    ("way", "number"),
+    [
+        *(("in process", number) for number in range(3)),
+        pytest.param("submit", 1, marks=pytest.mark.spark),
+        *(
+            pytest.param("submit", number, marks=[pytest.mark.spark, pytest.mark.cluster])
+            for number in (0, 2)
+        ),
+    ],
+)
 def test_london(way, number, cli, tmp_path):
     known = json.loads((DATA / "london" / "expected.json").read_text())
     expected = known["runs"][number]
