@@ -71,8 +71,12 @@ def _boundaries(frame: "SparkFrame", order: Order, tasks: int) -> pa.Table:
     # quarter of a range.
     boundaries = sample.take(places)
     earlier = sample.take(places - max(1, sample.num_rows // ranges // 4))
-    apart = np.logical_or.accumulate([*map(arrays.differs, boundaries.columns, earlier.columns)])
-    return boundaries.select(range(1 + np.count_nonzero(~apart[:-1].all(axis=1))))
+    apart = np.zeros(len(places), dtype=bool)
+    for at, name in enumerate(boundaries.column_names):
+        apart |= arrays.differs(boundaries[name], earlier[name])
+        if apart.all():
+            return boundaries.select(range(at + 1))
+    return boundaries
 
 
 def _one_range(number: int) -> str:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from persincent_spark import solve
 from persincent_spark.engines import arrays, sorting
+from persincent_spark.engines.expressions import ascending, col
 from persincent_spark.engines.spark_worker import regroup
 from tests.allocation.oracles import choices, instance
 
@@ -83,6 +84,16 @@ def test_ranges_are_even_repeatable_and_break_ties_only_if_they_must(first, seco
     assert ordered.frame.fetch().sort_by("step")["total"].to_pylist() == totals
     edge = ordered.plan.offsets["step"][3]
     assert ordered.cut("step", edge)["total"].to_pylist() == totals[edge - 1 : edge + 1]
+
+
+@pytest.mark.parametrize("first", ["id", "rand(1)", "string(id)"])
+def test_a_filter_may_leave_nothing_to_sample(first, spark):
+    from persincent_spark.engines.spark import SparkEngine
+
+    rows = spark.sql(f"SELECT {first} AS a, id FROM range(100)")
+    frame = SparkEngine(spark, partitions=2).from_spark(rows).where(col("id") < 0)
+    ordered = frame.accumulate(ascending("a", "id"), {"total": ("id", 0)})
+    assert ordered.length == ordered.frame.count() == len(ordered.cut("total", 5)) == 0
 
 
 @pytest.mark.parametrize(
