@@ -37,20 +37,24 @@ def test_the_readme_runs_in_an_empty_folder(tmp_path):
     follow_readme(Path(sys.executable).parent, tmp_path)
 
 
-@pytest.mark.parametrize("page", ["runs.md", "offers.md"])
+@pytest.mark.parametrize("page", ["runs.md", "limits.md", "offers.md"])
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(CASES / "commuters.csv", tmp_path)
     found, names, commands = blocks(f"docs/{page}"), {}, 0
     for code in (code for language, code in found if language == "csv"):
-        (tmp_path / ("budgets.csv" if "min_spend" in code else "answers-1.csv")).write_text(code)
+        name = "budgets" if "min_spend" in code else "limits" if "measure" in code else "answers-1"
+        (tmp_path / f"{name}.csv").write_text(code)
+    printed = ""
     for language, code in found:
+        assert language != "text" or page != "limits.md" or code in printed
         if language == "python":
             exec(code, names)
         for line in re.findall(r"(?m)^persincent (.*)", code.replace("\\\n", "")):
             result, commands = cli(*shlex.split(line, comments=True)), commands + 1
             assert result.status == 0, result.err
-    assert commands >= 4
+            printed += result.out
+    assert commands >= 3
     assert names["second"].summary.accepted == 1 if page == "offers.md" else names["run"].verify()
 
 

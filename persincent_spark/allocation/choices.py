@@ -2,30 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.allocation.columns import GAINED, PEOPLE, SHIFTED, SPENT
+from persincent_spark.allocation.columns import GAINED, HOLDOUT, PEOPLE, SHIFTED, SPENT
 from persincent_spark.allocation.grids import Grids
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.defaults import from_default
 from persincent_spark.kernels.grid import round_up
-from persincent_spark.kernels.segments import Array, Ints, Segments
+from persincent_spark.kernels.segments import Array, Bools, Ints, Segments
 from persincent_spark.tables.checks import NONE, Batch
 from persincent_spark.tables.rows import KEPT
 
 ALLOCATION = ("individual", "default_alternative", "alternative", "incentive", "gain")
 
 
-def offer_schema(rows: pa.Schema) -> pa.Schema:
+def offer_schema(rows: pa.Schema, terms: Terms) -> pa.Schema:
     """The allocation's columns, for an input with these."""
     name, number = rows.field("alternative").type, pa.float64()
     types = (rows.field("individual").type, name, name, number, number)
     given = [rows.field(role) for role in ("weight", "group") if role in rows.names]
     kept = [f.with_name(f.name.removeprefix(KEPT)) for f in rows if f.name.startswith(KEPT)]
-    return pa.schema([*zip(ALLOCATION, types, strict=True), *given, *kept])
+    marks = [] if terms.holdout is None else [(HOLDOUT, pa.bool_())]
+    return pa.schema([*zip(ALLOCATION, types, strict=True), *given, *marks, *kept])
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,19 @@ class Choices:
     batch: Batch  # with a row for the default `none`, where costs are given
     grids: Grids
     default: Ints  # each individual's row
-    cost: Ints  # per person, rounded up to a payable amount
+    cost: Ints  # to the budget, per person: the payable incentive and the fixed cost
     gain: Ints
     baseline: Ints  # each individual's social indicator on her default
     weight: Ints | None  # each individual's
+    barred: Bools | None  # the rows that the terms rule out; never a default
+    implied: Ints  # the rows `none` that the input lacks
 
     @classmethod
     def of(cls, batch: Batch, grids: Grids, defaults: Defaults) -> "Choices":
         """Find each individual's default, and put costs and gains on the grids."""
+        implied = np.empty(0, dtype=np.int64)
         if "cost" in batch.table.column_names:
-            batch, default = _with_default_rows(batch, defaults)
+            batch, default, implied = _with_default_rows(batch, defaults)
             cost = grids.money.units(batch.values("cost"))
             gain = grids.welfare.units(batch.values("benefit"))
             baseline = gain.take(default)
@@ -66,8 +72,19 @@ class Choices:
         weight = None
         if "weight" in batch.table.column_names:
             weight = grids.weights(arrays.to_numpy(batch.per_person("weight")))
-        cost = cost if grids.round_to == 1 else round_up(cost, grids.round_to)
-        return cls(batch, grids, default, cost, gain, baseline, weight)
+        cost, barred = _under_terms(batch, grids, default, cost)
+        return cls(batch, grids, default, cost, gain, baseline, weight, barred, implied)
+
+    def open_points(self) -> tuple[Ints, Ints]:
+        """`cost` and `gain`, with each barred row put just below her default, off any hull."""
+        if self.barred is None:
+            return self.cost, self.gain
+        return np.where(self.barred, 0, self.cost), np.where(self.barred, -1, self.gain)
+
+    @cached_property
+    def held_out(self) -> Bools:
+        """Whether each individual is in the hold-out."""
+        return self.grids.terms.held_out(self.batch.person_hashes)
 
     @property
     def people(self) -> Segments:
@@ -113,10 +130,19 @@ class Chosen:
         """Each row's gain for its whole record: times the weight, rounded down."""
         return self.choices.weighted(self.gain, self.owners, up=False)
 
+    def is_shifted(self) -> Bools:
+        """Whether each row is another than her default."""
+        return np.not_equal(self.rows, self.choices.default.take(self.owners))
+
+    def incentive(self) -> Ints:
+        """What each row pays a person: its cost less the fixed cost."""
+        fixed = self.choices.grids.fixed_cost
+        return self.cost - fixed * self.is_shifted() if fixed else self.cost
+
     def totals(self) -> dict[str, Ints]:
         """What each row adds to the totals, over her default."""
         choices, owners = self.choices, self.owners
-        shifted = (self.rows != choices.default.take(owners)).astype(np.int64)
+        shifted = self.is_shifted().astype(np.int64)
         totals = {SPENT: self.record_cost(), GAINED: self.record_gain(), SHIFTED: shifted}
         if choices.weight is not None:
             totals[PEOPLE] = shifted * choices.headcount().take(owners)
@@ -132,17 +158,39 @@ class Chosen:
             "individual": arrays.take(batch.ids, self.owners),
             "default_alternative": arrays.named(defaults, batch.names),
             "alternative": arrays.named(batch.name.take(self.rows), batch.names),
-            "incentive": nothing if stays else grids.money.values(self.cost),
+            "incentive": nothing if stays else grids.money.values(self.incentive()),
             "gain": nothing if stays else grids.welfare.values(self.gain),
         }
+        if grids.terms.holdout is not None:
+            columns[HOLDOUT] = self.choices.held_out.take(self.owners)
         for column in batch.table.column_names:
             if column in ("weight", "group") or column.startswith(KEPT):
                 columns[column.removeprefix(KEPT)] = arrays.take(batch.table[column], self.rows)
         return columns
 
 
-def _with_default_rows(batch: Batch, defaults: Defaults) -> tuple[Batch, Ints]:
-    """Add the row `none` for whoever lacks it, and return each individual's default row."""
+def _under_terms(
+    batch: Batch, grids: Grids, default: Ints, cost: Ints
+) -> tuple[Ints, Bools | None]:
+    """Each row's cost to the budget, and the rows that are barred. `cost` may be overwritten."""
+    terms, barred = grids.terms, None
+    if grids.margin:
+        cost += grids.margin
+    if grids.round_to != 1:
+        cost = round_up(cost, grids.round_to)
+    if terms.holdout or terms.max_incentive is not None:
+        barred = batch.people.spread(terms.held_out(batch.person_hashes))
+        if terms.max_incentive is not None:
+            barred |= cost > grids.money.at_most(terms.max_incentive)
+        barred[default] = False
+    if grids.margin or grids.fixed_cost:
+        cost += grids.fixed_cost
+        cost[default] = 0
+    return cost, barred
+
+
+def _with_default_rows(batch: Batch, defaults: Defaults) -> tuple[Batch, Ints, Ints]:
+    """Add the row `none` for whoever lacks it. Also gives the default rows, and the added ones."""
     people, table = batch.people, batch.table
     default = NONE if defaults.control is None else defaults.control
     is_other = arrays.to_numpy(pc.not_equal(batch.names, default))
@@ -152,7 +200,7 @@ def _with_default_rows(batch: Batch, defaults: Defaults) -> tuple[Batch, Ints]:
     name = arrays.decoded(np.cumsum(is_other, dtype=np.int32) * is_other, batch.name)
     lacking = ~people.any(name == 0)
     if not lacking.any():
-        return Batch(table, people, name, names), np.flatnonzero(name == 0)
+        return Batch(table, people, name, names), np.flatnonzero(name == 0), people.starts[:0]
 
     grown = Segments.from_sizes(people.sizes + lacking)
     added = grown.starts[lacking]
@@ -175,4 +223,4 @@ def _with_default_rows(batch: Batch, defaults: Defaults) -> tuple[Batch, Ints]:
             is_given = zero_if_added(np.ones(people.rows, dtype=bool))
             columns[column] = arrays.whole(table[column]).take(pa.array(source, mask=~is_given))
     full = pa.table(columns).select(table.column_names)
-    return Batch(full, grown, name, names), np.flatnonzero(name == 0)
+    return Batch(full, grown, name, names), np.flatnonzero(name == 0), added

@@ -1,13 +1,25 @@
 """The columns that a run keeps beside the allocation's. They are part of the stored format."""
 
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines.base import STEP
-from persincent_spark.engines.expressions import Order
+from persincent_spark.engines.expressions import Order, ascending
 
 RANK = "_rank"  # her first step is 1
 NEXT = "_next"  # the efficiency of her next step, or 0
-ORDER: Order = (("efficiency", "descending"), ("individual", "ascending"), (RANK, "ascending"))
+TIE = "_tie"  # with a seed: her place among steps of equal efficiency
+HOLDOUT = "holdout"
 # Exact running totals: money and welfare on their grids, records and people off their default.
 SPENT, GAINED, SHIFTED, PEOPLE = "_spent", "_gained", "_shifted", "_people"
+
+
+def tie_keys(terms: Terms) -> list[str]:
+    """TIE, if the run has it."""
+    return [] if terms.seed is None else [TIE]
+
+
+def step_order(terms: Terms) -> Order:
+    """The order of the curve."""
+    return [("efficiency", "descending"), *ascending(*tie_keys(terms), "individual", RANK)]
 
 
 def increment(total: str) -> str:

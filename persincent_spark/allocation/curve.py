@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from persincent_spark.allocation.columns import GAINED, NEXT, RANK, SPENT
+from persincent_spark.allocation.columns import GAINED, NEXT, RANK, SPENT, step_order, tie_keys
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.rounding import Rounding
 from persincent_spark.engines.base import STEP, Frame, Ordered
-from persincent_spark.engines.expressions import Expr, col
+from persincent_spark.engines.expressions import Expr, Order, col
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.spelling import spell
@@ -35,7 +35,13 @@ class Curve:
     @property
     def columns(self) -> list[str]:
         """Names of the allocation's columns."""
-        return [name for name in self.starts.schema.names if name != NEXT]
+        keys = NEXT, *tie_keys(self.grids.terms)
+        return [name for name in self.starts.schema.names if name not in keys]
+
+    @property
+    def order(self) -> Order:
+        """The order of the steps."""
+        return step_order(self.grids.terms)
 
     @property
     def any_order(self) -> Frame:
@@ -51,7 +57,7 @@ class Curve:
             "spent": in_user_units(col(SPENT), self.grids.spent),
             "welfare_gain": in_user_units(col(GAINED), self.grids.gained),
         }
-        rest = [*self.columns, RANK, NEXT, *self.origin]
+        rest = [*self.columns, RANK, NEXT, *tie_keys(self.grids.terms), *self.origin]
         return frame.select({n: col(n) for n in first} | totals | {n: col(n) for n in rest})
 
     def shown(self) -> Frame:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.columns import GAINED, ORDER, PEOPLE, SHIFTED, SPENT
+from persincent_spark.allocation.columns import GAINED, PEOPLE, SHIFTED, SPENT
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.solution import SplitItem
 from persincent_spark.engines.base import STEP, Row
-from persincent_spark.engines.expressions import Expr, col, comes_before
+from persincent_spark.engines.expressions import Expr, Order, col, comes_before
 from persincent_spark.errors import InputError
 
 # A price is written with 17 digits at most, and must still include a step of just that price.
@@ -22,9 +22,10 @@ PRICE_TOLERANCE = 2.0**-50
 IsTaken = Callable[[Expr, Expr], Expr]  # of a step's efficiency and rank, for the row's individual
 
 
-def taken_before(stop: Sequence[Expr | pa.Scalar]) -> IsTaken:
-    """The rule that takes the steps before `stop`, which holds a step's values of `ORDER`."""
-    return lambda efficiency, rank: comes_before([efficiency, col("individual"), rank], stop, ORDER)
+def taken_before(stop: Sequence[Expr | pa.Scalar], order: Order) -> IsTaken:
+    """The rule that takes the steps before `stop`, which holds a step's values of `order`."""
+    who = [col(name) for name, _ in order[1:-1]]
+    return lambda efficiency, rank: comes_before([efficiency, *who, rank], stop, order)
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,14 @@ class Cut:
 
     totals: dict[str, int]  # STEP and the running totals there
     split: Row | None  # the next step's row
+    order: Order  # the curve's
 
     def is_taken(self, efficiency: Expr, rank: Expr) -> Expr:
         """Whether a step of the row's individual lies before the cut."""
         if self.split is None:
             return efficiency > 0.0
-        return taken_before([self.split[name] for name, _ in ORDER])(efficiency, rank)
+        stop = [self.split[name] for name, _ in self.order]
+        return taken_before(stop, self.order)(efficiency, rank)
 
     def split_item(self, efficiency: float) -> SplitItem | None:
         """The next step, as the summary names it."""
@@ -54,7 +57,8 @@ def at_most(curve: Curve, column: str, bound: float, *, falling: bool = False) -
     if split is None and curve.kept_to is not None:
         raise curve.past_its_end()
     origin = {STEP: 0, **curve.origin}
-    return Cut({name: last[name].as_py() for name in origin} if last else origin, split)
+    totals = {name: last[name].as_py() for name in origin} if last else origin
+    return Cut(totals, split, curve.order)
 
 
 def at_steps(curve: Curve, steps: int) -> Cut:

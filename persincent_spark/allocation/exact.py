@@ -74,6 +74,8 @@ def _moves(
     changes = {name: values - people.spread(values[held]) for name, values in totals.items()}
     reduced = reduced_costs(slope, changes[SPENT], changes[GAINED])
     reduced[(changes[SPENT] >= 0) & (changes[GAINED] <= 0)] = np.inf  # no better than staying
+    if choices.barred is not None:
+        reduced[choices.barred] = np.inf
     rows = np.flatnonzero(reduced <= gap)
     columns = choices.at(rows).offers() | {increment(n): by[rows] for n, by in changes.items()}
     columns[REDUCED] = np.maximum(reduced[rows], 0.0)
@@ -138,11 +140,7 @@ def _improve(instance: Instance, start: Solution, point: Cut, limits: SearchLimi
     linear = Fraction(start.totals.gap_bound) - found.gain * welfare.unit
     remaining = float(max(min(searched, linear), 0))
     stopped_by = stopped_by if remaining else None
-    if stopped_by:
-        warn(
-            f"the search was stopped by its {stopped_by}: the result is the best found, and the "
-            f"optimum may gain up to {remaining:.6g} more"
-        )
+    warn_of_stop(stopped_by, remaining)
     proven = not stopped_by and remaining <= OPTIMAL_WITHIN * size
     best = replace(best, gap_bound=remaining, optimal=proven)
     report = {
@@ -153,6 +151,15 @@ def _improve(instance: Instance, start: Solution, point: Cut, limits: SearchLimi
     }
     allocation = partial(_with_moves, start, arrays.conform(made, offers))
     return Solution(best, curve, allocation, greedy=start.totals, search=report)
+
+
+def warn_of_stop(stopped_by: str | None, gap: float) -> None:
+    """Say what stopped a search short of its proof, if anything did."""
+    if stopped_by:
+        warn(
+            f"the search was stopped by its {stopped_by}: the result is the best found, and the "
+            f"optimum may gain up to {gap:.6g} more"
+        )
 
 
 def _common_divisors(moves: Frame) -> list[int]:

@@ -30,13 +30,13 @@ def headcount(table: pa.Table, grids: Grids) -> Ints:
 
 
 def _amounts(grids: Grids, table: pa.Table) -> pa.Table:
-    spent = grids.money.units(arrays.to_numpy(table["incentive"]))
+    shifted = arrays.differs(table["alternative"], table["default_alternative"]).astype(np.int64)
+    spent = grids.money.units(arrays.to_numpy(table["incentive"])) + grids.fixed_cost * shifted
     gained = grids.welfare.units(arrays.to_numpy(table["gain"]))
     if "weight" in table.column_names:
         weight = grids.weights(arrays.to_numpy(table["weight"]))
         spent = grids.weighted(spent, weight, up=True)
         gained = grids.weighted(gained, weight, up=False)
-    shifted = arrays.differs(table["alternative"], table["default_alternative"]).astype(np.int64)
     heads = headcount(table, grids)
     for name, values in zip(AMOUNTS, (spent, gained, shifted, shifted * heads, heads), strict=True):
         table = table.append_column(name, pa.array(values))
@@ -51,10 +51,15 @@ def with_totals(allocation: Frame, grids: Grids) -> Frame:
     return plain.map(partial(_amounts, grids), schema)
 
 
+def paid(allocation: Frame) -> Frame:
+    """The rows of those who get an offer: whoever is not on her default."""
+    return allocation.where(~col("alternative").eq(col("default_alternative")))
+
+
 def assigned(options: Frame, allocation: Frame) -> Frame:
     """The rows of `options`, read from the input, to which the allocation shifts someone."""
     keys = ["individual", "alternative"]
-    moved = allocation.where(~col("alternative").eq(col("default_alternative"))).select(keys)
+    moved = paid(allocation).select(keys)
     wanted = options.select(keys).schema
     if moved.schema != wanted:  # the same input in another format can have narrower integers
         moved = moved.map(partial(arrays.conform, schema=wanted), wanted)

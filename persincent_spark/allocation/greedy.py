@@ -13,8 +13,10 @@ to cut. Line numbers are the paper's. For n alternatives, the sort makes it O(n 
 Source: Javaudin, Araldo and de Palma, "Large-Scale Allocation of Personalized Incentives".
 """
 
+from functools import partial
+
 from persincent_spark.allocation import cut
-from persincent_spark.allocation.columns import NEXT, ORDER, RANK, SPENT, increment
+from persincent_spark.allocation.columns import NEXT, RANK, SPENT, increment, step_order
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.cut import Cut, IsTaken
 from persincent_spark.allocation.head import order_head
@@ -42,16 +44,16 @@ def welfare_curve(instance: Instance, curve_to: float | None = None) -> Curve:
     # Line 4: each individual's LP-extremes. A step leads from one of them to the next.
     # Line 6: she starts on the first, which is her default unless an offer has a negative cost.
     hulls = find_hulls(instance)
-    steps, grids = hulls.steps, instance.grids
+    steps, grids, order = hulls.steps, instance.grids, step_order(instance.grids.terms)
 
     # Line 5: sort all the steps by decreasing incremental efficiency.
     # Lines 1 to 3, 8 and 9: take them in that order, and add up their costs and gains.
     running = {total: (increment(total), start) for total, start in hulls.origin.items()}
     with stage("ordering the steps"):
         if curve_to is None:
-            ordered = steps.accumulate(ORDER, running)
+            ordered = steps.accumulate(order, running)
         else:
-            ordered = order_head(steps, running, grids.spent.at_most(curve_to))
+            ordered = order_head(steps, order, running, grids.spent.at_most(curve_to))
     kept_to = None if ordered.length == steps.count() else curve_to
     return Curve(hulls.starts, ordered, hulls.origin, grids, instance.rounding, kept_to, steps)
 
@@ -68,11 +70,10 @@ def is_last_taken(is_taken: IsTaken, efficiency: Expr, rank: Expr) -> Expr:
     return is_taken(efficiency, rank) & ~is_taken(col(NEXT), rank + 1)
 
 
-def allocate(starts: Frame, steps: Frame, is_taken: IsTaken) -> Frame:
+def allocate(starts: Frame, steps: Frame, is_taken: IsTaken, columns: list[str]) -> Frame:
     """Each individual's last step taken, or else her start. It is a filter, and needs no join."""
     staying = starts.where(~is_taken(col(NEXT), lit(1)))
     moved = steps.where(is_last_taken(is_taken, col("efficiency"), col(RANK)))
-    columns = [name for name in starts.schema.names if name != NEXT]
     return staying.select(columns).union(moved).tidy("individual")
 
 
@@ -91,4 +92,5 @@ def solution_at(curve: Curve, point: Cut, budget: float | None) -> Solution:
         split_item=point.split_item(float(efficiency)),
         **widen(gap, curve.rounding.allowance(float(efficiency)), cut.scale_of_gain(curve, point)),
     )
-    return Solution(totals, curve, lambda: allocate(curve.starts, curve.any_order, point.is_taken))
+    allocation = partial(allocate, curve.starts, curve.any_order, point.is_taken, curve.columns)
+    return Solution(totals, curve, allocation)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines.base import Aggregates
 from persincent_spark.engines.expressions import Expr, col
 from persincent_spark.errors import InputError
@@ -21,16 +23,32 @@ MOST_DIGITS = 18  # by which a product of an amount and a weight can be divided 
 
 @dataclass(frozen=True)
 class Grids:
-    """The units in which a run counts money, welfare and weights as integers."""
+    """The units in which a run counts money, welfare and weights as integers, and its terms."""
 
     money: Grid  # for amounts per person
     welfare: Grid
     weight: Grid
     people: Grid  # for totals of weights
-    round_to: int = 1  # incentives are multiples of this many money units
+    terms: Terms = field(default_factory=Terms)
     # Weighted amounts have this many more decimals than those per person, so that the unit of
     # the weights does not matter. None without weights, and in runs that were stored without it.
     shift: int | None = None
+
+    @cached_property
+    def round_to(self) -> int:
+        """Incentives are multiples of this many money units."""
+        amount = self.terms.round_to
+        return 1 if amount is None else int(as_written(amount) / self.money.unit)
+
+    @cached_property
+    def fixed_cost(self) -> int:
+        """In money units, for each person off her default."""
+        return self.money.at_least(self.terms.fixed_cost or 0.0)
+
+    @cached_property
+    def margin(self) -> int:
+        """In money units."""
+        return self.money.at_least(self.terms.margin or 0.0)
 
     @property
     def spent(self) -> Grid:
@@ -46,6 +64,11 @@ class Grids:
     def factor(self) -> Grid:
         """The grid on which weight units turn an amount per person into a record's."""
         return Grid(self.weight.decimals - (self.shift or 0))
+
+    def by_measure(self, columns: Mapping[str, Grid]) -> dict[str, Grid]:
+        """The grid of each measure's totals. `columns` has those of the input's own columns."""
+        heads = dict.fromkeys(("shifted", "people"), self.people)
+        return {**columns, "spend": self.spent, "gain": self.gained, **heads}
 
     def weights(self, values: Floats) -> Ints:
         """Weights on their grid. None becomes 0, which would make a record free."""
@@ -70,8 +93,9 @@ class Grids:
         return {name: getattr(self, name).decimals for name in names} | shift
 
     @classmethod
-    def of(cls, decimals: Mapping[str, int], round_to: float | None) -> "Grids":
-        """From a summary's `grid_decimals`, and the multiple that incentives are rounded up to."""
+    def of(cls, decimals: Mapping[str, int], terms: Terms) -> "Grids":
+        """From a summary's `grid_decimals`, and the run's terms."""
+        round_to = terms.round_to
         grids: dict[str, Any] = {n: Grid(value) for n, value in decimals.items() if n != "shift"}
         multiple = Fraction(1) if round_to is None else as_written(round_to) / grids["money"].unit
         if multiple.denominator != 1:
@@ -81,7 +105,10 @@ class Grids:
             )
         if not 0 < multiple < LARGEST_TOTAL:
             raise InputError(f"{spell('round_to', round_to)} is out of range for this input")
-        return cls(**grids, round_to=int(multiple), shift=decimals.get("shift"))
+        for name in ("fixed_cost", "margin"):
+            if as_written(amount := getattr(terms, name) or 0) / grids["money"].unit > 2**53:
+                raise InputError(f"{spell(name, amount)} is out of range for this input")
+        return cls(**grids, terms=terms, shift=decimals.get("shift"))
 
 
 def value_roles(rows: Rows) -> tuple[str, str]:
@@ -118,14 +145,14 @@ def _weighted_size(role: str) -> Expr:
     return ((col("weight") > 0.0) & (size < math.inf)).choose(size, 0.0)
 
 
-def fit_grids(rows: Rows, largest: Mapping[str, float], round_to: float | None) -> Grids:
+def fit_grids(rows: Rows, largest: Mapping[str, float], terms: Terms) -> Grids:
     """The finest grids on which no total of this input can overflow."""
     roles, count = value_roles(rows), largest["rows"]
-    raised = (round_to or 0.0) / 2, 0.0  # by rounding incentives up
+    raised = terms.markup / 2, 0.0  # a cost is a difference of two values, each raised by half
     sizes = [largest[role] + more for role, more in zip(roles, raised, strict=True)]
     if "weight" not in largest:
         money, welfare = (Grid.fit(size, max(count, 1.0)).decimals for size in sizes)
-        return Grids.of({"money": money, "welfare": welfare, "weight": 0, "people": 0}, round_to)
+        return Grids.of({"money": money, "welfare": welfare, "weight": 0, "people": 0}, terms)
 
     amounts, weight = [Grid.fit(size) for size in sizes], Grid.fit(largest["weight"])
     people = largest["total weight"] + count * float(weight.unit)  # weights may round up
@@ -140,4 +167,4 @@ def fit_grids(rows: Rows, largest: Mapping[str, float], round_to: float | None) 
         "people": min(weight.decimals, Grid.for_total(people).decimals),
         "shift": shift,
     }
-    return Grids.of(decimals, round_to)
+    return Grids.of(decimals, terms)

@@ -19,11 +19,10 @@ from persincent_spark.kernels.segments import Ints
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.rows import UNREADABLE
 from persincent_spark.tables.sources import open_source
-from persincent_spark.tables.typed import Kind, find_header, read_columns
+from persincent_spark.tables.typed import NO_VALUE, Kind, find_header, read_columns
 
 MOST_GROUPS = 1_000_000
 _LIMITS = ("min_spend", "max_spend")
-_NO_LIMIT = ("NA", "NULL", r"\N")  # empty cells as R and databases write them; #N/A is a fault
 
 
 @dataclass(frozen=True)
@@ -121,7 +120,7 @@ def read_limits(
     limits = []
     for column in _LIMITS:
         cells = [(row["group"], row.get(column), row.get(UNREADABLE + column)) for row in rows]
-        cells = [(name, value, text) for name, value, text in cells if text not in _NO_LIMIT]
+        cells = [(name, value, text) for name, value, text in cells if text not in NO_VALUE]
         wrong = [(name, text or value) for name, value, text in cells if text or _infinite(value)]
         refuse(f"{column} is not a finite number", [f"{name} ({text})" for name, text in wrong])
         limits.append({n: v for n, v, _ in cells if v is not None and not math.isnan(v)})

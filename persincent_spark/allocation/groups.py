@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation import cut, greedy
-from persincent_spark.allocation.columns import GAINED, ORDER, RANK, SPENT, increment, working
+from persincent_spark.allocation.columns import GAINED, RANK, SPENT, increment, working
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.exact_totals import sums, with_totals
 from persincent_spark.allocation.group_limits import (
@@ -40,8 +40,6 @@ from persincent_spark.progress import stage
 
 COST = increment(SPENT)
 NUMBER, DRAW, OVER_FLOOR, OVER_CAP = map(working, ("number", "draw", "over floor", "over cap"))
-KEYS = [name for name, _ in ORDER]
-STOP = [working(name) for name in KEYS]
 NO_LIMIT = LARGEST_TOTAL
 
 
@@ -56,7 +54,7 @@ def solve_groups(
 
 
 @dataclass(frozen=True)
-class _GroupInfo:
+class GroupInfo:
     """Each group's starting totals and limits, in grid units and in order of group."""
 
     groups: pa.Array
@@ -77,7 +75,8 @@ class _GroupInfo:
         return spread
 
 
-def _group_info(curve: Curve, limits: GroupLimits, rejected: Frame | None) -> _GroupInfo:
+def group_info(curve: Curve, limits: GroupLimits, rejected: Frame | None) -> GroupInfo:
+    """The input's groups. Limits that name others, or that no allocation can keep, are refused."""
     rows = with_totals(curve.starts, curve.grids).select(["group", SPENT, GAINED])
     if rejected is not None:  # a group whose members were all set aside still exists
         rows = rows.union(rejected.with_columns({SPENT: lit(0), GAINED: lit(0)}))
@@ -90,7 +89,7 @@ def _group_info(curve: Curve, limits: GroupLimits, rejected: Frame | None) -> _G
     floor = in_units(limits.floors, names, money, absent=-NO_LIMIT)
     cap = in_units(limits.caps, names, money, absent=NO_LIMIT)
     cost, gain = (arrays.to_numpy(start[name]) for name in (SPENT, GAINED))
-    info = _GroupInfo(groups, cost, gain, np.zeros_like(cost), floor, cap)
+    info = GroupInfo(groups, cost, gain, np.zeros_like(cost), floor, cap)
     too_low = [names[at] for at in np.flatnonzero(cap < cost)]
     refuse("max_spend is below the least it can spend", too_low)
     costs = info.column(curve.any_order.total(["group"], {COST: ("sum", COST)}).fetch(), COST)
@@ -98,11 +97,11 @@ def _group_info(curve: Curve, limits: GroupLimits, rejected: Frame | None) -> _G
     return info
 
 
-def _numbered(info: _GroupInfo, batch: pa.Table) -> pa.Table:
+def _numbered(info: GroupInfo, batch: pa.Table) -> pa.Table:
     return batch.append_column(NUMBER, pa.array(info.number(batch["group"])))
 
 
-def _against_limits(info: _GroupInfo, batch: pa.Table) -> pa.Table:
+def _against_limits(info: GroupInfo, batch: pa.Table) -> pa.Table:
     group = arrays.to_numpy(batch[NUMBER])
     after = arrays.to_numpy(batch[SPENT]) - info.before[group] + info.start[group]
     before, floor = after - arrays.to_numpy(batch[COST]), info.floor[group]
@@ -111,7 +110,7 @@ def _against_limits(info: _GroupInfo, batch: pa.Table) -> pa.Table:
     return pa.table(columns | {OVER_FLOOR: after > floor, OVER_CAP: after > info.cap[group]})
 
 
-def _pool(curve: Curve, info: _GroupInfo, limits: GroupLimits, budget: float) -> int:
+def _pool(curve: Curve, info: GroupInfo, limits: GroupLimits, budget: float) -> int:
     """The money units that steps can draw, once floors and starting spends are counted."""
     money = curve.grids.spent
     free = math.floor((as_written(budget) - limits.reserved) / money.unit)
@@ -125,39 +124,43 @@ def _pool(curve: Curve, info: _GroupInfo, limits: GroupLimits, budget: float) ->
 
 def _with_stop(stops: pa.Table, batch: pa.Table) -> pa.Table:
     found = stops.take(pc.index_in(batch["group"], arrays.whole(stops["group"])))
-    return pa.table([*batch.columns, *found.select(KEYS).columns], [*batch.column_names, *STOP])
+    keys = found.drop_columns(["group"])
+    names = [*batch.column_names, *map(working, keys.column_names)]
+    return pa.table([*batch.columns, *keys.columns], names)
 
 
 def _allocate(curve: Curve, taken: Frame, stops: pa.Table) -> Frame:
     """`stops` holds each group's first step that is not taken, where it has one."""
+    stop = {working(name): stops.schema.field(name).type for name, _ in curve.order}
 
     def with_stop(frame: Frame) -> Frame:
-        added = zip(STOP, stops.select(KEYS).schema.types, strict=True)
-        return frame.map(partial(_with_stop, stops), pa.schema([*frame.schema, *added]))
+        return frame.map(partial(_with_stop, stops), pa.schema([*frame.schema, *stop.items()]))
 
     def is_taken(efficiency: Expr, rank: Expr) -> Expr:
-        return cut.taken_before([*map(col, STOP)])(efficiency, rank).or_else(efficiency > 0.0)
+        is_before = cut.taken_before([*map(col, stop)], curve.order)
+        return is_before(efficiency, rank).or_else(efficiency > 0.0)
 
-    rows = greedy.allocate(with_stop(curve.starts), with_stop(taken), is_taken)
-    return rows.select(curve.columns)
+    return greedy.allocate(with_stop(curve.starts), with_stop(taken), is_taken, curve.columns)
 
 
 def _within_limits(
     curve: Curve, limits: GroupLimits, budget: float | None, rejected: Frame | None
 ) -> Solution:
-    info, steps = _group_info(curve, limits, rejected), curve.any_order
+    info, steps = group_info(curve, limits, rejected), curve.any_order
+    order, keys = curve.order, [name for name, _ in curve.order]
     numbered = pa.schema([*steps.schema, (NUMBER, pa.int64())])
     by_group = steps.map(partial(_numbered, info), numbered).materialize()
-    running = by_group.accumulate([(NUMBER, "ascending"), *ORDER], {SPENT: (COST, 0)}).frame
+    running = by_group.accumulate([(NUMBER, "ascending"), *order], {SPENT: (COST, 0)}).frame
     added = {STEP: pa.int64(), DRAW: pa.int64(), OVER_FLOOR: pa.bool_(), OVER_CAP: pa.bool_()}
     flagged = pa.schema([*steps.schema, *added.items()])
     steps = running.map(partial(_against_limits, info), flagged).materialize()
 
-    point = cut.Cut({}, None)
+    split = None
     if budget is not None:
-        drawing = steps.where(col(OVER_FLOOR) & ~col(OVER_CAP)).select([*KEYS, "alternative", DRAW])
+        drawing = steps.where(col(OVER_FLOOR) & ~col(OVER_CAP)).select([*keys, "alternative", DRAW])
         pool = _pool(curve, info, limits, budget)
-        point = cut.Cut({}, drawing.accumulate(ORDER, {SPENT: (DRAW, 0)}).cut(SPENT, pool)[1])
+        split = drawing.accumulate(order, {SPENT: (DRAW, 0)}).cut(SPENT, pool)[1]
+    point = cut.Cut({}, split, order)
     taken = ~col(OVER_CAP) & (~col(OVER_FLOOR) | point.is_taken(col("efficiency"), col(RANK)))
 
     aggregates: Aggregates = {
@@ -172,14 +175,14 @@ def _within_limits(
     columns = {name: info.column(totals, name) for name in aggregates}
     overall, groups = _totals_and_bound(curve, info, limits, budget, point, columns)
     first_left = steps.engine.from_arrow(totals.select(["stop"]).rename_columns([STEP]))
-    stops = steps.select([STEP, "group", *KEYS]).join(first_left, [STEP], "inner").fetch()
-    allocation = _allocate(curve, steps.where(taken), stops)
+    stops = steps.select([STEP, "group", *keys]).join(first_left, [STEP], "inner").fetch()
+    allocation = _allocate(curve, steps.where(taken), stops.select(["group", *keys]))
     return Solution(overall, curve, lambda: allocation, groups=groups)
 
 
 def _totals_and_bound(
     curve: Curve,
-    info: _GroupInfo,
+    info: GroupInfo,
     limits: GroupLimits,
     budget: float | None,
     point: cut.Cut,

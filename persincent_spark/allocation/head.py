@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.allocation.columns import ORDER, SPENT, increment
+from persincent_spark.allocation.columns import SPENT, increment
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Frame, Ordered
-from persincent_spark.engines.expressions import col
+from persincent_spark.engines.expressions import Order, col
 from persincent_spark.kernels.sums import add_counts
 
 # Efficiencies share a bin if their floats differ only in this many last bits: by under 1.6%.
@@ -29,10 +29,12 @@ class _Head(Ordered):
         return rows.filter(pc.less_equal(rows[STEP], self.length))
 
 
-def order_head(steps: Frame, running: Mapping[str, tuple[str, int]], limit: int) -> Ordered:
+def order_head(
+    steps: Frame, order: Order, running: Mapping[str, tuple[str, int]], limit: int
+) -> Ordered:
     """As `steps.accumulate`, but only up to the first step that takes the spend past `limit`."""
     least = _least_efficiency(steps, limit - running[SPENT][1])
-    ordered = steps.where(col("efficiency") >= least).materialize().accumulate(ORDER, running)
+    ordered = steps.where(col("efficiency") >= least).materialize().accumulate(order, running)
     following = ordered.cut(SPENT, limit)[1]
     if following is None:
         return ordered

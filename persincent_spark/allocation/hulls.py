@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.choices import Choices, offer_schema
+from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import (
     GAINED,
     NEXT,
@@ -14,12 +14,14 @@ from persincent_spark.allocation.columns import (
     RANK,
     SHIFTED,
     SPENT,
+    TIE,
     increment,
+    tie_keys,
 )
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.hull import Steps, cheapest, lp_extremes
-from persincent_spark.kernels.segments import Array, Floats, Ints
+from persincent_spark.kernels.segments import Array, Ints
 from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
 
@@ -33,9 +35,9 @@ class Hulls:
     origin: dict[str, int]  # the totals of `starts`
 
 
-def walk(choices: Choices) -> tuple[Ints, Floats, Steps, dict[str, Array]]:
-    """Everyone's starting row and its NEXT; the steps, and their efficiency, RANK and NEXT."""
-    points = choices.people, choices.cost, choices.gain, choices.batch.name
+def walk(choices: Choices) -> tuple[Ints, dict[str, Array], Steps, dict[str, Array]]:
+    """Everyone's starting row and its NEXT; the steps, and their NEXT and keys of the order."""
+    points = choices.people, *choices.open_points(), choices.batch.name
     start = cheapest(*points) if "cost" in choices.batch.table.column_names else choices.default
     steps = lp_extremes(*points, start)
     efficiency, firsts = choices.grids.efficiency(steps.slope), np.flatnonzero(steps.rank == 1)
@@ -43,7 +45,11 @@ def walk(choices: Choices) -> tuple[Ints, Floats, Steps, dict[str, Array]]:
     opening[steps.owner.take(firsts)], following[firsts - 1] = efficiency.take(firsts), 0.0
     keys: dict[str, Array]
     keys = {"efficiency": efficiency, RANK: steps.rank.astype(np.int32), NEXT: following}
-    return start, opening, steps, keys
+    opening_keys: dict[str, Array] = {NEXT: opening}
+    if tie_keys(terms := choices.grids.terms):
+        opening_keys[TIE] = terms.tie_break(choices.batch.person_hashes)
+        keys[TIE] = opening_keys[TIE].take(steps.owner)
+    return start, opening_keys, steps, keys
 
 
 def _starts_and_steps(choices: Choices) -> tuple[dict[str, pa.Table], Counter[str]]:
@@ -57,7 +63,7 @@ def _starts_and_steps(choices: Choices) -> tuple[dict[str, pa.Table], Counter[st
         earlier[firsts] = before[total].take(movers)
         added = np.subtract(values, earlier, out=earlier)
         columns[increment(total)] = added.astype(np.int8) if total == SHIFTED else added
-    tables = {"starts": pa.table(started.offers() | {NEXT: opening}), "steps": pa.table(columns)}
+    tables = {"starts": pa.table(started.offers() | opening), "steps": pa.table(columns)}
     return tables, Counter({total: int(values.sum()) for total, values in before.items()})
 
 
@@ -65,7 +71,8 @@ def find_hulls(instance: Instance) -> Hulls:
     """One pass over the instance, in parallel across individuals."""
     totals = [SPENT, GAINED, SHIFTED, *[PEOPLE] * ("weight" in instance.rows.roles)]
     added = [(increment(t), pa.int8() if t == SHIFTED else pa.int64()) for t in totals]
-    starts = pa.schema([*offer_schema(instance.rows.frame.schema), (NEXT, pa.float64())])
+    keys = [(name, pa.float64()) for name in (NEXT, *tie_keys(instance.grids.terms))]
+    starts = pa.schema([*instance.offer_schema, *keys])
     steps = pa.schema([*starts, ("efficiency", pa.float64()), (RANK, pa.int32()), *added])
     schemas = {"starts": starts, "steps": steps}
     with stage("checking rows and finding LP-extremes"):

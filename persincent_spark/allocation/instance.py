@@ -10,10 +10,11 @@ from operator import or_
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.choices import ALLOCATION, Choices, Defaults
-from persincent_spark.allocation.columns import RESERVED
+from persincent_spark.allocation.choices import ALLOCATION, Choices, Defaults, offer_schema
+from persincent_spark.allocation.columns import HOLDOUT, RESERVED, tie_keys
 from persincent_spark.allocation.grids import Grids, fit_grids, measure, value_roles
 from persincent_spark.allocation.rounding import Rounding, count_errors
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Cache, Frame, Merge, Output, Schemas, T
 from persincent_spark.errors import InputError, RunError
@@ -59,15 +60,16 @@ class Instance:
     _stored: Cache[_CheckedBatch] | None = None
 
     @classmethod
-    def of(cls, rows: Rows, round_to: float | None = None) -> "Instance":
-        """Fix the grids of a new input. Incentives will be multiples of `round_to`."""
-        checks.refuse_kept_names(rows.frame.schema, (*ALLOCATION, *RESERVED))
+    def of(cls, rows: Rows, terms: Terms) -> "Instance":
+        """Fix the grids of a new input."""
+        own = [*ALLOCATION, *RESERVED, *tie_keys(terms), *[HOLDOUT] * (terms.holdout is not None)]
+        checks.refuse_kept_names(rows.frame.schema, own)
         with stage("reading the input"):
             largest = measure(rows)
             sentinel_checks.refuse_out_of_range(largest, rows.roles)
             rows = replace(rows, frame=rows.frame.sized(int(largest["rows"])))
             defaults = Defaults(rows.options.control, _per_individual(rows))
-        return cls(rows, fit_grids(rows, largest, round_to), defaults, largest=largest)
+        return cls(rows, fit_grids(rows, largest, terms), defaults, largest=largest)
 
     @contextmanager
     def stored(self) -> Iterator[None]:
@@ -78,6 +80,16 @@ class Instance:
             yield
         finally:
             self._stored = None
+            cache.release()
+
+    @contextmanager
+    def stored_as(self, kernel: Callable[[Choices], T]) -> Iterator[Cache[T | None]]:
+        """Keep only what the kernel makes of each batch, or None for one with nobody valid."""
+        check = self._checker()
+        cache = self.rows.frame.cache(partial(_made_of, check, kernel), by="individual")
+        try:
+            yield cache
+        finally:
             cache.release()
 
     def scan(
@@ -116,6 +128,11 @@ class Instance:
             )
 
     @property
+    def offer_schema(self) -> pa.Schema:
+        """The columns of an allocation."""
+        return offer_schema(self.rows.frame.schema, self.grids.terms)
+
+    @property
     def rounding(self) -> Rounding:
         """What the grids can change of any total. It is known after the first pass."""
         return Rounding.of(self.tally.counts, self.grids)
@@ -127,7 +144,8 @@ class Instance:
 
     def _ranges(self) -> Ranges:
         pairs = zip(value_roles(self.rows), (self.grids.money, self.grids.welfare), strict=True)
-        return {role: (self.largest[role], grid) for role, grid in pairs if self.largest}
+        is_new = self.fingerprint is None
+        return {role: (self.largest[role], grid) for role, grid in pairs if is_new}
 
     def _checker(self) -> Callable[[pa.Table], _CheckedBatch]:
         return partial(_check, dict(self.rows.roles), self.grids, self.defaults, self._ranges())
@@ -188,7 +206,7 @@ def _check(
     checked = check_rows(table, roles, grids, defaults)
     choices = Choices.of(checked.batch, grids, defaults) if checked.findings.individuals else None
     counts = Counter({"rows": table.num_rows, f"kernel {backend.name()}": 1})
-    if choices and ranges:  # a stored run's input needs only its fingerprint
+    if choices and ranges:  # a later pass needs only the fingerprint
         everyone = np.arange(len(choices.people))
         counts["people"] = int(choices.headcount().sum())
         counts["baseline"] = int(choices.weighted(choices.baseline, everyone, up=False).sum())
@@ -199,6 +217,13 @@ def _check(
         counts.update(social_sign.count_signs(checked.batch) if roles.keys() & _WELFARE else {})
         counts.update(control.count_free(checked.batch) if "cost" in roles else {})
     return choices, checked.rejected, _Tally(checked.findings, counts)
+
+
+def _made_of(
+    check: Callable[[pa.Table], _CheckedBatch], kernel: Callable[[Choices], T], table: pa.Table
+) -> T | None:
+    choices = check(table)[0]
+    return None if choices is None else kernel(choices)
 
 
 def _apply(

@@ -1,19 +1,20 @@
 """Questions to a curve that is already in order."""
 
+import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from persincent_spark.allocation import cut, greedy
+from persincent_spark.allocation.changes import changes
 from persincent_spark.allocation.columns import SPENT
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.run import RunData
-from persincent_spark.allocation.summary import keys_of
-from persincent_spark.engines.base import Frame
-from persincent_spark.engines.expressions import col
+from persincent_spark.allocation.summary import Summary, keys_of
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.errors import InputError, require_count, require_number, warn
 from persincent_spark.progress import stage, timed_stages
-from persincent_spark.spelling import spell
+from persincent_spark.spelling import in_shell, spell
 from persincent_spark.version import __version__
 
 AFTER_EXACT = (
@@ -28,7 +29,9 @@ def answer(run: RunData, asked: Mapping[str, Any]) -> RunData:
     given = {name: value for name, value in asked.items() if value is not None}
     if len(given) != 1:
         raise InputError(f"ask exactly one of {', '.join(map(spell, asked))}")
-    if run.solution.limits:
+    if run.solution.limits is not None:
+        raise InputError(_solve_again(summary, given))
+    if run.solution.is_limited:
         raise InputError(
             "this run has group budgets, which its curve does not know: solve again with "
             f"{spell('group_budgets')} and the new budget"
@@ -49,7 +52,8 @@ def answer(run: RunData, asked: Mapping[str, Any]) -> RunData:
     for note in notes:
         warn(note)
     solution = greedy.solution_at(curve, point, budget)
-    settings = {k: summary.settings[k] for k in ("round_to", "curve_to") if k in summary.settings}
+    kept = ("round_to", "curve_to", *curve.grids.terms.given())
+    settings = {name: summary.settings[name] for name in kept if name in summary.settings}
     answered = replace(
         summary,
         **keys_of(solution),
@@ -72,18 +76,22 @@ def answer(run: RunData, asked: Mapping[str, Any]) -> RunData:
     return replace(run, summary=answered, solution=solution, tables=tables, folder=None)
 
 
-def changes(before: Frame, after: Frame) -> Frame:
-    """Who is `new` (she was on her default), whose offer `changed`, and whose is `withdrawn`."""
-    earlier = before.select(
-        {
-            "individual": "individual",
-            "previous_alternative": "alternative",
-            "previous_incentive": "incentive",
-        }
-    )
-    columns = ["individual", "default_alternative", "alternative", "incentive", "gain"]
-    given = [role for role in ("weight", "group") if role in after.schema.names]
-    both = after.select([*columns, *given]).join(earlier, ["individual"], "inner")
-    was, now, default = col("previous_alternative"), col("alternative"), col("default_alternative")
-    kind = was.eq(default).choose("new", now.eq(default).choose("withdrawn", "changed"))
-    return both.where(~was.eq(now)).with_columns({"change": kind})
+def _solve_again(summary: Summary, asked: Mapping[str, Any]) -> str:
+    """How to put the question to `solve`, with all else that shaped the run."""
+    settings = summary.settings
+    budget = asked.get("budget", summary.budget)
+    given = summary.input["options"] | {"budget": budget} | Terms.of(settings).given()
+    given |= {name: settings.get(name) for name in ("limits", "group_budgets", "exact")}
+    words = [
+        spell(name, ",".join(value) if isinstance(value, list) else value)
+        for name, value in given.items()
+        if value is not None and value is not False
+    ]
+    tables = {"limits": summary.limits, "group_budgets": summary.groups}
+    words += [f"{spell(name)}..." for name, held in tables.items() if held and not given[name]]
+    source = summary.input["location"] or "TABLE"
+    call = f"solve({', '.join([repr(source), *words])})"
+    if in_shell.get():
+        call = " ".join(["persincent solve", shlex.quote(source), *words, "--out RUN"])
+    how = "" if "budget" in asked else " Only a budget can be asked, so try several."
+    return f"this run has limits, which its curve does not know.{how} Solve again:\n  {call}"

@@ -22,18 +22,21 @@ def warn_of_result(summary: Summary, solution: Solution) -> None:
             f"optimum may gain up to {number(summary.gap_bound)} more: "
             f"{spell('exact', True)} finds it"
         )
+    if solution.limits is not None:
+        _warn_of_limits(summary)
     idle = math.fsum(each.unused_floor for each in solution.groups or ())
-    if budget and summary.split_item and idle > budget / 100:
+    if budget and summary.marginal_price and idle > budget / 100:
         warn(
             f"an amount of {number(idle, money)} ({idle / budget:.1%} of the budget) stays "
             "unspent: floors reserve it for groups whose next step costs more, and a floor is not "
-            "a promise to spend. Fewer, larger floors waste less"
+            f"a promise to spend. Fewer, larger floors waste less, and {spell('limits')} "
+            "sets a true minimum"
         )
     elif (
         budget
         and left > MATERIAL * budget
         and summary.people > summary.individuals
-        and not solution.limits
+        and not solution.is_limited
     ):
         warn(
             f"an amount of {number(left, money)} ({left / budget:.0%} of the budget) stays "
@@ -51,6 +54,17 @@ def warn_of_result(summary: Summary, solution: Solution) -> None:
                 f"the input's values span so many magnitudes that rounding may change the {name} "
                 f"by up to {error:.3g}. gap_bound allows for that"
             )
+
+
+def _warn_of_limits(summary: Summary) -> None:
+    if not summary.search and summary.gap_bound > MATERIAL * abs(summary.welfare_gain):
+        warn(
+            f"the best allocation within the limits may gain up to {number(summary.gap_bound)} "
+            f"more than this one's {number(summary.welfare_gain, summary.welfare_unit)}: "
+            f"{spell('exact', True)} looks for it"
+        )
+    elif not summary.shifted and summary.greedy and summary.greedy.shifted:
+        warn("within the limits, it is best to pay nobody. Shares that conflict have that effect")
 
 
 def _most_on_shifted(summary: Summary, solution: Solution) -> float:

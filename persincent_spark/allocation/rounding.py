@@ -10,7 +10,7 @@ import numpy as np
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.engines import arrays
-from persincent_spark.kernels.grid import any_product_rounded
+from persincent_spark.kernels.grid import any_product_rounded, round_up
 from persincent_spark.kernels.segments import Ints
 
 NEGLIGIBLE = 1e-12  # of the gain: as little as the floats in a summary can tell
@@ -78,7 +78,9 @@ def _weight_errors(choices: Choices, weight: Ints, units: Ints) -> int:
 
 def _tie_errors(choices: Choices) -> int:
     """From utilities that the grid cannot tell apart: gains may count from another default."""
-    tied = np.flatnonzero(choices.cost == 0)
+    grids = choices.grids
+    least = round_up(np.array([grids.margin]), grids.round_to)[0] + grids.fixed_cost
+    tied = np.flatnonzero(choices.cost <= least)
     if len(tied) == len(choices.people):
         return 0
     utility, owners = choices.batch.values("utility"), choices.people.owner.take(tied)

@@ -5,18 +5,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from persincent_spark.allocation.changes import count_changes
 from persincent_spark.allocation.curve import Curve
+from persincent_spark.allocation.exact_totals import paid
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.rounding import Rounding
 from persincent_spark.allocation.solution import Solution
 from persincent_spark.allocation.summary import Summary, kept_steps, solution_of
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines.base import Engine, Frame, Ordered, unguarded
 from persincent_spark.engines.types import TableLike
 from persincent_spark.progress import stage, timed_stages
 from persincent_spark.storage.publish import Staging
-from persincent_spark.tables.results import write_tables
+from persincent_spark.tables.results import write_sheet, write_tables
 
-CSV = "allocation.csv"
+
+def sheets(allocation: Frame) -> dict[str, Frame]:
+    """The files that `format="csv"` adds, by name. Each is written in order of individual."""
+    return {"allocation.csv": allocation, "payments.csv": paid(allocation)}
 
 
 @dataclass
@@ -40,7 +46,7 @@ class RunData:
         **rest: Any,
     ) -> "RunData":
         """A run from its summary, its curve, and the other tables of its folder."""
-        grids = Grids.of(summary.grid_decimals, summary.settings["round_to"])
+        grids = Grids.of(summary.grid_decimals, Terms.of(summary.settings))
         rounding = Rounding(**summary.rounding or {})
         kept_to = None if summary.curve_steps is None else summary.settings["curve_to"]
         curve = Curve(tables["starts"](), ordered, summary.curve_origin, grids, rounding, kept_to)
@@ -64,16 +70,17 @@ class RunData:
     def write(self, staging: Staging, format: str) -> None:
         """Fill a run folder, and add the time that it took to the summary."""
         curve, changes = self.solution.curve, self.summary.changes
-        sheets = {"allocation": ["individual"]} if format == "csv" else {}
         with timed_stages() as seconds:
             with stage("writing the curve"):
                 write_tables(staging, {"curve": curve.stored(), "starts": curve.starts})
             with stage("writing the allocation"):
                 tables = {"allocation": self.solution.allocation}
                 tables |= {name: make() for name, make in self.tables.items()}
-                write_tables(staging, tables, sheets)
+                write_tables(staging, tables)
+                for name, rows in sheets(tables["allocation"]).items() if format == "csv" else ():
+                    write_sheet(staging, name, rows, ["individual"])
         if "changes" in self.tables:
-            changes = _count_changes(self.engine.read_parquet([f"{staging.path}/changes"]))
+            changes = count_changes(self.engine.read_parquet([f"{staging.path}/changes"]))
         seconds = self.summary.stage_seconds | seconds
         self.summary = replace(self.summary, stage_seconds=seconds, changes=changes)
         staging.summary = self.summary.to_dict()
@@ -82,9 +89,3 @@ class RunData:
 def _unpickled(summary: Summary, curve: Frame, frames: Mapping[str, Frame], source: Any) -> RunData:
     tables = {name: partial(frames.__getitem__, name) for name in frames}
     return RunData.of(summary, Ordered(curve, kept_steps(summary)), tables, source=source)
-
-
-def _count_changes(table: Frame) -> dict[str, int]:
-    counted = table.total(["change"], {"individuals": ("count", "change")}).fetch().to_pydict()
-    found = dict(zip(counted["change"], counted["individuals"], strict=True))
-    return {kind: found.get(kind, 0) for kind in ("new", "changed", "withdrawn")}

@@ -7,11 +7,12 @@ from functools import partial
 import pyarrow as pa
 
 from persincent_spark.allocation import cut
-from persincent_spark.allocation.columns import GAINED, NEXT, PEOPLE, RANK, SHIFTED, SPENT
+from persincent_spark.allocation.columns import GAINED, NEXT, PEOPLE, RANK, SHIFTED, SPENT, tie_keys
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.rounding import Rounding
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.summary import KIND, Summary, kept_steps
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines.base import STEP, Engine
 from persincent_spark.engines.parquet import SortedFiles
 from persincent_spark.errors import InputError
@@ -26,7 +27,7 @@ def read_run_summary(store: Storage, path: str) -> tuple[Summary, str]:
     values, folder = read_summary(store, path, KIND)
     try:
         summary = Summary.from_dict(values)
-        Grids.of(summary.grid_decimals, summary.settings["round_to"])
+        Grids.of(summary.grid_decimals, Terms.of(summary.settings))
         Rounding(**summary.rounding or {})
         TableOptions(**summary.input["options"])
         if not set(summary.curve_origin) <= {SPENT, GAINED, SHIFTED, PEOPLE}:
@@ -74,13 +75,13 @@ def check_tables(engine: Engine, folder: str, summary: Summary) -> None:
         **dict.fromkeys(("individual", "default_alternative", "alternative")),
         **dict.fromkeys(("incentive", "gain"), pa.float64()),
     }
-    starts = check_table(
-        engine, folder, "starts", rows=summary.individuals, columns={**offer, NEXT: pa.float64()}
-    )
-    offer = {name: kind for name, kind in starts.items() if name != NEXT}
+    ties = tie_keys(Terms.of(summary.settings))
+    opening = {**offer, **dict.fromkeys((NEXT, *ties), pa.float64())}
+    starts = check_table(engine, folder, "starts", rows=summary.individuals, columns=opening)
+    offer = {name: kind for name, kind in starts.items() if name not in (NEXT, *ties)}
     step: Columns = {
         **dict.fromkeys((STEP, *summary.curve_origin), pa.int64()),
-        **dict.fromkeys(("efficiency", NEXT), pa.float64()),
+        **dict.fromkeys(("efficiency", NEXT, *ties), pa.float64()),
         RANK: None,
     }
     check_table(engine, folder, "curve", rows=kept_steps(summary), columns={**offer, **step})

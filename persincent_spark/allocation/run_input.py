@@ -4,6 +4,7 @@ from typing import Any
 
 from persincent_spark.allocation.choices import Defaults
 from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.limits.rules import columns_of
 from persincent_spark.allocation.run import RunData
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
@@ -23,7 +24,8 @@ def reopen(run: RunData, table: TableLike | None = None, **changed: Any) -> Inst
     table = summary.input["location"] if table is None else table
     if table is None:
         raise InputError(f"the run's input was in memory: give it again with {spell('input')}")
-    rows = read_rows(table, TableOptions(**summary.input["options"] | changed), run.engine)
+    options = TableOptions(**summary.input["options"] | changed)
+    rows = read_rows(table, options, run.engine, limits=columns_of(summary.limits or ()))
     shared = () if "keep" in changed else summary.input.get("per_individual", ())
     defaults = Defaults(rows.options.control, shared)
     return Instance(rows, run.solution.curve.grids, defaults, summary.input["fingerprint"])

@@ -1,15 +1,15 @@
 """The solution: what every solver returns, and all that is needed to explain or verify it."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.engines.base import Frame
-from persincent_spark.kernels.grid import as_written
+from persincent_spark.kernels.grid import Grid, as_written
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,42 @@ class GroupTotals:
 
 
 @dataclass(frozen=True)
+class Limit:
+    """Bounds on the total of a measure over the rows that pass a filter, or on a ratio of two."""
+
+    name: str
+    measure: str
+    min: float | None
+    max: float | None
+    per: str | None
+    where: dict[str, list[str]]  # by column: the values that pass
+
+    @property
+    def denominator(self) -> str:
+        """The measure below a ratio's line."""
+        return self.measure if self.per in (None, "total") else str(self.per)
+
+
+@dataclass(frozen=True)
+class LimitTotals(Limit):
+    """A limit, and how a solution stands to it."""
+
+    value: float | None  # None for a ratio to 0
+    price: float  # welfare per unit of relaxing it
+    binding: bool
+    multipliers: dict[
+        str, float
+    ]  # of "min" and "max", where they bind: welfare per unit of measure
+
+    def priced_bounds(self) -> list[tuple[float, float]]:
+        """Each bound that binds, with its multiplier, which is negative for the minimum."""
+        signs = {"min": -1, "max": 1}
+        return [
+            (float(getattr(self, side)), signs[side] * m) for side, m in self.multipliers.items()
+        ]
+
+
+@dataclass(frozen=True)
 class Constraint:
     """A limit on spend: the budget, or one group's floor and cap.
 
@@ -82,6 +118,8 @@ class Solution:
     greedy: Totals | None = None  # the curve at the budget, if the allocation is not that point
     groups: list[GroupTotals] | None = None  # of groups with limits of their own
     search: dict[str, Any] | None = None  # a report, if a search has tightened the linear bound
+    limits: list[LimitTotals] | None = None  # None unless prices were found for many limits at once
+    measure_grids: Mapping[str, Grid] = field(default_factory=dict)  # of columns that limits total
 
     @cached_property
     def allocation(self) -> Frame:
@@ -95,14 +133,21 @@ class Solution:
 
     @property
     def budget(self) -> Constraint:
-        """The limit on everyone's spend. Its price is the split item's efficiency."""
+        """The limit on everyone's spend. The greedy's price is the split item's efficiency."""
         totals = self.totals
         price = Fraction(totals.split_item.efficiency if totals.split_item else 0)
+        if self.limits is not None and totals.marginal_price:
+            price = Fraction(1 / totals.marginal_price)
         return Constraint(None, None, totals.budget, totals.spent, price)
 
+    @property
+    def is_limited(self) -> bool:
+        """Whether it keeps more than the budget, which is all that the curve knows."""
+        return self.groups is not None or self.limits is not None
+
     @cached_property
-    def limits(self) -> list[Constraint]:
-        """The constraints beside the budget, of which the curve knows nothing."""
+    def group_limits(self) -> list[Constraint]:
+        """Each group's floor and cap."""
         shared, limits = self.budget.price, []
         for each in self.groups or ():
             extra = Fraction(1 / each.marginal_price if each.marginal_price else 0) - shared
@@ -115,11 +160,13 @@ class Solution:
         """The gap that the prices prove, without any search."""
         if self.search is None or self.greedy is None:
             return self.totals.gap_bound
+        if self.limits is not None:
+            return float(self.search["linear_gap"])
         return self.greedy.gap_bound - (self.totals.welfare_gain - self.greedy.welfare_gain)
 
     @property
     def cost_of_limits(self) -> float | None:
         """The plain greedy's gain less this one's, if there are limits."""
-        if self.groups is None or self.greedy is None:
+        if not self.is_limited or self.greedy is None:
             return None
         return float(as_written(self.greedy.welfare_gain) - as_written(self.totals.welfare_gain))

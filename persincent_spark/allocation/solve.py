@@ -1,33 +1,42 @@
 """The main job: from a table to an instance, through a solver, to a run."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from persincent_spark.allocation.changes import changes, count_changes
+from persincent_spark.allocation.choices import ALLOCATION
 from persincent_spark.allocation.exact import SearchLimits, solve_exact
 from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.group_limits import read_limits
 from persincent_spark.allocation.groups import solve_groups
 from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.limits.rules import Rules, columns_of, read_rules
+from persincent_spark.allocation.limits.solver import solve_limited
 from persincent_spark.allocation.result_checks import warn_of_result
 from persincent_spark.allocation.rounding import Rounding
 from persincent_spark.allocation.run import RunData
+from persincent_spark.allocation.run_folder import open_run
 from persincent_spark.allocation.solution import Solution
 from persincent_spark.allocation.summary import Summary, keys_of
-from persincent_spark.engines.base import Engine
+from persincent_spark.allocation.terms import Terms
+from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, require_number, warn
 from persincent_spark.progress import stage, timed_stages
-from persincent_spark.spelling import spell
-from persincent_spark.storage.publish import FORMAT_VERSION, HEAD_VERSION
+from persincent_spark.spelling import argument, spell
+from persincent_spark.storage.files import PathLike
+from persincent_spark.storage.publish import FORMAT_VERSION, HEAD_VERSION, LIMITS_VERSION
 from persincent_spark.tables.options import TableOptions
-from persincent_spark.tables.rows import read_rows
+from persincent_spark.tables.readers.base import on_engine
+from persincent_spark.tables.rows import Rows, read_rows
 
 TIME_LIMIT, MEMORY_LIMIT = 60.0, 1024.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """The arguments of `solve` that say what to solve, checked."""
 
@@ -36,69 +45,125 @@ class Problem:
     time_limit: float | None = None
     memory_limit: float | None = None
     group_budgets: TableLike | None = None
-    round_to: float | None = None
+    limits: TableLike | Sequence[Mapping[str, Any]] | None = None
+    terms: Terms = field(default_factory=Terms)
+    previous: RunData | PathLike | None = None
     money_unit: str | None = None
     welfare_unit: str | None = None
     run_id: str | None = None
     curve_to: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("budget", "time_limit", "memory_limit", "round_to", "curve_to"):
+        for name in ("budget", "time_limit", "memory_limit", "curve_to"):
             if (value := getattr(self, name)) is not None:
-                positive = name in ("memory_limit", "round_to")
+                positive = name == "memory_limit"
                 object.__setattr__(self, name, require_number(name, value, positive=positive))
         if self.curve_to is not None and (self.budget is None or self.curve_to < self.budget):
             budget = "no limit" if self.budget is None else f"{self.budget:.15g}"
             raise InputError(
                 f"{spell('curve_to')} must be at least {spell('budget')}, which is {budget}"
             )
-        exact = spell("exact", True)
-        if self.exact and self.group_budgets is not None:
-            raise InputError(f"{exact} does not support {spell('group_budgets')}: drop one of them")
+        if not isinstance(self.previous, RunData | str | os.PathLike | None):
+            raise InputError(f"{argument('previous')} must be a run, or the path of a run folder")
         if not self.exact and (self.time_limit, self.memory_limit) != (None, None):
             warn(
-                f"{spell('time_limit')} and {spell('memory_limit')} have no effect without {exact}"
+                f"{spell('time_limit')} and {spell('memory_limit')} have no effect without "
+                + spell("exact", True)
             )
+
+    @property
+    def search(self) -> SearchLimits | None:
+        """When an exact search gives up."""
+        seconds = TIME_LIMIT if self.time_limit is None else self.time_limit
+        return SearchLimits(seconds, self.memory_limit or MEMORY_LIMIT) if self.exact else None
+
+    @property
+    def workload(self) -> str:
+        """Its name among the estimates of memory."""
+        return "limits" if self.limits is not None else "exact" if self.exact else "solve"
+
+    @property
+    def paths(self) -> list[str]:
+        """The files and folders that it reads beside the input."""
+        given = self.group_budgets, self.limits, self.previous
+        return [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
+
+
+Solver = Callable[[Instance, float | None, float | None], Solution]
+
+
+def _read(
+    engine: Engine, table: TableLike, options: TableOptions, problem: Problem
+) -> tuple[Rows, Solver, dict[str, Any]]:
+    """The input, the solver that the problem needs, and the summary's `settings`."""
+    settings = dict[str, Any](round_to=None, exact=bool(problem.exact), group_budgets=None)
+    settings |= problem.terms.given()
+    if problem.curve_to is not None:
+        settings["curve_to"] = problem.curve_to
+    if search := problem.search:
+        settings.update(time_limit=search.seconds, memory_limit=search.megabytes)
+    groups, rules = None, Rules([])
+    if problem.group_budgets is not None:
+        groups = read_limits(problem.group_budgets, problem.budget, options.decimal, engine)
+        settings["group_budgets"] = groups.location
+    if problem.limits is not None:
+        rules = read_rules(problem.limits, options, engine)
+        settings["limits"] = rules.location
+    rows = read_rows(table, options, engine, limits=columns_of(rules.limits))
+    if groups is not None:
+        if "group" not in rows.roles:
+            raise InputError(
+                f"{spell('group_budgets')} needs a column `group`, or {spell('group')}"
+            )
+        groups = groups.spelt_as(rows.frame.schema.field("group").type)
+
+    if rules.limits or (groups and search):
+        solver = partial(solve_limited, rules=rules.limits, groups=groups, exact=search)
+        return rows, solver, settings
+    if groups:
+        return rows, partial(solve_groups, limits=groups), settings
+    return rows, partial(solve_exact, limits=search) if search else solve_greedy, settings
+
+
+def _version(solution: Solution, terms: Terms) -> int:
+    if solution.limits is not None or terms.given().keys() - {"round_to"}:
+        return LIMITS_VERSION
+    return FORMAT_VERSION if solution.curve.kept_to is None else HEAD_VERSION
 
 
 def solve_on(engine: Engine, table: TableLike, options: TableOptions, problem: Problem) -> RunData:
     """Read `table` and solve it, on an engine that the caller has opened."""
-    settings = dict[str, Any](
-        round_to=problem.round_to, exact=bool(problem.exact), group_budgets=None
-    )
-    if problem.curve_to is not None:
-        settings["curve_to"] = problem.curve_to
-    solver: Callable[[Instance, float | None, float | None], Solution] = solve_greedy
+    tables: dict[str, Callable[[], Frame]] = {}
     with timed_stages() as seconds:
         with stage("reading the input"):
-            limits = None
-            if problem.group_budgets is not None:
-                limits = read_limits(problem.group_budgets, problem.budget, options.decimal, engine)
-            rows = read_rows(table, options, engine)
-        if limits is not None:
-            if "group" not in rows.roles:
-                raise InputError(
-                    f"{spell('group_budgets')} needs a column `group`, or {spell('group')}"
-                )
-            limits = limits.spelt_as(rows.frame.schema.field("group").type)
-            solver = partial(solve_groups, limits=limits)
-            settings["group_budgets"] = limits.location
-        elif problem.exact:
-            time_limit = TIME_LIMIT if problem.time_limit is None else problem.time_limit
-            bounds = SearchLimits(time_limit, problem.memory_limit or MEMORY_LIMIT)
-            solver = partial(solve_exact, limits=bounds)
-            settings.update(time_limit=bounds.seconds, memory_limit=bounds.megabytes)
-        instance = Instance.of(rows, problem.round_to)
+            previous = problem.previous
+            if isinstance(previous, str | os.PathLike):
+                previous = open_run(previous, engine)
+            rows, solver, settings = _read(engine, table, options, problem)
+        instance = Instance.of(rows, problem.terms)
         solution = solver(instance, problem.budget, problem.curve_to)
+        if previous is not None:
+            with stage("comparing with the previous run"):
+                previous.guard()
+                before = on_engine(previous.solution.allocation.select(ALLOCATION), engine)
+                # Now, since this run may be about to replace that one.
+                changed = changes(before, solution.allocation).materialize()
+                tables["changes"] = partial(changed.tidy, "individual")
+                settings["previous"] = previous.folder
 
     curve, findings, counts = solution.curve, instance.tally.findings, instance.tally.counts
+    optional = {
+        "per_individual": list(instance.defaults.per_individual),
+        "measures": {name: grid.decimals for name, grid in solution.measure_grids.items()},
+    }
     summary = Summary(
         **keys_of(solution),
         individuals=findings.individuals,
         people=curve.grids.people.value(counts["people"]),
         rejected=findings.rejected,
         baseline_social=curve.grids.gained.value(counts["baseline"]),
-        format_version=FORMAT_VERSION if curve.kept_to is None else HEAD_VERSION,
+        format_version=_version(solution, problem.terms),
+        changes=count_changes(changed) if tables else None,
         total_steps=curve.any_order.count(),
         curve_steps=None if curve.kept_to is None else curve.ordered.length,
         money_unit=problem.money_unit or rows.scenario.get("money_unit"),
@@ -110,10 +175,8 @@ def solve_on(engine: Engine, table: TableLike, options: TableOptions, problem: P
             "location": rows.location,
             "fingerprint": findings.fingerprint,
             "options": options.changed(),
-        }
-        | (
-            {"per_individual": list(shared)} if (shared := instance.defaults.per_individual) else {}
-        ),
+            **{key: value for key, value in optional.items() if value},
+        },
         grid_decimals=curve.grids.decimals(),
         rounding=vars(curve.rounding) if curve.rounding != Rounding() else None,
         curve_origin=dict(curve.origin),
@@ -125,7 +188,7 @@ def solve_on(engine: Engine, table: TableLike, options: TableOptions, problem: P
         run_id=None if problem.run_id is None else str(problem.run_id),
     )
     warn_of_result(summary, solution)
-    rejected = instance.rejected
-    tables = {} if rejected is None else {"rejected": partial(rejected.tidy, "individual")}
+    if instance.rejected is not None:
+        tables["rejected"] = partial(instance.rejected.tidy, "individual")
     source = table if rows.location is None else None
     return RunData(summary, solution, tables, source, guard=engine.guard())

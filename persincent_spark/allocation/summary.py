@@ -7,15 +7,18 @@ from typing import Any
 
 from persincent_spark.allocation.columns import GAINED, SHIFTED, SPENT
 from persincent_spark.allocation.curve import Curve
-from persincent_spark.allocation.solution import GroupTotals, Solution, Totals
+from persincent_spark.allocation.solution import GroupTotals, LimitTotals, Solution, Totals
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.display import Block, Printable, TextTable, number
 from persincent_spark.documents import typed
 from persincent_spark.engines.base import Frame
+from persincent_spark.kernels.grid import Grid
 from persincent_spark.storage.publish import FORMAT_VERSION
+from persincent_spark.tables.limit_columns import MEASURES
 from persincent_spark.version import __version__
 
 KIND = "run"
-GROUPS_SHOWN = 12
+GROUPS_SHOWN, LIMITS_SHOWN = 12, 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +32,7 @@ class Summary(Totals, Printable):
     format_version: int = FORMAT_VERSION
     kind: str = KIND
     package_version: str = __version__
-    method: str = "greedy"  # or "exact", or "groups"
+    method: str = "greedy"  # or "exact", "groups" or "limits"
     individuals: int
     people: float
     rejected: int
@@ -39,6 +42,7 @@ class Summary(Totals, Printable):
     greedy: Totals | None = None  # the plain greedy's, beside another method's
     search: dict[str, Any] | None = None
     groups: list[GroupTotals] | None = None
+    limits: list[LimitTotals] | None = None
     cost_of_limits: float | None = None
     changes: dict[str, int] | None = None
     money_unit: str | None
@@ -74,7 +78,7 @@ class Summary(Totals, Printable):
             ("Spent", f"{number(self.spent, money)} ({limit})"),
             ("Welfare gain", number(self.welfare_gain, welfare)),
             ("Shifted", f"{shifted} ({self.people_shifted / (self.people or 1):.2%})"),
-            ("Steps", f"{self.steps:,} of {self.total_steps:,}"),
+            *[("Steps", f"{self.steps:,} of {self.total_steps:,}")] * (self.limits is None),
             ("Optimum", "reached" if self.optimal else gap),
         ]
         if self.curve_steps is not None:
@@ -87,6 +91,10 @@ class Summary(Totals, Printable):
             rows.append(
                 ("Marginal price", f"{number(self.marginal_price, per)} (split item: {item})")
             )
+        elif self.marginal_price:
+            rows.append(("Marginal price", number(self.marginal_price, per)))
+        if terms := describe_terms(Terms.of(self.settings), money):
+            rows.append(("Terms", terms))
         if self.greedy:
             name = "Greedy" if self.cost_of_limits is None else "Without limits"
             gain, spent = (
@@ -128,7 +136,8 @@ class Summary(Totals, Printable):
 
     def _blocks(self) -> list[Block]:
         notes = [textwrap.fill(note, 88) for note in self.caveats()]
-        return [TextTable(self.lines()), *_group_table(self.groups or []), *notes]
+        tables = *_limit_table(self.limits or []), *_group_table(self.groups or [])
+        return [TextTable(self.lines()), *tables, *notes]
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `summary.json`."""
@@ -151,14 +160,26 @@ class Summary(Totals, Printable):
                 raise ValueError("the split item has no efficiency")
         if any(0 < abs(each.marginal_price or 0) < 1e-300 for each in self.groups or ()):
             raise ValueError("a group's marginal_price has no inverse")
-        if any(abs(decimals) > 300 for decimals in self.grid_decimals.values()):
-            raise ValueError(f"grid_decimals is {self.grid_decimals}")
+        if self.marginal_price is not None and not self.marginal_price > 1e-300:
+            raise ValueError("marginal_price has no inverse")
+        measures = typed(dict[str, int], self.input.get("measures", {}), "input.measures")
+        for name, decimals in (("grid_decimals", self.grid_decimals), ("input.measures", measures)):
+            if any(abs(each) > 300 for each in decimals.values()):
+                raise ValueError(f"{name} is {decimals}")
+        for limit in self.limits or ():
+            if not {limit.measure, limit.denominator} <= {*measures, *MEASURES}:
+                raise ValueError(f"the limit {limit.name} has an unknown measure")
+            bounds = {"min": limit.min, "max": limit.max}
+            if any(bounds.get(side) is None or m <= 0 for side, m in limit.multipliers.items()):
+                raise ValueError(f"the limit {limit.name} has impossible multipliers")
         needed: dict[str, dict[str, Any]] = {
             "input": {"location": str | None, "fingerprint": str, "options": dict[str, Any]},
             "settings": {"round_to": float | None},
             "curve_origin": dict.fromkeys((SPENT, GAINED, SHIFTED), int),
             "search": {"stopped_by": str | None},
         }
+        if self.limits is not None:
+            needed["search"]["linear_gap"] = float
         if self.curve_steps is not None:
             needed["settings"]["curve_to"] = float
         for name, kinds in needed.items():
@@ -177,16 +198,58 @@ def kept_steps(summary: Summary) -> int:
 
 def keys_of(solution: Solution) -> dict[str, Any]:
     """The summary's keys that describe a solution."""
+    method = "groups" if solution.groups else "exact" if solution.search else "greedy"
+    keys = "greedy", "search", "groups", "limits", "cost_of_limits"
     return vars(solution.totals) | {
-        "method": "groups" if solution.groups else "exact" if solution.search else "greedy",
-        **{key: getattr(solution, key) for key in ("greedy", "search", "groups", "cost_of_limits")},
+        "method": method if solution.limits is None else "limits",
+        **{key: getattr(solution, key) for key in keys},
     }
 
 
 def solution_of(summary: Summary, curve: Curve, allocation: Callable[[], Frame]) -> Solution:
     """The solution that a summary describes: the reverse of `keys_of`."""
     totals = Totals(**{each.name: getattr(summary, each.name) for each in fields(Totals)})
-    return Solution(totals, curve, allocation, summary.greedy, summary.groups, summary.search)
+    grids = {name: Grid(decimals) for name, decimals in summary.input.get("measures", {}).items()}
+    parts = summary.greedy, summary.groups, summary.search, summary.limits
+    return Solution(totals, curve, allocation, *parts, grids)
+
+
+def describe_terms(terms: Terms, money: str | None) -> str:
+    """The terms in a line, but for rounding."""
+    said = {
+        "max_incentive": f"at most {number(terms.max_incentive, money)} a person",
+        "fixed_cost": f"a fixed cost of {number(terms.fixed_cost, money)} for each person paid",
+        "margin": f"a margin of {number(terms.margin, money)} in each incentive",
+        "holdout": f"a hold-out of {number(100 * (terms.holdout or 0))}%",
+        "seed": f"seed {terms.seed}",
+    }
+    return ", ".join(said[name] for name in terms.given() if name in said)
+
+
+def by_importance(limits: list[LimitTotals]) -> list[LimitTotals]:
+    """The limits in their own order; if there are too many to show, those that bind first."""
+    return sorted(limits, key=lambda each: len(limits) > LIMITS_SHOWN and not each.binding)
+
+
+def limit_cells(limit: LimitTotals) -> list[str]:
+    """Its min, max, value and price. A share is in percent, and its price is per point."""
+    scale, sign = (100, "%") if limit.per == "total" else (1, "")
+    cells = [v if v is None else v * scale for v in (limit.min, limit.max, limit.value)]
+    price = number(limit.price / scale) + " a point" * bool(sign and limit.price)
+    return [*("" if cell is None else number(cell) + sign for cell in cells), price]
+
+
+def _limit_table(limits: list[LimitTotals]) -> list[Block]:
+    if not limits:
+        return []
+    rows = [
+        [each.name, *limit_cells(each), "yes" if each.binding else "no"]
+        for each in by_importance(limits)[:LIMITS_SHOWN]
+    ]
+    note = "  A price is the welfare that relaxing the limit by one would bring, at the margin."
+    if len(limits) > LIMITS_SHOWN:
+        note = f"  ... and {len(limits) - LIMITS_SHOWN:,} more, in the summary's `limits`\n{note}"
+    return [TextTable(rows, ("Limit", "Min", "Max", "Value", "Price", "Binds")), note]
 
 
 def _group_table(groups: list[GroupTotals]) -> list[Block]:

@@ -1,7 +1,7 @@
 """Checking allocation rows against the input, one individual at a time, without the hull code."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -12,9 +12,12 @@ import pyarrow.compute as pc
 from persincent_spark.allocation.choices import Choices, Defaults
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.instance import check_rows
+from persincent_spark.allocation.solution import LimitTotals
+from persincent_spark.analysis.limit_audit import LimitUse
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col, lit
+from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.kernels.sums import add_counts, exact_sum
 from persincent_spark.tables.checks import EXAMPLES, Findings
@@ -56,9 +59,11 @@ class Auditor:
     roles: Mapping[str, str]
     grids: Grids
     defaults: Defaults
-    efficiency: float  # the split item's
+    efficiency: float  # the budget's price
     groups: pa.Array | None = None
     efficiencies: tuple[float, ...] = ()  # each group's own
+    limits: Sequence[LimitTotals] | None = None
+    measure_grids: Mapping[str, Grid] = field(default_factory=dict)
 
     def __call__(self, table: pa.Table) -> Audit:
         given = [name for name in table.column_names if not name.startswith(PAID)]
@@ -102,6 +107,8 @@ class Auditor:
         flag("the individual has no such alternative", paid, rows < 0)
         paid, rows = paid.filter(rows >= 0), rows[rows >= 0]
 
+        for problem, ruled_out in self._ruled_out(choices).items():
+            flag(problem, paid, ruled_out[rows])
         due = arrays.conform(pa.table(choices.at(rows).offers()), paid.schema)
         offered, needed = (arrays.to_numpy(each["incentive"]) for each in (paid, due))
         flag("the incentive is too small to move her", paid, ~(offered >= needed), "incentive")
@@ -114,6 +121,21 @@ class Auditor:
                 column,
             )
         return Audit(checked.findings, Findings(faults=faults), *self._totals(choices, rows))
+
+    def _ruled_out(self, choices: Choices) -> dict[str, Bools]:
+        """The rows that nobody may be given, by the reason."""
+        terms, rules = self.grids.terms, {}
+        if not (terms.holdout or terms.max_incentive is not None or self.limits is not None):
+            return {}
+        rows = choices.at(np.arange(choices.people.rows))
+        if terms.holdout:
+            rules["she is in the hold-out"] = choices.people.spread(choices.held_out)
+        if terms.max_incentive is not None:
+            most = self.grids.money.at_most(terms.max_incentive)
+            rules["the incentive is above the maximum"] = rows.incentive() > most
+        if self.limits is not None:
+            rules["she is paid to lower welfare"] = (choices.cost > 0) & (choices.gain < 0)
+        return {problem: wrong & rows.is_shifted() for problem, wrong in rules.items()}
 
     def _totals(
         self, choices: Choices, rows: Ints
@@ -145,16 +167,29 @@ class Auditor:
 
         held = choices.default.copy()
         held[owners] = rows
+        charges = np.zeros(people.rows)
+        if self.limits:
+            use = LimitUse(choices, self.measure_grids)
+            totals.update(use.totals(self.limits, held))
+            charges = use.charges(self.limits)
+            charges -= people.spread(charges[held])
+        if self.limits is not None:  # their prices have 13 digits, and ties must still be ties
+            more = grids.welfare.values(choices.gain - people.spread(choices.gain[held]))
+            charges += 1e-11 * (np.abs(charges) + np.abs(more))
+        for ruled_out in self._ruled_out(choices).values():
+            charges[ruled_out] = np.inf  # never her best
+        charges[held] = 0.0
         cost = grids.money.values(choices.cost - people.spread(choices.cost[held]))
         gain = grids.welfare.values(choices.gain - people.spread(choices.gain[held]))
         price = people.spread(efficiency) * cost
         # Ties at the price must count as ties, whatever the rounding of these floats.
-        regret = people.max(gain - price - 2.0**-48 * (np.abs(gain) + np.abs(price)))
+        regret = people.max(gain - price - charges - 2.0**-48 * (np.abs(gain) + np.abs(price)))
         weight = 1.0 if choices.weight is None else grids.weight.values(choices.weight)
-        return totals, float((regret * weight).sum()), _unrounded(choices, held, efficiency)
+        unrounded = _unrounded(choices, held, efficiency, charges)
+        return totals, float((regret * weight).sum()), unrounded
 
 
-def _unrounded(choices: Choices, held: Ints, efficiency: Floats) -> Counter[str]:
+def _unrounded(choices: Choices, held: Ints, efficiency: Floats, charges: Floats) -> Counter[str]:
     """Totals from the input's own floats, which owe nothing to the grids.
 
     They are what is `spent`, the `gain`, the `regret`, and the `shortfall` of the incentives. A
@@ -166,19 +201,19 @@ def _unrounded(choices: Choices, held: Ints, efficiency: Floats) -> Counter[str]
     cost, gain = (each - people.spread(each[default]) for each in (money, welfare))
     cost = cost if "cost" in roles else -cost
     payable = choices.grids.money.values(choices.cost)
-    priced = cost if choices.grids.round_to == 1 else payable
+    priced = payable if choices.grids.terms.markup else cost
     noise = [
         2.0**-50 * (np.abs(each) + people.spread(np.abs(each[default])))
         for each in (money, welfare)
     ]
     price = people.spread(efficiency)
-    worth, doubt = gain - price * priced, noise[1] + price * noise[0]
-    moved = held != default
+    worth, doubt = gain - price * priced - charges, noise[1] + price * noise[0]
+    moved, incentive = held != default, choices.grids.money.values(choices.at(held).incentive())
     terms = {
         "spent": payable[held],
         "gain": gain[held],
         "regret": np.maximum(people.max(worth - doubt) - (worth + doubt)[held], 0.0),
-        "shortfall": np.maximum(cost - payable - noise[0], 0.0)[held],
+        "shortfall": np.maximum(cost[held] - incentive - noise[0][held], 0.0),
         "spent size": np.abs(payable[held]),
         "gain size": np.abs(gain[held]),
         "gain noise": noise[1][held] * moved,

@@ -67,7 +67,24 @@ def compare_run(run: RunData, instance: Instance, at_budget: bool = False) -> Co
         welfare_unit=summary.welfare_unit,
         scenario=summary.scenario,
         policies=policies,
+        notes=_notes(run),
     )
+
+
+def _notes(run: RunData) -> list[str]:
+    terms = run.solution.curve.grids.terms
+    own = {
+        "limits": run.solution.limits,
+        "maximum incentive": terms.max_incentive is not None,
+        "fixed cost": terms.fixed_cost,
+        "margin": terms.margin,
+    }
+    names = ", ".join(name for name, given in own.items() if given)
+    said = {
+        f"The other policies are free of the run's {names}.": names,
+        "No policy reaches those in the hold-out.": terms.holdout,
+    }
+    return [sentence for sentence, holds in said.items() if holds]
 
 
 def _by_group(rows: Iterable[dict[str, Any]]) -> ByGroup:
@@ -82,15 +99,17 @@ def _in_order(groups: Iterable[Any]) -> list[Any]:
 
 
 def _own_totals(run: RunData, losses: Frame | None) -> ByGroup:
-    allocation = run.solution.allocation
+    allocation, grids = run.solution.allocation, run.solution.curve.grids
     keys = ["group"] if "group" in run.summary.columns else []
     aggregates = {**sums(SPENT, GAINED, SHIFTED, PEOPLE), LOST: ("sum", SPENT)}
-    rows = with_totals(allocation, run.solution.curve.grids).total(keys, aggregates)
+    rows = with_totals(allocation, grids).total(keys, aggregates)
     own = _by_group(rows.fetch().to_pylist())
     if losses is not None:
         true = assigned(losses, allocation).total(keys, sums(LOST)).fetch()
+        per_head = grids.fixed_cost * grids.money.unit * grids.people.unit / grids.spent.unit
         for group, totals in _by_group(true.to_pylist()).items():
-            own[group][LOST] = totals[LOST]
+            # The fixed cost is spent, and reaches nobody.
+            own[group][LOST] = totals[LOST] + round(per_head * own[group][PEOPLE])
     return own
 
 

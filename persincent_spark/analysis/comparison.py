@@ -1,7 +1,7 @@
 """The result of `compare`, and how it reads."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from persincent_spark.allocation.summary import GROUPS_SHOWN
@@ -64,6 +64,7 @@ class Comparison(Printable):
             each with its `rate`, `regulator_cost`, `utility_change` and `welfare_gain`.
         target: The welfare gain that each must reach; None with `at_budget`.
         budget, money_unit, welfare_unit, scenario: As in the run's summary.
+        notes: What the run is held to and the other policies are not.
     """
 
     format_version: int = FORMAT_VERSION
@@ -75,6 +76,7 @@ class Comparison(Printable):
     welfare_unit: str | None
     scenario: dict[str, Any] | None
     policies: list[PolicyEffects]
+    notes: list[str] = field(default_factory=list)
 
     def __getitem__(self, name: str) -> PolicyEffects:
         if name not in self:
@@ -127,7 +129,7 @@ def describe(result: Comparison, *, by_group: bool = False) -> list[Block]:
     if result.scenario:
         synthetic = " for a synthetic population" if result.scenario.get("synthetic") else ""
         blocks.append(f"This is a scenario: the utilities were drawn at random{synthetic}.")
-    return blocks
+    return [*blocks, *result.notes]
 
 
 def _question(result: Comparison) -> str:

@@ -2,45 +2,68 @@
 
 import re
 from bisect import bisect_right
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from operator import add
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.columns import HOLDOUT
 from persincent_spark.allocation.hulls import walk
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import reopen
-from persincent_spark.allocation.solution import Solution
+from persincent_spark.allocation.solution import LimitTotals, Solution
+from persincent_spark.allocation.terms import Terms
+from persincent_spark.analysis import limit_reasons
+from persincent_spark.analysis.limit_reasons import Priced, Use, uses_of
 from persincent_spark.display import Block, Printable, TextTable, number, to_pandas
+from persincent_spark.display import listed as in_words
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
+from persincent_spark.kernels.grid import Grid
 
 if TYPE_CHECKING:
     import pandas
 
 Point = tuple[float, float, Any]  # an alternative's cost, gain and name
+RULED_OUT = "ruled out"
+
+
+class _Hers(NamedTuple):
+    """What the input says of one individual."""
+
+    points: list[Point]
+    hull: list[dict[str, Any]]  # her steps
+    barred: set[Any]  # the alternatives that the terms rule out
+    uses: list[Use]  # of each point
 
 
 @dataclass(frozen=True)
 class ExplainedOption:
-    """One of the individual's alternatives. Cost and gain are per person, over her default."""
+    """One of the individual's alternatives. Cost and gain are per person, over her default.
+
+    The cost is to the budget, so it includes any fixed cost.
+    """
 
     alternative: Any
     cost: float
     gain: float
-    status: str  # "start", "LP-extreme", "dominated" or "LP-dominated"
+    status: str  # "start", "LP-extreme", "dominated", "LP-dominated" or "ruled out"
     dominated_by: tuple[Any, ...]  # one alternative, or the two whose mix beats it
     step: int | None  # for an LP-extreme: its place on the curve,
     efficiency: float | None  # its incremental efficiency,
     budget: float | None  # and the least budget at which the plain greedy takes it
+    net_gain: float | None = None  # with limits: its gain less what all prices charge it,
+    kept_by: str | None = None  # and the limit that keeps her from it, if it gains more
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,6 +94,8 @@ class Explanation(Printable):
 
         An LP-extreme also has its `step` on the curve, its `efficiency`, and the least `budget`
         at which the greedy takes it. Past the head that `curve_to` keeps, it has only the second.
+        With limits, `net_gain` is the gain less what all prices charge, and `kept_by` names what
+        keeps her from an alternative that gains more.
         """
         return to_pandas(map(vars, self.options))
 
@@ -81,6 +106,23 @@ class Explanation(Printable):
                 f"is offered {number(self.incentive)} to move from {self.default_alternative} "
                 f"to {self.alternative}, which gains {number(self.gain)}"
             )
+        is_priced = any(each.net_gain is not None for each in self.options)
+        table = self._at_prices() if is_priced else self._on_curve()
+        return [f"Individual {self.individual} {offer}.", table, self.reason]
+
+    def _at_prices(self) -> TextTable:
+        rows = [
+            [
+                str(each.alternative),
+                *map(number, (each.cost, each.gain)),
+                RULED_OUT if each.net_gain is None else number(each.net_gain),
+                each.kept_by or "",
+            ]
+            for each in self.options
+        ]
+        return TextTable(rows, ("Alternative", "Cost", "Gain", "Net of prices", "Kept from it by"))
+
+    def _on_curve(self) -> TextTable:
         rows = []
         for each in self.options:
             status = each.status
@@ -94,7 +136,7 @@ class Explanation(Printable):
                 [str(each.alternative), number(each.cost), number(each.gain), *place, status]
             )
         header = ("Alternative", "Cost", "Gain", "Efficiency", "From budget", "Status")
-        return [f"Individual {self.individual} {offer}.", TextTable(rows, header), self.reason]
+        return TextTable(rows, header)
 
 
 def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Explanation:
@@ -107,12 +149,17 @@ def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Expla
         raise InputError(_absence(run, individual, key))
     start = curve.starts.where(is_hers).fetch()["alternative"][0].as_py()
     steps = curve.shown().where(is_hers).fetch().sort_by(STEP).to_pylist()
-    ((points, hull),) = reopen(run, table).fold(partial(_points, key), add)
-    steps += hull[len(steps) :]  # which lie past the head of a curve
-    offer, listed = offers[0], _classify(points, start, steps)
+    kernel = partial(_hers, key, solution.limits or (), solution.measure_grids)
+    (hers,) = reopen(run, table).fold(kernel, add)
+    steps += hers.hull[len(steps) :]  # which lie past the head of a curve
+    offer, listed = offers[0], _classify(hers, start, steps)
     extremes = [each for each in listed if each.status == "LP-extreme"]
     ahead = [each for each in extremes if each.step is None or each.step > solution.totals.steps]
     upcoming = ahead[0] if ahead and solution.on_curve else None
+    if solution.limits is None:
+        reason = _reason(solution, offer, listed, ahead)
+    else:
+        listed, reason = _with_prices(solution, offer, hers, listed)
     return Explanation(
         **{name: offer[name] for name in ("individual", "default_alternative", "alternative")},
         incentive=offer["incentive"],
@@ -120,7 +167,7 @@ def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Expla
         options=listed,
         next_alternative=upcoming.alternative if upcoming else None,
         next_budget=upcoming.budget if upcoming else None,
-        reason=_reason(solution, offer, listed, ahead),
+        reason=_under_terms(curve.grids.terms, offer, listed, hers.barred, reason),
     )
 
 
@@ -146,7 +193,9 @@ def _absence(run: RunData, individual: Any, key: pa.Scalar) -> str:
     return f"the run has no individual {individual}"
 
 
-def _points(key: pa.Scalar, choices: Choices) -> list[tuple[list[Point], list[dict[str, Any]]]]:
+def _hers(
+    key: pa.Scalar, limits: Sequence[LimitTotals], measures: Mapping[str, Grid], choices: Choices
+) -> list[_Hers]:
     """Her alternatives and her steps, if she is in this batch."""
     table, grids = choices.batch.table, choices.grids
     rows = np.flatnonzero(arrays.to_numpy(pc.equal(table["individual"], key)))
@@ -159,23 +208,24 @@ def _points(key: pa.Scalar, choices: Choices) -> list[tuple[list[Point], list[di
     hers = np.isin(steps.row, rows)
     reached = (points[row - rows[0]] for row in steps.row[hers])
     hull = [
-        {"alternative": name, "incentive": paid, "efficiency": efficiency, STEP: None}
-        for (paid, _, name), efficiency in zip(
-            reached, keys["efficiency"][hers].tolist(), strict=True
-        )
+        {"alternative": name, "efficiency": efficiency, STEP: None}
+        for (*_, name), efficiency in zip(reached, keys["efficiency"][hers].tolist(), strict=True)
     ]
-    return [(points, hull)]
+    barred = set() if choices.barred is None else set(compress(names, choices.barred[rows]))
+    return [_Hers(points, hull, barred, uses_of(choices, rows, limits, measures))]
 
 
-def _classify(
-    points: list[Point], start: Any, steps: list[dict[str, Any]]
-) -> list[ExplainedOption]:
+def _classify(hers: _Hers, start: Any, steps: list[dict[str, Any]]) -> list[ExplainedOption]:
     on_curve = {step["alternative"]: step for step in steps}
-    hull, costs = [start, *on_curve], [step["incentive"] for step in steps]
+    cost_of = {name: cost for cost, _, name in hers.points}
+    hull, costs = [start, *on_curve], [cost_of[name] for name in on_curve]
     listed, best, best_gain = [], start, -np.inf
     extremes = set(hull)
-    points = sorted(points, key=lambda p: (p[0], -p[1], p[2] not in extremes, p[2]))
+    points = sorted(hers.points, key=lambda p: (p[0], -p[1], p[2] not in extremes, p[2]))
     for cost, gain, name in points:
+        if name in hers.barred:
+            listed.append(ExplainedOption(name, cost, gain, RULED_OUT, (), None, None, None))
+            continue
         if step := on_curve.get(name):
             place = step[STEP], step["efficiency"], max(step["spent"], 0.0) if step[STEP] else None
             listed.append(ExplainedOption(name, cost, gain, "LP-extreme", (), *place))
@@ -191,6 +241,41 @@ def _classify(
     return listed
 
 
+def _with_prices(
+    solution: Solution, offer: dict[str, Any], hers: _Hers, listed: list[ExplainedOption]
+) -> tuple[list[ExplainedOption], str]:
+    priced = {
+        name: Priced.of(solution, offer, (cost, gain, name), use)
+        for (cost, gain, name), use in zip(hers.points, hers.uses, strict=True)
+        if name not in hers.barred and (gain >= 0 or cost <= 0)
+    }
+    held = priced[offer["alternative"]]
+    for at, each in enumerate(listed):
+        if own := priced.get(each.alternative):
+            kept_by, _ = own.obstacle(held) or (None, None)
+            listed[at] = replace(each, net_gain=own.net_gain, kept_by=kept_by)
+    return listed, limit_reasons.reason(list(priced.values()), held)
+
+
+def _under_terms(
+    terms: Terms,
+    offer: dict[str, Any],
+    listed: list[ExplainedOption],
+    barred: set[Any],
+    reason: str,
+) -> str:
+    """`reason`, which speaks only of the alternatives that the terms leave her."""
+    if terms.holdout and offer[HOLDOUT]:
+        return "She is in the hold-out, which gets nothing whatever the budget."
+    dear = [e.alternative for e in listed if e.alternative in barred and e.gain > offer["gain"]]
+    if not dear:
+        return reason
+    return (
+        f"The maximum incentive of {number(terms.max_incentive)} rules out {in_words(dear)}. "
+        f"Of the rest: {reason[0].lower()}{reason[1:]}"
+    )
+
+
 def _reason(
     solution: Solution,
     offer: dict[str, Any],
@@ -201,7 +286,7 @@ def _reason(
     greedy = hull[len(hull) - len(ahead) - 1].alternative
     if len(hull) == 1 and offer["alternative"] == greedy:
         return "She has no alternative that gains more, so no budget changes this."
-    if solution.limits:
+    if solution.is_limited:
         return (
             f"Her steps were taken while the budget and the limits of her group, {offer['group']}, "
             "allowed. The budgets listed hold without group limits."

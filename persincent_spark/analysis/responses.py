@@ -18,6 +18,7 @@ import pyarrow as pa
 from persincent_spark.allocation.choices import Choices, Defaults
 from persincent_spark.allocation.columns import GAINED, PEOPLE, RANK, SHIFTED
 from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame, Ordered
 from persincent_spark.engines.expressions import Expr, ascending, col, lit
@@ -88,7 +89,7 @@ class Responses:
 
     per_unit: RateResponse
     flat: RateResponse
-    losses: Frame | None  # LOST for each row that gains, where incentives were rounded up from it
+    losses: Frame | None  # LOST for each row that may be paid for, where incentives differ from it
 
 
 def _named(choices: Choices, rows: Ints, *roles: str) -> dict[str, arrays.Column]:
@@ -119,8 +120,9 @@ def _moves(choices: Choices, rows: Ints, rank: Ints, threshold: Floats | None) -
 
 def _respond(with_losses: bool, choices: Choices) -> tuple[dict[str, pa.Table], None]:
     if with_losses:
-        choices = Choices.of(choices.batch, replace(choices.grids, round_to=1), Defaults())
-    people, cost, gain, name = choices.people, choices.cost, choices.gain, choices.batch.name
+        terms = Terms(holdout=choices.grids.terms.holdout, seed=choices.grids.terms.seed)
+        choices = Choices.of(choices.batch, replace(choices.grids, terms=terms), Defaults())
+    people, (cost, gain), name = choices.people, choices.open_points(), choices.batch.name
     steps = lp_extremes(people, cost, gain, name, choices.default)
     better = np.flatnonzero(gain > 0)
     movers, price = Segments.of(people.owner.take(better)), cost.take(better)
@@ -132,22 +134,27 @@ def _respond(with_losses: bool, choices: Choices) -> tuple[dict[str, pa.Table], 
         "flat": _moves(choices, cheapest, np.ones(len(cheapest), dtype=np.int64), None),
     }
     if with_losses:
-        named = _named(choices, better, "individual", "alternative", "group")
-        tables["losses"] = pa.table(named | {LOST: choices.at(better).record_cost()})
+        rows = np.flatnonzero(gain >= 0)  # a minimum can have someone paid to gain nothing
+        named = _named(choices, rows, "individual", "alternative", "group")
+        tables["losses"] = pa.table(named | {LOST: choices.at(rows).record_cost()})
     return tables, None
 
 
 def best_responses(instance: Instance) -> Responses:
-    """One pass over the input. People respond to their true losses, not to rounded incentives."""
+    """One pass over the input. People respond to their true losses, whatever the run's terms.
+
+    Only the hold-out stays, so that every policy has the same people to work with.
+    """
     grids = instance.grids
-    rounded, given = grids.round_to != 1, instance.rows.frame.schema
+    with_losses = bool(grids.terms.markup) or grids.terms.max_incentive is not None
+    given = instance.rows.frame.schema
     who = [given.field(role) for role in ("individual", "group") if role in given.names]
     rates = [(THRESHOLD, pa.float64()), (RATE, pa.float64())]
     moves = pa.schema([*who, *rates, *((name, pa.int64()) for name in (RANK, *ADDED))])
     schemas = {"per_unit": moves, "flat": moves}
-    if rounded:
+    if with_losses:
         schemas["losses"] = pa.schema([*who, given.field("alternative"), (LOST, pa.int64())])
-    frames, _ = instance.scan(partial(_respond, rounded), schemas, lambda *_: None)
+    frames, _ = instance.scan(partial(_respond, with_losses), schemas, lambda *_: None)
     return Responses(
         RateResponse(frames["per_unit"], GAINED, Fraction(1)),
         RateResponse(

@@ -2,6 +2,7 @@
 
 For any price, no allocation within the budget gains more than price × budget plus everyone's best
 gain − price × cost. At the split item's efficiency that Lagrangian must confirm the run's bound.
+Each further limit adds its own price in the same way.
 """
 
 import hashlib
@@ -13,15 +14,15 @@ from typing import Any, BinaryIO, cast
 
 import pyarrow as pa
 
-from persincent_spark.allocation.choices import offer_schema
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.rounding import IMPRECISE, OPTIMAL_WITHIN, Rounding
-from persincent_spark.allocation.run import CSV, RunData
+from persincent_spark.allocation.run import RunData, sheets
 from persincent_spark.allocation.run_folder import check_curve, check_tables
 from persincent_spark.allocation.run_input import is_missing, reopen
 from persincent_spark.allocation.solution import Solution
 from persincent_spark.allocation.summary import keys_of
 from persincent_spark.analysis.audit import Audit, Auditor, stacked
+from persincent_spark.analysis.limit_audit import check_limits
 from persincent_spark.display import Block, Printable, listed, number
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
@@ -63,7 +64,7 @@ def verdict(result: Verification, name: str) -> list[Block]:
         return [f"{name} FAILED verification.", *result.failures]
     passed = (
         f"{name} is verified: the input is unchanged, everyone has one of her own alternatives,"
-        "\neach incentive is just sufficient, the totals are right and the budget is kept.\n"
+        "\neach incentive is as due, the totals are right, and the budget and limits are kept.\n"
         f"No allocation within the limits gains more than {number(result.upper_bound)}."
     )
     return [passed, *result.notes]
@@ -92,12 +93,12 @@ def verify_run(run: RunData, table: TableLike | None, run_id: str | None = None)
 
 def _examine(run: RunData, instance: Instance) -> tuple[list[str], float | None]:
     solution, allocation = run.solution, run.solution.allocation
-    expected = offer_schema(instance.rows.frame.schema)
+    expected = instance.offer_schema
     due, found = ({f.name: f.type for f in schema} for schema in (expected, allocation.schema))
     if odd := sorted(name for name in due | found if due.get(name) != found.get(name)):
         return [f"the allocation's columns do not match the input's: {listed(odd, 5)}"], None
 
-    budget, limits, groups = solution.budget, solution.limits, None
+    budget, limits, groups = solution.budget, solution.group_limits, None
     if limits:
         try:
             groups = pa.array([each.group for each in limits]).cast(expected.field("group").type)
@@ -105,7 +106,16 @@ def _examine(run: RunData, instance: Instance) -> tuple[list[str], float | None]
             return ["the summary's groups are not the input's"], None
     price, prices = float(budget.price), tuple(float(budget.price + each.price) for each in limits)
     roles = dict(instance.rows.roles)
-    auditor = Auditor(roles, instance.grids, instance.defaults, price, groups, prices)
+    auditor = Auditor(
+        roles,
+        instance.grids,
+        instance.defaults,
+        price,
+        groups,
+        prices,
+        solution.limits,
+        solution.measure_grids,
+    )
     audit = stacked(instance.rows.frame, allocation).fold(auditor, add, by="individual")
     audit = audit or Audit(Findings())
     instance.confirm(audit.input)
@@ -115,7 +125,9 @@ def _examine(run: RunData, instance: Instance) -> tuple[list[str], float | None]
     unspent = instance.grids.spent.unspent(budget.max, audit.totals["spent", -1])
     gap = audit.regret + price * float(unspent)
     gap = sum((float(each.price) * each.slack for each in limits if each.price), gap)
-    failures = [*_totals(run, audit), *_limits(solution, audit), *_bound(run, gap)]
+    failures, priced, size = check_limits(solution, audit.totals)
+    gap += priced
+    failures += [*_totals(run, audit), *_spend(solution, audit), *_bound(run, gap, size)]
     failures += [*_unrounded(solution, audit, gap), *_files(run)]
     allowance = solution.curve.rounding.allowance(max([price, *prices]))
     return failures, solution.totals.welfare_gain + gap + allowance
@@ -145,10 +157,10 @@ def _totals(run: RunData, audit: Audit) -> Iterator[str]:
             yield f"the summary gives {name} as {claimed!r}, but it is {value!r}"
 
 
-def _limits(solution: Solution, audit: Audit) -> Iterator[str]:
+def _spend(solution: Solution, audit: Audit) -> Iterator[str]:
     budget, money = solution.budget.max, solution.curve.grids.spent
     committed = audit.totals["spent", -1]
-    for at, each in enumerate(solution.limits):
+    for at, each in enumerate(solution.group_limits):
         spent = audit.totals["spent", at]
         if each.max is not None and spent > money.at_most(each.max):
             yield f"{each.group} spends {money.value(spent)!r}, over its cap of {each.max!r}"
@@ -158,15 +170,18 @@ def _limits(solution: Solution, audit: Audit) -> Iterator[str]:
         yield f"the run commits {money.value(committed)!r}, over its budget of {budget!r}"
 
 
-def _bound(run: RunData, gap: float) -> Iterator[str]:
+def _bound(run: RunData, gap: float, of_limits: float) -> Iterator[str]:
     solution, totals, grids = run.solution, run.solution.totals, run.solution.curve.grids
     price, claimed = float(solution.budget.price), solution.linear_gap
     greedy = solution.greedy or totals
     size = abs(totals.welfare_gain) + price * abs(totals.spent)
     tolerance = 1e-12 * (size + totals.gap_bound + greedy.gap_bound)
+    if solution.limits is not None:  # their prices come from a solver in floats
+        size += of_limits + abs(greedy.welfare_gain)
+        tolerance += 1e-9 * (size + totals.gap_bound)
     if "weight" in run.summary.columns:  # each shifted record's cost and gain were rounded once
         tolerance += totals.shifted * float(grids.gained.unit + price * grids.spent.unit)
-    if not solution.limits and totals.welfare_gain < greedy.welfare_gain:
+    if not solution.is_limited and totals.welfare_gain < greedy.welfare_gain:
         yield "the exact run gains less than the greedy"
     if totals.split_item and totals.budget is None:
         yield "the run has no budget, yet it has a split item"
@@ -174,7 +189,13 @@ def _bound(run: RunData, gap: float) -> Iterator[str]:
         yield f"the run puts the optimum within {claimed!r}, but only {gap!r} is confirmed"
     most = max(solution.curve.rounding.allowance(price), OPTIMAL_WITHIN * (size + greedy.gap_bound))
     most = max(
-        [most, *(solution.curve.rounding.allowance(price + each.price) for each in solution.limits)]
+        [
+            most,
+            *(
+                solution.curve.rounding.allowance(price + each.price)
+                for each in solution.group_limits
+            ),
+        ]
     )
     if totals.gap_bound > most * (1 + 1e-9) if totals.optimal else totals.gap_bound == 0:
         yield f"optimal is {totals.optimal}, but gap_bound is {totals.gap_bound!r}"
@@ -215,7 +236,7 @@ class _Digest(io.RawIOBase):
 
 
 def _files(run: RunData) -> Iterator[str]:
-    """The curve passes through the greedy's point, and the spreadsheet is the allocation."""
+    """The curve passes through the greedy's point, and the spreadsheets are the allocation."""
     try:
         if run.folder is not None:
             check_tables(run.engine, run.folder, run.summary)
@@ -223,9 +244,14 @@ def _files(run: RunData) -> Iterator[str]:
     except InputError as damage:
         yield str(damage)
     if run.folder is not None:
-        store, path = run.engine.locate(f"{run.folder}/{CSV}")
+        yield from _sheets(run)
+
+
+def _sheets(run: RunData) -> Iterator[str]:
+    for name, rows in sheets(run.solution.allocation).items():
+        store, path = run.engine.locate(f"{run.folder}/{name}")
         if store.exists(path):
-            write_csv(run.solution.allocation, ["individual"], cast(BinaryIO, digest := _Digest()))
+            write_csv(rows, ["individual"], cast(BinaryIO, digest := _Digest()))
             with store.open(path) as file:
                 if hashlib.file_digest(cast(Any, file), "sha256").digest() != digest.hash.digest():
-                    yield f"{CSV} is not the allocation: was it edited, or saved again?"
+                    yield f"{name} is not the allocation: was it edited, or saved again?"

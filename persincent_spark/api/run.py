@@ -84,7 +84,7 @@ class Run(FolderResult):
 
     @cached_property
     def changes(self) -> DataFrame | None:
-        """After `at`: who has another offer than in the run that was asked; else None."""
+        """Who has another offer than in the `previous` run, or the one asked by `at`; else None."""
         return self._table("changes")
 
     @cached_property
@@ -193,6 +193,11 @@ class Run(FolderResult):
     def __repr__(self) -> str:
         shown = ("individuals", "budget", "spent", "welfare_gain")
         return f"Run({', '.join(f'{name}={getattr(self.summary, name)}' for name in shown)})"
+
+
+def data_of(run: Run) -> RunData:
+    """What a run holds, for the package's own use."""
+    return run._data
 
 
 @shows_keywords

@@ -1,6 +1,6 @@
 """`solve`, and `apply_price` for individuals who arrive after a run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 from persincent_spark.allocation import cut
@@ -8,11 +8,13 @@ from persincent_spark.allocation.greedy import allocate
 from persincent_spark.allocation.hulls import find_hulls
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.solve import Problem, solve_on
-from persincent_spark.api.run import Run
+from persincent_spark.allocation.terms import Terms
+from persincent_spark.api.run import Run, data_of
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.types import DataFrame, TableLike
 from persincent_spark.errors import InputError, require_number, warn
+from persincent_spark.storage.files import PathLike
 from persincent_spark.tables.keywords import TableKeywords, shows_keywords
 from persincent_spark.tables.options import ROLES, displaced_by, split_options
 from persincent_spark.tables.rows import read_rows
@@ -37,6 +39,13 @@ def solve(
     welfare_unit: str | None = None,
     run_id: str | None = None,
     curve_to: float | None = None,
+    limits: TableLike | Sequence[Mapping[str, Any]] | None = None,
+    max_incentive: float | None = None,
+    fixed_cost: float | None = None,
+    margin: float | None = None,
+    holdout: float | None = None,
+    seed: int | None = None,
+    previous: Run | PathLike | None = None,
     **options: Unpack[TableKeywords],
 ) -> Run:
     """Allocate incentives within a budget, and draw the welfare curve.
@@ -54,6 +63,14 @@ def solve(
         welfare_unit: A label such as "kg CO2".
         run_id: A name for this very run, which `verify` can insist on.
         curve_to: Order and keep the curve only up to this spend, which is at least the budget.
+        limits: A table, a path or a list of dicts, with one rule in each row: `measure`, `min`,
+            `max`, `per`, `name`, and filters on the input's columns.
+        max_incentive: The most to pay one person.
+        fixed_cost: Charged to the budget for each person paid, and never part of her incentive.
+        margin: Added to each incentive, so that its receiver strictly prefers the alternative.
+        holdout: The share of individuals who get nothing, by a hash of the seed and the id.
+        seed: Draws the hold-out, and orders tied steps by a hash of the id.
+        previous: An earlier run or its folder, for `Run.changes`. Its individuals may differ.
 
     Raises:
         InputError: The table or an argument is wrong. The message names the cause.
@@ -67,19 +84,21 @@ def solve(
     """
     table_options, engine_options = split_options(options)
     problem = Problem(
-        budget,
-        exact,
-        time_limit,
-        memory_limit,
-        group_budgets,
-        round_to,
-        money_unit,
-        welfare_unit,
-        run_id,
-        curve_to,
+        budget=budget,
+        exact=exact,
+        time_limit=time_limit,
+        memory_limit=memory_limit,
+        group_budgets=group_budgets,
+        limits=limits,
+        terms=Terms(round_to, max_incentive, fixed_cost, margin, holdout, seed),
+        previous=data_of(previous) if isinstance(previous, Run) else previous,
+        money_unit=money_unit,
+        welfare_unit=welfare_unit,
+        run_id=run_id,
+        curve_to=curve_to,
     )
-    work = Workload("exact" if exact else "solve", table_options)
-    engine = engine_for(table, engine_options, group_budgets, work=work)
+    work = Workload(problem.workload, table_options)
+    engine = engine_for(table, engine_options, group_budgets, *problem.paths, work=work)
     with engine.closed_on_error():
         return Run(solve_on(engine, table, table_options, problem))
 
@@ -113,26 +132,31 @@ def apply_price(
     """An allocation in which everyone takes her steps that cost less than `price`.
 
     `price` is money per unit of welfare; None takes every step. It may be a run, for its marginal
-    price, its `round_to` and the options that say what its columns mean, such as `utility=`; an
-    option given here wins, even None. There is no budget: each individual is decided alone.
+    price, its terms such as `round_to` and `margin`, and the options that say what its columns
+    mean, such as `utility=`; an option given here wins, even None.
+    There is no budget: each individual is decided alone.
     `table` is as for `solve`, and the result has the columns of `Run.allocation`.
     """
     given: Mapping[str, Any] = options
+    terms = Terms(round_to)
     if isinstance(price, Run):
         if price.summary.groups is not None:
             raise InputError("this run has a price for each group: pass one from summary.groups")
-        round_to = price.summary.settings["round_to"] if round_to is None else round_to
+        if price.summary.limits is not None:
+            raise InputError("this run has a price for each limit, so no one price decides")
+        terms = Terms.of(price.summary.settings | terms.given())
         given = _as_in(price, options)
         price = price.summary.marginal_price
     price = None if price is None else require_number("price", price)
     least = 0.0 if price is None else cut.least_efficiency(price, strict=True)
-    if round_to is not None:
-        round_to = require_number("round_to", round_to, positive=True)
     table_options, engine_options = split_options(given)
     engine = engine_for(table, engine_options, work=Workload("solve", table_options))
     with engine.closed_on_error():
-        hulls = find_hulls(Instance.of(read_rows(table, table_options, engine), round_to))
+        instance = Instance.of(read_rows(table, table_options, engine), terms)
+        hulls, columns = find_hulls(instance), instance.offer_schema.names
         if price:
             _warn_of_ties(hulls.steps, price)
-        chosen = allocate(hulls.starts, hulls.steps, lambda efficiency, _: efficiency > least)
+        chosen = allocate(
+            hulls.starts, hulls.steps, lambda efficiency, _: efficiency > least, columns
+        )
         return chosen.native()

@@ -5,6 +5,7 @@ import datetime
 import os
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from persincent_spark.cli import arguments
@@ -13,12 +14,13 @@ from persincent_spark.errors import InputError, suggestion
 from persincent_spark.tables.options import displaced_by
 
 Parser = argparse.ArgumentParser
+_DATE = re.compile(r"\{(date|yesterday)(?::([^}]+))?\}")
 
 
 def parse(
     parser: Parser, commands: Mapping[str, Parser], argv: Sequence[str]
 ) -> argparse.Namespace:
-    """Parse the command line, with defaults from the --config file and `{date}` filled in."""
+    """Parse the command line, with defaults from the --config file and dates filled in."""
     command = commands.get(argv[0]) if argv else None
     if command is None:
         return parser.parse_args(argv)
@@ -48,13 +50,18 @@ def parse(
                 command.set_defaults(**{action.dest: None for action in members})
 
     args = command.parse_intermixed_args(words, argparse.Namespace(command=argv[0]))
-    day = _day(args.date)
+    day, args.of_yesterday = _day(args.date), set()
     for name, action in actions.items():
         if action.type is arguments.path and isinstance(value := getattr(args, name), str):
-            setattr(
-                args, name, re.sub(r"\{date(?::([^}]+))?\}", lambda m: f"{day:{m[1] or ''}}", value)
-            )
+            setattr(args, name, _DATE.sub(partial(_filled, day), value))
+            args.of_yesterday |= {name for word, _ in _DATE.findall(value) if word == "yesterday"}
     return args
+
+
+def _filled(day: datetime.date, match: re.Match[str]) -> str:
+    if match[1] == "yesterday" and day > datetime.date.min:
+        day -= datetime.timedelta(days=1)
+    return f"{day:{match[2] or ''}}"
 
 
 def _join_negative_numbers(words: Sequence[str]) -> list[str]:

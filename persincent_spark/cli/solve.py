@@ -1,11 +1,12 @@
 """`persincent solve`."""
 
 import argparse
-from dataclasses import fields, replace
+from dataclasses import replace
 
 from persincent_spark.cli import arguments
 from persincent_spark.cli.console import Outcome, saved
 from persincent_spark.engines.options import EngineOptions
+from persincent_spark.errors import warn
 from persincent_spark.tables.options import TableOptions
 
 HELP = "allocate incentives within a budget, and draw the welfare curve"
@@ -21,6 +22,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="for that search (default: 60)")
     add("--memory-limit", type=float, metavar="MB", help="for that search (default: 1024)")
     add("--group-budgets", type=arguments.path, metavar="FILE", help="group, min_spend, max_spend")
+    add("--limits", type=arguments.path, metavar="FILE", help="measure, min, max, per, filters")
+    add("--max-incentive", type=float, metavar="X", help="the most to pay one person")
+    add("--fixed-cost", type=float, metavar="X", help="charged to the budget for each person paid")
+    add("--margin", type=float, metavar="X", help="added to each incentive")
+    add("--holdout", type=float, metavar="P", help="the share of individuals who get nothing")
+    add("--seed", type=int, metavar="S", help="draws the hold-out, and orders tied steps")
+    add("--previous", type=arguments.path, metavar="RUN", help="write changes/ against this run")
     add("--round-to", type=float, metavar="U", help="round incentives up to multiples of U")
     add("--money-unit", metavar="LABEL", help="such as EUR")
     add("--welfare-unit", metavar="LABEL", help="such as 'kg CO2'")
@@ -35,20 +43,26 @@ def run(args: argparse.Namespace) -> Outcome:
     """Run the command."""
     from persincent_spark.allocation.solve import Problem, solve_on
     from persincent_spark.allocation.summary import KIND
+    from persincent_spark.allocation.terms import Terms
+    from persincent_spark.storage.publish import has_folder
     from persincent_spark.tables.sources import Workload, engine_for
 
-    problem = Problem(**{each.name: getattr(args, each.name) for each in fields(Problem)})
+    problem = Problem(**arguments.keywords(args, Problem), terms=arguments.options(args, Terms))
     options, chosen = (
         arguments.options(args, TableOptions),
         arguments.options(args, EngineOptions),
     )
     if args.out_table and chosen.engine == "auto":
         chosen = replace(chosen, engine="spark")
-    work = Workload("exact" if args.exact else "solve", options)
-    with engine_for(args.input, chosen, args.out, args.group_budgets, work=work) as engine:
+    work = Workload(problem.workload, options)
+    with engine_for(args.input, chosen, args.out, *problem.paths, work=work) as engine:
+        if "previous" in args.of_yesterday and not has_folder(*engine.locate(args.previous)):
+            warn(f"there is no run of the day before at {args.previous}, so no changes are written")
+            problem = replace(problem, previous=None)
         if args.out_table:
             engine.check_table(args.out_table, overwrite=args.overwrite, source=args.input)
-        inputs = [engine.locate(path)[1] for path in (args.input, args.group_budgets) if path]
+        read = args.input, args.group_budgets, args.limits
+        inputs = [engine.locate(path)[1] for path in read if path]
         with engine.publish(
             args.out, KIND, overwrite=args.overwrite, inputs=inputs, lend_scratch=True
         ) as staging:

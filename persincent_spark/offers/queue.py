@@ -11,6 +11,7 @@ from persincent_spark.allocation.columns import RANK
 from persincent_spark.allocation.greedy import welfare_curve
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Frame
 from persincent_spark.engines.expressions import ascending, col
@@ -68,7 +69,9 @@ def build_queue(candidates: Frame, campaign: Campaign, rows: Rows) -> Queue:
     schema = pa.schema([*map(candidates.schema.field, given), *numbers])
     expected = candidates.map(partial(_expected_table, campaign), schema).materialize()
     roles = {name: name for name in given} | {"utility": rows.roles["systematic_utility"]}
-    curve = welfare_curve(Instance.of(Rows(expected, roles, TableOptions()), campaign.round_to))
+    curve = welfare_curve(
+        Instance.of(Rows(expected, roles, TableOptions()), Terms(campaign.round_to))
+    )
     steps = curve.ordered.frame.select(
         {name: col(name) for name in (*PAIR, "incentive")}
         | {"position": col(STEP), PLACE: col(RANK) - 1}

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.types import TableLike
@@ -188,7 +189,7 @@ def _perfect(truths: Frame, campaign: Campaign, rows: Rows) -> Played:
     known = truths.select(name for name in truths.schema.names if name != LOSS)
     # Left without a role, `social` does not have its sign questioned a second time.
     roles = {name: rows.roles.get(name, name) for name in known.schema.names if name != "social"}
-    instance = Instance.of(Rows(known, roles, TableOptions()), campaign.round_to)
+    instance = Instance.of(Rows(known, roles, TableOptions()), Terms(campaign.round_to))
     found = solve_greedy(instance, campaign.budget).totals
     return Played(found.spent, found.steps, found.steps, found.welfare_gain)
 

@@ -59,7 +59,7 @@ def bound(facts: ReportFacts) -> Spec:
         line("Upper bound", near.spent, near.gained, drawing.GREEN, dash="dot"),
         dots("Split item", near.spent[split], near.gained[split], drawing.INK, symbol="diamond"),
     ]
-    if not facts.solution.limits:  # whose gain can lie far below this close-up
+    if not facts.solution.is_limited:  # whose gain can lie far below this close-up
         data.append(dots("This run", [greedy.budget], [summary.welfare_gain], VERMILION))
     x, y = axis(units.money.titled("Budget"), nticks=6), axis(units.own.titled(units.gain))
     return drawing.spec(data, x, y, **drawing.upright(greedy.budget, "budget"))

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import RANK
-from persincent_spark.allocation.exact_totals import assigned, sums
+from persincent_spark.allocation.exact_totals import assigned, paid, sums
 from persincent_spark.allocation.hulls import walk
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
@@ -81,11 +81,13 @@ def pick(run: RunData, individual: Any) -> pa.Table | None:
     if not curve.ordered.length:
         return None
     steps = curve.ordered.frame
-    moved = run.solution.allocation.where(~col("alternative").eq(col("default_alternative")))
-    paid = (moved if run.summary.shifted else steps.where(col(STEP).eq(1))).select(["individual"])
+    moved = paid(run.solution.allocation)
+    candidates = (moved if run.summary.shifted else steps.where(col(STEP).eq(1))).select(
+        ["individual"]
+    )
     order: Order = [("steps", "descending"), ("individual", "ascending")]
     lengths = steps.total(["individual"], {"steps": ("max", RANK)})
-    who = paid.join(lengths, ["individual"], "left").sort(order).fetch(1)["individual"][0]
+    who = candidates.join(lengths, ["individual"], "left").sort(order).fetch(1)["individual"][0]
     return allocation.where(col("individual").eq(who)).fetch()
 
 

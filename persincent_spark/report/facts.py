@@ -41,6 +41,7 @@ class ReportFacts:
         self.grids = run.solution.curve.grids
         self.greedy = run.solution.greedy or run.solution.totals  # the run's point of the curve
         self.has_utilities = "cost" not in run.summary.columns
+        self.limits_name = "the limits" if run.solution.limits else "the groups' limits"
         self.extra = extra
         self._input, self._individual, self._max_budget = input, individual, max_budget
 

@@ -44,8 +44,8 @@ def _sentence(totals: Totals, facts: ReportFacts) -> str:
         if not summary.total_steps:
             return "Nobody is shifted: no alternative is better for society than anyone's default."
         within = "The run" if budget is None else f"A budget of {money.text(budget)}"
-        if totals is facts.solution.totals and facts.solution.limits:
-            return f"{within} shifts nobody within the groups' limits."
+        if totals is facts.solution.totals and facts.solution.is_limited:
+            return f"{within} shifts nobody within {facts.limits_name}."
         if totals.steps:  # they lead from offers that save money back to no offer
             return f"{within} shifts nobody."
         first = money.text(float(facts.thinned.points.spent[1]))
@@ -77,10 +77,13 @@ def headline(totals: Totals, facts: ReportFacts) -> Headline:
     average = totals.spent / gain if totals.spent > 0 and gain > 0 else None
     following = "the price of the next step"
     if totals.marginal_price is None:
-        limited = totals is facts.solution.totals and facts.solution.limits
+        limited = totals is facts.solution.totals and facts.solution.is_limited
         following = "set by each group's limits" if limited else "no step is left to buy"
+    if totals is facts.solution.totals and facts.solution.limits:
+        following = "within the limits" if totals.marginal_price else "the budget does not bind"
     share = f": {percent(gap, gain)} of the gain" if gain > 0 else ""
     shifted = totals.people_shifted
+    kept = " within the limits" * (totals is facts.solution.totals and facts.solution.is_limited)
     tiles = {
         "spent": _tile("Spent", totals.spent, money, limit),
         "welfare_gain": _tile(units.gain, gain, units.total, compared),
@@ -102,7 +105,7 @@ def headline(totals: Totals, facts: ReportFacts) -> Headline:
             "Distance from the optimum",
             gap,
             units.total if gap >= units.total.size else units.own,
-            "no allocation does better" if totals.optimal else f"at most{share}",
+            f"no allocation{kept} does better" if totals.optimal else f"at most{share}",
         ),
     }
     return Headline(budget, _sentence(totals, facts), tiles)

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from importlib.resources import files
 from typing import Any
 
+from persincent_spark.allocation.summary import LIMITS_SHOWN, describe_terms
 from persincent_spark.display import number
 from persincent_spark.errors import InputError, warn
 from persincent_spark.progress import stage
@@ -134,6 +135,7 @@ def _render(
         "people": people,
         "gain_text": gain_text,
         "tables": tables,
+        "most_limits": LIMITS_SHOWN,
         "most_dots": receivers.MOST_DOTS,
     }
     return environment.get_template("page.html").render(
@@ -142,6 +144,7 @@ def _render(
         summary=facts.summary,
         solution=facts.solution,
         units=facts.units,
+        terms=describe_terms(facts.grids.terms, facts.summary.money_unit),
         drawn=drawn,
         absent=absent,
         played=played,

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from persincent_spark.allocation.summary import Summary
+from persincent_spark.allocation.summary import Summary, describe_terms
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.display import number
 from persincent_spark.documents import parse_json
 from persincent_spark.engines.base import Engine
@@ -41,7 +42,10 @@ class SimulationFile:
         """Whether it was made on another input. The commands' fingerprints cover other columns."""
         if self.individuals != run.individuals:
             return True
-        same = (self.budget, self.settings["round_to"]) == (run.budget, run.settings["round_to"])
+        same = (self.budget, Terms(self.settings["round_to"])) == (
+            run.budget,
+            Terms.of(run.settings),
+        )
         gains = self.rows[0].welfare_gain, (run.greedy or run).welfare_gain
         return same and not self.drawn and not math.isclose(*gains, rel_tol=1e-6)
 
@@ -54,6 +58,8 @@ class SimulationFile:
             f"Its offers took the unknown part of preferences to have a scale of {_shown(scale)}, "
             f"while the true one was {_shown(true)}.": true not in (None, scale),
             "It knew nothing of the groups' limits.": run.groups is not None,
+            "It knew nothing of the run's limits.": bool(run.limits),
+            "It did not have the run's terms.": bool(describe_terms(Terms.of(run.settings), None)),
         }
         return [sentence for sentence, holds in said.items() if holds]
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from persincent_spark.allocation.columns import GAINED, PEOPLE, SPENT
+from persincent_spark.allocation.summary import LIMITS_SHOWN, by_importance, limit_cells
 from persincent_spark.analysis.comparison import TITLES, PolicyEffects
 from persincent_spark.display import number
 from persincent_spark.report.facts import ReportFacts
@@ -105,6 +106,18 @@ def groups(facts: ReportFacts) -> PageTable:
             ("Stopped by", [BINDING.get(e.binding, e.binding) if e else BLANK for e in own]),
         ]
     return PageTable.of("groups", *columns)
+
+
+def limits(facts: ReportFacts) -> PageTable:
+    """Each limit's use and price."""
+    shown = by_importance(facts.summary.limits or [])[:LIMITS_SHOWN]
+    cells = zip(*map(limit_cells, shown), strict=True)
+    titled = zip(("Min", "Max", "Value", "Price"), cells, strict=True)
+    return PageTable.of(
+        "limits",
+        ("Limit", [label(each.name, 80) for each in shown]),
+        *((title, [cell or BLANK for cell in column]) for title, column in titled),
+    )
 
 
 def moves(facts: ReportFacts) -> PageTable:

@@ -22,6 +22,7 @@ from persincent_spark.storage.swap import SUMMARY, recover, sibling, swap
 # Each result has the lowest version that can hold it, so that earlier releases open what they can.
 FORMAT_VERSION = 1
 HEAD_VERSION = 2  # a run that keeps only the head of its curve
+LIMITS_VERSION = 3  # a run with limits, or with terms other than rounding
 
 
 @dataclass
@@ -44,6 +45,11 @@ def check_version(version: object, what: str, newest: int = FORMAT_VERSION) -> N
         )
 
 
+def has_folder(store: Storage, folder: str) -> bool:
+    """Whether anything was ever published there, whole or not."""
+    return store.exists(folder) or store.exists(sibling(folder, "previous"))
+
+
 def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any], str]:
     """A published folder's summary, and the folder's path.
 
@@ -61,7 +67,7 @@ def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any]
         raise InputError(
             f"{folder} is not {what}: its {SUMMARY} is damaged, or another program's"
         ) from None
-    check_version(version, folder, HEAD_VERSION if kind == "run" else FORMAT_VERSION)
+    check_version(version, folder, LIMITS_VERSION if kind == "run" else FORMAT_VERSION)
     if found != kind:
         raise InputError(f"{folder} is not {what}: its kind is {found}")
     return summary, whole[0]

@@ -15,6 +15,7 @@ from persincent_spark.kernels import backend
 from persincent_spark.kernels.hashing import absorb, combine, mix
 from persincent_spark.kernels.segments import Array, Bools, Codes, Floats, Hashes, Ints, Segments
 from persincent_spark.spelling import spell
+from persincent_spark.tables.limit_columns import FILTER, MEASURE, as_filter_text
 from persincent_spark.tables.rows import KEPT, NUMBERS, UNREADABLE
 
 NONE = "none"  # everyone's default in a table of costs and benefits
@@ -32,6 +33,7 @@ class Findings:
     rejected: int = 0
     digest: int = 0
     faults: Mapping[str, tuple[int, list[Example]]] = field(default_factory=dict)
+    limit_digest: int = 0  # of the columns that limits name
 
     def __add__(self, other: "Findings") -> "Findings":
         faults = dict(self.faults)
@@ -47,11 +49,13 @@ class Findings:
             self.rejected + other.rejected,
             (self.digest + other.digest) % 2**64,
             faults,
+            (self.limit_digest + other.limit_digest) % 2**64,
         )
 
     @property
     def fingerprint(self) -> str:
-        return f"{self.rows}-{self.digest:016x}"
+        more = f"-{self.limit_digest:016x}" if self.limit_digest else ""
+        return f"{self.rows}-{self.digest:016x}{more}"
 
     def describe(self) -> str:
         lines = []
@@ -115,6 +119,14 @@ class Batch:
         named = arrays.decoded(arrays.hashes(self.names), self.name)
         return absorb(self.people.spread(mix(self.person_hashes)), named)
 
+    def filter_values(self, name: str) -> tuple[Codes, pa.Array]:
+        """The column that limits know by this name: each row's place in a list of texts."""
+        if name == "alternative":
+            return self.name, as_filter_text(self.names)
+        own = FILTER + name  # group budgets read no column of their own
+        codes, values = arrays.ranked(self.table[own if own in self.table.column_names else name])
+        return codes, as_filter_text(values)
+
     def by_name(self) -> "Batch":
         """With each individual's rows in order of name, so that float sums are repeatable."""
         key = self.people.owner * len(self.names) + self.name
@@ -133,7 +145,7 @@ class Checked:
 
 def rejected_schema(schema: pa.Schema) -> pa.Schema:
     """The columns of `rejected/`, for an input with these."""
-    shown = [each for each in schema if not each.name.startswith((UNREADABLE, KEPT))]
+    shown = [f for f in schema if not f.name.startswith((UNREADABLE, KEPT, FILTER, MEASURE))]
     return pa.schema([*shown, ("reason", pa.string())])
 
 
@@ -190,6 +202,8 @@ def refuse_kept_names(schema: pa.Schema, reserved: Iterable[str]) -> None:
 
 def label(role: str, roles: Mapping[str, str]) -> str:
     """The role, and the user's header for it where that differs."""
+    if role.startswith(MEASURE):
+        return f"the measure {role.removeprefix(MEASURE)!r}"
     if role == "social" and "emissions" in roles:
         role = "emissions"
     header = roles.get(role, role)
@@ -246,9 +260,13 @@ def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
                 flag(f"{label(role, roles)} varies within an individual", varies, role)
 
 
+def _measures(columns: Iterable[str]) -> list[str]:
+    return [name for name in columns if name.startswith(MEASURE)]
+
+
 def _check_values(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
     present = batch.table.column_names
-    for role in (role for role in NUMBERS if role in present):
+    for role in (name for name in (*NUMBERS, *_measures(present)) if name in present):
         values = batch.values(role)
         if not np.isfinite(values).all():
             flag(f"{label(role, roles)} is not a finite number", ~np.isfinite(values), role)
@@ -329,7 +347,21 @@ def _count_valid(batch: Batch) -> Findings:
         elif role in batch.table.column_names:
             numbers.append(batch.values(role).astype(np.float64, copy=False))
     digest = (_row_digest(batch, numbers) + int(mix(person).sum())) % 2**64
-    return Findings(batch.people.rows, len(batch.people), 0, digest)
+    return Findings(batch.people.rows, len(batch.people), 0, digest, {}, _limit_digest(batch))
+
+
+def _limit_digest(batch: Batch) -> int:
+    columns = sorted(n for n in batch.table.column_names if n.startswith((FILTER, MEASURE)))
+    if not columns:
+        return 0
+    hashed = batch.row_hashes()
+    for name in columns:
+        if name.startswith(MEASURE):
+            absorb(hashed, arrays.hashes(batch.table[name]))
+        else:
+            codes, texts = batch.filter_values(name.removeprefix(FILTER))
+            absorb(hashed, arrays.decoded(arrays.hashes(texts), codes))
+    return int(mix(hashed).sum())
 
 
 def _row_digest(batch: Batch, numbers: list[Floats]) -> int:

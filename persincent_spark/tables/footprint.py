@@ -18,6 +18,7 @@ from persincent_spark.tables.wide_headers import find_header_set
 PEAKS = {
     "solve": (320, 170),
     "exact": (330, 260),
+    "limits": (400, 260),
     "query": (320, 380),  # for each row of the curve and of the allocation
     "explain": (340, 210),
     "verify": (560, 320),

@@ -74,7 +74,7 @@ class FileOptions:
 
     def expected_headers(self) -> list[str]:
         """Names that tell a header from the titles above it."""
-        return [*ROLES, "min_spend", "max_spend", "accepted"]
+        return [*ROLES, "min_spend", "max_spend", "accepted", "measure", "min", "max", "per"]
 
 
 @dataclass(frozen=True)

@@ -51,5 +51,10 @@ def write_tables(
     for name, frame in tables.items():
         frame.write(f"{staging.path}/{name}")
         if sheets and name in sheets:
-            with staging.storage.create(f"{staging.path}/{name}.csv") as file:
-                write_csv(frame, sheets[name], file)
+            write_sheet(staging, f"{name}.csv", frame, sheets[name])
+
+
+def write_sheet(staging: Staging, name: str, frame: Frame, order: Sequence[str]) -> None:
+    """Write a CSV file for a spreadsheet, sorted by the columns in `order`."""
+    with staging.storage.create(f"{staging.path}/{name}") as file:
+        write_csv(frame, order, file)

@@ -15,6 +15,7 @@ from persincent_spark.engines.expressions import Expr, ascending, col, lit
 from persincent_spark.errors import InputError, warn
 from persincent_spark.spelling import spell
 from persincent_spark.tables import typed
+from persincent_spark.tables.limit_columns import LimitColumns
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import Source, folded, on_engine
 from persincent_spark.tables.readers.numbers import read_numbers
@@ -36,8 +37,8 @@ class Rows:
 
     The frame holds `individual` and `alternative`; the roles that were asked for, numbers as
     float64 and `chosen` as boolean, with emissions negated into `social`; `weight` and `group`
-    where given; kept columns after `KEPT`; those of `scales`; and maybe columns after
-    `UNREADABLE`. With costs and benefits, alternatives are text. Values are not checked yet.
+    where given; kept columns after `KEPT`; those of `scales` and of limits; and maybe columns
+    after `UNREADABLE`. With costs and benefits, alternatives are text. Values are not checked yet.
     """
 
     frame: Frame
@@ -56,11 +57,13 @@ def read_rows(
     need: Sequence[str] | None = None,
     optional: Sequence[str] = (),
     scales: Mapping[str, str | None] | None = None,
+    limits: LimitColumns | None = None,
 ) -> Rows:
     """Read the roles in `need`; by default utility and social, or else cost and benefit.
 
     Roles in `optional` are read if the table has them. `scales` maps an option to the header of its
-    column of Gumbel scales, or to None for a drawn table's own. No other column is ever read.
+    column of Gumbel scales, or to None for a drawn table's own. With the columns of `limits`,
+    that is all that is ever read.
     """
     source = open_source(table, options, engine)
     scales = scales or {}
@@ -75,6 +78,7 @@ def read_rows(
         if name or scenario
     }
     columns |= {option: (header, "number") for option, header in headers.items()}
+    columns |= limits.find(source, layout) if limits else {}
     frame = typed.stage_columns(source, columns, options)
     if layout.alternatives:
         frame = lengthen(frame, layout.alternatives, as_text="cost" in roles or options.text_ids)

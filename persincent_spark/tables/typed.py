@@ -24,6 +24,7 @@ UNREADABLE = "unreadable:"  # before a column's name: the text that could not be
 # "auto" is integer, else number, else text. So is "any", but a typed column stays as it is.
 Kind = Literal["id", "number", "flag", "text", "auto", "any"]
 Columns = Mapping[str, tuple[str, Kind]]
+NO_VALUE = ("NA", "NULL", r"\N")  # empty cells as R and databases write them; #N/A is a fault
 NO_TEXT = lit(pa.scalar(None, pa.string()))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from persincent_spark import InputError, PersincentWarning, solve, verify
+from persincent_spark import PersincentWarning, solve, verify
 from persincent_spark.allocation import exact
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
@@ -126,7 +126,5 @@ def test_an_optimum_that_buys_nothing_verifies():
 
 
 def test_unsupported_combinations_are_refused():
-    with pytest.raises(InputError, match="exact=True does not support group_budgets="):
-        solve(CASES / "commuters.csv", 1, exact=True, group_budgets="limits.csv")
     with pytest.warns(PersincentWarning, match="no effect without exact=True"):
         solve(CASES / "commuters.csv", 1, time_limit=3)

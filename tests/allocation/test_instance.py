@@ -5,6 +5,7 @@ import pytest
 
 from persincent_spark import InputError, load, solve
 from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.rows import read_rows
@@ -20,7 +21,7 @@ def test_a_stored_instance_outlives_its_input_until_it_is_released(engine, tmp_p
     )
     table.to_parquet(path)
     with engine_for(path, EngineOptions(engine=engine, scratch=scratch)) as running:
-        instance = Instance.of(read_rows(path, TableOptions(), running))
+        instance = Instance.of(read_rows(path, TableOptions(), running), Terms())
 
         def costs():
             def listed(choices):
@@ -49,7 +50,7 @@ def test_prices_times_slacks_add_up_to_the_gap(tmp_path):
     run = solve(table, 2.5, group_budgets=limits)
     run.save(tmp_path / "run")
     for solution in (run._data.solution, load(tmp_path / "run")._data.solution):
-        budget, limits = solution.budget, {each.group: each for each in solution.limits}
+        budget, limits = solution.budget, {each.group: each for each in solution.group_limits}
         assert (budget.value, budget.price, budget.slack) == (1, 2.5, 1.5)  # dee's step is split
         ben = limits["ben"]  # his step gains 10 for 3, and his cap is 2
         assert (ben.value, ben.slack, float(ben.price)) == (0, 2, pytest.approx(10 / 3 - 2.5))

@@ -12,6 +12,7 @@ import pytest
 from persincent_spark import InputError, PersincentWarning, generate, solve, verify
 from persincent_spark.allocation import instance as instance_module
 from persincent_spark.allocation.grids import Grids
+from persincent_spark.allocation.terms import Terms
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, exact, instance
 from tests.support import CASES, FAULTS, frame
@@ -131,7 +132,7 @@ def test_verify_judges_a_run_that_states_no_rounding(
     """Tiny weights on such grids distort the totals. Large ones only round each incentive."""
     table = commuters.assign(weight=commuters.weight * unit)
     grids = {"money": decimals, "welfare": decimals, "weight": 9, "people": 9}
-    monkeypatch.setattr(instance_module, "fit_grids", lambda *_: Grids.of(grids, None))
+    monkeypatch.setattr(instance_module, "fit_grids", lambda *_: Grids.of(grids, Terms()))
     solve(table, 300 * unit).save(tmp_path / "run")
     path = tmp_path / "run" / "summary.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | {"rounding": None}))

@@ -128,4 +128,9 @@ def test_the_daily_example(engine, cli, tmp_path):
     assert cli("solve", *flags, "--engine", engine).status == 0
     assert cli("verify", *flags).status == 0
     paid = pd.read_csv(tmp_path / "out/daily/2026-01-05/allocation.csv")
-    assert paid.incentive.tolist() == [1, 0, 0.5, 1.5, 0, 1.4]
+    assert paid.incentive.tolist() == [0, 2, 0.5, 1.5, 0, 1.4]  # the north has one seat
+    next_day = (*flags[:-1], "2026-01-06")
+    assert "1 new, 2 changed, 1 withdrawn" in cli("solve", *next_day, "--engine", engine).out
+    assert cli("verify", *next_day).status == 0
+    payments = pd.read_csv(tmp_path / "out/daily/2026-01-06/payments.csv")
+    assert payments.individual.tolist() == [2, 4, 6, 7]

@@ -61,6 +61,12 @@ def on_either_engine(engine):
         out = f"{engine}-{name}"
         found[name] = command("solve", PEOPLE, *BUDGET, *more, "--out", out, *flags)
         found[f"{name} allocation"] = rows(f"{out}/allocation")
+    more = "--limits", INPUTS / "limits.csv", "--exact", "--holdout", 0.1, "--fixed-cost", 0.05
+    more += "--previous", f"{engine}-greedy", "--out", (out := f"{engine}-limits")
+    # Prices that are equally good may differ between versions of HiGHS. The optimum may not.
+    found["limits"] = command("solve", PEOPLE, *BUDGET, *more, *flags)["printed"]["welfare_gain"]
+    found["limits tables"] = [rows(f"{out}/{name}") for name in ("allocation", "changes")]
+    found["limits verified"] = command("verify", out, *flags)["printed"]["ok"]
     found["curve"] = rows(f"{engine}-greedy/curve")
     for plan in ("window", "blocks"):
         more = "--plan", plan, "--kernel", KERNEL, "--partitions", 3, "--curve-to", 900

@@ -50,7 +50,10 @@ def test_the_estimate_is_above_the_peak_and_within_twice_it(table, individuals, 
         rows.sample(frac=1, random_state=0).to_csv(tmp_path / table, index=False)
         commands = on_runs(table, budget, rows.individual[0])
     else:
+        limits = f"measure,occupation,group,max\nspend,*,,{budget / 5}\nshifted,,*,{budget / 20}\n"
+        (tmp_path / "limits.csv").write_text(limits)
         commands = on_runs(table, budget, 5) | {
+            "limits": ("solve", table, "--budget", budget, "--limits", "limits.csv", "--out", "l"),
             "offer": ("offer", table, "--budget", budget, "--rounds", 2, "--out", "offers"),
             "simulate": ("simulate", table, "--budget", budget, "--rounds", 2),
             "estimate": ("estimate", *model, "--out", "fit.json"),

@@ -36,6 +36,10 @@ def write_inputs(folder):
     people.to_parquet(folder / "people.parquet")
     budgets = pd.DataFrame({"group": sorted(set(people.group))[:2], "min_spend": [12, None]})
     budgets.assign(max_spend=[None, 0.5]).to_csv(folder / "budgets.csv", index=False)
+    (folder / "limits.csv").write_text(
+        "measure,alternative,group,occupation,per,min,max\nshifted,,,,,,25\npeople,transit,*,,,,1\n"
+        "spend,,,employee|farmer,total,40%,\ntime,,,,,,9\n"
+    )
     lines = (ROOT / "conf" / "synthetic.toml").read_text("utf-8").splitlines()
     model = "\n".join(line for line in lines if "occupation" not in line)
     (folder / "model.toml").write_text(model, "utf-8")

@@ -1,0 +1,67 @@
+"""What differs between two allocations, whose individuals and defaults may differ too."""
+
+from functools import partial
+
+import pyarrow as pa
+
+from persincent_spark.allocation.choices import ALLOCATION
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Frame
+from persincent_spark.engines.expressions import col, lit
+from persincent_spark.errors import InputError
+
+KINDS = ("new", "changed", "withdrawn")
+_NAMES = ("individual", "default_alternative", "alternative")
+_WAS_PAID = "\0was paid"
+
+
+def changes(before: Frame, after: Frame) -> Frame:
+    """Who is `new` (she had no offer), whose offer `changed`, and whose is `withdrawn`.
+
+    Whoever is absent from one allocation has no offer there, and no alternative.
+    """
+    given = [role for role in ("weight", "group") if role in after.schema.names]
+    before, after = _alike(before.select(ALLOCATION), after.select([*ALLOCATION, *given]))
+    is_paid = ~col("alternative").eq(col("default_alternative"))
+    previous = {f"previous_{name}": name for name in ("alternative", "incentive")}
+    earlier = before.select({"individual": "individual", **previous, _WAS_PAID: is_paid})
+
+    was_paid = col(_WAS_PAID).or_else(False)
+    same = col("alternative").eq(col("previous_alternative"))
+    same &= col("incentive").eq(col("previous_incentive"))
+    kind = was_paid.choose(is_paid.choose("changed", "withdrawn"), "new")
+    present = after.join(earlier, ["individual"], "left").where(
+        (was_paid | is_paid) & ~(was_paid & is_paid & same)
+    )
+    present = present.with_columns(
+        {"previous_incentive": col("previous_incentive").or_else(0.0), "change": kind}
+    )
+    absent = earlier.where(was_paid).join(after.select(["individual"]), ["individual"], "anti")
+    blank = {f.name: lit(pa.scalar(None, f.type)) for f in after.schema if f.name != "individual"}
+    absent = absent.with_columns(
+        blank | {"incentive": lit(0.0), "gain": lit(0.0), "change": lit("withdrawn")}
+    )
+    return present.select([*after.schema.names, *previous, "change"]).union(absent)
+
+
+def count_changes(table: Frame) -> dict[str, int]:
+    """The summary's `changes`."""
+    counted = table.total(["change"], {"individuals": ("count", "change")}).fetch().to_pydict()
+    found = dict(zip(counted["change"], counted["individuals"], strict=True))
+    return {kind: found.get(kind, 0) for kind in KINDS}
+
+
+def _alike(*sides: Frame) -> list[Frame]:
+    """With ids and names in one type: one day's may all be integers, and the next day's not."""
+    common = {}
+    for name in _NAMES:
+        kinds = {side.schema.field(name).type for side in sides}
+        if len(kinds) > 1 and pa.binary() in kinds:
+            raise InputError(f"the previous run cannot be matched: in one run, {name} is bytes")
+        if len(kinds) > 1:
+            common[name] = pa.int64() if all(map(pa.types.is_integer, kinds)) else pa.string()
+    schemas = (pa.schema([(f.name, common.get(f.name, f.type)) for f in s.schema]) for s in sides)
+    return [
+        side if side.schema == schema else side.map(partial(arrays.conform, schema=schema), schema)
+        for side, schema in zip(sides, schemas, strict=True)
+    ]

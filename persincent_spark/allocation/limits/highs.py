@@ -1,0 +1,116 @@
+"""Calls to HiGHS, through SciPy. Only the driver needs it."""
+
+import ctypes
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from tempfile import TemporaryFile
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from persincent_spark.errors import RunError
+from persincent_spark.kernels.segments import Floats
+from persincent_spark.spelling import in_shell
+
+Matrix = Any  # a sparse array
+_diverting = threading.RLock()
+
+
+def sparse() -> Any:
+    """`scipy.sparse`, imported on first use."""
+    try:
+        import scipy.sparse
+    except ImportError:
+        raise RunError("limits need SciPy on the driver: pip install scipy") from None
+    return scipy.sparse
+
+
+@contextmanager
+def _quiet() -> Iterator[Any]:
+    """`scipy.optimize`, for a block in which HiGHS cannot print."""
+    from scipy import optimize
+
+    with _diverting, ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Unrecognized options")  # they are passed on
+        with suppress(OSError, ValueError):  # there may be no standard output
+            stack.enter_context(_filtered_output())
+        yield optimize
+
+
+@contextmanager
+def _filtered_output() -> Iterator[None]:
+    """Hold standard output back, and drop HiGHS's debugging lines: no option turns them off."""
+    with TemporaryFile() as held, open(os.dup(1), "wb") as original:
+        os.dup2(held.fileno(), 1)
+        try:
+            yield
+        finally:
+            if os.name == "posix":
+                ctypes.CDLL(None).fflush(None)
+            os.dup2(original.fileno(), 1)
+            held.seek(0)
+            if not in_shell.get():  # in a caller's process, other threads may have printed
+                original.writelines(line for line in held if not line.startswith(b"Highs"))
+
+
+class Linear(NamedTuple):
+    """The optimum of a linear program."""
+
+    value: float
+    x: Floats
+    duals: Floats  # of the equalities
+
+
+def solve_linear(
+    cost: Floats, upper: Floats, equal: Matrix, to: Floats, choose_one: Matrix
+) -> Linear | None:
+    """Minimise `cost` over 0 ≤ x ≤ `upper`, with `equal` x = `to` and `choose_one` x ≤ 1.
+
+    None if nothing is feasible.
+    """
+    problem = {"A_eq": equal, "b_eq": to, "bounds": np.column_stack([np.zeros(len(upper)), upper])}
+    if choose_one.shape[0]:
+        problem |= {"A_ub": choose_one, "b_ub": np.ones(choose_one.shape[0])}
+    with _quiet() as optimize:
+        for method, presolve in (("highs-ds", False), ("highs-ds", True), ("highs-ipm", True)):
+            found = optimize.linprog(cost, **problem, method=method, options={"presolve": presolve})
+            if found.status == 0:
+                return Linear(found.fun, found.x, found.eqlin.marginals)
+            if found.status == 2 and "nfeasible" in found.message:
+                return None
+    raise RunError(f"HiGHS could not price the limits: {found.message}")
+
+
+class Integer(NamedTuple):
+    """What a search for integers found."""
+
+    x: Floats | None
+    bound: float  # no solution costs less; infinite if there is none
+    nodes: int
+    is_finished: bool
+
+
+def solve_integer(
+    cost: Floats, upper: Floats, whole: int, rows: Matrix, at_most: Floats, **options: Any
+) -> Integer:
+    """Minimise `cost` over 0 ≤ x ≤ `upper`, with `rows` x ≤ `at_most`.
+
+    The first `whole` variables are integers.
+    """
+    with _quiet() as optimize:
+        found = optimize.milp(
+            cost,
+            integrality=np.arange(len(cost)) < whole,
+            bounds=optimize.Bounds(0, upper),
+            constraints=optimize.LinearConstraint(rows, ub=at_most),
+            options=options,
+        )
+    if found.status == 2 and "nfeasible" in found.message:
+        return Integer(None, np.inf, 0, True)
+    bound = found.get("mip_dual_bound")
+    bound = (found.fun if found.status == 0 else -np.inf) if bound is None else bound
+    return Integer(found.x, bound, int(found.get("mip_node_count") or 0), found.status == 0)

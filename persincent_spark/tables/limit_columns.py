@@ -1,0 +1,67 @@
+"""The input's columns that limits name: filters, which compare as text, and measures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.errors import InputError
+from persincent_spark.spelling import spell
+from persincent_spark.tables.readers.base import Source, folded
+from persincent_spark.tables.roles import ColumnRoles
+from persincent_spark.tables.typed import Kind, find_header, missing_column
+from persincent_spark.tables.wide import OF
+from persincent_spark.tables.wide_headers import find_header_set
+
+FILTER, MEASURE = "filter:", "measure:"  # before their names, in `Rows`
+MEASURES = ("spend", "gain", "shifted", "people")  # those that need no column
+
+
+@dataclass(frozen=True)
+class LimitColumns:
+    """Headers as the limits write them. The filter `alternative` needs no column of its own."""
+
+    filters: Sequence[str] = ()
+    measures: Sequence[str] = ()
+
+    def find(self, source: Source, layout: ColumnRoles) -> dict[str, tuple[str, Kind]]:
+        """The columns to read. A wide table may have one for each alternative, as for a role."""
+        wanted: list[tuple[str, str, Kind]] = [(FILTER, name, "id") for name in self.filters]
+        wanted += [(MEASURE, name, "number") for name in self.measures]
+        columns: dict[str, tuple[str, Kind]] = {}
+        for prefix, name, kind in wanted:
+            role = folded(name) if folded(name) in ("individual", "group", "weight") else ""
+            header = layout.single.get(role) or find_header(source, name)
+            found = {name: header} if header else _by_alternative(source, layout, name)
+            if not found:
+                advice = f"A measure is {', '.join(MEASURES)} or a column of numbers"
+                error = missing_column(source, name, advice * (prefix == MEASURE))
+                raise InputError(f"limits: {error}")
+            columns |= {prefix + key: (header, kind) for key, header in found.items()}
+        return columns
+
+
+def _by_alternative(source: Source, layout: ColumnRoles, name: str) -> dict[str, str]:
+    found = find_header_set(source.headers, [name]) if layout.alternatives else None
+    members = found.merged().members if found else {}
+    return {
+        f"{name}{OF}{each}": members[each.casefold()][1]
+        for each in layout.alternatives
+        if each.casefold() in members
+    }
+
+
+def as_filter_text(values: pa.Array) -> pa.Array:
+    """Values as a filter compares them, whatever their type: 1.0 is 1, TRUE is true, "" is null."""
+    if values.type == pa.binary():
+        raise InputError(f"{spell('limits')} cannot filter on a column of bytes: make it text")
+    if pa.types.is_decimal(values.type):
+        values = pc.replace_substring_regex(values.cast(pa.string()), r"(\.\d*?[1-9])0+$", r"\1")
+    if pa.types.is_floating(values.type):
+        values = pc.if_else(pc.is_nan(values), None, values)
+    text = pc.utf8_trim_whitespace(values.cast(pa.string()))
+    text = pc.replace_substring_regex(text, r"^(-?\d+)\.0+$|^([\d-]{10}) 00:00:00[.0]*$", r"\1\2")
+    lower = pc.utf8_lower(text)
+    text = pc.if_else(pc.is_in(lower, pa.array(["true", "false"])), lower, text)
+    return pc.if_else(pc.equal(text, ""), None, text)
