@@ -108,11 +108,32 @@ def _read(file: str, command: str, commands: Mapping[str, Parser]) -> dict[str, 
     for name, section in sections.items():
         _refuse_unknown(f"[{name}] of {file}", section, list(_actions(commands[name])))
     actions, folder = _actions(commands[command]), os.path.dirname(os.path.abspath(file))
+    if command == "solve":
+        shared = _for_solve(shared, sections, commands)
     return {
         name: _convert(actions[name], value, f"{key} in {file}", folder)
         for key, value in (*shared.items(), *sections.get(command, {}).items())
         if (name := key.replace("-", "_")) in actions
     }
+
+
+def _for_solve(
+    shared: Mapping[str, Any], sections: Mapping[str, Any], commands: Mapping[str, Parser]
+) -> dict[str, Any]:
+    """Without a top-level `seed` or `previous` that the file holds for another command.
+
+    Files that share these among other commands were valid before `solve` took them.
+    """
+    names = {key.replace("-", "_") for key in shared} - _actions(commands["solve"]).keys()
+    others = [
+        _actions(each)
+        for name, each in commands.items()
+        if name != "solve" and (name in sections or names & _actions(each).keys())
+    ]
+    has_holdout = "holdout" in shared or "holdout" in sections.get("solve", ())
+    keys = ("previous",) if has_holdout else ("previous", "seed")
+    taken = {key for key in keys if any(key in actions for actions in others)}
+    return {key: value for key, value in shared.items() if key not in taken}
 
 
 def _refuse_unknown(where: str, table: Mapping[str, Any], known: Sequence[str]) -> None:

@@ -77,6 +77,7 @@ def test_one_seat_goes_to_whoever_gains_most_from_it(engine, cli, tmp_path):
 @pytest.mark.parametrize("plan", ["window", "blocks"])
 def test_spark_and_any_batches_give_the_same_allocation(spark, plan, monkeypatch):
     monkeypatch.setattr(prices, "CORE_MOVES", 1500)
+    monkeypatch.setattr(prices, "PART", 1.4)
     table, (budget, given) = customers(4000, "mixed"), promotion(4000)
     options = {"limits": given, "holdout": 0.1, "fixed_cost": 0.2, "keep": "country"}
     whole = solve(table, budget, **options)

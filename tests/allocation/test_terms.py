@@ -204,3 +204,18 @@ def test_a_stored_run_of_version_3_opens(tmp_path):
     assert run.curve.equals(again.curve)
     assert [each.name for each in run.summary.limits] == [e.name for e in again.summary.limits]
     assert load(folder / "greedy").at(budget=30).summary.spent == run.summary.greedy.spent
+
+
+@pytest.mark.parametrize(
+    ("text", "seed"),
+    [
+        ("seed = 3", 3),
+        ("seed = 3\n[generate]\nindividuals = 9", None),
+        ("seed = 3\nindividuals = 9\nholdout = 0.1", 3),
+        ("previous = 'round-1'\nresponses = 'answers.csv'", None),
+    ],
+)
+def test_shared_settings_meant_for_other_commands_stay_theirs(text, seed, cli, tmp_path):
+    (config := tmp_path / "settings.toml").write_text(text)
+    summary = cli("solve", COMMUTERS, "--config", config, "--out", tmp_path / "run", "--json").json
+    assert summary["settings"].get("seed") == seed

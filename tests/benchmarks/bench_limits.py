@@ -12,7 +12,7 @@ from tests.benchmarks.harness import FOLDER, PAPER, Row, command, population
 from tests.support import run_process
 
 PDLP_PYTHON = os.environ.get("PDLP_PYTHON", sys.executable)
-PATIENCE = 15  # PDLP is capped at this many times our command's time
+PATIENCE = 20  # PDLP is capped at this many times our command's time
 
 
 def limits(individuals):

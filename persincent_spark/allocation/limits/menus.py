@@ -8,7 +8,7 @@ blocks, and not with the limits: a cap for each of 1,000 zones is one look-up.
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +73,19 @@ class Menus:
     def people(self) -> Segments:
         """The rows of each individual. What this caches is too large to keep between passes."""
         return Segments(self.starts.astype(np.int64), len(self.key))
+
+    def only(self, kept: Bools) -> "Menus":
+        """The menus of these individuals."""
+        people = self.people()
+        rows, starts = people.spread(kept), Segments.from_sizes(people.sizes[kept]).starts
+        return replace(
+            self,
+            starts=starts,
+            default=starts + (self.default - people.starts)[kept],
+            key=self.key[rows],
+            amounts={measure: amounts[rows] for measure, amounts in self.amounts.items()},
+            blocks=[b if b.cell is None else replace(b, cell=b.cell[rows]) for b in self.blocks],
+        )
 
     def worth(self, by_tally: Floats) -> Floats:
         """Each row's amounts at these values per unit. The order of additions is fixed."""

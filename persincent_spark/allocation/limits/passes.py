@@ -5,9 +5,9 @@ cut into batches.
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from math import gcd
 from operator import add
 from typing import Any, NamedTuple, Protocol
@@ -15,9 +15,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from persincent_spark.allocation.limits.menus import Menus
-from persincent_spark.engines.base import Cache, Merge, Output, T
+from persincent_spark.engines.base import Cache, Merge, Output, Scanned, Schemas, T
 from persincent_spark.kernels.hashing import mix
-from persincent_spark.kernels.segments import Codes, Floats, Hashes, Ints, Segments
+from persincent_spark.kernels.segments import Floats, Hashes, Ints, Segments
 from persincent_spark.kernels.sums import add_counts
 
 DRAW_UNIT = 2.0**-32
@@ -84,7 +84,7 @@ class Strata:
     large limit nor a mass of ties can crowd the others out.
     """
 
-    rarity: Codes  # each tally's rank, from the one with the fewest options
+    rarity: Ints  # each tally's rank, from the one with the fewest options
     typical: Mapping[str, float]  # by measure
 
     @property
@@ -93,20 +93,22 @@ class Strata:
 
     def of(self, best: Best, rows: Ints, held: Ints) -> Ints:
         menus, last = best.menus, len(self.rarity) - 1
-        rarest = np.full(len(menus.key), last, dtype=np.int32)
+        rarest = np.full(len(menus.key), last, dtype=np.int16)
         for block in menus.blocks:
-            by_cell = np.full(block.cells, last, dtype=np.int32)
+            by_cell = np.full(block.cells, last, dtype=np.int16)
             np.minimum.at(by_cell, block.member_cell, self.rarity[block.member_tally])
-            is_used = menus.amounts[block.measure] != 0
-            np.minimum(rarest, block.by_row(by_cell), out=rarest, where=is_used)
+            unused = (menus.amounts[block.measure] == 0) * np.int16(last)
+            np.minimum(rarest, np.maximum(block.by_row(by_cell), unused), out=rarest)
         size = np.full(len(rows), 2.0**-10)
         for measure, amounts in menus.amounts.items():
-            change = np.subtract(amounts.take(rows), amounts.take(held), dtype=np.float64)
-            size += np.abs(change) / self.typical[measure]
+            if measure != "people":  # which is the same on all her rows
+                change = amounts.take(rows).astype(np.int64, copy=False) - amounts.take(held)
+                size += np.abs(change, out=change) * (1 / self.typical[measure])
         distance = best.reduced.take(rows) / (size * self.typical["gain"])
         bins = np.clip((_exponent(distance) - NEAREST) >> 1, 0, BINS - 1)
         rises = menus.amounts["gain"].take(rows) > menus.amounts["gain"].take(held)
-        found: Ints = (np.minimum(rarest.take(rows), rarest.take(held)) * 2 + rises) * BINS + bins
+        tally = np.minimum(rarest.take(rows), rarest.take(held)).astype(np.int64)
+        found: Ints = (tally * 2 + rises) * BINS + bins
         return found
 
 
@@ -202,7 +204,7 @@ def _sample(pricing: Pricing, classes: Classes, chances: Floats, menus: Menus) -
     # One draw for each individual, so that her moves come together as far as their chances allow.
     person = mix(menus.key.take(menus.default)).take(best.people.owner.take(rows))
     chance = chances.take(classes.of(best, rows, held))
-    taken = np.flatnonzero((person >> np.uint64(11)).view(np.int64) * 2.0**-53 < chance)
+    taken = np.flatnonzero(_uniform(person) < chance)
     rows, held = rows[taken], held[taken]
     entries = [
         np.stack([move, tally, sign * amount])
@@ -211,6 +213,27 @@ def _sample(pricing: Pricing, classes: Classes, chances: Floats, menus: Menus) -
     ]
     draws = _draws(menus, rows) - _draws(menus, held)
     return [Moves(person[taken], menus.key[rows], chance[taken], draws, np.hstack(entries))]
+
+
+def _uniform(keys: Hashes) -> Floats:
+    return (keys >> np.uint64(11)).view(np.int64).astype(np.float64) * 2.0**-53
+
+
+def _thinned(share: float, menus: Menus) -> list[Menus]:
+    return [menus.only(_uniform(menus.key.take(menus.default)) < share)]
+
+
+@dataclass(frozen=True)
+class _OnDriver(Cache[Menus | None]):
+    parts: Sequence[Menus]
+
+    def scan(
+        self, kernel: Callable[[Menus | None], Output[T]], schemas: Schemas, merge: Merge[T]
+    ) -> Scanned[T]:
+        return {}, reduce(merge, (kernel(part)[1] for part in self.parts))
+
+    def release(self) -> None:
+        """Nothing is held elsewhere."""
 
 
 def _on_any(kernel: Callable[[Menus], T], menus: Menus | None) -> Output[T | None]:
@@ -238,6 +261,10 @@ class Passes:
         """What the menus hold."""
         found: Survey = self._fold(_survey, add)
         return found
+
+    def thinned(self, share: float) -> "Passes":
+        """Passes over about this share of the individuals, whom the driver holds."""
+        return Passes(_OnDriver(self._fold(partial(_thinned, share), add)))
 
     def respond(self, pricing: Pricing, classes: Classes | None = None) -> Response:
         """The totals of everyone's best option, and how many moves from it each class has."""

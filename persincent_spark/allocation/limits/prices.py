@@ -6,7 +6,7 @@ the sample gives the next prices. It has only the *change* to estimate, so its e
 the step, until the sampled moves themselves can close the gap.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
@@ -27,6 +27,7 @@ from persincent_spark.allocation.limits.passes import (
 from persincent_spark.kernels.segments import Floats, Ints
 
 CORE_MOVES, MOVES_PER_ROW = 12_000, 40
+PART = 25  # the part of a large input that gives its first prices, in cores
 MOST_ROUNDS, BACKTRACKS = 40, 3
 CLOSE_ENOUGH = 5e-6  # of the gain
 GROWTH = 16.0  # of a price in one round
@@ -93,13 +94,13 @@ class PriceSearch:
 
     @cached_property
     def _strata(self) -> Strata:
-        rarity = np.argsort(np.argsort(self.survey.used, kind="stable")).astype(np.int32)
+        rarity = np.argsort(np.argsort(self.survey.used, kind="stable"))
         measures = {tally.measure for tally in self.model.program.tallies}
         return Strata(rarity, {measure: self.survey.typical(measure) for measure in measures})
 
     def run(self, start: Floats) -> Priced:
         """A core near the best prices, with its linear optimum if it has any. Or a `Conflict`."""
-        point, hard = self._at(start), np.full(len(start), np.inf)
+        point, hard = self._at(self._from_few(start)), np.full(len(start), np.inf)
         for _ in range(MOST_ROUNDS):
             core = self._core(point)
             own = core.relax(self.objective, point.prices, hard, weighted=False)
@@ -114,6 +115,19 @@ class PriceSearch:
                 break
             point = self._towards(point, step.prices)
         return found
+
+    def _from_few(self, start: Floats) -> Floats:
+        """For a large input, the prices of a small part of it. They save half of the passes."""
+        share = PART * self.size / max(self.survey.moves, 1)
+        if share > 0.25:
+            return start
+        passes, program = self.passes.thinned(share), self.model.program.scaled(share)
+        try:
+            few = PriceSearch(passes, passes.survey(), replace(self.model, program=program))
+            _, relaxed, _ = few.run(start)
+        except Conflict:  # the part may lack those whom a minimum needs
+            return start
+        return relaxed.prices if relaxed else start
 
     def _close_enough(self, found: Priced) -> float:
         """A gap that is small beside the gain, or beside what whole records will lose anyway."""

@@ -1,7 +1,7 @@
 """The budget, the limits and the group budgets as rows `Σ coefficient × tally ≤ bound`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 from persincent_spark.allocation.grids import Grids
@@ -75,6 +75,10 @@ class Program:
             lost = sign * as_written(value) / grid.unit - bound if below is None else Fraction(0)
             added.append(self._add(Row(label, terms, bound, limit.measure, sign < 0, lost)))
         return added
+
+    def scaled(self, share: float) -> "Program":
+        """The program for this share of the population."""
+        return replace(self, rows=[replace(r, bound=round(r.bound * share)) for r in self.rows])
 
     def slacks(self, totals: Ints) -> list[Fraction]:
         """Each row's slack, once the floors have reserved what they lack. All exact."""
