@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from persincent_spark.choice.generate import generate as generate
     from persincent_spark.choice.prepare import Prepared as Prepared
     from persincent_spark.choice.prepare import prepare as prepare
+    from persincent_spark.offers.explain import OfferExplanation as OfferExplanation
     from persincent_spark.offers.offer import offer as offer
     from persincent_spark.offers.result import Offers as Offers
     from persincent_spark.offers.simulate import simulate as simulate
@@ -44,6 +45,7 @@ _HOMES = {
     "Explanation": "analysis.explain",
     "Fit": "choice.fit",
     "Generated": "choice.generate",
+    "OfferExplanation": "offers.explain",
     "OfferSummary": "offers.summary",
     "Offers": "offers.result",
     "Prepared": "choice.prepare",

@@ -5,7 +5,8 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from decimal import Decimal
 from difflib import get_close_matches
 from traceback import walk_stack
@@ -30,6 +31,14 @@ def warn(message: str) -> None:
     modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe())]
     last = max(at for at, name in enumerate(modules) if name.startswith("persincent_spark."))
     warnings.warn(message, PersincentWarning, stacklevel=last + 2)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Without this package's warnings, for work that repeats what has already warned."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PersincentWarning)
+        yield
 
 
 def suggestion(name: str, known: Sequence[str]) -> str:

@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from persincent_spark.allocation.columns import GAINED, SHIFTED, SPENT
 from persincent_spark.allocation.curve import Curve
@@ -18,6 +18,7 @@ from persincent_spark.tables.limit_columns import MEASURES
 from persincent_spark.version import __version__
 
 KIND = "run"
+L = TypeVar("L", bound=LimitTotals)
 GROUPS_SHOWN, LIMITS_SHOWN = 12, 30
 
 
@@ -226,7 +227,7 @@ def describe_terms(terms: Terms, money: str | None) -> str:
     return ", ".join(said[name] for name in terms.given() if name in said)
 
 
-def by_importance(limits: list[LimitTotals]) -> list[LimitTotals]:
+def by_importance(limits: list[L]) -> list[L]:
     """The limits in their own order; if there are too many to show, those that bind first."""
     return sorted(limits, key=lambda each: len(limits) > LIMITS_SHOWN and not each.binding)
 

@@ -21,6 +21,10 @@ TITLES = {
     "tax": "Tax",
     "enforcement": "Enforcement",
 }
+KNOWN_UTILITIES = (
+    "The run's advantage assumes that everyone's utilities are known. Without that, one round of\n"
+    "offers gains about as much as a proportional subsidy, with fewer contacts: see `simulate`."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,7 +133,7 @@ def describe(result: Comparison, *, by_group: bool = False) -> list[Block]:
     if result.scenario:
         synthetic = " for a synthetic population" if result.scenario.get("synthetic") else ""
         blocks.append(f"This is a scenario: the utilities were drawn at random{synthetic}.")
-    return [*blocks, *result.notes]
+    return [*blocks, *result.notes, KNOWN_UTILITIES]
 
 
 def _question(result: Comparison) -> str:

@@ -7,7 +7,7 @@ Each further limit adds its own price in the same way.
 
 import hashlib
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from operator import add
 from typing import Any, BinaryIO, cast
@@ -24,6 +24,7 @@ from persincent_spark.allocation.summary import keys_of
 from persincent_spark.analysis.audit import Audit, Auditor, stacked
 from persincent_spark.analysis.limit_audit import check_limits
 from persincent_spark.display import Block, Printable, listed, number
+from persincent_spark.engines.base import Frame
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import as_written
@@ -37,12 +38,13 @@ LINEAR_ONLY = "Only the linear bound is certified. The exact search's tighter bo
 
 @dataclass(frozen=True, repr=False)
 class Verification(Printable):
-    """Whether a run holds against its input. It is true if `ok`.
+    """Whether a run or a round of offers holds against its input. It is true if `ok`.
 
     Attributes:
         ok: Whether every check passed.
         failures: What is wrong, one message each.
-        upper_bound: No allocation within the limits gains more than this. None after a failure.
+        upper_bound: No allocation within the limits gains more than this. None after a failure,
+            and for offers.
         notes: What was not checked.
     """
 
@@ -55,13 +57,19 @@ class Verification(Printable):
         return self.ok
 
     def _blocks(self) -> list[Block]:
-        return verdict(self, "The run")
+        return verdict(self, "The run" if self.upper_bound is not None else "The result")
 
 
 def verdict(result: Verification, name: str) -> list[Block]:
     """The result in words, for the run called `name`."""
     if not result.ok:
         return [f"{name} FAILED verification.", *result.failures]
+    if result.upper_bound is None:
+        passed = (
+            f"{name} is verified: the input is unchanged, every offer and probability follows from"
+            "\nthe stated prices, the totals and risks are right, and so is the list to pay."
+        )
+        return [passed, *result.notes]
     passed = (
         f"{name} is verified: the input is unchanged, everyone has one of her own alternatives,"
         "\neach incentive is as due, the totals are right, and the budget and limits are kept.\n"
@@ -243,15 +251,16 @@ def _files(run: RunData) -> Iterator[str]:
         check_curve(run)
     except InputError as damage:
         yield str(damage)
-    if run.folder is not None:
-        yield from _sheets(run)
+    for name, rows in sheets(run.solution.allocation).items() if run.folder else ():
+        if not is_sheet_of(f"{run.folder}/{name}", rows, ["individual"]):
+            yield f"{name} is not the allocation: was it edited, or saved again?"
 
 
-def _sheets(run: RunData) -> Iterator[str]:
-    for name, rows in sheets(run.solution.allocation).items():
-        store, path = run.engine.locate(f"{run.folder}/{name}")
-        if store.exists(path):
-            write_csv(rows, ["individual"], cast(BinaryIO, digest := _Digest()))
-            with store.open(path) as file:
-                if hashlib.file_digest(cast(Any, file), "sha256").digest() != digest.hash.digest():
-                    yield f"{name} is not the allocation: was it edited, or saved again?"
+def is_sheet_of(path: str, table: Frame, order: Sequence[str]) -> bool:
+    """Whether the CSV file at `path`, if there is one, is `table` as it would be written."""
+    store, path = table.engine.locate(path)
+    if not store.exists(path):
+        return True
+    write_csv(table, order, cast(BinaryIO, digest := _Digest()))
+    with store.open(path) as file:
+        return hashlib.file_digest(cast(Any, file), "sha256").digest() == digest.hash.digest()

@@ -54,13 +54,26 @@ def add_output(
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
 
 
-def add_run(parser: argparse.ArgumentParser, *, reads_input: bool = False) -> None:
+def add_run(
+    parser: argparse.ArgumentParser, *, reads_input: bool = False, offers: bool = False
+) -> None:
     """Add the run folder, and --input for a command that reads the run's input."""
-    parser.add_argument("run", type=path, metavar="RUN", help="a run folder")
+    what = "a run folder" + " or an offers folder" * offers
+    parser.add_argument("run", type=path, metavar="RUN", help=what)
     if reads_input:
         parser.add_argument(
             "--input", type=path, metavar="PATH", help="the run's input, if it has moved"
         )
+
+
+def add_limits(parser: argparse.ArgumentParser) -> None:
+    """Add the limits and terms that runs and campaigns share."""
+    add = parser.add_argument
+    add("--group-budgets", type=path, metavar="FILE", help="group, min_spend, max_spend")
+    add("--limits", type=path, metavar="FILE", help="measure, min, max, per, filters")
+    add("--max-incentive", type=float, metavar="X", help="the most to pay one person")
+    add("--fixed-cost", type=float, metavar="X", help="charged to the budget for each person paid")
+    add("--holdout", type=float, metavar="P", help="the share of individuals who get nothing")
 
 
 def add_format(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ HELP = "show one individual's options, her offer and the reason"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's own arguments."""
-    arguments.add_run(parser, reads_input=True)
+    arguments.add_run(parser, reads_input=True, offers=True)
     parser.add_argument("id", metavar="ID", help="the individual")
 
 

@@ -1,6 +1,7 @@
 """`persincent offer`."""
 
 import argparse
+from typing import Any
 
 from persincent_spark.cli import arguments
 from persincent_spark.cli.console import Outcome, saved
@@ -8,7 +9,10 @@ from persincent_spark.engines.options import EngineOptions
 from persincent_spark.tables.options import TableOptions
 
 HELP = "write a round of offers, knowing only the systematic part of utility"
-CAMPAIGN = ("budget", "scale", "overspend_risk", "min_incentive", "round_to")
+CAMPAIGN = (
+    *("budget", "scale", "overspend_risk", "min_incentive", "round_to", "max_contacts"),
+    *("contact_cost", "max_incentive", "fixed_cost", "holdout", "refit", "independent_answers"),
+)
 
 
 def probability(text: str) -> float:
@@ -35,16 +39,29 @@ def add_campaign(parser: argparse.ArgumentParser) -> None:
     )
     add("--min-incentive", type=float, metavar="X", help="make no smaller offer")
     add("--round-to", type=float, metavar="U", help="offer multiples of U")
+    add("--max-contacts", type=int, metavar="N", help="the most people who get an offer in a round")
+    add("--contact-cost", type=float, metavar="X", help="charged to the budget for each of them")
+    arguments.add_limits(parser)
+    switch: Any = {"action": "store_true", "default": None}
+    add("--refit", **switch, help="from round 2, estimate the scale again from the answers")
+    add("--independent-answers", **switch, help="a weighted record's people each answer alone")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's own arguments."""
     add_campaign(parser)
     add = parser.add_argument
-    add("--rule", choices=("menu", "single", "paper"), help="how to offer (default: menu)")
+    add(
+        "--rule", choices=("menu", "single", "posted", "paper"), help="how to offer (default: menu)"
+    )
     add("--rounds", type=int, metavar="N", help="plan offers that rise over N rounds (default: 1)")
     add("--previous", type=arguments.path, metavar="DIR", help="the last round; its settings stay")
     add("--responses", type=arguments.path, metavar="FILE", help="who accepted which alternative")
+    add(
+        "--silence", choices=("refused", "no-reply"), help="what no answer means (default: refused)"
+    )
+    add("--close", action="store_true", help="take the answers, offer nothing, list whom to pay")
+    add("--seed", type=int, metavar="S", help="draws the hold-out")
     arguments.add_output(parser, "DIR", "the offers folder to write")
     arguments.add_format(parser)
     arguments.add_options(parser, TableOptions, "reading the input")
@@ -53,22 +70,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Outcome:
     """Run the command."""
     from persincent_spark.offers.campaign import check_settings
-    from persincent_spark.offers.offer import location, offer_on
+    from persincent_spark.offers.offer import Given, location, offer_on
     from persincent_spark.offers.result import write_offers
     from persincent_spark.offers.summary import KIND
     from persincent_spark.tables.sources import Workload, engine_for
 
     settings = check_settings(
-        **{name: getattr(args, name) for name in (*CAMPAIGN, "rule", "rounds")}
+        **{name: getattr(args, name) for name in (*CAMPAIGN, "rule", "rounds", "seed", "silence")}
     )
-    options, earlier = arguments.options(args, TableOptions), (args.previous, args.responses)
+    options = arguments.options(args, TableOptions)
+    given = Given(*(getattr(args, name) for name in Given._fields))
     engine_options = arguments.options(args, EngineOptions)
     work = Workload("offer", options)
-    with engine_for(args.input, engine_options, args.out, *earlier, work=work) as engine:
-        inputs = [location(engine, path) for path in (args.input, *earlier)]
+    with engine_for(args.input, engine_options, args.out, *given, work=work) as engine:
+        inputs = [location(engine, path) for path in (args.input, *given)]
         with engine.publish(
             args.out, KIND, overwrite=args.overwrite, inputs=inputs, lend_scratch=True
         ) as staging:
-            made = offer_on(engine, args.input, options, settings, *earlier)
+            made = offer_on(engine, args.input, options, settings, given, close=args.close)
             write_offers(made, staging, args.format)
     return Outcome(made.summary.to_dict(), [str(made), *saved(args.out)])

@@ -12,7 +12,7 @@ HELP = "write one self-contained page about a run, for whoever signs the budget"
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's own arguments."""
-    arguments.add_run(parser, reads_input=True)
+    arguments.add_run(parser, reads_input=True, offers=True)
     arguments.add_output(parser, "FILE.html", "the page to write")
     add = parser.add_argument
     add(

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 from persincent_spark.cli import arguments
 from persincent_spark.cli.console import Outcome, saved
-from persincent_spark.cli.offer import CAMPAIGN, add_campaign
+from persincent_spark.cli.offer import CAMPAIGN, add_campaign, probability
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import InputError
 from persincent_spark.tables.options import TableOptions
@@ -18,7 +18,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_campaign(parser)
     add = parser.add_argument
     several = "several with commas, or by repeating the flag"
-    add("--rule", action="append", metavar="R", help=f"menu (default), single or paper; {several}")
+    add(
+        "--rule",
+        action="append",
+        metavar="R",
+        help=f"menu (default), single, posted or paper; {several}",
+    )
     add("--rounds", action="append", metavar="N", help=f"of rising offers (default: 1); {several}")
     add("--seed", type=int, default=0, metavar="S", help="for draws and the order of serving")
     add("--replications", type=int, default=1, metavar="K", help="draw K times, for intervals")
@@ -28,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MU|COL",
         help="draw utilities at this scale instead",
     )
+    add("--turnover", type=probability, metavar="P", help="the share who have new random terms")
     arguments.add_output(parser, "FILE.json", "save the results, for a report", required=False)
     arguments.add_options(parser, TableOptions, "reading the input")
 
@@ -43,7 +49,7 @@ def run(args: argparse.Namespace) -> Outcome:
         rounds = [int(each) for each in counts.split(",")]
     except ValueError:
         raise InputError(f"--rounds takes whole numbers, not {counts!r}") from None
-    names = (*CAMPAIGN, "seed", "replications", "true_scale")
+    names = (*CAMPAIGN, "seed", "replications", "true_scale", "turnover", "limits", "group_budgets")
     keywords = {name: getattr(args, name) for name in names}
     keywords |= arguments.keywords(args, TableOptions, EngineOptions)
     with ExitStack() as stack:

@@ -7,12 +7,12 @@ from persincent_spark.cli import arguments
 from persincent_spark.cli.console import Outcome
 from persincent_spark.engines.options import EngineOptions
 
-HELP = "check a run against its input"
+HELP = "check a run or a round of offers against its input"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the command's own arguments."""
-    arguments.add_run(parser, reads_input=True)
+    arguments.add_run(parser, reads_input=True, offers=True)
     parser.add_argument("--run-id", metavar="ID", help="fail unless `solve` was given this id")
     parser.add_argument(
         "--receipt",

@@ -5,7 +5,8 @@ most expected surplus: chance of acceptance × (worth − amount). Individuals d
 one price sets everybody's offers. Arrays are blocks, as in `acceptance`; money is in grid units.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +28,9 @@ class Terms:
     least: int  # itself a multiple
     left: int  # the uncommitted budget; no record is offered more
     rounds: int  # this one and those to come
+    most: float = np.inf  # the maximum incentive
+    fixed: int = 0  # what each acceptance costs beside its incentive
+    contact: int = 0  # what it costs to send one person her offers
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,9 @@ class Prospects:
     log_share: Floats  # given their refusals
     refused: Floats  # the highest amount refused, or 0
     weight: Floats  # one per column
+    ceiling: Floats | float = np.inf  # the most that may be offered for each
+    rate: Floats | float = 1.0  # what a unit of money spent on each costs in welfare
+    threshold: Floats | float = 0.0  # the expected surplus below which she is not contacted
 
 
 def record_cost(amount: Floats, weight: Floats) -> Floats:
@@ -77,14 +84,26 @@ def best_raise(worth: Floats, log_share: Floats, rounds: int) -> Floats:
     return z.reshape(log_share.shape)
 
 
+def _most(terms: Terms, known: Prospects) -> Floats:
+    affordable = np.minimum(terms.left / known.weight - terms.fixed, min(terms.most, 2.0**52))
+    return np.floor(np.minimum(affordable, known.ceiling) / terms.multiple) * terms.multiple
+
+
+def posted(terms: Terms, known: Prospects, worth: Floats) -> tuple[Floats, Floats]:
+    """As `this_round`, if everybody is offered the whole `worth`, rounded down."""
+    amount = np.minimum(np.floor(worth / terms.multiple) * terms.multiple, _most(terms, known))
+    amount = np.where(amount >= terms.least, amount, 0.0)
+    added = np.maximum(amount - known.refused, 0.0) / terms.scale
+    return amount, accepts_from_menu(known.log_share, added)
+
+
 def _alone(terms: Terms, rounds: int, known: Prospects, worth: Floats) -> tuple[Floats, Floats]:
     """Each alternative's best payable amount were it her only offer, and its expected surplus."""
     refused, multiple = known.refused, terms.multiple
     wanted = best_raise(np.maximum(worth - refused, 0.0) / terms.scale, known.log_share, rounds)
     amount = np.rint((refused + wanted * terms.scale) / multiple) * multiple
     least = np.maximum((np.floor(refused / multiple) + 1) * multiple, terms.least)
-    most = np.floor(np.minimum(terms.left / known.weight, 2.0**52) / multiple) * multiple
-    amount = np.minimum(np.maximum(amount, least), most)
+    amount = np.minimum(np.maximum(amount, least), _most(terms, known))
     chance = accepts_one(known.log_share, np.maximum(amount - refused, 0.0) / terms.scale)
     made = (amount >= least) & (amount < worth) & (chance >= LEAST_CHANCE)
     return amount * made, chance * np.maximum(worth - amount, 0.0) * made
@@ -93,10 +112,13 @@ def _alone(terms: Terms, rounds: int, known: Prospects, worth: Floats) -> tuple[
 def _round(terms: Terms, rounds: int, known: Prospects, worth: Floats) -> tuple[Floats, Floats]:
     amount, surplus = _alone(terms, rounds, known, worth)
     if len(amount) > 1:
+        varies = isinstance(known.rate, np.ndarray)
+        surplus = surplus * known.rate if varies else surplus
         best = surplus.argmax(axis=0) == np.arange(len(amount))[:, None]
         # Her other offers would draw her from the best one, so they are worth that much less.
         # Without this, a generous menu would gain less than a single offer.
-        others = _alone(terms, rounds, known, worth - surplus.max(axis=0))[0] if terms.menu else 0.0
+        lost = surplus.max(axis=0) / known.rate if varies else surplus.max(axis=0)
+        others = _alone(terms, rounds, known, worth - lost)[0] if terms.menu else 0.0
         amount = np.where(best, amount, others)
     added = np.maximum(amount - known.refused, 0.0) / terms.scale
     return amount, (accepts_from_menu if terms.menu else accepts_one)(known.log_share, added)
@@ -107,16 +129,31 @@ def this_round(terms: Terms, known: Prospects, worth: Floats) -> tuple[Floats, F
     return _round(terms, terms.rounds, known, worth)
 
 
-def later_spend(
+def expected_surplus(known: Prospects, worth: Floats, amount: Floats, chance: Floats) -> Floats:
+    """What contacting each individual is expected to bring, in welfare per person."""
+    return total(chance * (worth - amount) * known.rate)
+
+
+def if_contacted(
+    known: Prospects, worth: Floats, amount: Floats, chance: Floats
+) -> tuple[Floats, Floats]:
+    """The offers and chances of those whose expected surplus passes the threshold."""
+    if not np.any(known.threshold):
+        return amount, chance
+    is_contacted = expected_surplus(known, worth, amount, chance) > known.threshold
+    return amount * is_contacted, chance * is_contacted
+
+
+def later_rounds(
     terms: Terms, known: Prospects, worth: Floats, amount: Floats, chance: Floats
-) -> Floats:
-    """Each record's expected cost in the rounds after these offers, if the price stays."""
-    spend, staying = np.zeros(amount.shape[1]), np.ones(amount.shape[1])
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """For each round after these offers, if the prices stay: the chance that she is still in the
+    campaign, her offers, and the chance that she then takes each."""
+    staying = np.ones(amount.shape[1])
     for rounds in range(terms.rounds - 1, 0, -1):
-        staying *= np.maximum(1 - total(chance), 0.0)
+        staying = staying * np.maximum(1 - total(chance), 0.0)
         refused = np.maximum(known.refused, amount)
         log_share = after_refusal(known.log_share, (refused - known.refused) / terms.scale)
-        known = Prospects(log_share, refused, known.weight)
-        amount, chance = _round(terms, rounds, known, worth)
-        spend += staying * total(chance * amount) * known.weight
-    return spend
+        known = replace(known, log_share=log_share, refused=refused)
+        amount, chance = if_contacted(known, worth, *_round(terms, rounds, known, worth))
+        yield staying, amount, chance

@@ -10,6 +10,7 @@ Totals are exact fractions, so they do not depend on how individuals are batched
 import math
 from dataclasses import dataclass, fields, replace
 from fractions import Fraction
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -49,43 +50,62 @@ class Spend:
     most: Fraction = ZERO  # if everybody takes her dearest offer
     later: Fraction = ZERO  # expected in the rounds to come
     large: tuple[LargeRecord, ...] = ()
+    least: Fraction = ZERO  # above 0 with costs that are certain, and below with negative ones
+    contacts: Fraction = ZERO  # the people who get an offer
+    later_gain: Fraction = ZERO
+    tallies: tuple["Spend", ...] = ()  # the same for what each limit totals
 
     @classmethod
-    def of(cls, cost: Floats, gain: Floats, chance: Floats) -> "Spend":
-        """From blocks of whole records' costs (0 for no offer) and gains."""
+    def of(
+        cls, cost: Floats, gain: Floats, chance: Floats, copies: Floats | None = None
+    ) -> "Spend":
+        """From blocks of whole records' costs (0 for no offer) and gains.
+
+        With `copies`, each column is that many records, who answer independently.
+        """
         taken, mean = total(chance), total(chance * cost)
         off = cost - mean
         squares, staying = chance * off * off, np.maximum(1 - taken, 0.0) * mean * mean
         variance, third = total(squares) + staying, total(squares * off) - staying * mean
-        most = cost.max(axis=0)
-        top = np.flatnonzero(most)
-        individuals = len(top)
-        if individuals > LARGE_RECORDS:
+        most, least = np.maximum(cost.max(axis=0), 0.0), np.minimum(cost.min(axis=0), 0.0)
+        individuals, top = int(np.count_nonzero(most)), np.flatnonzero(most * (least == 0))
+        if len(top) > LARGE_RECORDS:
             top = top[variance[top] >= np.partition(variance[top], -LARGE_RECORDS)[-LARGE_RECORDS]]
             top = top[np.lexsort((third[top], mean[top], variance[top]))[-LARGE_RECORDS:]]
+        if copies is not None:
+            top = np.repeat(top, np.minimum(copies[top], LARGE_RECORDS).astype(np.int64))
+            top = top[np.lexsort((third[top], mean[top], variance[top]))[-LARGE_RECORDS:]]
+
+        def summed(values: Floats) -> Fraction:
+            return exact_sum(values if copies is None else values * copies)
+
         parts = (variance[top], mean[top], third[top], cost.T[top], chance.T[top])
         large = map(LargeRecord._make, zip(*(part.tolist() for part in parts), strict=True))
         return cls(
             offers=int(np.count_nonzero(cost)),
             individuals=individuals,
-            acceptances=exact_sum(taken),
-            gain=exact_sum(total(chance * gain)),
-            mean=exact_sum(mean),
-            variance=exact_sum(variance),
-            third=exact_sum(third),
-            most=exact_sum(most),
+            acceptances=summed(taken),
+            gain=summed(total(chance * gain)),
+            mean=summed(mean),
+            variance=summed(variance),
+            third=summed(third),
+            most=summed(most),
+            least=summed(least) if least.any() else ZERO,
             large=tuple(sorted(large, reverse=True)),
         )
 
     def __add__(self, other: "Spend") -> "Spend":
         sums = {f.name: getattr(self, f.name) + getattr(other, f.name) for f in fields(self)}
         sums["large"] = tuple(sorted(sums["large"], reverse=True)[:LARGE_RECORDS])
+        if self.tallies and other.tallies:
+            sums["tallies"] = tuple(map(add, self.tallies, other.tallies))
         return Spend(**sums)
 
     def times(self, factor: Fraction) -> "Spend":
         """The costs of a population of which this is a sample."""
-        names = ("mean", "variance", "third", "most", "later")
-        return replace(self, **{name: getattr(self, name) * factor for name in names})
+        names = ("mean", "variance", "third", "most", "later", "least")
+        scaled = {name: getattr(self, name) * factor for name in names}
+        return replace(self, **scaled, tallies=tuple(each.times(factor) for each in self.tallies))
 
     @property
     def deviation(self) -> float:
@@ -95,13 +115,16 @@ class Spend:
         """The chance of costing more than `left`."""
         if self.most <= left:
             return 0.0
-        if left <= 0:
+        if left <= 0 <= self.least or left < self.least:
             return 1.0
+        if left <= 0:  # there is no room for a lattice
+            rest, chances = replace(self, large=())._rest()
+            return max(round(math.fsum(chances[rest > left]), 12), POSSIBLE)
         rest, chances = self._rest()
         cell, mass = _convolved(self.large, left)
         within = np.append(0.0, np.cumsum(mass))
-        # The rest cannot be negative, whatever its approximation says.
-        cells = np.floor((left - np.maximum(rest, 0.0)) / cell * (1 + 1e-12)) + 1
+        # The rest cannot be less than the least, whatever its approximation says.
+        cells = np.floor((left - np.maximum(rest, float(self.least))) / cell * (1 + 1e-12)) + 1
         safe = math.fsum(chances * within[np.clip(cells, 0, len(mass)).astype(np.intp)])
         return max(round(1 - safe, 12), POSSIBLE)
 

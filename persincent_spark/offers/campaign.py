@@ -1,20 +1,31 @@
 """A campaign's settings, and the money grid that they call for."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, fields, replace
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
+from persincent_spark.allocation import terms as solve_terms
+from persincent_spark.allocation.solution import Limit
+from persincent_spark.documents import typed
 from persincent_spark.errors import InputError, require_choice, require_count, require_number
 from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid, as_written
 from persincent_spark.kernels.pricing import Terms
 from persincent_spark.offers.scales import Scale
 from persincent_spark.spelling import argument, spell
 
-RULES = ("paper", "single", "menu")
+RULES = ("paper", "single", "menu", "posted")
+SILENCES = ("refused", "no-reply")
+FIRST_SETTINGS = ("scale", "rule", "rounds", "overspend_risk", "min_incentive", "round_to")
+ONE_ROUND = {"paper": "the paper's rule", "posted": "a posted rate"}
 MOST_ROUNDS = 50
 MOST_SCALES = 1e13  # a larger budget would leave its grid no digits for the offers
 DIGITS = 6  # unrounded offers end at about a millionth of the scale
+_NOT_PAPER = (
+    *("max_contacts", "contact_cost", "max_incentive", "fixed_cost"),
+    *("limits", "group_budgets", "independent_answers"),
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,17 @@ class Campaign:
     overspend_risk: float = 0.05
     min_incentive: float = 0.0
     round_to: float | None = None
+    max_contacts: int | None = None
+    contact_cost: float | None = None
+    max_incentive: float | None = None
+    fixed_cost: float | None = None
+    holdout: float | None = None
+    seed: int | None = None
+    limits: list[dict[str, Any]] | None = None  # the rules, as fields of `Limit`
+    group_budgets: list[dict[str, Any]] | None = None  # the same; a `min` is a floor
+    refit: bool | None = None
+    independent_answers: bool | None = None
+    silence: str | None = None
 
     @classmethod
     def of(cls, settings: dict[str, Any], scale: Scale) -> "Campaign":
@@ -39,9 +61,24 @@ class Campaign:
         """All but the budget, as a summary keeps them."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         del values["budget"]
-        return values | {"scale": self.scale.setting}
+        given = {n: v for n, v in values.items() if n in FIRST_SETTINGS or v is not None}
+        return given | {"scale": self.scale.setting}
+
+    def as_posted(self) -> "Campaign":
+        """The baseline: one rate for everybody, at the same risk. It contacts nobody."""
+        return replace(self, rule="posted", rounds=1, max_contacts=None, contact_cost=None)
 
     def __post_init__(self) -> None:
+        lacking = {"paper": _NOT_PAPER, "posted": ("max_contacts", "contact_cost")}
+        for name in (
+            n
+            for n in lacking.get(self.rule, ())
+            if getattr(self, n) is not None and getattr(self, n) is not False
+        ):
+            raise InputError(
+                f"{ONE_ROUND[self.rule]} does not take {spell(name)}: pass "
+                f"{spell('rule', 'menu')} or {spell('rule', 'single')}"
+            )
         if self.budget > MOST_SCALES * self.scale.most:
             raise InputError(
                 f"the budget, {self.budget:g}, is more than {MOST_SCALES:g} times the scale, "
@@ -70,8 +107,10 @@ class Campaign:
         """
         multiple = self.grid.at_most(self.round_to) if self.round_to else 1
         least = -(-self.grid.at_least(self.min_incentive) // multiple) * multiple
-        scale = float(as_written(self.scale.most) / self.grid.unit)
-        return Terms(self.rule == "menu", scale, multiple, least, left, rounds)
+        scale = float(as_written(self.scale.most) / self.grid.unit) * self.scale.factor
+        most = math.inf if self.max_incentive is None else self.grid.at_most(self.max_incentive)
+        costs = (self.grid.at_least(each or 0.0) for each in (self.fixed_cost, self.contact_cost))
+        return Terms(self.rule == "menu", scale, multiple, least, left, rounds, most, *costs)
 
 
 def check_settings(**settings: Any) -> dict[str, Any]:
@@ -82,6 +121,16 @@ def check_settings(**settings: Any) -> dict[str, Any]:
             continue
         if name == "rule":
             require_choice(name, value, RULES)
+        elif name == "silence":
+            require_choice(name, value, SILENCES)
+        elif name in ("refit", "independent_answers"):
+            value = bool(value)
+        elif name in ("holdout", "seed"):
+            value = getattr(solve_terms.Terms(**{name: value}), name)
+        elif name in ("limits", "group_budgets"):
+            typed(list[Limit], value, name)
+        elif name == "max_contacts":
+            value = require_count(name, value, most=2**62)
         elif name == "rounds":
             value = require_count(name, value, least=1, most=MOST_ROUNDS)
         elif name.endswith("scale") and isinstance(value, str):
@@ -100,3 +149,12 @@ def check_settings(**settings: Any) -> dict[str, Any]:
             f"not {checked['overspend_risk']:g}"
         )
     return checked
+
+
+def refuse_rounds(rule: str | None, rounds: int) -> None:
+    """Refuse several rounds of a rule that has one."""
+    if rule in ONE_ROUND and rounds > 1:
+        raise InputError(
+            f"{ONE_ROUND[str(rule)]} does not learn from refusals, so it has one round: for more, "
+            f"pass {spell('rule', 'menu')} or {spell('rule', 'single')}"
+        )

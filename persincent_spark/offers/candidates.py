@@ -4,7 +4,7 @@ Only these can be offered, and with their log shares they hold all that the regu
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.acceptance import log_shares
@@ -20,10 +21,11 @@ from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.offers import scales
 from persincent_spark.offers.scales import SCALE, Scale
+from persincent_spark.offers.uses import Matched, Uses
 from persincent_spark.progress import stage
 from persincent_spark.tables import checks, social_sign
 from persincent_spark.tables.checks import Batch, Findings, Flag, label
-from persincent_spark.tables.rows import KEPT, Rows
+from persincent_spark.tables.rows import KEPT, UNREADABLE, Rows
 from persincent_spark.tables.sentinel_checks import HEAVIEST
 
 NEED = ("systematic_utility", "social", "chosen")
@@ -32,6 +34,7 @@ LOG_SHARE = "_log_share"
 GAP = "_gap"  # the default's systematic utility less this one's, in units of the scale
 ID_DRAW = "_id_draw"  # a uniform draw from the individual's id: for samples and for ties
 REFUSED = "_refused"  # the highest amount that she refused for it; only after a first round
+CEILING = "_ceiling"  # the most that she may be offered, after offers that got no reply
 ID_DRAW_STREAM = 600
 PAIR = ("individual", "alternative")
 OFFERED = (*PAIR, "incentive", "acceptance_probability", "gain", "default_alternative")
@@ -48,6 +51,11 @@ class Population:
     rejected: Frame | None
     valid: Frame | None  # if asked for: the valid individuals' rows
     scales: Mapping[str, Scale]  # by option
+    held_out: Frame | None  # the ids of the hold-out
+    matched: Matched | None  # with limits
+    at_factor: Callable[
+        [float], Frame
+    ]  # from `valid`: the candidates, at this multiple of the scale
 
 
 @dataclass(frozen=True)
@@ -57,6 +65,7 @@ class _Note:
     least_gain: float = np.inf
     most_gain: float = 0.0
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the scales
+    matched: Matched | None = None
 
     def merged(self, other: "_Note") -> "_Note":
         least, most = min(self.least_gain, other.least_gain), max(self.most_gain, other.most_gain)
@@ -64,7 +73,11 @@ class _Note:
         for name, ends in other.ranges.items():
             both = (*ends, *ranges.get(name, ()))
             ranges[name] = min(both), max(both)
-        return _Note(self.findings + other.findings, self.signs + other.signs, least, most, ranges)
+        matched = self.matched or other.matched
+        if self.matched and other.matched:
+            matched = self.matched + other.matched
+        findings, signs = self.findings + other.findings, self.signs + other.signs
+        return _Note(findings, signs, least, most, ranges, matched)
 
 
 def carried(schema: pa.Schema) -> list[str]:
@@ -108,7 +121,12 @@ def _own_faults(
 
 
 def _candidates(
-    roles: Mapping[str, str], headers: Mapping[str, str], given: Any, table: pa.Table
+    roles: Mapping[str, str],
+    headers: Mapping[str, str],
+    settings: Mapping[str, Any],
+    uses: Uses | None,
+    factor: float,
+    table: pa.Table,
 ) -> tuple[dict[str, pa.Table], _Note]:
     checked = checks.check(table, roles, partial(_own_faults, roles, headers))
     if not checked.findings.individuals:
@@ -117,10 +135,12 @@ def _candidates(
     people, table = batch.people, batch.table
     default = people.spread(np.flatnonzero(batch.values("chosen")))
     systematic, social = batch.values("systematic_utility"), batch.values("social")
-    scale = batch.values(SCALE) if SCALE in headers else given
+    scale = (batch.values(SCALE) if SCALE in headers else settings[SCALE]) * factor
     gap, gain = (systematic.take(default) - systematic) / scale, social - social.take(default)
 
-    rows = np.flatnonzero(gain > 0)
+    terms = Terms(holdout=settings.get("holdout"), seed=settings.get("seed"))
+    held_out = terms.held_out(batch.person_hashes)
+    rows = np.flatnonzero((gain > 0) & ~people.spread(held_out))
     owner, gain = people.owner.take(rows), gain.take(rows)
     sizes = np.bincount(owner, minlength=len(people))
     columns = {
@@ -136,12 +156,16 @@ def _candidates(
     }
     gains = float(gain.min(initial=np.inf)), float(gain.max(initial=0.0))
     ranges = {n: (float(batch.values(n).min()), float(batch.values(n).max())) for n in headers}
-    note = _Note(checked.findings, social_sign.count_signs(batch), *gains, ranges)
-    return {"candidates": pa.table(columns), "valid": table, "rejected": checked.rejected}, note
+    more, matched = uses.columns(batch, rows, default.take(rows), gain) if uses else ({}, None)
+    note = _Note(checked.findings, social_sign.count_signs(batch), *gains, ranges, matched)
+    tables = {"candidates": pa.table(columns | more), "valid": table, "rejected": checked.rejected}
+    return tables | {
+        "holdout": pa.table({"individual": batch.ids.filter(pa.array(held_out))})
+    }, note
 
 
 def find_candidates(
-    rows: Rows, settings: Mapping[str, Any], *, keep_valid: bool = False
+    rows: Rows, settings: Mapping[str, Any], uses: Uses | None, *, keep_valid: bool
 ) -> Population:
     """Check the input, and find the candidates and the scales that `settings` name, in one pass."""
     scales.check_given(settings, rows)
@@ -150,15 +174,17 @@ def find_candidates(
     given = [schema.field(name) for name in (*PAIR, *carried(schema), *rows.scales)]
     default = schema.field("alternative").with_name("default_alternative")
     added = [(name, number) for name in ("gain", LOG_SHARE, GAP, ID_DRAW)]
+    added += uses.fields() if uses else []
     schemas = {"candidates": pa.schema([*given, default, (PLACE, pa.int32()), *added])}
     if rows.options.drop_invalid:
         schemas["rejected"] = checks.rejected_schema(schema)
     if keep_valid:
-        known = [schema.field(name) for name in (*NEED, "utility") if name in schema.names]
-        schemas["valid"] = pa.schema([*given, *known])
+        schemas["valid"] = pa.schema(f for f in schema if not f.name.startswith(UNREADABLE))
+    if settings.get("holdout"):
+        schemas["holdout"] = pa.schema([schema.field("individual")])
+    kernel = partial(_candidates, dict(rows.roles), dict(rows.scales), dict(settings), uses)
     with stage("checking rows and finding better alternatives"):
-        kernel = partial(_candidates, dict(rows.roles), dict(rows.scales), settings.get(SCALE))
-        frames, note = rows.frame.scan(kernel, schemas, _Note.merged, by="individual")
+        frames, note = rows.frame.scan(partial(kernel, 1.0), schemas, _Note.merged, by="individual")
     seen = note.findings if note else None
     findings = checks.refuse_or_warn(seen, drop_invalid=rows.options.drop_invalid)
     note = note or _Note(findings)
@@ -166,10 +192,17 @@ def find_candidates(
     gains = note.least_gain, note.most_gain
     found = scales.found_scales(settings, rows, note.ranges)
     constant = [name for name in rows.scales if found[name].column is None]
-    candidates = frames["candidates"]
-    candidates = candidates.select(n for n in candidates.schema.names if n not in constant)
+    names = [name for name in schemas["candidates"].names if name not in constant]
+
+    def at_factor(factor: float) -> Frame:
+        own = {"candidates": schemas["candidates"]}
+        again, _ = frames["valid"].scan(partial(kernel, factor), own, _Note.merged, by="individual")
+        return again["candidates"].select(names)
+
+    candidates = frames["candidates"].select(names)
+    rejected, valid, held_out = map(frames.get, ("rejected", "valid", "holdout"))
     return Population(
-        candidates, findings, *gains, frames.get("rejected"), frames.get("valid"), found
+        candidates, findings, *gains, rejected, valid, found, held_out, note.matched, at_factor
     )
 
 

@@ -1,32 +1,39 @@
 """One round of offers, from what a regulator can know: never from `utility`."""
 
+import math
 import os
-from dataclasses import dataclass, replace
-from fractions import Fraction
-from typing import Any, Unpack
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Unpack
 
-import pyarrow as pa
-
+from persincent_spark.display import listed
 from persincent_spark.engines.base import Engine, Frame
-from persincent_spark.engines.expressions import col
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, warn
-from persincent_spark.kernels.grid import Grid, as_written
-from persincent_spark.offers.campaign import Campaign, check_settings
-from persincent_spark.offers.candidates import NEED, PAIR, find_candidates
-from persincent_spark.offers.history import History, total_cost, total_gain
-from persincent_spark.offers.priced import priced_round
+from persincent_spark.kernels.grid import as_written
+from persincent_spark.offers.answers import answers_to, state_after, warn_of_surprise
+from persincent_spark.offers.campaign import (
+    FIRST_SETTINGS,
+    ONE_ROUND,
+    Campaign,
+    check_settings,
+    refuse_rounds,
+)
+from persincent_spark.offers.history import total_gain
+from persincent_spark.offers.limits import read_settings
+from persincent_spark.offers.priced import Plan, Round
+from persincent_spark.offers.pricer import Prices
 from persincent_spark.offers.queue import queued_round
-from persincent_spark.offers.responses import accepted_offers
 from persincent_spark.offers.result import Offers, open_offers
-from persincent_spark.offers.scales import SCALE, columns_to_read
-from persincent_spark.offers.summary import OfferSummary
+from persincent_spark.offers.setup import Setup, State, read_input
+from persincent_spark.offers.stored import COUNTED
+from persincent_spark.offers.summary import OfferSummary, PostedRate
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
+from persincent_spark.storage.publish import CAMPAIGN_VERSION, FORMAT_VERSION
 from persincent_spark.tables.keywords import TableKeywords, shows_keywords
 from persincent_spark.tables.options import TableOptions, split_options
-from persincent_spark.tables.rows import Rows, read_rows
 from persincent_spark.tables.sources import Workload, engine_for
 
 
@@ -43,6 +50,18 @@ def offer(
     round_to: float | None = None,
     previous: Offers | PathLike | None = None,
     responses: TableLike | None = None,
+    close: bool = False,
+    max_contacts: int | None = None,
+    contact_cost: float | None = None,
+    limits: TableLike | Sequence[Mapping[str, Any]] | None = None,
+    group_budgets: TableLike | None = None,
+    max_incentive: float | None = None,
+    fixed_cost: float | None = None,
+    holdout: float | None = None,
+    seed: int | None = None,
+    refit: bool | None = None,
+    silence: str | None = None,
+    independent_answers: bool | None = None,
     **options: Unpack[TableKeywords],
 ) -> Offers:
     """Make one round of offers, knowing only the systematic part of each utility.
@@ -52,13 +71,22 @@ def offer(
         budget: For the whole campaign.
         scale: The Gumbel scale of the random terms, in money: a number, or the header of a column
             with each individual's own. By default, a drawn table's `utility_scale`.
-        rule: "menu" (the default), "single" or "paper".
+        rule: "menu" (the default), "single", "posted" or "paper".
         rounds: Plan offers that rise over this many rounds (1 by default).
         overspend_risk: The largest chance of passing the budget (0.05 by default).
         min_incentive: Make no smaller offer.
         round_to: Offer multiples of this.
         previous: For a later round, the last one or its folder. Its settings stay unless given.
         responses: With `previous`, a table of who accepted which alternative.
+        close: Take those answers, make no offer, and give the final list to pay.
+        max_contacts: The most people who get an offer in a round.
+        contact_cost: Charged to the budget for each of them.
+        limits, group_budgets, max_incentive, fixed_cost, holdout: As for `solve`, over the whole
+            campaign. Caps hold at `overspend_risk`, and minimums and ratios in expectation.
+        seed: Draws the hold-out.
+        refit: From round 2, estimate the scale again from the answers so far.
+        silence: What it means not to be in `responses`: "refused" (the default) or "no-reply".
+        independent_answers: The people whom a weighted record stands for answer each for herself.
     """
     table_options, engine_options = split_options(options)
     settings = check_settings(
@@ -69,21 +97,30 @@ def offer(
         overspend_risk=overspend_risk,
         min_incentive=min_incentive,
         round_to=round_to,
+        max_contacts=max_contacts,
+        contact_cost=contact_cost,
+        max_incentive=max_incentive,
+        fixed_cost=fixed_cost,
+        holdout=holdout,
+        seed=seed,
+        refit=refit,
+        silence=silence,
+        independent_answers=independent_answers,
     )
+    given = Given(previous, responses, limits, group_budgets)
     work = Workload("offer", table_options)
-    engine = engine_for(table, engine_options, previous, responses, work=work)
+    engine = engine_for(table, engine_options, *given, work=work)
     with engine.closed_on_error():
-        return offer_on(engine, table, table_options, settings, previous, responses)
+        return offer_on(engine, table, table_options, settings, given, close=close)
 
 
-@dataclass(frozen=True)
-class _CampaignState:
-    """Where the campaign stands before a round."""
+class Given(NamedTuple):
+    """The tables that a round reads beside its input."""
 
-    number: int = 1
-    committed: Fraction = Fraction(0)
-    risk_taken: float = 0.0
-    history: History | None = None
+    previous: Any
+    responses: Any
+    limits: Any
+    group_budgets: Any
 
 
 def offer_on(
@@ -91,71 +128,60 @@ def offer_on(
     table: TableLike,
     options: TableOptions,
     settings: dict[str, Any],
-    previous: Any,
-    responses: Any,
+    given: Given,
+    *,
+    close: bool,
 ) -> Offers:
     """`offer`, on an engine that the caller has opened. `settings` are already checked."""
-    if (previous is None) != (responses is None):
+    if (given.previous is None) != (given.responses is None) or (close and given.previous is None):
         raise InputError(
-            f"{spell('previous')} and {spell('responses')} go together. If nobody accepted, give a "
-            "table with just the header: individual,alternative"
+            f"{spell('previous')} and {spell('responses')} go together"
+            + f", and {spell('close', True)} needs both" * close
+            + ". If nobody accepted, give a table with just the header: individual,alternative"
         )
-    last = None if previous is None else open_offers(previous, engine)
-    settings = settings if last is None else _inherited(last.summary, settings)
-    with stage("reading the input"):
-        rows = read_rows(table, options, engine, need=NEED, scales=columns_to_read(settings))
-    if settings.get("rule") == "paper" and settings.get("rounds", 1) > 1:
-        raise InputError(
-            "the paper's rule does not learn from refusals, so it has one round: for more, pass "
-            f"{spell('rule', 'menu')} or {spell('rule', 'single')}"
-        )
-    population = find_candidates(rows, settings)
-    campaign = Campaign.of(settings, population.scales[SCALE])
-    candidates, state = population.candidates, _CampaignState()
+    last = None if given.previous is None else open_offers(given.previous, engine)
+    own = read_settings(given.limits, given.group_budgets, settings["budget"], options, engine)
+    settings = settings | own if last is None else _inherited(last.summary, settings | own, close)
+    rows = read_input(engine, table, options, settings)
+    refuse_rounds(settings.get("rule"), settings.get("rounds", 1))
+    setup, state = Setup.of(rows, settings), State()
+    campaign, population = setup.campaign, setup.population
     if last is not None:
         with stage("reading the responses"):
-            state = _after_answers(last, responses, rows)
-        _warn_of_changes(last.summary, campaign, state, population.findings.fingerprint)
+            state = state_after(last, answers_to(last, given.responses, setup), setup)
+        warn_of_surprise(last.summary, state.outcomes[-1], refits=bool(campaign.refit))
+        _warn_of_changes(last.summary, campaign, state, population.findings.fingerprint, close)
 
-    grid, tables = campaign.grid, dict[str, Frame]()
-    if (history := state.history) is not None:
-        candidates = history.remaining(candidates)
-        tables = {"accepted": history.accepted.tidy("individual"), "refused": history.refused}
-    if population.rejected is not None:
-        tables["rejected"] = population.rejected.tidy("individual")
+    plan, tables = setup.plan(state, is_closed=close), dict[str, Frame]()
     if campaign.rule == "paper" and last is None:
-        made = queued_round(candidates, campaign, rows)
+        made = queued_round(plan.candidates, campaign, rows)
     else:
-        to_go = campaign.rounds - state.number + 1
-        left = (as_written(campaign.budget) - state.committed) // grid.unit if to_go > 0 else 0
-        terms = campaign.terms(max(left, 0), max(to_go, 1))
-        risk = round_risk(campaign, state.risk_taken, terms.rounds)
-        made = priced_round(population, candidates, campaign, terms, risk)
+        made = plan.make()
         made = replace(made, offers=made.offers.tidy("individual"))
-    tables["offers"] = made.offers
-    if made.reserve is not None:
-        tables["reserve"] = made.reserve
+    if (history := state.history) is not None:
+        tables = history.tables() | {"accepted": history.accepted.tidy("individual")}
+    by_id = {"rejected": population.rejected, "holdout": population.held_out}
+    tables |= {name: frame.tidy("individual") for name, frame in by_id.items() if frame is not None}
+    tables |= {"offers": made.offers} | ({} if made.reserve is None else {"reserve": made.reserve})
 
-    spend, overspent = made.spend, state.committed > as_written(campaign.budget)
+    is_first_format = not close and "unanswered" not in tables and campaign.rule != "posted"
+    is_first_format &= campaign.settings().keys() <= {*FIRST_SETTINGS}
     summary = OfferSummary(
-        offers=spend.offers,
-        expected_spend=float(spend.mean * grid.unit),
-        expected_gain=float(spend.gain),
-        overspend_risk=1.0 if overspent else made.risk,
-        individuals_offered=spend.individuals,
-        expected_acceptances=float(spend.acceptances),
-        spend_deviation=spend.deviation * float(grid.unit),
-        largest_spend=float(spend.most * grid.unit),
-        expected_later_spend=float(spend.later * grid.unit),
-        price=made.price,
+        **expectations(plan, made, state),
+        format_version=FORMAT_VERSION if is_first_format else CAMPAIGN_VERSION,
         round=state.number,
         budget=campaign.budget,
+        closed=bool(close),
         committed=float(state.committed),
         committed_gain=total_gain(history.accepted) if history else 0.0,
-        accepted=history.accepted.count() if history else 0,
-        refused=history.refused.count() if history else 0,
-        reserve=made.reserve.count() if made.reserve is not None else 0,
+        **dict[str, Any]({n: tables[n].count() if n in tables else 0 for n in COUNTED}),
+        held_out=tables["holdout"].count() if "holdout" in tables else 0,
         risk_taken=state.risk_taken,
+        rounds=list(state.outcomes),
+        scale_factor=state.scale_factor,
+        likelihood=list(state.likelihood) if state.likelihood else None,
+        posted=last.summary.posted if last else _posted(setup),
+        contacts_for_95_percent=_fewest_contacts(plan, made),
         individuals=population.findings.individuals,
         rejected=population.findings.rejected,
         settings=campaign.settings(),
@@ -165,21 +191,72 @@ def offer_on(
             "location": rows.location,
             "fingerprint": population.findings.fingerprint,
             "options": options.changed(),
-            "previous": location(engine, previous),
-            "responses": location(engine, responses),
+            "previous": location(engine, given.previous),
+            "responses": location(engine, given.responses),
         },
-        money_decimals=grid.decimals,
+        money_decimals=campaign.grid.decimals,
         engine=engine.name,
     )
-    return Offers(summary, engine, tables)
+    _warn_of_misses(summary)
+    return Offers(summary, engine, tables, table if rows.location is None else None)
 
 
-def round_risk(campaign: Campaign, taken: float, to_go: int) -> float:
-    """The most risk for the next round: an equal share of what earlier rounds have not run.
+def expectations(plan: Plan, made: Round, state: State) -> dict[str, Any]:
+    """The summary's keys that say what to expect of a round's offers."""
+    spend, unit, prices = made.spend, plan.campaign.grid.unit, made.prices or Prices(0.0)
+    limits = plan.pricer.limits
+    return {
+        "offers": spend.offers,
+        "expected_spend": float(spend.mean * unit),
+        "expected_gain": float(spend.gain),
+        "overspend_risk": 1.0 if state.committed > as_written(plan.campaign.budget) else made.risk,
+        "individuals_offered": spend.individuals,
+        "expected_acceptances": float(spend.acceptances),
+        "spend_deviation": spend.deviation * float(unit),
+        "largest_spend": float(spend.most * unit),
+        "expected_later_spend": float(spend.later * unit),
+        "expected_later_gain": float(spend.later_gain),
+        "price": prices.price if 0 < prices.price < plan.high else None,
+        "contacts": None if made.prices is None else float(spend.contacts),
+        "contact_spend": float(spend.contacts * plan.pricer.terms.contact * unit),
+        "contact_price": prices.contact,
+        "limits": limits and limits.report(spend, prices.multipliers),
+    }
 
-    However the answers fall, the rounds' risks then add up to at most the campaign's.
-    """
-    return max(campaign.overspend_risk - taken, 0.0) / to_go
+
+def _posted(setup: Setup) -> PostedRate | None:
+    if setup.campaign.rule == "posted":
+        return None
+    with stage("pricing a posted rate"):
+        prices, spend = (
+            replace(setup, campaign=setup.campaign.as_posted()).plan(State()).find_prices()
+        )
+    cost = float(spend.mean * setup.campaign.grid.unit)
+    return PostedRate(prices.price, cost, float(spend.gain)) if spend.offers else None
+
+
+def _fewest_contacts(plan: Plan, made: Round) -> int | None:
+    campaign = plan.campaign
+    is_free = campaign.max_contacts is None and not campaign.contact_cost
+    if not (is_free and made.prices and made.spend.gain) or campaign.rule == "posted":
+        return None
+    return min(plan.fewest_contacts(made.prices), math.ceil(made.spend.contacts))
+
+
+def _warn_of_misses(summary: OfferSummary) -> None:
+    """A posted rate cannot steer towards a minimum, and answers may have passed a cap."""
+    limits, floors = summary.limits or [], len(summary.settings.get("group_budgets") or ())
+    missed = [
+        each.name
+        for each in limits[: len(limits) - floors]
+        if each.value is not None
+        and (
+            (each.min is not None and each.value < each.min - 1e-9 * abs(each.min))
+            or (each.max is not None and each.value > each.max + 1e-9 * abs(each.max))
+        )
+    ]
+    if missed:
+        warn(f"the campaign is expected to end outside these limits: {listed(missed, 5)}")
 
 
 def location(engine: Engine, table: TableLike) -> str | None:
@@ -187,56 +264,20 @@ def location(engine: Engine, table: TableLike) -> str | None:
     return engine.locate(os.fspath(table))[1] if isinstance(table, str | os.PathLike) else None
 
 
-def _inherited(last: OfferSummary, settings: dict[str, Any]) -> dict[str, Any]:
+def _inherited(last: OfferSummary, settings: dict[str, Any], close: bool) -> dict[str, Any]:
+    if last.closed:
+        raise InputError("that campaign is closed: its accepted/ is the final list to pay")
     kept = {name: last.settings.get(name) for name in Campaign.__dataclass_fields__}
-    learns = settings.get("rule", kept["rule"]) != "paper"
-    rounds = max(kept["rounds"] or 1, last.round + 1) if learns or kept["rule"] != "paper" else 1
+    for name in ("holdout", "seed", "fixed_cost", "independent_answers"):
+        if (settings.get(name, kept[name]) or 0) != (kept[name] or 0):
+            raise InputError(f"{spell(name)} cannot change during a campaign: leave it out")
+    goes_on = settings.get("rule", kept["rule"]) not in ONE_ROUND or kept["rule"] not in ONE_ROUND
+    rounds = max(kept["rounds"] or 1, last.round + (not close)) if goes_on else 1
     return check_settings(**kept | {"budget": last.budget, "rounds": rounds}) | settings
 
 
-def _after_answers(last: Offers, responses: Any, rows: Rows) -> _CampaignState:
-    """The campaign's state once the last round's answers are in."""
-    summary, earlier = last.summary, last._history()
-    offers = last._tables["offers"]
-    if "reserve" in last._tables:
-        offers = offers.union(last._tables["reserve"])
-    offers = _with_ids_of(rows, offers)
-    if earlier is not None:
-        earlier = History(_with_ids_of(rows, earlier.accepted), _with_ids_of(rows, earlier.refused))
-    before = earlier.accepted if earlier else None
-    taken = accepted_offers(responses, rows, offers, summary.round, before)
-    if "reserve" in last._tables:  # it was sent at least as far as its last acceptance
-        reached = taken.total([], {"last": ("max", "position")}).fetch()["last"][0].as_py()
-        offers = offers.where(col("position") <= max(reached or 0, summary.offers))
-    grid = Grid(summary.money_decimals)
-    committed = as_written(summary.committed) + total_cost(taken, grid) * grid.unit
-    # A round beyond the plan would have no risk left to run, so it starts afresh, with a warning.
-    planned = summary.round < summary.settings["rounds"]
-    risk = summary.risk_taken + summary.overspend_risk if planned else 0.0
-    history = History.after(earlier, summary.round, offers, taken)
-    return _CampaignState(summary.round + 1, committed, risk, history)
-
-
-def _with_ids_of(rows: Rows, earlier: Frame) -> Frame:
-    """An earlier round's table, with ids in the input's types: integers may differ in width."""
-    schema = earlier.schema
-    for role in PAIR:
-        before, now = schema.field(role).type, rows.frame.schema.field(role).type
-        if before != now and not (pa.types.is_integer(before) and now == pa.int64()):
-            raise InputError(
-                f"{role} was of type {before} in the last round, and is {now} in this input: read "
-                f"it as it was read then ({spell('text_ids', True)} keeps ids as text)"
-            )
-        schema = schema.set(schema.names.index(role), pa.field(role, now))
-    return earlier if schema == earlier.schema else earlier.map(_unchanged, schema)
-
-
-def _unchanged(table: pa.Table) -> pa.Table:
-    return table
-
-
 def _warn_of_changes(
-    last: OfferSummary, campaign: Campaign, state: _CampaignState, fingerprint: str
+    last: OfferSummary, campaign: Campaign, state: State, fingerprint: str, close: bool
 ) -> None:
     if fingerprint != last.input["fingerprint"]:
         warn("the input is not the last round's: earlier answers are matched with it by id")
@@ -245,10 +286,13 @@ def _warn_of_changes(
             f"the budget was {last.budget:.15g} and is now {campaign.budget:.15g}. It covers the "
             f"whole campaign: the {float(state.committed):.15g} committed is taken from it"
         )
-    if state.committed >= as_written(campaign.budget):
+    if close:
+        if state.committed > as_written(campaign.budget):
+            warn(f"accepted offers cost {float(state.committed):.15g}, which is over the budget")
+    elif state.committed >= as_written(campaign.budget):
         warn(f"accepted offers cost {float(state.committed):.15g}: no budget is left to offer")
     elif state.number > campaign.rounds:
-        rule = f" and {spell('rule', 'menu')}" if campaign.rule == "paper" else ""
+        rule = f" and {spell('rule', 'menu')}" if campaign.rule in ONE_ROUND else ""
         warn(
             f"round {last.round} was the last of {spell('rounds', campaign.rounds)}, so there are "
             f"no new offers. To add a round, pass {spell('rounds', state.number)}{rule}"
@@ -256,5 +300,6 @@ def _warn_of_changes(
     elif last.round >= last.settings["rounds"]:
         warn(
             f"round {last.round} was planned as the last: this one runs its risk of overspending "
-            "on top of the risk already run"
+            "on top of the risk already run. To end the campaign instead, pass "
+            + spell("close", True)
         )

@@ -3,7 +3,10 @@
 Offers come from the code that `offer` runs, which sees no true utility. Only the answers use them.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property, partial
 
 import numpy as np
@@ -16,15 +19,18 @@ from persincent_spark.engines.expressions import Order, ascending, col
 from persincent_spark.kernels.draws import uniform
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.segments import Floats
+from persincent_spark.kernels.spend import Spend
+from persincent_spark.offers.answers import learned
 from persincent_spark.offers.campaign import Campaign
-from persincent_spark.offers.candidates import PAIR, Population, blocks, weights
-from persincent_spark.offers.history import History, costs, total_gain
-from persincent_spark.offers.offer import round_risk
-from persincent_spark.offers.priced import Round, priced_round
-from persincent_spark.offers.queue import Queue, build_queue
-from persincent_spark.tables.rows import Rows
+from persincent_spark.offers.candidates import PAIR, blocks, weights
+from persincent_spark.offers.history import Answers, History, costs, total_gain
+from persincent_spark.offers.priced import Plan, Round
+from persincent_spark.offers.queue import Queue, build_queue, queued_round
+from persincent_spark.offers.setup import Setup, State
 
 LOSS = "_loss"  # the true utility that she gives up by leaving her default for this alternative
+# With turnover she may have left the surveyed default, even for this very alternative.
+TRUE_GAIN, IS_OWN_CHOICE = "_true_gain", "_is_own_choice"
 COST, SPENT, TURN = "_cost", "_spent", "_turn"
 TURN_STREAM = 610  # and one more for each round
 
@@ -37,6 +43,10 @@ class Played:
     proposed: int
     accepted: int
     welfare_gain: float
+    honoured_spend: float  # if every acceptance were paid, as `offer` does
+    contacts: float = 0.0
+    deadweight: float = 0.0
+    limits: Sequence[float | None] = ()  # each one's value, with every acceptance honoured
 
 
 def _serve(takers: Frame, order: Order, left: int) -> tuple[Frame, int, Row | None]:
@@ -61,7 +71,7 @@ def _takers(campaign: Campaign, seed: int, number: int, table: pa.Table) -> pa.T
     best = people.first(surplus == people.spread(people.max(surplus)), *ties)
     taken = table.take(best[surplus[best] >= 0])
     turn = uniform(arrays.hashes(taken["individual"]), seed, TURN_STREAM + number)
-    taken = taken.append_column(COST, pa.array(costs(campaign.grid, taken)))
+    taken = taken.append_column(COST, pa.array(costs(campaign.grid, campaign.fixed_cost, taken)))
     return taken.append_column(TURN, pa.array(turn))
 
 
@@ -87,59 +97,97 @@ def _accepted_in_turn(grids: Grids, table: pa.Table) -> pa.Table:
 class Player:
     """Simulates one rule. What does not depend on true utilities is computed only once."""
 
-    campaign: Campaign
-    population: Population
-    rows: Rows
+    setup: Setup
 
     def play(self, truth: Frame, seed: int) -> Played:
-        """`truth` holds each candidate's `LOSS`."""
-        if not self.population.most_gain:
-            return Played(0.0, 0, 0, 0.0)
-        return self._queued(truth) if self.campaign.rule == "paper" else self._priced(truth, seed)
+        """`truth` holds each candidate's `LOSS` and `TRUE_GAIN`."""
+        if not self.setup.population.most_gain:
+            return Played(0.0, 0, 0, 0.0, 0.0)
+        is_queue = self.setup.campaign.rule == "paper"
+        return self._queued(truth) if is_queue else self._priced(truth, seed)
 
     @cached_property
-    def _queue(self) -> Queue:
-        return build_queue(self.population.candidates, self.campaign, self.rows)
+    def _queue(self) -> tuple[Queue, int, int]:
+        """The queue, and the offers and individuals of the head that `offer` would send."""
+        given = self.setup.population.candidates, self.setup.campaign, self.setup.rows
+        head = queued_round(*given).spend
+        return build_queue(*given), head.offers, head.individuals
 
     def _queued(self, truth: Frame) -> Played:
-        queue, money = self._queue, self._queue.grids.spent
-        whole, number = pa.int64(), pa.float64()
+        (queue, head, contacts), budget = self._queue, self.setup.campaign.budget
+        whole, number, money = pa.int64(), pa.float64(), queue.grids.spent
         schema = pa.schema({"position": whole, "weight": number, COST: whole, "gain": number})
         kernel = partial(_accepted_in_turn, queue.grids)
         answered = queue.frame.join(truth, PAIR, "inner")
         takers = answered.map(kernel, schema, by="individual").materialize()
-        left = money.at_most(self.campaign.budget)
-        served, spent, stop = _serve(takers, ascending("position"), left)
+        served, spent, stop = _serve(takers, ascending("position"), money.at_most(budget))
         proposed = stop["position"].as_py() - 1 if stop else queue.frame.count()
-        shown = min(money.value(spent), self.campaign.budget)
-        return Played(shown, proposed, served.count(), total_gain(served))
+        honoured = money.value(_cost(takers.where(col("position") <= head)))
+        totals = min(money.value(spent), budget), proposed, served.count(), total_gain(served)
+        return Played(*totals, honoured, contacts)
 
-    def _round(self, history: History | None, number: int, left: int, risk: float) -> Round:
-        campaign, candidates = self.campaign, self.population.candidates
-        terms = campaign.terms(left, campaign.rounds - number + 1)
-        allowed = round_risk(campaign, risk, terms.rounds)
-        remaining = candidates if history is None else history.remaining(candidates)
-        made = priced_round(self.population, remaining, campaign, terms, allowed)
-        return replace(made, offers=made.offers.materialize())
+    def _round(self, state: State) -> tuple[Plan, Round]:
+        made = (plan := self.setup.plan(state)).make()
+        return plan, replace(made, offers=made.offers.materialize())
 
     @cached_property
-    def _opening(self) -> Round:
-        return self._round(None, 1, self.campaign.grid.at_most(self.campaign.budget), 0.0)
+    def _opening(self) -> tuple[Plan, Round]:
+        return self._round(State())
 
     def _priced(self, truth: Frame, seed: int) -> Played:
-        campaign, history = self.campaign, None
-        left = budget = campaign.grid.at_most(campaign.budget)
-        proposed, accepted, gain, risk = 0, 0, 0.0, 0.0
+        setup, state, played = self.setup, State(), Played(0.0, 0, 0, 0.0, 0.0)
+        campaign, grid = setup.campaign, setup.campaign.grid
+        left = budget = grid.at_most(campaign.budget)
         for number in range(1, campaign.rounds + 1):
-            made = self._opening if number == 1 else self._round(history, number, left, risk)
+            plan, made = self._opening if number == 1 else self._round(state)
+            left -= math.ceil(made.spend.contacts * plan.pricer.terms.contact)
             answered = made.offers.join(truth, PAIR, "inner")
             schema = pa.schema([*answered.schema, (COST, pa.int64()), (TURN, pa.float64())])
             kernel = partial(_takers, campaign, seed, number)
             takers = answered.map(kernel, schema, by="individual").materialize()
             served, spent, stop = _serve(takers, ascending(TURN, "individual"), left)
-            proposed, accepted = proposed + made.spend.offers, accepted + served.count()
-            left, gain, risk = left - spent, gain + total_gain(served), risk + made.risk
-            if stop or number == campaign.rounds:
+            honoured, left = budget - left + (_cost(takers) if stop else spent), left - spent
+            played = Played(
+                grid.value(budget - left),
+                played.proposed + made.spend.offers,
+                played.accepted + served.count(),
+                played.welfare_gain + total_gain(served.with_columns({"gain": TRUE_GAIN})),
+                grid.value(honoured),
+                played.contacts + float(made.spend.contacts),
+                played.deadweight + grid.value(_cost(served.where(col(IS_OWN_CHOICE)))),
+            )
+            is_last = stop is not None or number == campaign.rounds
+            if is_last and not setup.limits:
                 break
-            history = History.after(history, number, made.offers, served)
-        return Played(campaign.grid.value(budget - left), proposed, accepted, gain)
+            answers = Answers(made.offers, takers.select(made.offers.schema.names))
+            state = self._after(state, plan, made, answers, (budget - left) * grid.unit, is_last)
+            if is_last:
+                limits = setup.plan(state, is_closed=True).pricer.limits
+                values = [each.committed for each in limits.report(Spend(), ())] if limits else []
+                return replace(played, limits=values)
+        return played
+
+    def _after(
+        self,
+        state: State,
+        plan: Plan,
+        made: Round,
+        answers: Answers,
+        spent: Fraction,
+        is_last: bool,
+    ) -> State:
+        limits = plan.pricer.limits.report(made.spend, ()) if plan.pricer.limits else []
+        after = replace(
+            state,
+            number=state.number + 1,
+            committed=spent,
+            risk_taken=state.risk_taken + made.risk,
+            history=History.after(state.history, state.number, answers, independent=False),
+            limit_risks={each.name: each.risk_taken + (each.risk or 0.0) for each in limits},
+        )
+        expected = float(made.spend.acceptances)
+        return after if is_last else learned(after, self.setup, answers, state.history, expected)
+
+
+def _cost(takers: Frame) -> int:
+    return takers.total([], {COST: ("sum", COST)}).fetch()[COST][0].as_py() or 0

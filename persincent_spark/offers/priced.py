@@ -1,39 +1,24 @@
-"""The rules `single` and `menu`: find the price that the budget affords, and make its offers."""
+"""The rules `single`, `menu` and `posted`: find the prices that a round affords, and its offers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.engines import arrays
+from persincent_spark.display import listed, number
 from persincent_spark.engines.base import Frame
-from persincent_spark.kernels import pricing
-from persincent_spark.kernels.acceptance import after_refusal
-from persincent_spark.kernels.grid import Grid
-from persincent_spark.kernels.pricing import Prospects, Terms
-from persincent_spark.kernels.segments import Floats, Ints
+from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.spend import Spend
-from persincent_spark.kernels.sums import exact_sum
+from persincent_spark.offers.balance import Balance, Unmet
 from persincent_spark.offers.campaign import Campaign
-from persincent_spark.offers.candidates import (
-    ID_DRAW,
-    LOG_SHARE,
-    PLACE,
-    REFUSED,
-    Population,
-    as_offers,
-    blocks,
-    weights,
-)
-from persincent_spark.offers.scales import Scale
-from persincent_spark.offers.search import Search, totals
+from persincent_spark.offers.candidates import Population, as_offers
+from persincent_spark.offers.pricer import Pricer, Prices
+from persincent_spark.offers.sample import Sample
+from persincent_spark.offers.search import Search
 from persincent_spark.progress import stage
 
-# With rounding or a minimum, individuals who are alike would all get an offer at one price, and
-# the budget might afford only some. So each one's price is raised by up to this share, by lot.
-TIE_BREAK = 1e-3
 CEILING = 1e5  # a worth of this many budgets or scales buys all that can be bought
 
 
@@ -44,80 +29,98 @@ class Round:
     offers: Frame
     spend: Spend
     risk: float
-    price: float | None = None  # None where no price binds
+    prices: Prices | None = None
     reserve: Frame | None = None  # the rest of a queue
 
 
 @dataclass(frozen=True)
-class _Pricer:
-    terms: Terms
-    grid: Grid
-    scale: Scale
+class Plan:
+    """All that a round's offers are made from."""
 
-    def _blocks(self, table: pa.Table) -> Iterator[tuple[Ints, Terms, Prospects, Floats, Floats]]:
-        """Each block's rows, terms, prospects and gains, and each row's worth at a price of 1."""
-        gain, log_share = (arrays.to_numpy(table[name]) for name in ("gain", LOG_SHARE))
-        worth, weight = self.grid.scaled(gain), weights(table)
-        if self.terms.multiple > 1 or self.terms.least:
-            worth *= 1 + TIE_BREAK * arrays.to_numpy(table[ID_DRAW])
-        history = None
-        if REFUSED in table.column_names:
-            history = np.rint(self.grid.scaled(arrays.to_numpy(table[REFUSED])))
-        own = self.grid.scaled(self.scale.by_row(table)) if self.scale.column else None
-        for rows in blocks(table):
-            terms = self.terms if own is None else replace(self.terms, scale=own.take(rows[0]))
-            shares, refused = log_share.take(rows), np.zeros((1, 1))
-            if history is not None:
-                refused = history.take(rows)
-                shares = after_refusal(shares, refused / terms.scale)
-            known = Prospects(shares, refused, weight.take(rows[0]))
-            yield rows, terms, known, gain.take(rows), worth.take(rows)
+    campaign: Campaign
+    population: Population
+    candidates: Frame  # of those who are still in the campaign
+    pricer: Pricer
+    risk: float  # the most that this round may run
+    number: int
 
-    def spends(self, prices: Sequence[float], table: pa.Table) -> list[Spend]:
-        found = [Spend()] * len(prices)
-        for _, terms, known, gain, worth in self._blocks(table):
-            for at, price in enumerate(prices):
-                amount, chance = pricing.this_round(terms, known, price * worth)
-                cost = pricing.record_cost(amount, known.weight)
-                spend = Spend.of(cost, gain * known.weight, chance)
-                if terms.rounds > 1:
-                    later = pricing.later_spend(terms, known, price * worth, amount, chance)
-                    spend = replace(spend, later=exact_sum(later))
-                found[at] += spend
-        return found
+    @cached_property
+    def high(self) -> float:
+        """The price beyond which nothing changes."""
+        population, campaign = self.population, self.campaign
+        most = CEILING * self.pricer.terms.rounds * max(campaign.budget, campaign.scale.most)
+        return _digits(most / max(population.least_gain, population.most_gain * 1e-15, 1e-100))
 
-    def assess(self, frame: Frame, prices: Sequence[float]) -> list[Spend]:
-        return totals(frame, partial(self.spends, prices), len(prices))
+    @cached_property
+    def _narrow(self) -> Frame:
+        return self.pricer.narrow(self.candidates)
 
-    def offers(self, price: float, table: pa.Table) -> pa.Table:
-        amount, chance = np.empty(table.num_rows), np.empty(table.num_rows)
-        for rows, terms, known, _, worth in self._blocks(table):
-            amount[rows], chance[rows] = pricing.this_round(terms, known, price * worth)
-        table = table.append_column("incentive", pa.array(self.grid.values(amount)))
-        return table.append_column("acceptance_probability", pa.array(chance)).filter(amount > 0)
+    def assess(self, prices: Prices) -> Spend:
+        """One pass: what to expect at these prices."""
+        return self.pricer.assess(self._narrow, [prices])[0] if prices.price else Spend()
 
+    def offers(self, prices: Prices) -> Frame:
+        """The offers at these prices."""
+        added = [("incentive", pa.float64()), ("acceptance_probability", pa.float64())]
+        schema, kernel = pa.schema([*self.candidates.schema, *added]), self.pricer.offers
+        return as_offers(self.candidates.map(partial(kernel, prices), schema, by="individual"))
 
-def priced_round(
-    population: Population, candidates: Frame, campaign: Campaign, terms: Terms, risk: float
-) -> Round:
-    """The offers to `candidates`, who are those of `population` still in the campaign."""
-    pricer, price = _Pricer(terms, campaign.grid, campaign.scale), 0.0
-    spend, run = Spend(), 0.0
-    high = CEILING * terms.rounds * max(campaign.budget, campaign.scale.most)
-    if population.most_gain:
-        low = float(campaign.grid.unit) / 2 / max(population.most_gain, 1e-100)
-        high = _digits(high / max(population.least_gain, population.most_gain * 1e-15, 1e-100))
-        own = campaign.scale.column
-        needed = ("individual", "gain", "weight", PLACE, LOG_SHARE, ID_DRAW, REFUSED, own)
-        narrow = candidates.select(name for name in candidates.schema.names if name in needed)
+    def _search(self, pricer: Pricer) -> Search:
+        def assess(frame: Frame, prices: Sequence[float]) -> list[Spend]:
+            return pricer.assess(frame, [*map(Prices, prices)])
+
+        low = float(pricer.grid.unit) / 2 / max(self.population.most_gain, 1e-100)
+        caps = list(pricer.limits.caps.values()) if pricer.limits else []
+        return Search(assess, low, self.high, _digits, pricer.terms.left, self.risk, caps)
+
+    def find_prices(self) -> tuple[Prices, Spend]:
+        """The most generous prices that the budget, the contacts and the limits afford."""
+        pricer, contacts = self.pricer, self.campaign.max_contacts
+        if not self.population.most_gain:
+            return Prices(0.0), Spend()
+        if pricer.is_posted or (pricer.limits is None and contacts is None):
+            best = self._search(pricer).most_generous(self._narrow)
+            return Prices(best.value if best.spend.offers else 0.0), best.spend
+        if pricer.terms.left <= 0 or not self._narrow.count():
+            return Prices(0.0), Spend()
+        first = self._search(replace(pricer, limits=None)).estimated(self._narrow)
+        start = Prices(first.value if first.spend.offers else self.high)
+        matched = self.population.matched
+        touched = matched.varies if matched else np.zeros(0, dtype=np.int64)
+        while True:
+            balance = Balance(
+                pricer, self.risk, self.high, np.inf if contacts is None else contacts
+            )
+            try:
+                return balance.run(self._narrow, touched, start)
+            except Unmet as unmet:
+                pricer = self._despite(unmet, pricer)
+
+    def _despite(self, unmet: Unmet, pricer: Pricer) -> Pricer:
+        """Refuse a first round. A later one goes on, since its answers must still be paid."""
+        assert pricer.limits is not None
+        labels = [*(row.label for row in pricer.limits.program.rows), "the budget"]
+        pairs = zip(unmet.rows, unmet.short, strict=True)
+        missed = listed([f"{labels[at]} (by about {number(short)})" for at, short in pairs], 5)
+        others = [labels[at] for at in unmet.binding if at not in unmet.rows]
+        beside = f", beside {listed(others, 5)}" if others else ""
+        if self.number == 1:
+            raise InputError(
+                f"these limits conflict: the best offers that were found miss {missed}{beside}"
+            )
+        warn(f"this round gives up on {missed}, which no offers were found to keep{beside}")
+        return replace(pricer, limits=pricer.limits.without(unmet.rows))
+
+    def make(self) -> Round:
+        """The round."""
         with stage("searching for the price"):
-            best = Search(pricer.assess, low, high, _digits, terms.left, risk).most_generous(narrow)
-        price, spend, run = best.value if best.spend.offers else 0.0, best.spend, best.risk
-    added = [("incentive", pa.float64()), ("acceptance_probability", pa.float64())]
-    with stage("making the offers"):
-        schema = pa.schema([*candidates.schema, *added])
-        offers = candidates.map(partial(pricer.offers, price), schema, by="individual")
-    return Round(as_offers(offers), spend, run, price if 0 < price < high else None)
+            prices, spend = self.find_prices()
+        with stage("making the offers"):
+            return Round(self.offers(prices), spend, spend.risk(self.pricer.terms.left), prices)
+
+    def fewest_contacts(self, prices: Prices) -> int:
+        """About how few contacts would keep 95% of the round's expected gain."""
+        return int(np.ceil(Sample.even(self.pricer, self._narrow).fewest_contacts(prices)))
 
 
 def _digits(price: float) -> float:

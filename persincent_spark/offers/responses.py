@@ -11,7 +11,9 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import ascending, col, lit
 from persincent_spark.errors import InputError
+from persincent_spark.offers.campaign import Campaign
 from persincent_spark.offers.candidates import PAIR
+from persincent_spark.offers.history import Answers
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.sources import Source, open_source
@@ -19,12 +21,19 @@ from persincent_spark.tables.spreadsheet import without_apostrophe
 from persincent_spark.tables.typed import UNREADABLE, Kind, find_header, read_columns
 
 EXAMPLES = 10
+_COUNT, _LEAST = "\0count", "\0least"
 WHO, WHAT = "who", "what"  # the ids as written
 BARE = "bare:"  # before a role: its id less the apostrophe that offers.csv adds, or null
-_TEXTS = pa.schema([(WHO, pa.string()), (WHAT, pa.string()), ("accepted", pa.bool_())])
+# Whether the row says yes or no; whether it says that there was no reply; and for how many.
+SAID, NO_REPLY, PEOPLE = "said", "no reply", "people"
+_TEXTS = pa.schema(
+    {WHO: pa.string(), WHAT: pa.string(), PEOPLE: pa.float64()}
+    | dict.fromkeys(("accepted", SAID, NO_REPLY), pa.bool_())
+)
+_NO_REPLY = r"(?i)^\s*(no[ _-]?(reply|answer|response)|unanswered|unopened)\s*$"
 
 
-def _read(source: Source, options: FileOptions, rows: Rows, offers: Frame) -> Frame:
+def _read(source: Source, options: FileOptions, rows: Rows, offers: Frame, counts: bool) -> Frame:
     """Ids are read as written: the offers say what type they have."""
     columns: dict[str, tuple[str, Kind]] = {}
     for name, role in zip((WHO, WHAT), PAIR, strict=True):
@@ -34,6 +43,8 @@ def _read(source: Source, options: FileOptions, rows: Rows, offers: Frame) -> Fr
                 f"the responses have no column {role}, only {', '.join(source.headers)}"
             )
         columns[name] = header, "text"
+    if counts and (header := find_header(source, PEOPLE)):
+        columns[PEOPLE] = header, "number"
     # A list of offers with a yes or no beside each must not be read as all accepted.
     if header := find_header(source, "accepted"):
         columns["accepted"] = header, "flag"
@@ -83,9 +94,16 @@ def _typed(kinds: Mapping[str, pa.DataType], table: pa.Table) -> pa.Table:
     # An empty `accepted` is silence. One that cannot be read stays null, to be refused.
     accepted = columns.get("accepted", columns[WHAT].is_valid()).fill_null(False)
     unread = columns.get(UNREADABLE + "accepted")
-    columns["accepted"] = (
-        accepted if unread is None else pc.if_else(unread.is_null(), accepted, None)
-    )
+    columns[SAID] = columns.get("accepted", accepted).is_valid()
+    columns[NO_REPLY] = pa.repeat(False, len(table))
+    if unread is not None:
+        columns[NO_REPLY] = pc.match_substring_regex(unread, _NO_REPLY).fill_null(False)
+        accepted = pc.if_else(pc.or_(unread.is_null(), columns[NO_REPLY]), accepted, None)
+    if PEOPLE in columns:  # with a count, 0 is a refusal, and text is refused as negative
+        people = pc.if_else(columns[UNREADABLE + PEOPLE].is_null(), columns[PEOPLE], -1.0)
+        accepted = pc.and_kleene(accepted, pc.not_equal(people, 0.0).fill_null(True))
+    columns[PEOPLE] = people if PEOPLE in columns else pa.nulls(len(table), pa.float64())
+    columns["accepted"] = accepted
     return pa.table(columns)
 
 
@@ -110,13 +128,14 @@ def _restored(answers: Frame, role: str, known: Frame, *, typed: bool) -> Frame:
     return found.select(answers.schema.names).materialize()
 
 
-def _answers(responses: Any, rows: Rows, offers: Frame) -> Frame:
+def _answers(responses: Any, rows: Rows, offers: Frame, counts: bool) -> Frame:
     """The responses, with their ids both as written and as the input has them."""
     options = FileOptions()  # the input's sheet or separator says nothing of this file
     source = open_source(responses, options, rows.frame.engine)
     kinds = {role: offers.schema.field(role).type for role in PAIR}
     schema = pa.schema([*_TEXTS, *kinds.items(), *((BARE + role, pa.string()) for role in PAIR)])
-    answers = _read(source, options, rows, offers).map(partial(_typed, kinds), schema).materialize()
+    answers = _read(source, options, rows, offers, counts)
+    answers = answers.map(partial(_typed, kinds), schema).materialize()
     for role in (role for role in PAIR if kinds[role] == pa.string()):
         if answers.where(~col(BARE + role).is_null()).count():
             known = rows.frame.select([role]).union(offers)
@@ -124,21 +143,28 @@ def _answers(responses: Any, rows: Rows, offers: Frame) -> Frame:
     return answers.select([*_TEXTS.names, *PAIR])
 
 
-def accepted_offers(
-    responses: Any, rows: Rows, offers: Frame, number: int, earlier: Frame | None
-) -> Frame:
-    """The rows of `offers`, those of round `number`, that `responses` accept.
+def read_answers(
+    responses: Any,
+    rows: Rows,
+    offers: Frame,
+    number: int,
+    earlier: Frame | None,
+    campaign: Campaign,
+) -> Answers:
+    """What `responses` say of `offers`, those of round `number`.
 
     `earlier` holds the offers that were accepted before that round.
     """
-    answers = _answers(responses, rows, offers)
+    in_part = bool(campaign.independent_answers) and "weight" in offers.schema.names
+    answers = _answers(responses, rows, offers, in_part)
     person, silent = ["individual"], col(WHAT).is_null()
     strangers = answers.join(offers.select(person), person, "anti")
     strangers = strangers.join(rows.frame.select(person), person, "anti").materialize()
     known = answers.where(~col("individual").is_null())
     known = known.join(strangers.select(person), person, "anti").materialize()
     yes = known.where(col("accepted") & ~silent)
-    pairs = yes.total(PAIR, {"times": ("count", WHAT)}).select(PAIR).materialize()
+    counted = yes.total(PAIR, {_COUNT: ("max", PEOPLE), _LEAST: ("min", PEOPLE)}).materialize()
+    pairs = counted.select(PAIR)
     counts = pairs.total(person, {"taken": ("count", "individual")})
     blanks = known.where(silent).join(counts, person, "inner").select(answers.schema.names)
     declined = known.where(~col("accepted")).join(pairs, PAIR, "inner")
@@ -153,11 +179,35 @@ def accepted_offers(
         f"has accepted before round {number}: list only that round's answers": again,
         "accepts several alternatives": yes.join(counts.where(col("taken") > 1), person, "inner"),
         "both accepts and refuses": blanks.union(declined),
-        "has an `accepted` that is not 1/0, true/false or yes/no": unclear,
+        "has an `accepted` that is not 1/0, true/false, yes/no or `no reply`": unclear,
         "accepts, but names no alternative": known.where(silent & col("accepted")),
     }
+    taken = offers.join(counted.select([*PAIR, _COUNT]), PAIR, "inner")
+    if in_part:
+        people = col(_COUNT).or_else(col("weight"))
+        sums = taken.total(person, {_COUNT: ("sum", people), _LEAST: ("max", "weight")})
+        excess = sums.where(col(_COUNT) > col(_LEAST) * (1 + 1e-9)).select(person)
+        twice = counted.where(col(_COUNT) > col(_LEAST)).select(PAIR)
+        del faults["accepts several alternatives"]
+        faults["accepts for more people than are left of her weight"] = yes.join(
+            excess, person, "inner"
+        )
+        faults["has two counts of `people` for one alternative"] = yes.join(twice, PAIR, "inner")
+        faults["has a `people` that is not a count"] = yes.where(~(col(PEOPLE) >= 0.0))
+        taken = taken.with_columns({"weight": people})
     _refuse(faults)
-    return offers.join(pairs, PAIR, "inner").materialize()
+    taken = taken.select(offers.schema.names).materialize()
+    return Answers(offers, taken, _silent(known, offers, campaign))
+
+
+def _silent(known: Frame, offers: Frame, campaign: Campaign) -> Frame | None:
+    """Those who said neither yes nor no to any offer, unless that counts as a refusal."""
+    person = ["individual"]
+    quiet = offers if campaign.silence == "no-reply" else known.where(col(NO_REPLY))
+    if quiet is not offers and not quiet.count():
+        return None
+    ids = quiet.total(person, {_COUNT: ("count", "individual")}).select(person)
+    return ids.join(known.where(col(SAID)).select(person), person, "anti").materialize()
 
 
 def _refuse(faults: Mapping[str, Frame]) -> None:

@@ -1,8 +1,9 @@
 """A round of offers, and the folder that holds it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 from persincent_spark.display import Block
 from persincent_spark.engines.base import Engine, Frame
@@ -13,6 +14,7 @@ from persincent_spark.offers.history import History
 from persincent_spark.offers.stored import checked_summary, open_tables
 from persincent_spark.offers.summary import KIND, OfferSummary
 from persincent_spark.progress import stage
+from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import Staging, read_summary
 from persincent_spark.tables.results import FolderResult, write_tables
@@ -21,10 +23,13 @@ from persincent_spark.tables.results import FolderResult, write_tables
 class Offers(FolderResult):
     """A round of offers and its `summary`. Tables are Spark DataFrames on Spark, else pandas."""
 
-    def __init__(self, summary: OfferSummary, engine: Engine, tables: Mapping[str, Frame]) -> None:
+    def __init__(
+        self, summary: OfferSummary, engine: Engine, tables: Mapping[str, Frame], source: Any = None
+    ) -> None:
         inputs = (summary.input[name] for name in ("location", "previous", "responses"))
         super().__init__(engine, KIND, inputs)
         self.summary, self._held, self._guard = summary, dict(tables), engine.guard()
+        self._source = source  # the input, if it was a table in memory
 
     @property
     def _tables(self) -> dict[str, Frame]:
@@ -47,17 +52,17 @@ class Offers(FolderResult):
         return self._native("reserve")
 
     @cached_property
+    def holdout(self) -> DataFrame | None:
+        """With `holdout`: the individuals who get no offer in any round; else None."""
+        return self._native("holdout")
+
+    @cached_property
     def rejected(self) -> DataFrame | None:
         """With `drop_invalid`: the rows that were set aside, with the reason; else None."""
         return self._native("rejected")
 
     def _native(self, name: str) -> DataFrame | None:
         return self._tables[name].native() if name in self._tables else None
-
-    def _history(self) -> History | None:
-        if "accepted" not in self._tables:
-            return None
-        return History(self._tables["accepted"], self._tables["refused"])
 
     def to_frame(self) -> DataFrame:
         """The offers to send, as `offers` has them."""
@@ -74,14 +79,39 @@ class Offers(FolderResult):
         return f"Offers({', '.join(f'{name}={getattr(self.summary, name)}' for name in shown)})"
 
 
+def tables_of(made: Offers) -> dict[str, Frame]:
+    """A round's tables, by their names in its folder."""
+    return made._tables
+
+
+def history_of(made: Offers) -> History | None:
+    """What the rounds before it left behind."""
+    tables = made._tables
+    if "accepted" not in tables:
+        return None
+    return History(tables["accepted"], tables["refused"], tables.get("unanswered"))
+
+
+def input_of(made: Offers, table: Any) -> Any:
+    """`table`, or else the input that the round was made from."""
+    table = made._source if table is None else table
+    table = made.summary.input["location"] if table is None else table
+    if table is None:
+        raise InputError(f"the round's input was in memory: give it again with {spell('input')}")
+    return table
+
+
+def sheets(tables: Mapping[str, Frame]) -> dict[str, Sequence[str]]:
+    """The tables that `format="csv"` also writes as CSV, with the order of their rows."""
+    order = ["position"] if "position" in tables["offers"].schema.names else PAIR
+    return {"offers": order, "accepted": [*PAIR, "round"]}
+
+
 def write_offers(made: Offers, staging: Staging, format: str) -> None:
     """Fill an offers folder."""
     tables = made._tables
-    order = ["position"] if "position" in tables["offers"].schema.names else PAIR
     with stage("writing the offers"):
-        write_tables(
-            staging, tables, {"offers": order, "accepted": PAIR} if format == "csv" else {}
-        )
+        write_tables(staging, tables, sheets(tables) if format == "csv" else {})
     staging.summary = made.summary.to_dict()
 
 
@@ -91,7 +121,7 @@ def open_offers(previous: "Offers | PathLike", engine: Engine) -> Offers:
         tables = {name: frame for name, frame in previous._tables.items() if name != "rejected"}
         if previous._engine.name != engine.name:
             tables = {n: engine.from_batches(f.batches(), f.schema) for n, f in tables.items()}
-        return Offers(previous.summary, engine, tables)
+        return Offers(previous.summary, engine, tables, previous._source)
     if not isinstance(previous, str | os.PathLike):
         raise InputError("previous must be an offers folder, or what `offer` returned")
     store, asked = engine.locate(os.fspath(previous))

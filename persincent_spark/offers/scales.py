@@ -26,6 +26,7 @@ class Scale:
     least: float
     most: float
     column: str | None = None  # where tables hold it, if it varies
+    factor: float = 1.0  # on all of them, as the answers so far suggest
 
     @classmethod
     def of(cls, number: float) -> "Scale":
@@ -35,8 +36,8 @@ class Scale:
     def by_row(self, table: pa.Table) -> Floats:
         """The scale of each row's individual."""
         if self.column is None:
-            return np.broadcast_to(self.most, table.num_rows)
-        return arrays.to_numpy(table[self.column])
+            return np.broadcast_to(self.most * self.factor, table.num_rows)
+        return arrays.to_numpy(table[self.column]) * self.factor
 
 
 def columns_to_read(settings: Mapping[str, Any]) -> dict[str, str | None]:

@@ -8,7 +8,7 @@ settles on the same one.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 from statistics import NormalDist
@@ -28,6 +28,8 @@ WIDTH = 7  # values tried in a pass, once interpolation has failed
 # A round is generous enough once it leaves neither this share of the budget unused, nor this
 # share of the standard deviation: a risk of 5% then comes out above 4.5%.
 BUDGET_SLACK, DEVIATION_SLACK = 1e-3, 0.05
+CAP_SLACK = 5e-3  # the same with caps, where one of them may bind in place of the budget
+AIMED_PASSES = 5  # with caps: the first passes try one value each, since each value costs more
 CLEAR = 1e-9  # a risk this near to 0 or 1 says little of how far the budget is
 
 Assess = Callable[[Frame, Sequence[float]], list[Spend]]
@@ -54,9 +56,21 @@ class Search:
     snap: Callable[[float], float]  # to the nearest value worth telling apart
     left: int  # the uncommitted budget
     risk: float  # the most that this round may run
+    caps: Sequence[tuple[int, int, float]] = ()  # a tally, with its own `left` and `risk`
 
     def most_generous(self, frame: Frame) -> Trial:
         """The largest value whose round fits the risk, and whose campaign fits the budget."""
+        found = self.estimated(frame)
+        if frame.count() <= SAMPLE_ROWS or self.left <= 0:
+            return found
+        around = [found.value * SAMPLE_ERROR**power for power in (-1, 0, 1)]
+        exact = partial(self.assess, frame)
+        if self.caps:
+            return self._narrow(exact, [found.value], width=lambda _: WIDTH, aimed=AIMED_PASSES)
+        return self._narrow(exact, around, width=lambda passes: 1 if passes == 1 else WIDTH)
+
+    def estimated(self, frame: Frame) -> Trial:
+        """The same on a sample, or on all the rows if they are few."""
         rows = frame.count()
         if not rows or self.left <= 0:
             return self._trial(self.low, Spend())
@@ -67,18 +81,14 @@ class Search:
         def estimate(values: Sequence[float]) -> list[Spend]:
             return [spend.times(1 / share) for spend in self.assess(sample, values)]
 
-        found = self._narrow(estimate, [self.high], width=lambda passes: 2)
-        if share == 1:
-            return found
-        around = [found.value * SAMPLE_ERROR**power for power in (-1, 0, 1)]
-        exact = partial(self.assess, frame)
-        return self._narrow(exact, around, width=lambda passes: 1 if passes == 1 else WIDTH)
+        return self._narrow(estimate, [self.high], width=lambda passes: 2)
 
     def _narrow(
         self,
         assess: Callable[[Sequence[float]], list[Spend]],
         values: Sequence[float],
         width: Callable[[int], int],
+        aimed: int = 0,
     ) -> Trial:
         best = self._trial(self.low, Spend())
         over: Trial | None = None
@@ -96,7 +106,19 @@ class Search:
             if best.need >= self.left - self._slack(best):
                 return best
             passes += 1
-            values = self._next(best, over, width(passes))
+            values = self._aimed(best, over) if passes < aimed else []
+            values = values or self._next(best, over, width(passes))
+
+    def _aimed(self, best: Trial, over: Trial | None) -> list[float]:
+        """The one value that should just fit, if the need follows a power of the value."""
+        known, power = over or best, 1.0
+        if not 0 < known.need < math.inf:
+            return []
+        if over and 0 < best.need < over.need:
+            power = math.log(over.value / best.value) / math.log(over.need / best.need)
+        aim = self.left - self._slack(known) / 2
+        value = min(self.snap(known.value * min(aim / known.need, 1e3) ** min(power, 8)), self.high)
+        return [value] if best.value < value < (over.value if over else math.inf) else []
 
     def _next(self, best: Trial, over: Trial | None, width: int) -> list[float]:
         if over is None:
@@ -114,22 +136,34 @@ class Search:
         return values
 
     def _slack(self, trial: Trial) -> float:
+        if self.caps:
+            return CAP_SLACK * self.left
         return min(BUDGET_SLACK * self.left, DEVIATION_SLACK * trial.spend.deviation)
 
     def _trial(self, value: float, spend: Spend) -> Trial:
-        risk, quantile = spend.risk(self.left), NormalDist().inv_cdf
-        if not self.risk:
-            need = float(spend.most)
-        elif CLEAR < risk < 1 - CLEAR:
-            need = self.left + (quantile(risk) - quantile(self.risk)) * spend.deviation
-        else:
-            need = float(spend.mean) - quantile(self.risk) * spend.deviation
-        planned = float(spend.mean + spend.later)
-        affordable = risk <= self.risk and planned <= self.left
-        # Where the normal curve overstates the need, the search must not stop on its word.
-        if affordable and self.risk and risk <= CLEAR and need > planned:
-            need = min(need, (planned + self.left) / 2)
-        return Trial(value, spend, risk, max(need, planned), affordable)
+        trial = replace(judge(spend, self.left, self.risk), value=value)
+        for tally, left, risk in self.caps if spend.tallies else ():
+            cap = judge(spend.tallies[tally], max(left, 0), risk)
+            need = max(trial.need, self.left * cap.need / max(left, 1))  # as if it were the budget
+            trial = replace(trial, need=need, affordable=trial.affordable and cap.affordable)
+        return trial
+
+
+def judge(spend: Spend, left: int, allowed: float) -> Trial:
+    """Whether a round fits `left` at the `allowed` risk, and its campaign in expectation."""
+    risk, quantile = spend.risk(left), NormalDist().inv_cdf
+    if not allowed:
+        need = float(spend.most)
+    elif CLEAR < risk < 1 - CLEAR:
+        need = left + (quantile(risk) - quantile(allowed)) * spend.deviation
+    else:
+        need = float(spend.mean) - quantile(allowed) * spend.deviation
+    planned = float(spend.mean + spend.later)
+    affordable = risk <= allowed and planned <= left
+    # Where the normal curve overstates the need, the search must not stop on its word.
+    if affordable and allowed and risk <= CLEAR and need > planned:
+        need = min(need, (planned + left) / 2)
+    return Trial(0.0, spend, risk, max(need, planned), affordable)
 
 
 def _receding(start: float, end: float) -> list[float]:

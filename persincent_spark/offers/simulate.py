@@ -2,38 +2,34 @@
 
 import math
 import statistics
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
-import pyarrow as pa
 
-from persincent_spark.allocation.greedy import solve_greedy
-from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.terms import Terms
-from persincent_spark.engines import arrays
-from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.base import Engine
 from persincent_spark.engines.types import TableLike
-from persincent_spark.errors import InputError, require_count, warn
+from persincent_spark.errors import InputError, quietly, require_count, warn
 from persincent_spark.kernels import draws
 from persincent_spark.kernels.hashing import mix
-from persincent_spark.offers.campaign import Campaign, check_settings
-from persincent_spark.offers.candidates import NEED, PAIR, find_candidates
-from persincent_spark.offers.play import LOSS, Played, Player
-from persincent_spark.offers.scales import SCALE, TRUE_SCALE, Scale, columns_to_read
+from persincent_spark.offers.campaign import ONE_ROUND, check_settings, refuse_rounds
+from persincent_spark.offers.candidates import PAIR
+from persincent_spark.offers.limits import read_settings
+from persincent_spark.offers.play import Played, Player
+from persincent_spark.offers.scales import TRUE_SCALE
+from persincent_spark.offers.setup import Setup, read_input
 from persincent_spark.offers.simulation import Performance, Simulation
+from persincent_spark.offers.truth import ANSWERS, Truth, as_people, perfect_information
 from persincent_spark.progress import stage
-from persincent_spark.spelling import spell
-from persincent_spark.tables.checks import Batch
+from persincent_spark.spelling import argument, spell
 from persincent_spark.tables.keywords import TableKeywords, shows_keywords
 from persincent_spark.tables.options import TableOptions, split_options
-from persincent_spark.tables.rows import Rows, read_rows
+from persincent_spark.tables.rows import UNREADABLE
 from persincent_spark.tables.sources import Workload, engine_for
 
-UTILITY_STREAM = 1000  # and one more for each replication
-TOTALS = tuple(each.name for each in fields(Played))
+FIRST_TOTALS = ("spent", "proposed", "accepted", "welfare_gain")
+TOTALS = (*FIRST_TOTALS, "honoured_spend", "contacts", "deadweight")
 
 
 @shows_keywords
@@ -50,19 +46,32 @@ def simulate(
     seed: int = 0,
     replications: int = 1,
     true_scale: float | str | None = None,
+    turnover: float | None = None,
+    max_contacts: int | None = None,
+    contact_cost: float | None = None,
+    limits: TableLike | Sequence[Mapping[str, Any]] | None = None,
+    group_budgets: TableLike | None = None,
+    max_incentive: float | None = None,
+    fixed_cost: float | None = None,
+    holdout: float | None = None,
+    refit: bool | None = None,
+    independent_answers: bool | None = None,
     **options: Unpack[TableKeywords],
 ) -> Simulation:
-    """Test offer rules against true utilities, never spending more than `budget`.
+    """Test offer rules against true utilities, beside a posted rate and perfect information.
 
     The true utilities are the table's `utility`. Without that column, or with `replications` or
     `true_scale`, they are drawn so that each individual's default is her best.
 
     Args:
         table, budget, scale, overspend_risk, min_incentive, round_to: As for `offer`.
+        max_contacts, contact_cost, limits, group_budgets, max_incentive, fixed_cost: The same.
+        holdout, refit, independent_answers: The same.
         rule, rounds: One or several of each. Every rule is run with every number of rounds.
-        seed: For the draws, and for the order in which acceptances are paid.
+        seed: For the draws, the hold-out, and the order in which acceptances are paid.
         replications: Draw this many times, and give means with 95% intervals.
         true_scale: Draw at this scale, a number or a column's header, while offers assume `scale`.
+        turnover: The share of people who have new random terms since the survey.
     """
     table_options, engine_options = split_options(options)
     settings = check_settings(
@@ -71,15 +80,31 @@ def simulate(
         overspend_risk=overspend_risk,
         min_incentive=min_incentive,
         round_to=round_to,
+        max_contacts=max_contacts,
+        contact_cost=contact_cost,
+        max_incentive=max_incentive,
+        fixed_cost=fixed_cost,
+        holdout=holdout,
+        seed=seed if holdout else None,
+        refit=refit,
+        independent_answers=independent_answers,
     )
     plays = _plays(rule, rounds)
     truth = _Truth(
         require_count("seed", seed, most=draws.LARGEST_SEED),
         require_count("replications", replications, least=1),
-        **check_settings(true_scale=true_scale),
+        **check_settings(true_scale=true_scale, turnover=turnover),
     )
+    if (truth.turnover or 0) > 1:
+        raise InputError(f"{argument('turnover')} is a share of at most 1, not {turnover:g}")
+    if truth.turnover and ("paper", 1) in plays:
+        raise InputError(f"the paper's rule does not take {spell('turnover')}")
     work = Workload("simulate", table_options)
-    with engine_for(table, engine_options, work=work) as engine, engine.closed_on_error():
+    with (
+        engine_for(table, engine_options, limits, group_budgets, work=work) as engine,
+        engine.closed_on_error(),
+    ):
+        settings |= read_settings(limits, group_budgets, settings["budget"], table_options, engine)
         return _simulate_on(engine, table, table_options, settings, plays, truth)
 
 
@@ -88,10 +113,11 @@ class _Truth:
     seed: int
     replications: int
     true_scale: float | str | None = None
+    turnover: float | None = None
 
 
 def _plays(rule: Any, rounds: Any) -> list[tuple[str, int]]:
-    """Each rule with each number of rounds. The paper's has only one."""
+    """Each rule with each number of rounds. Some rules have only one."""
     rules = [each.strip() for each in rule.split(",")] if isinstance(rule, str) else rule
     names, counts = (list(v) if isinstance(v, Sequence) else [v] for v in (rules, rounds))
     plays = [
@@ -99,9 +125,9 @@ def _plays(rule: Any, rounds: Any) -> list[tuple[str, int]]:
     ]
     if not plays:
         raise InputError("name at least one rule, and one number of rounds")
-    if set(names) == {"paper"} and set(counts) != {1}:
-        raise InputError("the paper's rule does not learn from refusals, so it has one round")
-    pairs = ((each["rule"], 1 if each["rule"] == "paper" else each["rounds"]) for each in plays)
+    if set(names) <= ONE_ROUND.keys():
+        refuse_rounds(names[0], max(each["rounds"] for each in plays))
+    pairs = ((each["rule"], 1 if each["rule"] in ONE_ROUND else each["rounds"]) for each in plays)
     return list(dict.fromkeys(pairs))
 
 
@@ -114,88 +140,91 @@ def _simulate_on(
     truth: _Truth,
 ) -> Simulation:
     given = settings | ({TRUE_SCALE: truth.true_scale} if truth.true_scale else {})
-    with stage("reading the input"):
-        options, scales = replace(options, keep=()), columns_to_read(given)
-        rows = read_rows(table, options, engine, need=NEED, optional=["utility"], scales=scales)
-    if "utility" in rows.roles and (truth.replications > 1 or truth.true_scale):
+    rows = read_input(engine, table, replace(options, keep=()), given, ["utility"])
+    splits = bool(settings.get("independent_answers")) and "weight" in rows.roles
+    if "utility" in rows.roles and (truth.replications > 1 or truth.true_scale or splits):
         warn(
-            f"with {spell('replications')} or {spell('true_scale')}, utilities are drawn: the "
-            "input's are not used"
+            f"with {spell('replications')}, {spell('true_scale')} or "
+            f"{spell('independent_answers', True)}, utilities are drawn: the input's are not used"
         )
         frame = rows.frame.select(
-            n for n in rows.frame.schema.names if n.split(":")[-1] != "utility"
+            n for n in rows.frame.schema.names if n not in ("utility", UNREADABLE + "utility")
         )
         roles = {role: header for role, header in rows.roles.items() if role != "utility"}
         rows = replace(rows, frame=frame, roles=roles)
-    population, drawn = find_candidates(rows, given, keep_valid=True), "utility" not in rows.roles
-    campaign = Campaign.of(settings, population.scales[SCALE])
+    setup = surveyed = Setup.of(rows, given, keep_valid=True)
+    if splits:
+        with quietly():
+            setup = Setup.of(as_people(setup), given, keep_valid=True)
+    campaign, population, drawn = setup.campaign, setup.population, "utility" not in rows.roles
     assert population.valid is not None
-    players = [Player(replace(campaign, rule=r, rounds=n), population, rows) for r, n in plays]
-
-    results: list[list[Played]] = []
+    baseline, every = ("posted", 1), list(dict.fromkeys([*plays, ("posted", 1)]))
+    campaigns = (
+        campaign.as_posted() if (rule, n) == baseline else replace(campaign, rule=rule, rounds=n)
+        for rule, n in every
+    )
+    players = [Player(replace(setup, campaign=each)) for each in campaigns]
+    scale = population.scales.get(TRUE_SCALE, campaign.scale)
+    world, results = Truth(scale, drawn, truth.turnover or 0.0, truth.seed), list[list[Played]]()
     for number in range(truth.replications):
         with stage(f"replication {number + 1} of {truth.replications}"):
-            scale = population.scales.get(TRUE_SCALE, campaign.scale) if drawn else None
-            truths = _true_utilities(population.valid, scale, truth.seed, number)
-            losses = truths.select([*PAIR, LOSS])
+            truths = world.of(population.valid, number)
+            answers = truths.select([*PAIR, *ANSWERS])
             turns = int(mix(np.array([number], np.uint64))[0]) ^ truth.seed
-            played = [player.play(losses, turns) for player in players]
-            results.append([_perfect(truths, campaign, rows), *played])
+            played = [player.play(answers, turns) for player in players]
+            results.append([perfect_information(truths, setup), *played])
     perfect, *others = zip(*results, strict=True)
-    rules = [_performance(*play, runs, perfect) for play, runs in zip(plays, others, strict=True)]
-    best = _performance("perfect information", 1, perfect, perfect)
+    found = {
+        play: _performance(*play, runs, perfect, setup)
+        for play, runs in zip(every, others, strict=True)
+    }
+    best = _performance("perfect information", 1, perfect, perfect, setup)
     shown = {k: v for k, v in campaign.settings().items() if k not in ("rule", "rounds")}
+    findings = surveyed.population.findings
     return Simulation(
-        **{name: getattr(rules[0], name) for name in TOTALS},
+        **{name: getattr(found[plays[0]], name) for name in FIRST_TOTALS},
         perfect_information_gain=best.welfare_gain,
         budget=campaign.budget,
         perfect_information=best,
-        rules=rules,
-        individuals=population.findings.individuals,
+        rules=[found[play] for play in plays],
+        posted=found[baseline],
+        individuals=findings.individuals,
         utilities="drawn" if drawn else "given",
         settings=shown | asdict(truth),
         scenario=dict(rows.scenario) or None,
-        input={"location": rows.location, "fingerprint": population.findings.fingerprint},
+        input={"location": rows.location, "fingerprint": findings.fingerprint},
         engine=engine.name,
     )
 
 
-def _with_truth(scale: Scale | None, seed: int, number: int, table: pa.Table) -> pa.Table:
-    """Add `LOSS`, and first a drawn `utility` if there is a `scale` to draw at."""
-    batch = Batch.of(table).by_name()
-    table, people, chosen = batch.table, batch.people, batch.values("chosen")
-    if scale is not None:
-        noise = draws.gumbel(mix(batch.row_hashes()), seed, UTILITY_STREAM + number)
-        systematic, own = batch.values("systematic_utility"), scale.by_row(table)
-        relative = (systematic - people.spread(people.max(systematic))) / own
-        drawn = draws.given_choice(relative, chosen, people, noise) * own
-        decimals = draws.decimals_for(scale.least)
-        utility = draws.rounded(drawn, people.spread(drawn[chosen]), chosen, decimals)
-        table = table.append_column("utility", pa.array(utility))
-    utility = arrays.to_numpy(table["utility"])
-    return table.append_column(LOSS, pa.array(people.spread(utility[chosen]) - utility))
-
-
-def _true_utilities(valid: Frame, scale: Scale | None, seed: int, number: int) -> Frame:
-    kept = [f for f in valid.schema if f.name in (*PAIR, "social", "weight")]
-    schema = pa.schema([*kept, ("utility", pa.float64()), (LOSS, pa.float64())])
-    return valid.map(
-        partial(_with_truth, scale, seed, number), schema, by="individual"
-    ).materialize()
-
-
-def _perfect(truths: Frame, campaign: Campaign, rows: Rows) -> Played:
-    """The main job on the true utilities. As in the paper, every step is an offer accepted."""
-    known = truths.select(name for name in truths.schema.names if name != LOSS)
-    # Left without a role, `social` does not have its sign questioned a second time.
-    roles = {name: rows.roles.get(name, name) for name in known.schema.names if name != "social"}
-    instance = Instance.of(Rows(known, roles, TableOptions()), Terms(campaign.round_to))
-    found = solve_greedy(instance, campaign.budget).totals
-    return Played(found.spent, found.steps, found.steps, found.welfare_gain)
+def _limits(runs: Sequence[Played], setup: Setup) -> list[dict[str, Any]] | None:
+    if not (setup.limits and runs[0].limits):
+        return None
+    found = []
+    for limit, values in zip(
+        setup.limits.each, zip(*(r.limits for r in runs), strict=True), strict=True
+    ):
+        known = [value for value in values if value is not None]
+        over = (
+            None
+            if limit.max is None
+            else sum(v > limit.max * (1 + 1e-12) for v in known) / len(runs)
+        )
+        mean = statistics.fmean(known) if known else None
+        found.append(
+            {
+                "name": limit.name,
+                "min": limit.min,
+                "max": limit.max,
+                "value": mean,
+                "over_max": over,
+            }
+        )
+    return found
 
 
 def _performance(
-    rule: str, rounds: int, runs: Sequence[Played], perfect: Sequence[Played]
+    rule: str, rounds: int, runs: Sequence[Played], perfect: Sequence[Played], setup: Setup
 ) -> Performance:
     values = {name: [getattr(each, name) for each in runs] for name in TOTALS}
     means = {name: statistics.mean(each) for name, each in values.items()}
@@ -212,4 +241,14 @@ def _performance(
         reach = float(stdtrit(len(runs) - 1, 0.975)) / math.sqrt(len(runs))
         spreads = {n: (statistics.fmean(v), reach * statistics.stdev(v)) for n, v in values.items()}
         intervals = {n: (max(mean - by, 0.0), mean + by) for n, (mean, by) in spreads.items()}
-    return Performance(rule=rule, rounds=rounds, **means, share=share, intervals=intervals)
+    over = [max(each.honoured_spend - setup.campaign.budget, 0.0) for each in runs]
+    return Performance(
+        rule=rule,
+        rounds=rounds,
+        **means,
+        share=share,
+        intervals=intervals,
+        overspend_frequency=sum(map(bool, over)) / len(runs),
+        largest_overspend=max(over),
+        limits=_limits(runs, setup),
+    )

@@ -27,6 +27,12 @@ class Performance:
     welfare_gain: float
     share: float | None  # of the perfect-information gain
     intervals: dict[str, tuple[float, float]] | None
+    honoured_spend: float = 0.0  # if every acceptance were paid; `spent` stops at the budget
+    overspend_frequency: float = 0.0  # the share of replications in which that passes the budget
+    largest_overspend: float = 0.0
+    contacts: float = 0.0  # over all rounds
+    deadweight: float = 0.0  # paid to those who would have moved anyway
+    limits: list[dict[str, Any]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -37,6 +43,7 @@ class Simulation(Printable):
         rules: For each rule and number of rounds: `spent`, `proposed`, `accepted`, `welfare_gain`
             and its `share` of the perfect-information gain.
         perfect_information: The same for `solve` on the true utilities.
+        posted: The same for one rate for everybody, which needs no personal data.
         proposed, accepted, spent, welfare_gain: Those of the first rule.
         utilities: "given" or "drawn".
     """
@@ -57,6 +64,7 @@ class Simulation(Printable):
     scenario: dict[str, Any] | None
     input: dict[str, Any]
     engine: str
+    posted: Performance | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """What `persincent simulate --json` prints."""
@@ -67,7 +75,7 @@ class Simulation(Printable):
         return to_pandas(map(vars, [self.perfect_information, *self.rules]))
 
     def _blocks(self) -> list[Block]:
-        return [_table(self), _note(self)]
+        return [_table(self), *_limits(self), _note(self)]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the JSON file that `write_report` reads."""
@@ -75,10 +83,7 @@ class Simulation(Printable):
 
 
 def _table(result: Simulation) -> TextTable:
-    columns = [result.perfect_information, *result.rules]
-    names = [
-        c.rule.capitalize() + (f", {c.rounds} rounds" if c.rounds > 1 else "") for c in columns
-    ]
+    columns = [result.perfect_information, *_with_baseline(result)]
 
     def row(title: str, name: str) -> list[str]:
         return [title, *(_cell(column, name) for column in columns)]
@@ -91,8 +96,40 @@ def _table(result: Simulation) -> TextTable:
         ["Acceptance rate", *rates],
         row("Welfare gain", "welfare_gain"),
         row("Share of the gain", "share"),
+        [
+            "People contacted",
+            *("-" if c.rule == "posted" else _cell(c, "contacts") for c in columns),
+        ],
+        row("Spend if all are paid", "honoured_spend"),
+        ["Over the budget in", *(f"{c.overspend_frequency:.0%} of runs" for c in columns)],
+        ["By at most", *(number(c.largest_overspend) for c in columns)],
+        *[row("Paid for no change", "deadweight")] * bool(result.settings.get("turnover")),
     ]
-    return TextTable(rows, ["", *names])
+    return TextTable(rows, ["", *map(_title, columns)])
+
+
+def _with_baseline(result: Simulation) -> list[Performance]:
+    posted = result.posted
+    return [*result.rules, posted] if posted and posted not in result.rules else result.rules
+
+
+def _title(column: Performance) -> str:
+    return column.rule.capitalize() + (f", {column.rounds} rounds" if column.rounds > 1 else "")
+
+
+def _limits(result: Simulation) -> list[Block]:
+    columns = [each for each in _with_baseline(result) if each.limits]
+
+    def cell(limit: dict[str, Any]) -> str:
+        over = f" (over in {limit['over_max']:.0%})" if limit["over_max"] else ""
+        return number(limit["value"]) + over
+
+    rows = [
+        [own[0]["name"], *("" if own[0][n] is None else number(own[0][n]) for n in ("min", "max"))]
+        + [cell(limit) for limit in own]
+        for own in zip(*(each.limits or () for each in columns), strict=True)
+    ]
+    return [TextTable(rows, ["Limit", "Min", "Max", *map(_title, columns)])] if rows else []
 
 
 def _cell(column: Performance, name: str) -> str:
@@ -100,6 +137,7 @@ def _cell(column: Performance, name: str) -> str:
     if value is None:
         return "none"
     show = {"share": "{:.1%}".format, "proposed": "{:,.0f}".format, "accepted": "{:,.0f}".format}
+    show["contacts"] = show["proposed"]
     text = show.get(name, number)
     reach = column.intervals[name][1] - value if column.intervals else 0.0
     return f"{text(value)} ± {text(reach)}" if reach > 1e-9 * value else text(value)

@@ -10,12 +10,13 @@ from persincent_spark.documents import typed
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.errors import InputError, require_count, require_number
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
-from persincent_spark.offers.campaign import MOST_ROUNDS, Campaign, check_settings
+from persincent_spark.offers.campaign import FIRST_SETTINGS, MOST_ROUNDS, Campaign, check_settings
 from persincent_spark.offers.candidates import PAIR
 from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.spelling import spelling
 from persincent_spark.tables.stored import Columns, open_table
 
+COUNTED = ("accepted", "refused", "reserve", "unanswered")  # tables whose rows a summary counts
 MOST_DECIMALS = 120  # of a money grid, in either direction
 _REFUSED: Columns = {**dict.fromkeys(PAIR), "incentive": pa.float64()}
 _ACCEPTED: Columns = {**_REFUSED, "gain": pa.float64(), "weight": pa.float64(), "round": pa.int64()}
@@ -44,13 +45,16 @@ def _check_campaign(summary: OfferSummary) -> None:
     for name, value in vars(summary).items():
         if name == "money_decimals":
             require_count(name, value, least=-MOST_DECIMALS, most=MOST_DECIMALS)
-        elif isinstance(value, int | float):
+        elif isinstance(value, int | float) and not isinstance(value, bool):
             require_number(name, value)
-    names = [each.name for each in fields(Campaign) if each.name != "budget"]
+    names = FIRST_SETTINGS
     settings = {name: summary.settings[name] for name in names}
     for name in (name for name in names if settings[name] is None and name != "round_to"):
         raise InputError(f"settings.{name} is null")
-    check_settings(budget=summary.budget, **settings)
+    later = {each.name for each in fields(Campaign)} - {"budget", *settings}
+    check_settings(budget=summary.budget, **settings, **{n: summary.settings.get(n) for n in later})
+    if not 0 < summary.scale_factor < 100 or len(summary.likelihood or [0] * 25) != 25:
+        raise InputError("its scale_factor or its likelihood is impossible")
     require_count("round", summary.round, least=1, most=100 * MOST_ROUNDS)
     if max(summary.overspend_risk, summary.risk_taken, summary.committed) > LARGEST_AMOUNT**2:
         raise InputError("its risk or its committed spend is out of range")
@@ -65,9 +69,13 @@ def open_tables(engine: Engine, folder: str, summary: OfferSummary) -> dict[str,
     if summary.round > 1:
         expected["accepted"] = summary.accepted, _ACCEPTED
         expected["refused"] = summary.refused, _REFUSED
+        if summary.unanswered:
+            expected["unanswered"] = summary.unanswered, _REFUSED
     elif summary.settings["rule"] == "paper":
         offers["position"] = pa.int64()
         expected["reserve"] = summary.reserve, offers
+    if summary.settings.get("holdout"):
+        expected["holdout"] = summary.held_out, {"individual": None}
     tables = {
         name: open_table(engine, folder, name, rows=rows, columns=columns)
         for name, (rows, columns) in expected.items()

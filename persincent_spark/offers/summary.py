@@ -1,16 +1,52 @@
 """The summary of a round of offers, and how it reads."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from persincent_spark.allocation.solution import LimitTotals
+from persincent_spark.allocation.summary import LIMITS_SHOWN, by_importance, limit_cells
 from persincent_spark.display import Block, Printable, TextTable, number
 from persincent_spark.spelling import spell
 from persincent_spark.storage.publish import FORMAT_VERSION
 from persincent_spark.version import __version__
 
 KIND = "offers"
+
+
+@dataclass(frozen=True)
+class CampaignLimit(LimitTotals):
+    """A limit in a campaign. Its `value` is what is expected once all planned rounds are over."""
+
+    committed: float | None  # its value from the accepted offers alone
+    risk: float | None  # for a cap: the chance that this round passes it,
+    risk_taken: float  # and the sum of the earlier rounds' chances
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoundOutcome:
+    """What an earlier round did, beside what was expected of those who replied."""
+
+    round: int
+    individuals_offered: int
+    no_reply: int
+    expected_acceptances: float
+    acceptances: float
+    expected_spend: float
+    spent: float
+    contact_spend: float  # a part of both
+    expected_gain: float
+    gain: float
+
+
+@dataclass(frozen=True)
+class PostedRate:
+    """The baseline: one rate per unit of gain for everybody, at the campaign's budget and risk."""
+
+    rate: float
+    expected_spend: float
+    expected_gain: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,13 +86,40 @@ class OfferSummary(Printable):
     input: dict[str, Any]
     money_decimals: int
     engine: str
+    closed: bool = False
+    contacts: float | None = None
+    contact_spend: float = 0.0
+    contact_price: float = 0.0
+    contacts_for_95_percent: int | None = None
+    expected_later_gain: float = 0.0
+    posted: PostedRate | None = None
+    limits: list[CampaignLimit] | None = None
+    rounds: list[RoundOutcome] = field(default_factory=list)
+    unanswered: int = 0
+    held_out: int = 0
+    scale_factor: float = 1.0
+    likelihood: list[float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `summary.json`."""
         return asdict(self)
 
+    def headline(self) -> str:
+        """The round in a sentence."""
+        money, welfare = in_units(self.scenario)
+        if self.offers or self.round == 1:
+            return (
+                f"Round {self.round} makes offers to {self.individuals_offered:,} individuals. It "
+                f"is expected to cost {money(self.expected_spend)} and to gain "
+                f"{welfare(self.expected_gain)}."
+            )
+        return (
+            f"{self.accepted:,} accepted offers cost {money(self.committed)}, for a gain of "
+            f"{welfare(self.committed_gain)}."
+        )
+
     def _blocks(self) -> list[Block]:
-        return [TextTable(_lines(self)), *_notes(self)]
+        return [TextTable(_lines(self)), *_rounds(self), *_limits(self), *_notes(self)]
 
 
 def in_units(scenario: Mapping[str, Any] | None) -> list[Callable[[float], str]]:
@@ -66,11 +129,13 @@ def in_units(scenario: Mapping[str, Any] | None) -> list[Callable[[float], str]]
 
 def _lines(s: OfferSummary) -> list[tuple[str, str]]:
     rounds, (money, welfare) = s.settings["rounds"], in_units(s.scenario)
-    which = f"{s.round} of {rounds}" if s.round <= rounds else "none left"
+    which = "closed" if s.closed else f"{s.round} of {rounds}" if s.round <= rounds else "none left"
     rows = [("Round", f"{which} (rule: {s.settings['rule']})"), ("Budget", money(s.budget))]
     if s.round > 1:
         earlier = f"to {s.accepted:,} individuals, for a gain of {welfare(s.committed_gain)}"
         rows.append(("Committed", f"{money(s.committed)} {earlier}"))
+    if s.closed:
+        return [*rows, ("Engine", s.engine)]
     spread = f"standard deviation {number(s.spend_deviation)}, at most {number(s.largest_spend)}"
     rows += [
         ("Offers", f"{s.offers:,} to {s.individuals_offered:,} of {s.individuals:,} individuals"),
@@ -83,20 +148,77 @@ def _lines(s: OfferSummary) -> list[tuple[str, str]]:
         limit = f"{s.settings['overspend_risk']:.2%}"
         later = f"{money(s.expected_later_spend)} expected; the campaign's risk is at most {limit}"
         rows.append(("Later rounds", later))
+    per = (s.scenario or {}).get("welfare_unit", "unit of welfare")
     if s.price is not None:
-        per = (s.scenario or {}).get("welfare_unit", "unit of welfare")
         rows.append(("Price", f"{money(s.price)} per {per}"))
+    if s.contact_spend or s.settings.get("max_contacts") is not None:
+        cost = f", for {money(s.contact_spend)}" * bool(s.contact_spend)
+        more = f"; one more would add {welfare(s.contact_price)}" * bool(s.contact_price)
+        rows.append(("Contacts", f"{number(s.contacts)} people{cost}{more}"))
+    if s.contacts_for_95_percent is not None:
+        few = f"about {s.contacts_for_95_percent:,} would keep 95% of the expected gain"
+        rows.append(("Fewer contacts", f"{few} ({spell('max_contacts')})"))
+    if s.posted:
+        whole = s.committed_gain + s.expected_gain + s.expected_later_gain
+        rate = f"{money(s.posted.rate)} per {per} for everybody" + " within the caps" * bool(
+            s.limits
+        )
+        gains = f"{welfare(s.posted.expected_gain)} against this campaign's {welfare(whole)}"
+        rows.append(("Posted rate", f"{rate} would be expected to gain {gains}"))
+    if s.likelihood:
+        rows.append(("Scale", f"refitted to {number(s.scale_factor)} times that given"))
+    if s.held_out:
+        rows.append(("Hold-out", f"{s.held_out:,} individuals, in holdout/"))
     if s.rejected:
         rows.append(("Set aside", f"{s.rejected:,} invalid individuals, in rejected/"))
     return [*rows, ("Engine", s.engine)]
 
 
+def _rounds(s: OfferSummary) -> list[Block]:
+    names = (
+        "acceptances",
+        "expected_acceptances",
+        "spent",
+        "expected_spend",
+        "gain",
+        "expected_gain",
+    )
+    rows = [
+        [
+            *map(number, (each.round, each.individuals_offered, each.no_reply)),
+            *(number(getattr(each, name)) for name in names),
+        ]
+        for each in s.rounds
+    ]
+    titles = (title for actual in ("Accepted", "Spent", "Gain") for title in (actual, "Expected"))
+    return [TextTable(rows, ("Round", "Offered", "No reply", *titles))] if rows else []
+
+
+def _limits(s: OfferSummary) -> list[Block]:
+    rows = []
+    for each in by_importance(s.limits or [])[:LIMITS_SHOWN]:
+        *bounds, expected, price = limit_cells(each)
+        so_far = limit_cells(replace(each, value=each.committed))[2]
+        risk = "" if each.risk is None else f"{each.risk:.2%}"
+        rows.append([each.name, *bounds, so_far, expected, risk, price])
+    blocks: list[Block] = []
+    if rows:
+        blocks.append(
+            TextTable(rows, ("Limit", "Min", "Max", "So far", "Expected", "Risk", "Price"))
+        )
+    if (more := len(s.limits or ()) - len(rows)) > 0:
+        blocks.append(f"  ... and {more:,} more, in the summary's `limits`")
+    return blocks
+
+
 def _notes(s: OfferSummary) -> list[str]:
     notes = []
-    if s.round > s.settings["rounds"]:
+    if s.closed or s.round > s.settings["rounds"]:
         notes.append("accepted/ is the final list to pay.")
     elif s.settings["rule"] == "paper":
         notes.append("Send the offers in order of position. reserve/ holds the rest of the queue.")
+    elif s.settings["rule"] == "posted":
+        notes.append("Post the price: offers/ lists what it means for each individual.")
     elif s.offers > 1000 and not (s.settings["min_incentive"] or s.settings["round_to"]):
         notes.append(
             f"Offers may be tiny: {spell('min_incentive')} and {spell('round_to')} keep them worth "

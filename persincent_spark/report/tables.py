@@ -15,6 +15,7 @@ from persincent_spark.report.simulation import SimulatedRule, SimulationFile
 from persincent_spark.report.units import Unit, label, percent, signed
 
 RULES = {"paper": "Expected-loss offers", "single": "One priced offer", "menu": "Priced menu"}
+RULES |= {"posted": "A posted rate"}
 BINDING = {"cap": "its cap", "floor": "its floor", "budget": "the budget", "none": "nothing"}
 BLANK = "–"
 Column = tuple[str, list[str]]

@@ -23,6 +23,8 @@ from persincent_spark.storage.swap import SUMMARY, recover, sibling, swap
 FORMAT_VERSION = 1
 HEAD_VERSION = 2  # a run that keeps only the head of its curve
 LIMITS_VERSION = 3  # a run with limits, or with terms other than rounding
+CAMPAIGN_VERSION = 2  # offers with contacts, limits, terms or learning, and closed campaigns
+_NEWEST = {"run": LIMITS_VERSION, "offers": CAMPAIGN_VERSION}
 
 
 @dataclass
@@ -50,6 +52,14 @@ def has_folder(store: Storage, folder: str) -> bool:
     return store.exists(folder) or store.exists(sibling(folder, "previous"))
 
 
+def kind_of(store: Storage, folder: str) -> object:
+    """The kind of result in a folder, or None if its summary does not say."""
+    for path in (folder, sibling(folder, "previous")):
+        with suppress(OSError, ValueError, TypeError, KeyError, InputError):
+            return parse_json(store.read(f"{path}/{SUMMARY}"))["kind"]
+    return None
+
+
 def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any], str]:
     """A published folder's summary, and the folder's path.
 
@@ -67,7 +77,7 @@ def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any]
         raise InputError(
             f"{folder} is not {what}: its {SUMMARY} is damaged, or another program's"
         ) from None
-    check_version(version, folder, LIMITS_VERSION if kind == "run" else FORMAT_VERSION)
+    check_version(version, folder, _NEWEST.get(kind, FORMAT_VERSION))
     if found != kind:
         raise InputError(f"{folder} is not {what}: its kind is {found}")
     return summary, whole[0]

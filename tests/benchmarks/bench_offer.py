@@ -16,3 +16,8 @@ def rows(engines=("local", "spark")):
         )
         offered, solved = best_of(3 if engine == "local" else 1, offer, solve)
         yield Row(f"`offer --rule menu`, 2 million, {engine}", offered, "`solve`", solved, 5)
+    seats = FOLDER / "campaign-limits.csv"
+    seats.write_text("measure,alternative,group,max\npeople,transit,*,450\n")  # in each of 20 zones
+    words = *PERSINCENT, "offer", *shared, "local", "--out", FOLDER / "offer"
+    times = best_of(2, partial(command, *words, "--limits", seats), partial(command, *words))
+    yield Row("`offer` with 20 limits, 2 million, local", times[0], "without", times[1], 3)

@@ -235,8 +235,8 @@ def test_a_version_1_folder_opens_and_a_newer_one_is_refused(tmp_path):
     assert set(third.offers.individual) == {"bo", "di"}
 
     newer = shutil.copytree(VERSION_1 / "round-2", tmp_path / "newer") / "summary.json"
-    newer.write_text(json.dumps(json.loads(newer.read_text()) | {"format_version": 2}))
-    with pytest.raises(InputError, match="format version 2"):
+    newer.write_text(json.dumps(json.loads(newer.read_text()) | {"format_version": 3}))
+    with pytest.raises(InputError, match="format version 3"):
         offer(table, 12, previous=newer.parent, responses=responses)
 
 

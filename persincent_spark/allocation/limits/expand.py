@@ -5,21 +5,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
-from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.rules import EACH, MOST_LIMITS, refuse_too_many
 from persincent_spark.allocation.solution import Limit
 from persincent_spark.engines import arrays
-from persincent_spark.engines.base import Aggregates
+from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid
 from persincent_spark.tables.checks import NONE
 from persincent_spark.tables.limit_columns import FILTER, MEASURE, as_filter_text
+from persincent_spark.tables.rows import Rows
 
 
-def expand(rules: Sequence[Limit], instance: Instance) -> list[list[Limit]]:
+def expand(rules: Sequence[Limit], rows: Rows) -> list[list[Limit]]:
     """Each rule's limits, with their names: one for each value that a `*` stands for."""
-    values_of, expanded, count = cache(partial(_distinct, instance)), [], 0
+    values_of, expanded, count = cache(partial(_distinct, rows)), [], 0
     for rule in rules:
         starred = tuple(name for name, values in rule.where.items() if values == [EACH])
         found = values_of(starred) if starred else [()]
@@ -40,10 +40,10 @@ def _limit(rule: Limit, pick: dict[str, str]) -> Limit:
     return replace(rule, name=f"{name} ({filters})" if filters else name, where=where)
 
 
-def _distinct(instance: Instance, columns: Sequence[str]) -> list[tuple[str, ...]]:
+def _distinct(rows: Rows, columns: Sequence[str]) -> list[tuple[str, ...]]:
     """The combinations of values that the input has, in order. A missing value is none."""
     keys = [name if name == "alternative" else FILTER + name for name in columns]
-    frame = instance.rows.frame.select(keys)
+    frame = rows.frame.select(keys)
     for key in keys:
         frame = frame.where(~col(key).is_null())
     most = 2 * MOST_LIMITS  # some may turn out to be empty, or the default
@@ -51,7 +51,7 @@ def _distinct(instance: Instance, columns: Sequence[str]) -> list[tuple[str, ...
     refuse_too_many(table.num_rows // 2 + 1, f"{' and '.join(columns)} has over {most:,} values")
     table = table.sort_by([(key, "ascending") for key in keys])
     texts = [as_filter_text(arrays.whole(table[key])).to_pylist() for key in keys]
-    defaults = {("alternative", name) for name in (NONE, instance.defaults.control)}
+    defaults = {("alternative", name) for name in (NONE, rows.options.control)}
     return [
         values
         for values in dict.fromkeys(zip(*texts, strict=True))
@@ -59,9 +59,9 @@ def _distinct(instance: Instance, columns: Sequence[str]) -> list[tuple[str, ...
     ]
 
 
-def measure_grids(instance: Instance) -> dict[str, Grid]:
-    """For each column that is a measure, a grid for its weighted values and their totals."""
-    frame, largest = instance.rows.frame, dict[str, float]()
+def measure_grids(frame: Frame, terms: float) -> dict[str, Grid]:
+    """For each column that is a measure, a grid for sums of `terms` weighted values."""
+    largest = dict[str, float]()
     weight = col("weight") if "weight" in frame.schema.names else 1.0
     sizes = {n: abs(col(n)) * weight for n in frame.schema.names if n.startswith(MEASURE)}
     finite: Aggregates = {n: ("max", (s < math.inf).choose(s, 0.0)) for n, s in sizes.items()}
@@ -69,4 +69,4 @@ def measure_grids(instance: Instance) -> dict[str, Grid]:
         largest[name.removeprefix(MEASURE)] = size or 0.0
     for name in (name for name, size in largest.items() if size > LARGEST_AMOUNT):
         raise InputError(f"limits: the measure {name} has values beyond {LARGEST_AMOUNT:g}")
-    return {name: Grid.fit(size, instance.largest["rows"]) for name, size in largest.items()}
+    return {name: Grid.fit(size, terms) for name, size in largest.items()}

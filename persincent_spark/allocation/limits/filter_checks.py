@@ -1,15 +1,36 @@
 """Checks that each limit's filter and measure can bear on anybody."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
-from persincent_spark.allocation.limits.passes import Survey
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.solution import Limit
 from persincent_spark.display import listed
 from persincent_spark.errors import InputError, warn
+from persincent_spark.kernels.segments import Ints
 
 
-def check_filters(by_rule: Sequence[Sequence[Limit]], program: Program, survey: Survey) -> None:
+class Matches(Protocol):
+    """What a pass over the input found of the tallies."""
+
+    @property
+    def moves(self) -> int:
+        """The number of options that could be paid for."""
+
+    @property
+    def matched(self) -> Ints:
+        """By tally: the rows that pass its filter."""
+
+    @property
+    def varies(self) -> Ints:
+        """By tally: whether a move may change it."""
+
+    @property
+    def seen(self) -> frozenset[tuple[str, str]]:
+        """The columns' named values that some row has."""
+
+
+def check_filters(by_rule: Sequence[Sequence[Limit]], program: Program, survey: Matches) -> None:
     """A filter that matches nobody is a conflict for a minimum, and draws a warning for a cap."""
     unmet, idle, constant, absent = [], [], [], dict[str, None]()
     for limits in by_rule:

@@ -54,7 +54,8 @@ def solve_limited(
 ) -> Solution:
     """The best allocation that it can find within the budget, the rules and the group budgets."""
     with stage("reading the input"):
-        by_rule, columns = expand(rules, instance), measure_grids(instance)
+        by_rule = expand(rules, instance.rows)
+        columns = measure_grids(instance.rows.frame, instance.largest["rows"])
     plain = greedy.solve_greedy(instance, budget, curve_to)
     program = Program.of(instance.grids, columns, budget)
     limits = [(limit, program.add_limit(limit)) for some in by_rule for limit in some]
