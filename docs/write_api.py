@@ -17,7 +17,8 @@ Everything that `persincent_spark` exports. `make docs` writes this page from th
 
 | Type | Means |
 |---|---|
-| `TableLike` | A path, or a pandas, Arrow or Spark table |
+| `TableLike` | A path, or a pandas, Polars, Arrow or Spark table |
+| `Matrix` | A NumPy array, a pandas table or Series, or nested lists |
 | `DataFrame` | A Spark DataFrame on Spark, and a pandas one in process |
 | `PathLike` | A string or a `pathlib.Path` |
 
@@ -49,6 +50,9 @@ def signature(name, function):
     hidden = KEYWORDS[shared].__annotations__ if shared else ()
     for each in found.parameters.values():
         if each.name not in ("self", *hidden):
+            if each.kind == each.VAR_KEYWORD:
+                words.append(f"**{each.name}")
+                continue
             words += ["*"] * (each.kind == each.KEYWORD_ONLY and "*" not in words)
             default = "" if each.default is each.empty else f" = {each.default!r}"
             words.append(f"{each.name}: {type_name(each.annotation)}{default}")

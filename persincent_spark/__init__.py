@@ -14,8 +14,13 @@ from persincent_spark.version import __version__ as __version__
 if TYPE_CHECKING:
     from persincent_spark.allocation.summary import Summary as Summary
     from persincent_spark.analysis.comparison import Comparison as Comparison
+    from persincent_spark.analysis.evaluation.summary import EvaluationSummary as EvaluationSummary
     from persincent_spark.analysis.explain import Explanation as Explanation
     from persincent_spark.analysis.verify import Verification as Verification
+    from persincent_spark.api.evaluate import evaluate as evaluate
+    from persincent_spark.api.evaluation import Evaluation as Evaluation
+    from persincent_spark.api.policy import Pacer as Pacer
+    from persincent_spark.api.policy import Policy as Policy
     from persincent_spark.api.questions import compare as compare
     from persincent_spark.api.questions import explain as explain
     from persincent_spark.api.questions import figure as figure
@@ -25,6 +30,7 @@ if TYPE_CHECKING:
     from persincent_spark.api.run import load as load
     from persincent_spark.api.solve import apply_price as apply_price
     from persincent_spark.api.solve import solve as solve
+    from persincent_spark.api.solve import solve_matrix as solve_matrix
     from persincent_spark.choice.estimate import estimate as estimate
     from persincent_spark.choice.fit import Fit as Fit
     from persincent_spark.choice.generate import Generated as Generated
@@ -42,12 +48,16 @@ if TYPE_CHECKING:
 # Imported on first use, so that `persincent --help` loads neither pandas nor Spark.
 _HOMES = {
     "Comparison": "analysis.comparison",
+    "Evaluation": "api.evaluation",
+    "EvaluationSummary": "analysis.evaluation.summary",
     "Explanation": "analysis.explain",
     "Fit": "choice.fit",
     "Generated": "choice.generate",
     "OfferExplanation": "offers.explain",
     "OfferSummary": "offers.summary",
     "Offers": "offers.result",
+    "Pacer": "api.policy",
+    "Policy": "api.policy",
     "Prepared": "choice.prepare",
     "Report": "report.page",
     "Run": "api.run",
@@ -57,6 +67,7 @@ _HOMES = {
     "apply_price": "api.solve",
     "compare": "api.questions",
     "estimate": "choice.estimate",
+    "evaluate": "api.evaluate",
     "explain": "api.questions",
     "figure": "api.questions",
     "generate": "choice.generate",
@@ -65,6 +76,7 @@ _HOMES = {
     "prepare": "choice.prepare",
     "simulate": "offers.simulate",
     "solve": "api.solve",
+    "solve_matrix": "api.solve",
     "verify": "api.questions",
     "write_report": "api.questions",
 }

@@ -8,6 +8,8 @@ from dataclasses import MISSING, fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin
 
+from persincent_spark.errors import InputError
+
 DEEPEST = 64  # levels of nesting; code that walks a document may then use recursion
 
 
@@ -20,6 +22,17 @@ def parse_toml(text: str) -> dict[str, Any]:
     """The document's top-level table."""
     document: dict[str, Any] = _parsed(tomllib.loads, text)
     return document
+
+
+def check_version(version: object, what: str, newest: int = 1) -> None:
+    """Refuse a format version that this release cannot read."""
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{what} has format version {version!r}, which is no version number")
+    if version > newest:
+        raise InputError(
+            f"{what} has format version {version}, and this release reads up to version "
+            f"{newest}: upgrade persincent"
+        )
 
 
 def _parsed(parse: Callable[[Any], Any], text: str | bytes) -> Any:

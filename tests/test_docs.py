@@ -6,10 +6,13 @@ import runpy
 import shlex
 import shutil
 import sys
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from persincent_spark import PersincentWarning
 from tests.support import CASES, ROOT, run_process
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,6 +59,25 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
             printed += result.out
     assert commands >= 3
     assert names["second"].summary.accepted == 1 if page == "offers.md" else names["run"].verify()
+
+
+def test_the_coupon_example_prints_what_its_page_says(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in blocks("docs/coupons.md"):
+        if language == "python":
+            with warnings.catch_warnings(action="error", category=PersincentWarning):
+                exec(code, names)
+        else:
+            assert code in capsys.readouterr().out
+    today, margin = names["today"], names["margin"]
+    gains = []
+    for got in (today.coupon, today.coupon.str[:0] + "none"):
+        names["rng"] = np.random.default_rng(0)  # the same noise, so that it cancels
+        gains.append(margin(today, got).sum())
+    low, high = names["result"].summary.interval
+    assert low < gains[0] - gains[1] < high
+    assert (today.coupon == "10off").sum() == 300
 
 
 def test_the_readmes_input_is_that_of_the_other_pages():

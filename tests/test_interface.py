@@ -16,6 +16,7 @@ from persincent_spark.engines.options import EngineOptions
 from persincent_spark.tables.keywords import EngineKeywords, FileKeywords, TableKeywords
 from persincent_spark.tables.options import FileOptions, TableOptions
 from persincent_spark.tables.readers import text
+from tests.evaluation.trials import COSTS, trial
 from tests.support import CASES, ROOT, frame
 
 COMMUTERS = CASES / "commuters.csv"
@@ -45,7 +46,7 @@ def test_help_shows_the_keywords():
     shown = pydoc.render_doc(ps.solve, renderer=pydoc.plaintext)
     assert "utility: str | None = None" in shown
     assert "utility: the column of intrinsic utility, in money" in shown
-    assert len(inspect.signature(ps.solve).parameters) == 18 + 34
+    assert len(inspect.signature(ps.solve).parameters) == 18 + 35
     assert "utility" not in inspect.signature(ps.load).parameters
 
 
@@ -138,7 +139,8 @@ def results(tmp_path_factory):
         "social": {"indicator": "social"},
     }
     run, fit = ps.solve(people, 30), ps.estimate(model, data=people)
-    offers = ps.offer(people, 30)
+    offers, policy = ps.offer(people, 30), run.policy()
+    evaluation = ps.evaluate(trial(2000, 1).assign(group=HOSTILE), 500, costs=COSTS)
     made = [
         *(
             run,
@@ -154,6 +156,7 @@ def results(tmp_path_factory):
             offers.summary,
             ps.simulate(people, 30),
         ),
+        *(ps.explain(offers, 7), evaluation, evaluation.summary, policy, policy.paced(30, 100)),
         *(run.write_report(folder / "r.html"), ps.generate(5, out=folder / "g.csv")),
     ]
     return {type(each).__name__: each for each in made}
@@ -178,6 +181,8 @@ def test_every_result_class_is_exported(results):
         ("Offers", "Expected spend"),
         ("OfferSummary", "Overspend risk"),
         ("Simulation", "Share of the gain"),
+        ("Evaluation", "Measured gain"),
+        ("EvaluationSummary", "From targeting"),
     ],
 )
 def test_results_print_readably_and_keep_users_text_as_text(name, words, results):

@@ -9,7 +9,7 @@ import persincent_spark
 from tests.support import ROOT
 
 LAYERS = (
-    *("kernels", "storage", "engines", "tables", "allocation", "analysis"),
+    *("kernels", "storage", "engines", "tables", "allocation", "serving", "analysis"),
     *("choice", "offers", "report", "api", "cli"),
 )
 PACKAGE = ROOT / "persincent_spark"

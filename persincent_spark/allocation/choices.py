@@ -214,7 +214,7 @@ def _with_default_rows(batch: Batch, defaults: Defaults) -> tuple[Batch, Ints, I
         return values
 
     name, shared = zero_if_added(name), [KEPT + each for each in defaults.per_individual]
-    columns = {"alternative": arrays.take(names, name)}
+    columns = {"alternative": arrays.named(name, names)}
     columns |= {role: zero_if_added(batch.values(role)) for role in ("cost", "benefit")}
     for column in (column for column in table.column_names if column not in columns):
         if column in ("individual", "weight", "group", *shared):

@@ -52,16 +52,20 @@ def walk(choices: Choices) -> tuple[Ints, dict[str, Array], Steps, dict[str, Arr
     return start, opening_keys, steps, keys
 
 
+def increments(steps: Steps, reached: Ints, at_start: Ints) -> Ints:
+    """What each step adds to an amount, from its values after each step and on everyone's start."""
+    firsts, earlier = np.flatnonzero(steps.rank == 1), np.roll(reached, 1)
+    earlier[firsts] = at_start.take(steps.owner.take(firsts))
+    added: Ints = np.subtract(reached, earlier, out=earlier)
+    return added
+
+
 def _starts_and_steps(choices: Choices) -> tuple[dict[str, pa.Table], Counter[str]]:
     start, opening, steps, keys = walk(choices)
-    firsts = np.flatnonzero(steps.rank == 1)
-    movers = steps.owner.take(firsts)
     started, reached = choices.at(start), choices.at(steps.row, steps.owner)
     columns, before = reached.offers() | keys, started.totals()
     for total, values in reached.totals().items():
-        earlier = np.roll(values, 1)
-        earlier[firsts] = before[total].take(movers)
-        added = np.subtract(values, earlier, out=earlier)
+        added = increments(steps, values, before[total])
         columns[increment(total)] = added.astype(np.int8) if total == SHIFTED else added
     tables = {"starts": pa.table(started.offers() | opening), "steps": pa.table(columns)}
     return tables, Counter({total: int(values.sum()) for total, values in before.items()})

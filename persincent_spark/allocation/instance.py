@@ -25,6 +25,7 @@ from persincent_spark.progress import stage
 from persincent_spark.tables import checks, control, sentinel_checks, social_sign
 from persincent_spark.tables.checks import Batch, Checked, Findings, Flag
 from persincent_spark.tables.rows import KEPT, Rows
+from persincent_spark.tables.trial_checks import check_trial
 
 _WELFARE = {"social", "benefit"}
 Ranges = Mapping[str, tuple[float, Grid]]  # by role: the column's largest magnitude, and its grid
@@ -174,15 +175,15 @@ def check_rows(
 ) -> Checked:
     """The checks of one batch. Runs stored without a `shift` also refused the least weights."""
 
-    def check_weights(batch: Batch, flag: Flag) -> None:
-        weight, unit = batch.values("weight"), float(grids.weight.unit)
-        problem = (
-            f"{checks.label('weight', roles)} is too small beside the largest (below {unit:g})"
-        )
-        flag(problem, (weight > 0) & (weight < unit), "weight")
+    def check_more(batch: Batch, flag: Flag) -> None:
+        if "weight" in roles and grids.shift is None:
+            weight, unit = batch.values("weight"), float(grids.weight.unit)
+            name = checks.label("weight", roles)
+            problem = f"{name} is too small beside the largest (below {unit:g})"
+            flag(problem, (weight > 0) & (weight < unit), "weight")
+        check_trial(batch, roles, defaults.control, flag)
 
-    more = check_weights if "weight" in roles and grids.shift is None else None
-    return checks.check(table, roles, more, defaults.control)
+    return checks.check(table, roles, check_more, defaults.control)
 
 
 def _per_individual(rows: Rows) -> list[str]:

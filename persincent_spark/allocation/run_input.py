@@ -14,16 +14,21 @@ from persincent_spark.tables.rows import read_rows
 from persincent_spark.tables.sources import CATALOGUE, open_source
 
 
+def input_of(run: RunData, table: TableLike | None) -> Any:
+    """`table`, or else the input that the run was solved from."""
+    table = run.source if table is None else table
+    table = run.summary.input["location"] if table is None else table
+    if table is None:
+        raise InputError(f"the run's input was in memory: give it again with {spell('input')}")
+    return table
+
+
 def reopen(run: RunData, table: TableLike | None = None, **changed: Any) -> Instance:
     """The run's instance, from `table` or else from where the run read it.
 
     `changed` overrides the options with which it was read.
     """
-    summary = run.summary
-    table = run.source if table is None else table
-    table = summary.input["location"] if table is None else table
-    if table is None:
-        raise InputError(f"the run's input was in memory: give it again with {spell('input')}")
+    summary, table = run.summary, input_of(run, table)
     options = TableOptions(**summary.input["options"] | changed)
     rows = read_rows(table, options, run.engine, limits=columns_of(summary.limits or ()))
     shared = () if "keep" in changed else summary.input.get("per_individual", ())

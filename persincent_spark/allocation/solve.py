@@ -32,6 +32,7 @@ from persincent_spark.storage.publish import FORMAT_VERSION, HEAD_VERSION, LIMIT
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import on_engine
 from persincent_spark.tables.rows import Rows, read_rows
+from persincent_spark.tables.trial_columns import TrialColumns
 
 TIME_LIMIT, MEMORY_LIMIT = 60.0, 1024.0
 
@@ -92,8 +93,12 @@ class Problem:
 Solver = Callable[[Instance, float | None, float | None], Solution]
 
 
-def _read(
-    engine: Engine, table: TableLike, options: TableOptions, problem: Problem
+def read_problem(
+    engine: Engine,
+    table: TableLike,
+    options: TableOptions,
+    problem: Problem,
+    trial: TrialColumns | None = None,
 ) -> tuple[Rows, Solver, dict[str, Any]]:
     """The input, the solver that the problem needs, and the summary's `settings`."""
     settings = dict[str, Any](round_to=None, exact=bool(problem.exact), group_budgets=None)
@@ -109,7 +114,7 @@ def _read(
     if problem.limits is not None:
         rules = read_rules(problem.limits, options, engine)
         settings["limits"] = rules.location
-    rows = read_rows(table, options, engine, limits=columns_of(rules.limits))
+    rows = read_rows(table, options, engine, limits=columns_of(rules.limits), trial=trial)
     if groups is not None:
         if "group" not in rows.roles:
             raise InputError(
@@ -125,8 +130,9 @@ def _read(
     return rows, partial(solve_exact, limits=search) if search else solve_greedy, settings
 
 
-def _version(solution: Solution, terms: Terms) -> int:
-    if solution.limits is not None or terms.given().keys() - {"round_to"}:
+def _version(solution: Solution, terms: Terms, options: TableOptions) -> int:
+    has_more = solution.limits is not None or options.costs is not None
+    if has_more or terms.given().keys() - {"round_to"}:
         return LIMITS_VERSION
     return FORMAT_VERSION if solution.curve.kept_to is None else HEAD_VERSION
 
@@ -139,7 +145,7 @@ def solve_on(engine: Engine, table: TableLike, options: TableOptions, problem: P
             previous = problem.previous
             if isinstance(previous, str | os.PathLike):
                 previous = open_run(previous, engine)
-            rows, solver, settings = _read(engine, table, options, problem)
+            rows, solver, settings = read_problem(engine, table, options, problem)
         instance = Instance.of(rows, problem.terms)
         solution = solver(instance, problem.budget, problem.curve_to)
         if previous is not None:
@@ -162,7 +168,7 @@ def solve_on(engine: Engine, table: TableLike, options: TableOptions, problem: P
         people=curve.grids.people.value(counts["people"]),
         rejected=findings.rejected,
         baseline_social=curve.grids.gained.value(counts["baseline"]),
-        format_version=_version(solution, problem.terms),
+        format_version=_version(solution, problem.terms, options),
         changes=count_changes(changed) if tables else None,
         total_steps=curve.any_order.count(),
         curve_steps=None if curve.kept_to is None else curve.ordered.length,

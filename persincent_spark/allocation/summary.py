@@ -20,6 +20,10 @@ from persincent_spark.version import __version__
 KIND = "run"
 L = TypeVar("L", bound=LimitTotals)
 GROUPS_SHOWN, LIMITS_SHOWN = 12, 30
+PREDICTED = (
+    "The gain adds up the input's benefits. If a model predicted them, the true gain may be far "
+    "less: `evaluate` measures it, on an experiment or against a hold-out."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,9 +79,10 @@ class Summary(Totals, Printable):
                 f", standing for {number(self.people_shifted)} of {number(self.people)} people"
             )
         gap = f"at most {number(self.gap_bound, welfare)} more is possible"
+        gain = "Predicted gain" if "cost" in self.columns else "Welfare gain"
         rows = [
             ("Spent", f"{number(self.spent, money)} ({limit})"),
-            ("Welfare gain", number(self.welfare_gain, welfare)),
+            (gain, number(self.welfare_gain, welfare)),
             ("Shifted", f"{shifted} ({self.people_shifted / (self.people or 1):.2%})"),
             *[("Steps", f"{self.steps:,} of {self.total_steps:,}")] * (self.limits is None),
             ("Optimum", "reached" if self.optimal else gap),
@@ -136,7 +141,8 @@ class Summary(Totals, Printable):
         ]
 
     def _blocks(self) -> list[Block]:
-        notes = [textwrap.fill(note, 88) for note in self.caveats()]
+        said = [*self.caveats(), *[PREDICTED] * ("cost" in self.columns)]
+        notes = [textwrap.fill(note, 88) for note in said]
         tables = *_limit_table(self.limits or []), *_group_table(self.groups or [])
         return [TextTable(self.lines()), *tables, *notes]
 

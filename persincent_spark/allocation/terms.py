@@ -9,9 +9,8 @@ import numpy as np
 from persincent_spark.errors import InputError, require_count, require_number
 from persincent_spark.kernels.draws import LARGEST_SEED, uniform
 from persincent_spark.kernels.segments import Bools, Floats, Hashes
+from persincent_spark.kernels.streams import HOLDOUT_STREAM, TIE_STREAM
 from persincent_spark.spelling import argument
-
-_HOLDOUT_STREAM, _TIE_STREAM = 1001, 1002  # apart from the streams that draw utilities
 
 
 @dataclass(frozen=True)
@@ -57,8 +56,8 @@ class Terms:
         """Who is in the hold-out. It depends on her id and the seed alone."""
         if not self.holdout:
             return np.zeros(len(ids), dtype=bool)
-        return uniform(ids, self.seed or 0, _HOLDOUT_STREAM) < self.holdout
+        return uniform(ids, self.seed or 0, HOLDOUT_STREAM) < self.holdout
 
     def tie_break(self, ids: Hashes) -> Floats:
         """Each individual's place among steps of equal efficiency."""
-        return uniform(ids, self.seed or 0, _TIE_STREAM)
+        return uniform(ids, self.seed or 0, TIE_STREAM)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Unpack
 
 from persincent_spark.allocation import query
+from persincent_spark.allocation.assignment import assignment
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_folder import open_run
 from persincent_spark.allocation.run_input import reopen
@@ -15,6 +16,7 @@ from persincent_spark.analysis.compare import NEEDS_UTILITIES, compare_run
 from persincent_spark.analysis.comparison import Comparison
 from persincent_spark.analysis.explain import Explanation, explain_run
 from persincent_spark.analysis.verify import Verification, verify_run
+from persincent_spark.api.policy import Policy
 from persincent_spark.display import Block
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import DataFrame, TableLike
@@ -23,6 +25,7 @@ from persincent_spark.offers.simulation import Simulation
 from persincent_spark.report.facts import ReportFacts
 from persincent_spark.report.figures import plotly_figure
 from persincent_spark.report.page import Report, write_page
+from persincent_spark.serving.calibrate import rule_of
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import Staging
 from persincent_spark.tables.keywords import EngineKeywords, shows_keywords
@@ -31,6 +34,9 @@ from persincent_spark.tables.results import FolderResult
 from persincent_spark.tables.sources import engine_for
 
 if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+    from pandas import Series
     from plotly.graph_objects import Figure
 
 
@@ -98,6 +104,22 @@ class Run(FolderResult):
     def to_frame(self) -> DataFrame:
         """The allocation, as `allocation` has it."""
         return self.allocation
+
+    def assignment(self, *, input: TableLike | None = None) -> "Series | NDArray[np.int64]":
+        """The alternative of each input row's individual, in the input's order.
+
+        For a NumPy matrix: 0 for none, and k for column k from 1. For any other input: a pandas
+        Series of names, on the caller's index if there is one.
+        """
+        found: Any = assignment(self._data, input)
+        return found
+
+    def policy(self, *, input: TableLike | None = None) -> Policy:
+        """The run's prices as a rule that decides one individual at a time.
+
+        It reads the input only if the run has limits, or a stored curve that ends too soon.
+        """
+        return Policy(rule_of(self._data, input))
 
     def at(
         self,

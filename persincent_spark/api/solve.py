@@ -1,4 +1,4 @@
-"""`solve`, and `apply_price` for individuals who arrive after a run."""
+"""`solve` and `solve_matrix`, and `apply_price` for individuals who arrive after a run."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
@@ -12,17 +12,15 @@ from persincent_spark.allocation.terms import Terms
 from persincent_spark.api.run import Run, data_of
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col
-from persincent_spark.engines.types import DataFrame, TableLike
-from persincent_spark.errors import InputError, require_number, warn
+from persincent_spark.engines.types import DataFrame, Matrix, TableLike
+from persincent_spark.errors import InputError, require_number, suggestion, warn
 from persincent_spark.storage.files import PathLike
-from persincent_spark.tables.keywords import TableKeywords, shows_keywords
-from persincent_spark.tables.options import ROLES, displaced_by, split_options
+from persincent_spark.tables.keywords import MatrixKeywords, TableKeywords, shows_keywords
+from persincent_spark.tables.options import meaning_of, overridden, split_options
+from persincent_spark.tables.readers.matrices import Matrices
+from persincent_spark.tables.readers.memory import rereadable
 from persincent_spark.tables.rows import read_rows
 from persincent_spark.tables.sources import Workload, engine_for
-
-# The options of a run that say what the columns of a later table mean.
-_MEANING = {*ROLES, "alternatives", "unavailable_beyond", "text_ids", "control"}
-_MEANING -= {"weight", "group", "systematic_utility", "chosen"}
 
 
 @shows_keywords
@@ -51,8 +49,8 @@ def solve(
     """Allocate incentives within a budget, and draw the welfare curve.
 
     Args:
-        table: A path, or a pandas, Arrow or Spark table, with one row per individual and
-            alternative: `utility` and `social`, or `cost` and `benefit`.
+        table: A path, or a pandas, Polars, Arrow or Spark table, with one row per individual
+            and alternative: `utility` and `social`, or `cost` and `benefit`. It may also be wide.
         budget: The most to spend; None for no limit.
         exact: Go on from the greedy's allocation to the proven optimum.
         time_limit: Seconds for that search (60 by default).
@@ -100,14 +98,64 @@ def solve(
     work = Workload(problem.workload, table_options)
     engine = engine_for(table, engine_options, group_budgets, *problem.paths, work=work)
     with engine.closed_on_error():
-        return Run(solve_on(engine, table, table_options, problem))
+        return Run(solve_on(engine, rereadable(table), table_options, problem))
 
 
-def _as_in(run: Run, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The run's options that bear on an offer, unless `options` say otherwise."""
-    recorded = run.summary.input["options"]
-    kept = _MEANING - displaced_by(options)
-    return {name: value for name, value in recorded.items() if name in kept} | dict(options)
+@shows_keywords
+def solve_matrix(
+    benefit: Matrix,
+    cost: Matrix | Mapping[str, float] | float,
+    budget: float | None = None,
+    *,
+    weight: Matrix | str | None = None,
+    group: Matrix | str | None = None,
+    columns: DataFrame | Mapping[str, Matrix] | None = None,
+    exact: bool = False,
+    time_limit: float | None = None,
+    memory_limit: float | None = None,
+    group_budgets: TableLike | None = None,
+    round_to: float | None = None,
+    money_unit: str | None = None,
+    welfare_unit: str | None = None,
+    run_id: str | None = None,
+    curve_to: float | None = None,
+    limits: TableLike | Sequence[Mapping[str, Any]] | None = None,
+    max_incentive: float | None = None,
+    fixed_cost: float | None = None,
+    margin: float | None = None,
+    holdout: float | None = None,
+    seed: int | None = None,
+    previous: Run | PathLike | None = None,
+    **options: Unpack[MatrixKeywords],
+) -> Run:
+    """`solve` for a model's matrix of predictions. `Run.assignment` gives the result in its order.
+
+    Args:
+        benefit: NumPy or pandas, with a row for each individual and a column for each alternative.
+            Ids are its index, or else the rows' positions. Columns without names are "1", "2", ...
+        cost: A matrix like it, a value for each alternative, or one for all. NaN in either matrix
+            marks an alternative that is not available.
+        weight, group: A value for each individual, or the name of one of `columns`.
+        columns: Further values for each individual, for `keep` and for limits to name.
+
+    The other arguments are those of `solve`.
+
+    >>> solve_matrix([[4, 5], [1, 9], [1, 1]], cost=[1, 2], budget=3).assignment().tolist()
+    [1, 2, 0]
+    """
+    arguments = dict(locals())
+    known = [*arguments, *MatrixKeywords.__annotations__]
+    for name in options.keys() - {*known}:
+        raise InputError(f"unknown option {name}{suggestion(name, known)}")
+    keywords: dict[str, Any] = {n: arguments[n] for n in solve.__kwdefaults__ or ()} | {**options}
+    further: Any = columns
+    for role, values in (("weight", weight), ("group", group)):
+        if isinstance(values, str):
+            keywords[role] = values
+        elif values is not None:
+            further = {**({} if further is None else further), role: values}
+    matrices: Any = Matrices.of(split_options(options)[0], benefit, cost, further)
+    return solve(matrices, budget, **keywords)
 
 
 def _warn_of_ties(steps: Frame, price: float) -> None:
@@ -117,7 +165,7 @@ def _warn_of_ties(steps: Frame, price: float) -> None:
     if tied > 1:
         warn(
             f"{tied:,} steps cost exactly this price, and none is taken. A run takes as many of "
-            "them as its budget allows: to serve that share, `solve` this table with a budget"
+            "them as its budget allows: its `policy()` serves that share"
         )
 
 
@@ -141,11 +189,11 @@ def apply_price(
     terms = Terms(round_to)
     if isinstance(price, Run):
         if price.summary.groups is not None:
-            raise InputError("this run has a price for each group: pass one from summary.groups")
+            raise InputError("this run has a price for each group: use its `policy().apply`")
         if price.summary.limits is not None:
-            raise InputError("this run has a price for each limit, so no one price decides")
+            raise InputError("this run has a price for each limit: use its `policy().apply`")
         terms = Terms.of(price.summary.settings | terms.given())
-        given = _as_in(price, options)
+        given = overridden(meaning_of(price.summary.input["options"]), options)
         price = price.summary.marginal_price
     price = None if price is None else require_number("price", price)
     least = 0.0 if price is None else cut.least_efficiency(price, strict=True)

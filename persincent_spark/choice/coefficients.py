@@ -14,11 +14,10 @@ from persincent_spark.choice.observed import LARGEST
 from persincent_spark.choice.record_stats import RecordStats
 from persincent_spark.choice.sections import is_number
 from persincent_spark.display import listed
-from persincent_spark.documents import parse_json
+from persincent_spark.documents import check_version, parse_json
 from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.errors import InputError, warn
 from persincent_spark.spelling import argument, spell
-from persincent_spark.storage.publish import check_version
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.sources import open_source
 from persincent_spark.tables.typed import Columns, find_header, read_columns

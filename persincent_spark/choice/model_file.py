@@ -8,11 +8,11 @@ from typing import Any
 
 from persincent_spark.choice import model, published
 from persincent_spark.choice.sections import Formula, Section, is_number
-from persincent_spark.documents import parse_toml
+from persincent_spark.documents import check_version, parse_toml
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spelling
 from persincent_spark.storage.files import PathLike, is_remote, locate
-from persincent_spark.storage.publish import FORMAT_VERSION, check_version
+from persincent_spark.storage.publish import FORMAT_VERSION
 from persincent_spark.tables.options import FileOptions, split_options
 
 ModelLike = PathLike | Mapping[str, Any]

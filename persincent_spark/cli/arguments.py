@@ -66,14 +66,15 @@ def add_run(
         )
 
 
-def add_limits(parser: argparse.ArgumentParser) -> None:
+def add_limits(parser: argparse.ArgumentParser, *, holdout: bool = True) -> None:
     """Add the limits and terms that runs and campaigns share."""
     add = parser.add_argument
     add("--group-budgets", type=path, metavar="FILE", help="group, min_spend, max_spend")
     add("--limits", type=path, metavar="FILE", help="measure, min, max, per, filters")
     add("--max-incentive", type=float, metavar="X", help="the most to pay one person")
     add("--fixed-cost", type=float, metavar="X", help="charged to the budget for each person paid")
-    add("--holdout", type=float, metavar="P", help="the share of individuals who get nothing")
+    if holdout:
+        add("--holdout", type=float, metavar="P", help="the share of individuals who get nothing")
 
 
 def add_format(parser: argparse.ArgumentParser) -> None:

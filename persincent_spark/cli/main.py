@@ -28,6 +28,7 @@ COMMANDS = (
     "offer",
     "simulate",
     "compare",
+    "evaluate",
     "report",
 )
 

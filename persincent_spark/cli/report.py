@@ -7,7 +7,7 @@ from persincent_spark.cli import arguments
 from persincent_spark.cli.console import Outcome
 from persincent_spark.engines.options import EngineOptions
 
-HELP = "write one self-contained page about a run, for whoever signs the budget"
+HELP = "write one self-contained page about a result, for whoever signs the budget"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

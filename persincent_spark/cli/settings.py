@@ -154,6 +154,8 @@ def _convert(action: argparse.Action, value: Any, where: str, folder: str) -> An
             ]
         values = value if isinstance(value, list) else [value]
         return [_convert_one(action, each, where, folder) for each in values]
+    if isinstance(value, dict) and action.dest == "costs":
+        return value
     if isinstance(value, list) and action.type is None and not action.choices:
         return [str(each) for each in value] if action.dest == "keep" else ",".join(map(str, value))
     return _convert_one(action, value, where, folder)

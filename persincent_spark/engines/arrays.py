@@ -156,6 +156,12 @@ def is_text(kind: pa.DataType) -> bool:
     return kind in (pa.string(), pa.binary(), pa.large_string(), pa.large_binary())
 
 
+def is_list(kind: pa.DataType) -> bool:
+    """Whether the type holds lists, of any layout."""
+    tests = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
+    return any(test(kind) for test in tests) and not pa.types.is_map(kind)
+
+
 def differs(left: Column, right: Column) -> Bools:
     """Where two columns differ; a missing value equals only another."""
     if pa.types.is_integer(left.type) and not (left.null_count or right.null_count):

@@ -4,12 +4,17 @@ import os
 from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 if TYPE_CHECKING:
+    import numpy.typing
     import pandas
     import pyspark.sql
 
     DataFrame: TypeAlias = pandas.DataFrame | pyspark.sql.DataFrame
     SparkSession: TypeAlias = pyspark.sql.SparkSession
+    Matrix: TypeAlias = numpy.typing.ArrayLike | pandas.DataFrame
 else:
+
+    class Matrix:
+        """A NumPy array, a pandas DataFrame or Series, or nested lists."""
 
     class DataFrame:
         """A pandas or Spark DataFrame. Results are pandas in process, and Spark's on Spark."""

@@ -14,6 +14,7 @@ from persincent_spark.errors import InputError
 from persincent_spark.offers.campaign import Campaign
 from persincent_spark.offers.candidates import PAIR
 from persincent_spark.offers.history import Answers
+from persincent_spark.tables.ids import as_ids
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.sources import Source, open_source
@@ -61,35 +62,12 @@ def _read(source: Source, options: FileOptions, rows: Rows, offers: Frame, count
     return read_columns(source, columns, options)
 
 
-def _as_ids(text: pa.Array, kind: pa.DataType) -> pa.Array:
-    """Null where the text can be no id of this type."""
-    try:
-        if kind == pa.binary():  # in hexadecimal, as offers.csv has them
-            hexadecimal = pc.if_else(
-                pc.match_substring_regex(text, r"^([0-9a-f]{2})+$"), text, None
-            )
-            decoded = [cell and bytes.fromhex(cell) for cell in hexadecimal.to_pylist()]
-            return pc.coalesce(pa.array(decoded, kind), text.cast(kind))
-        if not pa.types.is_integer(kind):
-            return text.cast(kind)
-        # Whole numbers beside blanks come out of pandas as 2.0.
-        digits = pc.replace_substring_regex(pc.utf8_trim_whitespace(text), r"\.0*$", "")
-        whole = pc.if_else(pc.match_substring_regex(digits, r"^-?\d{1,19}$"), digits, None)
-        wide = whole.cast(pa.decimal128(20, 0))
-        half = 2 ** (kind.bit_width - 1)
-        ends = pa.array([str(-half), str(half)]).cast(wide.type)
-        fits = pc.and_(pc.greater_equal(wide, ends[0]), pc.less(wide, ends[1]))
-        return pc.if_else(fits, wide, None).cast(kind)
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-        raise InputError(f"the responses' ids are not of the input's type: {error}") from None
-
-
 def _typed(kinds: Mapping[str, pa.DataType], table: pa.Table) -> pa.Table:
     columns = {name: arrays.whole(table[name]) for name in table.column_names}
     blank = pc.equal(pc.utf8_trim_whitespace(columns[WHAT]), "")
     columns[WHAT] = pc.if_else(blank, None, columns[WHAT])
     for name, role in zip((WHO, WHAT), PAIR, strict=True):
-        columns[role] = _as_ids(columns[name], kinds[role])
+        columns[role] = as_ids(columns[name], kinds[role], "the responses")
         columns[BARE + role] = without_apostrophe(columns[name])
     # An empty `accepted` is silence. One that cannot be read stays null, to be refused.
     accepted = columns.get("accepted", columns[WHAT].is_valid()).fill_null(False)

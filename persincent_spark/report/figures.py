@@ -24,12 +24,16 @@ FIGURES: dict[str, Callable[[ReportFacts], Spec]] = {
 }
 
 
-def plotly_figure(facts: ReportFacts, name: str) -> "Figure":
-    """The figure called `name`, as a Plotly object."""
+def as_plotly(spec: Spec) -> "Figure":
+    """A figure as a Plotly object."""
     from plotly.graph_objects import Figure
 
-    if name not in FIGURES:
-        raise InputError(f"there is no figure {name!r}; choose from {', '.join(FIGURES)}")
-    spec = FIGURES[name](facts)
     # Older releases of Plotly lack a few of the settings, which are only cosmetic.
     return Figure(spec["data"], spec["layout"] | {"template": "none"}, skip_invalid=True)
+
+
+def plotly_figure(facts: ReportFacts, name: str) -> "Figure":
+    """The run's figure called `name`."""
+    if name not in FIGURES:
+        raise InputError(f"there is no figure {name!r}; choose from {', '.join(FIGURES)}")
+    return as_plotly(FIGURES[name](facts))

@@ -9,11 +9,10 @@ from typing import Any
 from persincent_spark.allocation.summary import Summary, describe_terms
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.display import number
-from persincent_spark.documents import parse_json
+from persincent_spark.documents import check_version, parse_json
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError, require_count
 from persincent_spark.spelling import spelling
-from persincent_spark.storage.publish import check_version
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any, BinaryIO
 
-from persincent_spark.documents import parse_json
+from persincent_spark.documents import check_version, parse_json
 from persincent_spark.errors import InputError, RunError, is_bad_path
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import LocalStorage, PathLike, Storage, is_root, locate
@@ -22,7 +22,7 @@ from persincent_spark.storage.swap import SUMMARY, recover, sibling, swap
 # Each result has the lowest version that can hold it, so that earlier releases open what they can.
 FORMAT_VERSION = 1
 HEAD_VERSION = 2  # a run that keeps only the head of its curve
-LIMITS_VERSION = 3  # a run with limits, or with terms other than rounding
+LIMITS_VERSION = 3  # a run with limits, `costs`, or terms other than rounding
 CAMPAIGN_VERSION = 2  # offers with contacts, limits, terms or learning, and closed campaigns
 _NEWEST = {"run": LIMITS_VERSION, "offers": CAMPAIGN_VERSION}
 
@@ -34,17 +34,6 @@ class Staging:
     storage: Storage
     path: str
     summary: dict[str, Any] = field(default_factory=dict)
-
-
-def check_version(version: object, what: str, newest: int = FORMAT_VERSION) -> None:
-    """Refuse a format version that this release cannot read."""
-    if not isinstance(version, int) or version < 1:
-        raise InputError(f"{what} has format version {version!r}, which is no version number")
-    if version > newest:
-        raise InputError(
-            f"{what} has format version {version}, and this release reads up to version "
-            f"{newest}: upgrade persincent"
-        )
 
 
 def has_folder(store: Storage, folder: str) -> bool:

@@ -16,6 +16,7 @@ from persincent_spark.kernels.hashing import absorb, combine, mix
 from persincent_spark.kernels.segments import Array, Bools, Codes, Floats, Hashes, Ints, Segments
 from persincent_spark.spelling import spell
 from persincent_spark.tables.limit_columns import FILTER, MEASURE, as_filter_text
+from persincent_spark.tables.roles import ONE_OFFER
 from persincent_spark.tables.rows import KEPT, NUMBERS, UNREADABLE
 
 NONE = "none"  # everyone's default in a table of costs and benefits
@@ -210,7 +211,8 @@ def label(role: str, roles: Mapping[str, str]) -> str:
     return role if header == role else f"{role} (column {header!r})"
 
 
-def _blank(ids: pa.Array) -> Bools:
+def blank(ids: pa.Array) -> Bools:
+    """Where an id or a name is missing."""
     missing = pc.is_null(ids, nan_is_null=True)
     if arrays.is_text(ids.type):
         missing = pc.or_kleene(missing, pc.equal(pc.binary_length(ids), 0))
@@ -236,7 +238,7 @@ def _repeated(batch: Batch) -> Bools | None:
 
 def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
     people, table = batch.people, batch.table
-    nameless, unnamed = _blank(batch.ids), _blank(batch.names)
+    nameless, unnamed = blank(batch.ids), blank(batch.names)
     if nameless.any():
         flag(f"{label('individual', roles)} is missing", people.spread(nameless), None)
     if unnamed.any():
@@ -248,7 +250,10 @@ def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
 
     if (repeated := _repeated(batch)) is not None:
         repeated &= ~people.spread(nameless) & ~unnamed[batch.name]
-        flag("an individual's alternative is repeated", repeated, None)
+        problem = "an individual's alternative is repeated"
+        if roles.get("alternative") == ONE_OFFER:
+            problem = f"an individual has several rows (name their {spell('alternative')} column)"
+        flag(problem, repeated, None)
 
     for role in ("weight", "group"):
         if role in table.column_names:
@@ -302,6 +307,10 @@ def _remedy(findings: Findings) -> str | None:
     problems = "\n".join(findings.faults)
     if f"the default {NONE!r} has" in problems:
         return f"To count the other alternatives from its values, pass {spell('control', NONE)}."
+    if re.search(r"(?m)^outcome.* is missing", problems):
+        return (
+            "Write 0 where nothing happened. Leaving those individuals out would bias the result."
+        )
     if all(
         re.match(r"(utility|social|emissions|cost|benefit|systematic).* finite number$", problem)
         and all(re.search(r"(?i)\(empty\)|\b(nan?|null|n/a)\b", value) for *_, value in examples)

@@ -23,6 +23,7 @@ PEAKS = {
     "explain": (340, 210),
     "verify": (560, 320),
     "compare": (320, 200),
+    "evaluate": (400, 320),
     "report": (340, 280),
     "offer": (360, 280),
     "simulate": (400, 820),

@@ -55,6 +55,7 @@ class TableKeywords(FileKeywords, total=False):
     emissions: str | None
     cost: str | None
     benefit: str | None
+    costs: Mapping[str, float] | float | str | None
     weight: str | None
     group: str | None
     systematic_utility: str | None
@@ -64,6 +65,16 @@ class TableKeywords(FileKeywords, total=False):
     keep: str | Sequence[str]
     alternatives: str | Sequence[str]
     unavailable_beyond: float | None
+    drop_invalid: bool
+
+
+class MatrixKeywords(EngineKeywords, total=False):
+    """The fields of `TableOptions` that bear on matrices."""
+
+    individual: str | None
+    control: str | None
+    keep: str | Sequence[str]
+    alternatives: str | Sequence[str]
     drop_invalid: bool
 
 

@@ -33,7 +33,7 @@ class LimitColumns:
         for prefix, name, kind in wanted:
             role = folded(name) if folded(name) in ("individual", "group", "weight") else ""
             header = layout.single.get(role) or find_header(source, name)
-            found = {name: header} if header else _by_alternative(source, layout, name)
+            found = {name: header} if header else by_alternative(source, layout, name)
             if not found:
                 advice = f"A measure is {', '.join(MEASURES)} or a column of numbers"
                 error = missing_column(source, name, advice * (prefix == MEASURE))
@@ -42,7 +42,8 @@ class LimitColumns:
         return columns
 
 
-def _by_alternative(source: Source, layout: ColumnRoles, name: str) -> dict[str, str]:
+def by_alternative(source: Source, layout: ColumnRoles, name: str) -> dict[str, str]:
+    """A wide table's headers with this stem, by the names that `lengthen` takes."""
     found = find_header_set(source.headers, [name]) if layout.alternatives else None
     members = found.merged().members if found else {}
     return {

@@ -1,7 +1,9 @@
 """The settings that say how to read a table. Imports nothing heavy."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -22,7 +24,8 @@ ROLES = (
 FORMATS = ("csv", "jsonl", "xlsx", "parquet", "orc", "delta", "pairs")
 _RIVALS = (
     (("social",), ("emissions",)),
-    (("utility", "social", "emissions"), ("cost", "benefit")),
+    (("utility", "social", "emissions"), ("cost", "costs", "benefit")),
+    (("cost",), ("costs",)),
     (("master",), ("remote",)),
 )
 _SPELT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
@@ -35,6 +38,30 @@ def _column(what: str) -> Any:
 def _names(value: Any) -> tuple[str, ...]:
     names = value.split(",") if isinstance(value, str) else () if value is None else value
     return tuple(name for name in dict.fromkeys(str(name).strip() for name in names) if name)
+
+
+def _costs(given: Any) -> dict[str, float] | float:
+    """From a number, a mapping, or the text of either."""
+
+    def amount(value: Any) -> float:
+        with suppress(TypeError, ValueError, OverflowError):
+            if not isinstance(value, bool) and math.isfinite(float(value)):
+                return float(value)
+        raise InputError(
+            f"{argument('costs')} takes one number, or a name and a number for each alternative, "
+            f"such as a=1,b=2.5. {str(value)[:60]!r} is no finite number"
+        )
+
+    if isinstance(given, str) and "=" in given:
+        pairs = [pair.rpartition("=")[::2] for pair in given.split(",")]
+    elif hasattr(given, "items"):
+        pairs = list(given.items())
+    else:
+        return amount(given)
+    costs = {str(name).strip(): amount(value) for name, value in pairs}
+    if "" in costs or len(costs) < len(pairs):
+        raise InputError(f"{argument('costs')} must name each alternative once, as in a=1,b=2.5")
+    return costs
 
 
 @dataclass(frozen=True)
@@ -88,6 +115,11 @@ class TableOptions(FileOptions):
     emissions: str | None = _column("a social indicator of which less is better")
     cost: str | None = _column("what an offer costs, in place of utility")
     benefit: str | None = _column("what an offer gains, in place of social")
+    costs: Mapping[str, float] | float | None = option(
+        None,
+        "in place of a column: each alternative's cost, as in a=1,b=2.5, or one for all",
+        metavar="COSTS",
+    )
     weight: str | None = _column("how many people a record stands for")
     group: str | None = _column("regions or segments")
     systematic_utility: str | None = _column("the known part of utility, in money")
@@ -100,7 +132,9 @@ class TableOptions(FileOptions):
     )
     keep: Sequence[str] = option((), "columns to carry to the output, as in a,b", metavar="COLS")
     alternatives: Sequence[str] = option(
-        (), "a wide table's alternatives, as in a,b (default: from its headers)", metavar="NAMES"
+        (),
+        "names for the alternatives of a wide table or of arrays, as in a,b",
+        metavar="NAMES",
     )
     unavailable_beyond: float | None = option(
         None,
@@ -116,6 +150,13 @@ class TableOptions(FileOptions):
         super().__post_init__()
         for name in ("keep", "alternatives"):
             object.__setattr__(self, name, _names(getattr(self, name)))
+        if hasattr(self.cost, "items") and self.costs is None:  # which can be no header
+            object.__setattr__(self, "costs", self.cost)
+            object.__setattr__(self, "cost", None)
+        if self.costs is not None:
+            if self.cost is not None:
+                raise InputError(f"give {spell('cost')} or {spell('costs')}, not both")
+            object.__setattr__(self, "costs", _costs(self.costs))
         for role in (*ROLES, "control"):  # a pandas header need not be text
             if (header := getattr(self, role)) is not None:
                 object.__setattr__(self, role, str(header))
@@ -139,6 +180,41 @@ class TableOptions(FileOptions):
             for each, value in values
             if value != each.default
         }
+
+
+@dataclass(frozen=True)
+class TrialOptions:
+    """The columns of a randomised experiment. By default, those of these names."""
+
+    assigned: str | None = _column("the alternative that each individual got")
+    outcome: str | None = _column("what followed, in the unit of the benefits")
+    propensity: str | None = _column("the chance of her assignment (default: each arm's share)")
+    score: str | None = _column("unbiased scores of each row's effect, in place of those three")
+    cluster: str | None = _column("the units that were randomised, such as households")
+    against: str | None = _column("a second model's benefits, for a paired comparison")
+
+    def __post_init__(self) -> None:
+        for name, header in self.given().items():
+            object.__setattr__(self, name, str(header))
+        if self.score and (others := sorted({*self.given()} - {"score", "cluster", "against"})):
+            raise InputError(f"give {spell('score')} or {spell(others[0])}, not both")
+
+    def given(self) -> dict[str, str]:
+        """The headers that were named."""
+        return {name: header for name, header in vars(self).items() if header is not None}
+
+
+def meaning_of(recorded: Mapping[str, Any], *, with_group: bool = False) -> dict[str, Any]:
+    """Those of a run's options that say what the columns of a later table mean."""
+    kept = {*ROLES, "costs", "alternatives", "unavailable_beyond", "text_ids", "control"}
+    kept -= {"weight", "systematic_utility", "chosen", *["group"] * (not with_group)}
+    return {name: value for name, value in recorded.items() if name in kept}
+
+
+def overridden(options: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """`options`, unless those `given` say otherwise."""
+    displaced = displaced_by(given)
+    return {name: value for name, value in options.items() if name not in displaced} | dict(given)
 
 
 def displaced_by(given: Iterable[str]) -> set[str]:

@@ -2,8 +2,8 @@
 
 import math
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
@@ -15,12 +15,24 @@ from persincent_spark.engines.expressions import Expr, ascending, col, lit
 from persincent_spark.errors import InputError, warn
 from persincent_spark.spelling import spell
 from persincent_spark.tables import typed
+from persincent_spark.tables.given_costs import with_costs
 from persincent_spark.tables.limit_columns import LimitColumns
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import Source, folded, on_engine
+from persincent_spark.tables.readers.matrices import Matrices
 from persincent_spark.tables.readers.numbers import read_numbers
-from persincent_spark.tables.roles import AMOUNTS, DRAWN, MEAN_SCALE, UNITS, ColumnRoles, find_roles
+from persincent_spark.tables.roles import (
+    AMOUNTS,
+    DRAWN,
+    MEAN_SCALE,
+    UNITS,
+    ColumnRoles,
+    find_roles,
+    with_ids,
+    without_arrays,
+)
 from persincent_spark.tables.sources import open_source
+from persincent_spark.tables.trial_columns import TrialColumns
 from persincent_spark.tables.typed import NO_TEXT, UNREADABLE, Kind, find_header
 from persincent_spark.tables.wide import OF, lengthen
 
@@ -37,7 +49,7 @@ class Rows:
 
     The frame holds `individual` and `alternative`; the roles that were asked for, numbers as
     float64 and `chosen` as boolean, with emissions negated into `social`; `weight` and `group`
-    where given; kept columns after `KEPT`; those of `scales` and of limits; and maybe columns
+    where given; kept columns after `KEPT`; those of `scales`, limits and a trial; and maybe columns
     after `UNREADABLE`. With costs and benefits, alternatives are text. Values are not checked yet.
     """
 
@@ -58,16 +70,16 @@ def read_rows(
     optional: Sequence[str] = (),
     scales: Mapping[str, str | None] | None = None,
     limits: LimitColumns | None = None,
+    trial: TrialColumns | None = None,
 ) -> Rows:
     """Read the roles in `need`; by default utility and social, or else cost and benefit.
 
     Roles in `optional` are read if the table has them. `scales` maps an option to the header of its
-    column of Gumbel scales, or to None for a drawn table's own. With the columns of `limits`,
-    that is all that is ever read.
+    column of Gumbel scales, or to None for a drawn table's own. With the columns of `limits`
+    and of a `trial`, that is all that is ever read.
     """
-    source = open_source(table, options, engine)
     scales = scales or {}
-    layout = find_roles(source, options, need, optional, [*filter(None, scales.values())])
+    source, layout = open_layout(table, options, engine, need, optional, scales.values(), trial)
     roles, columns = layout.roles, _columns(source, layout, options)
     if options.control is not None and "cost" not in roles:
         raise InputError(f"{spell('control')} is for a table of costs and benefits")
@@ -79,6 +91,9 @@ def read_rows(
     }
     columns |= {option: (header, "number") for option, header in headers.items()}
     columns |= limits.find(source, layout) if limits else {}
+    if trial:
+        named, found = trial.find(source, layout)
+        roles, columns = roles | named, columns | found
     frame = typed.stage_columns(source, columns, options)
     if layout.alternatives:
         frame = lengthen(frame, layout.alternatives, as_text="cost" in roles or options.text_ids)
@@ -87,6 +102,8 @@ def read_rows(
         if "cost" in roles:
             _refuse_unavailable_default(frame, options.control or "none")
         frame = frame.where(col("available"))
+    if options.costs is not None and "benefit" in roles:
+        frame = with_costs(frame, options.costs, options.control or "none")
     if (limit := options.unavailable_beyond) is not None:
         for size in (abs(col(role)) for role in AMOUNTS if role in roles):
             frame = frame.where(~((size >= limit) & (size < math.inf)).or_else(False))
@@ -96,6 +113,34 @@ def read_rows(
         _warn_of_commented_rows(ids)
     frame = on_engine(frame.select(_final(frame.schema)), engine)
     return Rows(frame, roles, options, source.location, scenario, headers)
+
+
+def open_layout(
+    table: Any,
+    options: TableOptions,
+    engine: Engine,
+    need: Sequence[str] | None = None,
+    optional: Sequence[str] = (),
+    headers: Iterable[str | None] = (),
+    trial: TrialColumns | None = None,
+) -> tuple[Source, ColumnRoles]:
+    """Open an input of any shape, and find its roles. `headers` have other uses."""
+    if isinstance(table, tuple) and len(table) in (2, 3):
+        table = Matrices.of(options, *table)
+    if isinstance(table, Matrices):
+        source, options = table.source(engine), replace(options, individual=None, alternatives=())
+        return source, find_roles(source, options, need, optional)
+    source = open_source(table, options, engine)
+    others = [*filter(None, headers), *(trial.headers(source) if trial else ())]
+    source, options = without_arrays(*with_ids(source, options, others))
+    return source, find_roles(source, options, need, optional, others)
+
+
+def row_ids(table: Any, options: TableOptions, engine: Engine) -> arrays.Column:
+    """The id of each of the table's own rows, in their order if the engine is in process."""
+    source, options = with_ids(open_source(table, options, engine), options)
+    header = options.individual or source.roles.get("individual", "individual")
+    return typed.stage_columns(source, {"id": (header, "id")}, options).select(["id"]).fetch()["id"]
 
 
 def _scale_header(source: Source, option: str, name: str) -> str:

@@ -47,7 +47,7 @@ def _lengthen(alternatives: Sequence[str], schema: pa.Schema, table: pa.Table) -
         parts.append(pa.table(columns, schema=schema))
         blanks.append(pc.and_(_is_blank(columns), f"available{OF}{name}" not in held))
     # One may have no offers, but not no alternatives: such a row stays for the checks to find.
-    lost = pc.and_(reduce(pc.and_, blanks), "cost" not in schema.names)
+    lost = pc.and_(reduce(pc.and_, blanks), "benefit" not in schema.names)
     kept = (pc.or_(lost, pc.invert(blank)) for blank in blanks)
     return pa.concat_tables(map(pa.Table.filter, parts, kept))
 

@@ -2,7 +2,6 @@
 
 import sys
 from functools import partial
-from importlib.util import find_spec
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from persincent_spark import solve
-from tests.benchmarks.harness import PAPER, Row, best_of, budget, command, population
+from tests.benchmarks.harness import PAPER, Row, best_of, budget, command, has_maq, population
 
 COLUMNS = ["individual", "alternative", "utility", "social"]
 
@@ -50,8 +49,7 @@ def as_matrices(table):
 
 
 def against_maq(work, table, individuals, times):
-    if not find_spec("maq"):
-        print(f"skipped, since grf-labs/maq is not importable: {work}", file=sys.stderr)
+    if not has_maq(work):
         return
     from maq import MAQ
 

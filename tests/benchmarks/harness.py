@@ -4,6 +4,7 @@ import shutil
 import sys
 import time
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -37,9 +38,10 @@ class Row:
         return self.measured / self.reference
 
     def __str__(self):
-        faster = self.ratio < 1 and self.unit == "s"
+        is_time = self.unit in ("s", "ms")
+        faster = self.ratio < 1 and is_time
         times = 1 / self.ratio if faster else self.ratio
-        words = "faster" if faster else "as long" if self.unit == "s" else "as much"
+        words = "faster" if faster else "as long" if is_time else "as much"
         return (
             f"| {self.work} | {number(self.measured)} {self.unit} | {self.against} "
             f"| {number(self.reference)} {self.unit} | {times:.{int(times < 10)}f} times {words} |"
@@ -78,6 +80,12 @@ def first_release() -> Path:
 def budget(individuals: int) -> float:
     """The paper's budget, in proportion."""
     return round(1800 * individuals / PAPER)
+
+
+def has_maq(work: str) -> bool:
+    if not (found := find_spec("maq")):
+        print(f"skipped, since grf-labs/maq is not importable: {work}", file=sys.stderr)
+    return bool(found)
 
 
 def timed(work) -> float:

@@ -77,6 +77,11 @@ def on_either_engine(engine):
     found["verify"] = command("verify", f"{engine}-greedy", *flags)
     found["offer"] = command("offer", PEOPLE, *BUDGET, "--out", f"{engine}-offers", *flags)
     found["offers"] = rows(f"{engine}-offers/offers")
+    more = "--max-contacts", 50, "--holdout", 0.2, "--rounds", 2, "--out", (out := f"{engine}-few")
+    found["contacts"] = command("offer", PEOPLE, *BUDGET, *more, *flags)["printed"]["contacts"]
+    found["offers verified"] = command("verify", out, *flags)["printed"]["ok"]
+    found["evaluate"] = command("evaluate", INPUTS / "trial.parquet", "--budget", 300, *flags)
+    found["served"] = rows(ps.load(f"{engine}-greedy").policy().apply(PEOPLE, engine=engine))
     run = ps.solve(pd.read_csv(COUPONS), 10, keep=["visits", "note"], engine=engine)
     found["Python"] = [rows(run.allocation), rows(run.curve)]
     return found
@@ -128,6 +133,7 @@ def python_results():
         "priced": rows(ps.apply_price(people, 0.1, engine="local")),
         "generated": rows(ps.generate(50, seed=3)),
         "prepared": rows(ps.prepare(MODEL, fit, data=people, engine="local").table),
+        "matrix": ps.solve_matrix([[4, 5], [1, 9], [1, 1]], [1, 2], 3).assignment().tolist(),
         "riders": int((run.allocation.alternative == "transit").sum()),
         "figure": [trace.type for trace in run.plot().data],
     }

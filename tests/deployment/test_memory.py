@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from persincent_spark import generate
+from tests.evaluation.trials import trial
 from tests.support import ROOT, run_process
 
 pytestmark = [
@@ -52,9 +53,14 @@ def test_the_estimate_is_above_the_peak_and_within_twice_it(table, individuals, 
     else:
         limits = f"measure,occupation,group,max\nspend,*,,{budget / 5}\nshifted,,*,{budget / 20}\n"
         (tmp_path / "limits.csv").write_text(limits)
+        trial(individuals * 2, 1).to_parquet(tmp_path / "trial.parquet")
+        offer = "offer", table, "--budget", budget
         commands = on_runs(table, budget, 5) | {
             "limits": ("solve", table, "--budget", budget, "--limits", "limits.csv", "--out", "l"),
-            "offer": ("offer", table, "--budget", budget, "--rounds", 2, "--out", "offers"),
+            "offer": (*offer, "--rounds", 2, "--out", "offers"),
+            "contacts": (*offer, "--max-contacts", individuals // 10, "--out", "few"),
+            "audit": ("verify", "offers"),
+            "evaluate": ("evaluate", "trial.parquet", "--budget", budget, "--costs", "a=1,b=2"),
             "simulate": ("simulate", table, "--budget", budget, "--rounds", 2),
             "estimate": ("estimate", *model, "--out", "fit.json"),
             "prepare": ("prepare", *model, "--fit", "fit.json", "--seed", 1, "--out", "p.parquet"),

@@ -12,6 +12,7 @@ import pytest
 
 from persincent_spark import generate
 from tests.deployment.environments import new_environment, succeed
+from tests.evaluation.trials import trial
 from tests.support import CASES, ROOT
 
 pytestmark = [pytest.mark.spark, pytest.mark.cluster]
@@ -34,6 +35,7 @@ INSTALLS = {
 def write_inputs(folder):
     people = generate(3000, seed=3)
     people.to_parquet(folder / "people.parquet")
+    trial(1500, 1).assign(cost_a=1, cost_b=2.5).to_parquet(folder / "trial.parquet")
     budgets = pd.DataFrame({"group": sorted(set(people.group))[:2], "min_spend": [12, None]})
     budgets.assign(max_spend=[None, 0.5]).to_csv(folder / "budgets.csv", index=False)
     (folder / "limits.csv").write_text(

@@ -214,7 +214,7 @@ class _Cells:
                 owner = np.repeat(numbers, [len(each) for each in members])
                 order = np.argsort(member := np.concatenate(members), kind="stable")
                 if not columns and measure in ("gain", "spend", "shifted"):  # 0 on a default
-                    first = np.zeros(1, dtype=np.int64)
+                    first = np.zeros(len(numbers), dtype=np.int64)
                     blocks.append(Block(measure, None, 1, first, np.array(numbers)))
                 else:
                     blocks.append(Block(measure, own, len(sample), member[order], owner[order]))

@@ -19,6 +19,8 @@ from persincent_spark.tables.readers.numbers import unmarked
 
 T = TypeVar("T")
 MOST_ROWS_IN_PROCESS = 500_000_000
+INDEX = "(index)"  # the header of a table's index, or of its rows' positions
+_UNNAMED = ("column 1", "Unnamed: 0")  # an index, as pandas and R write it to text
 
 
 class NotByLinesError(InputError):
@@ -57,6 +59,8 @@ class Source:
     point_is_decimal: bool = True  # whether 1.234 is about 1 unless other values say otherwise
     several_dialects: bool = False  # so one cell's decimal mark says nothing of another's
     roles: Mapping[str, str] = field(default_factory=dict)  # those that the format itself fixes
+    holds_lists: Callable[[str], bool] = lambda _: False  # of a header
+    with_index: "Callable[[], Source] | None" = None  # with a further column INDEX, if it can be
 
     @property
     def name(self) -> str:
@@ -65,7 +69,12 @@ class Source:
     @property
     def named(self) -> list[str]:
         """The headers, less the unnamed index that pandas and R write first."""
-        return [h for h in self.headers if h.strip() and h not in ("column 1", "Unnamed: 0")]
+        return [h for h in self.headers if h.strip() and h not in _UNNAMED]
+
+    @property
+    def written_index(self) -> str | None:
+        """The header of an unnamed index that was written to a file."""
+        return next((h for h in self.headers if h in (*_UNNAMED, "__index_level_0__")), None)
 
     def read(self, headers: Sequence[str]) -> Frame:
         """A frame of just these headers."""

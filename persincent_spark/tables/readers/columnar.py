@@ -127,7 +127,15 @@ def open_parquet(files: Files, engine: Engine) -> Source:
     def first(names: Sequence[str]) -> pa.Table:
         return next(tables(names, 1), schema_of(names).empty_table())
 
-    return Source([*schema.names, *keys], engine, raw, first, files.location, untyped=numeric)
+    return Source(
+        [*schema.names, *keys],
+        engine,
+        raw,
+        first,
+        files.location,
+        untyped=numeric,
+        holds_lists=lambda header: any(map(arrays.is_list, kinds[header])),
+    )
 
 
 def _comparable(kind: pa.DataType) -> pa.DataType:

@@ -1,17 +1,19 @@
-"""Tables that the caller or the engine already holds: pandas, Arrow and Spark."""
+"""Tables that the caller or the engine already holds: pandas, Polars, Arrow and Spark."""
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.engines.arrays import Column, as_type, plain_type
+from persincent_spark.engines.arrays import Column, as_type, is_list, plain_type
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.errors import InputError
 from persincent_spark.tables.readers import base
-from persincent_spark.tables.readers.base import Raw, Source, cell_text, mixed_text
+from persincent_spark.tables.readers.base import INDEX, Raw, Source, cell_text, mixed_text
 
 
 def open_frame(frame: Frame, location: str) -> Source:
@@ -22,6 +24,7 @@ def open_frame(frame: Frame, location: str) -> Source:
         lambda names, _: Raw(frame.select(names)),
         lambda names: frame.select(names).fetch(1),
         location,
+        holds_lists=lambda header: is_list(frame.schema.field(header).type),
     )
 
 
@@ -43,9 +46,31 @@ def open_spark(table: Any, engine: Engine) -> Source:
         with SparkEngine(table.sparkSession) as spark:
             return base.on_engine(spark.from_spark(narrow), engine)
 
+    def holds_lists(header: str) -> bool:
+        return bool(table.schema.fields[headers.index(header)].dataType.typeName() == "array")
+
     return Source(
-        headers, engine, lambda names, _: Raw(read(names)), lambda names: read(names, 1).fetch()
+        headers,
+        engine,
+        lambda names, _: Raw(read(names)),
+        lambda names: read(names, 1).fetch(),
+        holds_lists=holds_lists,
     )
+
+
+def rereadable(table: Any) -> Any:
+    """`table`, unless it is a stream that can be read only once: then its rows."""
+    return table.read_all() if isinstance(table, pa.RecordBatchReader) else table
+
+
+def index_ids(index: Any) -> pa.Array:
+    """Ids for the rows of a pandas table: its labels if they are fit for that, else positions."""
+    if not index.is_unique and any(name is not None for name in index.names):
+        label = index[index.duplicated()][0]
+        raise InputError(f"the index has the label {label} twice, and each row needs its own")
+    if index.is_unique and index.inferred_type in ("integer", "string", "categorical"):
+        return holdable(_from_pandas(index.to_series(), False))
+    return pa.array(np.arange(len(index)))
 
 
 def open_memory(table: Any, engine: Engine) -> Source:
@@ -55,11 +80,15 @@ def open_memory(table: Any, engine: Engine) -> Source:
         return _source(names, len(table), lambda at, rows, _: table.column(at)[:rows], engine)
     import pandas as pd
 
+    if type(table).__name__ == "LazyFrame" and type(table).__module__.startswith("polars."):
+        return _open_lazy(table, engine)
     if not isinstance(table, pd.DataFrame):
         if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pd.Series):
             return open_memory(_from_stream(table), engine)
         raise InputError(
-            f"a table is a path or a pandas, Arrow or Spark table, not a {type(table).__name__}"
+            "a table is a path or a pandas, Polars, Arrow or Spark table, not a "
+            + type(table).__name__
+            + ". Matrices go to `solve_matrix`" * isinstance(table, np.ndarray)
         )
     # A pivot's two levels of headers read as a wide table's: utility_car.
     headers = [
@@ -80,7 +109,25 @@ def open_memory(table: Any, engine: Engine) -> Source:
         level = table.index[:rows].get_level_values(levels[at - width])
         return _from_pandas(pd.Series(level), numeric)
 
-    return _source(headers, len(table), column, engine)
+    return _source(headers, len(table), column, engine, lambda: index_ids(table.index))
+
+
+def _open_lazy(query: Any, engine: Engine) -> Source:
+    """A Polars LazyFrame, of which only the columns that are read are computed."""
+    types = query.collect_schema()
+
+    def read(names: Sequence[str], _: Collection[str], limit: int | None) -> pa.Table:
+        # By position, since Polars would take some names for patterns.
+        slots = query.rename({name: f"#{at}" for at, name in enumerate(types)})
+        wanted = slots.select([f"#{types.names().index(name)}" for name in names])
+        rows = _from_stream((wanted if limit is None else wanted.head(limit)).collect())
+        return pa.table([holdable(column) for column in rows.columns], names)
+
+    return replace(
+        base.source_in_process(types.names(), engine, read),
+        holds_lists=lambda header: str(types[header]).startswith(("List", "Array")),
+        with_index=lambda: _open_lazy(query.with_row_index(INDEX), engine),
+    )
 
 
 def _from_stream(table: Any) -> pa.Table:
@@ -94,16 +141,29 @@ def _from_stream(table: Any) -> pa.Table:
 
 
 def _source(
-    headers: list[str], rows: int, column: Callable[[int, int | None, bool], Column], engine: Engine
+    headers: list[str],
+    rows: int,
+    column: Callable[[int, int | None, bool], Column],
+    engine: Engine,
+    index: Callable[[], pa.Array] | None = None,
 ) -> Source:
     base.refuse_too_many(rows, "the table", engine)
 
     place = {name: at for at, name in reversed([*enumerate(headers)])}
 
-    def read(names: Sequence[str], numeric: Collection[str], limit: int | None) -> pa.Table:
-        return pa.table({n: holdable(column(place[n], limit, n in numeric)) for n in names})
+    def held(name: str, limit: int | None, numeric: bool) -> Column:
+        if name not in place:
+            return (index() if index else pa.array(np.arange(rows)))[:limit]
+        return holdable(column(place[name], limit, numeric))
 
-    return base.source_in_process(headers, engine, read)
+    def read(names: Sequence[str], numeric: Collection[str], limit: int | None) -> pa.Table:
+        return pa.table({name: held(name, limit, name in numeric) for name in names})
+
+    source = replace(
+        base.source_in_process(headers, engine, read),
+        holds_lists=lambda header: is_list(held(header, 1000, False).type),
+    )
+    return replace(source, with_index=lambda: replace(source, headers=[*headers, INDEX]))
 
 
 def _from_pandas(series: Any, numeric: bool) -> Column:

@@ -1,0 +1,69 @@
+"""The allocation in the order of the input's rows."""
+
+from operator import add
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from persincent_spark.allocation.run import RunData
+from persincent_spark.allocation.run_input import input_of, reopen
+from persincent_spark.engines import arrays
+from persincent_spark.engines.choose import is_spark_frame
+from persincent_spark.engines.local.engine import LocalEngine
+from persincent_spark.engines.types import TableLike
+from persincent_spark.errors import InputError, quietly
+from persincent_spark.kernels.segments import Array
+from persincent_spark.storage.files import CATALOGUE
+from persincent_spark.tables.checks import NONE
+from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.readers.matrices import Matrices
+from persincent_spark.tables.rows import row_ids
+
+
+def assignment(run: RunData, given: TableLike | None) -> Any:
+    """The alternative of each row's individual: numbers for a NumPy matrix, and else names."""
+    import pandas as pd
+
+    table, options = input_of(run, given), TableOptions(**run.summary.input["options"])
+    if is_spark_frame(table) or (isinstance(table, str) and table.startswith(CATALOGUE)):
+        raise InputError("a Spark table has no order of rows: join `allocation` to it by the id")
+    if isinstance(table, tuple):
+        table = Matrices.of(options, *table)
+    with quietly():
+        if table is not run.source or not isinstance(table, Matrices):  # it may have changed
+            reopen(run, table).fold(lambda _: 0, add)
+        ids = table.ids if isinstance(table, Matrices) else row_ids(table, options, LocalEngine())
+    allocation = run.solution.allocation
+    if not isinstance(table, Matrices):
+        chosen = allocation.select(["individual", "alternative"]).fetch()
+        names = _of_each(ids, chosen["individual"], chosen["alternative"])
+        if "cost" in run.summary.columns:  # she has no alternative, or was set aside
+            names = names.fill_null(options.control or NONE)
+        index = table.index if isinstance(table, pd.DataFrame) else None
+        return _series(names, index)
+    numbers = _numbers(table, allocation.select(["individual", "alternative"]).fetch())
+    if table.index is None:
+        return numbers
+    return _series(pa.array([NONE, *table.names]).take(numbers), table.index)
+
+
+def _of_each(ids: arrays.Column, known: arrays.Column, values: arrays.Column) -> arrays.Column:
+    return values.take(pc.index_in(arrays.as_type(ids, known.type), arrays.whole(known)))
+
+
+def _numbers(matrices: Matrices, chosen: pa.Table) -> Array:
+    column = pc.add(pc.index_in(chosen["alternative"], pa.array(matrices.names)), 1).fill_null(0)
+    if matrices.ids is not None:
+        column = _of_each(matrices.ids, chosen["individual"], column).fill_null(0)
+        return arrays.to_numpy(column).astype(np.int64)
+    numbers = np.zeros(len(matrices.benefit), dtype=np.int64)
+    numbers[arrays.to_numpy(chosen["individual"])] = arrays.to_numpy(column)
+    return numbers
+
+
+def _series(names: arrays.Column, index: Any) -> Any:
+    table: Any = LocalEngine().from_arrow(pa.table({"alternative": names})).native()
+    series = table["alternative"]
+    return series if index is None else series.set_axis(index)

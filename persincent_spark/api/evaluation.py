@@ -1,0 +1,112 @@
+"""`Evaluation`: what `evaluate` returns."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING, Unpack
+
+import pyarrow as pa
+
+from persincent_spark.analysis.evaluation.folder import open_evaluation, write_evaluation
+from persincent_spark.analysis.evaluation.summary import KIND, EvaluationSummary, Measured
+from persincent_spark.display import Block, Printable, to_pandas
+from persincent_spark.engines.base import Engine
+from persincent_spark.engines.choose import open_engine
+from persincent_spark.engines.options import EngineOptions
+from persincent_spark.errors import require_choice, require_number
+from persincent_spark.report import evaluation
+from persincent_spark.report.drawing import Spec
+from persincent_spark.report.figures import as_plotly
+from persincent_spark.report.page import Report
+from persincent_spark.storage.files import PathLike, is_remote
+from persincent_spark.tables.keywords import EngineKeywords
+from persincent_spark.tables.options import split_options
+
+if TYPE_CHECKING:
+    import pandas
+    from plotly.graph_objects import Figure
+
+
+@contextmanager
+def _reaching(path: PathLike, options: EngineOptions) -> Iterator[Engine]:
+    """An engine that can read and write there. So little data never needs Spark for its size."""
+    needs = is_remote(os.fspath(path))
+    with open_engine(
+        options if needs else EngineOptions(engine="local"), os.fspath(path)
+    ) as engine:
+        yield engine
+
+
+class Evaluation(Printable):
+    """A policy's measured gain: its `summary`, and for an experiment its `curve`.
+
+    It is small and holds no engine, wherever it was computed.
+    """
+
+    def __init__(
+        self, summary: EvaluationSummary, curve: pa.Table | None, options: EngineOptions
+    ) -> None:
+        self.summary, self._curve, self._options = summary, curve, options
+
+    @cached_property
+    def curve(self) -> "pandas.DataFrame | None":
+        """The totals along the budget, with `lower` and `upper` at 95%. None against a hold-out."""
+        return None if self._curve is None else self._curve.to_pandas()
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """The totals of each group, or of everyone if there are no groups."""
+        rows: Sequence[Measured] = self.summary.groups or [self.summary]
+        names = Measured.__dataclass_fields__
+        return to_pandas({n: getattr(each, n, None) for n in ("group", *names)} for each in rows)
+
+    def _figure(self, max_budget: float | None) -> Spec:
+        if max_budget is not None:
+            max_budget = require_number("max_budget", max_budget, positive=True)
+        return evaluation.figure(self.summary, self._curve, max_budget)
+
+    def plot(self, *, max_budget: float | None = None) -> "Figure":
+        """For Plotly: the measured curve and its band, the prediction and the baseline.
+
+        Against a hold-out: the measured and the predicted gain, by group.
+        """
+        return as_plotly(self._figure(max_budget))
+
+    def write_report(
+        self,
+        out: PathLike,
+        *,
+        max_budget: float | None = None,
+        title: str | None = None,
+        overwrite: bool = False,
+    ) -> Report:
+        """Write the figure and the summary to `out`, an HTML file that works offline."""
+        drawn = self._figure(max_budget)
+        with _reaching(out, self._options) as engine:
+            return evaluation.write_evaluation_page(
+                self.summary, drawn, engine, os.fspath(out), title, overwrite
+            )
+
+    def save(self, path: PathLike, *, overwrite: bool = False, format: str = "parquet") -> None:
+        """Write the folder, whole or not at all. `format="csv"` adds `curve.csv`."""
+        require_choice("format", format, ("parquet", "csv"))
+        inputs = [self.summary.input.get(name) for name in ("location", "result")]
+        with (
+            _reaching(path, self._options) as engine,
+            engine.publish(path, KIND, overwrite=overwrite, inputs=inputs) as staging,
+        ):
+            write_evaluation(staging, engine, self.summary, self._curve, format)
+
+    @classmethod
+    def load(cls, path: PathLike, **options: Unpack[EngineKeywords]) -> "Evaluation":
+        """Open a saved evaluation. `options` are those of `load`."""
+        (chosen,) = split_options(options, EngineOptions)
+        with _reaching(path, chosen) as engine:
+            return cls(*open_evaluation(os.fspath(path), engine), chosen)
+
+    def _blocks(self) -> list[Block]:
+        return self.summary._blocks()
+
+    def __repr__(self) -> str:
+        shown = ("spent", "predicted_gain", "measured_gain", "standard_error")
+        return f"Evaluation({', '.join(f'{n}={getattr(self.summary, n)}' for n in shown)})"

@@ -1,0 +1,63 @@
+"""A bootstrap on folds: clusters are hashed into a few folds, and the folds are drawn again.
+
+Folds are independent, as the clusters in them are. So totals by fold are all that a replicate
+needs, and its cost does not grow with the data.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from persincent_spark.kernels.draws import uniform
+from persincent_spark.kernels.hashing import GOLDEN, mix
+from persincent_spark.kernels.segments import Array, Floats, Hashes, Ints
+from persincent_spark.kernels.streams import FOLD_STREAM, RESAMPLE_STREAM
+
+FOLDS = 1024
+
+
+def fold_of(clusters: Hashes, seed: int) -> Ints:
+    """Each cluster's fold."""
+    return (uniform(clusters, seed, FOLD_STREAM) * FOLDS).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Resamples:
+    """A weight for each replicate and fold. Every replicate has the sample's number of people."""
+
+    weights: Floats
+    folds: int  # that are not empty
+
+    @classmethod
+    def of(cls, heads: Array, replicates: int, seed: int) -> "Resamples":
+        """`heads` is the people in each fold. At least two folds must have some."""
+        filled = np.flatnonzero(heads)
+        keys = mix(np.arange(replicates * len(filled), dtype=np.uint64) + GOLDEN)
+        drawn = filled[(uniform(keys, seed, RESAMPLE_STREAM) * len(filled)).astype(np.int64)]
+        cells = np.repeat(np.arange(replicates) * FOLDS, len(filled)) + drawn
+        counts = np.bincount(cells, minlength=replicates * FOLDS).reshape(replicates, FOLDS)
+        people = heads.astype(np.float64)
+        return cls(counts * (people.sum() / (counts @ people))[:, None], len(filled))
+
+    def totals(self, by_fold: Floats) -> Floats:
+        """Each replicate's total of an array whose first axis is the fold."""
+        return self.weights @ by_fold
+
+    def along(self, cost: Floats, gain: Floats, budgets: Floats) -> Floats:
+        """Each replicate's gain at each budget, from what each fold adds in each range."""
+        spent, gained = (np.cumsum(self.totals(each), axis=1) for each in (cost, gain))
+        return np.array([np.interp(budgets, x, y) for x, y in zip(spent, gained, strict=True)])
+
+    def error(self, replicates: Floats) -> Floats:
+        """The standard error, for each column. A replicate that is NaN is left out."""
+        spread: Floats = np.nanstd(replicates, axis=0, ddof=1)
+        return spread * float(np.sqrt(self.folds / (self.folds - 1)))
+
+
+def carrying_folds(by_fold: Floats, heads: Array) -> float:
+    """About how many folds carry the variance of a total. With few, its error is no guide."""
+    squares = (by_fold - heads * (by_fold.sum() / heads.sum())) ** 2
+    if not squares.any():
+        return float(np.count_nonzero(heads))
+    squares /= squares.max()
+    return float(squares.sum() ** 2 / (squares**2).sum())

@@ -1,0 +1,68 @@
+"""Hashes, draws and filter texts of single values, in plain Python.
+
+Each equals what `kernels/hashing.py`, `kernels/draws.py` or `tables/limit_columns.py` gives for a
+column, so that a service holds out and serves the same individuals as a run.
+"""
+
+import math
+import re
+import struct
+from decimal import Decimal
+from functools import lru_cache
+
+MASK, _GOLDEN = 2**64 - 1, 0x9E3779B97F4A7C15
+INTEGER = r"^-?(0|[1-9][0-9]{0,17})$"
+
+
+def mix(value: int) -> int:
+    """Scramble 64 bits."""
+    value &= MASK
+    value = (value ^ value >> 30) * 0xBF58476D1CE4E5B9 & MASK
+    value = (value ^ value >> 27) * 0x94D049BB133111EB & MASK
+    return value ^ value >> 31
+
+
+def _combine(first: int, second: int) -> int:
+    value = (first ^ second) * _GOLDEN & MASK
+    return value ^ value >> 32
+
+
+def hash_text(text: str | bytes) -> int:
+    """The hash of a name or an id."""
+    data = text.encode() if isinstance(text, str) else text
+    hashed = (len(data) + 1) * _GOLDEN & MASK
+    for at in range(0, len(data) or 1, 8):
+        hashed = _combine(hashed, int.from_bytes(data[at : at + 8], "little"))
+    return mix(hashed)
+
+
+def hash_id(value: object, kind: str) -> int:
+    """The hash of an id in a run whose ids are of this `kind`. There, 17 and "17" are one id."""
+    if isinstance(value, bytes):
+        return hash_text(value)
+    text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    if kind == "integer" and (hasattr(value, "__index__") or re.match(INTEGER, text)):
+        return mix(int(text) + _GOLDEN)
+    if kind == "float" and not isinstance(value, str):
+        return mix(struct.unpack("<Q", struct.pack("<d", float(text) + 0.0))[0] + _GOLDEN)
+    return hash_text(text)
+
+
+@lru_cache
+def _salt(seed: int, stream: int) -> int:
+    return mix(_combine(mix(seed + _GOLDEN), (stream + _GOLDEN) & MASK))
+
+
+def uniform(key: int, seed: int, stream: int) -> float:
+    """A draw strictly between 0 and 1."""
+    return ((mix(_combine(key, _salt(seed, stream))) >> 12) + 0.5) * 2.0**-52
+
+
+def filter_text(value: object) -> str | None:
+    """A value as a filter compares it: 1.0 is 1, True is true, and "" is missing."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return None
+    text = f"{value.normalize():f}" if isinstance(value, Decimal) else str(value).strip()
+    if whole := re.fullmatch(r"(-?\d+)\.0+|([\d-]{10}) 00:00:00[.0]*", text):
+        return whole[1] or whole[2]
+    return text.lower() if text.lower() in ("true", "false") else text or None

@@ -1,0 +1,76 @@
+"""The columns that a randomised experiment adds to a table of costs and predicted benefits."""
+
+from dataclasses import dataclass
+
+from persincent_spark.errors import InputError
+from persincent_spark.spelling import spell
+from persincent_spark.tables.limit_columns import by_alternative
+from persincent_spark.tables.options import TrialOptions
+from persincent_spark.tables.readers.base import Source
+from persincent_spark.tables.roles import ColumnRoles
+from persincent_spark.tables.typed import Kind, find_header, missing_column
+from persincent_spark.tables.wide_headers import find_header_set
+
+KINDS: dict[str, Kind] = {
+    "assigned": "text",
+    "outcome": "number",
+    "propensity": "number",
+    "cluster": "id",
+}
+
+
+@dataclass(frozen=True)
+class TrialColumns:
+    """Finds them in a table. `benefit` and `rival` name this model's benefits, and another's."""
+
+    options: TrialOptions
+    benefit: str = "benefit"
+    rival: str | None = None
+
+    def headers(self, source: Source) -> list[str]:
+        """The headers that play no role of the model, such as benefit_old_a beside benefit_a."""
+        named = (self.options.given().get(role, role) for role in (*KINDS, "score"))
+        found = [header for name in named if (header := find_header(source, name))]
+        own, other = (
+            find_header_set(source.headers, [s]) for s in (self.benefit, self.rival or self.benefit)
+        )
+        if other and not (own and own.headers() <= other.headers()):
+            found += other.headers()
+        return found
+
+    def find(
+        self, source: Source, layout: ColumnRoles
+    ) -> tuple[dict[str, str], dict[str, tuple[str, Kind]]]:
+        """The header of each role, and the columns to read."""
+        if "cost" not in layout.roles:
+            raise InputError("an experiment is a table of costs and predicted benefits")
+        given = self.options.given()
+        roles = {r: header for r in KINDS if (header := find_header(source, given.get(r, r)))}
+        for role in (role for role in KINDS if role in given and role not in roles):
+            raise missing_column(source, given[role], option=role)
+        # Many tables call a prediction `score`, so outcomes come first.
+        has_outcomes = bool({"assigned", "outcome"} & roles.keys())
+        scores = {} if has_outcomes and "score" not in given else self._scores(source, layout)
+        if scores:
+            roles = {role: header for role, header in roles.items() if role == "cluster"}
+        for role in ("assigned", "outcome") if not scores else ():
+            if role not in roles:
+                advice = f"Name it with {spell(role)}, or unbiased scores with {spell('score')}"
+                raise missing_column(source, role, advice)
+        columns = {role: (header, KINDS[role]) for role, header in roles.items()}
+        columns |= {name: (header, "number") for name, header in scores.items()}
+        return roles | ({"score": given.get("score", "score")} if scores else {}), columns
+
+    def _scores(self, source: Source, layout: ColumnRoles) -> dict[str, str]:
+        name = self.options.score or "score"
+        header = find_header(source, name) if len(layout.alternatives) < 2 else None
+        found = {name: header} if header else by_alternative(source, layout, name)
+        if not found and self.options.score:
+            raise missing_column(source, name, "A wide table has one for each alternative", "score")
+        predictions = layout.header_sets.get("benefit")
+        if {*found.values()} & {
+            layout.single.get("benefit"),
+            *(predictions.headers() if predictions else ()),
+        }:
+            raise InputError(f"{name} holds the predictions, which cannot also measure themselves")
+        return {"score" + key.removeprefix(name): header for key, header in found.items()}
