@@ -17,7 +17,7 @@ from persincent_spark.tables.keywords import EngineKeywords, FileKeywords, Table
 from persincent_spark.tables.options import FileOptions, TableOptions
 from persincent_spark.tables.readers import text
 from tests.evaluation.trials import COSTS, trial
-from tests.support import CASES, ROOT, frame
+from tests.support import CASES, ROOT, frame, slow_on_spark
 
 COMMUTERS = CASES / "commuters.csv"
 FUNCTIONS = [getattr(ps, name) for name in ps.__all__ if name.islower()]
@@ -46,7 +46,7 @@ def test_help_shows_the_keywords():
     shown = pydoc.render_doc(ps.solve, renderer=pydoc.plaintext)
     assert "utility: str | None = None" in shown
     assert "utility: the column of intrinsic utility, in money" in shown
-    assert len(inspect.signature(ps.solve).parameters) == 18 + 35
+    assert len(inspect.signature(ps.solve).parameters) == 19 + 37
     assert "utility" not in inspect.signature(ps.load).parameters
 
 
@@ -111,6 +111,7 @@ def test_warnings_point_at_the_callers_line():
         assert (warning.filename, warning.lineno) == (__file__, call.__code__.co_firstlineno)
 
 
+@slow_on_spark
 def test_a_run_has_the_functions_as_methods(engine, tmp_path):
     with ps.solve(pd.read_csv(COMMUTERS), 5, engine=engine) as run:
         assert run.engine == engine

@@ -1,9 +1,11 @@
 """What differs between two allocations, whose individuals and defaults may differ too."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import pyarrow as pa
 
+from persincent_spark.allocation import exact_totals
 from persincent_spark.allocation.choices import ALLOCATION
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
@@ -12,7 +14,14 @@ from persincent_spark.errors import InputError
 
 KINDS = ("new", "changed", "withdrawn")
 _NAMES = ("individual", "default_alternative", "alternative")
-_WAS_PAID = "\0was paid"
+IS_PAID, _WAS_PAID = "\0is paid", "\0was paid"
+
+
+def offers_of(allocation: Frame, shown: Sequence[str] = ALLOCATION) -> Frame:
+    """The columns of an allocation that `changes` needs."""
+    has_flag = IS_PAID in allocation.schema.names
+    flag = col(IS_PAID) if has_flag else exact_totals.is_paid(allocation)
+    return allocation.select({name: col(name) for name in shown} | {IS_PAID: flag})
 
 
 def changes(before: Frame, after: Frame) -> Frame:
@@ -21,8 +30,8 @@ def changes(before: Frame, after: Frame) -> Frame:
     Whoever is absent from one allocation has no offer there, and no alternative.
     """
     given = [role for role in ("weight", "group") if role in after.schema.names]
-    before, after = _alike(before.select(ALLOCATION), after.select([*ALLOCATION, *given]))
-    is_paid = ~col("alternative").eq(col("default_alternative"))
+    shown, is_paid = [*ALLOCATION, *given], col(IS_PAID)
+    before, after = _alike(offers_of(before), offers_of(after, shown))
     previous = {f"previous_{name}": name for name in ("alternative", "incentive")}
     earlier = before.select({"individual": "individual", **previous, _WAS_PAID: is_paid})
 
@@ -37,11 +46,11 @@ def changes(before: Frame, after: Frame) -> Frame:
         {"previous_incentive": col("previous_incentive").or_else(0.0), "change": kind}
     )
     absent = earlier.where(was_paid).join(after.select(["individual"]), ["individual"], "anti")
-    blank = {f.name: lit(pa.scalar(None, f.type)) for f in after.schema if f.name != "individual"}
+    blank = {name: lit(pa.scalar(None, after.schema.field(name).type)) for name in shown[1:]}
     absent = absent.with_columns(
         blank | {"incentive": lit(0.0), "gain": lit(0.0), "change": lit("withdrawn")}
     )
-    return present.select([*after.schema.names, *previous, "change"]).union(absent)
+    return present.select([*shown, *previous, "change"]).union(absent)
 
 
 def count_changes(table: Frame) -> dict[str, int]:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.allocation.columns import GAINED, HOLDOUT, PEOPLE, SHIFTED, SPENT
+from persincent_spark.allocation.columns import GAINED, HOLDOUT, PEOPLE, SHIFTED, SPENT, UNPAID
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
@@ -52,6 +52,9 @@ class Choices:
     weight: Ints | None  # each individual's
     barred: Bools | None  # the rows that the terms rule out; never a default
     implied: Ints  # the rows `none` that the input lacks
+    # Once delays have changed, `default` is what she would choose unpaid, and costs count from
+    # there. This is then her default of today, from which gains count.
+    today: Ints | None = None
 
     @classmethod
     def of(cls, batch: Batch, grids: Grids, defaults: Defaults) -> "Choices":
@@ -74,6 +77,11 @@ class Choices:
             weight = grids.weights(arrays.to_numpy(batch.per_person("weight")))
         cost, barred = _under_terms(batch, grids, default, cost)
         return cls(batch, grids, default, cost, gain, baseline, weight, barred, implied)
+
+    @property
+    def origin(self) -> Ints:
+        """Each individual's row before any policy."""
+        return self.default if self.today is None else self.today
 
     def open_points(self) -> tuple[Ints, Ints]:
         """`cost` and `gain`, with each barred row put just below her default, off any hull."""
@@ -105,7 +113,7 @@ class Choices:
 
     def at(self, rows: Ints, owners: Ints | None = None) -> "Chosen":
         """These rows as choices. `owners` are their individuals, if already known."""
-        if rows is self.default:  # the common case needs no look-up
+        if rows is self.default and self.today is None:  # the common case needs no look-up
             nothing = np.zeros(len(rows), dtype=np.int64)
             return Chosen(self, rows, np.arange(len(rows)), nothing, nothing)
         owners = self.people.owner.take(rows) if owners is None else owners
@@ -142,17 +150,17 @@ class Chosen:
     def totals(self) -> dict[str, Ints]:
         """What each row adds to the totals, over her default."""
         choices, owners = self.choices, self.owners
-        shifted = self.is_shifted().astype(np.int64)
+        shifted = np.not_equal(self.rows, choices.origin.take(owners)).astype(np.int64)
         totals = {SPENT: self.record_cost(), GAINED: self.record_gain(), SHIFTED: shifted}
         if choices.weight is not None:
             totals[PEOPLE] = shifted * choices.headcount().take(owners)
         return totals
 
     def offers(self) -> dict[str, arrays.Column]:
-        """The columns of `offer_schema`."""
+        """The columns of `offer_schema`, and UNPAID once delays have changed."""
         batch, grids = self.choices.batch, self.choices.grids
-        defaults = batch.name.take(self.choices.default).take(self.owners)
-        stays = self.rows is self.choices.default
+        defaults = batch.name.take(self.choices.origin).take(self.owners)
+        stays = self.rows is self.choices.default and self.choices.today is None
         nothing = np.zeros(len(self.rows) * stays)
         columns = {
             "individual": arrays.take(batch.ids, self.owners),
@@ -166,6 +174,9 @@ class Chosen:
         for column in batch.table.column_names:
             if column in ("weight", "group") or column.startswith(KEPT):
                 columns[column.removeprefix(KEPT)] = arrays.take(batch.table[column], self.rows)
+        if self.choices.today is not None:
+            unpaid = batch.name.take(self.choices.default).take(self.owners)
+            columns[UNPAID] = arrays.named(unpaid, batch.names)
         return columns
 
 

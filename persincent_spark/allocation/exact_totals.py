@@ -6,11 +6,11 @@ import numpy as np
 import pyarrow as pa
 
 from persincent_spark.allocation.choices import ALLOCATION
-from persincent_spark.allocation.columns import GAINED, PEOPLE, SHIFTED, SPENT
+from persincent_spark.allocation.columns import GAINED, PEOPLE, SHIFTED, SPENT, UNPAID
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame
-from persincent_spark.engines.expressions import col
+from persincent_spark.engines.expressions import Expr, col
 from persincent_spark.kernels.segments import Ints
 
 HEADS = "_heads"  # the people that a record stands for, shifted or not
@@ -31,7 +31,9 @@ def headcount(table: pa.Table, grids: Grids) -> Ints:
 
 def _amounts(grids: Grids, table: pa.Table) -> pa.Table:
     shifted = arrays.differs(table["alternative"], table["default_alternative"]).astype(np.int64)
-    spent = grids.money.units(arrays.to_numpy(table["incentive"])) + grids.fixed_cost * shifted
+    has_unpaid = UNPAID in table.column_names
+    is_paid = arrays.differs(table["alternative"], table[UNPAID]) if has_unpaid else shifted
+    spent = grids.money.units(arrays.to_numpy(table["incentive"])) + grids.fixed_cost * is_paid
     gained = grids.welfare.units(arrays.to_numpy(table["gain"]))
     if "weight" in table.column_names:
         weight = grids.weights(arrays.to_numpy(table["weight"]))
@@ -45,15 +47,21 @@ def _amounts(grids: Grids, table: pa.Table) -> pa.Table:
 
 def with_totals(allocation: Frame, grids: Grids) -> Frame:
     """The allocation without its kept columns, and with each record's `AMOUNTS`."""
-    given = [role for role in ("weight", "group") if role in allocation.schema.names]
+    given = [role for role in ("weight", "group", UNPAID) if role in allocation.schema.names]
     plain = allocation.select([*ALLOCATION, *given])
     schema = pa.schema([*plain.schema, *((name, pa.int64()) for name in AMOUNTS)])
     return plain.map(partial(_amounts, grids), schema)
 
 
+def is_paid(allocation: Frame) -> Expr:
+    """Whether she gets an offer: whether she is not on what she would choose without one."""
+    unpaid = UNPAID if UNPAID in allocation.schema.names else "default_alternative"
+    return ~col("alternative").eq(col(unpaid))
+
+
 def paid(allocation: Frame) -> Frame:
-    """The rows of those who get an offer: whoever is not on her default."""
-    return allocation.where(~col("alternative").eq(col("default_alternative")))
+    """The rows of those who get an offer."""
+    return allocation.where(is_paid(allocation))
 
 
 def assigned(options: Frame, allocation: Frame) -> Frame:

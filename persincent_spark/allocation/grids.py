@@ -148,7 +148,8 @@ def _weighted_size(role: str) -> Expr:
 def fit_grids(rows: Rows, largest: Mapping[str, float], terms: Terms) -> Grids:
     """The finest grids on which no total of this input can overflow."""
     roles, count = value_roles(rows), largest["rows"]
-    raised = terms.markup / 2, 0.0  # a cost is a difference of two values, each raised by half
+    # A cost is a difference of two values, each raised by half of the markup.
+    raised = terms.markup / 2 + rows.headroom, 0.0
     sizes = [largest[role] + more for role, more in zip(roles, raised, strict=True)]
     if "weight" not in largest:
         money, welfare = (Grid.fit(size, max(count, 1.0)).decimals for size in sizes)

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from persincent_spark.allocation.choices import ALLOCATION, Choices, Defaults, offer_schema
-from persincent_spark.allocation.columns import HOLDOUT, RESERVED, tie_keys
+from persincent_spark.allocation.columns import HOLDOUT, RESERVED, UNPAID, tie_keys
 from persincent_spark.allocation.grids import Grids, fit_grids, measure, value_roles
 from persincent_spark.allocation.rounding import Rounding, count_errors
 from persincent_spark.allocation.terms import Terms
@@ -63,7 +63,13 @@ class Instance:
     @classmethod
     def of(cls, rows: Rows, terms: Terms) -> "Instance":
         """Fix the grids of a new input."""
-        own = [*ALLOCATION, *RESERVED, *tie_keys(terms), *[HOLDOUT] * (terms.holdout is not None)]
+        own = [
+            *ALLOCATION,
+            *RESERVED,
+            *tie_keys(terms),
+            *[HOLDOUT] * (terms.holdout is not None),
+        ]
+        own += [UNPAID] * ("facility" in rows.roles)
         checks.refuse_kept_names(rows.frame.schema, own)
         with stage("reading the input"):
             largest = measure(rows)

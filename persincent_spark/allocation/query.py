@@ -29,7 +29,7 @@ def answer(run: RunData, asked: Mapping[str, Any]) -> RunData:
     given = {name: value for name, value in asked.items() if value is not None}
     if len(given) != 1:
         raise InputError(f"ask exactly one of {', '.join(map(spell, asked))}")
-    if run.solution.limits is not None:
+    if run.solution.limits is not None or summary.congestion:
         raise InputError(_solve_again(summary, given))
     if run.solution.is_limited:
         raise InputError(
@@ -81,17 +81,21 @@ def _solve_again(summary: Summary, asked: Mapping[str, Any]) -> str:
     settings = summary.settings
     budget = asked.get("budget", summary.budget)
     given = summary.input["options"] | {"budget": budget} | Terms.of(settings).given()
-    given |= {name: settings.get(name) for name in ("limits", "group_budgets", "exact")}
+    given |= {
+        name: settings.get(name) for name in ("limits", "group_budgets", "congestion", "exact")
+    }
     words = [
         spell(name, ",".join(value) if isinstance(value, list) else value)
         for name, value in given.items()
         if value is not None and value is not False
     ]
-    tables = {"limits": summary.limits, "group_budgets": summary.groups}
+    tables: dict[str, Any] = {"limits": summary.limits, "group_budgets": summary.groups}
+    tables["congestion"] = summary.congestion
     words += [f"{spell(name)}..." for name, held in tables.items() if held and not given[name]]
     source = summary.input["location"] or "TABLE"
     call = f"solve({', '.join([repr(source), *words])})"
     if in_shell.get():
         call = " ".join(["persincent solve", shlex.quote(source), *words, "--out RUN"])
     how = "" if "budget" in asked else " Only a budget can be asked, so try several."
-    return f"this run has limits, which its curve does not know.{how} Solve again:\n  {call}"
+    what = "congestion" if summary.congestion else "limits"
+    return f"this run has {what}, which its curve does not know.{how} Solve again:\n  {call}"

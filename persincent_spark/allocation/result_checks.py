@@ -22,8 +22,14 @@ def warn_of_result(summary: Summary, solution: Solution) -> None:
             f"optimum may gain up to {number(summary.gap_bound)} more: "
             f"{spell('exact', True)} finds it"
         )
-    if solution.limits is not None:
+    if solution.limits is not None and not solution.is_congested:
         _warn_of_limits(summary)
+    if (traffic := solution.congestion) and not traffic.settled:
+        warn(
+            f"the loads did not settle in {traffic.iterations} iterations: they differ from those "
+            f"assumed by up to {traffic.largest_miss:.2%}. The plan is still an equilibrium within "
+            "the budget, but another may gain more"
+        )
     idle = math.fsum(each.unused_floor for each in solution.groups or ())
     if budget and summary.marginal_price and idle > budget / 100:
         warn(

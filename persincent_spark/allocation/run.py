@@ -15,6 +15,7 @@ from persincent_spark.allocation.summary import Summary, kept_steps, solution_of
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines.base import Engine, Frame, Ordered, unguarded
 from persincent_spark.engines.types import TableLike
+from persincent_spark.errors import InputError
 from persincent_spark.progress import stage, timed_stages
 from persincent_spark.storage.publish import Staging
 from persincent_spark.tables.results import write_sheet, write_tables
@@ -66,6 +67,11 @@ class RunData:
     def engine(self) -> Engine:
         """The engine that holds the run's tables."""
         return self.solution.curve.starts.engine
+
+    def refuse_congestion(self, why: str) -> None:
+        """For what would be wrong of a run with congestion."""
+        if self.summary.congestion:
+            raise InputError(f"this run has congestion, so {why}")
 
     def write(self, staging: Staging, format: str) -> None:
         """Fill a run folder, and add the time that it took to the summary."""

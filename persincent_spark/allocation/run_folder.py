@@ -7,7 +7,16 @@ from functools import partial
 import pyarrow as pa
 
 from persincent_spark.allocation import cut
-from persincent_spark.allocation.columns import GAINED, NEXT, PEOPLE, RANK, SHIFTED, SPENT, tie_keys
+from persincent_spark.allocation.columns import (
+    GAINED,
+    NEXT,
+    PEOPLE,
+    RANK,
+    SHIFTED,
+    SPENT,
+    UNPAID,
+    tie_keys,
+)
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.rounding import Rounding
 from persincent_spark.allocation.run import RunData
@@ -85,9 +94,10 @@ def check_tables(engine: Engine, folder: str, summary: Summary) -> None:
         RANK: None,
     }
     check_table(engine, folder, "curve", rows=kept_steps(summary), columns={**offer, **step})
-    allocation = check_table(engine, folder, "allocation", rows=summary.individuals, columns=offer)
+    own = {**offer, UNPAID: None} if summary.congestion and summary.congestion.iterations else offer
+    allocation = check_table(engine, folder, "allocation", rows=summary.individuals, columns=own)
     if summary.changes is not None:
         rows = sum(summary.changes.values())
         check_table(engine, folder, "changes", rows=rows, columns={"change": pa.string()})
-    if lost := allocation.keys() - offer.keys():
+    if lost := allocation.keys() - offer.keys() - {UNPAID}:
         raise InputError(f"{folder} is damaged: starts/ lacks the column {min(lost)!r}")

@@ -30,7 +30,8 @@ def reopen(run: RunData, table: TableLike | None = None, **changed: Any) -> Inst
     """
     summary, table = run.summary, input_of(run, table)
     options = TableOptions(**summary.input["options"] | changed)
-    rows = read_rows(table, options, run.engine, limits=columns_of(summary.limits or ()))
+    limits, congestion = columns_of(summary.limits or ()), summary.congestion is not None
+    rows = read_rows(table, options, run.engine, limits=limits, congestion=congestion)
     shared = () if "keep" in changed else summary.input.get("per_individual", ())
     defaults = Defaults(rows.options.control, shared)
     return Instance(rows, run.solution.curve.grids, defaults, summary.input["fingerprint"])

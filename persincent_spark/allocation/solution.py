@@ -7,6 +7,7 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
+from persincent_spark.allocation.congestion.totals import CongestionTotals
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.grid import Grid, as_written
@@ -120,6 +121,7 @@ class Solution:
     search: dict[str, Any] | None = None  # a report, if a search has tightened the linear bound
     limits: list[LimitTotals] | None = None  # None unless prices were found for many limits at once
     measure_grids: Mapping[str, Grid] = field(default_factory=dict)  # of columns that limits total
+    congestion: CongestionTotals | None = None
 
     @cached_property
     def allocation(self) -> Frame:
@@ -136,7 +138,7 @@ class Solution:
         """The limit on everyone's spend. The greedy's price is the split item's efficiency."""
         totals = self.totals
         price = Fraction(totals.split_item.efficiency if totals.split_item else 0)
-        if self.limits is not None and totals.marginal_price:
+        if (self.limits is not None or self.is_congested) and totals.marginal_price:
             price = Fraction(1 / totals.marginal_price)
         return Constraint(None, None, totals.budget, totals.spent, price)
 
@@ -144,6 +146,11 @@ class Solution:
     def is_limited(self) -> bool:
         """Whether it keeps more than the budget, which is all that the curve knows."""
         return self.groups is not None or self.limits is not None
+
+    @property
+    def is_congested(self) -> bool:
+        """Whether it was planned for delays that can change."""
+        return bool(self.congestion and self.congestion.iterations)
 
     @cached_property
     def group_limits(self) -> list[Constraint]:
@@ -167,6 +174,6 @@ class Solution:
     @property
     def cost_of_limits(self) -> float | None:
         """The plain greedy's gain less this one's, if there are limits."""
-        if not self.is_limited or self.greedy is None:
+        if not self.is_limited or self.greedy is None or self.is_congested:
             return None
         return float(as_written(self.greedy.welfare_gain) - as_written(self.totals.welfare_gain))

@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from persincent_spark.allocation.changes import changes, count_changes
-from persincent_spark.allocation.choices import ALLOCATION
+from persincent_spark.allocation.changes import changes, count_changes, offers_of
+from persincent_spark.allocation.congestion.network import fitted_to, read_network
+from persincent_spark.allocation.congestion.solver import solve_congested
 from persincent_spark.allocation.exact import SearchLimits, solve_exact
 from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.group_limits import read_limits
@@ -28,7 +29,12 @@ from persincent_spark.errors import InputError, require_number, warn
 from persincent_spark.progress import stage, timed_stages
 from persincent_spark.spelling import argument, spell
 from persincent_spark.storage.files import PathLike
-from persincent_spark.storage.publish import FORMAT_VERSION, HEAD_VERSION, LIMITS_VERSION
+from persincent_spark.storage.publish import (
+    CONGESTION_VERSION,
+    FORMAT_VERSION,
+    HEAD_VERSION,
+    LIMITS_VERSION,
+)
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import on_engine
 from persincent_spark.tables.rows import Rows, read_rows
@@ -47,6 +53,7 @@ class Problem:
     memory_limit: float | None = None
     group_budgets: TableLike | None = None
     limits: TableLike | Sequence[Mapping[str, Any]] | None = None
+    congestion: TableLike | Callable[[Any], Any] | None = None
     terms: Terms = field(default_factory=Terms)
     previous: RunData | PathLike | None = None
     money_unit: str | None = None
@@ -66,6 +73,12 @@ class Problem:
             )
         if not isinstance(self.previous, RunData | str | os.PathLike | None):
             raise InputError(f"{argument('previous')} must be a run, or the path of a run folder")
+        unfit = {
+            "exact": self.exact and "the search proves nothing once delays change",
+            "holdout": self.terms.holdout and "those held out would feel the others' traffic too",
+        }
+        for name in (name for name, why in unfit.items() if why and self.congestion is not None):
+            raise InputError(f"{spell('congestion')} does not take {spell(name)}: {unfit[name]}")
         if not self.exact and (self.time_limit, self.memory_limit) != (None, None):
             warn(
                 f"{spell('time_limit')} and {spell('memory_limit')} have no effect without "
@@ -81,12 +94,14 @@ class Problem:
     @property
     def workload(self) -> str:
         """Its name among the estimates of memory."""
+        if self.congestion is not None:
+            return "congestion" if self.limits is self.group_budgets is None else "limited traffic"
         return "limits" if self.limits is not None else "exact" if self.exact else "solve"
 
     @property
     def paths(self) -> list[str]:
         """The files and folders that it reads beside the input."""
-        given = self.group_budgets, self.limits, self.previous
+        given = self.group_budgets, self.limits, self.congestion, self.previous
         return [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
 
 
@@ -114,7 +129,12 @@ def read_problem(
     if problem.limits is not None:
         rules = read_rules(problem.limits, options, engine)
         settings["limits"] = rules.location
-    rows = read_rows(table, options, engine, limits=columns_of(rules.limits), trial=trial)
+    network = None
+    if problem.congestion is not None:
+        network = read_network(problem.congestion, options.decimal, engine)
+        settings["congestion"] = network.location
+    limits, has_network = columns_of(rules.limits), network is not None
+    rows = read_rows(table, options, engine, limits=limits, trial=trial, congestion=has_network)
     if groups is not None:
         if "group" not in rows.roles:
             raise InputError(
@@ -122,15 +142,24 @@ def read_problem(
             )
         groups = groups.spelt_as(rows.frame.schema.field("group").type)
 
+    solver: Solver = partial(solve_exact, limits=search) if search else solve_greedy
     if rules.limits or (groups and search):
         solver = partial(solve_limited, rules=rules.limits, groups=groups, exact=search)
-        return rows, solver, settings
-    if groups:
-        return rows, partial(solve_groups, limits=groups), settings
-    return rows, partial(solve_exact, limits=search) if search else solve_greedy, settings
+    elif groups:
+        solver = partial(solve_groups, limits=groups)
+    if network is not None:
+        network = fitted_to(network, rows)
+        rows, within = (
+            replace(rows, headroom=network.headroom),
+            partial(solve_congested, without=solver),
+        )
+        solver = partial(within, network=network, rules=rules.limits, groups=groups)
+    return rows, solver, settings
 
 
 def _version(solution: Solution, terms: Terms, options: TableOptions) -> int:
+    if solution.congestion:
+        return CONGESTION_VERSION
     has_more = solution.limits is not None or options.costs is not None
     if has_more or terms.given().keys() - {"round_to"}:
         return LIMITS_VERSION
@@ -151,7 +180,7 @@ def solve_on(engine: Engine, table: TableLike, options: TableOptions, problem: P
         if previous is not None:
             with stage("comparing with the previous run"):
                 previous.guard()
-                before = on_engine(previous.solution.allocation.select(ALLOCATION), engine)
+                before = on_engine(offers_of(previous.solution.allocation), engine)
                 # Now, since this run may be about to replace that one.
                 changed = changes(before, solution.allocation).materialize()
                 tables["changes"] = partial(changed.tidy, "individual")

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, TypeVar
 
 from persincent_spark.allocation.columns import GAINED, SHIFTED, SPENT
+from persincent_spark.allocation.congestion.totals import CongestionTotals
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.solution import GroupTotals, LimitTotals, Solution, Totals
 from persincent_spark.allocation.terms import Terms
@@ -37,7 +38,7 @@ class Summary(Totals, Printable):
     format_version: int = FORMAT_VERSION
     kind: str = KIND
     package_version: str = __version__
-    method: str = "greedy"  # or "exact", "groups" or "limits"
+    method: str = "greedy"  # or "exact", "groups", "limits" or "congestion"
     individuals: int
     people: float
     rejected: int
@@ -49,6 +50,7 @@ class Summary(Totals, Printable):
     groups: list[GroupTotals] | None = None
     limits: list[LimitTotals] | None = None
     cost_of_limits: float | None = None
+    congestion: CongestionTotals | None = None
     changes: dict[str, int] | None = None
     money_unit: str | None
     welfare_unit: str | None
@@ -79,13 +81,17 @@ class Summary(Totals, Printable):
                 f", standing for {number(self.people_shifted)} of {number(self.people)} people"
             )
         gap = f"at most {number(self.gap_bound, welfare)} more is possible"
+        optimum = "reached" if self.optimal else gap
+        is_congested = bool(self.congestion and self.congestion.iterations)
+        has_steps = self.limits is None and not is_congested
         gain = "Predicted gain" if "cost" in self.columns else "Welfare gain"
         rows = [
             ("Spent", f"{number(self.spent, money)} ({limit})"),
             (gain, number(self.welfare_gain, welfare)),
             ("Shifted", f"{shifted} ({self.people_shifted / (self.people or 1):.2%})"),
-            *[("Steps", f"{self.steps:,} of {self.total_steps:,}")] * (self.limits is None),
-            ("Optimum", "reached" if self.optimal else gap),
+            *(self.congestion.lines() if self.congestion else ()),
+            *[("Steps", f"{self.steps:,} of {self.total_steps:,}")] * has_steps,
+            ("Bound", f"{gap} at the same loads") if is_congested else ("Optimum", optimum),
         ]
         if self.curve_steps is not None:
             kept = number(self.settings["curve_to"], money)
@@ -101,7 +107,7 @@ class Summary(Totals, Printable):
             rows.append(("Marginal price", number(self.marginal_price, per)))
         if terms := describe_terms(Terms.of(self.settings), money):
             rows.append(("Terms", terms))
-        if self.greedy:
+        if self.greedy and not is_congested:
             name = "Greedy" if self.cost_of_limits is None else "Without limits"
             gain, spent = (
                 number(self.greedy.welfare_gain, welfare),
@@ -144,6 +150,12 @@ class Summary(Totals, Printable):
         said = [*self.caveats(), *[PREDICTED] * ("cost" in self.columns)]
         notes = [textwrap.fill(note, 88) for note in said]
         tables = *_limit_table(self.limits or []), *_group_table(self.groups or [])
+        if self.congestion:
+            limited = bool(self.limits or self.groups)
+            traffic = self.congestion.blocks(
+                self.welfare_gain, self.welfare_unit, is_limited=limited
+            )
+            tables = *traffic, *tables
         return [TextTable(self.lines()), *tables, *notes]
 
     def to_dict(self) -> dict[str, Any]:
@@ -169,6 +181,10 @@ class Summary(Totals, Printable):
             raise ValueError("a group's marginal_price has no inverse")
         if self.marginal_price is not None and not self.marginal_price > 1e-300:
             raise ValueError("marginal_price has no inverse")
+        if self.congestion:
+            self.congestion.check()
+            if self.congestion.iterations and self.greedy is None:
+                raise ValueError("it has congestion, and lacks the plain greedy's totals")
         measures = typed(dict[str, int], self.input.get("measures", {}), "input.measures")
         for name, decimals in (("grid_decimals", self.grid_decimals), ("input.measures", measures)):
             if any(abs(each) > 300 for each in decimals.values()):
@@ -206,9 +222,10 @@ def kept_steps(summary: Summary) -> int:
 def keys_of(solution: Solution) -> dict[str, Any]:
     """The summary's keys that describe a solution."""
     method = "groups" if solution.groups else "exact" if solution.search else "greedy"
-    keys = "greedy", "search", "groups", "limits", "cost_of_limits"
+    method = method if solution.limits is None else "limits"
+    keys = "greedy", "search", "groups", "limits", "cost_of_limits", "congestion"
     return vars(solution.totals) | {
-        "method": method if solution.limits is None else "limits",
+        "method": "congestion" if solution.congestion else method,
         **{key: getattr(solution, key) for key in keys},
     }
 
@@ -218,7 +235,7 @@ def solution_of(summary: Summary, curve: Curve, allocation: Callable[[], Frame])
     totals = Totals(**{each.name: getattr(summary, each.name) for each in fields(Totals)})
     grids = {name: Grid(decimals) for name, decimals in summary.input.get("measures", {}).items()}
     parts = summary.greedy, summary.groups, summary.search, summary.limits
-    return Solution(totals, curve, allocation, *parts, grids)
+    return Solution(totals, curve, allocation, *parts, grids, summary.congestion)
 
 
 def describe_terms(terms: Terms, money: str | None) -> str:

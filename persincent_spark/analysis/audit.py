@@ -10,9 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices, Defaults
+from persincent_spark.allocation.congestion.totals import CongestionTotals
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.instance import check_rows
 from persincent_spark.allocation.solution import LimitTotals
+from persincent_spark.analysis.congestion_audit import Traffic
 from persincent_spark.analysis.limit_audit import LimitUse
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
@@ -23,6 +25,7 @@ from persincent_spark.kernels.sums import add_counts, exact_sum
 from persincent_spark.tables.checks import EXAMPLES, Findings
 
 PAID = "paid:"  # before the allocation's columns, beside the input's
+_LOWERS = "she is paid to lower welfare"
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class Auditor:
     efficiencies: tuple[float, ...] = ()  # each group's own
     limits: Sequence[LimitTotals] | None = None
     measure_grids: Mapping[str, Grid] = field(default_factory=dict)
+    congestion: CongestionTotals | None = None
 
     def __call__(self, table: pa.Table) -> Audit:
         given = [name for name in table.column_names if not name.startswith(PAID)]
@@ -92,6 +96,8 @@ class Auditor:
         if not len(ids):
             return Audit(checked.findings, Findings(faults=faults))
         choices = Choices.of(checked.batch, self.grids, self.defaults)
+        traffic = Traffic.of(choices, self.congestion) if self.congestion else None
+        choices = traffic.choices if traffic else choices
         people, batch = choices.people, choices.batch
         times = np.bincount(owner[owner >= 0], minlength=len(people))
         flag(
@@ -108,7 +114,8 @@ class Auditor:
         paid, rows = paid.filter(rows >= 0), rows[rows >= 0]
 
         for problem, ruled_out in self._ruled_out(choices).items():
-            flag(problem, paid, ruled_out[rows])
+            if not (problem == _LOWERS and traffic):  # a few may be, to keep the loads exact
+                flag(problem, paid, ruled_out[rows])
         due = arrays.conform(pa.table(choices.at(rows).offers()), paid.schema)
         offered, needed = (arrays.to_numpy(each["incentive"]) for each in (paid, due))
         flag("the incentive is too small to move her", paid, ~(offered >= needed), "incentive")
@@ -120,12 +127,15 @@ class Auditor:
                 arrays.unequal(paid[column], due[column]),
                 column,
             )
-        return Audit(checked.findings, Findings(faults=faults), *self._totals(choices, rows))
+        return Audit(
+            checked.findings, Findings(faults=faults), *self._totals(choices, rows, traffic)
+        )
 
     def _ruled_out(self, choices: Choices) -> dict[str, Bools]:
         """The rows that nobody may be given, by the reason."""
         terms, rules = self.grids.terms, {}
-        if not (terms.holdout or terms.max_incentive is not None or self.limits is not None):
+        is_priced = self.limits is not None or self.congestion is not None
+        if not (terms.holdout or terms.max_incentive is not None or is_priced):
             return {}
         rows = choices.at(np.arange(choices.people.rows))
         if terms.holdout:
@@ -133,16 +143,17 @@ class Auditor:
         if terms.max_incentive is not None:
             most = self.grids.money.at_most(terms.max_incentive)
             rules["the incentive is above the maximum"] = rows.incentive() > most
-        if self.limits is not None:
-            rules["she is paid to lower welfare"] = (choices.cost > 0) & (choices.gain < 0)
+        if is_priced:
+            unpaid = choices.people.spread(choices.gain[choices.default])
+            rules[_LOWERS] = (choices.cost > 0) & (choices.gain < unpaid)
         return {problem: wrong & rows.is_shifted() for problem, wrong in rules.items()}
 
     def _totals(
-        self, choices: Choices, rows: Ints
+        self, choices: Choices, rows: Ints, traffic: Traffic | None
     ) -> tuple[Counter[tuple[str, int]], float, Counter[str]]:
         people, grids = choices.people, self.grids
         owners, everyone = people.owner[rows], np.arange(len(people))
-        shifted = rows != choices.default[owners]
+        shifted = rows != choices.origin[owners]
         chosen = choices.at(rows)
         amounts = {"spent": chosen.record_cost(), "welfare_gain": chosen.record_gain()}
         whole = amounts | {
@@ -173,7 +184,10 @@ class Auditor:
             totals.update(use.totals(self.limits, held))
             charges = use.charges(self.limits)
             charges -= people.spread(charges[held])
-        if self.limits is not None:  # their prices have 13 digits, and ties must still be ties
+        if traffic:
+            totals.update(traffic.totals(held))
+            charges += traffic.prices - people.spread(traffic.prices[held])
+        if self.limits is not None or traffic:  # prices have 13 digits, and ties must still be ties
             more = grids.welfare.values(choices.gain - people.spread(choices.gain[held]))
             charges += 1e-11 * (np.abs(charges) + np.abs(more))
         for ruled_out in self._ruled_out(choices).values():
@@ -198,17 +212,21 @@ def _unrounded(choices: Choices, held: Ints, efficiency: Floats, charges: Floats
     batch, people, default = choices.batch, choices.people, choices.default
     roles = ("cost", "benefit") if "cost" in batch.table.column_names else ("utility", "social")
     money, welfare = (batch.values(role) for role in roles)
-    cost, gain = (each - people.spread(each[default]) for each in (money, welfare))
+    cost = money - people.spread(money[default])
+    gain = welfare - people.spread(welfare[choices.origin])
     cost = cost if "cost" in roles else -cost
     payable = choices.grids.money.values(choices.cost)
     priced = payable if choices.grids.terms.markup else cost
     noise = [
-        2.0**-50 * (np.abs(each) + people.spread(np.abs(each[default])))
-        for each in (money, welfare)
+        2.0**-50 * (np.abs(each) + people.spread(np.abs(each[base])))
+        for each, base in ((money, default), (welfare, choices.origin))
     ]
     price = people.spread(efficiency)
     worth, doubt = gain - price * priced - charges, noise[1] + price * noise[0]
-    moved, incentive = held != default, choices.grids.money.values(choices.at(held).incentive())
+    moved, incentive = (
+        held != choices.origin,
+        choices.grids.money.values(choices.at(held).incentive()),
+    )
     terms = {
         "spent": payable[held],
         "gain": gain[held],

@@ -57,13 +57,16 @@ class ExplainedOption:
     alternative: Any
     cost: float
     gain: float
-    status: str  # "start", "LP-extreme", "dominated", "LP-dominated" or "ruled out"
+    status: str  # "start", "LP-extreme", "dominated", "LP-dominated" or "ruled out".
+    # With congestion: "assigned", "best unpaid", "other" or "ruled out".
     dominated_by: tuple[Any, ...]  # one alternative, or the two whose mix beats it
     step: int | None  # for an LP-extreme: its place on the curve,
     efficiency: float | None  # its incremental efficiency,
     budget: float | None  # and the least budget at which the plain greedy takes it
     net_gain: float | None = None  # with limits: its gain less what all prices charge it,
     kept_by: str | None = None  # and the limit that keeps her from it, if it gains more
+    facility: str | None = None  # with congestion: the one that it uses,
+    delay_change: float | None = None  # and what its delay costs her beyond today's, in money
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,7 +98,8 @@ class Explanation(Printable):
         An LP-extreme also has its `step` on the curve, its `efficiency`, and the least `budget`
         at which the greedy takes it. Past the head that `curve_to` keeps, it has only the second.
         With limits, `net_gain` is the gain less what all prices charge, and `kept_by` names what
-        keeps her from an alternative that gains more.
+        keeps her from an alternative that gains more. With congestion, `delay_change` is what the
+        delay on its `facility` costs her beyond today's, and `cost` counts from her best unpaid.
         """
         return to_pandas(map(vars, self.options))
 
@@ -106,9 +110,27 @@ class Explanation(Printable):
                 f"is offered {number(self.incentive)} to move from {self.default_alternative} "
                 f"to {self.alternative}, which gains {number(self.gain)}"
             )
+        if any(each.delay_change is not None for each in self.options):
+            return self._in_traffic()
         is_priced = any(each.net_gain is not None for each in self.options)
         table = self._at_prices() if is_priced else self._on_curve()
         return [f"Individual {self.individual} {offer}.", table, self.reason]
+
+    def _in_traffic(self) -> list[Block]:
+        move = f"move from {self.default_alternative} to {self.alternative}"
+        if self.alternative == self.default_alternative:
+            move = f"stay on {self.alternative}"
+        pay = f"is offered {number(self.incentive)} to" if self.incentive else "will, unpaid,"
+        rows = [
+            [
+                *(str(each.alternative), each.facility or ""),
+                *map(number, (each.delay_change, each.cost, each.gain)),
+                "" if each.status == "other" else each.status,
+            ]
+            for each in self.options
+        ]
+        header = "Alternative", "Facility", "Change in delay", "Cost", "Gain", "Status"
+        return [f"Individual {self.individual} {pay} {move}.", TextTable(rows, header), self.reason]
 
     def _at_prices(self) -> TextTable:
         rows = [
@@ -142,17 +164,14 @@ class Explanation(Printable):
 def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Explanation:
     """Why `individual` gets her offer. `table` is the run's input, if it has moved."""
     solution, curve = run.solution, run.solution.curve
-    key = as_id(individual, curve.starts.schema.field("individual").type)
+    key, offer = her_offer(run, individual)
     is_hers = col("individual").eq(key)
-    offers = solution.allocation.where(is_hers).fetch().to_pylist()
-    if not offers:
-        raise InputError(_absence(run, individual, key))
     start = curve.starts.where(is_hers).fetch()["alternative"][0].as_py()
     steps = curve.shown().where(is_hers).fetch().sort_by(STEP).to_pylist()
     kernel = partial(_hers, key, solution.limits or (), solution.measure_grids)
     (hers,) = reopen(run, table).fold(kernel, add)
     steps += hers.hull[len(steps) :]  # which lie past the head of a curve
-    offer, listed = offers[0], _classify(hers, start, steps)
+    listed = _classify(hers, start, steps)
     extremes = [each for each in listed if each.status == "LP-extreme"]
     ahead = [each for each in extremes if each.step is None or each.step > solution.totals.steps]
     upcoming = ahead[0] if ahead and solution.on_curve else None
@@ -169,6 +188,15 @@ def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Expla
         next_budget=upcoming.budget if upcoming else None,
         reason=_under_terms(curve.grids.terms, offer, listed, hers.barred, reason),
     )
+
+
+def her_offer(run: RunData, individual: Any) -> tuple[pa.Scalar, dict[str, Any]]:
+    """Her id as the run has it, and her row of the allocation."""
+    key = as_id(individual, run.solution.curve.starts.schema.field("individual").type)
+    offers = run.solution.allocation.where(col("individual").eq(key)).fetch().to_pylist()
+    if not offers:
+        raise InputError(_absence(run, individual, key))
+    return key, offers[0]
 
 
 def as_id(individual: Any, kind: pa.DataType) -> pa.Scalar:
@@ -291,7 +319,7 @@ def _reason(
             f"Her steps were taken while the budget and the limits of her group, {offer['group']}, "
             "allowed. The budgets listed hold without group limits."
         )
-    if not solution.on_curve:
+    if solution.search:
         how = "kept" if offer["alternative"] == greedy else "changed"
         return (
             f"The exact search {how} the greedy's choice, {greedy}. Any other budget may change "

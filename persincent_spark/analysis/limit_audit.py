@@ -74,12 +74,14 @@ class LimitUse:
 
     def totals(self, limits: Sequence[Limit], held: Ints) -> Counter[tuple[str, int]]:
         """Each limit's AMOUNT and PER with everyone on her row in `held`, by its number."""
-        moved, totals = held != self.choices.default, Counter[tuple[str, int]]()
-        for sign, rows in ((1, held[moved]), (-1, self.choices.default[moved])):
+        origin, totals = self.choices.origin, Counter[tuple[str, int]]()
+        counted = (held != origin) | (held != self.choices.default)
+        for sign, rows in ((1, held[counted]), (-1, origin[counted])):
             for at, limit in enumerate(limits):
                 for key, measure, where in _parts(limit):
-                    passing = rows[self._passes(where, rows)]
-                    totals[key, at] += sign * int(self._amount(measure)[passing].sum())
+                    if sign > 0 or measure not in ("spend", "shifted"):  # nobody is paid today
+                        passing = rows[self._passes(where, rows)]
+                        totals[key, at] += sign * int(self._amount(measure)[passing].sum())
         return totals
 
     def added(self, limit: Limit, rows: Ints) -> Floats:

@@ -1,7 +1,7 @@
 """Why an individual gets her offer when limits have prices."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from persincent_spark.allocation.choices import Choices
@@ -72,6 +72,10 @@ class Priced:
             left = None if limit.per else _room(limit.min, limit.max, limit.value or 0.0)
             claims.append(_Claim(f"the limit {limit.name!r}", charge, amount, left))
         return cls(name, gain, claims)
+
+    def charged(self, name: str, charge: float) -> "Priced":
+        """With one more price, on a total that has no bounds."""
+        return replace(self, claims=[*self.claims, _Claim(name, charge, 0.0, None)])
 
     @property
     def net_gain(self) -> float:

@@ -14,6 +14,7 @@ from typing import Any, BinaryIO, cast
 
 import pyarrow as pa
 
+from persincent_spark.allocation.columns import UNPAID
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.rounding import IMPRECISE, OPTIMAL_WITHIN, Rounding
 from persincent_spark.allocation.run import RunData, sheets
@@ -22,6 +23,7 @@ from persincent_spark.allocation.run_input import is_missing, reopen
 from persincent_spark.allocation.solution import Solution
 from persincent_spark.allocation.summary import keys_of
 from persincent_spark.analysis.audit import Audit, Auditor, stacked
+from persincent_spark.analysis.congestion_audit import AT_REST, check_congestion, congestion_notes
 from persincent_spark.analysis.limit_audit import check_limits
 from persincent_spark.display import Block, Printable, listed, number
 from persincent_spark.engines.base import Frame
@@ -43,9 +45,9 @@ class Verification(Printable):
     Attributes:
         ok: Whether every check passed.
         failures: What is wrong, one message each.
-        upper_bound: No allocation within the limits gains more than this. None after a failure,
-            and for offers.
-        notes: What was not checked.
+        upper_bound: No allocation within the limits gains more than this; with congestion, none
+            with the same loads. None after a failure, and for offers.
+        notes: What was not checked, and what the bound covers.
     """
 
     ok: bool
@@ -73,14 +75,15 @@ def verdict(result: Verification, name: str) -> list[Block]:
     passed = (
         f"{name} is verified: the input is unchanged, everyone has one of her own alternatives,"
         "\neach incentive is as due, the totals are right, and the budget and limits are kept.\n"
-        f"No allocation within the limits gains more than {number(result.upper_bound)}."
+        f"No allocation within the limits{' and at these loads' * (AT_REST in result.notes)} gains "
+        f"more than {number(result.upper_bound)}."
     )
     return [passed, *result.notes]
 
 
 def verify_run(run: RunData, table: TableLike | None, run_id: str | None = None) -> Verification:
     """Check a run against its input, which `table` gives if it has moved."""
-    notes = [LINEAR_ONLY] if run.solution.search else []
+    notes = [LINEAR_ONLY] if run.solution.search else congestion_notes(run.solution)
     if run_id is not None and run.summary.run_id != str(run_id):
         failure = f"this is another run: its id is {run.summary.run_id!r}, not {str(run_id)!r}"
         return Verification(False, [failure], None, notes)
@@ -102,6 +105,8 @@ def verify_run(run: RunData, table: TableLike | None, run_id: str | None = None)
 def _examine(run: RunData, instance: Instance) -> tuple[list[str], float | None]:
     solution, allocation = run.solution, run.solution.allocation
     expected = instance.offer_schema
+    if solution.is_congested:
+        expected = expected.append(expected.field("alternative").with_name(UNPAID))
     due, found = ({f.name: f.type for f in schema} for schema in (expected, allocation.schema))
     if odd := sorted(name for name in due | found if due.get(name) != found.get(name)):
         return [f"the allocation's columns do not match the input's: {listed(odd, 5)}"], None
@@ -123,6 +128,7 @@ def _examine(run: RunData, instance: Instance) -> tuple[list[str], float | None]
         prices,
         solution.limits,
         solution.measure_grids,
+        solution.congestion,
     )
     audit = stacked(instance.rows.frame, allocation).fold(auditor, add, by="individual")
     audit = audit or Audit(Findings())
@@ -136,7 +142,8 @@ def _examine(run: RunData, instance: Instance) -> tuple[list[str], float | None]
     failures, priced, size = check_limits(solution, audit.totals)
     gap += priced
     failures += [*_totals(run, audit), *_spend(solution, audit), *_bound(run, gap, size)]
-    failures += [*_unrounded(solution, audit, gap), *_files(run)]
+    failures += [*_unrounded(solution, audit, gap), *check_congestion(solution, audit.totals)]
+    failures += _files(run)
     allowance = solution.curve.rounding.allowance(max([price, *prices]))
     return failures, solution.totals.welfare_gain + gap + allowance
 
@@ -184,17 +191,24 @@ def _bound(run: RunData, gap: float, of_limits: float) -> Iterator[str]:
     greedy = solution.greedy or totals
     size = abs(totals.welfare_gain) + price * abs(totals.spent)
     tolerance = 1e-12 * (size + totals.gap_bound + greedy.gap_bound)
-    if solution.limits is not None:  # their prices come from a solver in floats
+    if (
+        solution.limits is not None or solution.is_congested
+    ):  # their prices come from a solver in floats
         size += of_limits + abs(greedy.welfare_gain)
         tolerance += 1e-9 * (size + totals.gap_bound)
     if "weight" in run.summary.columns:  # each shifted record's cost and gain were rounded once
         tolerance += totals.shifted * float(grids.gained.unit + price * grids.spent.unit)
-    if not solution.is_limited and totals.welfare_gain < greedy.welfare_gain:
+    if (
+        not (solution.is_limited or solution.is_congested)
+        and totals.welfare_gain < greedy.welfare_gain
+    ):
         yield "the exact run gains less than the greedy"
     if totals.split_item and totals.budget is None:
         yield "the run has no budget, yet it has a split item"
     if not gap <= claimed + tolerance:
         yield f"the run puts the optimum within {claimed!r}, but only {gap!r} is confirmed"
+    if solution.is_congested:
+        return
     most = max(solution.curve.rounding.allowance(price), OPTIMAL_WITHIN * (size + greedy.gap_bound))
     most = max(
         [

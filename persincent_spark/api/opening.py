@@ -73,6 +73,6 @@ def engine_of_offers(
     if table is None and not (is_remote(path) and call_for_spark(chosen, (path,))):
         values, _ = read_summary(*locate(path), OFFERS)
         table = checked_summary(values, path).input["location"]
-    work = Workload("simulate")  # which needs about as much
+    work = Workload("audit")
     with engine_for(path if table is None else table, chosen, path, *outputs, work=work) as engine:
         yield engine

@@ -14,6 +14,7 @@ from persincent_spark.allocation.run_input import reopen
 from persincent_spark.allocation.summary import KIND, Summary, solution_of
 from persincent_spark.analysis.compare import NEEDS_UTILITIES, compare_run
 from persincent_spark.analysis.comparison import Comparison
+from persincent_spark.analysis.congestion_reasons import explain_congested
 from persincent_spark.analysis.explain import Explanation, explain_run
 from persincent_spark.analysis.verify import Verification, verify_run
 from persincent_spark.api.policy import Policy
@@ -22,10 +23,12 @@ from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import DataFrame, TableLike
 from persincent_spark.errors import InputError
 from persincent_spark.offers.simulation import Simulation
+from persincent_spark.report.congestion import congestion_page
 from persincent_spark.report.facts import ReportFacts
 from persincent_spark.report.figures import plotly_figure
 from persincent_spark.report.page import Report, write_page
 from persincent_spark.serving.calibrate import rule_of
+from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import Staging
 from persincent_spark.tables.keywords import EngineKeywords, shows_keywords
@@ -119,6 +122,7 @@ class Run(FolderResult):
 
         It reads the input only if the run has limits, or a stored curve that ends too soon.
         """
+        self._data.refuse_congestion("each incentive depends on everyone else's choice")
         return Policy(rule_of(self._data, input))
 
     def at(
@@ -142,7 +146,8 @@ class Run(FolderResult):
 
     def explain(self, individual: object, *, input: TableLike | None = None) -> Explanation:
         """Why the individual with this id gets her offer, and what else she could get."""
-        return explain_run(self._data, individual, input)
+        explain = explain_congested if self._data.solution.is_congested else explain_run
+        return explain(self._data, individual, input)
 
     def verify(self, *, input: TableLike | None = None, run_id: str | None = None) -> Verification:
         """Check the allocation, the totals, the limits and the bound against the input.
@@ -158,6 +163,7 @@ class Run(FolderResult):
         """
         if "cost" in self.summary.columns:
             raise InputError(NEEDS_UTILITIES)
+        self._data.refuse_congestion("policies that ignore it cannot be set beside it")
         return compare_run(self._data, reopen(self._data, input, keep=()), at_budget)
 
     def plot(
@@ -176,6 +182,7 @@ class Run(FolderResult):
             individual: Whose options to draw. By default, one who is paid.
             max_budget: Where the curve ends. By default, at twice the budget.
         """
+        self._data.refuse_congestion("the figures of its curve would mislead: write its report")
         facts = ReportFacts(self._data, input=input, individual=individual, max_budget=max_budget)
         return plotly_figure(facts, name)
 
@@ -200,6 +207,11 @@ class Run(FolderResult):
             title: The line above the answer.
             overwrite: Replace an earlier file.
         """
+        if extra or (simulation, individual, max_budget) != (None, None, None):
+            self._data.refuse_congestion(f"its page takes no option but {spell('title')}")
+        if self.summary.congestion:
+            page = congestion_page(self.summary, title)
+            return page.write(self._data.engine, os.fspath(out), overwrite)
         columns = TableOptions(keep=extra).keep
         facts = ReportFacts(
             self._data, input=input, individual=individual, max_budget=max_budget, extra=columns

@@ -1,6 +1,6 @@
 """`solve` and `solve_matrix`, and `apply_price` for individuals who arrive after a run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
 from persincent_spark.allocation import cut
@@ -44,6 +44,7 @@ def solve(
     holdout: float | None = None,
     seed: int | None = None,
     previous: Run | PathLike | None = None,
+    congestion: TableLike | Callable[[Any], Any] | None = None,
     **options: Unpack[TableKeywords],
 ) -> Run:
     """Allocate incentives within a budget, and draw the welfare curve.
@@ -69,6 +70,9 @@ def solve(
         holdout: The share of individuals who get nothing, by a hash of the seed and the id.
         seed: Draws the hold-out, and orders tied steps by a hash of the id.
         previous: An earlier run or its folder, for `Run.changes`. Its individuals may differ.
+        congestion: A table or path with `facility`, `capacity`, `other_load`, `alpha` and `beta`.
+            Or a function from a pandas table of `facility`, `load` and `load_today` to each
+            facility's delay over today's. The input then needs `facility` and `delay_cost`.
 
     Raises:
         InputError: The table or an argument is wrong. The message names the cause.
@@ -88,6 +92,7 @@ def solve(
         memory_limit=memory_limit,
         group_budgets=group_budgets,
         limits=limits,
+        congestion=congestion,
         terms=Terms(round_to, max_incentive, fixed_cost, margin, holdout, seed),
         previous=data_of(previous) if isinstance(previous, Run) else previous,
         money_unit=money_unit,
@@ -147,7 +152,8 @@ def solve_matrix(
     known = [*arguments, *MatrixKeywords.__annotations__]
     for name in options.keys() - {*known}:
         raise InputError(f"unknown option {name}{suggestion(name, known)}")
-    keywords: dict[str, Any] = {n: arguments[n] for n in solve.__kwdefaults__ or ()} | {**options}
+    shared = arguments.keys() & (solve.__kwdefaults__ or {}).keys()
+    keywords: dict[str, Any] = {name: arguments[name] for name in shared} | {**options}
     further: Any = columns
     for role, values in (("weight", weight), ("group", group)):
         if isinstance(values, str):
@@ -188,6 +194,7 @@ def apply_price(
     given: Mapping[str, Any] = options
     terms = Terms(round_to)
     if isinstance(price, Run):
+        data_of(price).refuse_congestion("its price alone pays for no equilibrium")
         if price.summary.groups is not None:
             raise InputError("this run has a price for each group: use its `policy().apply`")
         if price.summary.limits is not None:

@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="for that search (default: 60)")
     add("--memory-limit", type=float, metavar="MB", help="for that search (default: 1024)")
     arguments.add_limits(parser)
+    add("--congestion", type=arguments.path, metavar="FILE", help="facilities, whose delays change")
     add("--margin", type=float, metavar="X", help="added to each incentive")
     add("--seed", type=int, metavar="S", help="draws the hold-out, and orders tied steps")
     add("--previous", type=arguments.path, metavar="RUN", help="write changes/ against this run")
@@ -57,7 +58,7 @@ def run(args: argparse.Namespace) -> Outcome:
             problem = replace(problem, previous=None)
         if args.out_table:
             engine.check_table(args.out_table, overwrite=args.overwrite, source=args.input)
-        read = args.input, args.group_budgets, args.limits
+        read = args.input, args.group_budgets, args.limits, args.congestion
         inputs = [engine.locate(path)[1] for path in read if path]
         with engine.publish(
             args.out, KIND, overwrite=args.overwrite, inputs=inputs, lend_scratch=True

@@ -24,7 +24,8 @@ FORMAT_VERSION = 1
 HEAD_VERSION = 2  # a run that keeps only the head of its curve
 LIMITS_VERSION = 3  # a run with limits, `costs`, or terms other than rounding
 CAMPAIGN_VERSION = 2  # offers with contacts, limits, terms or learning, and closed campaigns
-_NEWEST = {"run": LIMITS_VERSION, "offers": CAMPAIGN_VERSION}
+CONGESTION_VERSION = 4  # a run with congestion
+_NEWEST = {"run": CONGESTION_VERSION, "offers": CAMPAIGN_VERSION}
 
 
 @dataclass

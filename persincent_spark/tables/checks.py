@@ -15,9 +15,11 @@ from persincent_spark.kernels import backend
 from persincent_spark.kernels.hashing import absorb, combine, mix
 from persincent_spark.kernels.segments import Array, Bools, Codes, Floats, Hashes, Ints, Segments
 from persincent_spark.spelling import spell
+from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY, ON
 from persincent_spark.tables.limit_columns import FILTER, MEASURE, as_filter_text
 from persincent_spark.tables.roles import ONE_OFFER
 from persincent_spark.tables.rows import KEPT, NUMBERS, UNREADABLE
+from persincent_spark.tables.typed import NO_VALUE
 
 NONE = "none"  # everyone's default in a table of costs and benefits
 MOST_ALTERNATIVES = 1_000_000
@@ -34,7 +36,7 @@ class Findings:
     rejected: int = 0
     digest: int = 0
     faults: Mapping[str, tuple[int, list[Example]]] = field(default_factory=dict)
-    limit_digest: int = 0  # of the columns that limits name
+    limit_digest: int = 0  # of the columns that limits name, and those of congestion
 
     def __add__(self, other: "Findings") -> "Findings":
         faults = dict(self.faults)
@@ -277,6 +279,8 @@ def _check_values(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
             flag(f"{label(role, roles)} is not a finite number", ~np.isfinite(values), role)
     if "weight" in present:
         flag(f"{label('weight', roles)} is not positive", batch.values("weight") <= 0, "weight")
+    if FACILITY in present:
+        _check_delay_costs(batch, label(DELAY_COST, roles), flag)
     if "chosen" in present:
         column, name = batch.table["chosen"], label("chosen", roles)
         unclear = arrays.to_numpy(column.is_null())
@@ -286,6 +290,16 @@ def _check_values(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
         clear = ~batch.people.spread(batch.people.any(unclear))
         flag(f"{name} marks none of an individual's alternatives", (times == 0) & clear, None)
         flag(f"{name} marks several of an individual's alternatives", (times > 1) & chosen, None)
+
+
+def _check_delay_costs(batch: Batch, name: str, flag: Flag) -> None:
+    cost = batch.values(DELAY_COST)
+    flag(f"{name} is negative", cost < 0, DELAY_COST)
+    if (unknown := ~np.isfinite(cost)).any():
+        codes, texts = batch.filter_values(ON)
+        is_none = arrays.to_numpy(pc.is_in(texts, pa.array([None, *NO_VALUE])))
+        problem = f"{name} is not a finite number, on a row with a facility"
+        flag(problem, unknown & ~arrays.decoded(is_none, codes), DELAY_COST)
 
 
 def _check_default(batch: Batch, roles: Mapping[str, str], control: str | None, flag: Flag) -> None:
@@ -370,6 +384,8 @@ def _limit_digest(batch: Batch) -> int:
         else:
             codes, texts = batch.filter_values(name.removeprefix(FILTER))
             absorb(hashed, arrays.decoded(arrays.hashes(texts), codes))
+    if FACILITY in columns:
+        absorb(hashed, (np.nan_to_num(batch.values(DELAY_COST)) + 0.0).view(np.uint64))
     return int(mix(hashed).sum())
 
 

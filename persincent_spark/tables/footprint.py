@@ -18,7 +18,9 @@ from persincent_spark.tables.wide_headers import find_header_set
 PEAKS = {
     "solve": (320, 170),
     "exact": (330, 260),
-    "limits": (400, 260),
+    "limits": (470, 230),
+    "congestion": (400, 300),
+    "limited traffic": (450, 450),  # congestion with limits
     "query": (320, 380),  # for each row of the curve and of the allocation
     "explain": (340, 210),
     "verify": (560, 320),
@@ -26,6 +28,7 @@ PEAKS = {
     "evaluate": (400, 320),
     "report": (340, 280),
     "offer": (360, 280),
+    "audit": (400, 450),  # `verify` and `explain` on offers
     "simulate": (400, 820),
     "estimate": (600, 370),
     "prepare": (600, 400),

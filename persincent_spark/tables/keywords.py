@@ -60,6 +60,8 @@ class TableKeywords(FileKeywords, total=False):
     group: str | None
     systematic_utility: str | None
     chosen: str | None
+    facility: str | None
+    delay_cost: str | None
     available: str | None
     control: str | None
     keep: str | Sequence[str]

@@ -124,6 +124,8 @@ class TableOptions(FileOptions):
     group: str | None = _column("regions or segments")
     systematic_utility: str | None = _column("the known part of utility, in money")
     chosen: str | None = _column("the observed default (1/0, true/false, yes/no)")
+    facility: str | None = _column("roads or lines, for congestion; empty for none")
+    delay_cost: str | None = _column("what today's time on the facility is worth, in money")
     available: str | None = _column("availability; rows where it is false are dropped")
     control: str | None = option(
         None,
@@ -157,7 +159,12 @@ class TableOptions(FileOptions):
             if self.cost is not None:
                 raise InputError(f"give {spell('cost')} or {spell('costs')}, not both")
             object.__setattr__(self, "costs", _costs(self.costs))
-        for role in (*ROLES, "control"):  # a pandas header need not be text
+        for role in (
+            *ROLES,
+            "control",
+            "facility",
+            "delay_cost",
+        ):  # a pandas header need not be text
             if (header := getattr(self, role)) is not None:
                 object.__setattr__(self, role, str(header))
         if self.social is not None and self.emissions is not None:

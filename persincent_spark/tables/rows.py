@@ -15,6 +15,7 @@ from persincent_spark.engines.expressions import Expr, ascending, col, lit
 from persincent_spark.errors import InputError, warn
 from persincent_spark.spelling import spell
 from persincent_spark.tables import typed
+from persincent_spark.tables.congestion_columns import congestion_columns
 from persincent_spark.tables.given_costs import with_costs
 from persincent_spark.tables.limit_columns import LimitColumns
 from persincent_spark.tables.options import TableOptions
@@ -49,8 +50,9 @@ class Rows:
 
     The frame holds `individual` and `alternative`; the roles that were asked for, numbers as
     float64 and `chosen` as boolean, with emissions negated into `social`; `weight` and `group`
-    where given; kept columns after `KEPT`; those of `scales`, limits and a trial; and maybe columns
-    after `UNREADABLE`. With costs and benefits, alternatives are text. Values are not checked yet.
+    where given; kept columns after `KEPT`; those of `scales`, limits, a trial and congestion; and
+    maybe columns after `UNREADABLE`. With costs and benefits, alternatives are text. Values are
+    not checked yet.
     """
 
     frame: Frame
@@ -59,6 +61,7 @@ class Rows:
     location: str | None = None
     scenario: Mapping[str, Any] = field(default_factory=dict)  # empty unless utilities were drawn
     scales: Mapping[str, str] = field(default_factory=dict)  # the header of each column of scales
+    headroom: float = 0.0  # by how much a solver may change a utility
 
 
 def read_rows(
@@ -71,12 +74,13 @@ def read_rows(
     scales: Mapping[str, str | None] | None = None,
     limits: LimitColumns | None = None,
     trial: TrialColumns | None = None,
+    congestion: bool = False,
 ) -> Rows:
     """Read the roles in `need`; by default utility and social, or else cost and benefit.
 
     Roles in `optional` are read if the table has them. `scales` maps an option to the header of its
-    column of Gumbel scales, or to None for a drawn table's own. With the columns of `limits`
-    and of a `trial`, that is all that is ever read.
+    column of Gumbel scales, or to None for a drawn table's own. With the columns of `limits`,
+    of a `trial` and of `congestion`, that is all that is ever read.
     """
     scales = scales or {}
     source, layout = open_layout(table, options, engine, need, optional, scales.values(), trial)
@@ -93,6 +97,9 @@ def read_rows(
     columns |= limits.find(source, layout) if limits else {}
     if trial:
         named, found = trial.find(source, layout)
+        roles, columns = roles | named, columns | found
+    if congestion:
+        named, found = congestion_columns(source, layout, options)
         roles, columns = roles | named, columns | found
     frame = typed.stage_columns(source, columns, options)
     if layout.alternatives:

@@ -81,6 +81,9 @@ def on_either_engine(engine):
     found["contacts"] = command("offer", PEOPLE, *BUDGET, *more, *flags)["printed"]["contacts"]
     found["offers verified"] = command("verify", out, *flags)["printed"]["ok"]
     found["evaluate"] = command("evaluate", INPUTS / "trial.parquet", "--budget", 300, *flags)
+    more = "--budget", 50, "--congestion", INPUTS / "roads.csv", "--out", (out := f"{engine}-jam")
+    gain = command("solve", INPUTS / "town.parquet", *more, *flags)["printed"]["welfare_gain"]
+    found["congestion"] = [gain, command("verify", out, *flags)["printed"]["ok"]]
     found["served"] = rows(ps.load(f"{engine}-greedy").policy().apply(PEOPLE, engine=engine))
     run = ps.solve(pd.read_csv(COUPONS), 10, keep=["visits", "note"], engine=engine)
     found["Python"] = [rows(run.allocation), rows(run.curve)]

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from persincent_spark import generate
+from tests.congestion.roads import at_capacity, on_roads
 from tests.evaluation.trials import trial
 from tests.support import ROOT, run_process
 
@@ -54,9 +55,14 @@ def test_the_estimate_is_above_the_peak_and_within_twice_it(table, individuals, 
         limits = f"measure,occupation,group,max\nspend,*,,{budget / 5}\nshifted,,*,{budget / 20}\n"
         (tmp_path / "limits.csv").write_text(limits)
         trial(individuals * 2, 1).to_parquet(tmp_path / "trial.parquet")
+        (roads := on_roads(pd.read_parquet(tmp_path / table))).to_parquet(tmp_path / "r.parquet")
+        at_capacity(roads, 0.15).to_csv(tmp_path / "roads.csv", index=False)
+        traffic = "solve", "r.parquet", "--budget", budget, "--congestion", "roads.csv"
         offer = "offer", table, "--budget", budget
         commands = on_runs(table, budget, 5) | {
             "limits": ("solve", table, "--budget", budget, "--limits", "limits.csv", "--out", "l"),
+            "congestion": (*traffic, "--out", "c"),
+            "limited traffic": (*traffic, "--limits", "limits.csv", "--out", "cl"),
             "offer": (*offer, "--rounds", 2, "--out", "offers"),
             "contacts": (*offer, "--max-contacts", individuals // 10, "--out", "few"),
             "audit": ("verify", "offers"),

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 from persincent_spark import generate
+from tests.congestion.roads import small_town
 from tests.deployment.environments import new_environment, succeed
 from tests.evaluation.trials import trial
 from tests.support import CASES, ROOT
@@ -36,6 +37,9 @@ def write_inputs(folder):
     people = generate(3000, seed=3)
     people.to_parquet(folder / "people.parquet")
     trial(1500, 1).assign(cost_a=1, cost_b=2.5).to_parquet(folder / "trial.parquet")
+    town, roads = small_town(1, 200)
+    town.to_parquet(folder / "town.parquet")
+    roads.to_csv(folder / "roads.csv", index=False)
     budgets = pd.DataFrame({"group": sorted(set(people.group))[:2], "min_spend": [12, None]})
     budgets.assign(max_spend=[None, 0.5]).to_csv(folder / "budgets.csv", index=False)
     (folder / "limits.csv").write_text(

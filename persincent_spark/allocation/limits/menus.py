@@ -140,6 +140,15 @@ class MenuMaker:
             is_open &= ~choices.barred
         sizes = choices.people.sum(is_open.astype(np.int64))
         rows = np.flatnonzero(is_open & choices.people.spread(sizes > 1))
+        key = mix(choices.batch.row_hashes().take(rows))
+        return self._of(choices, rows, Segments.from_sizes(sizes[sizes > 1]).starts, key), rows
+
+    def of_every_row(self, choices: Choices) -> Menus:
+        """Menus that leave nothing out and have no keys, for the totals of any allocation."""
+        rows = np.arange(choices.people.rows)
+        return self._of(choices, rows, choices.people.starts, np.zeros(len(rows), dtype=np.uint64))
+
+    def _of(self, choices: Choices, rows: Ints, starts: Ints, key: Hashes) -> Menus:
         chosen = choices.at(rows)
         is_shifted = chosen.is_shifted()
         people = choices.headcount().take(chosen.owners)
@@ -152,17 +161,16 @@ class MenuMaker:
 
         cells = _Cells(choices, self.tallies)
         blocks, matched = cells.blocks(rows)
-        menus = Menus(
-            _narrow(Segments.from_sizes(sizes[sizes > 1]).starts),
+        return Menus(
+            _narrow(starts),
             _narrow(np.flatnonzero(~is_shifted)),
-            mix(choices.batch.row_hashes().take(rows)),
+            key,
             {each.measure: _narrow(amounts[each.measure]) for each in blocks},
             blocks,
             len(self.tallies),
             matched,
             frozenset(cells.seen),
         )
-        return menus, rows
 
 
 def _narrow(values: Array) -> Array:

@@ -80,6 +80,11 @@ class Program:
         """The program for this share of the population."""
         return replace(self, rows=[replace(r, bound=round(r.bound * share)) for r in self.rows])
 
+    def tightened(self, by: Sequence[int]) -> "Program":
+        """The program with each row's bound lowered by so many units."""
+        rows = zip(self.rows, by, strict=True)
+        return replace(self, rows=[replace(row, bound=row.bound - cut) for row, cut in rows])
+
     def slacks(self, totals: Ints) -> list[Fraction]:
         """Each row's slack, once the floors have reserved what they lack. All exact."""
         slacks = [row.slack(totals) for row in self.rows]

@@ -42,10 +42,7 @@ def solution(
 ) -> Solution:
     """`limits` has each limit with its rows, and `totals` the allocation's running totals."""
     curve, welfare = plain.curve, plain.curve.grids.gained
-    prices = [
-        float(f"{float(Fraction(price) * welfare.unit / program.grids[row.measure].unit):.13g}")
-        for price, row in zip(found.prices.tolist(), program.rows, strict=True)
-    ]
+    prices = in_user_units(program, found.prices)
     shared = 0.0 if program.budget is None else prices[program.budget]
     gained = int(found.plan.totals[GAIN])
     size = max(abs(welfare.value(gained)), abs(plain.totals.welfare_gain))
@@ -75,9 +72,20 @@ def solution(
         greedy=plain.totals,
         groups=by_group.totals(allocation, curve.grids, prices, shared) if by_group else None,
         search=search,
-        limits=[_totals(program, each, rows, prices, found.plan.totals) for each, rows in limits],
+        limits=[
+            limit_totals(program, each, rows, prices, found.plan.totals) for each, rows in limits
+        ],
         measure_grids={name: g for name, g in program.grids.items() if name not in MEASURES},
     )
+
+
+def in_user_units(program: Program, prices: Floats) -> list[float]:
+    """The rows' prices, in welfare per unit of each one's measure."""
+    unit = program.grids["gain"].unit
+    return [
+        float(f"{float(Fraction(price) * unit / program.grids[row.measure].unit):.13g}")
+        for price, row in zip(prices.tolist(), program.rows, strict=True)
+    ]
 
 
 def _price_of(measure: str, program: Program, prices: Floats) -> float:
@@ -91,9 +99,10 @@ def _price_of(measure: str, program: Program, prices: Floats) -> float:
     )
 
 
-def _totals(
+def limit_totals(
     program: Program, limit: Limit, rows: Sequence[int], prices: Sequence[float], totals: Ints
 ) -> LimitTotals:
+    """How these totals of the tallies stand to a limit. `prices` are in the user's units."""
     tally, below = program.tallies_of(limit)
     amount = int(totals[tally]) * program.grids[limit.measure].unit
     per = 1 if below is None else int(totals[below]) * program.grids[limit.denominator].unit

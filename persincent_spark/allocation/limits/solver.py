@@ -8,7 +8,8 @@
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -17,9 +18,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.allocation import greedy
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.exact import SearchLimits
+from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.group_limits import GroupLimits
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits import conflict, menus, result
@@ -43,6 +44,46 @@ from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
 
 
+@dataclass(frozen=True)
+class Limited:
+    """The program of one instance, and where its rows came from."""
+
+    program: Program
+    by_rule: Sequence[Sequence[Limit]]
+    limits: Sequence[tuple[Limit, Sequence[int]]]  # each with its rows
+    by_group: GroupRows | None
+    maker: MenuMaker
+    plain: Solution  # the greedy's
+
+    @classmethod
+    def of(
+        cls,
+        instance: Instance,
+        greedy: Callable[[], Solution],
+        rules: Sequence[Limit],
+        groups: GroupLimits | None,
+    ) -> "Limited":
+        """`greedy` solves it without limits, once the rules have been checked."""
+        with stage("reading the input"):
+            by_rule = expand(rules, instance.rows)
+            columns = measure_grids(instance.rows.frame, instance.largest["rows"])
+        plain = greedy()
+        program = Program.of(instance.grids, columns, plain.totals.budget)
+        limits = [(limit, program.add_limit(limit)) for some in by_rule for limit in some]
+        by_group = None
+        if groups is not None:
+            by_group = GroupRows.add_to(program, groups, plain, instance.rejected, len(limits))
+        maker = MenuMaker(list(program.tallies), columns)
+        return cls(program, by_rule, limits, by_group, maker, plain)
+
+    def first_prices(self) -> Floats:
+        """By row: the greedy's price for the budget, and none for the others."""
+        prices, grids = np.zeros(len(self.program.rows)), self.plain.curve.grids
+        if (row := self.program.budget) is not None:
+            prices[row] = self.plain.budget.price * grids.spent.unit / grids.gained.unit
+        return prices
+
+
 def solve_limited(
     instance: Instance,
     budget: float | None,
@@ -53,35 +94,20 @@ def solve_limited(
     exact: SearchLimits | None,
 ) -> Solution:
     """The best allocation that it can find within the budget, the rules and the group budgets."""
-    with stage("reading the input"):
-        by_rule = expand(rules, instance.rows)
-        columns = measure_grids(instance.rows.frame, instance.largest["rows"])
-    plain = greedy.solve_greedy(instance, budget, curve_to)
-    program = Program.of(instance.grids, columns, budget)
-    limits = [(limit, program.add_limit(limit)) for some in by_rule for limit in some]
-    by_group = None
-    if groups is not None:
-        by_group = GroupRows.add_to(program, groups, plain, instance.rejected, len(limits))
-    maker = MenuMaker(list(program.tallies), columns)
-
-    with stage("pricing the limits"), instance.stored_as(maker) as stored:
+    own = Limited.of(instance, partial(solve_greedy, instance, budget, curve_to), rules, groups)
+    program = own.program
+    with stage("pricing the limits"), instance.stored_as(own.maker) as stored:
         survey = (passes := Passes(stored)).survey()
-        check_filters(by_rule, program, survey)
+        check_filters(own.by_rule, program, survey)
         prices = PriceSearch(passes, survey, Model.of(program, survey))
-        found = _best_plan(prices, _first_prices(program, plain), exact)
+        found = best_plan(prices, own.first_prices(), exact)
     with stage("assigning whole records"):
-        allocation, totals = _allocate(instance, maker, found.plan)
-    return result.solution(program, found, limits, by_group, plain, allocation, totals)
+        allocation, totals = _allocate(instance, own.maker, found.plan)
+    return result.solution(program, found, own.limits, own.by_group, own.plain, allocation, totals)
 
 
-def _first_prices(program: Program, plain: Solution) -> Floats:
-    prices, grids = np.zeros(len(program.rows)), plain.curve.grids
-    if program.budget is not None:
-        prices[program.budget] = plain.budget.price * grids.spent.unit / grids.gained.unit
-    return prices
-
-
-def _best_plan(prices: PriceSearch, start: Floats, exact: SearchLimits | None) -> result.Outcome:
+def best_plan(prices: PriceSearch, start: Floats, exact: SearchLimits | None) -> result.Outcome:
+    """Steps 2 to 4. Limits that conflict are an `InputError`."""
     try:
         core, relaxed, _ = priced = prices.run(start)
     except Conflict as found:
@@ -129,16 +155,22 @@ def _allocate(instance: Instance, maker: MenuMaker, plan: Plan) -> tuple[Frame, 
 _Note = tuple[Ints, Counter[str]]
 
 
-def _assign(maker: MenuMaker, plan: Plan, choices: Choices) -> Output[_Note]:
+def assigned_rows(maker: MenuMaker, plan: Plan, choices: Choices) -> tuple[Ints, Ints]:
+    """Each individual's row under the plan, and the batch's tallies."""
     own, rows = maker.with_rows(choices)
     best = Best.of(own, plan.pricing)
     moved = np.flatnonzero(arrays.to_numpy(pc.is_in(pa.array(own.key), pa.array(plan.options))))
     best.rows[best.people.owner[moved]] = moved
     held = choices.default.copy()
     held[choices.people.owner.take(rows[best.rows])] = rows[best.rows]
+    return held, own.net_totals(best.rows)
+
+
+def _assign(maker: MenuMaker, plan: Plan, choices: Choices) -> Output[_Note]:
+    held, tallies = assigned_rows(maker, plan, choices)
     chosen = choices.at(held)
     totals = Counter({name: int(values.sum()) for name, values in chosen.totals().items()})
-    return {"allocation": pa.table(chosen.offers())}, (own.net_totals(best.rows), totals)
+    return {"allocation": pa.table(chosen.offers())}, (tallies, totals)
 
 
 def _merge(left: _Note, right: _Note) -> _Note:

@@ -1,0 +1,1 @@
+"""The solver for congestion: incentives that still work once traffic has answered."""

@@ -1,0 +1,191 @@
+"""The facilities, and what their loads do to their delays: a table of curves, or a function."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.allocation.congestion.totals import MOST_RATIO
+from persincent_spark.display import listed
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Aggregates, Engine
+from persincent_spark.engines.expressions import col
+from persincent_spark.errors import InputError
+from persincent_spark.kernels.grid import LARGEST_AMOUNT
+from persincent_spark.kernels.segments import Floats
+from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY
+from persincent_spark.tables.limit_columns import as_filter_text
+from persincent_spark.tables.options import FileOptions
+from persincent_spark.tables.rows import Rows
+from persincent_spark.tables.sources import open_source
+from persincent_spark.tables.typed import NO_VALUE, UNREADABLE, Kind, find_header, read_columns
+
+MOST_FACILITIES = 100_000
+DEFAULTS = {"other_load": 0.0, "alpha": 0.15, "beta": 4.0}  # the Bureau of Public Roads' curve
+_NUMBERS = ("capacity", *DEFAULTS)
+
+
+def _refuse(problem: str, names: Sequence[Any]) -> None:
+    if names:
+        raise InputError(f"congestion: {problem}: {listed(names, 5)}")
+
+
+@dataclass(frozen=True)
+class Network:
+    """Loads are those of the input's people, without `other_load`."""
+
+    names: Sequence[str]  # as filters compare them
+    curves: Mapping[str, Floats] | None = None  # `capacity` and each of DEFAULTS
+    location: str | None = None
+    function: Callable[[Any], Any] | None = None
+    labels: Sequence[Any] = ()  # for the function: the names, as the input has them
+    largest_cost: float = 0.0  # of the input's delay costs
+
+    @property
+    def is_inert(self) -> bool:
+        """Whether no load can change any delay."""
+        curves = self.curves
+        return not self.names or bool(curves and not (curves["alpha"] * curves["beta"]).any())
+
+    @property
+    def headroom(self) -> float:
+        """The most by which delays may change a utility."""
+        return 0.0 if self.is_inert else self.largest_cost * MOST_RATIO
+
+    def check_today(self, today: Floats) -> None:
+        """Refuse curves or a function that give today's loads no usable delay."""
+        if self.curves:
+            wrong = ~np.isfinite(self.delays(today, today))
+            _refuse("today's delay is too large to compute, so check the capacity", self._of(wrong))
+        elif self.names:
+            wrong = np.abs(self._called(today, today) - 1) > 1e-6
+            _refuse("the function must give 1 at today's loads, and does not for", self._of(wrong))
+
+    def delays(self, loads: Floats, today: Floats) -> Floats:
+        """Each facility's delay. A function's are relative to today's."""
+        if (curves := self.curves) is None:
+            is_today = np.array_equal(loads, today)
+            return np.ones(len(loads)) if is_today else self._called(loads, today)
+        with np.errstate(over="ignore"):
+            power = ((loads + curves["other_load"]) / curves["capacity"]) ** curves["beta"]
+            delays: Floats = 1 + curves["alpha"] * np.where(curves["alpha"] > 0, power, 0.0)
+        return delays
+
+    def ratios(self, loads: Floats, today: Floats) -> Floats:
+        """Each facility's delay over today's."""
+        return self.delays(loads, today) / self.delays(today, today)
+
+    def _of(self, wrong: Any) -> list[str]:
+        return [self.names[at] for at in np.flatnonzero(wrong).tolist()]
+
+    def _called(self, loads: Floats, today: Floats) -> Floats:
+        import pandas as pd
+
+        assert self.function
+        table = pd.DataFrame({"facility": self.labels, "load": loads, "load_today": today})
+        given = self.function(table.copy())
+        if isinstance(given, pd.DataFrame) and "facility" in given:
+            given = given.set_index("facility").drop(columns=table.columns, errors="ignore")
+        if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+            given = given.iloc[:, 0]
+        if isinstance(given, Mapping) or (isinstance(given, pd.Series) and not _in_order(given)):
+            keys = as_filter_text(pa.array([str(key) for key, _ in given.items()], pa.string()))
+            by_name = dict(zip(keys.to_pylist(), (v for _, v in given.items()), strict=True))
+            lacking = [name for name in self.names if name not in by_name]
+            _refuse("the function gives no value for these facilities", lacking)
+            given = [by_name[name] for name in self.names]
+        try:
+            ratios: Floats = np.array(given, dtype=np.float64)
+        except (TypeError, ValueError):
+            ratios = np.empty(0)
+        if ratios.shape != loads.shape:
+            raise InputError(
+                f"congestion: the function must give a number for each of the {len(loads):,} "
+                f"facilities, not {repr(given)[:200]}"
+            )
+        _refuse("the function gives a value that is not finite for", self._of(~np.isfinite(ratios)))
+        _refuse("the function gives a negative value for", self._of(ratios < 0))
+        return ratios
+
+
+def _in_order(values: Any) -> bool:
+    """Whether a Series has the rows' numbers for its index, as one computed from the table does."""
+    return values.index.name is None and type(values.index).__name__ == "RangeIndex"
+
+
+def read_network(given: Any, decimal: str | None, engine: Engine) -> Network:
+    """From a table or its path, checked against itself; or from a function."""
+    if callable(given):
+        return Network([], function=given)
+    source = open_source(given, options := FileOptions(decimal=decimal), engine)
+    headers = {name: find_header(source, name) for name in ("facility", *_NUMBERS)}
+    unused = [header for header in source.named if header not in headers.values()]
+    # A misspelt header would silently leave a default in force.
+    if not (headers["facility"] and headers["capacity"]) or (unused and None in headers.values()):
+        raise InputError(
+            "congestion needs the columns facility, capacity, other_load, alpha and beta; "
+            f"this table has {listed(source.headers)}"
+        )
+    columns: dict[str, tuple[str, Kind]] = {
+        name: (header, "number" if name in _NUMBERS else "text")
+        for name, header in headers.items()
+        if header
+    }
+    table = read_columns(source, columns, options).fetch(MOST_FACILITIES + 1)
+    if not 0 < len(table) <= MOST_FACILITIES:
+        raise InputError(f"congestion: the table must list 1 to {MOST_FACILITIES:,} facilities")
+    names = as_filter_text(arrays.whole(table["facility"])).to_pylist()
+    _refuse("rows without a facility", [at + 1 for at, name in enumerate(names) if name is None])
+    _refuse(
+        "facilities listed twice", sorted(n for n, count in Counter(names).items() if count > 1)
+    )
+    _refuse("these names mean no facility", [name for name in names if name in NO_VALUE])
+    curves = {name: _numbers(table, name, names) for name in _NUMBERS}
+    return Network(names, curves, source.location)
+
+
+def _numbers(table: pa.Table, column: str, names: Sequence[str]) -> Floats:
+    if column not in table.column_names:
+        return np.full(len(names), DEFAULTS[column])
+    values, texts = arrays.to_numpy(table[column]), table[UNREADABLE + column].to_pylist()
+    if column == "other_load":
+        is_empty = np.array([text is None or text in NO_VALUE for text in texts])
+        values = np.where(is_empty & np.isnan(values), 0.0, values)
+    faults = {"is not a finite number": ~(np.abs(values) <= LARGEST_AMOUNT)}
+    faults |= {"is not positive": values <= 0} if column == "capacity" else {}
+    for problem, wrong in (faults | {"is negative": values < 0}).items():
+        shown = (
+            f"{names[at]} ({texts[at] or ('empty' if math.isnan(values[at]) else values[at])})"
+            for at in np.flatnonzero(wrong).tolist()
+        )
+        _refuse(f"{column} {problem}", [*shown])
+    return values
+
+
+def fitted_to(network: Network, rows: Rows) -> Network:
+    """One aggregate over the input. It refuses unknown facilities, or lists a function's."""
+    cost = col(DELAY_COST)
+    largest: Aggregates = {DELAY_COST: ("max", (cost < math.inf).choose(cost, 0.0))}
+    used = rows.frame.where(~col(FACILITY).is_null()).total([FACILITY], largest)
+    found = used.fetch(2 * MOST_FACILITIES).sort_by(FACILITY)
+    texts = as_filter_text(arrays.whole(found[FACILITY])).to_pylist()
+    labels = dict(zip(texts, found[FACILITY].to_pylist(), strict=True))
+    labels = {text: label for text, label in labels.items() if text and text not in NO_VALUE}
+    if len(labels) > MOST_FACILITIES:
+        raise InputError(f"congestion: the input has over {MOST_FACILITIES:,} facilities")
+    most = max((each or 0.0 for each in found[DELAY_COST].to_pylist()), default=0.0)
+    if most * MOST_RATIO > LARGEST_AMOUNT:
+        raise InputError(f"congestion: delay_cost has values as large as {most:g}")
+    network = replace(network, largest_cost=max(most, 0.0))
+    if network.function:
+        # pandas holds a column of integers with gaps as floats.
+        given = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.values()]
+        return replace(network, names=[*labels], labels=given)
+    known = set(network.names)
+    unknown = [name for name in labels if name not in known]
+    _refuse("the input has facilities that the table of facilities lacks", unknown)
+    return network

@@ -1,0 +1,120 @@
+"""A plan is a rule that assigns everyone. Its outcome is what it costs at the loads it causes."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Protocol
+
+import numpy as np
+
+from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.congestion.trips import Trips
+from persincent_spark.allocation.limits.menus import GAIN, MenuMaker, Menus
+from persincent_spark.allocation.limits.program import Program
+from persincent_spark.kernels.segments import Floats, Ints
+from persincent_spark.kernels.sums import add_counts, exact_sum
+
+
+@dataclass(frozen=True)
+class Assumed:
+    """What a plan is made for."""
+
+    ratios: Floats  # of each facility's delay to today's
+    tolls: Floats  # the welfare to charge for each person on it
+    max_incentive: float | None = None  # in place of the programme's, to leave room
+
+    def choices(self, trips: Trips) -> Choices:
+        """The knapsack that the plan solves."""
+        if self.max_incentive is None:
+            return trips.at(self.ratios)
+        terms = replace(trips.grids.terms, max_incentive=self.max_incentive)
+        return trips.at(self.ratios, replace(trips.grids, terms=terms))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An assignment, and what it would come to at the delays that it was made for."""
+
+    assumed: Assumed
+    pick: Callable[[Trips], Ints]  # each individual's row
+    loads: Ints  # that it causes
+    slacks: Sequence[Fraction]  # by row of the program
+    prices: Floats  # likewise, in grid units
+    exposure: Floats | None = None  # by facility: the rise in spend for a unit more of its ratio
+
+
+class Planner(Protocol):
+    """Solves the knapsack at given delays."""
+
+    def plan(self, assumed: Assumed, cuts: Sequence[int], *, roughly: bool = False) -> Plan | None:
+        """With each row of the program tightened by its cut. None if they then cannot hold."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A plan's totals, with everyone paid what makes her row her best at the true delays."""
+
+    tallies: Ints
+    counts: Counter[str]
+    regret: Fraction  # in units of gain: what everyone's best row at the plan's prices would add
+    over_cap: int  # the most by which an incentive passes the maximum
+
+    def __add__(self, other: "Outcome") -> "Outcome":
+        counts, over = add_counts(self.counts, other.counts), max(self.over_cap, other.over_cap)
+        return Outcome(self.tallies + other.tallies, counts, self.regret + other.regret, over)
+
+
+def tallies_of(maker: MenuMaker, menus: Menus, rows: Ints, today: Ints) -> Ints:
+    """Each tally with everyone on these rows. Arrivals and columns count from today's defaults."""
+    is_net = np.array([each.measure not in ("spend", "gain", "shifted") for each in maker.tallies])
+    return menus.totals(rows) - (menus.totals(today) * is_net if is_net.any() else 0)
+
+
+def worth_of_tallies(program: Program, prices: Floats) -> Floats:
+    """What a unit of each tally adds to the Lagrangian."""
+    worth = np.zeros(len(program.tallies))
+    worth[GAIN] = 1.0
+    for price, row in zip(prices.tolist(), program.rows, strict=True):
+        for at, by in row.terms.items():
+            worth[at] -= price * float(by)
+    return worth
+
+
+@dataclass(frozen=True)
+class Appraiser:
+    """The kernel that gives a plan's outcome."""
+
+    plan: Plan
+    ratios: Floats  # at the plan's loads
+    maker: MenuMaker
+    worth: Floats  # of each tally
+
+    def __call__(self, trips: Trips) -> Outcome:
+        rows, grids = self.plan.pick(trips), trips.grids
+        choices = trips.from_today(trips.at(self.ratios))
+        menus, chosen, people = self.maker.of_every_row(choices), choices.at(rows), choices.people
+        is_paid, is_moved = chosen.is_shifted(), rows != trips.today
+        counts = Counter({name: int(values.sum()) for name, values in chosen.totals().items()})
+        counts["paid"], counts["paid_to_stay"] = (
+            int(is_paid.sum()),
+            int((is_paid & ~is_moved).sum()),
+        )
+        counts["moved_unpaid"] = int((is_moved & ~is_paid).sum())
+
+        worth = menus.worth(self.worth)
+        if self.plan.assumed.tolls.any():
+            weight = 1.0 if choices.weight is None else choices.batch.values("weight")
+            worth -= grids.gained.scaled(trips.by_row(self.plan.assumed.tolls) * weight)
+        held, over = worth.take(rows), 0
+        lower = choices.gain < people.spread(choices.gain.take(choices.default))
+        worth[lower & (choices.cost > 0)] = -np.inf  # the bound pays nobody to lower welfare
+        if choices.barred is not None:
+            worth[choices.barred] = -np.inf
+            over = int(chosen.incentive().max()) - grids.money.at_most(
+                grids.terms.max_incentive or 0
+            )
+        regret = exact_sum(np.maximum(people.max(worth) - held, 0.0))
+        return Outcome(
+            tallies_of(self.maker, menus, rows, trips.today), counts, regret, max(over, 0)
+        )

@@ -1,0 +1,186 @@
+"""The search for the plan that gains most as an exact equilibrium.
+
+Any assignment is an equilibrium if each individual is paid what makes her row her best at the
+loads that it causes. That is cheap only if the plan was made for nearly those loads. So the search
+first lets the loads settle, and then gives up or adds steps until the true cost just fits.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from persincent_spark.allocation.congestion.cuts import Cuts
+from persincent_spark.allocation.congestion.greedy_planner import Fold, pick_above
+from persincent_spark.allocation.congestion.network import Network
+from persincent_spark.allocation.congestion.plans import (
+    Appraiser,
+    Assumed,
+    Outcome,
+    Plan,
+    Planner,
+    worth_of_tallies,
+)
+from persincent_spark.allocation.congestion.totals import MOST_RATIO
+from persincent_spark.allocation.grids import Grids
+from persincent_spark.allocation.limits.menus import GAIN
+from persincent_spark.allocation.limits.solver import Limited
+from persincent_spark.errors import RunError
+from persincent_spark.kernels.fixed_point import settle
+from persincent_spark.kernels.segments import Floats
+
+MOST_TRIALS = 10
+CLOSE_ENOUGH = 5e-4  # of the gain: what the money left over may be worth
+DOUBTFUL = 0.02  # likewise: with more left over, a plan made for today's delays is tried too
+SETTLED = 1e-3  # of a load, beyond the heaviest record
+
+
+class Found(NamedTuple):
+    """A plan that keeps the budget and the limits at its own loads."""
+
+    plan: Plan
+    outcome: Outcome
+    delays: Floats
+    miss: Floats  # its loads, less those that it was made for
+    left_over: float  # the share of the gain that the unspent money is worth
+
+    @property
+    def gain(self) -> int:
+        return int(self.outcome.tallies[GAIN])
+
+
+def better(*found: Found | None) -> Found | None:
+    """The first of those that gain most."""
+    return max(filter(None, found), key=lambda each: each.gain, default=None)
+
+
+@dataclass
+class Search:
+    """Loads are in people, without `other_load`."""
+
+    fold: Fold
+    planner: Planner
+    limited: Limited
+    network: Network
+    today: Floats
+    grain: float  # half of a typical record's weight
+    heaviest: float
+    most_toll: float
+    iterations: int = 0
+
+    @property
+    def grids(self) -> Grids:
+        return self.limited.plain.curve.grids
+
+    def ratios(self, loads: Floats) -> Floats:
+        """The delays to plan for, over today's."""
+        return np.minimum(self.network.ratios(loads, self.today), MOST_RATIO)
+
+    def largest_miss(self, found: Found, allowed: float = 0.0) -> float:
+        """As a share of the load, beyond what is `allowed`."""
+        loads = self.grids.people.values(found.plan.loads)
+        loads = np.maximum(loads, loads - found.miss)
+        loads = loads + (self.network.curves["other_load"] if self.network.curves else 0.0)
+        miss = np.maximum(np.abs(found.miss) - allowed, 0.0)
+        return float(np.divide(miss, loads, out=np.zeros_like(miss), where=loads > 0).max())
+
+    def is_settled(self, found: Found) -> bool:
+        return self.largest_miss(found, 2 * self.heaviest) <= SETTLED
+
+    def run(self) -> tuple[Found, int]:
+        """The best plan, and how many units of its gain it owes to tolls."""
+        nothing = np.zeros_like(self.today)
+        loads, plan = self._settle(self.today, nothing)
+        found = self._fit(plan.assumed, loads)
+        if found is None or found.left_over > DOUBTFUL or not self.is_settled(found):
+            as_today = Assumed(nothing + 1, nothing)
+            found = better(found, self._fit(as_today, self.today), self._nobody(as_today))
+        if found is None:
+            raise RunError(
+                "no plan was found that keeps the limits at the loads that it causes, although "
+                "one may exist. Leave more room between a min and a max"
+            )
+        if self.network.curves is None or not (tolls := self._tolls(plan, loads)).any():
+            return found, 0
+        loads, plan = self._settle(loads, tolls)
+        best = better(found, self._fit(plan.assumed, loads)) or found
+        return best, best.gain - found.gain
+
+    def _tolls(self, plan: Plan, loads: Floats) -> Floats:
+        """What one more person on each facility adds to the others' incentives, in welfare.
+
+        It is negative on a road that people are paid to leave: the slower, the cheaper that is.
+        """
+        if plan.exposure is None or not plan.prices.any():
+            return np.zeros_like(loads)
+        slope = (self.ratios(loads + self.grain) - self.ratios(loads)) / self.grain
+        price = plan.prices[0] * float(self.grids.gained.unit / self.grids.spent.unit)
+        tolls = np.clip(price * plan.exposure * slope, -self.most_toll, self.most_toll)
+        return self.grids.welfare.values(self.grids.welfare.units(tolls))
+
+    def _settle(self, start: Floats, tolls: Floats) -> tuple[Floats, Plan]:
+        """Loads that the plan made for them nearly causes. Tolls, if any, follow the plans."""
+        cuts, last = [0] * len(self.limited.program.rows), list[Plan]()
+
+        def respond(loads: Floats) -> tuple[Floats, Plan] | None:
+            own = tolls
+            if last and tolls.any():
+                own = last[0].assumed.tolls
+                own = own + (self._tolls(last[0], loads) - own) / (1 + len(last))
+            if plan := self.planner.plan(Assumed(self.ratios(loads), own), cuts, roughly=True):
+                last.insert(0, plan)
+            return (self.grids.people.values(plan.loads), plan) if plan else None
+
+        best, iterations = settle(respond, start, self.grain)
+        self.iterations += iterations
+        return best.assumed, best.details
+
+    def _appraised(self, plan: Plan, assumed_loads: Floats) -> Found | None:
+        """Whether or not it keeps the limits. None if it overloads a facility past all range."""
+        program, loads = self.limited.program, self.grids.people.values(plan.loads)
+        delays = self.network.delays(loads, self.today)
+        ratios = delays / self.network.delays(self.today, self.today)
+        if not (ratios <= MOST_RATIO).all():
+            return None
+        worth = worth_of_tallies(program, plan.prices)
+        outcome = self.fold(Appraiser(plan, ratios, self.limited.maker, worth))
+        row, gain = program.budget, abs(int(outcome.tallies[GAIN]))
+        left = (
+            0.0 if row is None else plan.prices[row] * float(program.slacks(outcome.tallies)[row])
+        )
+        return Found(plan, outcome, delays, loads - assumed_loads, left / max(gain, 1))
+
+    def _holds(self, found: Found) -> bool:
+        return self.limited.program.holds(found.outcome.tallies) and not found.outcome.over_cap
+
+    def _nobody(self, as_today: Assumed) -> Found | None:
+        """Everyone on her default, if the limits allow that."""
+        loads, prices = self.grids.people.units(self.today), self.limited.first_prices()
+        plan = Plan(as_today, partial(pick_above, as_today, math.inf), loads, [], prices)
+        found = self._appraised(plan, self.today)
+        return found if found and self._holds(found) else None
+
+    def _fit(self, assumed: Assumed, loads: Floats) -> Found | None:
+        """With the delays fixed, tighten or loosen the rows until they just hold in truth."""
+        program, best, seen = self.limited.program, None, set[bytes]()
+        cuts = Cuts(program)
+        for trial in range(MOST_TRIALS):
+            if (plan := self.planner.plan(assumed, cuts.by_row)) is None:
+                break
+            if (found := self._appraised(plan, loads)) is None:
+                cuts.halve_the_spend(plan.slacks)
+                continue
+            slacks, key = program.slacks(found.outcome.tallies), found.outcome.tallies.tobytes()
+            if self._holds(found):
+                best = better(best, found)
+                if found.left_over <= CLOSE_ENOUGH or key in seen:
+                    break
+                seen.add(key)
+            cuts.adjust(plan.slacks, slacks)
+            if over := self.grids.money.value(found.outcome.over_cap):
+                caps = assumed.max_incentive, self.grids.terms.max_incentive
+                most = min(each for each in caps if each is not None) - over * 2 ** (trial + 1)
+                assumed = replace(assumed, max_incentive=max(most, 0.0))
+        return best
