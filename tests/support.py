@@ -68,3 +68,11 @@ def spark_submit(*arguments, env=None, **options):
     env = env or environment(PYSPARK_PYTHON=sys.executable, PYTHONPATH="")
     quiet = ("--conf", "spark.ui.enabled=false", "--conf", "spark.driver.bindAddress=127.0.0.1")
     return run_process(spark_tool("spark-submit"), *quiet, *arguments, env=env, **options)
+
+
+# For a test with the fixture `engine`, whose run on Spark is left to `make test-cluster`.
+slow_on_spark = pytest.mark.parametrize(
+    "engine",
+    ["local", pytest.param("spark", marks=[pytest.mark.spark, pytest.mark.cluster])],
+    indirect=True,
+)

@@ -5,7 +5,7 @@ import pytest
 
 from persincent_spark import InputError, PersincentWarning, apply_price, load, solve, verify
 from tests.allocation.oracles import choices
-from tests.support import CASES, FAULTS, frame
+from tests.support import CASES, FAULTS, frame, slow_on_spark
 
 quiet = pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
 
@@ -16,6 +16,7 @@ def solved(cli, engine, tmp_path):
     return lambda name, *flags: cli("solve", FAULTS / name, *always, *flags)
 
 
+@slow_on_spark
 def test_a_control_arm_given_as_an_offer(solved, tmp_path):
     assert "--control control" in solved("control_row.csv", "--budget", 5).err
     result = solved("control_row.csv", "--budget", 5, "--control", "control")
@@ -50,6 +51,7 @@ def test_a_control_that_someone_lacks_is_refused():
         solve(CASES / "commuters.csv", 5, control="car")
 
 
+@slow_on_spark
 def test_a_large_gap_names_the_exact_search(solved):
     asked = ("worse_than_nothing.csv", "--budget", 50)
     greedy, exact = solved(*asked), solved(*asked, "--exact")

@@ -9,7 +9,7 @@ from persincent_spark.allocation import exact
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
 from tests.allocation.test_cases import EXPECTED
-from tests.support import CASES, DATA, frame, needs_data
+from tests.support import CASES, DATA, frame, needs_data, slow_on_spark
 
 
 def assert_proven(summary, optimum):
@@ -31,6 +31,7 @@ def test_cases(name, cli, tmp_path):
 
 
 @needs_data
+@slow_on_spark
 def test_london(engine):
     runs = json.loads((DATA / "london" / "expected.json").read_text())["runs"]
     for expected in runs if engine == "local" else runs[1:2]:

@@ -5,7 +5,7 @@ import pytest
 from persincent_spark import InputError, PersincentWarning, load, solve, verify
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
-from tests.support import CASES, frame
+from tests.support import CASES, frame, slow_on_spark
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*cannot be spent in whole steps")
 
@@ -150,6 +150,7 @@ def test_a_misspelt_header_or_an_input_without_groups_is_refused():
         solve(CASES / "commuters.csv", 4, group_budgets=limits)
 
 
+@slow_on_spark
 def test_a_group_whose_members_are_all_set_aside_keeps_its_floor(engine):
     table = pd.read_csv(CASES / "commuters.csv").assign(group=lambda rows: rows.individual)
     table.loc[table.individual == "cyd", "social"] = np.nan

@@ -24,7 +24,7 @@ from persincent_spark.engines import threads
 from tests.allocation import limit_oracles as oracle
 from tests.allocation.customers import customers, promotion
 from tests.allocation.oracles import choices
-from tests.support import CASES, frame
+from tests.support import CASES, frame, slow_on_spark
 
 pytestmark = pytest.mark.filterwarnings("ignore:the best allocation within the limits")
 COMMUTERS = CASES / "commuters.csv"
@@ -56,6 +56,7 @@ def paid(run):
     return {who: name for who, name in choices(run).items() if name != "none"}
 
 
+@slow_on_spark
 def test_one_seat_goes_to_whoever_gains_most_from_it(engine, cli, tmp_path):
     limits = written(tmp_path, "name,measure,alternative,max\nseats,people,bus,1\n")
     out = ("--out", tmp_path / "run", "--engine", engine, "--format", "csv", "--json")

@@ -15,7 +15,7 @@ from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.terms import Terms
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, exact, instance
-from tests.support import CASES, FAULTS, frame
+from tests.support import CASES, FAULTS, frame, slow_on_spark
 
 quiet = pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
 any_warning = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
@@ -111,6 +111,7 @@ def commuters():
 
 
 @quiet
+@slow_on_spark
 def test_weights_that_sum_to_one_give_the_same_allocation(commuters, engine):
     total = commuters.drop_duplicates("individual").weight.sum()
     given = solve(commuters, 300)

@@ -41,6 +41,7 @@ def test_a_query_equals_a_fresh_solve(engine, small_files, tmp_path):
     assert len(again.changes) == sum(again.summary.changes.values()) > 0
 
 
+@pytest.mark.cluster
 def test_every_cut_of_a_curve_on_spark(spark):
     table = instance(5, 4, 3, costs=False, weights=False, decimals=0)
     table = pd.concat([table, pd.read_csv(CASES / "commuters.csv")])

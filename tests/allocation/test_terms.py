@@ -11,7 +11,7 @@ import pytest
 from persincent_spark import InputError, apply_price, load, solve, verify
 from tests.allocation import limit_oracles, oracles
 from tests.allocation.oracles import choices
-from tests.support import CASES, frame
+from tests.support import CASES, frame, slow_on_spark
 
 pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 COMMUTERS = CASES / "commuters.csv"
@@ -162,6 +162,7 @@ def test_bad_terms_are_refused(options, message):
         solve(tied(3).assign(holdout=1), **options)
 
 
+@slow_on_spark
 def test_changes_against_a_run_of_other_individuals(engine, tmp_path):
     def offers(ids, costs):
         return pd.DataFrame({"individual": ids, "alternative": "a", "cost": costs, "benefit": 2})

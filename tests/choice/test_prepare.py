@@ -254,6 +254,7 @@ def test_london_model_matches_the_derived_table():
     assert np.allclose(table.social, trips.social, atol=1e-6, rtol=0)
 
 
+@pytest.mark.cluster
 def test_census_is_the_same_on_spark(spark, tmp_path, monkeypatch):
     """With a join, weights, a value of time, and records numbered in a file read in parallel."""
     rows = rhone.write_census(tmp_path, 1500)

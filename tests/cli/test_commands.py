@@ -12,7 +12,7 @@ import pytest
 
 from persincent_spark import load
 from persincent_spark.cli.main import COMMANDS
-from tests.support import CASES, ROOT, environment, run_process
+from tests.support import CASES, ROOT, environment, run_process, slow_on_spark
 
 COMMUTERS = CASES / "commuters.csv"
 PERSINCENT = (sys.executable, "-m", "persincent_spark")
@@ -122,6 +122,7 @@ def test_wrong_settings_are_refused(text, message, cli, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@slow_on_spark
 def test_the_daily_example(engine, cli, tmp_path):
     shutil.copytree(ROOT / "conf", tmp_path / "conf")
     flags = ("--config", tmp_path / "conf/daily/daily.toml", "--date", "2026-01-05")

@@ -70,8 +70,14 @@ def coverage(household, seeds, cluster):
     )
 
 
-@pytest.mark.parametrize("seeds", [200, pytest.param(2000, marks=pytest.mark.cluster)])
-@pytest.mark.parametrize(("household", "cluster"), [(1, None), (4, "household")])
+@pytest.mark.parametrize(
+    ("household", "cluster", "seeds"),
+    [
+        (4, "household", 200),
+        pytest.param(1, None, 2000, marks=pytest.mark.cluster),
+        pytest.param(4, "household", 2000, marks=pytest.mark.cluster),
+    ],
+)
 def test_intervals_cover_the_truth(household, cluster, seeds):
     print(covered := coverage(household, seeds, cluster))
     assert 0.92 <= covered <= 0.98

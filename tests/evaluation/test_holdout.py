@@ -7,6 +7,7 @@ import pytest
 from persincent_spark import Evaluation, InputError, PersincentWarning, evaluate, load, offer, solve
 from tests.evaluation.trials import COSTS, effects, predictions
 from tests.offers.people import SCALE, answers, population
+from tests.support import slow_on_spark
 
 
 def fielded(size, seed, **options):
@@ -99,6 +100,7 @@ def test_a_run_with_limits():
 
 
 @pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
+@slow_on_spark
 def test_a_campaign(engine, tmp_path):
     table = population(3000).assign(group=lambda t: t.individual % 2)
     table.to_parquet(path := tmp_path / "in.parquet")

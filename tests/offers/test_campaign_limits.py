@@ -80,6 +80,7 @@ def test_every_cap_is_passed_no_more_often_than_its_risk(spread):
     assert poor > 0.44 and verify(made)
 
 
+@pytest.mark.cluster
 def test_caps_hold_across_rounds():
     passed, runs = 0, 12
     for seed in range(runs):

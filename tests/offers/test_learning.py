@@ -6,7 +6,7 @@ import pytest
 
 from persincent_spark import InputError, PersincentWarning, explain, offer, simulate, verify
 from tests.offers.people import SCALE, answers, listed, population
-from tests.support import FAULTS
+from tests.support import FAULTS, slow_on_spark
 
 PAIR = ["individual", "alternative"]
 quiet = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
@@ -49,6 +49,7 @@ def test_refit_finds_the_true_scale(assumed):
 
 
 @quiet
+@pytest.mark.cluster
 def test_both_engines_learn_the_same(spark):
     table, found = population(300), []
     first = offer(table, 60, scale=SCALE * 2, rounds=2, refit=True)
@@ -84,6 +85,7 @@ def test_an_unopened_letter_earns_no_higher_offer(by_flag, tmp_path):
     assert third.summary.rounds[0].no_reply == sheet.individual[silent].nunique()
 
 
+@slow_on_spark
 def test_closing_makes_no_offer_and_lists_whom_to_pay(engine, cli, tmp_path):
     flags = (FAULTS / "payment_columns.csv", "--budget", 10, "--engine", engine, "--format", "csv")
     first = cli("offer", *flags, "--scale", 1, "--keep", "costcentre", "--out", tmp_path / "1")

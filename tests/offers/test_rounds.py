@@ -12,6 +12,7 @@ from pandas.testing import assert_frame_equal
 
 from persincent_spark import InputError, PersincentWarning, offer
 from tests.offers.people import SCALE, answers, listed, population, two_modes, weighted
+from tests.support import slow_on_spark
 
 VERSION_1 = Path(__file__).parent / "version_1"
 PAIR = ["individual", "alternative"]
@@ -203,6 +204,7 @@ def test_menus_can_follow_the_papers_rule(opening):
     assert second.summary.committed == first.offers.incentive[0]
 
 
+@slow_on_spark
 def test_the_papers_queue_is_settled_as_far_as_it_was_sent(opening, engine, tmp_path):
     table = opening[0]
     first = offer(table, 30, scale=SCALE, rule="paper")

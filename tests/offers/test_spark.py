@@ -45,6 +45,7 @@ def test_the_papers_queue(spark, table):
         assert_same(made, offer(table, 300, scale=SCALE, rule="paper"))
 
 
+@pytest.mark.cluster
 def test_a_simulation(spark, table):
     table, settings = table.drop(columns="utility"), {"scale": SCALE, "rule": "paper,menu"}
     result = simulate(table, 300, **settings, **SPARK)

@@ -69,6 +69,7 @@ def test_both_engines_write_the_same_page(spark, tmp_path):
     assert (spread.body, spread.data) == (local.body, local.data)
 
 
+@pytest.mark.cluster
 def test_a_fresh_spark_run_of_coupons_gives_the_local_page(spark, tmp_path):
     table = runs.coupons(100)
     with solve(table, 50, engine="spark", partitions=2) as run:
