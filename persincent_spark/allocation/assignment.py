@@ -64,6 +64,5 @@ def _numbers(matrices: Matrices, chosen: pa.Table) -> Array:
 
 
 def _series(names: arrays.Column, index: Any) -> Any:
-    table: Any = LocalEngine().from_arrow(pa.table({"alternative": names})).native()
-    series = table["alternative"]
+    series = names.to_pandas().rename("alternative")
     return series if index is None else series.set_axis(index)

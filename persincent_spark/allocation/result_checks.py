@@ -30,6 +30,12 @@ def warn_of_result(summary: Summary, solution: Solution) -> None:
             f"assumed by up to {traffic.largest_miss:.2%}. The plan is still an equilibrium within "
             "the budget, but another may gain more"
         )
+    elif solution.is_congested and summary.gap_bound > MATERIAL * abs(summary.welfare_gain):
+        warn(
+            f"this plan gains {number(summary.welfare_gain, summary.welfare_unit)}, and another "
+            f"may gain {number(summary.gap_bound)} more. It gave up much to hold exactly at its "
+            "own loads, as happens with few or heavy records, and with limits that leave no room"
+        )
     idle = math.fsum(each.unused_floor for each in solution.groups or ())
     if budget and summary.marginal_price and idle > budget / 100:
         warn(

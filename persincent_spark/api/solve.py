@@ -17,6 +17,7 @@ from persincent_spark.errors import InputError, require_number, suggestion, warn
 from persincent_spark.storage.files import PathLike
 from persincent_spark.tables.keywords import MatrixKeywords, TableKeywords, shows_keywords
 from persincent_spark.tables.options import meaning_of, overridden, split_options
+from persincent_spark.tables.readers.base import folded
 from persincent_spark.tables.readers.matrices import Matrices
 from persincent_spark.tables.readers.memory import rereadable
 from persincent_spark.tables.rows import read_rows
@@ -155,6 +156,13 @@ def solve_matrix(
     shared = arguments.keys() & (solve.__kwdefaults__ or {}).keys()
     keywords: dict[str, Any] = {name: arguments[name] for name in shared} | {**options}
     further: Any = columns
+    if weight is None and "weight" in (
+        folded(str(name)) for name in getattr(columns, "keys", list)()
+    ):
+        raise InputError(
+            "columns has a `weight`. If that is how many people a row stands for, pass "
+            "weight='weight'; else rename it"
+        )
     for role, values in (("weight", weight), ("group", group)):
         if isinstance(values, str):
             keywords[role] = values

@@ -31,24 +31,25 @@ def settle(
     grain: float,
     *,
     may_jump: bool = False,
-) -> tuple[Iterate[T], int]:
+) -> tuple[Iterate[T] | None, int]:
     """The iterate that missed least, and how many there were. A miss within `grain` is none.
 
     Each load moves by its own share of its miss, from the secant through its last two values. The
     share is capped, and the cap falls whenever the load overshoots without coming closer.
     If the response `may_jump` at `start`, a load crosses that only from within the grain.
-    `respond` may give None to end the search, but not for `start`.
+    `respond` may give None to end the search.
     """
     seen: list[Iterate[T]] = []
 
-    def visit(loads: Floats) -> Iterate[T]:
+    def visit(loads: Floats) -> Iterate[T] | None:
         if found := respond(loads):
             seen.append(Iterate(loads, found[0] - loads, found[1]))
-        return seen[-1]
+        return seen[-1] if found else None
 
     step, cap = np.full(len(start), FIRST_STEP), np.ones(len(start))
-    now, stalled = visit(start), 0
-    record, nearest, least = now.size, start, np.abs(now.miss)
+    if (now := visit(start)) is None:
+        return None, 0
+    stalled, record, nearest, least = 0, now.size, start, np.abs(now.miss)
     while (is_open := np.abs(now.miss) > grain).any() and stalled < PATIENCE:
         if len(seen) == MOST_ITERATIONS - 1:
             break
@@ -56,9 +57,9 @@ def settle(
         if may_jump:
             crosses = ((loads - start) / np.where(np.abs(away) > grain, away, np.nan)) < 1 - SHORT
             loads = np.where(crosses, start + (1 - SHORT) * away, loads)
-        last, now = now, visit(loads)
-        if now is last:
+        if (following := visit(loads)) is None:
             break
+        last, now = now, following
         moved, fell = now.assumed - last.assumed, last.miss - now.miss
         is_wild = (now.miss * last.miss < 0) & (np.abs(now.miss) > 0.7 * np.abs(last.miss))
         cap = np.where(is_wild, step / 2, np.minimum(1.5 * cap, 1.0))

@@ -1,5 +1,6 @@
 """Why one individual got her offers in a round, or none."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -81,6 +82,9 @@ def explain_offers(made: Offers, engine: Engine, individual: Any, table: Any) ->
         options, reason = _in_queue(own, hers(tables["offers"]), hers(tables["reserve"]))
     elif len(own):
         options, reason = _priced(own.combine_chunks(), hers(tables["offers"]), made, replay)
+        if parts := hers(tables.get("accepted")):  # of a record whose people answer independently
+            count = number(math.fsum(row["weight"] for row in parts))
+            reason = f"Of this record, {count} have accepted and are to be paid. {reason}"
     elif accepted := hers(tables.get("accepted")):
         first = min(accepted, key=lambda row: row["round"])
         what = f"{number(first['incentive'])} for {first['alternative']}"
@@ -144,9 +148,10 @@ def _priced(
             "Each offer is the amount with the most expected surplus: the chance that she takes "
             "it, times what is left of its worth."
         ]
-        said += ["It leaves room to rise in later rounds."] * (pricer.terms.rounds > 1)
         if pricer.terms.most in pricer.grid.units(np.array([o.incentive for o in options])):
             said.append("The maximum incentive caps it.")
+        elif pricer.terms.rounds > 1:
+            said.append("It leaves room to rise in later rounds.")
     elif quote.amount.any():
         why = "the least among those who are contacted" if prices.contact else "a contact's cost"
         said = [

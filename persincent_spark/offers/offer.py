@@ -237,7 +237,7 @@ def _posted(setup: Setup) -> PostedRate | None:
 
 def _fewest_contacts(plan: Plan, made: Round) -> int | None:
     campaign = plan.campaign
-    is_free = campaign.max_contacts is None and not campaign.contact_cost
+    is_free = campaign.max_contacts is None and not (campaign.contact_cost or plan.pricer.limits)
     if not (is_free and made.prices and made.spend.gain) or campaign.rule == "posted":
         return None
     return min(plan.fewest_contacts(made.prices), math.ceil(made.spend.contacts))
@@ -256,7 +256,11 @@ def _warn_of_misses(summary: OfferSummary) -> None:
         )
     ]
     if missed:
-        warn(f"the campaign is expected to end outside these limits: {listed(missed, 5)}")
+        ends = "has ended" if summary.closed else "is expected to end"
+        warn(f"the campaign {ends} outside these limits: {listed(missed, 5)}")
+    most = summary.settings.get("max_contacts")
+    if most and summary.round == 1 and not summary.offers and "weight" in summary.columns:
+        warn(f"no offer is made: {spell('max_contacts', most)} counts people, so records by weight")
 
 
 def location(engine: Engine, table: TableLike) -> str | None:

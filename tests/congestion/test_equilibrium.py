@@ -39,7 +39,7 @@ def test_nobody_regrets_her_alternative(seed):
 
 @pytest.mark.parametrize("seed", range(5 * MORE))
 def test_limits_hold_at_the_true_loads(seed):
-    size = (200, 40)[seed % 2]
+    size = (120, 40)[seed % 2]
     table, facilities = small_town(seed, size, weights=seed % 3 == 0)
     limits = [
         SEATS | {"max": size / 40},
@@ -73,12 +73,12 @@ def test_limits_hold_at_the_true_loads(seed):
 
 
 def test_limits_that_conflict_or_find_no_plan():
-    table, facilities = small_town(1, 100)
+    table, facilities = small_town(1, 40)
     with pytest.raises(InputError, match="cannot all hold"):
-        solve(table, 1, congestion=facilities, limits=[SEATS | {"min": 20}])
+        solve(table, 1, congestion=facilities, limits=[SEATS | {"min": 5}])
     jam = {"facility": "line0", "capacity": 0.1, "other_load": 0, "alpha": 1, "beta": 60}
     steep = pd.concat([facilities[facilities.facility != "line0"], pd.DataFrame([jam])])
-    riders = {"measure": "people", "facility": "line0", "min": 10}
+    riders = {"measure": "people", "facility": "line0", "min": 5}
     with pytest.raises(RunError, match="no plan was found that keeps the limits"):
         solve(table, 500, congestion=steep, limits=[riders])
 
@@ -207,3 +207,38 @@ def test_the_same_on_spark(size, options, spark, tmp_path):
         assert run.summary.congestion == local.summary.congestion
         assert run.summary.gap_bound == local.summary.gap_bound
         assert "margin" in options or run.verify()
+
+
+def three_roads(size=1000):
+    """Weighted people, of whom many are nearly indifferent."""
+    rng = np.random.default_rng(0)
+    zone, weight = rng.integers(0, 3, size), rng.integers(1, 5, size)
+    own = pd.DataFrame({"individual": range(size), "weight": weight, "group": zone})
+    modes = ("car", 1, 5, zone.astype(str)), ("bus", 0, 1, "line"), ("bike", -1, 0, None)
+    parts = (
+        own.assign(alternative=name, utility=rng.normal(mean, 2, size), facility=on).assign(
+            social=-kg * rng.uniform(0.5, 1.5, size), delay_cost=rng.uniform(1, 4, size)
+        )
+        for name, mean, kg, on in modes
+    )
+    facilities = pd.DataFrame({"facility": [*"012", "line"], "capacity": size / 2, "alpha": 0.5})
+    return pd.concat(parts, ignore_index=True), facilities
+
+
+@pytest.mark.parametrize(
+    ("tight", "loose"),
+    [
+        ({"max_incentive": 0.3, "round_to": 0.1}, {"max_incentive": 0.3}),
+        ({"max_incentive": 0.6, "round_to": 0.1, "margin": 0.2}, {"max_incentive": 0.4}),
+        pytest.param(
+            {"limits": [{"measure": "spend", "group": 0, "max": 0}]},
+            {"limits": [{"measure": "spend", "group": 0, "max": 1}]},
+            marks=pytest.mark.cluster,
+        ),
+    ],
+)
+def test_terms_that_leave_no_room_for_a_miss_still_give_a_plan(tight, loose):
+    table, facilities = three_roads()
+    run, other = (solve(table, 250, congestion=facilities, **each) for each in (tight, loose))
+    check_equilibrium(run, table, facilities)
+    assert run.summary.welfare_gain > 0.8 * other.summary.welfare_gain > 0

@@ -279,3 +279,22 @@ def test_array_columns_on_spark(benefit, spark):
 def test_a_gain_from_benefits_is_called_predicted(benefit):
     said = str(solve(long_table(benefit), BUDGET))
     assert "Predicted gain" in said and "`evaluate`" in said and "Welfare gain" not in said
+
+
+def test_labelled_costs_are_never_taken_by_position():
+    benefit = pd.DataFrame([[4, 5], [1, 9], [7, 1]], columns=["uplift_a", "uplift_b"])
+    for names in (["cost_b", "cost_a"], ["B cost", "A cost"], ["b", "a"]):
+        for cost in (pd.Series([20, 1], names), pd.DataFrame([[20, 1]] * 3, columns=names)):
+            assert solve_matrix(benefit, cost, 3).assignment().tolist() == ["uplift_a"] * 3
+    other = pd.Series([1, 20], ["x", "y"])
+    with pytest.raises(InputError, match=r"no value for uplift_a, uplift_b.* its values alone"):
+        solve_matrix(benefit, other, 3)
+    assert solve_matrix(benefit, other.to_numpy(), 3).summary.welfare_gain == 12
+    assert solve_matrix(benefit.to_numpy(), other, 3).summary.welfare_gain == 12
+
+
+def test_a_further_column_is_a_weight_only_if_it_is_said_to_be():
+    columns = {"weight": [70, 80]}
+    with pytest.raises(InputError, match="pass weight='weight'; else rename it"):
+        solve_matrix([1, 2], 1, columns=columns)
+    assert solve_matrix([1, 2], 1, columns=columns, weight="weight").summary.people == 150

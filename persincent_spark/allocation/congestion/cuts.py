@@ -24,6 +24,9 @@ class Cuts:
             unused = max(before[at], math.floor(planned[at]))  # a smaller cut changes nothing
             self.by_row[at] = unused + math.ceil(-true[at] * 2 ** self._broken[at])
             self._broken[at] += 1
+            row = self.program.rows[at]
+            if row.measure in ("spend", "shifted") and len(row.terms) == 1 and not row.is_minimum:
+                self.by_row[at] = min(self.by_row[at], row.bound)  # a plan can go no lower
             if at == budget:
                 self._too_little = max(self._too_little, unused)
         if budget is None:
@@ -35,6 +38,12 @@ class Cuts:
         if math.isfinite(between) and not self._too_little < self.by_row[budget] < self._enough:
             self.by_row[budget] = int(between // 2)
         self.by_row[budget] = min(self.by_row[budget], self.program.rows[budget].bound)
+
+    def ease(self) -> bool:
+        """After cuts that left no plan at all. False if there were none."""
+        had_any, self._broken = any(cut > 0 for cut in self.by_row), [0] * len(self.by_row)
+        self.by_row = [min(cut, cut // 4) for cut in self.by_row]
+        return had_any
 
     def halve_the_spend(self, planned: Sequence[Fraction]) -> None:
         """After a plan that could not be costed."""

@@ -14,7 +14,7 @@ from persincent_spark.display import listed
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Engine
 from persincent_spark.engines.expressions import col
-from persincent_spark.errors import InputError
+from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY
@@ -124,11 +124,15 @@ def read_network(given: Any, decimal: str | None, engine: Engine) -> Network:
     source = open_source(given, options := FileOptions(decimal=decimal), engine)
     headers = {name: find_header(source, name) for name in ("facility", *_NUMBERS)}
     unused = [header for header in source.named if header not in headers.values()]
-    # A misspelt header would silently leave a default in force.
-    if not (headers["facility"] and headers["capacity"]) or (unused and None in headers.values()):
+    if not (headers["facility"] and headers["capacity"]):
         raise InputError(
-            "congestion needs the columns facility, capacity, other_load, alpha and beta; "
+            "congestion needs the columns facility and capacity; "
             f"this table has {listed(source.headers)}"
+        )
+    if unused and (absent := [name for name, header in headers.items() if not header]):
+        raise InputError(
+            f"congestion: the table has {listed(unused, 5)} and lacks {listed(absent)}, so a "
+            "header may be misspelt. Add what it lacks, or remove the others to use the defaults"
         )
     columns: dict[str, tuple[str, Kind]] = {
         name: (header, "number" if name in _NUMBERS else "text")
@@ -177,6 +181,8 @@ def fitted_to(network: Network, rows: Rows) -> Network:
     labels = {text: label for text, label in labels.items() if text and text not in NO_VALUE}
     if len(labels) > MOST_FACILITIES:
         raise InputError(f"congestion: the input has over {MOST_FACILITIES:,} facilities")
+    if not labels:
+        warn("no row of the input has a facility, so congestion changes nothing")
     most = max((each or 0.0 for each in found[DELAY_COST].to_pylist()), default=0.0)
     if most * MOST_RATIO > LARGEST_AMOUNT:
         raise InputError(f"congestion: delay_cost has values as large as {most:g}")

@@ -12,6 +12,7 @@ from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.congestion.trips import Trips
 from persincent_spark.allocation.limits.menus import GAIN, MenuMaker, Menus
 from persincent_spark.allocation.limits.program import Program
+from persincent_spark.allocation.terms import Terms
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.kernels.sums import add_counts, exact_sum
 
@@ -22,14 +23,19 @@ class Assumed:
 
     ratios: Floats  # of each facility's delay to today's
     tolls: Floats  # the welfare to charge for each person on it
-    max_incentive: float | None = None  # in place of the programme's, to leave room
+    below_cap: int = 0  # in money units: how far under the maximum an unrounded incentive stays
 
     def choices(self, trips: Trips) -> Choices:
         """The knapsack that the plan solves."""
-        if self.max_incentive is None:
-            return trips.at(self.ratios)
-        terms = replace(trips.grids.terms, max_incentive=self.max_incentive)
-        return trips.at(self.ratios, replace(trips.grids, terms=terms))
+        choices, grids = trips.at(self.ratios), trips.grids
+        if not self.below_cap or choices.barred is None:
+            return choices
+        most = grids.money.at_most(grids.terms.max_incentive or 0.0)
+        most -= most % grids.round_to + self.below_cap
+        needed = trips.at(self.ratios, replace(grids, terms=Terms(margin=grids.terms.margin))).cost
+        barred = choices.barred | (needed > most)
+        barred[choices.default] = False
+        return replace(choices, barred=barred)
 
 
 @dataclass(frozen=True)

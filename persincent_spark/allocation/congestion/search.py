@@ -31,7 +31,7 @@ from persincent_spark.errors import RunError
 from persincent_spark.kernels.fixed_point import settle
 from persincent_spark.kernels.segments import Floats
 
-MOST_TRIALS = 10
+MOST_TRIALS, MOST_TRIALS_WITHOUT_A_PLAN = 10, 30
 CLOSE_ENOUGH = 5e-4  # of the gain: what the money left over may be worth
 DOUBTFUL = 0.02  # likewise: with more left over, a plan made for today's delays is tried too
 SETTLED = 1e-3  # of a load, beyond the heaviest record
@@ -92,20 +92,22 @@ class Search:
     def run(self) -> tuple[Found, int]:
         """The best plan, and how many units of its gain it owes to tolls."""
         nothing = np.zeros_like(self.today)
-        loads, plan = self._settle(self.today, nothing)
-        found = self._fit(plan.assumed, loads)
+        as_today = Assumed(nothing + 1, nothing)
+        loads, assumed, plan = self._settle(self.today, as_today)
+        found = self._fit(assumed, loads)
         if found is None or found.left_over > DOUBTFUL or not self.is_settled(found):
-            as_today = Assumed(nothing + 1, nothing)
-            found = better(found, self._fit(as_today, self.today), self._nobody(as_today))
+            cautious = self._fit(as_today, self.today, follows=False)
+            found = better(found, cautious, self._nobody(as_today))
         if found is None:
             raise RunError(
                 "no plan was found that keeps the limits at the loads that it causes, although "
-                "one may exist. Leave more room between a min and a max"
+                "one may exist. Those who move unpaid count too: relax the limits, first of all "
+                "any min, or raise the budget"
             )
-        if self.network.curves is None or not (tolls := self._tolls(plan, loads)).any():
+        if not (plan and self.network.curves and (tolls := self._tolls(plan, loads)).any()):
             return found, 0
-        loads, plan = self._settle(loads, tolls)
-        best = better(found, self._fit(plan.assumed, loads)) or found
+        loads, assumed, _ = self._settle(loads, replace(found.plan.assumed, tolls=tolls))
+        best = better(found, self._fit(assumed, loads)) or found
         return best, best.gain - found.gain
 
     def _tolls(self, plan: Plan, loads: Floats) -> Floats:
@@ -120,22 +122,22 @@ class Search:
         tolls = np.clip(price * plan.exposure * slope, -self.most_toll, self.most_toll)
         return self.grids.welfare.values(self.grids.welfare.units(tolls))
 
-    def _settle(self, start: Floats, tolls: Floats) -> tuple[Floats, Plan]:
+    def _settle(self, start: Floats, given: Assumed) -> tuple[Floats, Assumed, Plan | None]:
         """Loads that the plan made for them nearly causes. Tolls, if any, follow the plans."""
         cuts, last = [0] * len(self.limited.program.rows), list[Plan]()
 
         def respond(loads: Floats) -> tuple[Floats, Plan] | None:
-            own = tolls
-            if last and tolls.any():
-                own = last[0].assumed.tolls
-                own = own + (self._tolls(last[0], loads) - own) / (1 + len(last))
-            if plan := self.planner.plan(Assumed(self.ratios(loads), own), cuts, roughly=True):
+            tolls = last[0].assumed.tolls if last else given.tolls
+            if last and given.tolls.any():
+                tolls = tolls + (self._tolls(last[0], loads) - tolls) / (1 + len(last))
+            assumed = replace(given, ratios=self.ratios(loads), tolls=tolls)
+            if plan := self.planner.plan(assumed, cuts, roughly=True):
                 last.insert(0, plan)
             return (self.grids.people.values(plan.loads), plan) if plan else None
 
         best, iterations = settle(respond, start, self.grain)
         self.iterations += iterations
-        return best.assumed, best.details
+        return (best.assumed, best.details.assumed, best.details) if best else (start, given, None)
 
     def _appraised(self, plan: Plan, assumed_loads: Floats) -> Found | None:
         """Whether or not it keeps the limits. None if it overloads a facility past all range."""
@@ -162,25 +164,36 @@ class Search:
         found = self._appraised(plan, self.today)
         return found if found and self._holds(found) else None
 
-    def _fit(self, assumed: Assumed, loads: Floats) -> Found | None:
-        """With the delays fixed, tighten or loosen the rows until they just hold in truth."""
+    def _fit(self, assumed: Assumed, loads: Floats, *, follows: bool = True) -> Found | None:
+        """Tighten or loosen the rows until they just hold in truth.
+
+        For the budget alone, the delays stay fixed. A limit or the maximum incentive may be broken
+        by any miss in the loads, however much is cut. So the assumed loads then follow the plans.
+        """
         program, best, seen = self.limited.program, None, set[bytes]()
         cuts = Cuts(program)
-        for trial in range(MOST_TRIALS):
-            if (plan := self.planner.plan(assumed, cuts.by_row)) is None:
+        for trial in range(MOST_TRIALS_WITHOUT_A_PLAN):
+            if best and trial >= MOST_TRIALS:
                 break
-            if (found := self._appraised(plan, loads)) is None:
-                cuts.halve_the_spend(plan.slacks)
-                continue
-            slacks, key = program.slacks(found.outcome.tallies), found.outcome.tallies.tobytes()
-            if self._holds(found):
-                best = better(best, found)
-                if found.left_over <= CLOSE_ENOUGH or key in seen:
+            if (plan := self.planner.plan(assumed, cuts.by_row)) is None:
+                if not cuts.ease():
                     break
-                seen.add(key)
-            cuts.adjust(plan.slacks, slacks)
-            if over := self.grids.money.value(found.outcome.over_cap):
-                caps = assumed.max_incentive, self.grids.terms.max_incentive
-                most = min(each for each in caps if each is not None) - over * 2 ** (trial + 1)
-                assumed = replace(assumed, max_incentive=max(most, 0.0))
+            elif (found := self._appraised(plan, loads)) is None:
+                cuts.halve_the_spend(plan.slacks)
+            elif over := found.outcome.over_cap:
+                first = over if self.grids.round_to == 1 else self.grids.round_to // 16 + 1
+                assumed = replace(assumed, below_cap=max(first, 2 * assumed.below_cap))
+                if follows:
+                    loads, assumed = self._settle(loads, assumed)[:2]
+            else:
+                slacks, key = program.slacks(found.outcome.tallies), found.outcome.tallies.tobytes()
+                if self._holds(found):
+                    best = better(best, found)
+                    if found.left_over <= CLOSE_ENOUGH or key in seen:
+                        break
+                    seen.add(key)
+                cuts.adjust(plan.slacks, slacks)
+                if follows and any(s < 0 for at, s in enumerate(slacks) if at != program.budget):
+                    loads = loads + found.miss / (2 + trial / 4)
+                    assumed = replace(assumed, ratios=self.ratios(loads))
         return best

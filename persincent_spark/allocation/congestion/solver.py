@@ -125,13 +125,14 @@ def solve_congested(
             return grids.people.values(totals[:-1]), int(totals[-1])
 
         # Receivers are indifferent today, so the response jumps there: it needs a finer grain.
-        kept = settle(respond, today, grain / 100, may_jump=True)[0].details
+        kept = settle(respond, today, grain / 100, may_jump=True)[0]
+        assert kept
     with stage("paying for the settled loads"):
         allocation = _allocate(instance, network, found, today)
     loads = grids.people.values(found.plan.loads)
     congestion = CongestionTotals(
         greedy_promises=own.plain.totals.welfare_gain,
-        greedy_keeps=grids.gained.value(kept),
+        greedy_keeps=grids.gained.value(kept.details),
         gain_from_prices=grids.gained.value(from_tolls),
         paid=found.outcome.counts["paid"],
         paid_to_stay=found.outcome.counts["paid_to_stay"],

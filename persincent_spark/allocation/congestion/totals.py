@@ -69,12 +69,14 @@ class CongestionTotals:
 
     def lines(self) -> list[tuple[str, str]]:
         """Rows for the summary's main table."""
-        how = "settled" if self.settled else "did not settle"
-        miss = f"the plan's loads are within {self.largest_miss:.2%} of those it was made for"
+        loads = f"settled in {self.iterations} iterations"
+        if not self.settled:
+            miss = f"they are up to {self.largest_miss:.2%} from those that the plan was made for"
+            loads = f"did not settle in {self.iterations} iterations: {miss}"
         rows = [
             ("Paid", f"{self.paid:,}, of whom {self.paid_to_stay:,} to stay"),
             ("Moved unpaid", f"{self.moved_unpaid:,}"),
-            ("Loads", f"{how} in {self.iterations} iterations: {miss}"),
+            ("Loads", loads),
         ]
         return rows if self.iterations else [("Loads", "change no delay")]
 

@@ -1,5 +1,6 @@
 """Matrices of benefits and costs, read as a long table one batch at a time."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -166,14 +167,31 @@ def _costs(cost: Any, shape: tuple[int, ...], index: Any, labels: list[list[str]
 
 
 def _places(given: Any, labels: list[list[str]], what: str, *, by_name: bool = False) -> list[int]:
-    """By name if the labels of `cost` are those of `benefit`, and by position if none is."""
+    """By name, also past a stem such as `cost_`. By position only if one side has no names."""
     own = list(map(str, given))
-    named = [names for names in labels if set(own) & set(names)] or labels * by_name
-    for names in named if type(given).__name__ != "RangeIndex" else ():
-        if lacking := [name for name in names if name not in own]:
-            raise InputError(f"cost has no {what} for {listed(lacking)}")
-        return [own.index(name) for name in names]
+    if type(given).__name__ == "RangeIndex":
+        return list(range(len(own)))
+    for form in (list, _without_stem):
+        for names in labels:
+            if set(form(names)) <= set(form(own)) and len(set(form(own))) == len(own):
+                return [form(own).index(name) for name in form(names)]
+    is_numbered = labels[-1] == [str(at + 1) for at in range(len(labels[-1]))]
+    if by_name or {*own} & {*labels[0]} or not (is_numbered or len(own) == 1):
+        lacking = [name for name in labels[0] if name not in own]
+        raise InputError(
+            f"cost has no {what} for {listed(lacking)}. If its {listed(own)} are in the order of "
+            "benefit's columns, pass its values alone"
+        )
     return list(range(len(own)))
+
+
+def _without_stem(names: Sequence[str]) -> list[str]:
+    """In lower case, without the words that all of them begin or end with."""
+    words = [re.split(r"[\s_.]+", name.casefold()) for name in names]
+    for end in (0, -1):
+        while min(map(len, words)) > 1 and len({each[end] for each in words}) == 1:
+            words = [each[:-1] if end else each[1:] for each in words]
+    return [" ".join(each) for each in words]
 
 
 def _in_order_of(index: Any, table: Any, name: str) -> Any:
