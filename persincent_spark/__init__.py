@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from persincent_spark.offers.simulate import simulate as simulate
     from persincent_spark.offers.simulation import Simulation as Simulation
     from persincent_spark.offers.summary import OfferSummary as OfferSummary
-    from persincent_spark.report.page import Report as Report
+    from persincent_spark.report.document import Report as Report
 
 # Imported on first use, so that `persincent --help` loads neither pandas nor Spark.
 _HOMES = {
@@ -59,7 +59,7 @@ _HOMES = {
     "Pacer": "api.policy",
     "Policy": "api.policy",
     "Prepared": "choice.prepare",
-    "Report": "report.page",
+    "Report": "report.document",
     "Run": "api.run",
     "Simulation": "offers.simulation",
     "Summary": "allocation.summary",

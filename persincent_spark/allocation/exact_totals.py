@@ -1,5 +1,6 @@
 """An allocation's amounts in grid units, so that any total of them is exact."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -45,10 +46,10 @@ def _amounts(grids: Grids, table: pa.Table) -> pa.Table:
     return table
 
 
-def with_totals(allocation: Frame, grids: Grids) -> Frame:
-    """The allocation without its kept columns, and with each record's `AMOUNTS`."""
+def with_totals(allocation: Frame, grids: Grids, kept: Sequence[str] = ()) -> Frame:
+    """The allocation with each record's `AMOUNTS`, and of its kept columns only these."""
     given = [role for role in ("weight", "group", UNPAID) if role in allocation.schema.names]
-    plain = allocation.select([*ALLOCATION, *given])
+    plain = allocation.select(dict.fromkeys([*ALLOCATION, *given, *kept]).keys())
     schema = pa.schema([*plain.schema, *((name, pa.int64()) for name in AMOUNTS)])
     return plain.map(partial(_amounts, grids), schema)
 
@@ -67,7 +68,7 @@ def paid(allocation: Frame) -> Frame:
 def assigned(options: Frame, allocation: Frame) -> Frame:
     """The rows of `options`, read from the input, to which the allocation shifts someone."""
     keys = ["individual", "alternative"]
-    moved = paid(allocation).select(keys)
+    moved = allocation.where(~col("alternative").eq(col("default_alternative"))).select(keys)
     wanted = options.select(keys).schema
     if moved.schema != wanted:  # the same input in another format can have narrower integers
         moved = moved.map(partial(arrays.conform, schema=wanted), wanted)

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields, replace
+from functools import partial
 from typing import Any, TypeVar
 
 from persincent_spark.allocation.columns import GAINED, SHIFTED, SPENT
@@ -105,7 +106,7 @@ class Summary(Totals, Printable):
             )
         elif self.marginal_price:
             rows.append(("Marginal price", number(self.marginal_price, per)))
-        if terms := describe_terms(Terms.of(self.settings), money):
+        if terms := describe_terms(Terms.of(self.settings), partial(number, unit=money)):
             rows.append(("Terms", terms))
         if self.greedy and not is_congested:
             name = "Greedy" if self.cost_of_limits is None else "Without limits"
@@ -238,12 +239,12 @@ def solution_of(summary: Summary, curve: Curve, allocation: Callable[[], Frame])
     return Solution(totals, curve, allocation, *parts, grids, summary.congestion)
 
 
-def describe_terms(terms: Terms, money: str | None) -> str:
+def describe_terms(terms: Terms, money: Callable[[float], str] = number) -> str:
     """The terms in a line, but for rounding."""
     said = {
-        "max_incentive": f"at most {number(terms.max_incentive, money)} a person",
-        "fixed_cost": f"a fixed cost of {number(terms.fixed_cost, money)} for each person paid",
-        "margin": f"a margin of {number(terms.margin, money)} in each incentive",
+        "max_incentive": f"at most {money(terms.max_incentive or 0)} a person",
+        "fixed_cost": f"a fixed cost of {money(terms.fixed_cost or 0)} for each person paid",
+        "margin": f"a margin of {money(terms.margin or 0)} in each incentive",
         "holdout": f"a hold-out of {number(100 * (terms.holdout or 0))}%",
         "seed": f"seed {terms.seed}",
     }
@@ -255,12 +256,12 @@ def by_importance(limits: list[L]) -> list[L]:
     return sorted(limits, key=lambda each: len(limits) > LIMITS_SHOWN and not each.binding)
 
 
-def limit_cells(limit: LimitTotals) -> list[str]:
+def limit_cells(limit: LimitTotals, show: Callable[[float], str] = number) -> list[str]:
     """Its min, max, value and price. A share is in percent, and its price is per point."""
     scale, sign = (100, "%") if limit.per == "total" else (1, "")
     cells = [v if v is None else v * scale for v in (limit.min, limit.max, limit.value)]
-    price = number(limit.price / scale) + " a point" * bool(sign and limit.price)
-    return [*("" if cell is None else number(cell) + sign for cell in cells), price]
+    price = show(limit.price / scale) + " a point" * bool(sign and limit.price)
+    return [*("" if cell is None else show(cell) + sign for cell in cells), price]
 
 
 def _limit_table(limits: list[LimitTotals]) -> list[Block]:

@@ -75,11 +75,12 @@ def _notes(run: RunData) -> list[str]:
     terms = run.solution.curve.grids.terms
     own = {
         "limits": run.solution.limits,
+        "group budgets": run.solution.groups,
         "maximum incentive": terms.max_incentive is not None,
         "fixed cost": terms.fixed_cost,
         "margin": terms.margin,
     }
-    names = ", ".join(name for name, given in own.items() if given)
+    names = " and ".join(name for name, given in own.items() if given)
     said = {
         f"The other policies are free of the run's {names}.": names,
         "No policy reaches those in the hold-out.": terms.holdout,

@@ -15,10 +15,10 @@ from persincent_spark.engines.base import Engine
 from persincent_spark.engines.choose import open_engine
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import require_choice, require_number
-from persincent_spark.report import evaluation
+from persincent_spark.report import evaluation, evaluation_figure
+from persincent_spark.report.document import Report
 from persincent_spark.report.drawing import Spec
 from persincent_spark.report.figures import as_plotly
-from persincent_spark.report.page import Report
 from persincent_spark.storage.files import PathLike, is_remote
 from persincent_spark.tables.keywords import EngineKeywords
 from persincent_spark.tables.options import split_options
@@ -63,7 +63,7 @@ class Evaluation(Printable):
     def _figure(self, max_budget: float | None) -> Spec:
         if max_budget is not None:
             max_budget = require_number("max_budget", max_budget, positive=True)
-        return evaluation.figure(self.summary, self._curve, max_budget)
+        return evaluation_figure.figure(self.summary, self._curve, max_budget)
 
     def plot(self, *, max_budget: float | None = None) -> "Figure":
         """For Plotly: the measured curve and its band, the prediction and the baseline.

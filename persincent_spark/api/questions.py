@@ -19,10 +19,11 @@ from persincent_spark.offers.simulation import Simulation
 from persincent_spark.offers.summary import KIND as OFFERS
 from persincent_spark.offers.verify import verify_offers
 from persincent_spark.report.campaign import write_campaign_page
-from persincent_spark.report.page import Report, check_page_name
+from persincent_spark.report.document import Report, check_page_name
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
 from persincent_spark.tables.keywords import EngineKeywords, shows_keywords
+from persincent_spark.tables.options import TableOptions
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -120,13 +121,14 @@ def write_report(
     max_budget: float | None = None,
     title: str | None = None,
     overwrite: bool = False,
+    by: str | Sequence[str] = (),
     **options: Unpack[EngineKeywords],
 ) -> Report:
     """Write a page about a run (see `Run.write_report`), offers, an evaluation, or a folder."""
     check_page_name(os.fspath(out))  # before Spark may start
     kind = kind_of_result(run, options)
     if isinstance(run, Evaluation) or kind == EVALUATION:
-        if extra or any(each is not None for each in (input, simulation, individual)):
+        if extra or by or any(each is not None for each in (input, simulation, individual)):
             raise InputError(
                 f"an evaluation's page takes only {spell('title')} and {spell('max_budget')}"
             )
@@ -134,10 +136,10 @@ def write_report(
         return made.write_report(out, max_budget=max_budget, title=title, overwrite=overwrite)
     if kind == OFFERS:
         if extra or (simulation, individual, max_budget) != (None, None, None):
-            raise InputError(f"the page of a round of offers takes no option but {spell('title')}")
+            raise InputError(f"a campaign's page takes only {spell('title')} and {spell('by')}")
         with engine_of_offers(run, input, options, out) as engine:
-            summary = open_offers(cast(Any, run), engine).summary
-            return write_campaign_page(summary, engine, os.fspath(out), title, overwrite)
+            offers, columns = open_offers(cast(Any, run), engine), TableOptions(keep=by).keep
+            return write_campaign_page(offers, engine, os.fspath(out), columns, title, overwrite)
     with opened_run("report", run, input, options, out) as opened:
         return opened.write_report(
             out,
@@ -148,4 +150,5 @@ def write_report(
             max_budget=max_budget,
             title=title,
             overwrite=overwrite,
+            by=by,
         )

@@ -23,10 +23,10 @@ from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import DataFrame, TableLike
 from persincent_spark.errors import InputError
 from persincent_spark.offers.simulation import Simulation
-from persincent_spark.report.congestion import congestion_page
+from persincent_spark.report.document import Report
 from persincent_spark.report.facts import ReportFacts
 from persincent_spark.report.figures import plotly_figure
-from persincent_spark.report.page import Report, write_page
+from persincent_spark.report.page import write_page
 from persincent_spark.serving.calibrate import rule_of
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
@@ -178,11 +178,10 @@ class Run(FolderResult):
 
         Args:
             name: curve, bound, prices, shares, incentives, transitions, individual, groups or
-                policies.
+                policies; with congestion, gains or loads.
             individual: Whose options to draw. By default, one who is paid.
             max_budget: Where the curve ends. By default, at twice the budget.
         """
-        self._data.refuse_congestion("the figures of its curve would mislead: write its report")
         facts = ReportFacts(self._data, input=input, individual=individual, max_budget=max_budget)
         return plotly_figure(facts, name)
 
@@ -197,6 +196,7 @@ class Run(FolderResult):
         max_budget: float | None = None,
         title: str | None = None,
         overwrite: bool = False,
+        by: str | Sequence[str] = (),
     ) -> Report:
         """Write the report to `out`, an HTML file that works offline.
 
@@ -206,15 +206,19 @@ class Run(FolderResult):
             individual, max_budget: As for `plot`.
             title: The line above the answer.
             overwrite: Replace an earlier file.
+            by: Kept columns, for a table each of who gets the money.
         """
-        if extra or (simulation, individual, max_budget) != (None, None, None):
-            self._data.refuse_congestion(f"its page takes no option but {spell('title')}")
-        if self.summary.congestion:
-            page = congestion_page(self.summary, title)
-            return page.write(self._data.engine, os.fspath(out), overwrite)
-        columns = TableOptions(keep=extra).keep
+        if (simulation, individual, max_budget) != (None, None, None):
+            unfit = f"{spell('simulation')}, {spell('individual')} or {spell('max_budget')}"
+            self._data.refuse_congestion(f"its page takes no {unfit}")
+        extra, by = (TableOptions(keep=names).keep for names in (extra, by))
         facts = ReportFacts(
-            self._data, input=input, individual=individual, max_budget=max_budget, extra=columns
+            self._data,
+            input=input,
+            individual=individual,
+            max_budget=max_budget,
+            extra=extra,
+            by=by,
         )
         return write_page(facts, os.fspath(out), simulation, title, overwrite)
 

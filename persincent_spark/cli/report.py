@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COLS",
         help="number columns whose change to show, with commas",
     )
+    add("--by", default=(), metavar="COLS", help="kept columns to total the money by, with commas")
     add("--simulation", type=arguments.path, metavar="FILE.json", help="from `simulate --out`")
     add("--individual", metavar="ID", help="whose options to draw (default: one who is paid)")
     add(
@@ -36,7 +37,7 @@ def run(args: argparse.Namespace) -> Outcome:
     """Run the command."""
     from persincent_spark.api.questions import write_report
 
-    own = ("input", "extra", "simulation", "individual", "max_budget", "title", "overwrite")
+    own = ("input", "extra", "by", "simulation", "individual", "max_budget", "title", "overwrite")
     keywords = {name: getattr(args, name) for name in own} | arguments.keywords(args, EngineOptions)
     report = write_report(args.run, args.out, **keywords)
     return Outcome(asdict(report), [f"Wrote the report to {report.path}"])

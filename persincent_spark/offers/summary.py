@@ -104,20 +104,6 @@ class OfferSummary(Printable):
         """The content of `summary.json`."""
         return asdict(self)
 
-    def headline(self) -> str:
-        """The round in a sentence."""
-        money, welfare = in_units(self.scenario)
-        if self.offers or self.round == 1:
-            return (
-                f"Round {self.round} makes offers to {self.individuals_offered:,} individuals. It "
-                f"is expected to cost {money(self.expected_spend)} and to gain "
-                f"{welfare(self.expected_gain)}."
-            )
-        return (
-            f"{self.accepted:,} accepted offers cost {money(self.committed)}, for a gain of "
-            f"{welfare(self.committed_gain)}."
-        )
-
     def _blocks(self) -> list[Block]:
         return [TextTable(_lines(self)), *_rounds(self), *_limits(self), *_notes(self)]
 

@@ -8,7 +8,7 @@ from persincent_spark.report.facts import NothingToShowError, ReportFacts
 from persincent_spark.report.thinning import ThinnedCurve
 from persincent_spark.report.units import percent
 
-NO_STEPS = "No budget would change anything: no further incentive can gain welfare."
+NO_STEPS = "No budget would change anything."
 NO_CURVE = "This run keeps the curve only up to a spend of 0."
 LOG_BEYOND = 10  # times the median price
 
@@ -18,13 +18,23 @@ def _along(facts: ReportFacts) -> tuple[ThinnedCurve, Spec]:
     if len(thinned.budgets) < 2:
         raise NothingToShowError(NO_STEPS if thinned.most else NO_CURVE)
     top = thinned.budgets[-1]
-    return thinned, axis(facts.units.money.titled("Budget"), range=[0, top])
+    return thinned, axis(facts.units.money.titled("Budget"), range=[0, top], nticks=6)
+
+
+def _by_budget(budgets: Spec) -> Spec:
+    """The axis, for hover text that lists all lines at one budget."""
+    title = f"{budgets['title']['text']}: %{{x}}"
+    return budgets | {"unifiedhovertitle": {"text": title}}
 
 
 def _own_budget(facts: ReportFacts) -> Spec:
     budget = facts.summary.budget
     shown = budget is not None and 0 < budget < facts.thinned.budgets[-1]
     return drawing.upright(budget, "budget") if shown and budget else {}
+
+
+def _curve_name(facts: ReportFacts) -> str:
+    return f"{facts.units.noun.title()} curve"
 
 
 def curve(facts: ReportFacts) -> Spec:
@@ -38,7 +48,7 @@ def curve(facts: ReportFacts) -> Spec:
     gained = unit.scaled(np.r_[ends[0], points.gained[inside], ends[1]])
     # With every step at hand, the staircase is the truth; else a step may lie between two points.
     complete = thinned.answers[-1].steps - thinned.answers[0].steps <= 2 * inside.sum()
-    drawn = line("Welfare curve", spent, gained, BLUE, shape="hv" if complete else "linear")
+    drawn = line(_curve_name(facts), spent, gained, BLUE, shape="hv" if complete else "linear")
     data = [drawn | {"fill": "tozeroy", "fillcolor": "rgba(0, 114, 178, 0.08)"}]
     own = summary.budget if summary.budget in thinned.budgets else max(summary.spent, 0)
     if own is not None and own <= top:
@@ -50,18 +60,18 @@ def curve(facts: ReportFacts) -> Spec:
 def bound(facts: ReportFacts) -> Spec:
     """The curve and its upper bound, close to the split item."""
     greedy, summary, units = facts.greedy, facts.summary, facts.units
-    if greedy.split_item is None or greedy.budget is None:
-        raise NothingToShowError("Every step of the curve is taken, so there is no split item.")
     near = facts.thinned.near
+    if greedy.split_item is None or greedy.budget is None:
+        raise NothingToShowError("The budget covers the whole curve, so there is no split item.")
     split = near.step == greedy.steps + 1
     data = [
-        line("Welfare curve", near.spent, near.gained, BLUE, shape="hv"),
+        line(_curve_name(facts), near.spent, near.gained, BLUE, shape="hv"),
         line("Upper bound", near.spent, near.gained, drawing.GREEN, dash="dot"),
         dots("Split item", near.spent[split], near.gained[split], drawing.INK, symbol="diamond"),
     ]
     if not facts.solution.is_limited:  # whose gain can lie far below this close-up
         data.append(dots("This run", [greedy.budget], [summary.welfare_gain], VERMILION))
-    x, y = axis(units.money.titled("Budget"), nticks=6), axis(units.own.titled(units.gain))
+    x, y = axis(units.money.titled("Budget"), nticks=5), axis(units.own.titled(units.gain))
     return drawing.spec(data, x, y, **drawing.upright(greedy.budget, "budget"))
 
 
@@ -83,7 +93,7 @@ def prices(facts: ReportFacts) -> Spec:
     y = axis(unit.titled("Price"), rangemode="tozero")
     if steep:
         y = axis(f"{unit.titled('Price')}, log scale", type="log", dtick=1)
-    return drawing.spec(data, budgets, y, hovermode="x unified", **_own_budget(facts))
+    return drawing.spec(data, _by_budget(budgets), y, hovermode="x unified", **_own_budget(facts))
 
 
 def shares(facts: ReportFacts) -> Spec:
@@ -104,6 +114,14 @@ def shares(facts: ReportFacts) -> Spec:
             dash=drawing.DASHES[at % len(drawing.DASHES)],
         )
         levels = (100 * people[1:] / everyone).round(4).tolist()
-        data.append(drawn | {"customdata": levels, "hovertemplate": "%{customdata:.2f}%"})
+        data.append(
+            drawn
+            | {
+                "customdata": levels,
+                "hovertemplate": f"%{{customdata:.2f}}% of all {facts.words.people}",
+            }
+        )
     y = axis("Change in share (points)")
-    return drawing.spec(data, budgets, y, height=420, hovermode="x unified", **_own_budget(facts))
+    return drawing.spec(
+        data, _by_budget(budgets), y, height=420, hovermode="x unified", **_own_budget(facts)
+    )

@@ -31,7 +31,7 @@ def named(value: Any) -> str:
 
 def wrapped(value: Any) -> str:
     """A name on several lines, for the head of a narrow column."""
-    return "<br>".join(map(literal, textwrap.wrap(label(value, LONGEST_NAME), 13)))
+    return "<br>".join(map(literal, textwrap.wrap(label(value, LONGEST_NAME), 10)))
 
 
 def axis(title: str | None, **more: Any) -> Spec:
@@ -39,6 +39,7 @@ def axis(title: str | None, **more: Any) -> Spec:
     return {
         "title": {"text": literal(title or ""), "standoff": 10},
         "automargin": True,
+        "ticklabelstandoff": 6,
         "gridcolor": RULE,
         "zerolinecolor": "#B9C2CB",
         "exponentformat": "B",
@@ -52,9 +53,7 @@ def axis(title: str | None, **more: Any) -> Spec:
 def categories(title: str | None, labels: list[str], **more: Any) -> Spec:
     """An axis of labels by position. Plotly would merge equal ones, and read some as numbers."""
     ticks = {"tickmode": "array", "tickvals": list(range(len(labels))), "ticktext": labels}
-    return axis(
-        title, showgrid=False, zeroline=False, ticks="", ticklabelstandoff=6, **ticks, **more
-    )
+    return axis(title, showgrid=False, zeroline=False, ticks="", **ticks, **more)
 
 
 def trace(name: str, x: Iterable[Any], y: Iterable[Any], **more: Any) -> Spec:
@@ -80,6 +79,14 @@ def bars(name: str, lengths: list[float], colour: str | list[str], **more: Any) 
     return trace(name, lengths, range(len(lengths)), **style, **more)
 
 
+def labelled(lengths: list[float], texts: list[str]) -> tuple[Spec, list[float]]:
+    """Settings for bars with a text past each end, and a range that leaves room for those."""
+    low, high = min(0.0, *lengths), max(0.0, *lengths)
+    room = 0.45 * (high - low) or 1.0
+    settings = {"text": [*map(literal, texts)], "textposition": "outside", "cliponaxis": False}
+    return settings, [low - room * (low < 0), high + room]
+
+
 def upright(x: float, text: str) -> Spec:
     """Layout for a labelled vertical line."""
     style = {"color": GREY, "width": 1.2, "dash": "dash"}
@@ -94,7 +101,18 @@ def upright(x: float, text: str) -> Spec:
 
 
 def spec(data: list[Spec], x: Spec, y: Spec, *, height: int = 360, **layout: Any) -> Spec:
-    """A whole figure, with the layout that all share."""
+    """A whole figure, with the layout that all share. Hover text names each value and its unit."""
+    for each in (each for each in data if not {"hovertemplate", "hoverinfo"} & each.keys()):
+        axes = (
+            layout.get("xaxis" + each.get("xaxis", "x")[1:], x),
+            layout.get("yaxis" + each.get("yaxis", "y")[1:], y),
+        )
+        lines = [
+            f"{side['title']['text'].removesuffix(', log scale')}: %{{{name}}}"
+            for name, side in zip("xy", axes, strict=True)
+            if "tickvals" not in side and not (name == "x" and "hovermode" in layout)
+        ]
+        each["hovertemplate"] = "<br>".join(["%{hovertext}"] * ("hovertext" in each) + lines)
     shared = {
         "xaxis": x,
         "yaxis": y,

@@ -1,69 +1,117 @@
-"""An evaluation's figure and page."""
+"""The page about an evaluation."""
 
-from collections.abc import Sequence
-
-import numpy as np
-import pyarrow as pa
+from collections.abc import Iterator
 
 from persincent_spark.analysis.evaluation.summary import EvaluationSummary, Z
 from persincent_spark.engines.base import Engine
-from persincent_spark.report import drawing
-from persincent_spark.report.drawing import BLUE, GREY, ORANGE, VERMILION, Spec, axis, line
-from persincent_spark.report.page import Report
-from persincent_spark.report.summary_page import SummaryPage
+from persincent_spark.report.cells import PageTable, amounts
+from persincent_spark.report.document import Page, Report, Section, Shown, Tile, claimed
+from persincent_spark.report.drawing import Spec
+from persincent_spark.report.units import Units, label, readable
 
 TITLE = "A policy, measured"
-_BAND = "rgba(0, 114, 178, 0.16)"
 
 
-def _titled(name: str, unit: str | None) -> str:
-    return f"{name} ({unit})" if unit else name
+def _range(units: Units, value: float, error: float) -> str:
+    return f"{units.total.signed(value - Z * error)} to {units.total.text(value + Z * error)}"
 
 
-def figure(summary: EvaluationSummary, curve: pa.Table | None, max_budget: float | None) -> Spec:
-    """The measured curve with its band, up to `max_budget`; or a hold-out's gain, by group."""
-    gain = axis(_titled("Gain", summary.welfare_unit))
-    if curve is None:
-        return _against_holdout(summary, gain)
-    shown = np.searchsorted(curve["budget"].to_numpy(), max_budget or np.inf) + 1
-    values = curve.slice(0, shown).to_pydict()
-    x = values["budget"]
-    band = line("95% interval", x + x[::-1], values["upper"] + values["lower"][::-1], BLUE, width=0)
-    data = [
-        band | {"fill": "toself", "fillcolor": _BAND, "hoverinfo": "skip"},
-        line("Measured", x, values["measured_gain"], BLUE),
-        line("Predicted", x, values["predicted_gain"], ORANGE, dash="dot"),
-        line("Untargeted", x, values["untargeted_gain"], GREY, dash="dash"),
-    ]
-    if summary.against:
-        name = f"Measured, with {drawing.named(summary.against.column)}"
-        data.append(line(name, x, values["against_gain"], VERMILION, dash="dashdot"))
-    if summary.settings["limited"]:
-        point = drawing.dots("Within the limits", [summary.spent], [summary.measured_gain], BLUE)
-        data.append(point | {"error_y": {"array": [Z * summary.standard_error]}})
-    is_marked = summary.budget is not None and summary.budget <= x[-1]
-    marks = drawing.upright(summary.budget or 0.0, "Budget") if is_marked else {}
-    return drawing.spec(
-        data, axis(_titled("Budget", summary.money_unit)), gain, height=420, **marks
+def _sign(value: float, error: float) -> int:
+    """Whether its 95% interval lies above 0, or below; 0 if it holds 0."""
+    return (value > Z * error) - (value < -Z * error)
+
+
+def _answer(s: EvaluationSummary, units: Units) -> Iterator[str]:
+    gain, error, text = s.measured_gain, s.standard_error, units.total.text
+    said = f"With 95% confidence, the true gain is {_range(units, gain, error)}."
+    if not _sign(gain, error):
+        said += " So these data do not show that the policy gains anything."
+    how = {
+        1: "more than that range allows",
+        0: "which is within that range",
+        -1: "less than that range allows",
+    }
+    against = how[_sign(s.predicted_gain - gain, error)]
+    yield f"{said} The prediction was {text(s.predicted_gain)}, {against}."
+    if s.untargeted_gain is not None:
+        added, its_error = s.targeting_gain or 0.0, s.targeting_standard_error or 0.0
+        verdict = {
+            1: "Targeting does better",
+            0: "These data cannot tell whether targeting does better",
+            -1: "The targeted policy does worse",
+        }
+        free = " and without the limits" * s.settings["limited"]
+        yield (
+            f"Given out at random{free}, {units.money.text(s.untargeted_spent or 0.0)} would gain "
+            f"{text(s.untargeted_gain)}. {verdict[_sign(added, its_error)]}: the difference is "
+            f"{_range(units, added, its_error)}."
+        )
+    if other := s.against:
+        difference = other.difference, other.difference_standard_error
+        verdict = {
+            1: "This policy does better",
+            0: "These data cannot tell which does better",
+            -1: "This policy does worse",
+        }
+        yield (
+            f"The policy from {label(other.column)} gains {text(other.measured_gain)}. "
+            f"{verdict[_sign(*difference)]}: the difference is {_range(units, *difference)}."
+        )
+
+
+def _tiles(s: EvaluationSummary, units: Units) -> dict[str, Tile]:
+    money, total = units.money, units.total
+    limit = "with no budget limit" if s.budget is None else f"of a budget of {money.text(s.budget)}"
+    interval = _range(units, s.measured_gain, s.standard_error)
+    tiles = {
+        "spent": Tile.of("Spent", s.spent, money, limit),
+        "measured_gain": Tile.of("Measured gain", s.measured_gain, total, interval),
+        "predicted_gain": Tile.of("Predicted gain", s.predicted_gain, total, "by the model"),
+    }
+    if s.untargeted_gain is not None:
+        interval = _range(units, s.targeting_gain or 0.0, s.targeting_standard_error or 0.0)
+        tiles["untargeted_gain"] = Tile.of("Untargeted", s.untargeted_gain, total, "at random")
+        tiles["targeting_gain"] = Tile.of("From targeting", s.targeting_gain, total, interval)
+    tiles["standard_error"] = Tile.of(
+        "Standard error", s.standard_error, total, "of the measured gain"
     )
+    return tiles
 
 
-def _against_holdout(summary: EvaluationSummary, gain: Spec) -> Spec:
-    known = (each for each in summary.groups or () if each.measured_gain is not None)
-    groups = sorted(known, key=lambda each: -each.spent)[:12]
-    rows, places = [summary, *groups], range(len(groups) + 1)
-    names = ["All", *(drawing.named("(no group)" if g.group is None else g.group) for g in groups)]
-    measured = drawing.dots(
-        "Measured, with 95% interval", [r.measured_gain for r in rows], places, BLUE
-    )
-    data = [
-        measured | {"error_x": {"array": [Z * (r.standard_error or 0.0) for r in rows]}},
-        drawing.dots(
-            "Predicted", [r.predicted_gain for r in rows], places, ORANGE, symbol="diamond"
-        ),
+def _groups(s: EvaluationSummary, units: Units) -> PageTable:
+    found, total = sorted(s.groups or (), key=lambda each: -each.spent), units.total
+    columns = [
+        ("Group", [label(each.group) for each in found]),
+        amounts("Spent", units.money, (each.spent for each in found)),
+        amounts("Predicted", total, (each.predicted_gain for each in found)),
+        amounts("Measured", total, (each.measured_gain for each in found)),
+        amounts("Give or take", total, (e.standard_error and Z * e.standard_error for e in found)),
     ]
-    labels = drawing.categories(None, names, range=[len(rows) - 0.5, -0.5])
-    return drawing.spec(data, gain | {"rangemode": "tozero"}, labels, height=150 + 36 * len(rows))
+    if not s.holdout:
+        columns.append(amounts("Untargeted", total, (each.untargeted_gain for each in found)))
+    note = "Ranges have 95% confidence each, so about one in twenty misses by chance."
+    return PageTable.of("groups", *columns, note=note)
+
+
+def _sections(s: EvaluationSummary, units: Units) -> Iterator[Section]:
+    if held := s.holdout:
+        whom = "everyone" if held.among == "everyone" else "those whom the policy may pay"
+        said = (
+            f"Among {whom}, {held.treated:,} who were not held out had a mean outcome of "
+            f"{readable(held.treated_mean)}, and {held.held_out:,} who were had "
+            f"{readable(held.held_out_mean)}."
+        )
+        caption = "The measured gain with its 95% range, and the prediction."
+        yield Section("How was it measured?", [said, Shown("curve", caption)])
+    else:
+        caption = (
+            "The measured gain at each budget with its 95% range, the prediction, and the gain "
+            "from giving the budget out at random."
+        )
+        caption += " The curves ignore the limits; the point keeps them." * s.settings["limited"]
+        yield Section("What does each budget gain?", [Shown("curve", caption)])
+    if s.groups:
+        yield Section("Where does the gain come from?", [_groups(s, units)])
 
 
 def write_evaluation_page(
@@ -75,15 +123,24 @@ def write_evaluation_page(
     overwrite: bool,
 ) -> Report:
     """Publish the page at `out`."""
-    notes: Sequence[str] = [f"Take care: {note}." for note in summary.notes]
-    if summary.settings.get("limited"):
-        notes = [*notes, "The curves ignore the limits. The point keeps them."]
-    page = SummaryPage(
+    units = Units.named(summary.money_unit, summary.welfare_unit, 0.0, "benefit")
+    spent = units.money.text(abs(summary.spent))
+    does = "gain" if summary.measured_gain >= 0 else "lose"
+    how = "against its hold-out" if summary.holdout else "on an experiment"
+    page = Page(
         title=title or TITLE,
-        headline=summary.headline(),
-        blocks=[*notes, *summary.tables()],
-        assumptions=summary.assumptions(),
+        sentence=f"{'Saving' if summary.spent < 0 else 'Spending'} {spent} is measured to {does} "
+        f"{units.total.text(abs(summary.measured_gain))}.",
+        answer=[*_answer(summary, units)],
+        doubts=[
+            f"This was measured {how}, and holds for people like those in it.",
+            *(f"Take care: {note}." for note in summary.notes),
+        ],
+        tiles=_tiles(summary, units),
+        sections=[*_sections(summary, units)],
+        assumptions=[*summary.assumptions(), f"The input has {summary.individuals:,} individuals."],
         input=summary.input,
         figures={"curve": drawn},
     )
-    return page.write(engine, out, overwrite)
+    with claimed(engine, out, summary.input["location"], overwrite) as target:
+        return target.write(page)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from persincent_spark.errors import InputError
-from persincent_spark.report import curve_figures, people_figures
+from persincent_spark.report import curve_figures, people_figures, traffic_figures
 from persincent_spark.report.drawing import Spec
 from persincent_spark.report.facts import ReportFacts
 
@@ -21,6 +21,8 @@ FIGURES: dict[str, Callable[[ReportFacts], Spec]] = {
     "individual": people_figures.individual,
     "groups": people_figures.groups,
     "policies": people_figures.policies,
+    "gains": traffic_figures.gains,
+    "loads": traffic_figures.loads,
 }
 
 

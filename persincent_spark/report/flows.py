@@ -34,6 +34,7 @@ class Transitions:
     moved: Floats  # people, by default and by new alternative
     stayed: Floats
     largest: list[dict[str, Any]]  # the moves that gain most, with their totals on the grids
+    commonest: list[dict[str, Any]]  # those that most people make
 
     @property
     def has_others(self) -> bool:
@@ -79,9 +80,14 @@ def transitions(totalled: Frame, grids: Grids) -> Transitions:
     counts = pairs.fold(partial(_matrix, names), add)
     assert counts is not None  # a run has individuals
     people = grids.people.values(counts)
-    order: Order = [(GAINED, "descending"), *ascending(BEFORE, AFTER)]
-    largest = pairs.where(col(SHIFTED) > 0).sort(order).fetch(LARGEST_MOVES)
-    return Transitions(names.to_pylist(), people[:-1], people[-1], largest.to_pylist())
+
+    def first(by: str) -> list[dict[str, Any]]:
+        order: Order = [(by, "descending"), *ascending(BEFORE, AFTER)]
+        rows: list[dict[str, Any]]
+        rows = pairs.where(col(SHIFTED) > 0).sort(order).fetch(LARGEST_MOVES).to_pylist()
+        return rows
+
+    return Transitions(names.to_pylist(), people[:-1], people[-1], first(GAINED), first(PEOPLE))
 
 
 def _flows(limits: Ints, grids: Grids, steps: pa.Table) -> pa.Table:

@@ -2,54 +2,65 @@
 
 import numpy as np
 
+from persincent_spark.allocation.columns import SPENT
 from persincent_spark.analysis.comparison import TITLES
 from persincent_spark.report import drawing
 from persincent_spark.report.details import DrawnOption
 from persincent_spark.report.drawing import BLUE, GREY, SKY, Spec, axis, dots, literal, named
 from persincent_spark.report.facts import NothingToShowError, ReportFacts
-from persincent_spark.report.receivers import Group
-from persincent_spark.report.units import headcount, label, percent
+from persincent_spark.report.units import percent
 
-MOST_LABELS = 10
+MOST_LABELS, MOST_BARS = 10, 40
+CELL_WIDTH = 76  # in pixels: a narrower matrix scrolls
 LABEL_SIZE = (0.25, 0.06)  # as shares of the width and the height, on a phone
 
 
 def incentives(facts: ReportFacts) -> Spec:
     """Incentive against gain for those who are paid, with both histograms."""
     spread, units, price = facts.spread, facts.units, facts.summary.marginal_price
+    words = facts.words
     few = spread.dots.shape[1] < 200
     style = {"size": 8 if few else 4, "opacity": 0.8 if few else 0.4}
-    data = [dots("Individuals", spread.dots[0], spread.dots[1], BLUE, **style)]
+    data = [dots(words.people.title(), spread.dots[0], spread.dots[1], BLUE, **style)]
     padded = [
         [low - 0.04 * (high - low), high + 0.04 * (high - low)]
         for low, high in spread.edges[:, [0, -1]].tolist()
     ]
-    if price:
+    if price and not facts.solution.is_congested:  # whose gains count from another place than costs
         reach = [0, padded[0][1]]
         data.append(
             drawing.line(
-                "Price of the split item",
+                "Marginal price",
                 reach,
                 [0, reach[1] / price],
                 drawing.VERMILION,
                 dash="dash",
             )
         )
+    heads = words.people.title()
     middles = (spread.edges[:, 1:] + spread.edges[:, :-1]) / 2
     histogram = {"type": "bar", "marker": {"color": SKY}, "showlegend": False}
     data += [
-        drawing.trace("People", middles[0], spread.people[0], yaxis="y2", **histogram),
-        drawing.trace("People", spread.people[1], middles[1], xaxis="x2", **histogram)
+        drawing.trace(heads, middles[0], spread.people[0], yaxis="y2", **histogram),
+        drawing.trace(heads, spread.people[1], middles[1], xaxis="x2", **histogram)
         | {"orientation": "h"},
     ]
     counts = {"nticks": 3, "tickfont": {"size": 11}, "tickangle": 0}
     return drawing.spec(
         data,
-        axis(units.money.titled("Incentive per person"), domain=[0, 0.8], range=padded[0]),
-        axis(units.own.titled("Gain per person"), domain=[0, 0.78], range=padded[1]),
+        axis(
+            units.money.titled(f"{words.offer.title()} per {words.person}"),
+            domain=[0, 0.8],
+            range=padded[0],
+        ),
+        axis(
+            units.own.titled(f"{words.gain.title()} per {words.person}"),
+            domain=[0, 0.78],
+            range=padded[1],
+        ),
         height=440,
-        xaxis2=axis("People", domain=[0.83, 1], anchor="y", **counts | {"nticks": 2}),
-        yaxis2=axis("People", domain=[0.82, 1], anchor="x", **counts),
+        xaxis2=axis(heads, domain=[0.83, 1], anchor="y", side="top", **counts | {"nticks": 2}),
+        yaxis2=axis(heads, domain=[0.82, 1], anchor="x", **counts),
         bargap=0.08,
     )
 
@@ -60,13 +71,15 @@ def transitions(facts: ReportFacts) -> Spec:
         raise NothingToShowError("Nobody is shifted: everyone stays on her default.")
     found, everyone = facts.transitions, facts.summary.people
     names = [*map(drawing.wrapped, found.names), "all others"]
-    stayed = np.diag(found.stayed)
+    stayed, lines = np.diag(found.stayed), 1 + max(name.count("<br>") for name in names)
     rows, columns = (np.flatnonzero((found.moved + stayed).any(axis=side)) for side in (1, 0))
     moved, stayed = (cells[np.ix_(rows, columns)] for cells in (found.moved, stayed))
 
+    verbs = ("stay", "move") if facts.has_utilities else ("without", "with an offer")
+
     def cell(moving: float, staying: float) -> str:
         if moving and staying:  # among all the others
-            return f"{cell(moving, 0)} move<br>{cell(0, staying)} stay"
+            return f"{cell(moving, 0)} {verbs[1]}<br>{cell(0, staying)} {verbs[0]}"
         return literal(percent(moving + staying, everyone)) if moving or staying else ""
 
     def layer(verb: str, people: np.ndarray, light: str, dark: str) -> Spec:
@@ -79,11 +92,12 @@ def transitions(facts: ReportFacts) -> Spec:
             "colorscale": [[0, light], [1, dark]],
             "showscale": False,
             "hoverongaps": False,
-            "hovertemplate": f"%{{z:,.6~r}} people {verb}<extra></extra>",
+            "hovertemplate": f"%{{z:,.6~r}} {facts.words.people} {verb}<extra></extra>",
             "xgap": 3,
             "ygap": 3,
         }
 
+    ticks = {"tickangle": 0, "tickfont": {"size": 11 if len(columns) > 5 else 12}}
     texts = [
         {
             "x": x,
@@ -96,17 +110,25 @@ def transitions(facts: ReportFacts) -> Spec:
         if (text := cell(moved.item(y, x), stayed.item(y, x)))
     ]
     return drawing.spec(
-        [layer("stay", stayed, "#ECEFF2", "#ECEFF2"), layer("move", moved, "#E1F1FB", SKY)],
-        drawing.categories("After", [names[at] for at in columns], side="top"),
+        [layer(verbs[0], stayed, "#ECEFF2", "#ECEFF2"), layer(verbs[1], moved, "#E1F1FB", SKY)],
+        drawing.categories(
+            "After" if facts.has_utilities else "Offer",
+            [names[at] for at in columns],
+            side="top",
+            **ticks,
+        ),
         drawing.categories("Before", [names[at] for at in rows], autorange="reversed"),
-        height=110 + (56 if any("<br>" in name for name in names) else 44) * len(rows),
+        height=110 + (30 + 14 * lines) * len(rows) + 14 * lines,
         annotations=texts,
+        meta={"least_width": 120 + CELL_WIDTH * len(columns)},
         showlegend=False,
     )
 
 
 def individual(facts: ReportFacts) -> Spec:
     """One individual's alternatives and her hull."""
+    if facts.solution.is_congested:
+        raise NothingToShowError("This run has congestion: `explain` gives her costs at its loads.")
     example, units = facts.details.example, facts.units
     if example is None:
         raise NothingToShowError("Nobody has a step to take.")
@@ -158,51 +180,48 @@ def individual(facts: ReportFacts) -> Spec:
 
     return drawing.spec(
         data,
-        axis(units.money.titled("Incentive needed"), range=room([o.cost for o in everything], 0.3)),
-        axis(units.own.titled("Gain"), range=room([o.gain for o in everything], 0.08)),
+        axis(
+            units.money.titled("Incentive needed" if facts.has_utilities else "Cost"),
+            range=room([o.cost for o in everything], 0.3),
+        ),
+        axis(
+            units.own.titled(facts.words.gain.title()),
+            range=room([o.gain for o in everything], 0.08),
+        ),
         showlegend=True,
     )
 
 
-def group_name(group: Group) -> str:
-    """A group's label, or that of the remaining groups together."""
-    return f"{group.stands_for:,} other groups" if group.stands_for > 1 else label(group.name)
-
-
 def groups(facts: ReportFacts) -> Spec:
     """The money spent on each group."""
-    found = facts.groups
-    if not facts.summary.shifted:
-        raise NothingToShowError("Nobody is shifted, so no group is paid.")
-    hover = [f"{literal(group_name(g))}: {headcount(g.people_shifted)} shifted" for g in found]
+    found = facts.groups.shown()
+    if not facts.paid:
+        raise NothingToShowError("Nobody is paid.")
+    found = found if len(found) <= MOST_BARS else found[: MOST_BARS - 1] + found[-1:]
+    names = [literal(group.name("groups", drawing.LONGEST_NAME)) for group in found]
     colours = [GREY if group.stands_for > 1 else BLUE for group in found]
+    spent = [facts.grids.spent.value(group.totals[SPENT]) for group in found]
     return drawing.spec(
-        [
-            drawing.bars(
-                "Spent", [g.spent for g in found], colours, hovertext=hover, hoverinfo="x+text"
-            )
-        ],
+        [drawing.bars("Spent", spent, colours, hovertext=names)],
         axis(facts.units.money.titled("Spent")),
-        drawing.categories(
-            "Group", [named(group_name(g)) for g in found], range=[len(found) - 0.5, -0.5]
-        ),
-        height=100 + 17 * len(found),
+        drawing.categories("Group", names, range=[len(found) - 0.5, -0.5]),
+        height=100 + 18 * len(found),
     )
 
 
 def policies(facts: ReportFacts) -> Spec:
-    """The cost of the run's gain under each subsidy."""
+    """The cost of at least the run's gain under each subsidy."""
     comparison, money = facts.comparison, facts.units.money
     if facts.summary.welfare_gain <= 0:
         raise NothingToShowError("The run gains nothing, so there is nothing to compare.")
     paying = [p for p in comparison.policies[:3] if p.reaches_target]
     costs = [policy.regulator_cost for policy in paying]
-    texts = {"text": [literal(money.bare(cost)) for cost in costs], "textangle": 0}
+    texts, reach = drawing.labelled(costs, [money.bare(cost) for cost in costs])
     colours = [BLUE, *["#B9C2CB"] * (len(paying) - 1)]
     names = [TITLES[policy.name].replace(" ", "<br>") for policy in paying]
     return drawing.spec(
-        [drawing.bars("Cost", costs, colours, hoverinfo="x", **texts)],
-        axis(money.titled("Cost of the same gain")),
+        [drawing.bars("Cost", costs, colours, **texts)],
+        axis(money.titled("Cost of reaching the gain"), range=reach),
         drawing.categories(None, names, autorange="reversed"),
         height=90 + 52 * len(paying),
     )

@@ -1,5 +1,6 @@
-"""Who is paid: incentives against gains, binned and sampled, and the totals by group."""
+"""Who is paid: incentives against gains, binned and sampled, and the totals by a column."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -7,17 +8,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.columns import GAINED, PEOPLE, SHIFTED, SPENT
-from persincent_spark.allocation.exact_totals import HEADS, sums
+from persincent_spark.allocation.columns import GAINED, PEOPLE, SPENT
+from persincent_spark.allocation.exact_totals import HEADS, is_paid, paid
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame
-from persincent_spark.engines.expressions import Order, col
+from persincent_spark.engines.expressions import col
 from persincent_spark.kernels.segments import Floats, Hashes, Ints
+from persincent_spark.report.breakdown import KEY, Breakdown
 
 BINS = 40
 MOST_DOTS = 3500
-MOST_GROUPS = 20
 AXES = ("incentive", "gain")
 
 
@@ -26,8 +27,8 @@ class Spread:
     """Histograms and a sample of those who are paid. Row 0 is incentives, and row 1 gains."""
 
     edges: Floats
-    people: Floats  # in each bin: all who are shifted
-    dots: Floats  # the shifted individuals with the smallest hashes
+    people: Floats  # in each bin: all who are paid
+    dots: Floats  # those with the smallest hashes
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,13 @@ def _binned(edges: Floats, shifted: pa.Table) -> _Sample:
     counts = np.zeros((len(AXES), BINS), dtype=np.int64)
     for row, bounds, values in zip(counts, edges, dots, strict=True):
         places = np.searchsorted(bounds[1:-1], values, side="right")
-        np.add.at(row, places, arrays.to_numpy(shifted[PEOPLE]))
+        np.add.at(row, places, arrays.to_numpy(shifted[HEADS]))
     return _Sample.of(counts, arrays.hashes(shifted["individual"]), dots)
 
 
 def spread(totalled: Frame, grids: Grids) -> Spread:
-    """Bin and sample the shifted individuals, of whom there must be one."""
-    shifted = totalled.where(col(SHIFTED) > 0).select(["individual", *AXES, PEOPLE])
+    """Bin and sample those who are paid, of whom there must be one."""
+    shifted = paid(totalled).select(["individual", *AXES, HEADS])
     aggregates: Aggregates = {f"{op} {a}": (op, a) for a in AXES for op in ("min", "max")}
     ends = shifted.total([], aggregates).fetch().to_pylist()[0]
     spans = [(min(ends[f"min {axis}"], 0.0), max(ends[f"max {axis}"], 0.0)) for axis in AXES]
@@ -69,35 +70,8 @@ def spread(totalled: Frame, grids: Grids) -> Spread:
     return Spread(edges, grids.people.values(part.counts), part.dots)
 
 
-@dataclass(frozen=True)
-class Group:
-    """One group's totals, or those of several together."""
-
-    name: Any
-    stands_for: int  # groups: more than one for the rest together
-    people: float
-    people_shifted: float
-    spent: float
-    welfare_gain: float
-
-
-def groups(totalled: Frame, grids: Grids) -> list[Group]:
-    """The totals of the groups that get most, then of the rest together."""
-    amounts = (HEADS, PEOPLE, SPENT, GAINED)
-    order: Order = [(SPENT, "descending"), (HEADS, "descending"), ("group", "ascending")]
-    totals = totalled.total(["group"], sums(*amounts))
-    rows = totals.sort(order).fetch(MOST_GROUPS + 2).to_pylist()
-    if len(rows) > MOST_GROUPS + 1:
-        del rows[MOST_GROUPS:]
-        (whole,) = totals.total([], {**sums(*amounts), "n": ("count", HEADS)}).fetch().to_pylist()
-        rest = {name: whole[name] - sum(row[name] for row in rows) for name in amounts}
-        rows.append(rest | {"group": None, "n": whole["n"] - MOST_GROUPS})
-    scales = (grids.people, grids.people, grids.spent, grids.gained)
-    return [
-        Group(
-            row["group"],
-            row.get("n", 1),
-            *(grid.value(row[name]) for name, grid in zip(amounts, scales, strict=True)),
-        )
-        for row in rows
-    ]
+def by_column(totalled: Frame, column: str, pinned: Sequence[Any] = ()) -> Breakdown:
+    """The totals of each value, in grid units. PEOPLE are those who are paid."""
+    amounts = {SPENT: col(SPENT), HEADS: col(HEADS), GAINED: col(GAINED)}
+    amounts[PEOPLE] = is_paid(totalled).choose(col(HEADS), 0)
+    return Breakdown.of(totalled.select({KEY: col(column)} | amounts), [*amounts], pinned)

@@ -58,7 +58,7 @@ class SimulationFile:
             f"while the true one was {_shown(true)}.": true not in (None, scale),
             "It knew nothing of the groups' limits.": run.groups is not None,
             "It knew nothing of the run's limits.": bool(run.limits),
-            "It did not have the run's terms.": bool(describe_terms(Terms.of(run.settings), None)),
+            "It did not have the run's terms.": bool(describe_terms(Terms.of(run.settings))),
         }
         return [sentence for sentence, holds in said.items() if holds]
 

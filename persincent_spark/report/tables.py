@@ -1,70 +1,31 @@
-"""The page's tables, as text."""
+"""The tables of a run's page."""
 
-import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Sequence
 
+from persincent_spark.allocation.changes import KINDS
 from persincent_spark.allocation.columns import GAINED, PEOPLE, SPENT
-from persincent_spark.allocation.summary import LIMITS_SHOWN, by_importance, limit_cells
+from persincent_spark.allocation.exact_totals import HEADS
+from persincent_spark.allocation.solution import LimitTotals
+from persincent_spark.allocation.summary import by_importance, limit_cells
 from persincent_spark.analysis.comparison import TITLES, PolicyEffects
-from persincent_spark.display import number
+from persincent_spark.report.breakdown import Breakdown
+from persincent_spark.report.cells import BLANK, Column, PageTable, amounts, people
 from persincent_spark.report.facts import ReportFacts
 from persincent_spark.report.flows import AFTER, BEFORE
-from persincent_spark.report.people_figures import group_name
 from persincent_spark.report.simulation import SimulatedRule, SimulationFile
-from persincent_spark.report.units import Unit, label, percent, signed
+from persincent_spark.report.units import Units, label, percent, readable, signed
 
 RULES = {"paper": "Expected-loss offers", "single": "One priced offer", "menu": "Priced menu"}
 RULES |= {"posted": "A posted rate"}
 BINDING = {"cap": "its cap", "floor": "its floor", "budget": "the budget", "none": "nothing"}
-BLANK = "–"
-Column = tuple[str, list[str]]
-
-
-@dataclass(frozen=True)
-class PageTable:
-    """The first cell of a row is its heading."""
-
-    name: str
-    header: list[str]
-    rows: list[tuple[str, ...]]
-
-    @classmethod
-    def of(cls, name: str, *columns: Column) -> "PageTable":
-        header, cells = zip(*columns, strict=True)
-        return cls(name, list(header), list(zip(*cells, strict=True)))
-
-
-def _amounts(title: str, unit: Unit, values: Iterable[float | None]) -> Column:
-    """All with the same decimals, or 1.159 under 1,727.03 would read as a thousand."""
-    scaled = [value and unit.scaled(value) for value in values]
-    largest = max((abs(value) for value in scaled if value), default=1.0)
-    decimals = max(2, 2 - math.floor(math.log10(largest)))
-
-    def cell(value: float | None) -> str:
-        if not value or not 1e-6 <= largest < 1e15:
-            return BLANK if value is None else number(value)
-        if abs(value) < 10**-decimals / 2:
-            return f"{'<' if value > 0 else '>-'}{10**-decimals:.{decimals}f}"
-        return f"{value:,.{decimals}f}"
-
-    return unit.titled(title), [cell(value) for value in scaled]
-
-
-def _people(title: str, counts: Iterable[float]) -> Column:
-    """Weights make fractions of people, which matter only among few."""
-    counts = list(counts)
-    whole = max(counts) >= 100 or all(count == round(count) for count in counts)
-    if not whole:
-        return _amounts(title, Unit(None), counts)
-    return title, ["<1" if 0 < count < 1 else number(round(count)) for count in counts]
+MOST_FACILITIES = 200
 
 
 def _totals(facts: ReportFacts, pairs: list[tuple[float, float]]) -> tuple[Column, Column]:
     units = facts.units
     return (
-        _amounts("Spent", units.money, (spent for spent, _ in pairs)),
-        _amounts(units.gain, units.total, (gain for _, gain in pairs)),
+        amounts("Spent", units.money, (spent for spent, _ in pairs)),
+        amounts(units.gain, units.total, (gain for _, gain in pairs)),
     )
 
 
@@ -82,71 +43,130 @@ def policies(facts: ReportFacts) -> PageTable:
     return PageTable.of(
         "policies",
         ("Policy", [TITLES[p.name] for p in found]),
-        _amounts("Public cost", units.money, (p.regulator_cost for p in found)),
-        _amounts("People's net gain", units.money, (p.utility_change for p in found)),
-        _amounts(units.gain, units.total, (p.welfare_gain for p in found)),
-        _people("People shifted", (p.people_shifted for p in found)),
+        amounts("Public cost", units.money, (p.regulator_cost for p in found)),
+        amounts("People's net gain", units.money, (p.utility_change for p in found)),
+        amounts(units.gain, units.total, (p.welfare_gain for p in found)),
+        people("People shifted", (p.people_shifted for p in found)),
         ("Rate", [rate(p) for p in found]),
+        note="A negative public cost is revenue. People's net gain is what they receive, less what "
+        "they pay and what the change is worth to them. The tax charges everyone for the harm that "
+        "her best alternative would avoid. Enforcement imposes this plan's choices without paying.",
     )
 
 
-def groups(facts: ReportFacts) -> PageTable:
-    """Each group's totals, with any floor and cap."""
-    found, money = facts.groups, facts.units.money
+def receivers(facts: ReportFacts, name: str, column: str, found: Breakdown) -> PageTable:
+    """The totals by one column, with any floors and caps of groups."""
+    grids, words, money, parts = facts.grids, facts.words, facts.units.money, found.shown()
+    scales = {SPENT: grids.spent, GAINED: grids.gained, PEOPLE: grids.people, HEADS: grids.people}
+    spent, gain, paid, heads = ([g.value(p.totals[n]) for p in parts] for n, g in scales.items())
+    is_group = column == "group"
     columns = [
-        ("Group", [group_name(group) for group in found]),
-        *_totals(facts, [(group.spent, group.welfare_gain) for group in found]),
-        _people("People shifted", (group.people_shifted for group in found)),
-        ("Share of its people", [percent(g.people_shifted, g.people) for g in found]),
+        (
+            "Group" if is_group else label(column),
+            [each.name("groups" if is_group else "values") for each in parts],
+        ),
+        *_totals(facts, list(zip(spent, gain, strict=True))),
+        people(words.paid, paid),
+        (f"Share of its {words.people}", list(map(percent, paid, heads))),
     ]
-    if limits := {each.group: each for each in facts.summary.groups or ()}:
-        own = [limits.get(group.name) if group.stands_for == 1 else None for group in found]
+    if is_group and (limits := {each.group: each for each in facts.summary.groups or ()}):
+        own = [limits.get(each.value) if each.stands_for == 1 else None for each in parts]
         columns += [
-            _amounts("Floor", money, (each.min_spend if each else None for each in own)),
-            _amounts("Cap", money, (each.max_spend if each else None for each in own)),
+            amounts("Floor", money, (each.min_spend if each else None for each in own)),
+            amounts("Cap", money, (each.max_spend if each else None for each in own)),
             ("Stopped by", [BINDING.get(e.binding, e.binding) if e else BLANK for e in own]),
         ]
-    return PageTable.of("groups", *columns)
+    titles = money.titled("Spent"), facts.units.own.titled(facts.units.gain), words.paid
+    in_csv = {
+        title: lambda part, n=n, grid=grid: grid.value(part.totals[n])
+        for title, (n, grid) in zip((*titles, words.people.title()), scales.items(), strict=True)
+    }
+    lost = len(facts.bound_groups) - len(found.pinned) if is_group else 0
+    note = f"Another {lost:,} groups are at a floor or a cap: the summary lists them." * (lost > 0)
+    return PageTable.of(name, *columns, note=note, csv=found.csv(column, in_csv))
 
 
-def limits(facts: ReportFacts) -> PageTable:
-    """Each limit's use and price."""
-    shown = by_importance(facts.summary.limits or [])[:LIMITS_SHOWN]
-    cells = zip(*map(limit_cells, shown), strict=True)
-    titled = zip(("Min", "Max", "Value", "Price"), cells, strict=True)
+def limits(shown: Sequence[LimitTotals], units: Units, *more: Column) -> PageTable:
+    """Each limit's use and price. `more` stand before the price."""
+    *cells, prices = zip(*(limit_cells(each, readable) for each in shown), strict=True)
+    titled = zip(("At least", "At most", "Expected" if more else "Used"), cells, strict=True)
     return PageTable.of(
         "limits",
         ("Limit", [label(each.name, 80) for each in shown]),
         *((title, [cell or BLANK for cell in column]) for title, column in titled),
+        *more,
+        (units.own.titled("Price"), list(prices)),
+        note="A price is what relaxing that limit by one would add. It holds for small changes, "
+        "and is 0 where the limit holds nothing back.",
     )
+
+
+def run_limits(facts: ReportFacts) -> PageTable:
+    """Those that bind come first, if there are many."""
+    return limits(by_importance(facts.summary.limits or []), facts.units)
 
 
 def moves(facts: ReportFacts) -> PageTable:
-    """The moves between alternatives that gain most."""
+    """The moves between alternatives, or the offers, that gain most."""
     grids, found = facts.grids, facts.transitions.largest
     totals = [(grids.spent.value(m[SPENT]), grids.gained.value(m[GAINED])) for m in found]
-    return PageTable.of(
-        "moves",
-        ("The moves that gain most", [f"{label(m[BEFORE])} → {label(m[AFTER])}" for m in found]),
-        _people("People", (grids.people.value(move[PEOPLE]) for move in found)),
-        *_totals(facts, totals),
-    )
+    names = "The moves that gain most", [f"{label(m[BEFORE])} → {label(m[AFTER])}" for m in found]
+    if not facts.has_utilities:
+        names = "The offers of most benefit", [label(move[AFTER]) for move in found]
+    count = people(facts.words.people.title(), (grids.people.value(m[PEOPLE]) for m in found))
+    return PageTable.of("moves", names, count, *_totals(facts, totals))
+
+
+def facilities(facts: ReportFacts) -> PageTable:
+    """Each facility's load and delay, from those whose load changes most."""
+    found = facts.facilities[:MOST_FACILITIES]
+    more = len(facts.facilities) - len(found)
+    columns = [
+        ("Facility", [label(each.facility) for each in found]),
+        people("Load today", (each.load_before for each in found)),
+        people("Under the plan", (each.load_after for each in found)),
+        ("Change in delay", [signed(percent(each.ratio - 1, 1)) for each in found]),
+    ]
+    if found[0].capacity is not None:
+        columns.insert(1, people("Capacity", (each.capacity or 0.0 for each in found)))
+    note = f"Another {more:,} facilities change less: the summary lists them." * bool(more)
+    return PageTable.of("facilities", *columns, note=note)
+
+
+def changes(facts: ReportFacts) -> PageTable:
+    """How many offers are new, changed and withdrawn, and their money where it can be told."""
+    found = [facts.changes.get(kind, {}) for kind in KINDS]
+    columns = [
+        (f"{facts.words.offer.title()}s", [kind.title() for kind in KINDS]),
+        people("Records" if facts.has_weights else "Number", (e.get("count", 0) for e in found)),
+    ]
+    for title, name in () if facts.has_weights else (("Before", "before"), ("Now", "now")):
+        columns.append(amounts(title, facts.units.money, (each.get(name, 0.0) for each in found)))
+    return PageTable.of("changes", *columns)
 
 
 def extra(facts: ReportFacts) -> PageTable:
     """The change in each extra column."""
-    shifted, found = facts.summary.people_shifted, facts.details.changes
+    shifted, found, words = facts.summary.people_shifted, facts.details.changes, facts.words
     relative = [signed(percent(c.change, abs(c.before))) if c.before else BLANK for c in found]
     each = [
-        signed(number(c.change / shifted)) if shifted and not c.unknown else BLANK for c in found
+        signed(readable(c.change / shifted)) if shifted and not c.unknown else BLANK for c in found
+    ]
+    whom = "shifted individuals" if facts.has_utilities else "customers with an offer"
+    notes = [
+        f"The change in {label(c.column)} leaves out {c.unknown:,} of the {whom}, for a missing "
+        "value."
+        for c in found
+        if c.unknown
     ]
     return PageTable.of(
         "extra",
         ("Column", [label(c.column) for c in found]),
-        ("Total before", [number(c.before) for c in found]),
-        ("Change", [signed(number(c.change)) for c in found]),
+        ("Total before", [readable(c.before) for c in found]),
+        ("Change", [signed(readable(c.change)) for c in found]),
         ("Relative change", relative),
-        ("Per person shifted", each),
+        ("Per person shifted" if facts.has_utilities else "Per offer", each),
+        note=" ".join([f"Totals over all {words.people}, in each column's own unit.", *notes]),
     )
 
 
@@ -159,11 +179,24 @@ def simulation(facts: ReportFacts, played: SimulationFile) -> PageTable:
         return RULES.get(row.rule, label(row.rule)) + f", {row.rounds} rounds" * (row.rounds > 1)
 
     rows, perfect = played.rows, played.rows[0].welfare_gain
+    rules = {row.rule for row in rows}
+    notes = {
+        "Only accepted offers are paid.": True,
+        "Expected-loss offers pay what the change should cost someone on average.": "paper"
+        in rules,
+        "Priced offers are sized for the most gain in all, knowing that many will be refused.": (
+            rules & {"single", "menu"}
+        ),
+        "Several rounds assume that nobody holds out for a better offer.": (
+            any(row.rounds > 1 for row in rows)
+        ),
+    }
     return PageTable.of(
         "simulation",
         ("Rule", [title(row) for row in rows]),
         ("Gain kept", [percent(row.welfare_gain, perfect) if perfect else BLANK for row in rows]),
         *_totals(facts, [(row.spent, row.welfare_gain) for row in rows]),
-        _people("Offers made", (row.proposed for row in rows)),
-        _people("Accepted", (row.accepted for row in rows)),
+        people("Offers made", (row.proposed for row in rows)),
+        people("Accepted", (row.accepted for row in rows)),
+        note=" ".join(note for note, holds in notes.items() if holds),
     )

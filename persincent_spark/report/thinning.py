@@ -1,6 +1,8 @@
 """The true answers at a few hundred round budgets, whatever the length of the curve."""
 
 import math
+from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
@@ -8,7 +10,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.columns import GAINED, SPENT
+from persincent_spark.allocation.columns import GAINED, PEOPLE, SHIFTED, SPENT
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.greedy import solution_at, stop_at
 from persincent_spark.allocation.solution import Totals
@@ -20,6 +22,19 @@ from persincent_spark.kernels.segments import Floats, Ints
 
 MOST_STOPS = 400
 FEWEST_STEPS = 10  # shown by default, however small the budget; 2% of all, if it buys none
+WHOLE_HEAD, FAR_POINTS = 2000, 4000  # steps that are all kept, and pairs of steps beyond them
+ROUND = (
+    1,
+    1.2,
+    1.5,
+    2,
+    2.5,
+    3,
+    4,
+    5,
+    6,
+    8,
+)  # times a power of ten: the slider's stops past the rest
 NEIGHBOURS = 4  # steps on each side of the split item
 
 
@@ -30,6 +45,7 @@ class Points:
     step: Ints
     spent: Floats
     gained: Floats
+    people: Floats
 
 
 @dataclass(frozen=True)
@@ -40,6 +56,7 @@ class ThinnedCurve:
     limits: Ints  # the same, on the money grid
     answers: list[Totals]  # what `Run.at` gives for each
     points: Points  # the last that fits each budget, and the next
+    stops: list[float]  # `budgets`, then a few out to the curve's end, unless it was cut short
     near: Points  # around the split item
     most: tuple[float, float] | None  # the spend and the gain at the whole curve's end, if known
 
@@ -78,10 +95,34 @@ def _merged(limits: Ints, left: pa.Table, right: pa.Table) -> pa.Table:
 
 def _points(curve: Curve, rows: pa.Table) -> Points:
     origin = {STEP: 0, **curve.origin}
-    step, spent, gained = (
-        np.append(origin[name], arrays.to_numpy(rows[name])) for name in (STEP, SPENT, GAINED)
-    )
-    return Points(step, curve.grids.spent.values(spent), curve.grids.gained.values(gained))
+    names, grids = (STEP, SPENT, GAINED, PEOPLE if PEOPLE in origin else SHIFTED), curve.grids
+    step, *totals = (np.append(origin[name], arrays.to_numpy(rows[name])) for name in names)
+    scales = grids.spent, grids.gained, grids.people
+    return Points(step, *(grid.values(each) for grid, each in zip(scales, totals, strict=True)))
+
+
+def _further(last: float, end: float) -> list[float]:
+    """Round budgets past `last`, and the first that buys all up to `end`."""
+    if not 0 < last < end:
+        return []
+    powers = range(math.floor(math.log10(last)), math.ceil(math.log10(end)) + 1)
+    later = [each for p in powers for size in ROUND if (each := float(f"{size}e{p}")) > last]
+    return later[: bisect_left(later, end) + 1]
+
+
+def whole(curve: Curve, stops: Sequence[float]) -> Points:
+    """Points over all the curve: every early step, those around each stop, and later a sample."""
+    frame = curve.ordered.frame.select([STEP, *curve.origin])
+    ends = frame.where((col(STEP) <= WHOLE_HEAD + FAR_POINTS) | col(STEP).eq(curve.ordered.length))
+    rows = ends.fetch().sort_by(STEP)
+    if curve.ordered.length > len(rows):
+        first, last = (max(rows[SPENT][at].as_py(), 1) for at in (WHOLE_HEAD, -1))
+        far = np.geomspace(first, last, FAR_POINTS).astype(np.int64)
+        limits = np.union1d(far, [curve.grids.spent.at_most(stop) for stop in stops])
+        around = frame.fold(partial(_around, limits), partial(_merged, limits))
+        rows = pa.concat_tables([rows[:WHOLE_HEAD], rows[-1:], around])
+        rows = rows.take(np.unique(arrays.to_numpy(rows[STEP]), return_index=True)[1])
+    return _points(curve, rows)
 
 
 def thin(curve: Curve, greedy: Totals, max_budget: float | None) -> ThinnedCurve:
@@ -95,6 +136,7 @@ def thin(curve: Curve, greedy: Totals, max_budget: float | None) -> ThinnedCurve
     end = float(marks.spent[-1]) if curve.kept_to is None else curve.kept_to
     if max_budget is not None and curve.kept_to is not None and max_budget > end:
         raise curve.past_its_end()
+    is_cut = max_budget is not None
     if max_budget is None:
         least = float(marks.spent[marks.step == early][0])
         freed = -float(marks.spent[0])  # by negative costs, which even a budget of 0 spends
@@ -108,12 +150,14 @@ def thin(curve: Curve, greedy: Totals, max_budget: float | None) -> ThinnedCurve
     rows = frame.fold(partial(_around, limits), partial(_merged, limits))
     rows = frame.schema.empty_table() if rows is None else rows.combine_chunks()
     small = replace(curve, ordered=_Thinned(frame, length, rows))
+    further = [] if is_cut else _further(budgets[-1], end)
     close = (marks.step >= first) & (marks.step <= last)
     return ThinnedCurve(
         budgets,
         limits,
         [solution_at(small, stop_at(small, budget), budget).totals for budget in budgets],
         _points(curve, rows),
-        Points(marks.step[close], marks.spent[close], marks.gained[close]),
+        sorted({*budgets, *(min(each, curve.kept_to or np.inf) for each in further)}),
+        Points(*(values[close] for values in vars(marks).values())),
         (end, float(marks.gained[-1])) if curve.kept_to is None else None,
     )

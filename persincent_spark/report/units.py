@@ -1,7 +1,8 @@
-"""A run's units, scaled for reading, and its figures and labels as text."""
+"""A result's units, scaled for reading, and its figures and labels as text."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from persincent_spark.allocation.summary import Summary
@@ -10,32 +11,44 @@ from persincent_spark.display import number
 LONGEST_LABEL = 40
 _MASS = re.compile(r"(kg|g)(?=$|[\s_]|CO[2₂])", re.IGNORECASE)
 _PER_TONNE = {"kg": 1e3, "g": 1e6}
+_SIGN = re.compile(r"[A-Z]{0,3}[$€£¥₹₩₪₱₦₺]")  # in English, these stand before the number
+
+
+def readable(value: float) -> str:
+    """As `number`, but never with three decimals: 1.069 reads as a thousand. page.js has a twin."""
+    return number(round(value, 2) if 1 <= abs(value) < 10 else value)
 
 
 @dataclass(frozen=True)
 class Unit:
     """A unit to show values in."""
 
-    name: str | None
+    suffix: str | None
     size: float = 1.0  # in the input's units
+    sign: str = ""  # of a currency
+
+    @property
+    def name(self) -> str:
+        return f"{self.sign} {self.suffix or ''}".strip()
 
     def scaled(self, value: Any) -> Any:
         return value / self.size
 
+    def signed(self, value: float) -> str:
+        """With its currency sign, but without its suffix."""
+        text = self.bare(value)
+        return f"-{self.sign}{text[1:]}" if text.startswith("-") else self.sign + text
+
     def text(self, value: float) -> str:
-        return number(self.scaled(value), self.name)
+        return f"{self.signed(value)} {self.suffix or ''}".rstrip()
 
     def bare(self, value: float) -> str:
-        return number(self.scaled(value))
+        return readable(self.scaled(value))
 
     def titled(self, what: str) -> str:
         """For an axis or a column."""
-        if not self.name:
-            return what
-        unbroken = (
-            self.name.replace(" ", "\N{NO-BREAK SPACE}") if len(self.name) < 12 else self.name
-        )
-        return f"{what} ({unbroken})"
+        name = self.name.replace(" ", "\N{NO-BREAK SPACE}") if len(self.name) < 12 else self.name
+        return f"{what} ({name})" if name else what
 
 
 @dataclass(frozen=True)
@@ -44,33 +57,56 @@ class Units:
 
     money: Unit
     own: Unit  # of one person's gain: the input's
-    total: Unit  # of the whole gain
+    total: Unit  # of every gain in a sentence or a table
     price: Unit
-    avoided: bool  # whether a gain is a fall in emissions
+    gain: str  # what a gain is called
+    noun: str  # "welfare" or "benefit"
+    avoided: bool = False  # whether a gain is a fall in emissions
 
     @classmethod
-    def of(cls, summary: Summary, typical_gain: float) -> "Units":
-        """Prices are per tonne where welfare is in kg or g, and so are totals that reach one."""
-        money, welfare = (
-            unit and label(unit) for unit in (summary.money_unit, summary.welfare_unit)
-        )
-        own = large = Unit(welfare)
+    def named(
+        cls, money: str | None, welfare: str | None, typical_gain: float, noun: str = "welfare"
+    ) -> "Units":
+        """Prices are per tonne where gains are in kg or g, and so are totals that reach ten."""
+        money, welfare = (unit and label(unit) for unit in (money, welfare))
+        own = large = _unit(welfare)
         if welfare and (mass := _MASS.match(welfare)):
             rest = welfare[mass.end() :].lstrip(" _")
             large = Unit(f"t {rest}".strip(), _PER_TONNE[mass[1].lower()])
-        per = f"{money or ''} per {large.name or 'unit of welfare'}".strip()
-        return cls(
-            money=Unit(money),
-            own=own,
-            total=large if abs(typical_gain) >= large.size else own,
-            price=Unit(per, 1 / large.size),
-            avoided="emissions" in summary.columns
-            or (large != own and summary.baseline_social < 0),
-        )
+        cash = _unit(money)
+        per = f"{cash.suffix or ''} per {large.name or f'unit of {noun}'}".strip()
+        total = large if abs(typical_gain) >= 10 * large.size else own
+        gain = "Benefit" if noun == "benefit" else "Welfare gain"
+        return cls(cash, own, total, Unit(per, 1 / large.size, cash.sign), gain, noun)
+
+    @classmethod
+    def of(cls, summary: Summary, typical_gain: float) -> "Units":
+        """A run's."""
+        noun = "benefit" if "cost" in summary.columns else "welfare"
+        units = cls.named(summary.money_unit, summary.welfare_unit, typical_gain, noun)
+        is_mass = units.price.size != 1 and noun == "welfare"
+        if "emissions" in summary.columns or (is_mass and summary.baseline_social < 0):
+            return replace(units, gain="Emissions avoided", avoided=True)
+        return units
 
     @property
-    def gain(self) -> str:
-        return "Emissions avoided" if self.avoided else "Welfare gain"
+    def in_sentences(self) -> Unit:
+        """`total`, which says what it is of where it has no name."""
+        return self.total if self.total.name else Unit(f"in {self.noun}")
+
+    @property
+    def rate(self) -> Unit:
+        """Of money per `total`, for a price in a paragraph of gains."""
+        per = f"{self.money.suffix or ''} per {self.total.name or f'unit of {self.noun}'}"
+        return Unit(per.strip(), 1 / self.total.size, self.money.sign)
+
+    def gain_text(self, gain: float) -> str:
+        """A gain with its unit."""
+        return self.in_sentences.text(gain)
+
+
+def _unit(name: str | None) -> Unit:
+    return Unit(None, sign=name) if name and _SIGN.fullmatch(name) else Unit(name)
 
 
 def label(value: Any, longest: int = LONGEST_LABEL) -> str:
@@ -79,6 +115,13 @@ def label(value: Any, longest: int = LONGEST_LABEL) -> str:
     text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
     tail = longest // 3
     return text if len(text) <= longest else f"{text[: longest - tail - 1]}…{text[-tail:]}"
+
+
+def joined(parts: Sequence[str], most: int = 3) -> str:
+    """The first few as a list in a sentence, and how many more there are."""
+    if len(parts) > most + 1:
+        parts = [*parts[:most], f"{len(parts) - most:,} more"]
+    return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
 
 
 def percent(part: float, whole: float) -> str:
@@ -93,7 +136,7 @@ def percent(part: float, whole: float) -> str:
 
 def headcount(people: float) -> str:
     """Weighted people, to the nearest person once there are many."""
-    return number(round(people) if people >= 100 else people)
+    return readable(round(people) if people >= 100 else people)
 
 
 def signed(text: str) -> str:

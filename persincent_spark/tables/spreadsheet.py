@@ -42,5 +42,5 @@ def write_csv(frame: Frame, order: Sequence[str], file: BinaryIO) -> None:
 
     file.write("\ufeff".encode())
     write(frame.schema.empty_table(), True)
-    for batch in frame.sort(ascending(*order)).batches():
+    for batch in (frame.sort(ascending(*order)) if order else frame).batches():
         write(batch, False)

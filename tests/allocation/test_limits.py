@@ -378,7 +378,7 @@ def test_the_page_has_the_limits_as_text(tmp_path):
     run = solve(COMMUTERS, 5, limits=[SEAT[0] | {"name": "<b>seats"}], exact=True, margin=0)
     run.write_report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert "&lt;b&gt;seats" in page and "no allocation within the limits does better" in page
+    assert "&lt;b&gt;seats" in page and "no plan within the limits does better" in page
     assert "groups&#39; limits" not in page and "free of the run&#39;s limits" in page
 
 

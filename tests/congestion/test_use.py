@@ -164,7 +164,7 @@ ON_ROAD = TABLE.index == TABLE.facility.first_valid_index()
         ("roads", at(FIRST, "other_load", -1), "other_load is negative: road0"),
         ("roads", at(FIRST, "facility", "road1"), "facilities listed twice: road1"),
         ("roads", at(FIRST, "facility", None), "rows without a facility: 1"),
-        ("roads", lambda t: t.rename(columns={"alpha": "alfa"}), "needs the columns facility"),
+        ("roads", lambda t: t.rename(columns={"alpha": "alfa"}), "has alfa and lacks alpha"),
         ("in", at(ON_ROAD, "delay_cost", -1), "delay_cost is negative in 1 row"),
         ("in", at(ON_ROAD, "delay_cost", None), "not a finite number, on a row with a facility"),
         ("in", lambda t: t.drop(columns="facility"), "no column facility"),
@@ -201,7 +201,7 @@ def test_what_would_ignore_congestion_is_refused(made, cli, tmp_path):
             solve(TABLE, 9, congestion=FACILITIES, **{name: value})
     run = load(made / "run")
     for call in (run.compare, run.policy, run.plot, lambda: apply_price(TABLE, run)):
-        with pytest.raises(InputError, match="this run has congestion"):
+        with pytest.raises(InputError, match=r"(?i)this run has congestion"):
             call()
     advice = cli("query", made / "run", "--budget", 50).err.splitlines()[-1]
     assert cli(*shlex.split(advice)[1:-1], tmp_path / "again").status == 0
@@ -216,7 +216,7 @@ def test_the_page_has_the_three_gains_and_keeps_names_as_text(tmp_path):
     run.write_report(tmp_path / "p.html")
     page, found = (tmp_path / "p.html").read_text(), run.summary.congestion
     assert f"promises {found.greedy_promises:,.2f}" in page and "same loads" in page
-    assert f"gains {run.summary.welfare_gain:,.2f} once" in page
+    assert f"gains {run.summary.welfare_gain:,.2f} in welfare once" in page
     assert "<b>" not in page and "&lt;b&gt;" in page
 
 

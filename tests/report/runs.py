@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from persincent_spark import generate, solve
+from persincent_spark import evaluate, generate, offer, solve
+from tests.congestion.roads import at_capacity, on_roads
+from tests.evaluation.trials import COSTS, trial
 
 UNITS = {"money_unit": "EUR", "welfare_unit": "kg CO2"}
 HOSTILE = ("</script><b>x", "<img src=x onerror=alert(1)>", "a&amp;%{x}$y$", "<!--<script>")
@@ -59,3 +61,60 @@ ODD = {
     "coupons": lambda: solve(coupons(), 300, money_unit="$", welfare_unit="orders"),
     "many": lambda: solve(many_alternatives(), 1000),
 }
+
+
+def with_limits():
+    table = commuters(2000)
+    seats = {"name": "Seats", "measure": "people", "alternative": "transit", "max": 20}
+    share = {"measure": "spend", "occupation": "employee", "per": "total", "min": 0.4}
+    caps = pd.DataFrame({"group": [3, 20], "max_spend": [0.5, 2]})
+    options = {"keep": "occupation", "money_unit": "€", "welfare_unit": "kg CO2"}
+    earlier = solve(table, 60, **options)
+    return solve(table, 100, limits=[seats, share], group_budgets=caps, previous=earlier, **options)
+
+
+def congested():
+    table = on_roads(commuters(5000))
+    return solve(table, 400, congestion=at_capacity(table, 0.5), keep="occupation")
+
+
+def answered(table, made):
+    """Everyone takes her best offer that leaves her no worse off."""
+    best = table.groupby("individual").utility.max().rename("best").reset_index()
+    rows = made.offers.astype({"alternative": str})[["individual", "alternative", "incentive"]]
+    rows = rows.merge(table.astype({"alternative": str})).merge(best)
+    rows = rows.assign(lead=rows.utility + rows.incentive - rows.best).query("lead >= 0")
+    return rows.sort_values("lead").groupby("individual").tail(1)[["individual", "alternative"]]
+
+
+def campaign(**options):
+    table = commuters(2000)
+    seats = [{"name": "Seats", "measure": "people", "alternative": "transit", "max": 25}]
+    first = offer(table, 100, rounds=2, limits=seats, round_to=0.05, keep="occupation")
+    answers = answered(table, first)
+    return offer(table, 100, previous=first, responses=answers, keep="occupation", **options)
+
+
+def experiment():
+    table = trial(6000, 1).assign(group=lambda rows: rows.household % 3, old_a=1.0, old_b=2.0)
+    return evaluate(table, 2000, costs=COSTS, against="old", money_unit="$", welfare_unit="orders")
+
+
+def held_out():
+    table = trial(6000, 1).assign(group=lambda rows: rows.household % 3)
+    run = solve(table, 2000, costs=COSTS, holdout=0.2)
+    outcomes = table.outcome + (run.assignment() != "none")
+    return evaluate(run, outcomes=table[["individual"]].assign(outcome=outcomes))
+
+
+KINDS = {
+    "plain": lambda: solve(commuters(), 123.45, keep="occupation", **UNITS),
+    "limits": with_limits,
+    "congestion": congested,
+    "campaign": campaign,
+    "experiment": experiment,
+    "holdout": held_out,
+    "coupons": ODD["coupons"],
+    "many": ODD["many"],
+}
+BY = {name: {"by": "occupation"} for name in ("plain", "limits", "congestion", "campaign")}

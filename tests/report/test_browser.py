@@ -1,9 +1,11 @@
 """The page in real headless Chromium."""
 
 import os
+import re
 import shutil
 from contextlib import contextmanager
 
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
@@ -19,7 +21,29 @@ QUIET = (
     "--disable-quic",
     "--no-first-run",
 )
-EXACT = ("spent", "welfare_gain", "people_shifted", "marginal_price", "gap_bound")
+PLAIN = [name for name in FIGURES if name not in ("gains", "loads")]
+PLACE = "slider.getBoundingClientRect().top + scrollY"
+REDRAWN = """async () => {
+    const fits = plot => plot.querySelector('.main-svg').getAttribute('width') == plot.clientWidth;
+    for (let frame = 0; frame < 1000; frame++) {
+        await new Promise(requestAnimationFrame);
+        if ([...document.querySelectorAll('.plot')].every(fits)) return true;
+    }
+}"""
+ON_PRINT = """addEventListener('beforeprint', () => window.printed = [
+    document.querySelector('main').textContent,
+    ...[...document.querySelectorAll('.main-svg')].map(svg => svg.getAttribute('width')),
+])"""
+OVERPRINTED = """[...document.querySelectorAll('.plot')].flatMap(plot => {
+    const labels = [...plot.querySelectorAll('text')]
+        .filter(text => !/rotate\\(-?[1-8]/.test(text.getAttribute('transform')))
+        .map(text => [text.textContent, text.getBoundingClientRect()])
+        .filter(([, box]) => box.width);
+    const meet = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > 1
+        && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 3;
+    return labels.flatMap(([one, a], at) =>
+        labels.slice(0, at).filter(([, b]) => meet(a, b)).map(([other]) => [plot.id, one, other]));
+})"""
 MARKS = ".scatterlayer path, .barlayer path, .heatmaplayer image"
 
 
@@ -56,78 +80,133 @@ def visit(browser, path, figures, width=1000):
     assert not trouble
 
 
-def headline(page):
-    values = {key: page.get_attribute(f"#{key} data", "value") for key in EXACT}
-    return {key: float(value) if value else None for key, value in values.items()}
+def tiles(page):
+    found = page.eval_on_selector_all(
+        ".tiles > div", "tiles => tiles.map(t => [t.id, t.querySelector('data').value])"
+    )
+    return {key: float(value) if value else None for key, value in found}
 
 
-def figures_of(summary):
-    return {key: summary[key] for key in EXACT}
+def what_if(page):
+    return [float(page.get_attribute("#what-if", f"data-{n}")) for n in ("spent", "gain", "people")]
+
+
+def totals(run):
+    return [run.summary.spent, run.summary.welfare_gain, run.summary.people_shifted]
 
 
 def slide(page, stop):
     """Move the slider, and read the budget as a person would."""
     page.fill("#slider", str(stop))
-    return float(page.inner_text("#budget").split()[0].replace(",", ""))
+    return float(page.input_value("#budget").replace(",", ""))
 
 
-def test_every_figure_is_drawn_and_the_slider_gives_the_figures_of_query(browser, cli, tmp_path):
+@pytest.mark.parametrize("kind", [name for name in runs.KINDS if name != "many"])
+def test_each_kind_of_page_at_each_width_and_in_print(kind, browser, tmp_path):
+    result = runs.KINDS[kind]()
+    report = write_report(result, tmp_path / "report.html", **runs.BY.get(kind, {}))
+    assert report.bytes < 8_000_000
+    summary = result.summary.to_dict()
+    with visit(browser, report.path, report.figures, width=1280) as page:
+        shown = {key: value for key, value in tiles(page).items() if key != "average_price"}
+        assert shown == {key: summary[key] for key in shown} and len(shown) >= 4
+        for width in (1280, 390, 320):
+            page.set_viewport_size({"width": width, "height": 800})
+            assert page.evaluate(REDRAWN)
+            assert page.evaluate("document.documentElement.scrollWidth") == width
+            assert page.evaluate(OVERPRINTED) == []
+        sentence = page.inner_text("h1")
+        if page.locator("#slider").count():
+            page.fill("#budget", "1")
+        page.evaluate(ON_PRINT)
+        assert page.pdf(format="A4").startswith(b"%PDF")
+        printed, *widths = page.evaluate("printed")
+        assert sentence in printed and "What if" not in printed and set(widths) == {"680"}
+        page.emulate_media(media="print")
+        assert page.locator("input:visible, button:visible, a:visible").count() == 0
+
+
+def test_any_budget_or_target_gives_the_figures_of_query(browser, cli, tmp_path):
     table, run, out = tmp_path / "in.parquet", tmp_path / "run", tmp_path / "report.html"
-    runs.commuters().to_parquet(table)
-    solved = solve(table, 123.45, **runs.UNITS)
-    solved.save(run)
+    runs.commuters(8000).to_parquet(table)
+    (solved := solve(table, 123.45, **runs.UNITS)).save(run)
     simulate(table, 123.45).save(tmp_path / "simulation.json")
     options = ("--extra", "time", "--simulation", tmp_path / "simulation.json", "--json")
-    assert cli("report", run, "--out", out, *options).json["figures"] == list(FIGURES)
+    assert cli("report", run, "--out", out, *options).json["figures"] == PLAIN
 
-    with visit(browser, out, FIGURES) as page:
-        assert page.locator("table").count() == 5
-        assert headline(page) == figures_of(solved.summary.to_dict())
-        last = int(page.get_attribute("#slider", "max"))
-        for stop in (0, 1, 37, last - 1, last):
-            answer = cli("query", run, "--budget", slide(page, stop), "--json").json
-            assert headline(page) == figures_of(answer)
-            assert page.inner_text("#people_shifted data") == str(answer["shifted"])
-            assert page.is_visible("#what-if")
-        assert f"{answer['spent']:.2f} EUR" in page.inner_text("h1")
-        page.click("#reset")
-        assert headline(page) == figures_of(solved.summary.to_dict())
-        assert page.is_hidden("#what-if")
+    with visit(browser, out, PLAIN, width=390) as page:
+        place = page.evaluate(PLACE)
+        start, last = int(page.input_value("#slider")), int(page.get_attribute("#slider", "max"))
+        for stop in (0, 1, 37, start + 1, last - 5, last):
+            due = totals(solved.at(slide(page, stop)))
+            assert what_if(page) == due and "not the plan" in page.inner_text("#what-if")
+            assert page.evaluate(PLACE) == place  # a second tap hits the slider again
+        assert what_if(page)[1] == solved.curve.welfare_gain.max()
+        slide(page, start)
+        assert what_if(page) == totals(solved) and "This is the plan" in page.inner_text("#what-if")
 
-        # Print shows the run, wherever the slider stood, with figures as wide as the paper.
-        slide(page, 3)
-        page.evaluate(
-            """addEventListener('beforeprint', () => window.printed = [
-                sentence.textContent,
-                ...[...document.querySelectorAll('.main-svg')].map(s => s.getAttribute('width')),
-            ])"""
+        page.fill("#budget", "1,234.56")
+        answer = solved.at(1234.56)
+        assert what_if(page) == totals(answer)
+        said = (
+            f"spends {answer.summary.spent:,.2f} EUR and avoids {answer.summary.welfare_gain:,.2f}"
         )
-        assert page.pdf(format="A4").startswith(b"%PDF")
-        sentence, *widths = page.evaluate("printed")
-        assert f"{solved.summary.spent:.2f} EUR" in sentence and set(widths) == {"680"}
+        assert said in page.inner_text("#what-if")
+        page.fill("#target", "5000")
+        assert what_if(page) == totals(solved.at(target=5000))
+        assert page.evaluate("curve.layout.xaxis.range[1]") > what_if(page)[0] > 2 * 123.45
+        page.fill("#budget", "100001")  # past the steps that the page has one by one
+        assert what_if(page) == pytest.approx(totals(solved.at(100_001)), rel=2e-3)
+        for field, typed, said in (
+            ("#target", "1e9", "No budget reaches 1,000,000,000 kg CO2: the most is"),
+            ("#budget", "1,5", "Type a number such as"),
+            ("#budget", "-3", "Type a number such as"),
+        ):
+            page.fill(field, typed)
+            assert said in page.inner_text("#what-if")
+        page.click("#reset")
+        assert what_if(page) == totals(solved) and page.input_value("#slider") == str(start)
 
 
-def test_the_slider_of_an_exact_run_gives_the_greedys_answers(browser, tmp_path):
-    run = solve(CASES / "commuters.csv", 3.5, exact=True)
-    assert run.summary.welfare_gain > run.summary.greedy.welfare_gain
-    report = write_report(run, tmp_path / "report.html")
+def test_the_slider_says_when_the_method_changes_and_comes_back_to_the_run(browser, tmp_path):
+    run = solve(CASES / "commuters.csv", 3.5, exact=True, curve_to=5, money_unit="$")
+    report = write_report(run, tmp_path / "report.html", max_budget=2)  # which is below the budget
     with visit(browser, report.path, report.figures) as page:
-        assert headline(page) == figures_of(run.summary.to_dict())
         start = page.input_value("#slider")
-        slide(page, 0)
-        assert slide(page, start) == 3.5
-        assert headline(page) == figures_of(vars(run.summary.greedy))
+        assert page.get_attribute("#slider", "aria-valuetext") == "$3.50"
+        assert slide(page, int(start) - 1) == 2
+        assert slide(page, start) == 3.5 and what_if(page) == totals(run)
+        page.fill("#budget", "3.6")
+        assert what_if(page)[1] == run.summary.greedy.welfare_gain < run.summary.welfare_gain
+        assert "exact search, which added 5 in welfare" in page.inner_text("#what-if")
+        for field, typed in (("#budget", "6"), ("#target", "20")):
+            page.fill(field, typed)
+            assert re.search(
+                r"keeps the curve only up to \$5|than \$5", page.inner_text("#what-if")
+            )
+
+
+def test_the_table_downloads(browser, tmp_path):
+    run = runs.KINDS["plain"]()
+    report = write_report(run, tmp_path / "report.html", by="occupation")
+    with visit(browser, report.path, report.figures) as page:
+        with page.expect_download() as download:
+            page.click("#by-1-csv")
+        sheet = pd.read_csv(download.value.path(), index_col="occupation")
+    paid = run.allocation.groupby("occupation").incentive.sum()
+    assert sheet["Spent (EUR)"].to_dict() == pytest.approx(paid.to_dict())
 
 
 def test_ids_and_labels_stay_text(browser, tmp_path):
     tag, image, template, _ = runs.HOSTILE
     report = write_report(runs.hostile(), tmp_path / "report.html", extra=[tag], title=tag)
-    with visit(browser, report.path, FIGURES) as page:
+    with visit(browser, report.path, PLAIN) as page:
         slide(page, 100)
-        assert page.locator("b, img, main a, tspan[style*=bold]").count() == 0
+        assert page.locator("b, img, main a:not([download]), tspan[style*=bold]").count() == 0
         assert page.locator("script").count() == 3
         assert page.title() == tag
-        assert tag in page.inner_text("h1") and template in page.inner_text("h1")
+        for where in ("h1", "#what-if"):
+            assert tag in page.inner_text(where) and template in page.inner_text(where)
         assert f"individual {tag}" in page.inner_text("main")
         assert f"{tag} → {image}" in page.inner_text("#moves-table")
         for name in ("curve", "bound", "prices", "shares", "transitions", "individual", "groups"):
@@ -140,22 +219,20 @@ def test_ids_and_labels_stay_text(browser, tmp_path):
 ABSENT = {
     "nobody": {"incentives", "transitions", "groups", "policies"},
     "unlimited": {"bound"},
-    "coupons": {"groups", "policies"},
     "many": set(),
 }
 SAYS = {
     "nobody": "A budget of 0 EUR shifts nobody: the most efficient incentive costs",
-    "unlimited": "A flat subsidy cannot reach it at any amount",
-    "coupons": "with offers to",
+    "unlimited": "A flat subsidy cannot reach this gain at any amount",
     "many": "Only the alternatives that see most movement are named",
 }
 
 
-@pytest.mark.parametrize("name", runs.ODD)
+@pytest.mark.parametrize("name", ABSENT)
 def test_odd_runs_fit_a_phone_and_say_what_they_are(browser, tmp_path, name):
     report = write_report(runs.ODD[name](), tmp_path / "report.html")
-    with visit(browser, report.path, set(FIGURES) - ABSENT[name], width=360) as page:
+    with visit(browser, report.path, set(PLAIN) - ABSENT[name], width=320) as page:
         text = page.inner_text("main")
-        assert SAYS[name] in text
+        assert SAYS[name] in text and page.evaluate(OVERPRINTED) == []
         assert not {"nan", "NaN", "None", "undefined", "inf", "null"} & set(text.split())
         assert ("subsidy" in text) == ("policies" not in ABSENT[name])

@@ -1,5 +1,7 @@
 """Each figure's numbers, against pandas on the run's own tables."""
 
+import re
+
 import numpy as np
 import pytest
 from plotly.graph_objects import Figure
@@ -23,15 +25,18 @@ def traces(run, name, **options):
 
 
 def test_every_figure_is_valid_plotly_with_labelled_axes():
-    run = solve(runs.commuters(300), 20, **runs.UNITS)
+    plain, congested = solve(runs.commuters(300), 20, **runs.UNITS), runs.congested()
     for name, draw in FIGURES.items():
+        run = congested if name in ("gains", "loads") else plain
         Figure(draw(ReportFacts(run._data)))  # refuses any setting that Plotly does not know
         layout = figure(run, name).layout
+        for trace in figure(run, name).data:  # hover text says what a value is, in its unit
+            assert re.search(r"(?i)EUR|CO2|people", trace.hovertemplate), (name, trace.name)
         assert layout.xaxis.title.text and (layout.yaxis.title.text or layout.yaxis.ticktext)
 
 
 def test_the_curve_is_drawn_through_its_own_points(run):
-    drawn = traces(run, "curve", max_budget=300)["Welfare curve"]
+    drawn = figure(run, "curve", max_budget=300).data[0]
     assert (drawn.x[0], drawn.x[-1]) == (0, 300) and len(drawn.x) > 50
     assert list(drawn.y) == [run.at(budget).summary.welfare_gain for budget in drawn.x]
 
@@ -116,6 +121,7 @@ def test_a_figure_that_the_run_lacks_is_refused_with_the_reason():
         "bound": "no split",
         "groups": "no groups",
         "policies": "costs",
+        "loads": "no congestion",
     }
     for name, reason in reasons.items():
         with pytest.raises(InputError, match=reason):

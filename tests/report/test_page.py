@@ -1,8 +1,6 @@
 """What the page holds, and what `report` refuses."""
 
-import html
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -11,27 +9,13 @@ import pytest
 
 from persincent_spark import InputError, PersincentWarning, simulate, solve, write_report
 from persincent_spark.engines import threads
+from persincent_spark.report import thinning
 from persincent_spark.report.units import Units, label, percent
 from tests.report import runs
+from tests.report.pages import Page
 from tests.support import CASES, frame
 
 SIMULATION = Path(__file__).with_name("simulation_v1.json")
-
-
-class Page:
-    def __init__(self, run, folder, **options):
-        self.report = write_report(run, folder / "report.html", overwrite=True, **options)
-        self.source = Path(self.report.path).read_text(encoding="utf-8")
-        self.body, data = re.search(
-            r"<main>(.*?)</main>.*?>(.*?)</script>", self.source, re.S
-        ).groups()
-        self.data = json.loads(data)
-        self.text = " ".join(html.unescape(re.sub(r"<[^>]*>", "", self.body)).split())
-
-    def table(self, name):
-        rows = re.search(rf'id="{name}-table".*?<tbody>(.*?)</tbody>', self.body, re.S)[1]
-        cells = (re.findall(r"<t[hd][^>]*>(.*?)</t", row) for row in rows.split("</tr>")[:-1])
-        return {html.unescape(first): rest for first, *rest in cells}
 
 
 def amount(text):
@@ -47,25 +31,29 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize("name", runs.ODD)
-def test_every_stop_of_the_slider_is_the_runs_own_answer(name, tmp_path, monkeypatch):
+def test_the_pages_points_give_each_stop_of_the_slider_exactly(name, tmp_path, monkeypatch):
     run = runs.ODD[name]()
     monkeypatch.setattr(threads, "BATCH_ROWS", 4096 if name == "many" else 500)
-    stops = Page(run, tmp_path).data["slider"]["stops"]
-    assert 150 < len(stops) <= 402
-    for stop in stops:
-        answer, tiles = run.at(stop["x"]).summary, dict(stop["tiles"])
-        del tiles["average_price"]
-        assert {k: tile["value"] for k, tile in tiles.items()} == {
-            k: getattr(answer, k) for k in tiles
-        }
+    monkeypatch.setattr(thinning, "WHOLE_HEAD", 20)
+    monkeypatch.setattr(thinning, "FAR_POINTS", 50)
+    explorer = Page(run, tmp_path).data["explorer"]
+    points, curve = pd.DataFrame(explorer["points"])[["step", "spent", "gain", "people"]], run.curve
+    assert 150 < len(explorer["stops"]) <= 460 and explorer["stops"][-1] >= curve.spent.max()
+    assert points.step.iloc[-1] == len(curve) > len(points)
+    for stop in explorer["stops"][::7]:
+        answer, at = run.at(stop).summary, (points.spent <= stop).sum() - 1
+        totals = answer.steps, answer.spent, answer.welfare_gain, answer.people_shifted
+        assert tuple(points.iloc[at]) == totals
+        assert at + 1 == len(points) or points.step[at + 1] == answer.steps + 1
 
 
 def test_both_engines_write_the_same_page(spark, tmp_path):
     table = runs.commuters(400).assign(weight=lambda t: 1 + t.individual % 7 / 4)
     table.to_parquet(tmp_path / "in.parquet")
-    solve(tmp_path / "in.parquet", 80, round_to=0.05).save(tmp_path / "run")
-    local = Page(tmp_path / "run", tmp_path, extra="time", engine="local")
-    spread = Page(tmp_path / "run", tmp_path, extra="time", engine="spark", partitions=3)
+    solve(tmp_path / "in.parquet", 80, round_to=0.05, keep="occupation").save(tmp_path / "run")
+    options = {"extra": "time", "by": "occupation"}
+    local = Page(tmp_path / "run", tmp_path, **options, engine="local")
+    spread = Page(tmp_path / "run", tmp_path, **options, engine="spark", partitions=3)
     assert (spread.body, spread.data) == (local.body, local.data)
 
 
@@ -88,13 +76,14 @@ def test_the_page_is_small_whatever_the_input(tmp_path):
             "utility": draw.normal(size=len(who)),
             "social": draw.normal(size=len(who)),
             "group": who,
+            **{name: [f"{name * 300}{each}" for each in who] for name in "vwxyz"},
         }
     )
-    run = solve(table, 4000, money_unit="€" * 500, welfare_unit="é" * 500)
-    page = Page(run, tmp_path, individual=0)
+    run = solve(table, 4000, money_unit="€" * 500, welfare_unit="é" * 500, keep=[*"vwxyz"])
+    page = Page(run, tmp_path, individual=0, by=[*"vwxyz"])
     assert len(page.data["figures"]["incentives"]["data"][0]["x"]) == 3500 < run.summary.shifted
     assert "(a selection of 5,002)" in page.text and "19,980 other groups" in page.text
-    assert page.report.bytes == len(page.source.encode()) < 7_000_000
+    assert page.report.bytes == len(page.source.encode()) < 7_500_000
 
 
 def test_the_tables_agree_with_pandas(tmp_path):
@@ -126,33 +115,33 @@ def test_an_extra_column_counts_no_offer_as_zero_and_names_what_is_missing(tmp_p
     assert list(run.allocation.alternative) == ["10off", "5off", "10off", "5off"]
     page = Page(run, tmp_path, extra="parcels")
     assert page.table("extra")["parcels"] == ["0", "+102", "–", "–"]
-    assert "leaves out 1 of the shifted" in page.text and "Scenario" not in page.text
+    assert "leaves out 1 of the customers" in page.text and "Scenario" not in page.text
 
 
 def test_a_run_with_group_budgets_shows_its_limits(tmp_path):
     limits = pd.DataFrame({"group": [20], "min_spend": [None], "max_spend": [2.0]})
     page = Page(solve(runs.commuters(), 100, group_budgets=limits), tmp_path)
     assert page.table("groups")["20"][-3:] == ["–", "2.00", "its cap"]
-    assert "The curve ignores the groups' limits" in page.text
+    assert "The curve ignores the limits" in page.text
 
 
 @pytest.mark.parametrize(
     ("rows", "budget", "sentence"),
     [
-        ([("a", "x", 1, -1)], 5, "Nobody is shifted: no alternative is better"),
+        ([("a", "x", 1, -1)], 5, "No offer is made: none that may be made brings"),
         (
             [("a", "x", 7, 1)],
             5,
-            "A budget of 5 shifts nobody: the most efficient incentive costs 7.",
+            "A budget of 5 makes no offer: the most efficient offer costs 7.",
         ),
         (
             [("a", "x", -2, 3)],
             0,
-            "The plan saves 2 and gains 3 in welfare, with offers to 1 person.",
+            "The plan saves 2 and brings 3 in benefit, with offers to 1 customer.",
         ),
-        ([("a", "x", -2, -1)], 0, "A budget of 0 shifts nobody."),
-        ([("a", "x", 0, 4)], None, "Spending 0 gains 4 in welfare"),
-        ([("a", "x", 1e-9, 1e20)], 1e300, "Spending 1e-09 gains 1e+20 in welfare"),
+        ([("a", "x", -2, -1)], 0, "A budget of 0 makes no offer."),
+        ([("a", "x", 0, 4)], None, "Spending 0 brings 4 in benefit"),
+        ([("a", "x", 1e-9, 1e20)], 1e300, "Spending 1e-09 brings 1e+20 in benefit"),
     ],
 )
 def test_the_sentence_of_a_degenerate_run(rows, budget, sentence, tmp_path):
@@ -164,11 +153,11 @@ def test_the_sentence_of_a_degenerate_run(rows, budget, sentence, tmp_path):
 @pytest.mark.parametrize(
     ("unit", "gain", "total", "price"),
     [
-        ("kg CO2", 2500, "2.50 t CO2", "200 € per t CO2"),
-        ("kgCO2e", 250, "250 kgCO2e", "200 € per t CO2e"),
-        ("g", 2.5e6, "2.50 t", "200,000 € per t"),
-        ("guests", 2500, "2,500 guests", "0.20 € per guests"),
-        (None, 2500, "2,500", "0.20 € per unit of welfare"),
+        ("kg CO2", 25_000, "25 t CO2", "€200 per t CO2"),
+        ("kgCO2e", 1069, "1,069 kgCO2e", "€200 per t CO2e"),
+        ("g", 2.55e7, "25.50 t", "€200,000 per t"),
+        ("guests", 1.069, "1.07 guests", "€0.20 per guests"),
+        (None, 2500, "2,500", "€0.20 per unit of welfare"),
     ],
 )
 def test_masses_are_scaled_for_reading(unit, gain, total, price):
@@ -210,7 +199,7 @@ def test_the_page_says_how_a_simulation_differs_from_the_run(saved, tmp_path):
 def test_a_run_that_pays_for_itself_has_a_curve(tmp_path):
     table = pd.DataFrame({"individual": range(13), "alternative": "x", "benefit": 1.0})
     page = Page(solve(table.assign(cost=[-10] + [1] * 12), 0), tmp_path)
-    assert page.data["slider"]["stops"][-1]["tiles"]["welfare_gain"]["value"] == 13
+    assert page.data["figures"]["curve"]["data"][0]["y"][-1] == 13
 
 
 def test_with_group_budgets_the_example_is_paid_and_the_slider_labelled(tmp_path):
@@ -218,7 +207,7 @@ def test_with_group_budgets_the_example_is_paid_and_the_slider_labelled(tmp_path
     limits = pd.DataFrame({"group": ["ana"], "max_spend": [0]})
     page = Page(solve(table, 3, group_budgets=limits), tmp_path)
     assert "Offered" in [trace["name"] for trace in page.data["figures"]["individual"]["data"]]
-    assert "What if, without the groups' limits" in page.text
+    assert "What if, without the limits" in page.data["explorer"]["note"]
 
 
 def test_without_its_input_the_page_leaves_parts_out_and_says_so(saved, tmp_path):
@@ -257,6 +246,8 @@ def test_bad_arguments_are_named_and_an_earlier_page_is_kept(saved, cli, tmp_pat
         ("--extra", "tiem"): "tiem (given as --extra)",
         ("--extra", "occupation"): "must hold numbers",
         ("--extra", "group"): "cannot be an extra column",
+        ("--by", "occupation"): "make it again with --keep occupation",
+        ("--by", "a,b,c,d,e,f"): "at most 5 columns",
         ("--individual", "nobody"): "no individual nobody",
         ("--individual", "0"): "no individual 0",
         ("--max-budget", "0"): "must be positive",

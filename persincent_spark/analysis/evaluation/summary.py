@@ -100,15 +100,6 @@ class EvaluationSummary(Measured, Printable):
         """The content of `summary.json`."""
         return {"format_version": self.format_version} | asdict(self)
 
-    def headline(self) -> str:
-        """The result in a sentence."""
-        low, high = self.interval
-        return (
-            f"For {number(self.spent, self.money_unit)}, the measured gain is "
-            f"{number(self.measured_gain, self.welfare_unit)} (95% interval: {number(low)} to "
-            f"{number(high)}), against a predicted {number(self.predicted_gain)}."
-        )
-
     def assumptions(self) -> list[str]:
         """What the measurement rests on, one sentence each."""
         unit = "individuals" if "cluster" not in self.columns else "clusters"
@@ -189,11 +180,11 @@ class EvaluationSummary(Measured, Printable):
         table = TextTable([row[: len(header)] for row in rows], header)
         return [table, *[more] * (len(groups) > GROUPS_SHOWN)] if groups else []
 
-    def tables(self) -> list[Block]:
-        """The totals, overall and by group."""
-        return [TextTable(self._lines()), *self._group_table()]
-
     def _blocks(self) -> list[Block]:
         notes = [f"Take care: {note}." for note in self.notes]
         said = (*notes, f"This assumes: {' '.join(self.assumptions())}")
-        return [*self.tables(), *(textwrap.fill(each, 88) for each in said)]
+        return [
+            TextTable(self._lines()),
+            *self._group_table(),
+            *(textwrap.fill(each, 88) for each in said),
+        ]

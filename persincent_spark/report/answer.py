@@ -1,0 +1,209 @@
+"""The top of a run's page: the answer, what it takes on trust, and six numbers."""
+
+import math
+
+from persincent_spark.allocation.columns import PEOPLE
+from persincent_spark.report.document import Tile
+from persincent_spark.report.facts import ReportFacts
+from persincent_spark.report.flows import AFTER, BEFORE
+from persincent_spark.report.simulation import SimulationFile
+from persincent_spark.report.units import headcount, joined, label, percent
+
+UNSPENT = 0.02  # of the budget: more than this is worth a sentence
+MOVES_NAMED = 3
+
+
+def verb(facts: ReportFacts) -> str:
+    """What spending does to a gain."""
+    return "avoids" if facts.units.avoided else "gains" if facts.has_utilities else "brings"
+
+
+def _of_nobody(facts: ReportFacts) -> str:
+    summary, money = facts.summary, facts.units.money
+    none = "shifts nobody" if facts.has_utilities else "makes no offer"
+    if not summary.total_steps:
+        if facts.has_utilities:
+            return "Nobody is shifted: no alternative that may be offered is better for society."
+        return "No offer is made: none that may be made brings a benefit."
+    within = "The plan" if summary.budget is None else f"A budget of {money.text(summary.budget)}"
+    if facts.solution.is_limited:
+        return f"{within} {none} within the limits."
+    if summary.steps or facts.solution.is_congested or not facts.solution.on_curve:
+        return f"{within} {none}."  # steps may lead from offers that save money back to no offer
+    first = money.text(float(facts.thinned.points.spent[1]))
+    return f"{within} {none}: the most efficient {facts.words.offer} costs {first}."
+
+
+def sentence(facts: ReportFacts) -> str:
+    """The answer."""
+    summary, units, words = facts.summary, facts.units, facts.words
+    if not summary.shifted:
+        return _of_nobody(facts)
+    does = verb(facts) if summary.welfare_gain >= 0 else "loses"
+    result = f"{does} {units.gain_text(abs(summary.welfare_gain))}"
+    result += " once traffic has settled" * facts.solution.is_congested
+    result += f", {words.how} {words.count(summary.people_shifted)}."
+    text = f"spending {units.money.text(summary.spent)} {result}"
+    if summary.spent < 0:
+        text = f"the plan saves {units.money.text(-summary.spent)} and {result}"
+    return f"Within the limits, {text}" if facts.solution.is_limited else text[0].upper() + text[1:]
+
+
+def _moves(facts: ReportFacts) -> str:
+    summary, words, found = facts.summary, facts.words, facts.transitions.commonest
+    parts: list[str] = []
+    for move in found[:MOVES_NAMED]:
+        count, new = facts.grids.people.value(move[PEOPLE]), label(move[AFTER])
+        who = headcount(count) if parts else words.count(count)
+        if facts.has_utilities:
+            does = "" if parts else " moves" if count == 1 else " move"
+            parts.append(f"{who}{does} from {label(move[BEFORE])} to {new}")
+        else:
+            parts.append(f"{who} get{'s' * (count == 1)} {new}")
+    named = sum(move[PEOPLE] for move in found[:MOVES_NAMED])
+    if len(found) > MOVES_NAMED:
+        rest = headcount(summary.people_shifted - facts.grids.people.value(named))
+        parts.append(f"{rest} in other ways" if facts.has_utilities else f"{rest} another offer")
+    return f"{joined(parts, len(parts))}."
+
+
+def _limits(facts: ReportFacts) -> str:
+    summary, units = facts.summary, facts.units
+    binding = [label(each.name, 60) for each in summary.limits or () if each.binding]
+    binding += [f"the {each.binding} of group {label(each.group)}" for each in facts.bound_groups]
+    said = f"The limits that hold it back: {joined(binding)}." if binding else ""
+    if (cost := summary.cost_of_limits) is None:
+        return said
+    if cost <= 0:
+        return f"{said} The plan that was found without the limits does no better.".lstrip()
+    spent, gain = units.money.text(facts.greedy.spent), units.gain_text(facts.greedy.welfare_gain)
+    return (
+        f"{said} Without the limits, spending {spent} {verb(facts)} {gain}, so they cost "
+        f"{units.gain_text(cost)}."
+    ).lstrip()
+
+
+def _unspent(facts: ReportFacts) -> str:
+    summary, money, offer = facts.summary, facts.units.money, facts.words.offer
+    left = (summary.budget or 0.0) - summary.spent
+    if not summary.budget or left <= UNSPENT * summary.budget or not summary.shifted:
+        return ""
+    why = f"the next most efficient {offer} does not fit"
+    if facts.solution.is_limited or facts.solution.is_congested:
+        why = f"no further {offer} was found that fits" + " the limits" * facts.solution.is_limited
+        if idle := math.fsum(each.unused_floor for each in summary.groups or ()):
+            why += f", and floors reserve {money.text(idle)} that their groups do not use"
+    elif summary.optimal:
+        why = "no use of it does better"
+    elif not facts.solution.on_curve:
+        why = "no better use of it was found"
+    share = f" ({percent(left, summary.budget)})" * (summary.spent >= 0)
+    return f"{money.text(left)}{share} of the budget stays unspent: {why}."
+
+
+def _traffic(facts: ReportFacts) -> str:
+    if (found := facts.summary.congestion) is None:
+        return ""
+    if not found.iterations:
+        return "No delay depends on the loads, so this is the plan without congestion."
+    promised, kept = map(facts.units.gain_text, (found.greedy_promises, found.greedy_keeps))
+    ignored = "congestion" + " and the limits" * facts.solution.is_limited
+    records = "records" if facts.has_weights else "people"
+    return (
+        f"A plan that ignores {ignored} promises {promised}, and would keep {kept}. This one pays "
+        f"{found.paid:,} {records}, {found.paid_to_stay:,} of them to stay as they are, and "
+        f"{found.moved_unpaid:,} change unpaid."
+    )
+
+
+def paragraphs(facts: ReportFacts) -> list[str]:
+    """Who moves, what the limits cost, and why money is left."""
+    said = [_moves(facts) if facts.summary.shifted else "", _traffic(facts)]
+    return [*said, _limits(facts) if facts.solution.is_limited else "", _unspent(facts)]
+
+
+def doubts(facts: ReportFacts, played: SimulationFile | None) -> list[str]:
+    """What is taken as known, and what is left of the gain if it is not."""
+    summary, units = facts.summary, facts.units
+    if not facts.has_utilities:
+        return [
+            "The benefits are those that the input gives. If a model predicted them, the true "
+            "benefit may be far less: an experiment or a hold-out can measure it."
+        ]
+    said = ["This assumes that everyone's preferences are known exactly."]
+    own = "the gain without limits" if facts.solution.is_limited else "this plan's gain"
+    if played and not played.caveats(summary) and played.budget == summary.budget:
+        rows, kept = played.rows, "In a simulation without that knowledge, offers kept"
+        gain, whole = max((row.welfare_gain for row in rows[1:]), default=0.0), rows[0].welfare_gain
+        kept += " at best" * (len(rows) > 2)
+    else:
+        kept = "Where they are only estimated, one round of real offers is expected to keep"
+        kept += ", without limits," * facts.solution.is_limited
+        gain = facts.campaign_gain or 0.0
+        whole = (facts.greedy if facts.solution.is_limited else summary).welfare_gain
+    if gain > 0 and whole > 0:
+        said.append(f"{kept} {units.gain_text(gain)}: {gain / whole:.0%} of {own}.")
+    else:
+        said.append("In practice they are not, and real offers can be expected to gain less.")
+    if summary.scenario:
+        whose = (
+            "population is synthetic, and its" if summary.scenario.get("synthetic") else "people's"
+        )
+        said.append(
+            f"The {whose} preferences were drawn at random, so this is a scenario and not a "
+            "payment list: persincent offer makes offers to send."
+        )
+    return said
+
+
+def _marginal(facts: ReportFacts) -> str:
+    summary, solution = facts.summary, facts.solution
+    if summary.marginal_price:
+        more = "the price of gaining a little more" + " within the limits" * solution.is_limited
+        return more + ", at these loads" * solution.is_congested
+    if summary.budget is None:
+        return "there is no budget"
+    return "the budget is not what holds it back"
+
+
+def tiles(facts: ReportFacts) -> dict[str, Tile]:
+    """The summary's own figures."""
+    summary, units, words, solution = facts.summary, facts.units, facts.words, facts.solution
+    money, gain, gap, budget = units.money, summary.welfare_gain, summary.gap_bound, summary.budget
+    limit = "with no budget limit" if budget is None else f"of a budget of {money.text(budget)}"
+    compared = f"against no {words.offer}s"
+    if units.avoided and summary.baseline_social < 0:
+        compared = f"{percent(gain, -summary.baseline_social)} of all emissions"
+    average = summary.spent / gain if summary.spent > 0 and gain > 0 else None
+    divided = f"spent, divided by the {words.gain}"
+    if average is None:
+        divided = (
+            f"there is no {words.gain}" if gain <= 0 else f"the {words.offer}s cost nothing net"
+        )
+    among = (
+        " within the limits" * solution.is_limited + " with the same loads" * solution.is_congested
+    )
+    share = f": {percent(gap, gain)} of the {words.gain}" if gain > 0 else ""
+    better = (
+        f"no plan{among} does better" if summary.optimal else f"at most, for a plan{among}{share}"
+    )
+    shifted = summary.people_shifted
+    return {
+        "spent": Tile.of("Spent", summary.spent, money, limit),
+        "welfare_gain": Tile.of(units.gain, gain, units.total, compared),
+        "people_shifted": Tile(
+            "People shifted" if facts.has_utilities else words.paid,
+            *(shifted, headcount(shifted), ""),
+            f"{percent(shifted, summary.people)} of {headcount(summary.people)}",
+        ),
+        "average_price": Tile.of("Average price", average, units.price, divided),
+        "marginal_price": Tile.of(
+            "Marginal price", summary.marginal_price, units.price, _marginal(facts)
+        ),
+        "gap_bound": Tile.of(
+            "Room for a better plan",
+            gap,
+            units.total if gap >= units.total.size else units.own,
+            better if among or summary.optimal else f"at most{share}",
+        ),
+    }

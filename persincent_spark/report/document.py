@@ -1,0 +1,135 @@
+"""One HTML file that holds its data, its styles and Plotly, and asks for nothing."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib.resources import files
+from typing import Any, BinaryIO
+
+from persincent_spark.engines.base import Engine
+from persincent_spark.errors import InputError
+from persincent_spark.progress import stage
+from persincent_spark.report import units
+from persincent_spark.report.cells import PageTable
+from persincent_spark.report.drawing import Spec
+from persincent_spark.storage.publish import publish_file
+from persincent_spark.version import __version__
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """What `write_report` wrote.
+
+    Attributes:
+        path, bytes: The file and its size.
+        figures: The names of the figures on the page. For a run, `Run.plot` takes them.
+        left_out: The parts that needed the input, if it was not found.
+    """
+
+    path: str
+    bytes: int
+    figures: list[str]
+    left_out: list[str]
+
+
+@dataclass(frozen=True)
+class Tile:
+    """One number at the top of the page."""
+
+    title: str
+    value: float | None  # exact, in the input's units
+    text: str
+    unit: str
+    note: str
+
+    @classmethod
+    def of(cls, title: str, value: float | None, unit: units.Unit, note: str) -> "Tile":
+        if value is None:
+            return cls(title, None, "–", "", note)
+        return cls(title, value, unit.signed(value), unit.suffix or "", note)
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A figure's place in a section."""
+
+    name: str
+    caption: str
+
+
+@dataclass(frozen=True)
+class Section:
+    """A reader's question, and the paragraphs, figures and tables that answer it."""
+
+    question: str
+    parts: Sequence[str | Shown | PageTable]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Page:
+    """What every kind of result has. `input` is the summary's."""
+
+    title: str
+    sentence: str
+    answer: Sequence[str]  # the paragraphs under it
+    doubts: Sequence[str]  # what the answer takes on trust
+    tiles: Mapping[str, Tile]
+    scenario: Mapping[str, Any] | None = None
+    notices: Sequence[str] = ()
+    sections: Sequence[Section]
+    method: Sequence[str | Shown | PageTable] = ()
+    assumptions: Sequence[str]
+    input: Mapping[str, Any]
+    figures: Mapping[str, Spec]
+    explorer: Mapping[str, Any] | None = None  # for other budgets and targets
+    left_out: Sequence[str] = field(default_factory=list)
+
+
+def check_page_name(out: str) -> None:
+    """Refuse a name that a browser would not open as a page."""
+    if not out.lower().endswith((".html", ".htm")):
+        raise InputError(f"the report's name must end in .html, unlike {out}")
+
+
+@dataclass(frozen=True)
+class Target:
+    """The file of a page, claimed before the work begins."""
+
+    file: BinaryIO
+    path: str
+
+    def write(self, page: Page) -> Report:
+        with stage("writing the page"):
+            self.file.write(content := _render(page).encode(errors="replace"))
+        shown = {"figures": [*page.figures], "left_out": [*page.left_out]}
+        return Report(path=self.path, bytes=len(content), **shown)
+
+
+@contextmanager
+def claimed(engine: Engine, out: str, source: str | None, overwrite: bool) -> Iterator[Target]:
+    """The page appears whole, or not at all. It never replaces `source`."""
+    check_page_name(out)
+    store, path = engine.locate(out)
+    with publish_file(store, path, overwrite=overwrite, inputs=[source]) as file:
+        yield Target(file, path)
+
+
+def _render(page: Page) -> str:
+    from jinja2 import Environment, StrictUndefined
+    from plotly.offline import get_plotlyjs
+
+    template, style, script = (
+        files("persincent_spark.report").joinpath(f"page.{kind}").read_text(encoding="utf-8")
+        for kind in ("html", "css", "js")
+    )
+    environment = Environment(autoescape=True, undefined=StrictUndefined)
+    environment.tests["shown"] = lambda part: isinstance(part, Shown)
+    source = units.label((page.input["location"] or "a table in memory").split("/")[-1], 80)
+    return environment.from_string(template).render(
+        **vars(page),
+        source=source,
+        version=__version__,
+        style=style,
+        script=script,
+        plotly=get_plotlyjs() if page.figures else "",
+    )
