@@ -23,6 +23,11 @@ class CampaignLimit(LimitTotals):
     risk: float | None  # for a cap: the chance that this round passes it,
     risk_taken: float  # and the sum of the earlier rounds' chances
 
+    @property
+    def is_full(self) -> bool:
+        """Whether it is a cap with nothing left. Its price then shuts offers out, and no more."""
+        return self.risk is not None and self.max is not None and (self.committed or 0) >= self.max
+
 
 @dataclass(frozen=True, kw_only=True)
 class RoundOutcome:
@@ -186,7 +191,7 @@ def _limits(s: OfferSummary) -> list[Block]:
         *bounds, expected, price = limit_cells(each)
         so_far = limit_cells(replace(each, value=each.committed))[2]
         risk = "" if each.risk is None else f"{each.risk:.2%}"
-        rows.append([each.name, *bounds, so_far, expected, risk, price])
+        rows.append([each.name, *bounds, so_far, expected, risk, "full" if each.is_full else price])
     blocks: list[Block] = []
     if rows:
         blocks.append(

@@ -3,6 +3,7 @@
 import math
 
 from persincent_spark.allocation.columns import PEOPLE
+from persincent_spark.allocation.result_checks import MATERIAL
 from persincent_spark.report.document import Tile
 from persincent_spark.report.facts import ReportFacts
 from persincent_spark.report.flows import AFTER, BEFORE
@@ -26,9 +27,10 @@ def _of_nobody(facts: ReportFacts) -> str:
             return "Nobody is shifted: no alternative that may be offered is better for society."
         return "No offer is made: none that may be made brings a benefit."
     within = "The plan" if summary.budget is None else f"A budget of {money.text(summary.budget)}"
-    if facts.solution.is_limited:
-        return f"{within} {none} within the limits."
-    if summary.steps or facts.solution.is_congested or not facts.solution.on_curve:
+    if facts.solution.is_limited or facts.solution.is_congested:
+        within = within if summary.optimal else "The best plan that was found"
+        return f"{within} {none}{' within the limits' * facts.solution.is_limited}."
+    if summary.steps or not facts.solution.on_curve:
         return f"{within} {none}."  # steps may lead from offers that save money back to no offer
     first = money.text(float(facts.thinned.points.spent[1]))
     return f"{within} {none}: the most efficient {facts.words.offer} costs {first}."
@@ -70,7 +72,10 @@ def _moves(facts: ReportFacts) -> str:
 def _limits(facts: ReportFacts) -> str:
     summary, units = facts.summary, facts.units
     binding = [label(each.name, 60) for each in summary.limits or () if each.binding]
-    binding += [f"the {each.binding} of group {label(each.group)}" for each in facts.bound_groups]
+    for each in facts.bound_groups:
+        binding.append(
+            f"the {'cap' if each.binding == 'cap' else 'floor'} of group {label(each.group)}"
+        )
     said = f"The limits that hold it back: {joined(binding)}." if binding else ""
     if (cost := summary.cost_of_limits) is None:
         return said
@@ -101,6 +106,13 @@ def _unspent(facts: ReportFacts) -> str:
     return f"{money.text(left)}{share} of the budget stays unspent: {why}."
 
 
+def _room(facts: ReportFacts) -> str:
+    summary = facts.summary
+    if summary.optimal or summary.gap_bound <= MATERIAL * abs(summary.welfare_gain):
+        return ""
+    return f"A better plan may exist, by up to {facts.units.gain_text(summary.gap_bound)}."
+
+
 def _traffic(facts: ReportFacts) -> str:
     if (found := facts.summary.congestion) is None:
         return ""
@@ -119,7 +131,12 @@ def _traffic(facts: ReportFacts) -> str:
 def paragraphs(facts: ReportFacts) -> list[str]:
     """Who moves, what the limits cost, and why money is left."""
     said = [_moves(facts) if facts.summary.shifted else "", _traffic(facts)]
-    return [*said, _limits(facts) if facts.solution.is_limited else "", _unspent(facts)]
+    return [
+        *said,
+        _limits(facts) if facts.solution.is_limited else "",
+        _unspent(facts),
+        _room(facts),
+    ]
 
 
 def doubts(facts: ReportFacts, played: SimulationFile | None) -> list[str]:
@@ -141,9 +158,15 @@ def doubts(facts: ReportFacts, played: SimulationFile | None) -> list[str]:
         kept += ", without limits," * facts.solution.is_limited
         gain = facts.campaign_gain or 0.0
         whole = (facts.greedy if facts.solution.is_limited else summary).welfare_gain
-    if gain > 0 and whole > 0:
+    if 0 < gain < whole:
         said.append(f"{kept} {units.gain_text(gain)}: {gain / whole:.0%} of {own}.")
-    else:
+    elif gain > 0 < whole:
+        said.append(
+            f"Where they are only estimated, real offers are expected to gain "
+            f"{units.gain_text(gain)}. That is no less, only because it averages over all the "
+            "preferences that people might have."
+        )
+    elif whole > 0:
         said.append("In practice they are not, and real offers can be expected to gain less.")
     if summary.scenario:
         whose = (

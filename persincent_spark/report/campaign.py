@@ -38,6 +38,11 @@ def _contacts(s: OfferSummary) -> float:
     return s.individuals_offered if s.contacts is None else s.contacts
 
 
+def _counts_records(s: OfferSummary) -> bool:
+    """Whether an acceptance is a weighted record's, and not a person's."""
+    return "weight" in s.columns and not s.settings.get("independent_answers")
+
+
 def _sentence(s: OfferSummary, units: Units) -> str:
     money, gain = units.money.text, units.gain_text
     if s.offers:
@@ -46,7 +51,7 @@ def _sentence(s: OfferSummary, units: Units) -> str:
             f"expected to cost {money(s.expected_spend)} and to gain {gain(s.expected_gain)}."
         )
     if s.round == 1:
-        return f"A budget of {money(s.budget)} allows no offer at the stated risk."
+        return f"No offer was found that fits the budget of {money(s.budget)} and the settings."
     when = "The campaign has cost" if s.closed else "No new offer is made. So far it has cost"
     return f"{when} {money(s.committed)}, for a gain of {gain(s.committed_gain)}."
 
@@ -79,7 +84,7 @@ def _doubts(s: OfferSummary) -> Iterator[str]:
     if s.round > 1:
         yield "A gain counts everyone who accepted, although some might have moved anyway."
     elif not s.offers:
-        yield "That rests on the choice model."
+        yield "The allowed risk, the limits, the contacts and the terms each restrict the offers."
     for last in s.rounds[-1:]:
         expected = last.expected_acceptances
         if abs(last.acceptances - expected) > max(FAR * expected, 3 * expected**0.5):
@@ -98,12 +103,15 @@ def _tiles(s: OfferSummary, units: Units) -> dict[str, Tile]:
     if s.offers:
         spread, risk = f"give or take {money.text(s.spend_deviation)}", s.overspend_risk
         count, accepts = _contacts(s), s.expected_acceptances
+        among = f"of {s.individuals_offered:,} records" * _counts_records(s)
         tiles |= {
             "expected_spend": Tile.of("Expected spend", s.expected_spend, money, spread),
             "expected_gain": Tile.of("Expected gain", s.expected_gain, units.total, "this round"),
             "overspend_risk": Tile("Risk", risk, percent(risk, 1), "", "of passing the budget"),
             "contacts": Tile("People contacted", count, headcount(count), "", "this round"),
-            "expected_acceptances": Tile("Expected to accept", accepts, headcount(accepts), "", ""),
+            "expected_acceptances": Tile(
+                "Expected to accept", accepts, headcount(accepts), "", among
+            ),
         }
     return tiles
 
@@ -132,9 +140,11 @@ def _rounds(s: OfferSummary, units: Units) -> Section:
     table = PageTable.of(
         "rounds",
         ("Round", [str(each.round) for each in s.rounds]),
-        people("Offered", of("individuals_offered")),
+        people(
+            "Records offered" if "weight" in s.columns else "Offered", of("individuals_offered")
+        ),
         people("No reply", of("no_reply")),
-        people("Accepted", of("acceptances")),
+        people("Records accepting" if _counts_records(s) else "Accepted", of("acceptances")),
         people("Expected", of("expected_acceptances")),
         amounts("Spent", units.money, of("spent")),
         amounts("Expected", units.money, of("expected_spend")),
@@ -172,7 +182,9 @@ def _limits(s: OfferSummary, units: Units) -> PageTable:
     shown = by_importance(s.limits or [])
     so_far = [limit_cells(replace(e, value=e.committed), readable)[2] or BLANK for e in shown]
     risks = [BLANK if each.risk is None else percent(each.risk, 1) for each in shown]
-    return tables.limits(shown, units, ("So far", so_far), ("Risk this round", risks))
+    table = tables.limits(shown, units, ("So far", so_far), ("Risk this round", risks))
+    pairs = zip(table.rows, shown, strict=True)
+    return replace(table, rows=[(*row[:-1], BLANK) if e.is_full else row for row, e in pairs])
 
 
 def _receivers(made: Offers, units: Units, asked: Sequence[str]) -> Iterator[PageTable]:

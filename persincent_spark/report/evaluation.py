@@ -33,7 +33,7 @@ def _answer(s: EvaluationSummary, units: Units) -> Iterator[str]:
     }
     against = how[_sign(s.predicted_gain - gain, error)]
     yield f"{said} The prediction was {text(s.predicted_gain)}, {against}."
-    if s.untargeted_gain is not None:
+    if s.untargeted_gain is not None and (s.targeting_gain or s.targeting_standard_error):
         added, its_error = s.targeting_gain or 0.0, s.targeting_standard_error or 0.0
         verdict = {
             1: "Targeting does better",

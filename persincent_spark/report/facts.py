@@ -114,8 +114,9 @@ class ReportFacts:
 
     @cached_property
     def bound_groups(self) -> list[GroupTotals]:
-        """The groups that their own floor or cap stops."""
-        return [each for each in self.summary.groups or () if each.binding in ("cap", "floor")]
+        """The groups that their own floor or cap stops, or whose floor keeps money idle."""
+        groups = self.summary.groups or ()
+        return [each for each in groups if each.binding in ("cap", "floor") or each.unused_floor]
 
     @cached_property
     def groups(self) -> Breakdown:

@@ -74,7 +74,7 @@
       return `That needs more than ${text(money, end)}, which is as far as this run keeps the curve.`;
     if (at + 1 === points.gain.length)
       return `No budget reaches ${text(gain, target)}: the most is ${text(gain, found.gain)}, for ${text(money, found.spent)}.`;
-    return { ...found, budget: Math.max(found.spent, 0) };
+    return found.spent > 0 ? { ...found, budget: found.spent } : atBudget(0);
   }
 
   function sentence({ budget, spent, gain, people, about }) {

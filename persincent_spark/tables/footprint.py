@@ -19,14 +19,14 @@ PEAKS = {
     "solve": (320, 170),
     "exact": (330, 260),
     "limits": (470, 230),
-    "congestion": (400, 300),
-    "limited traffic": (450, 450),  # congestion with limits
+    "congestion": (490, 230),
+    "limited traffic": (550, 430),  # congestion with limits
     "query": (320, 380),  # for each row of the curve and of the allocation
     "explain": (340, 210),
     "verify": (560, 320),
     "compare": (320, 200),
     "evaluate": (400, 320),
-    "report": (340, 280),
+    "report": (400, 360),
     "offer": (360, 280),
     "audit": (400, 450),  # `verify` and `explain` on offers
     "simulate": (400, 820),

@@ -124,7 +124,9 @@ def test_later_arrivals_and_other_policies_know_the_terms():
     assert apply_price(COMMUTERS, run).to_dict("list") == run.allocation.to_dict("list")
     own = run.compare()["personalized"]
     assert (own.regulator_cost, own.utility_change) == (5.5, 0.5)  # two margins
-    assert run.compare().notes == ["The other policies are free of the run's fixed cost and margin."]
+    assert run.compare().notes == [
+        "The other policies are free of the run's fixed cost and margin."
+    ]
 
 
 @pytest.mark.parametrize(

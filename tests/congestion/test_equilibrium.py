@@ -242,3 +242,11 @@ def test_terms_that_leave_no_room_for_a_miss_still_give_a_plan(tight, loose):
     run, other = (solve(table, 250, congestion=facilities, **each) for each in (tight, loose))
     check_equilibrium(run, table, facilities)
     assert run.summary.welfare_gain > 0.8 * other.summary.welfare_gain > 0
+
+
+def test_a_small_cap_on_participants_still_gives_a_plan():
+    table = on_roads(generate(600, seed=1))
+    facilities, limits = at_capacity(table, 0.5), [{"measure": "shifted", "max": 5}]
+    small, large = (solve(table, each, congestion=facilities, limits=limits) for each in (1, 30))
+    check_equilibrium(large, table, facilities)
+    assert large.summary.welfare_gain >= small.summary.welfare_gain > 0

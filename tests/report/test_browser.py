@@ -236,3 +236,12 @@ def test_odd_runs_fit_a_phone_and_say_what_they_are(browser, tmp_path, name):
         assert SAYS[name] in text and page.evaluate(OVERPRINTED) == []
         assert not {"nan", "NaN", "None", "undefined", "inf", "null"} & set(text.split())
         assert ("subsidy" in text) == ("policies" not in ABSENT[name])
+
+
+def test_a_target_that_needs_no_money_gives_what_no_money_buys(browser, tmp_path):
+    table = runs.coupons(150)
+    run = solve(table.assign(cost=table.cost - 3), 5)
+    report = write_report(run, tmp_path / "report.html")
+    with visit(browser, report.path, report.figures) as page:
+        page.fill("#target", "0")
+        assert what_if(page) == totals(run.at(0))

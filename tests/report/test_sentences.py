@@ -204,7 +204,7 @@ def test_a_campaign(page):
     everybody = first.offers.drop_duplicates("individual")[["individual", "alternative"]]
     over = page(offer(table, 100, previous=first, responses=everybody, close=True)).text
     assert "That passes the budget of 100 EUR by" in over and "unspent" not in over
-    assert "allows no offer" in page(offer(table, 0)).top
+    assert "No offer was found that fits" in page(offer(table, 30, max_contacts=0)).top
 
 
 def test_a_campaigns_rounds_limits_and_receivers(page):
@@ -231,3 +231,31 @@ def test_an_evaluation_claims_only_what_its_interval_shows(page):
     assert "is measured to lose" in harm and "The targeted policy does worse" in harm
     held = page(runs.held_out()).text
     assert "against its hold-out" in held and "at random" not in held
+
+
+def test_real_offers_never_keep_more_than_all_of_the_gain(page):
+    table = runs.commuters(600)
+    top = page(solve(table, 30, max_incentive=1)).top
+    assert "only because it averages" in top and "to keep" not in top
+    assert "real offers" not in page(solve(table, 0)).top
+
+
+def test_a_floor_that_keeps_money_idle_is_named(page):
+    floor = pd.DataFrame({"group": [1], "min_spend": [30]})
+    top = page(solve(runs.commuters(600), 30, max_incentive=1, group_budgets=floor)).top
+    assert "hold it back: the floor of group 1." in top and "floors reserve" in top
+
+
+def test_a_large_gap_is_said_in_words(page):
+    assert "A better plan may exist, by up to 8.33" in page(solve(COMMUTERS, 3.5)).top
+    assert "A better plan may exist" not in page(solve(COMMUTERS, 3.5, exact=True)).top
+
+
+def test_a_campaign_says_what_counts_records_and_prices_no_full_cap(page):
+    table = runs.commuters(600)
+    made = offer(table.assign(weight=10), 900, contact_cost=0.05)
+    assert f"of {made.summary.individuals_offered} records" in page(made).top
+    caps = pd.DataFrame({"group": [3, 20], "max_spend": [1, 0]})
+    shown = page(made := offer(table, 30, fixed_cost=0.5, group_budgets=caps))
+    assert [row[-1] == "–" for row in shown.table("limits").values()] == [False, True]
+    assert "records" not in shown.top and str(made).count("full") == 1

@@ -6,38 +6,35 @@ from fractions import Fraction
 
 from persincent_spark.allocation.limits.program import Program
 
-RESPENT = 0.8  # of the money left over: a step also raises what the others must be paid
+RESPENT = 0.8  # of what is left over: a step also raises what the others must be paid
 
 
 class Cuts:
-    """A row that broke is cut by its excess, doubled each time. The budget's cut may also fall."""
+    """A row that broke is cut by its excess, doubled each time. Once all hold, cuts fall again."""
 
     def __init__(self, program: Program) -> None:
-        self.program = program
-        self.by_row, self._broken = [0] * len(program.rows), [0] * len(program.rows)
-        self._too_little, self._enough = -math.inf, math.inf  # of the budget's cut
+        count, self.program = len(program.rows), program
+        self.by_row, self._broken = [0] * count, [0] * count
+        self._too_little, self._enough = [-math.inf] * count, [math.inf] * count
 
     def adjust(self, planned: Sequence[Fraction], true: Sequence[Fraction]) -> None:
         """After a plan with these slacks as it was made, and in truth."""
-        budget, before = self.program.budget, list(self.by_row)
-        for at in (at for at, slack in enumerate(true) if slack < 0):
-            unused = max(before[at], math.floor(planned[at]))  # a smaller cut changes nothing
-            self.by_row[at] = unused + math.ceil(-true[at] * 2 ** self._broken[at])
-            self._broken[at] += 1
-            row = self.program.rows[at]
+        holds = min(true, default=0) >= 0
+        for at, (row, cut) in enumerate(zip(self.program.rows, self.by_row, strict=True)):
+            if true[at] < 0:
+                unused = max(cut, math.floor(planned[at]))  # a smaller cut changes nothing
+                cut = unused + math.ceil(-true[at] * 2 ** self._broken[at])
+                self._broken[at] += 1
+                self._too_little[at] = max(self._too_little[at], unused)
+            elif holds and (cut > 0 or at == self.program.budget):
+                self._enough[at] = min(self._enough[at], cut)
+                cut -= math.floor(RESPENT * true[at])
+            low, high = self._too_little[at], self._enough[at]
+            if math.isfinite(low + high) and low < high and not low < cut < high:
+                cut = math.ceil((low + high) / 2)
             if row.measure in ("spend", "shifted") and len(row.terms) == 1 and not row.is_minimum:
-                self.by_row[at] = min(self.by_row[at], row.bound)  # a plan can go no lower
-            if at == budget:
-                self._too_little = max(self._too_little, unused)
-        if budget is None:
-            return
-        if min(true) >= 0:
-            self._enough = min(self._enough, before[budget])
-            self.by_row[budget] = before[budget] - math.floor(RESPENT * true[budget])
-        between = self._too_little + self._enough
-        if math.isfinite(between) and not self._too_little < self.by_row[budget] < self._enough:
-            self.by_row[budget] = int(between // 2)
-        self.by_row[budget] = min(self.by_row[budget], self.program.rows[budget].bound)
+                cut = min(cut, row.bound)  # a plan can go no lower
+            self.by_row[at] = cut
 
     def ease(self) -> bool:
         """After cuts that left no plan at all. False if there were none."""

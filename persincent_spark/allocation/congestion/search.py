@@ -32,7 +32,7 @@ from persincent_spark.kernels.fixed_point import settle
 from persincent_spark.kernels.segments import Floats
 
 MOST_TRIALS, MOST_TRIALS_WITHOUT_A_PLAN = 10, 30
-CLOSE_ENOUGH = 5e-4  # of the gain: what the money left over may be worth
+CLOSE_ENOUGH = 5e-4  # of the gain: what is left of the budget and the limits may be worth
 DOUBTFUL = 0.02  # likewise: with more left over, a plan made for today's delays is tried too
 SETTLED = 1e-3  # of a load, beyond the heaviest record
 
@@ -44,7 +44,7 @@ class Found(NamedTuple):
     outcome: Outcome
     delays: Floats
     miss: Floats  # its loads, less those that it was made for
-    left_over: float  # the share of the gain that the unspent money is worth
+    left_over: float  # what is left of the budget and the limits is worth this share of the gain
 
     @property
     def gain(self) -> int:
@@ -148,11 +148,9 @@ class Search:
             return None
         worth = worth_of_tallies(program, plan.prices)
         outcome = self.fold(Appraiser(plan, ratios, self.limited.maker, worth))
-        row, gain = program.budget, abs(int(outcome.tallies[GAIN]))
-        left = (
-            0.0 if row is None else plan.prices[row] * float(program.slacks(outcome.tallies)[row])
-        )
-        return Found(plan, outcome, delays, loads - assumed_loads, left / max(gain, 1))
+        left = float(plan.prices @ np.array(program.slacks(outcome.tallies), dtype=np.float64))
+        gain = max(abs(int(outcome.tallies[GAIN])), 1)
+        return Found(plan, outcome, delays, loads - assumed_loads, left / gain)
 
     def _holds(self, found: Found) -> bool:
         return self.limited.program.holds(found.outcome.tallies) and not found.outcome.over_cap
