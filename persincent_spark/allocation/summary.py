@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from functools import partial
 from typing import Any, TypeVar
 
+import pyarrow as pa
+
 from persincent_spark.allocation.columns import GAINED, SHIFTED, SPENT
 from persincent_spark.allocation.congestion.totals import CongestionTotals
 from persincent_spark.allocation.curve import Curve
@@ -178,6 +180,8 @@ class Summary(Totals, Printable):
         for totals in (self, self.greedy or self):
             if totals.split_item and not totals.split_item.efficiency > 0:
                 raise ValueError("the split item has no efficiency")
+        if any(isinstance(each.group, list | dict) for each in self.groups or ()):
+            raise ValueError("a group's name is not a single value")
         if any(0 < abs(each.marginal_price or 0) < 1e-300 for each in self.groups or ()):
             raise ValueError("a group's marginal_price has no inverse")
         if self.marginal_price is not None and not self.marginal_price > 1e-300:
@@ -235,8 +239,21 @@ def solution_of(summary: Summary, curve: Curve, allocation: Callable[[], Frame])
     """The solution that a summary describes: the reverse of `keys_of`."""
     totals = Totals(**{each.name: getattr(summary, each.name) for each in fields(Totals)})
     grids = {name: Grid(decimals) for name, decimals in summary.input.get("measures", {}).items()}
-    parts = summary.greedy, summary.groups, summary.search, summary.limits
+    groups = summary.groups and _typed(summary.groups, curve.starts.schema)
+    parts = summary.greedy, groups, summary.search, summary.limits
     return Solution(totals, curve, allocation, *parts, grids, summary.congestion)
+
+
+def _typed(groups: list[GroupTotals], schema: pa.Schema) -> list[GroupTotals]:
+    """With names of the input's type: JSON has made text of dates, times and decimals."""
+    try:
+        kind = schema.field("group").type
+        if not (pa.types.is_temporal(kind) or pa.types.is_decimal(kind)):
+            return groups
+        names = pa.array([each.group for each in groups]).cast(kind).to_pylist()
+    except (pa.ArrowException, KeyError, OverflowError):  # a damaged run, which `verify` reports
+        return groups
+    return [replace(each, group=name) for each, name in zip(groups, names, strict=True)]
 
 
 def describe_terms(terms: Terms, money: Callable[[float], str] = number) -> str:

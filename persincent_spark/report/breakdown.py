@@ -74,7 +74,10 @@ class Breakdown:
 
         kept = []
         if pinned:
-            keys = pa.table({KEY: pa.array(pinned).cast(rows.schema.field(KEY).type)})
+            try:
+                keys = pa.table({KEY: pa.array(pinned).cast(rows.schema.field(KEY).type)})
+            except (pa.ArrowException, OverflowError):
+                raise InputError("the run is damaged: its groups are not the summary's") from None
             kept = parts(totals.join(rows.engine.from_arrow(keys), [KEY], "inner"), MOST_PINNED)
         (whole,) = totals.total([], {**sums, _COUNT: ("count", amounts[0])}).fetch().to_pylist()
         return cls(parts(totals, MOST_IN_CSV + 1), kept, Part(None, whole.pop(_COUNT), whole))

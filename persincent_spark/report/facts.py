@@ -115,7 +115,7 @@ class ReportFacts:
     @cached_property
     def bound_groups(self) -> list[GroupTotals]:
         """The groups that their own floor or cap stops, or whose floor keeps money idle."""
-        groups = self.summary.groups or ()
+        groups = self.solution.groups or ()
         return [each for each in groups if each.binding in ("cap", "floor") or each.unused_floor]
 
     @cached_property

@@ -23,7 +23,7 @@ def _broken(facts: ReportFacts, policy: PolicyEffects) -> str:
     """The groups' floors and caps that a subsidy would not keep."""
     money, costs = facts.units.money, {e.group: e.regulator_cost for e in policy.groups or ()}
     broken = []
-    for each in facts.summary.groups or ():
+    for each in facts.solution.groups or ():
         cost, name = costs.get(each.group, 0.0), label(each.group)
         is_over = each.max_spend is not None and cost > each.max_spend
         if is_over or cost < min(each.min_spend or 0.0, each.spent):

@@ -69,7 +69,7 @@ def receivers(facts: ReportFacts, name: str, column: str, found: Breakdown) -> P
         people(words.paid, paid),
         (f"Share of its {words.people}", list(map(percent, paid, heads))),
     ]
-    if is_group and (limits := {each.group: each for each in facts.summary.groups or ()}):
+    if is_group and (limits := {each.group: each for each in facts.solution.groups or ()}):
         own = [limits.get(each.value) if each.stands_for == 1 else None for each in parts]
         columns += [
             amounts("Floor", money, (each.min_spend if each else None for each in own)),

@@ -1,13 +1,14 @@
 """What the page holds, and what `report` refuses."""
 
 import json
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from persincent_spark import InputError, PersincentWarning, simulate, solve, write_report
+from persincent_spark import InputError, PersincentWarning, load, simulate, solve, write_report
 from persincent_spark.engines import threads
 from persincent_spark.report import thinning
 from persincent_spark.report.units import Units, label, percent
@@ -265,3 +266,29 @@ def test_bad_arguments_are_named_and_an_earlier_page_is_kept(saved, cli, tmp_pat
         write_report(tmp_path / "run", out)
     assert out.read_text() == "earlier"
     assert str(out) in cli("report", tmp_path / "run", "--out", out, "--overwrite").out
+
+
+GROUP_NAMES = {
+    "date": pd.to_datetime(["2026-01-05", "2026-01-06"]).date,
+    "time": pd.to_datetime(["2026-01-05 10:00", "2026-01-06 00:00"]),
+    "zoned": pd.to_datetime(["2026-01-05 10:00", "2026-01-06 00:00"], utc=True),
+    "decimal": [Decimal("1.50"), Decimal("2.00")],
+    "float": [1.0, 2.5],
+    "bool": [True, False],
+}
+
+
+@pytest.mark.parametrize("kind", GROUP_NAMES)
+def test_a_capped_group_of_any_type_is_found_again_in_a_saved_run(kind, tmp_path):
+    first, second = GROUP_NAMES[kind]
+    table = pd.read_csv(CASES / "commuters.csv")
+    table["group"] = [first if who == "ana" else second for who in table.individual]
+    table.to_parquet(tmp_path / "in.parquet")
+    cap = pd.DataFrame({"group": [first], "max_spend": [0]})
+    run = solve(tmp_path / "in.parquet", 5, group_budgets=cap)
+    run.save(tmp_path / "run")
+    page = Page(tmp_path / "run", tmp_path)
+    assert page.table("groups")[str(first)][-1] == "its cap"
+    assert f"But it breaks the cap of 0 for group {first} (it spends 3 there)" in page.text
+    served = load(tmp_path / "run").policy().apply(tmp_path / "in.parquet")
+    assert list(served.incentive) == list(run.allocation.incentive)
