@@ -41,6 +41,24 @@ def quietly() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def keeping_interrupts() -> Iterator[None]:
+    """Let Ctrl-C through as itself, even if a cleanup after it raises an error of its own.
+
+    Py4J drops its connection at Ctrl-C, and at times the next one too.
+    """
+    earlier = sys.exception()
+    try:
+        yield
+    except Exception as error:
+        cause = error.__context__
+        while cause is not None and cause is not earlier:
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
+            cause = cause.__context__
+        raise
+
+
 def suggestion(name: str, known: Sequence[str]) -> str:
     """The end of a message that suggests the known name nearest to `name`, if one is near."""
     return "".join(f"; is it {near}?" for near in get_close_matches(name, known, 1))

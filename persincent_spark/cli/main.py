@@ -11,7 +11,7 @@ from typing import Any
 
 from persincent_spark.cli import arguments, console, settings
 from persincent_spark.engines.spark import session
-from persincent_spark.errors import InputError, RunError, is_bad_path
+from persincent_spark.errors import InputError, RunError, is_bad_path, keeping_interrupts
 from persincent_spark.spelling import spelling
 from persincent_spark.version import __version__
 
@@ -64,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger().addHandler(logging.NullHandler())  # py4j logs each Ctrl-C as a crash
     try:
         args = settings.parse(parser, commands, sys.argv[1:] if argv is None else argv)
-        with spelling(shell=True), console.watching(quiet=args.quiet):
+        with keeping_interrupts(), spelling(shell=True), console.watching(quiet=args.quiet):
             module = import_module(f"persincent_spark.cli.{args.command}")
             outcome: console.Outcome = module.run(args)
         console.show(outcome, as_json=args.json)

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
+from py4j.protocol import Py4JNetworkError
 
-from persincent_spark import InputError, solve, verify
+from persincent_spark import InputError, RunError, solve, verify
 from tests.deployment.clusters import assert_same_runs, bare_environment, wait_for
 from tests.support import CASES, ROOT, environment, spark_submit
 
@@ -83,6 +84,34 @@ def test_a_stopped_run_leaves_no_jvm_and_no_staging(stop, when, people, tmp_path
         assert (process.returncode, "Traceback" in said) == (128 + stop, False), said
         assert os.listdir(temp) == []
     assert os.listdir(runs) == ["run"]
+
+
+def drop_the_connection(*_):
+    raise Py4JNetworkError("Answer from Java side is empty")
+
+
+def test_ctrl_c_is_no_failure_of_spark_when_the_connection_drops(spark, cli, monkeypatch, tmp_path):
+    def interrupted(*_):
+        try:
+            raise KeyboardInterrupt
+        finally:
+            drop_the_connection()
+
+    attempts = iter([drop_the_connection, lambda: cancelled.append(True)])
+    cancelled, frame, people = [], type(spark.range(1)), CASES / "commuters.csv"
+    monkeypatch.setattr(spark.sparkContext, "cancelAllJobs", lambda: next(attempts)())
+    monkeypatch.setattr(frame, "collect", interrupted)
+    result = cli("solve", people, "--engine", "spark", "--out", tmp_path / "run")
+    assert (result.status, cancelled, os.listdir(tmp_path)) == (130, [True], []), result.err
+    with pytest.raises(KeyboardInterrupt):
+        solve(people, engine="spark")
+
+    monkeypatch.setattr(frame, "collect", drop_the_connection)
+    try:
+        raise KeyboardInterrupt  # the caller's own, from before the call
+    except KeyboardInterrupt:
+        with pytest.raises(RunError, match="Spark failed: Answer from Java side is empty"):
+            solve(people, engine="spark")
 
 
 def test_another_python_on_the_workers_is_named(spark, monkeypatch):

@@ -9,7 +9,7 @@ from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 
 from persincent_spark.engines.spark.worker import INPUT_ERROR_MARK
-from persincent_spark.errors import InputError, RunError
+from persincent_spark.errors import InputError, RunError, keeping_interrupts
 from persincent_spark.spelling import spell
 
 _SET_PYTHON = "set PYSPARK_PYTHON to a Python of the driver's minor version"
@@ -55,7 +55,8 @@ def _translate(text: str) -> Exception:
 def translated_errors() -> Iterator[None]:
     """Turn a Spark exception into an `InputError` or a `RunError`."""
     try:
-        yield
+        with keeping_interrupts():
+            yield
     except (Py4JError, PySparkException) as error:
         stack = error.getStackTrace() if hasattr(error, "getStackTrace") else None
         raise _translate(f"{error}\n{stack or getattr(error, 'stackTrace', '')}") from error

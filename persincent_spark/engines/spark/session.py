@@ -16,7 +16,7 @@ from importlib import import_module
 from typing import Any
 
 from persincent_spark.engines.memory import memory_bytes
-from persincent_spark.errors import InputError, RunError
+from persincent_spark.errors import InputError, RunError, keeping_interrupts
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
 
@@ -123,7 +123,7 @@ def _launch(builder: Any, master: str, log: str | None) -> Any:
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     with open(log, "ab+") if log else tempfile.TemporaryFile() as file:
         try:
-            with _output_to(file):
+            with keeping_interrupts(), _output_to(file):
                 return builder.getOrCreate()
         except KeyboardInterrupt as interrupt:
             _stop_half_started(interrupt)
@@ -212,17 +212,23 @@ def cancel_jobs(spark: Any) -> None:
     """Stop the jobs of a session that `find` started. A caller's session may run others' too."""
     if not any(spark is own for own in _started):
         return
-    with suppress(Exception):
-        if "connect" in type(spark).__module__:
-            spark.interruptAll()
+    for _ in range(2):  # after Ctrl-C, Py4J may drop the next connection too
+        with suppress(Exception):
+            _cancel_and_wait(spark)
             return
-        spark.sparkContext.cancelAllJobs()
-        # A task that is still running would make anew the folders that are about to be deleted.
-        tracker, deadline = spark.sparkContext._jsc.sc().statusTracker(), time.monotonic() + 5
-        while time.monotonic() < deadline and any(
-            executor.numRunningTasks() for executor in tracker.getExecutorInfos()
-        ):
-            time.sleep(0.1)
+
+
+def _cancel_and_wait(spark: Any) -> None:
+    if "connect" in type(spark).__module__:
+        spark.interruptAll()
+        return
+    spark.sparkContext.cancelAllJobs()
+    # A task that is still running would make anew the folders that are about to be deleted.
+    tracker, deadline = spark.sparkContext._jsc.sc().statusTracker(), time.monotonic() + 5
+    while time.monotonic() < deadline and any(
+        executor.numRunningTasks() for executor in tracker.getExecutorInfos()
+    ):
+        time.sleep(0.1)
 
 
 def stop_started() -> None:
