@@ -15,8 +15,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-# For every JVM that tests start: small jobs never repay the optimising compiler.
-os.environ.setdefault("JDK_JAVA_OPTIONS", "-XX:TieredStopAtLevel=1")
+# For every JVM that tests start: small jobs never repay the optimising compiler. Without it
+# the code cache shrinks to 48 MB, which is too little for Spark.
+os.environ.setdefault("JDK_JAVA_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m")
 
 
 def pytest_configure(config):
