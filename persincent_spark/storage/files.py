@@ -1,5 +1,6 @@
 """Small files, listings, renames and deletes, on local disks and on Arrow's file systems."""
 
+import hashlib
 import io
 import os
 import re
@@ -17,6 +18,7 @@ from persincent_spark.storage.uris import for_arrow, split_uri
 
 PathLike = str | os.PathLike[str]
 CATALOGUE = "table:"  # before the name of a catalogue table
+BLOCK_BYTES = 1 << 23  # read at a time; on a remote store, each block is a request
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
 
@@ -108,6 +110,14 @@ class Storage(ABC):
     def write(self, path: str, data: bytes) -> None:
         with self.create(path) as file:
             file.write(data)
+
+    def sha256(self, path: str) -> str:
+        """The hex digest of a file of any size. Several threads may ask at once."""
+        digest = hashlib.sha256()
+        with self.open(path) as file:
+            while block := file.read(BLOCK_BYTES):
+                digest.update(block)
+        return digest.hexdigest()
 
     def data_files(self, path: str) -> list[Entry]:
         """The file at `path`, or the files below it that Spark would read: none hidden."""

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any, BinaryIO, cast
 
 from persincent_spark.errors import InputError
@@ -131,6 +131,7 @@ class HadoopStorage(Storage):
 
     def __init__(self, spark: Any, path: str) -> None:
         self._path = spark._jvm.org.apache.hadoop.fs.Path
+        self._commons = spark._jvm.org.apache.commons
         if (scheme := scheme_of(path)) in CONNECTORS and not has_file_system(spark, scheme):
             raise InputError(f"Spark cannot reach {path}: {_missing_connector(spark, scheme)}")
         try:
@@ -163,6 +164,11 @@ class HadoopStorage(Storage):
             size = self._system.getFileStatus(self._path(path)).getLen()
             reader = _Reader(self._system.open(self._path(path)), size)
         return cast(BinaryIO, io.BufferedReader(reader, _BUFFER))
+
+    def sha256(self, path: str) -> str:
+        # In the JVM, since Py4J carries bytes as text.
+        with _as_os_error(), closing(self._system.open(self._path(path))) as stream:
+            return str(self._commons.codec.digest.DigestUtils.sha256Hex(stream))
 
     def create(self, path: str) -> BinaryIO:
         with _as_os_error():
