@@ -62,6 +62,7 @@ class TableKeywords(FileKeywords, total=False):
     chosen: str | None
     facility: str | None
     delay_cost: str | None
+    load: str | None
     available: str | None
     control: str | None
     keep: str | Sequence[str]

@@ -126,6 +126,7 @@ class TableOptions(FileOptions):
     chosen: str | None = _column("the observed default (1/0, true/false, yes/no)")
     facility: str | None = _column("roads or lines, for congestion; empty for none")
     delay_cost: str | None = _column("what today's time on the facility is worth, in money")
+    load: str | None = _column("what a row adds to its facility, such as 0.5 cars (default: 1)")
     available: str | None = _column("availability; rows where it is false are dropped")
     control: str | None = option(
         None,
@@ -159,13 +160,8 @@ class TableOptions(FileOptions):
             if self.cost is not None:
                 raise InputError(f"give {spell('cost')} or {spell('costs')}, not both")
             object.__setattr__(self, "costs", _costs(self.costs))
-        for role in (
-            *ROLES,
-            "control",
-            "facility",
-            "delay_cost",
-        ):  # a pandas header need not be text
-            if (header := getattr(self, role)) is not None:
+        for role in (*ROLES, "control", "facility", "delay_cost", "load"):
+            if (header := getattr(self, role)) is not None:  # a pandas header need not be text
                 object.__setattr__(self, role, str(header))
         if self.social is not None and self.emissions is not None:
             raise InputError(f"give {spell('social')} or {spell('emissions')}, not both")
