@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from persincent_spark.allocation.solution import LimitTotals
+from persincent_spark.allocation.solution import Limit, LimitTotals
 from persincent_spark.allocation.summary import LIMITS_SHOWN, by_importance, limit_cells
 from persincent_spark.display import Block, Printable, TextTable, number
 from persincent_spark.spelling import spell
@@ -13,6 +13,7 @@ from persincent_spark.storage.publish import FORMAT_VERSION
 from persincent_spark.version import __version__
 
 KIND = "offers"
+SLACK = 1e-9  # of a bound: the error of adding floats, which misses no limit
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,58 @@ class OfferSummary(Printable):
         return asdict(self)
 
     def _blocks(self) -> list[Block]:
-        return [TextTable(_lines(self)), *_rounds(self), *_limits(self), *_notes(self)]
+        blocks: list[Block] = [TextTable(_lines(self)), *_rounds(self), *_limits(self)]
+        if missed := missed_limits(self):
+            blocks.insert(0, "\n".join(missed))
+        return [*blocks, *_notes(self)]
+
+
+def is_over(s: OfferSummary) -> bool:
+    """Whether the campaign is closed, or its planned rounds have all been answered."""
+    return s.closed or s.round > int(s.settings["rounds"])
+
+
+def missed_limits(s: OfferSummary, money: Callable[[float], str] | None = None) -> list[str]:
+    """A sentence for the budget and each limit that the campaign has broken, or is expected to.
+
+    `money` shows the budget's amounts; by default, as the summary does.
+    """
+    money = money or in_units(s.scenario)[0]
+    said = []
+    if s.committed > s.budget:
+        over = money(s.committed - s.budget)
+        said.append(
+            f"The campaign passes the budget of {money(s.budget)} by {over}: every acceptance is "
+            "paid."
+        )
+    for limit in s.limits or ():
+        name = f'The limit "{limit.name}"'
+        so_far, expected = _outside(limit, limit.committed), _outside(limit, limit.value)
+        is_cap = limit.per is None and limit.max is not None and limit.max >= 0
+        if is_over(s) and so_far:
+            said.append(f"{name} was not kept: it ended at {so_far}.")
+        elif so_far and is_cap and (limit.committed or 0) > (limit.max or 0):
+            said.append(f"{name} is already passed: it stands at {so_far}.")
+        elif expected and not is_over(s):
+            said.append(f"{name} is not expected to be kept: it heads for {expected}.")
+    return said
+
+
+def _outside(limit: Limit, value: float | None) -> str:
+    """Such as "0%, under its minimum of 40%". Empty if the value keeps the limit."""
+    if value is None:
+        return ""
+    if limit.min is not None and value < limit.min - SLACK * abs(limit.min):
+        side, bound = "under its minimum", limit.min
+    elif limit.max is not None and value > limit.max + SLACK * abs(limit.max):
+        side, bound = "over its maximum", limit.max
+    else:
+        return ""
+    scale, sign = (100, "%") if limit.per == "total" else (1, "")
+    shown = [number(each * scale) for each in (value, bound)]
+    if shown[0] == shown[1]:  # rounding would hide the miss
+        shown = [f"{each * scale:,.11g}" for each in (value, bound)]
+    return f"{shown[0]}{sign}, {side} of {shown[1]}{sign}"
 
 
 def in_units(scenario: Mapping[str, Any] | None) -> list[Callable[[float], str]]:
@@ -204,7 +256,7 @@ def _limits(s: OfferSummary) -> list[Block]:
 
 def _notes(s: OfferSummary) -> list[str]:
     notes = []
-    if s.closed or s.round > s.settings["rounds"]:
+    if is_over(s):
         notes.append("accepted/ is the final list to pay.")
     elif s.settings["rule"] == "paper":
         notes.append("Send the offers in order of position. reserve/ holds the rest of the queue.")
