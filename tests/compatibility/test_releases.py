@@ -16,6 +16,7 @@ from tests.compatibility.interface import interface
 RELEASE = Path(__file__).with_name("a794cb4")
 STORED = RELEASE / "stored"
 EXPECTED = json.loads((RELEASE / "expected.json").read_text(encoding="utf-8"))
+SECOND = Path(__file__).with_name("99eca35")
 pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 
 
@@ -33,8 +34,9 @@ def assert_holds(found, released, where=""):
         ), where
 
 
-def test_its_names_are_all_there():
-    released, now = json.loads((RELEASE / "interface.json").read_text()), interface()
+@pytest.mark.parametrize("release", [RELEASE, SECOND], ids=lambda path: path.name)
+def test_its_names_are_all_there(release):
+    released, now = json.loads((release / "interface.json").read_text()), interface()
     assert_holds(now["functions"], released["functions"])
     for kind in ("classes", "flags"):
         for name, members in released[kind].items():
@@ -71,3 +73,34 @@ def test_its_campaigns_go_on(name, budget, table):
     answers = taken[["individual", "alternative"]]
     later = ps.offer(STORED / "people.parquet", budget, previous=STORED / name, responses=answers)
     assert (later.summary.round, later.summary.committed) == (2, taken.incentive[0])
+
+
+def run_second_release(step, folder):
+    """What that step of the program of 99eca35 finds today, and what it found then."""
+    found = runpy.run_path(str(SECOND / "program.py"))[step](folder)
+    released = json.loads((SECOND / "expected.json").read_text(encoding="utf-8"))
+    return json.loads(json.dumps(found)), released[step]
+
+
+def test_the_program_of_99eca35_gives_the_same_results_or_better(tmp_path):
+    found, released = run_second_release("write", tmp_path)
+    assert_holds(found["same"], released["same"])
+    for name, gain in released["gain"].items():
+        assert found["gain"][name] >= gain * (1 - 1e-9), name
+    for name, then in released["estimate"].items():
+        now = found["estimate"][name]
+        assert abs(now["measured_gain"] - then["measured_gain"]) < then["standard_error"], name
+
+
+def test_all_that_99eca35_stored_says_the_same():
+    assert_holds(*run_second_release("reopen", SECOND / "stored"))
+
+
+def test_99eca35_stored_each_of_its_formats():
+    summaries = [*SECOND.glob("stored/*.json"), *SECOND.glob("stored/*/summary.json")]
+    documents = [json.loads(path.read_text(encoding="utf-8")) for path in summaries]
+    assert {(each["kind"], each["format_version"]) for each in documents} == {
+        *(("run", version) for version in (1, 2, 3, 4)),
+        *(("offers", version) for version in (1, 2)),
+        *((kind, 1) for kind in ("evaluation", "table", "simulation", "fit", "policy", "pacer")),
+    }
