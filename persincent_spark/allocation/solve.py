@@ -34,6 +34,7 @@ from persincent_spark.storage.publish import (
     FORMAT_VERSION,
     HEAD_VERSION,
     LIMITS_VERSION,
+    LOAD_VERSION,
 )
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import on_engine
@@ -159,7 +160,7 @@ def read_problem(
 
 def _version(solution: Solution, terms: Terms, options: TableOptions) -> int:
     if solution.congestion:
-        return CONGESTION_VERSION
+        return CONGESTION_VERSION if options.load is None else LOAD_VERSION
     has_more = solution.limits is not None or options.costs is not None
     if has_more or terms.given().keys() - {"round_to"}:
         return LIMITS_VERSION

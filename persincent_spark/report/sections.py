@@ -92,7 +92,7 @@ def _traffic(facts: ReportFacts) -> Section:
     if not found.settled:
         said += " The search for those loads did not settle, so another plan may gain much more."
     gains = "What a plan that ignores congestion promises and keeps, and what this plan gains."
-    loads = "The change in the people on each facility, from those that change most."
+    loads = "The change in the load on each facility, from those that change most."
     parts: Parts = [said, Shown("gains", gains), Shown("loads", loads), tables.facilities(facts)]
     return Section("What happens to traffic?", parts)
 

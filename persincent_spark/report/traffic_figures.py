@@ -34,7 +34,7 @@ def loads(facts: ReportFacts) -> Spec:
     colours = [VERMILION if change > 0 else BLUE for change in changes]
     return drawing.spec(
         [drawing.bars("Change", changes, colours, hovertext=names)],
-        axis("Change in load (people)"),
+        axis("Change in load" if "load" in facts.summary.columns else "Change in load (people)"),
         drawing.categories("Facility", names, range=[len(found) - 0.5, -0.5]),
         height=110 + 18 * len(found),
     )

@@ -25,7 +25,8 @@ HEAD_VERSION = 2  # a run that keeps only the head of its curve
 LIMITS_VERSION = 3  # a run with limits, `costs`, or terms other than rounding
 CAMPAIGN_VERSION = 2  # offers with contacts, limits, terms or learning, and closed campaigns
 CONGESTION_VERSION = 4  # a run with congestion
-_NEWEST = {"run": CONGESTION_VERSION, "offers": CAMPAIGN_VERSION}
+LOAD_VERSION = 5  # a run with congestion, whose loads a column gives
+_NEWEST = {"run": LOAD_VERSION, "offers": CAMPAIGN_VERSION}
 
 
 @dataclass

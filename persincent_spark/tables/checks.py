@@ -15,7 +15,7 @@ from persincent_spark.kernels import backend
 from persincent_spark.kernels.hashing import absorb, combine, mix
 from persincent_spark.kernels.segments import Array, Bools, Codes, Floats, Hashes, Ints, Segments
 from persincent_spark.spelling import spell
-from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY, ON
+from persincent_spark.tables.congestion_columns import DELAY_COST, LOAD, ON
 from persincent_spark.tables.limit_columns import FILTER, MEASURE, as_filter_text
 from persincent_spark.tables.roles import ONE_OFFER
 from persincent_spark.tables.rows import KEPT, NUMBERS, UNREADABLE
@@ -279,8 +279,9 @@ def _check_values(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
             flag(f"{label(role, roles)} is not a finite number", ~np.isfinite(values), role)
     if "weight" in present:
         flag(f"{label('weight', roles)} is not positive", batch.values("weight") <= 0, "weight")
-    if FACILITY in present:
-        _check_delay_costs(batch, label(DELAY_COST, roles), flag)
+    for role in (DELAY_COST, LOAD):
+        if role in present:
+            _check_on_facilities(batch, role, label(role, roles), flag)
     if "chosen" in present:
         column, name = batch.table["chosen"], label("chosen", roles)
         unclear = arrays.to_numpy(column.is_null())
@@ -292,14 +293,15 @@ def _check_values(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
         flag(f"{name} marks several of an individual's alternatives", (times > 1) & chosen, None)
 
 
-def _check_delay_costs(batch: Batch, name: str, flag: Flag) -> None:
-    cost = batch.values(DELAY_COST)
-    flag(f"{name} is negative", cost < 0, DELAY_COST)
-    if (unknown := ~np.isfinite(cost)).any():
+def _check_on_facilities(batch: Batch, role: str, name: str, flag: Flag) -> None:
+    """A number that is never negative, and that only rows with a facility need."""
+    values = batch.values(role)
+    flag(f"{name} is negative", values < 0, role)
+    if (unknown := ~np.isfinite(values)).any():
         codes, texts = batch.filter_values(ON)
         is_none = arrays.to_numpy(pc.is_in(texts, pa.array([None, *NO_VALUE])))
         problem = f"{name} is not a finite number, on a row with a facility"
-        flag(problem, unknown & ~arrays.decoded(is_none, codes), DELAY_COST)
+        flag(problem, unknown & ~arrays.decoded(is_none, codes), role)
 
 
 def _check_default(batch: Batch, roles: Mapping[str, str], control: str | None, flag: Flag) -> None:
@@ -384,8 +386,9 @@ def _limit_digest(batch: Batch) -> int:
         else:
             codes, texts = batch.filter_values(name.removeprefix(FILTER))
             absorb(hashed, arrays.decoded(arrays.hashes(texts), codes))
-    if FACILITY in columns:
-        absorb(hashed, (np.nan_to_num(batch.values(DELAY_COST)) + 0.0).view(np.uint64))
+    for role in (DELAY_COST, LOAD):
+        if role in batch.table.column_names:
+            absorb(hashed, (np.nan_to_num(batch.values(role)) + 0.0).view(np.uint64))
     return int(mix(hashed).sum())
 
 

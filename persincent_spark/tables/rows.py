@@ -82,6 +82,8 @@ def read_rows(
     column of Gumbel scales, or to None for a drawn table's own. With the columns of `limits`,
     of a `trial` and of `congestion`, that is all that is ever read.
     """
+    if options.load is not None and not congestion:
+        raise InputError(f"{spell('load')} needs {spell('congestion')}, whose facilities it loads")
     scales = scales or {}
     source, layout = open_layout(table, options, engine, need, optional, scales.values(), trial)
     roles, columns = layout.roles, _columns(source, layout, options)
