@@ -53,8 +53,8 @@ def defaults(table):
 
 
 def loads_of(rows, facilities):
-    heads = rows.get("weight", pd.Series(1.0, rows.index)).groupby(rows.facility).sum()
-    return heads.reindex(facilities.facility, fill_value=0.0)
+    added = rows.get("weight", pd.Series(1.0, rows.index)) * rows.get("load", 1.0)
+    return added.groupby(rows.facility).sum().reindex(facilities.facility, fill_value=0.0)
 
 
 def ratios_at(loads, today, facilities):

@@ -35,7 +35,7 @@ def _walk(assumed: Assumed, trips: Trips) -> tuple[Choices, Ints, Steps, Floats]
     choices = assumed.choices(trips)
     (cost, gain), start, name = choices.open_points(), choices.default, choices.batch.name
     if assumed.tolls.any():
-        toll = trips.by_row(choices.grids.welfare.units(assumed.tolls))
+        toll = choices.grids.welfare.units(trips.tolls(assumed.tolls))
         toll = toll - choices.people.spread(toll.take(start))
         is_open = (gain >= 0) | (cost == 0)  # nobody is paid to lower welfare, whatever the tolls
         is_open &= True if choices.barred is None else ~choices.barred
@@ -68,7 +68,7 @@ class _Bins(NamedTuple):
     cost: Ints
     steps: Ints  # one more than the bins: those below the last edge
     cells: Ints  # pairs of a bin and a facility, as one number
-    changes: Ints  # for each cell: in people, and in their cost of delay
+    changes: Ints  # for each cell: in load, and in people's cost of delay
 
     def __add__(self, other: Any) -> "_Bins":
         totals = (mine + theirs for mine, theirs in zip(self[:3], other[:3], strict=True))
@@ -97,7 +97,8 @@ def _binned(assumed: Assumed, edges: Floats, grid: Grid, trips: Trips) -> _Bins:
     delay = grid.units(trips.delay_cost.take(rows) * choices.grids.people.values(people))
     cells = np.tile(place, 2) * (trips.facilities + 1) + trips.facility.take(rows)
     counts = np.append(np.bincount(place, minlength=len(edges)), skipped)
-    return _Bins(trips.loads(start, heads), cost, counts, *_by_cell(cells, np.c_[people, delay]))
+    changes = np.c_[trips.added(rows, people), delay]
+    return _Bins(trips.loads(start, heads), cost, counts, *_by_cell(cells, changes))
 
 
 @dataclass

@@ -10,7 +10,7 @@ import numpy as np
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.congestion.greedy_planner import Fold
 from persincent_spark.allocation.congestion.plans import Assumed, Plan, tallies_of
-from persincent_spark.allocation.congestion.trips import Trips
+from persincent_spark.allocation.congestion.trips import Facilities, Trips
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits import whole
 from persincent_spark.allocation.limits.core import Model
@@ -23,8 +23,8 @@ from persincent_spark.errors import InputError, RunError
 from persincent_spark.kernels.segments import Floats, Ints
 
 
-def _menus(maker: MenuMaker, assumed: Assumed, names: Sequence[str], today: Choices) -> Menus:
-    return maker(assumed.choices(Trips.of(today, names)))
+def _menus(maker: MenuMaker, assumed: Assumed, facilities: Facilities, today: Choices) -> Menus:
+    return maker(assumed.choices(Trips.of(today, facilities)))
 
 
 def _unpaid_tallies(maker: MenuMaker, assumed: Assumed, trips: Trips) -> Ints:
@@ -48,7 +48,7 @@ class LimitPlanner:
     fold: Fold
     instance: Instance
     limited: Limited
-    names: Sequence[str]
+    facilities: Facilities
     prices: Floats | None = None  # the last plan's, to start from
 
     def plan(self, assumed: Assumed, cuts: Sequence[int], *, roughly: bool = False) -> Plan | None:
@@ -57,7 +57,7 @@ class LimitPlanner:
         unpaid: Ints = self.fold(partial(_unpaid_tallies, maker, assumed))
         used = [math.ceil(row.bound - row.slack(unpaid)) for row in program.rows]
         left = program.tightened([cut + each for cut, each in zip(cuts, used, strict=True)])
-        with self.instance.stored_as(partial(_menus, maker, assumed, self.names)) as stored:
+        with self.instance.stored_as(partial(_menus, maker, assumed, self.facilities)) as stored:
             survey = (passes := Passes(stored)).survey()
             search = PriceSearch(passes, survey, Model.of(left, survey))
             if self.prices is None:  # at today's delays, a conflict is the user's to know

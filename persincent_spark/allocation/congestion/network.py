@@ -2,22 +2,24 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from persincent_spark.allocation.congestion.totals import MOST_RATIO
+from persincent_spark.allocation.congestion.trips import Facilities
+from persincent_spark.allocation.grids import Grids, measure
 from persincent_spark.display import listed
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Engine
 from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError, warn
-from persincent_spark.kernels.grid import LARGEST_AMOUNT
+from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid
 from persincent_spark.kernels.segments import Floats
-from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY
+from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY, LOAD
 from persincent_spark.tables.limit_columns import as_filter_text
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.rows import Rows
@@ -34,6 +36,14 @@ def _refuse(problem: str, names: Sequence[Any]) -> None:
         raise InputError(f"congestion: {problem}: {listed(names, 5)}")
 
 
+class Fault(NamedTuple):
+    """A value in the table of facilities that is of no use. It matters once a row needs it."""
+
+    facility: str
+    problem: str
+    value: str
+
+
 @dataclass(frozen=True)
 class Network:
     """Loads are those of the input's people, without `other_load`."""
@@ -44,6 +54,17 @@ class Network:
     function: Callable[[Any], Any] | None = None
     labels: Sequence[Any] = ()  # for the function: the names, as the input has them
     largest_cost: float = 0.0  # of the input's delay costs
+    largest_load: float = 1.0  # that one person adds
+    load_grid: Grid | None = None  # for the loads of whole records, if a column gives them
+    faults: Sequence[Fault] = field(default_factory=list)  # until it is fitted to an input
+
+    @property
+    def facilities(self) -> Facilities:
+        return Facilities(self.names, self.load_grid)
+
+    def grid(self, grids: Grids) -> Grid:
+        """The grid on which loads are added up."""
+        return self.load_grid or grids.people
 
     @property
     def is_inert(self) -> bool:
@@ -76,8 +97,8 @@ class Network:
         return delays
 
     def ratios(self, loads: Floats, today: Floats) -> Floats:
-        """Each facility's delay over today's."""
-        return self.delays(loads, today) / self.delays(today, today)
+        """Each facility's delay over today's, up to the most that a plan may cause."""
+        return np.minimum(self.delays(loads, today) / self.delays(today, today), MOST_RATIO)
 
     def _of(self, wrong: Any) -> list[str]:
         return [self.names[at] for at in np.flatnonzero(wrong).tolist()]
@@ -148,32 +169,42 @@ def read_network(given: Any, decimal: str | None, engine: Engine) -> Network:
         "facilities listed twice", sorted(n for n, count in Counter(names).items() if count > 1)
     )
     _refuse("these names mean no facility", [name for name in names if name in NO_VALUE])
-    curves = {name: _numbers(table, name, names) for name in _NUMBERS}
-    return Network(names, curves, source.location)
+    curves, faults = {}, list[Fault]()
+    for column in _NUMBERS:
+        curves[column], found = _numbers(table, column, names)
+        faults += found
+    return Network(names, curves, source.location, faults=faults)
 
 
-def _numbers(table: pa.Table, column: str, names: Sequence[str]) -> Floats:
+def _numbers(table: pa.Table, column: str, names: Sequence[str]) -> tuple[Floats, list[Fault]]:
     if column not in table.column_names:
-        return np.full(len(names), DEFAULTS[column])
+        return np.full(len(names), DEFAULTS[column]), []
     values, texts = arrays.to_numpy(table[column]), table[UNREADABLE + column].to_pylist()
     if column == "other_load":
         is_empty = np.array([text is None or text in NO_VALUE for text in texts])
         values = np.where(is_empty & np.isnan(values), 0.0, values)
-    faults = {"is not a finite number": ~(np.abs(values) <= LARGEST_AMOUNT)}
-    faults |= {"is not positive": values <= 0} if column == "capacity" else {}
-    for problem, wrong in (faults | {"is negative": values < 0}).items():
-        shown = (
-            f"{names[at]} ({texts[at] or ('empty' if math.isnan(values[at]) else values[at])})"
-            for at in np.flatnonzero(wrong).tolist()
-        )
-        _refuse(f"{column} {problem}", [*shown])
-    return values
+    problems = {"is not a finite number": ~(np.abs(values) <= LARGEST_AMOUNT)}
+    if column == "capacity":
+        problems["is not positive"] = values <= 0
+    else:
+        problems["is negative"] = values < 0
+    faults = []
+    for problem, wrong in problems.items():
+        for at in np.flatnonzero(wrong).tolist():
+            value = texts[at] or ("empty" if math.isnan(values[at]) else str(values[at]))
+            faults.append(Fault(names[at], f"{column} {problem}", value))
+    return values, faults
+
+
+def _largest(column: str) -> Aggregates:
+    """The largest finite value. The checks of the rows name any other."""
+    return {column: ("max", (col(column) < math.inf).choose(col(column), 0.0))}
 
 
 def fitted_to(network: Network, rows: Rows) -> Network:
     """One aggregate over the input. It refuses unknown facilities, or lists a function's."""
-    cost = col(DELAY_COST)
-    largest: Aggregates = {DELAY_COST: ("max", (cost < math.inf).choose(cost, 0.0))}
+    has_loads = LOAD in rows.frame.schema.names
+    largest = {**_largest(DELAY_COST), **(_largest(LOAD) if has_loads else {})}
     used = rows.frame.where(~col(FACILITY).is_null()).total([FACILITY], largest)
     found = used.fetch(2 * MOST_FACILITIES).sort_by(FACILITY)
     texts = as_filter_text(arrays.whole(found[FACILITY])).to_pylist()
@@ -183,10 +214,15 @@ def fitted_to(network: Network, rows: Rows) -> Network:
         raise InputError(f"congestion: the input has over {MOST_FACILITIES:,} facilities")
     if not labels:
         warn("no row of the input has a facility, so congestion changes nothing")
-    most = max((each or 0.0 for each in found[DELAY_COST].to_pylist()), default=0.0)
-    if most * MOST_RATIO > LARGEST_AMOUNT:
-        raise InputError(f"congestion: delay_cost has values as large as {most:g}")
-    network = replace(network, largest_cost=max(most, 0.0))
+    most = {name: max([0.0, *filter(None, found[name].to_pylist())]) for name in largest}
+    for name, value in most.items():
+        if value * MOST_RATIO > LARGEST_AMOUNT:
+            raise InputError(f"congestion: {name} has values as large as {value:g}")
+    network = replace(network, largest_cost=most[DELAY_COST])
+    if has_loads:
+        sizes, load = measure(rows), most[LOAD] or 1.0
+        grid = Grid.fit(load * sizes.get("weight", 1.0), sizes["rows"])
+        network = replace(network, largest_load=load, load_grid=grid)
     if network.function:
         # pandas holds a column of integers with gaps as floats.
         given = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.values()]
@@ -194,4 +230,15 @@ def fitted_to(network: Network, rows: Rows) -> Network:
     known = set(network.names)
     unknown = [name for name in labels if name not in known]
     _refuse("the input has facilities that the table of facilities lacks", unknown)
-    return network
+    return _without_faults(network, labels.keys())
+
+
+def _without_faults(network: Network, used: Set[str]) -> Network:
+    """Refuse a faulty facility that some row uses, and leave out the others."""
+    if needed := [each for each in network.faults if each.facility in used]:
+        alike = [each for each in needed if each.problem == needed[0].problem]
+        _refuse(needed[0].problem, [f"{each.facility} ({each.value})" for each in alike])
+    faulty = {each.facility for each in network.faults}
+    kept = [at for at, name in enumerate(network.names) if name not in faulty]
+    curves = {name: values[kept] for name, values in (network.curves or {}).items()}
+    return replace(network, names=[network.names[at] for at in kept], curves=curves, faults=[])

@@ -22,7 +22,7 @@ class Assumed:
     """What a plan is made for."""
 
     ratios: Floats  # of each facility's delay to today's
-    tolls: Floats  # the welfare to charge for each person on it
+    tolls: Floats  # the welfare to charge for each unit of its load
     below_cap: int = 0  # in money units: how far under the maximum an unrounded incentive stays
 
     def choices(self, trips: Trips) -> Choices:
@@ -111,7 +111,7 @@ class Appraiser:
         worth = menus.worth(self.worth)
         if self.plan.assumed.tolls.any():
             weight = 1.0 if choices.weight is None else choices.batch.values("weight")
-            worth -= grids.gained.scaled(trips.by_row(self.plan.assumed.tolls) * weight)
+            worth -= grids.gained.scaled(trips.tolls(self.plan.assumed.tolls) * weight)
         held, over = worth.take(rows), 0
         lower = choices.gain < people.spread(choices.gain.take(choices.default))
         worth[lower & (choices.cost > 0)] = -np.inf  # the bound pays nobody to lower welfare

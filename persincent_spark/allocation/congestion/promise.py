@@ -25,6 +25,7 @@ class Promise:
 
     rows: Ints
     incentives: Ints
+    gain: int  # at today's delays
 
     @classmethod
     def of(cls, choices: Choices, is_taken: IsTaken) -> "Promise":
@@ -34,7 +35,7 @@ class Promise:
         taken = is_taken(col("efficiency"), col(RANK)).evaluate(partial(_column, table))
         rows = last_taken(start, steps, arrays.to_numpy(taken))
         moved = choices.at(rows[rows != choices.default])
-        return cls(moved.rows, moved.incentive())
+        return cls(moved.rows, moved.incentive(), int(moved.record_gain().sum()))
 
     def response(self, ratios: Floats, trips: Trips) -> Ints:
         """The loads and then the gain, with everyone on her best row at these delays."""

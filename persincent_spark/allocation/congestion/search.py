@@ -23,18 +23,18 @@ from persincent_spark.allocation.congestion.plans import (
     Planner,
     worth_of_tallies,
 )
-from persincent_spark.allocation.congestion.totals import MOST_RATIO
+from persincent_spark.allocation.congestion.totals import MOST_RATIO, SETTLED
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.limits.menus import GAIN
 from persincent_spark.allocation.limits.solver import Limited
 from persincent_spark.errors import RunError
 from persincent_spark.kernels.fixed_point import settle
+from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.segments import Floats
 
 MOST_TRIALS, MOST_TRIALS_WITHOUT_A_PLAN = 10, 30
 CLOSE_ENOUGH = 5e-4  # of the gain: what is left of the budget and the limits may be worth
 DOUBTFUL = 0.02  # likewise: with more left over, a plan made for today's delays is tried too
-SETTLED = 1e-3  # of a load, beyond the heaviest record
 
 
 class Found(NamedTuple):
@@ -58,15 +58,15 @@ def better(*found: Found | None) -> Found | None:
 
 @dataclass
 class Search:
-    """Loads are in people, without `other_load`."""
+    """Loads are without `other_load`."""
 
     fold: Fold
     planner: Planner
     limited: Limited
     network: Network
     today: Floats
-    grain: float  # half of a typical record's weight
-    heaviest: float
+    grain: float  # half of a typical record's load
+    heaviest: float  # the largest load of one record
     most_toll: float
     iterations: int = 0
 
@@ -74,13 +74,17 @@ class Search:
     def grids(self) -> Grids:
         return self.limited.plain.curve.grids
 
+    @property
+    def load_grid(self) -> Grid:
+        return self.network.grid(self.grids)
+
     def ratios(self, loads: Floats) -> Floats:
         """The delays to plan for, over today's."""
-        return np.minimum(self.network.ratios(loads, self.today), MOST_RATIO)
+        return self.network.ratios(loads, self.today)
 
     def largest_miss(self, found: Found, allowed: float = 0.0) -> float:
         """As a share of the load, beyond what is `allowed`."""
-        loads = self.grids.people.values(found.plan.loads)
+        loads = self.load_grid.values(found.plan.loads)
         loads = np.maximum(loads, loads - found.miss)
         loads = loads + (self.network.curves["other_load"] if self.network.curves else 0.0)
         miss = np.maximum(np.abs(found.miss) - allowed, 0.0)
@@ -111,7 +115,7 @@ class Search:
         return best, best.gain - found.gain
 
     def _tolls(self, plan: Plan, loads: Floats) -> Floats:
-        """What one more person on each facility adds to the others' incentives, in welfare.
+        """What a unit more of each facility's load adds to the others' incentives, in welfare.
 
         It is negative on a road that people are paid to leave: the slower, the cheaper that is.
         """
@@ -133,7 +137,7 @@ class Search:
             assumed = replace(given, ratios=self.ratios(loads), tolls=tolls)
             if plan := self.planner.plan(assumed, cuts, roughly=True):
                 last.insert(0, plan)
-            return (self.grids.people.values(plan.loads), plan) if plan else None
+            return (self.load_grid.values(plan.loads), plan) if plan else None
 
         best, iterations = settle(respond, start, self.grain)
         self.iterations += iterations
@@ -141,7 +145,7 @@ class Search:
 
     def _appraised(self, plan: Plan, assumed_loads: Floats) -> Found | None:
         """Whether or not it keeps the limits. None if it overloads a facility past all range."""
-        program, loads = self.limited.program, self.grids.people.values(plan.loads)
+        program, loads = self.limited.program, self.load_grid.values(plan.loads)
         delays = self.network.delays(loads, self.today)
         ratios = delays / self.network.delays(self.today, self.today)
         if not (ratios <= MOST_RATIO).all():
@@ -157,7 +161,7 @@ class Search:
 
     def _nobody(self, as_today: Assumed) -> Found | None:
         """Everyone on her default, if the limits allow that."""
-        loads, prices = self.grids.people.units(self.today), self.limited.first_prices()
+        loads, prices = self.load_grid.units(self.today), self.limited.first_prices()
         plan = Plan(as_today, partial(pick_above, as_today, math.inf), loads, [], prices)
         found = self._appraised(plan, self.today)
         return found if found and self._holds(found) else None

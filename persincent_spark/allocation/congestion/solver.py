@@ -11,7 +11,7 @@ from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 from operator import add
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -23,10 +23,10 @@ from persincent_spark.allocation.congestion.greedy_planner import GreedyPlanner
 from persincent_spark.allocation.congestion.limit_planner import LimitPlanner
 from persincent_spark.allocation.congestion.network import Network
 from persincent_spark.allocation.congestion.plans import Plan, Planner
-from persincent_spark.allocation.congestion.promise import Promise
 from persincent_spark.allocation.congestion.search import Found, Search
+from persincent_spark.allocation.congestion.stored_trips import stored_trips
 from persincent_spark.allocation.congestion.totals import CongestionTotals, FacilityTotals
-from persincent_spark.allocation.congestion.trips import Trips, facility_places
+from persincent_spark.allocation.congestion.trips import Facilities, Trips, facility_places
 from persincent_spark.allocation.exact_totals import headcount, paid
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.group_limits import GroupLimits
@@ -34,53 +34,17 @@ from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.result import in_user_units, limit_totals
 from persincent_spark.allocation.limits.solver import Limited
 from persincent_spark.allocation.solution import Limit, Solution, Totals
-from persincent_spark.engines.base import Cache, Frame, Output
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Frame, Output
 from persincent_spark.errors import RunError
-from persincent_spark.kernels.fixed_point import settle
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
-from persincent_spark.tables.congestion_columns import FACILITY
+from persincent_spark.tables.congestion_columns import FACILITY, LOAD
 from persincent_spark.tables.limit_columns import MEASURES
 
 _PAIR = ["individual", "alternative"]
-
-
-class _Stored(NamedTuple):
-    trips: Trips
-    promise: Promise
-
-
-def _store(names: Sequence[str], is_taken: cut.IsTaken, is_slim: bool, today: Choices) -> _Stored:
-    trips = Trips.of(today, names)
-    return _Stored(trips.slim() if is_slim else trips, Promise.of(today, is_taken))
-
-
-def _on_stored(kernel: Callable[[_Stored], Any], stored: _Stored | None) -> Output[list[Any]]:
-    return {}, [] if stored is None else [kernel(stored)]
-
-
-def _added(left: list[Any], right: list[Any]) -> list[Any]:
-    return [left[0] + right[0]] if left and right else left + right
-
-
-def _total(cache: Cache[_Stored | None], kernel: Callable[[_Stored], Any]) -> Any:
-    return (cache.scan(partial(_on_stored, kernel), {}, _added)[1] or [None])[0]
-
-
-def _of_trips(kernel: Callable[[Trips], Any], stored: _Stored) -> Any:
-    return kernel(stored.trips)
-
-
-def _response(ratios: Floats, stored: _Stored) -> Ints:
-    return stored.promise.response(ratios, stored.trips)
-
-
-def _loads_today(stored: _Stored) -> Ints:
-    trips = stored.trips
-    heads = headcount(trips.batch.table.take(trips.today), trips.grids)
-    return trips.loads(trips.today, heads)
 
 
 def solve_congested(
@@ -101,38 +65,27 @@ def solve_congested(
     own = Limited.of(
         instance, partial(greedy.solve_greedy, instance, budget, curve_to), rules, groups
     )
-    grids, largest, tally = instance.grids, instance.largest, instance.tally
-    store = partial(_store, network.names, greedy.stop_at(own.plain.curve, budget).is_taken)
-    with stage("settling the loads"), instance.stored_as(partial(store, not has_limits)) as cache:
-        today = grids.people.values(_total(cache, _loads_today))
-        network.check_today(today)
-
-        def fold(kernel: Callable[[Trips], Any]) -> Any:
-            return _total(cache, partial(_of_trips, kernel))
-
-        heaviest = largest.get("weight", 1.0)
-        planner: Planner = LimitPlanner(fold, instance, own, network.names)
+    grids, largest = instance.grids, instance.largest
+    is_taken = greedy.stop_at(own.plain.curve, budget).is_taken
+    storing = stored_trips(instance, network, is_taken, for_limits=has_limits)
+    with stage("settling the loads"), storing as stored:
+        network.check_today(today := stored.today)
+        weight = largest.get("weight", 1.0)
+        planner: Planner = LimitPlanner(stored.fold, instance, own, network.facilities)
         if not has_limits:
-            delay_grid = Grid.fit(network.largest_cost * heaviest, largest["rows"])
+            delay_grid = Grid.fit(network.largest_cost * weight, largest["rows"])
             price = float(own.plain.budget.price)
-            planner = GreedyPlanner(fold, own.program, grids, delay_grid, price)
-        grain = grids.people.value(tally.counts["people"]) / tally.findings.individuals / 2
-        search = Search(fold, planner, own, network, today, grain, heaviest, largest["social"])
+            planner = GreedyPlanner(stored.fold, own.program, grids, delay_grid, price)
+        sizes = stored.grain, weight * network.largest_load, largest["social"] / stored.typical_load
+        search = Search(stored.fold, planner, own, network, today, *sizes)
         found, from_tolls = search.run()
-
-        def respond(loads: Floats) -> tuple[Floats, int]:
-            totals = _total(cache, partial(_response, search.ratios(loads)))
-            return grids.people.values(totals[:-1]), int(totals[-1])
-
-        # Receivers are indifferent today, so the response jumps there: it needs a finer grain.
-        kept = settle(respond, today, grain / 100, may_jump=True)[0]
-        assert kept
+        keeps = stored.greedy_keeps()
     with stage("paying for the settled loads"):
         allocation = _allocate(instance, network, found, today)
-    loads = grids.people.values(found.plan.loads)
+    loads = network.grid(grids).values(found.plan.loads)
     congestion = CongestionTotals(
         greedy_promises=own.plain.totals.welfare_gain,
-        greedy_keeps=grids.gained.value(kept.details),
+        greedy_keeps=keeps,
         gain_from_prices=grids.gained.value(from_tolls),
         paid=found.outcome.counts["paid"],
         paid_to_stay=found.outcome.counts["paid_to_stay"],
@@ -162,8 +115,8 @@ def _facilities(
     return [FacilityTotals(**dict(zip(["facility", *columns], row, strict=True))) for row in rows]
 
 
-def _assign(names: Sequence[str], plan: Plan, ratios: Floats, today: Choices) -> Output[Any]:
-    trips = Trips.of(today, names)
+def _assign(facilities: Facilities, plan: Plan, ratios: Floats, today: Choices) -> Output[Any]:
+    trips = Trips.of(today, facilities)
     chosen = trips.from_today(trips.at(ratios)).at(plan.pick(trips))
     totals = Counter({name: int(values.sum()) for name, values in chosen.totals().items()})
     return {"allocation": pa.table(chosen.offers())}, totals
@@ -172,7 +125,7 @@ def _assign(names: Sequence[str], plan: Plan, ratios: Floats, today: Choices) ->
 def _allocate(instance: Instance, network: Network, found: Found, today: Floats) -> Frame:
     offer, ratios = instance.offer_schema, found.delays / network.delays(today, today)
     schemas = {"allocation": offer.append(offer.field("alternative").with_name(UNPAID))}
-    kernel = partial(_assign, network.names, found.plan, ratios)
+    kernel = partial(_assign, network.facilities, found.plan, ratios)
     frames, totals = instance.scan(kernel, schemas, add_counts)
     if any(found.outcome.counts[name] != total for name, total in totals.items()):
         raise RunError(
@@ -212,9 +165,13 @@ def _solution(
     )
 
 
-def _loads_of(names: Sequence[str], grids: Grids, table: pa.Table) -> Ints:
-    loads = np.zeros(len(names) + 1, dtype=np.int64)
-    np.add.at(loads, facility_places(table[FACILITY], names), headcount(table, grids))
+def _loads_of(facilities: Facilities, grids: Grids, table: pa.Table) -> Ints:
+    places, added = facility_places(table[FACILITY], facilities.names), headcount(table, grids)
+    if facilities.load_grid:
+        load = np.where(places < len(facilities.names), arrays.to_numpy(table[LOAD]), 0.0)
+        added = facilities.load_grid.units(load * grids.people.values(added))
+    loads = np.zeros(len(facilities.names) + 1, dtype=np.int64)
+    np.add.at(loads, places, added)
     return loads[:-1]
 
 
@@ -222,11 +179,12 @@ def _unchanged(instance: Instance, network: Network, solution: Solution) -> Solu
     """The solution as it is, with the loads that it causes."""
     allocation, grids, loads = solution.allocation, instance.grids, []
     rows = instance.rows.frame
-    rows = rows.select(n for n in (*_PAIR, FACILITY, "weight") if n in rows.schema.names)
+    rows = rows.select(n for n in (*_PAIR, FACILITY, LOAD, "weight") if n in rows.schema.names)
     for column in ("default_alternative", "alternative"):
         held = allocation.select({"individual": "individual", "alternative": column})
-        units = rows.join(held, _PAIR, "inner").fold(partial(_loads_of, network.names, grids), add)
-        loads.append(grids.people.values(units) if units is not None else np.zeros(0))
+        kernel = partial(_loads_of, network.facilities, grids)
+        units = rows.join(held, _PAIR, "inner").fold(kernel, add)
+        loads.append(network.grid(grids).values(units) if units is not None else np.zeros(0))
     network.check_today(today := loads[0])
     plain, delays = solution.greedy or solution.totals, network.delays(loads[1], today)
     congestion = CongestionTotals(

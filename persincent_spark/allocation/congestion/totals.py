@@ -11,6 +11,7 @@ from persincent_spark.kernels.segments import Floats
 
 FACILITIES_SHOWN = 12
 MOST_RATIO = 100.0  # of a delay to today's: the money grid leaves room for this much
+SETTLED = 1e-3  # of a load: the largest miss, beyond two of the heaviest records
 BOUND = (
     "The bound covers only plans that cause these same loads. One with other loads may gain more."
 )
@@ -29,7 +30,7 @@ class FacilityTotals:
     load_after: float
     delay_before: float
     delay_after: float
-    price: float = 0.0  # the welfare that the plan charged for each person on it
+    price: float = 0.0  # the welfare that the plan charged for each unit of its load
 
     @property
     def ratio(self) -> float:

@@ -2,18 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices, Defaults
+from persincent_spark.allocation.exact_totals import headcount
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.engines import arrays
+from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.segments import Array, Codes, Floats, Ints, Segments
 from persincent_spark.tables.checks import Batch
-from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY
+from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY, LOAD
 from persincent_spark.tables.limit_columns import as_filter_text
+
+
+class Facilities(NamedTuple):
+    """What a worker needs of the network."""
+
+    names: Sequence[str]
+    load_grid: Grid | None  # for the loads of whole records, if a column gives them
 
 
 def facility_places(column: arrays.Column, names: Sequence[str]) -> Codes:
@@ -34,15 +44,20 @@ class Trips:
     facilities: int
     delay_cost: Floats  # 0 without a facility
     lot: Floats  # each individual's draw, for ties
+    load: Floats | None  # what a person on each row adds to its facility; None for 1
+    load_grid: Grid
 
     @classmethod
-    def of(cls, choices: Choices, names: Sequence[str]) -> "Trips":
-        """From the choices at today's delays, and the facilities' names."""
-        batch, grids = choices.batch, choices.grids
+    def of(cls, choices: Choices, facilities: Facilities) -> "Trips":
+        """From the choices at today's delays."""
+        batch, grids, names = choices.batch, choices.grids, facilities.names
         facility = facility_places(batch.table[FACILITY], names)
         cost = np.where(facility < len(names), np.nan_to_num(batch.values(DELAY_COST)), 0.0)
         lot = grids.terms.tie_break(batch.person_hashes)
-        return cls(batch, grids, choices.default, facility, len(names), cost, lot)
+        load, grid = None, facilities.load_grid or grids.people
+        if facilities.load_grid:
+            load = np.where(facility < len(names), batch.values(LOAD), 0.0)
+        return cls(batch, grids, choices.default, facility, len(names), cost, lot, load, grid)
 
     def slim(self) -> "Trips":
         """With only the columns that the greedy needs, to be stored."""
@@ -59,6 +74,11 @@ class Trips:
     def by_row(self, values: Array) -> Array:
         """Each row's facility's value, or 0."""
         return arrays.decoded(np.append(values, np.zeros(1, values.dtype)), self.facility)
+
+    def tolls(self, per_load: Floats) -> Floats:
+        """What a person on each row is charged, at these prices for a unit of each load."""
+        tolls: Floats = self.by_row(per_load)
+        return tolls if self.load is None else tolls * self.load
 
     def losses(self, ratios: Floats) -> Floats:
         """By how much each row's utility is below today's."""
@@ -77,8 +97,18 @@ class Trips:
         gain, baseline = choices.gain - choices.people.spread(back), choices.baseline + back
         return replace(choices, gain=gain, baseline=baseline, today=self.today)
 
+    def headcount(self) -> Ints:
+        """How many people each record stands for, on the people grid."""
+        return headcount(self.batch.table.take(self.today), self.grids)
+
+    def added(self, rows: Ints, heads: Ints) -> Ints:
+        """What so many people on each of these rows add to its facility, on `load_grid`."""
+        if self.load is None:
+            return heads
+        return self.load_grid.units(self.load.take(rows) * self.grids.people.values(heads))
+
     def loads(self, rows: Ints, heads: Ints) -> Ints:
-        """The people on each facility, with everyone on her row in `rows`."""
+        """Each facility's load, with everyone on her row in `rows`."""
         totals = np.zeros(self.facilities + 1, dtype=np.int64)
-        np.add.at(totals, self.facility.take(rows), heads)
+        np.add.at(totals, self.facility.take(rows), self.added(rows, heads))
         return totals[:-1]
