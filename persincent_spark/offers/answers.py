@@ -41,7 +41,7 @@ def answers_to(last: Offers, responses: Any, setup: Setup) -> Answers:
     """The last round's offers, with what `responses` say of them."""
     offers, earlier = sent_offers(last, setup.rows)
     before = earlier.accepted if earlier else None
-    return read_answers(responses, setup.rows, offers, last.summary.round, before, setup.campaign)
+    return read_answers(responses, setup.rows, offers, last.summary, before, setup.campaign)
 
 
 def state_after(last: Offers, answers: Answers, setup: Setup) -> State:

@@ -1,6 +1,7 @@
 """Reading the real answers to a round, and matching them with its offers."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Set
 from functools import partial, reduce
 from typing import Any
 
@@ -14,6 +15,7 @@ from persincent_spark.errors import InputError
 from persincent_spark.offers.campaign import Campaign
 from persincent_spark.offers.candidates import PAIR
 from persincent_spark.offers.history import Answers
+from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.tables.ids import as_ids
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.rows import Rows
@@ -22,19 +24,22 @@ from persincent_spark.tables.spreadsheet import without_apostrophe
 from persincent_spark.tables.typed import UNREADABLE, Kind, find_header, read_columns
 
 EXAMPLES = 10
+OPTIONS = FileOptions()  # the input's sheet or separator says nothing of the responses
 _COUNT, _LEAST = "\0count", "\0least"
 WHO, WHAT = "who", "what"  # the ids as written
 BARE = "bare:"  # before a role: its id less the apostrophe that offers.csv adds, or null
 # Whether the row says yes or no; whether it says that there was no reply; and for how many.
 SAID, NO_REPLY, PEOPLE = "said", "no reply", "people"
+ANSWERS = ("accepted", PEOPLE)  # the columns that can hold them
+UNMARKED = "unmarked"  # the row has no answer of its own, and accepts by being listed
 _TEXTS = pa.schema(
     {WHO: pa.string(), WHAT: pa.string(), PEOPLE: pa.float64()}
-    | dict.fromkeys(("accepted", SAID, NO_REPLY), pa.bool_())
+    | dict.fromkeys(("accepted", SAID, NO_REPLY, UNMARKED), pa.bool_())
 )
 _NO_REPLY = r"(?i)^\s*(no[ _-]?(reply|answer|response)|unanswered|unopened)\s*$"
 
 
-def _read(source: Source, options: FileOptions, rows: Rows, offers: Frame, counts: bool) -> Frame:
+def _read(source: Source, rows: Rows, offers: Frame, counts: bool) -> Frame:
     """Ids are read as written: the offers say what type they have."""
     columns: dict[str, tuple[str, Kind]] = {}
     for name, role in zip((WHO, WHAT), PAIR, strict=True):
@@ -50,16 +55,37 @@ def _read(source: Source, options: FileOptions, rows: Rows, offers: Frame, count
     if header := find_header(source, "accepted"):
         columns["accepted"] = header, "flag"
     else:
-        known = {header for header, _ in columns.values()}
-        listed = [*offers.schema.names, *(f"'{name}" for name in offers.schema.names)]
-        known |= {find_header(source, name) or "" for name in listed}
+        known = {header for header, _ in columns.values()} | _offer_headers(source, offers)
         if others := [header for header in source.named if header not in known]:
             raise InputError(
                 f"the responses have the column {', '.join(others)}, and none named `accepted`, so "
                 "every row would be paid. Rename the column of answers, or list only acceptances"
                 " without further columns"
             )
-    return read_columns(source, columns, options)
+    if _is_sheet(source, offers):
+        _refuse_kept_answers(offers, columns.keys() & {"accepted", PEOPLE})
+    return read_columns(source, columns, OPTIONS)
+
+
+def _offer_headers(source: Source, offers: Frame) -> set[str]:
+    """Its headers that the offers have too, apart from the ids."""
+    names = [name for name in offers.schema.names if name not in PAIR]
+    headers = (find_header(source, each) for name in names for each in (name, f"'{name}"))
+    return {header for header in headers if header}
+
+
+def _is_sheet(source: Source, offers: Frame) -> bool:
+    """Whether the responses began as a copy of the offers, and not as a list of answers."""
+    return any(header.casefold() not in ANSWERS for header in _offer_headers(source, offers))
+
+
+def _refuse_kept_answers(offers: Frame, read: Set[str]) -> None:
+    for name in offers.schema.names:
+        if name.casefold() in read:
+            raise InputError(
+                f"the offers have a kept column `{name}`, which would be taken for the answers. "
+                f"Give the responses with only the columns individual, alternative and {name}"
+            )
 
 
 def _typed(kinds: Mapping[str, pa.DataType], table: pa.Table) -> pa.Table:
@@ -81,6 +107,10 @@ def _typed(kinds: Mapping[str, pa.DataType], table: pa.Table) -> pa.Table:
         people = pc.if_else(columns[UNREADABLE + PEOPLE].is_null(), columns[PEOPLE], -1.0)
         accepted = pc.and_kleene(accepted, pc.not_equal(people, 0.0).fill_null(True))
     columns[PEOPLE] = people if PEOPLE in columns else pa.nulls(len(table), pa.float64())
+    if "accepted" in columns:
+        columns[UNMARKED] = pa.repeat(False, len(table))
+    else:
+        columns[UNMARKED] = pc.and_(columns[WHAT].is_valid(), columns[PEOPLE].is_null())
     columns["accepted"] = accepted
     return pa.table(columns)
 
@@ -106,13 +136,11 @@ def _restored(answers: Frame, role: str, known: Frame, *, typed: bool) -> Frame:
     return found.select(answers.schema.names).materialize()
 
 
-def _answers(responses: Any, rows: Rows, offers: Frame, counts: bool) -> Frame:
+def _answers(source: Source, rows: Rows, offers: Frame, counts: bool) -> Frame:
     """The responses, with their ids both as written and as the input has them."""
-    options = FileOptions()  # the input's sheet or separator says nothing of this file
-    source = open_source(responses, options, rows.frame.engine)
     kinds = {role: offers.schema.field(role).type for role in PAIR}
     schema = pa.schema([*_TEXTS, *kinds.items(), *((BARE + role, pa.string()) for role in PAIR)])
-    answers = _read(source, options, rows, offers, counts)
+    answers = _read(source, rows, offers, counts)
     answers = answers.map(partial(_typed, kinds), schema).materialize()
     for role in (role for role in PAIR if kinds[role] == pa.string()):
         if answers.where(~col(BARE + role).is_null()).count():
@@ -125,16 +153,21 @@ def read_answers(
     responses: Any,
     rows: Rows,
     offers: Frame,
-    number: int,
+    last: OfferSummary,
     earlier: Frame | None,
     campaign: Campaign,
 ) -> Answers:
-    """What `responses` say of `offers`, those of round `number`.
+    """What `responses` say of `offers`, those of the `last` round.
 
     `earlier` holds the offers that were accepted before that round.
     """
     in_part = bool(campaign.independent_answers) and "weight" in offers.schema.names
-    answers = _answers(responses, rows, offers, in_part)
+    source, number = open_source(responses, OPTIONS, rows.frame.engine), last.round
+    answers = _answers(source, rows, offers, in_part)
+    if campaign.silence != "no-reply":
+        _refuse_blank(answers)
+    if _is_sheet(source, offers):
+        _refuse_unanswered(answers, offers, last)
     person, silent = ["individual"], col(WHAT).is_null()
     strangers = answers.join(offers.select(person), person, "anti")
     strangers = strangers.join(rows.frame.select(person), person, "anti").materialize()
@@ -176,6 +209,39 @@ def read_answers(
     _refuse(faults)
     taken = taken.select(offers.schema.names).materialize()
     return Answers(offers, taken, _silent(known, offers, campaign))
+
+
+def _refuse_blank(answers: Frame) -> None:
+    """A column for the answers that nobody has filled in would make every offer a refusal."""
+    named = answers.where(~col(WHAT).is_null())
+    filled = named.where(col(SAID) | col(NO_REPLY) | col("accepted").is_null())
+    if not filled.count() and named.count():
+        raise InputError(
+            "the responses hold no answers: their column `accepted` is empty. Fill it with yes or "
+            "no. If nobody accepted, give a table with just the header: individual,alternative"
+        )
+
+
+def _refuse_unanswered(sheet: Frame, offers: Frame, last: OfferSummary) -> None:
+    """A copy of the offers lists acceptances only if someone has deleted the other rows.
+
+    Nobody has if all rows are there. A part of the sheet, such as one region's, is told by its
+    length: over twice the expected acceptances, and beyond what chance explains.
+    """
+    unmarked = sheet.where(col(UNMARKED)).count()
+    if not unmarked or not last.offers:
+        return
+    totals = offers.total([], {"expected": ("sum", "acceptance_probability")}).fetch()
+    twice = 2 * totals["expected"][0].as_py()
+    is_too_long = unmarked > twice + 3 * math.sqrt(twice + 1)
+    if "position" in offers.schema.names:  # offers.csv leaves out the rest of the queue
+        offers = offers.where(col("position") <= last.offers)
+    is_whole = not offers.join(sheet.select(PAIR), PAIR, "anti").count()
+    if is_whole or is_too_long:
+        raise InputError(
+            f"the sheet holds no answers: it lists offers of round {last.round} with no yes or no, "
+            f"and all {unmarked:,} would be paid. Add a column `accepted`, with yes or no in it"
+        )
 
 
 def _silent(known: Frame, offers: Frame, campaign: Campaign) -> Frame | None:

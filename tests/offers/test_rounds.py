@@ -171,7 +171,7 @@ def test_accepted_offers_are_honoured_past_the_budget():
     table = two_modes([1.0] * 200)
     first = offer(table, 10, scale=1, rounds=2)
     with pytest.warns(PersincentWarning, match="no budget is left"):
-        second = offer(table, 10, previous=first, responses=first.offers)
+        second = offer(table, 10, previous=first, responses=first.offers.assign(accepted=True))
     assert second.summary.committed == pytest.approx(first.offers.incentive.sum())
     assert (second.summary.offers, second.summary.overspend_risk, len(second.accepted)) == (
         0,
