@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from persincent_spark.analysis.comparison import Comparison as Comparison
     from persincent_spark.analysis.evaluation.summary import EvaluationSummary as EvaluationSummary
     from persincent_spark.analysis.explain import Explanation as Explanation
-    from persincent_spark.analysis.verify import Verification as Verification
+    from persincent_spark.analysis.verification import Verification as Verification
     from persincent_spark.api.evaluate import evaluate as evaluate
     from persincent_spark.api.evaluation import Evaluation as Evaluation
     from persincent_spark.api.policy import Pacer as Pacer
@@ -24,13 +24,13 @@ if TYPE_CHECKING:
     from persincent_spark.api.questions import compare as compare
     from persincent_spark.api.questions import explain as explain
     from persincent_spark.api.questions import figure as figure
-    from persincent_spark.api.questions import verify as verify
     from persincent_spark.api.questions import write_report as write_report
     from persincent_spark.api.run import Run as Run
     from persincent_spark.api.run import load as load
     from persincent_spark.api.solve import apply_price as apply_price
     from persincent_spark.api.solve import solve as solve
     from persincent_spark.api.solve import solve_matrix as solve_matrix
+    from persincent_spark.api.verify import verify as verify
     from persincent_spark.choice.estimate import estimate as estimate
     from persincent_spark.choice.fit import Fit as Fit
     from persincent_spark.choice.generate import Generated as Generated
@@ -63,7 +63,7 @@ _HOMES = {
     "Run": "api.run",
     "Simulation": "offers.simulation",
     "Summary": "allocation.summary",
-    "Verification": "analysis.verify",
+    "Verification": "analysis.verification",
     "apply_price": "api.solve",
     "compare": "api.questions",
     "estimate": "choice.estimate",
@@ -77,7 +77,7 @@ _HOMES = {
     "simulate": "offers.simulate",
     "solve": "api.solve",
     "solve_matrix": "api.solve",
-    "verify": "api.questions",
+    "verify": "api.verify",
     "write_report": "api.questions",
 }
 __all__ = ["InputError", "PersincentWarning", "RunError", *_HOMES]

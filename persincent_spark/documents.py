@@ -1,9 +1,10 @@
-"""Parsing users' JSON and TOML. Whatever is wrong with a document is a ValueError."""
+"""Parsing JSON and TOML, and a document's checksum. Whatever is wrong with one is a ValueError."""
 
+import hashlib
 import json
 import reprlib
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import MISSING, fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin
@@ -22,6 +23,28 @@ def parse_toml(text: str) -> dict[str, Any]:
     """The document's top-level table."""
     document: dict[str, Any] = _parsed(tomllib.loads, text)
     return document
+
+
+def as_text(value: object) -> str:
+    """For JSON, a value of a type that it lacks, such as a date or bytes."""
+    return value.hex() if isinstance(value, bytes) else str(value)
+
+
+def checksum(values: Mapping[str, Any]) -> str:
+    """The SHA-256 of a document's values, whatever its layout and the order of its keys."""
+    text = json.dumps(values, sort_keys=True, separators=(",", ":"), default=as_text)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def with_checksum(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The document, with the `checksum` of all its other keys."""
+    others = {key: value for key, value in values.items() if key != "checksum"}
+    return others | {"checksum": checksum(others)}
+
+
+def is_intact(document: Mapping[str, Any]) -> bool:
+    """Whether a document from `with_checksum` is unchanged."""
+    return bool(document.get("checksum") == with_checksum(document)["checksum"])
 
 
 def check_version(version: object, what: str, newest: int = 1) -> None:

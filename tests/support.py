@@ -39,6 +39,14 @@ def frame(table, *order):
     return table.sort_values(list(order)).reset_index(drop=True) if order else table
 
 
+def without_checksums(folder):
+    """Make a folder like one of the first releases, so that only the other checks guard it."""
+    (folder / "checksums.json").unlink()
+    summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+    (folder / "summary.json").write_text(json.dumps(summary | {"package_version": "0.1.0"}))
+    return folder
+
+
 def environment(**extra):
     """For a child process: without the traces of this process's Spark session."""
     kept = {k: v for k, v in os.environ.items() if not k.startswith(("PYSPARK_", "SPARK_"))}

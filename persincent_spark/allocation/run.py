@@ -19,6 +19,7 @@ from persincent_spark.errors import InputError
 from persincent_spark.progress import stage, timed_stages
 from persincent_spark.storage.publish import Staging
 from persincent_spark.tables.results import write_sheet, write_tables
+from persincent_spark.version import __version__
 
 
 def sheets(allocation: Frame) -> dict[str, Frame]:
@@ -88,7 +89,9 @@ class RunData:
         if "changes" in self.tables:
             changes = count_changes(self.engine.read_parquet([f"{staging.path}/changes"]))
         seconds = self.summary.stage_seconds | seconds
-        self.summary = replace(self.summary, stage_seconds=seconds, changes=changes)
+        self.summary = replace(
+            self.summary, package_version=__version__, stage_seconds=seconds, changes=changes
+        )
         staging.summary = self.summary.to_dict()
 
 

@@ -5,12 +5,9 @@ gain − price × cost. At the split item's efficiency that Lagrangian must conf
 Each further limit adds its own price in the same way.
 """
 
-import hashlib
-import io
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from functools import partial
 from operator import add
-from typing import Any, BinaryIO, cast
 
 import pyarrow as pa
 
@@ -23,70 +20,40 @@ from persincent_spark.allocation.run_input import is_missing, reopen
 from persincent_spark.allocation.solution import Solution
 from persincent_spark.allocation.summary import keys_of
 from persincent_spark.analysis.audit import Audit, Auditor, stacked
+from persincent_spark.analysis.changes_audit import check_changes
 from persincent_spark.analysis.congestion_audit import AT_REST, check_congestion, congestion_notes
 from persincent_spark.analysis.limit_audit import check_limits
-from persincent_spark.display import Block, Printable, listed, number
-from persincent_spark.engines.base import Frame
+from persincent_spark.analysis.verification import (
+    Sheet,
+    Verification,
+    check_sheets,
+    failed,
+    verify_folder,
+)
+from persincent_spark.display import listed, number
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import as_written
 from persincent_spark.progress import stage
 from persincent_spark.tables.checks import Findings
-from persincent_spark.tables.spreadsheet import write_csv
 
 PRECISION = 1e-6
 LINEAR_ONLY = "Only the linear bound is certified. The exact search's tighter bound is not checked."
 
 
-@dataclass(frozen=True, repr=False)
-class Verification(Printable):
-    """Whether a run or a round of offers holds against its input. It is true if `ok`.
-
-    Attributes:
-        ok: Whether every check passed.
-        failures: What is wrong, one message each.
-        upper_bound: No allocation within the limits gains more than this; with congestion, none
-            with the same loads. None after a failure, and for offers.
-        notes: What was not checked, and what the bound covers.
-    """
-
-    ok: bool
-    failures: list[str]
-    upper_bound: float | None
-    notes: list[str]
-
-    def __bool__(self) -> bool:
-        return self.ok
-
-    def _blocks(self) -> list[Block]:
-        return verdict(self, "The run" if self.upper_bound is not None else "The result")
-
-
-def verdict(result: Verification, name: str) -> list[Block]:
-    """The result in words, for the run called `name`."""
-    if not result.ok:
-        return [f"{name} FAILED verification.", *result.failures]
-    if result.upper_bound is None:
-        passed = (
-            f"{name} is verified: the input is unchanged, every offer and probability follows from"
-            "\nthe stated prices, the totals and risks are right, and so is the list to pay."
-        )
-        return [passed, *result.notes]
-    passed = (
-        f"{name} is verified: the input is unchanged, everyone has one of her own alternatives,"
-        "\neach incentive is as due, the totals are right, and the budget and limits are kept.\n"
-        f"No allocation within the limits{' and at these loads' * (AT_REST in result.notes)} gains "
-        f"more than {number(result.upper_bound)}."
-    )
-    return [passed, *result.notes]
-
-
 def verify_run(run: RunData, table: TableLike | None, run_id: str | None = None) -> Verification:
     """Check a run against its input, which `table` gives if it has moved."""
-    notes = [LINEAR_ONLY] if run.solution.search else congestion_notes(run.solution)
     if run_id is not None and run.summary.run_id != str(run_id):
-        failure = f"this is another run: its id is {run.summary.run_id!r}, not {str(run_id)!r}"
-        return Verification(False, [failure], None, notes)
+        found = run.summary.run_id
+        return failed([f"this is another run: its id is {found!r}, not {str(run_id)!r}"])
+    check = partial(_against_input, run, table)
+    if run.folder is None:
+        return check()
+    return verify_folder(*run.engine.locate(run.folder), check)
+
+
+def _against_input(run: RunData, table: TableLike | None) -> Verification:
+    notes = [LINEAR_ONLY] if run.solution.search else congestion_notes(run.solution)
     with stage("checking the run against its input"):
         try:
             instance = reopen(run, table)
@@ -94,12 +61,20 @@ def verify_run(run: RunData, table: TableLike | None, run_id: str | None = None)
             if table is not None or run.source is not None or is_missing(run, table):
                 raise
             failure = f"the input no longer reads as it did. `solve` would now say: {fault}"
-            return Verification(False, [failure], None, notes)
+            return failed([failure], notes)
         try:
             failures, bound = _examine(run, instance)
         except InputError as damage:
-            failures, bound = [str(damage)], None
-    return Verification(not failures, failures, None if failures else bound, notes)
+            return failed([str(damage)], notes)
+    if failures:
+        return failed(failures, notes)
+    within = "the limits and at these loads" if AT_REST in notes else "the limits"
+    confirmed = (
+        "the input is unchanged, everyone has one of her own alternatives,\n"
+        "each incentive is as due, the totals are right, and the budget and limits are kept.\n"
+        f"No allocation within {within} gains more than {number(bound)}."
+    )
+    return Verification(True, [], bound, notes, confirmed)
 
 
 def _examine(run: RunData, instance: Instance) -> tuple[list[str], float | None]:
@@ -142,7 +117,10 @@ def _examine(run: RunData, instance: Instance) -> tuple[list[str], float | None]
     failures, priced, size = check_limits(solution, audit.totals)
     gap += priced
     failures += [*_totals(run, audit), *_spend(solution, audit), *_bound(run, gap, size)]
-    failures += [*_unrounded(solution, audit, gap), *check_congestion(solution, audit.totals)]
+    failures += [
+        *_unrounded(solution, audit, gap),
+        *check_congestion(solution, audit.totals, instance),
+    ]
     failures += _files(run)
     allowance = solution.curve.rounding.allowance(max([price, *prices]))
     return failures, solution.totals.welfare_gain + gap + allowance
@@ -165,6 +143,9 @@ def _totals(run: RunData, audit: Audit) -> Iterator[str]:
             stated.append((label, getattr(each, name), grid.value(totals[name, at])))
     if summary.method != keys_of(run.solution)["method"]:
         yield f"the summary gives the method as {summary.method!r}, which its other keys contradict"
+    cost = run.solution.cost_of_limits
+    if summary.cost_of_limits != cost:
+        yield f"the summary gives cost_of_limits as {summary.cost_of_limits!r}, but it is {cost!r}"
     if summary.split_item:
         stated.append(("marginal_price", summary.marginal_price, 1 / summary.split_item.efficiency))
     for name, claimed, value in stated:
@@ -248,33 +229,21 @@ def _unrounded(solution: Solution, audit: Audit, gap: float) -> Iterator[str]:
         yield f"without rounding, the optimum is only confirmed within {confirmed!r}. {again}"
 
 
-class _Digest(io.RawIOBase):
-    def __init__(self) -> None:
-        self.hash = hashlib.sha256()
-
-    def write(self, data: Any) -> int:
-        self.hash.update(data)
-        return len(data)
-
-
 def _files(run: RunData) -> Iterator[str]:
-    """The curve passes through the greedy's point, and the spreadsheets are the allocation."""
+    """The curve passes through the greedy's point, and the other files go with the allocation."""
+    allocation = run.solution.allocation
     try:
         if run.folder is not None:
             check_tables(run.engine, run.folder, run.summary)
         check_curve(run)
     except InputError as damage:
         yield str(damage)
-    for name, rows in sheets(run.solution.allocation).items() if run.folder else ():
-        if not is_sheet_of(f"{run.folder}/{name}", rows, ["individual"]):
-            yield f"{name} is not the allocation: was it edited, or saved again?"
-
-
-def is_sheet_of(path: str, table: Frame, order: Sequence[str]) -> bool:
-    """Whether the CSV file at `path`, if there is one, is `table` as it would be written."""
-    store, path = table.engine.locate(path)
-    if not store.exists(path):
-        return True
-    write_csv(table, order, cast(BinaryIO, digest := _Digest()))
-    with store.open(path) as file:
-        return hashlib.file_digest(cast(Any, file), "sha256").digest() == digest.hash.digest()
+    else:
+        if "changes" in run.tables:
+            yield from check_changes(run.tables["changes"](), allocation, run.summary.changes)
+    if run.folder is not None:
+        due = {
+            name: Sheet(rows, ["individual"], "the allocation")
+            for name, rows in sheets(allocation).items()
+        }
+        yield from check_sheets(*run.engine.locate(run.folder), due)

@@ -1,13 +1,12 @@
 """The methods of `Run` as functions, which also take the path of a run folder."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 from persincent_spark.analysis.comparison import Comparison
 from persincent_spark.analysis.evaluation.summary import KIND as EVALUATION
 from persincent_spark.analysis.explain import Explanation
-from persincent_spark.analysis.verify import Verification
 from persincent_spark.api.evaluation import Evaluation
 from persincent_spark.api.opening import engine_of_offers, kind_of_result, opened_run
 from persincent_spark.api.run import Run
@@ -17,7 +16,6 @@ from persincent_spark.offers.explain import OfferExplanation, explain_offers
 from persincent_spark.offers.result import Offers, open_offers
 from persincent_spark.offers.simulation import Simulation
 from persincent_spark.offers.summary import KIND as OFFERS
-from persincent_spark.offers.verify import verify_offers
 from persincent_spark.report.campaign import write_campaign_page
 from persincent_spark.report.document import Report, check_page_name
 from persincent_spark.spelling import spell
@@ -27,18 +25,6 @@ from persincent_spark.tables.options import TableOptions
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
-
-
-def _verify_campaign(
-    made: Any, table: TableLike | None, options: Mapping[str, Any]
-) -> Verification:
-    with engine_of_offers(made, table, options) as engine:
-        try:
-            opened = open_offers(made, engine)
-        except InputError as damage:
-            return Verification(False, [str(damage)], None, [])
-        folder = None if isinstance(made, Offers) else os.fspath(made)
-        return verify_offers(opened, engine, table, folder)
 
 
 @shows_keywords
@@ -55,23 +41,6 @@ def explain(
             return explain_offers(open_offers(cast(Any, run), engine), engine, individual, input)
     with opened_run("explain", run, input, options) as opened:
         return opened.explain(individual, input=input)
-
-
-@shows_keywords
-def verify(
-    run: Run | Offers | PathLike,
-    *,
-    input: TableLike | None = None,
-    run_id: str | None = None,
-    **options: Unpack[EngineKeywords],
-) -> Verification:
-    """Check a run, a round of offers, or the folder of either, against its input."""
-    if kind_of_result(run, options) == OFFERS:
-        if run_id is not None:
-            raise InputError(f"{spell('run_id')} is for runs: a round of offers has no id")
-        return _verify_campaign(run, input, options)
-    with opened_run("verify", run, input, options) as opened:
-        return opened.verify(input=input, run_id=run_id)
 
 
 @shows_keywords

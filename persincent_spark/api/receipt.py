@@ -5,8 +5,8 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
-from persincent_spark.analysis.verify import Verification
-from persincent_spark.api.questions import verify
+from persincent_spark.analysis.verification import Verification
+from persincent_spark.api.verify import verify
 from persincent_spark.documents import parse_json
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import InputError

@@ -16,7 +16,8 @@ from persincent_spark.analysis.compare import NEEDS_UTILITIES, compare_run
 from persincent_spark.analysis.comparison import Comparison
 from persincent_spark.analysis.congestion_reasons import explain_congested
 from persincent_spark.analysis.explain import Explanation, explain_run
-from persincent_spark.analysis.verify import Verification, verify_run
+from persincent_spark.analysis.verification import Verification
+from persincent_spark.analysis.verify import verify_run
 from persincent_spark.api.policy import Policy
 from persincent_spark.display import Block
 from persincent_spark.engines.options import EngineOptions

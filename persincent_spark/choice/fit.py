@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from persincent_spark.display import Block, Printable, TextTable, number, to_pandas
+from persincent_spark.documents import with_checksum
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import FORMAT_VERSION, publish_json, to_json
 
@@ -52,7 +53,7 @@ class Fit(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         """The content of the fit's JSON file."""
-        return {"format_version": FORMAT_VERSION, "kind": KIND, **asdict(self)}
+        return with_checksum({"format_version": FORMAT_VERSION, "kind": KIND, **asdict(self)})
 
     def to_bytes(self) -> bytes:
         """The fit's JSON file."""

@@ -7,7 +7,7 @@ from persincent_spark.cli import arguments
 from persincent_spark.cli.console import Outcome
 from persincent_spark.engines.options import EngineOptions
 
-HELP = "check a run or a round of offers against its input"
+HELP = "check a result against its input and its checksums"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Outcome:
     """Run the command."""
-    from persincent_spark.analysis.verify import verdict
-    from persincent_spark.api.questions import verify
+    from persincent_spark.analysis.verification import verdict
+    from persincent_spark.api.verify import verify
 
     keywords = arguments.keywords(args, EngineOptions) | {
         "input": args.input,

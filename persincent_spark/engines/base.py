@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 
 from persincent_spark.engines.expressions import Expr, Order, col
 from persincent_spark.engines.types import DataFrame
+from persincent_spark.storage.checksums import write_checksums
 from persincent_spark.storage.files import PathLike, Storage
 from persincent_spark.storage.publish import Staging, publish_folder
 
@@ -302,6 +303,7 @@ class Engine(Closing, ABC):
                 if lend_scratch:
                     self.lend_scratch(work)
                 yield staging
+                write_checksums(staging)
             except BaseException:
                 self.cancel()
                 raise

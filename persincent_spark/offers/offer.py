@@ -27,11 +27,12 @@ from persincent_spark.offers.queue import queued_round
 from persincent_spark.offers.result import Offers, open_offers
 from persincent_spark.offers.setup import Setup, State, read_input
 from persincent_spark.offers.stored import COUNTED
-from persincent_spark.offers.summary import OfferSummary, PostedRate
+from persincent_spark.offers.summary import KIND, OfferSummary, PostedRate
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
+from persincent_spark.storage.checksums import refuse_edits
 from persincent_spark.storage.files import PathLike
-from persincent_spark.storage.publish import CAMPAIGN_VERSION, FORMAT_VERSION
+from persincent_spark.storage.publish import CAMPAIGN_VERSION, FORMAT_VERSION, read_summary
 from persincent_spark.tables.keywords import TableKeywords, shows_keywords
 from persincent_spark.tables.options import TableOptions, split_options
 from persincent_spark.tables.sources import Workload, engine_for
@@ -139,7 +140,7 @@ def offer_on(
             + f", and {spell('close', True)} needs both" * close
             + ". If nobody accepted, give a table with just the header: individual,alternative"
         )
-    last = None if given.previous is None else open_offers(given.previous, engine)
+    last = None if given.previous is None else _last_round(given.previous, engine)
     own = read_settings(given.limits, given.group_budgets, settings["budget"], options, engine)
     settings = settings | own if last is None else _inherited(last.summary, settings | own, close)
     rows = read_input(engine, table, options, settings)
@@ -199,6 +200,15 @@ def offer_on(
     )
     _warn_of_misses(summary)
     return Offers(summary, engine, tables, table if rows.location is None else None)
+
+
+def _last_round(previous: Offers | PathLike, engine: Engine) -> Offers:
+    """The round to go on from. Its list to pay is carried over, so it must be as it was written."""
+    last = open_offers(previous, engine)
+    if not isinstance(previous, Offers):
+        store, asked = engine.locate(os.fspath(previous))
+        refuse_edits(store, read_summary(store, asked, KIND)[1])
+    return last
 
 
 def expectations(plan: Plan, made: Round, state: State) -> dict[str, Any]:

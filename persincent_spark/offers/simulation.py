@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from persincent_spark.display import Block, Printable, TextTable, number, to_pandas
+from persincent_spark.documents import with_checksum
 from persincent_spark.offers.summary import in_units
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import FORMAT_VERSION, publish_json
@@ -68,7 +69,7 @@ class Simulation(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         """What `persincent simulate --json` prints."""
-        return asdict(self)
+        return with_checksum(asdict(self))
 
     def to_frame(self) -> "pandas.DataFrame":
         """One row for perfect information, then one for each rule and number of rounds."""

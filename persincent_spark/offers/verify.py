@@ -6,7 +6,7 @@ from the input, and so do the totals and the risks.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from operator import add
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.analysis.verify import Verification, is_sheet_of
+from persincent_spark.analysis.verification import Sheet, Verification, check_sheets, failed
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import col
@@ -22,38 +22,65 @@ from persincent_spark.errors import InputError
 from persincent_spark.kernels.segments import Bools
 from persincent_spark.offers.answers import answers_to, sent_offers, state_after
 from persincent_spark.offers.candidates import PAIR
-from persincent_spark.offers.history import Answers, total_cost, total_gain
+from persincent_spark.offers.history import Answers, History, total_cost, total_gain
 from persincent_spark.offers.offer import expectations
 from persincent_spark.offers.priced import Round
+from persincent_spark.offers.pricer import Prices
 from persincent_spark.offers.queue import queued_round
 from persincent_spark.offers.replay import Mismatch, Replay
 from persincent_spark.offers.result import Offers, open_offers, sheets, tables_of
-from persincent_spark.offers.summary import OfferSummary
+from persincent_spark.offers.setup import Setup, State
+from persincent_spark.offers.summary import OfferSummary, PostedRate, missed_limits
 from persincent_spark.progress import stage
 from persincent_spark.storage.publish import has_folder
 from persincent_spark.tables.checks import EXAMPLES, Findings
-from persincent_spark.tables.options import FileOptions
-from persincent_spark.tables.sources import open_source
 
 PRECISION = 1e-6  # NumPy's exponentials differ in their last digits from one machine to the next
 DUE = "due:"
 ASSUMES = "The probabilities and risks assume the model, the scale and independent answers."
+CONFIRMED = (
+    "the input is unchanged, every offer and probability follows from\n"
+    "the stated prices, the totals and risks are right, and so is the list to pay."
+)
 
 
 def verify_offers(made: Offers, engine: Engine, table: Any, folder: str | None) -> Verification:
     """Check a round, whose tables are on `engine`. `folder` is where it was opened from."""
-    notes = [ASSUMES]
+    notes, tables = [ASSUMES], tables_of(made)
+    if repeats := [*_repeats(tables)]:  # nothing else can be worked out from such tables
+        return failed(repeats, notes)
     with stage("checking the offers against their input"):
         try:
             replay = Replay.of(made, engine, table)
         except Mismatch as fault:
-            return Verification(False, [str(fault)], None, notes)
+            return failed([str(fault)], notes)
         failures = [*_offers(made, replay), *_payments(made, replay, engine, notes)]
-    tables = tables_of(made)
-    for name, order in sheets(tables).items() if folder else ():
-        if name in tables and not is_sheet_of(f"{folder}/{name}.csv", tables[name], order):
-            failures.append(f"{name}.csv is not {name}/: was it edited, or saved again?")
-    return Verification(not failures, failures, None, notes)
+    if folder is not None:
+        due = {
+            f"{name}.csv": Sheet(tables[name], order, f"{name}/")
+            for name, order in sheets(tables).items()
+            if name in tables
+        }
+        failures += check_sheets(*engine.locate(folder), due)
+    if failures:
+        return failed(failures, notes)
+    return Verification(True, [], None, [*missed_limits(made.summary), *notes], CONFIRMED)
+
+
+def _keys(name: str, table: Frame) -> list[str]:
+    """The columns that tell the rows of the table `name` apart."""
+    keys = [role for role in PAIR if role in table.schema.names]
+    return [*keys, "round"] if name == "accepted" else keys
+
+
+def _repeats(tables: Mapping[str, Frame]) -> Iterator[str]:
+    for name, table in tables.items():
+        if name != "rejected":
+            times = table.total(_keys(name, table), {DUE: ("count", "individual")})
+            problem = partial(_all_of, f"{name}/ repeats a row")
+            found = times.where(col(DUE) > 1).fold(problem, add)
+            if found and found.faults:
+                yield found.describe()
 
 
 def _offers(made: Offers, replay: Replay) -> Iterator[str]:
@@ -74,6 +101,8 @@ def _offers(made: Offers, replay: Replay) -> Iterator[str]:
     findings = replay.setup.population.findings
     expected |= {"individuals": findings.individuals, "rejected": findings.rejected}
     yield from _misstated(summary, expected)
+    if summary.round == 1 and summary.posted:  # later rounds repeat the first one's
+        yield from _posted_rate(summary.posted, replay.setup)
 
     slack, terms = 1 + PRECISION, plan.pricer.terms
     if due.risk > plan.risk * slack:
@@ -88,8 +117,20 @@ def _offers(made: Offers, replay: Replay) -> Iterator[str]:
             yield f"{limits.program.rows[row].label} runs a risk of {run!r}, and may run {risk!r}"
 
 
+def _posted_rate(stated: PostedRate, setup: Setup) -> Iterator[str]:
+    plan = replace(setup, campaign=setup.campaign.as_posted()).plan(State())
+    spend = plan.assess(Prices(stated.rate))
+    due = {
+        "expected_spend": float(spend.mean * setup.campaign.grid.unit),
+        "expected_gain": float(spend.gain),
+    }
+    for name, value in due.items():
+        if not _agrees(given := getattr(stated, name), value):
+            yield f"the summary gives posted.{name} as {given!r}, but at its rate it is {value!r}"
+
+
 def _payments(made: Offers, replay: Replay, engine: Engine, notes: list[str]) -> Iterator[str]:
-    summary, history, setup = made.summary, replay.state.history, replay.setup
+    summary, history = made.summary, replay.state.history
     if history is None:
         yield from _misstated(summary, {"committed": 0.0, "committed_gain": 0.0, "accepted": 0})
         return
@@ -102,11 +143,26 @@ def _payments(made: Offers, replay: Replay, engine: Engine, notes: list[str]) ->
         )
         yield from _totals_alone(summary, history.accepted, replay)
         return
-    try:
-        answers = _recorded_answers(last, summary, replay, engine, notes)
-    except InputError as fault:
-        yield str(fault)
-        return
+    yield from _misstated(summary, {"posted": last.summary.posted})
+    answers = _answers_on_file(last, summary, replay)
+    if answers is not None:
+        failures = [*_history(last, answers, summary, replay)]
+        if not failures or _may_be_these(answers, last, history):
+            yield from failures
+            return
+    notes.append(
+        "The responses were not found, or that file holds others now, so only their agreement "
+        "with the offers is checked."
+    )
+    yield from _history(last, _answers_on_record(last, replay), summary, replay)
+
+
+def _history(
+    last: Offers, answers: Answers, summary: OfferSummary, replay: Replay
+) -> Iterator[str]:
+    """Where the round's history is not what these answers to the last round make it."""
+    history, setup = replay.state.history, replay.setup
+    assert history is not None
     due = state_after(last, answers, setup)
     assert due.history is not None
     stored, tables = history.tables(), due.history.tables()
@@ -139,21 +195,33 @@ def _earlier_round(summary: OfferSummary, engine: Engine) -> Offers | None:
     return last if last.summary.round == summary.round - 1 else None
 
 
-def _recorded_answers(
-    last: Offers, summary: OfferSummary, replay: Replay, engine: Engine, notes: list[str]
-) -> Answers:
-    """From the file of responses; if that is gone, from what this round says of them."""
-    path, history = summary.input["responses"], replay.state.history
+def _answers_on_file(last: Offers, summary: OfferSummary, replay: Replay) -> Answers | None:
+    """None if the responses were in memory, are gone, or are no answers to the last round."""
+    path = summary.input["responses"]
+    if path is None:
+        return None
     try:
-        is_there = path is not None and bool(open_source(path, FileOptions(), engine))
-    except InputError:
-        is_there = False
-    if is_there:
         return answers_to(last, path, replay.setup)
+    except InputError:
+        return None
+
+
+def _may_be_these(answers: Answers, last: Offers, history: History) -> bool:
+    """Whether the file can still be the one that was read, and not a later round's of that name.
+
+    Nobody accepts in two rounds, so a later round's file shares no acceptance with this one.
+    Only a weighted record can, in part.
+    """
+    accepted = history.accepted.where(col("round").eq(last.summary.round))
+    if last.summary.settings.get("independent_answers") and "weight" in last.summary.columns:
+        return False
+    return answers.taken.join(accepted.select(PAIR), PAIR, "inner").count() > 0
+
+
+def _answers_on_record(last: Offers, replay: Replay) -> Answers:
+    """The answers to the last round, from what this round says of them."""
+    history = replay.state.history
     assert history is not None
-    notes.append(
-        "The responses were not found, so only their agreement with the offers is checked."
-    )
     offers = sent_offers(last, replay.setup.rows)[0]
     accepted = history.accepted.where(col("round").eq(last.summary.round))
     taken = offers.join(accepted.select({**{n: n for n in PAIR}, DUE: "weight"}), PAIR, "inner")
@@ -195,13 +263,11 @@ def _differences(name: str, stored: Frame, due: Frame) -> Iterator[str]:
         return
     if stored.schema != due.schema:  # the same input in another format can have other integers
         stored = stored.map(partial(arrays.conform, schema=due.schema), due.schema)
-    keys = [n for n in (*PAIR, *["round"] * (name == "accepted")) if n in due.schema.names]
+    keys = _keys(name, due)
     due, values = due.materialize(), [n for n in due.schema.names if n not in keys]
-    times = stored.total(keys, {DUE: ("count", "individual")})
     wrong = {
         f"{name}/ has what is not due": stored.join(due.select(keys), keys, "anti"),
         f"{name}/ lacks what is due": due.join(stored.select(keys), keys, "anti"),
-        f"{name}/ repeats a row": times.where(col(DUE) > 1),
     }
     found = [rows.fold(partial(_all_of, problem), add) for problem, rows in wrong.items()]
     both = stored.join(

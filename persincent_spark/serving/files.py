@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from persincent_spark.documents import check_version, parse_json
+from persincent_spark.documents import check_version, parse_json, with_checksum
 from persincent_spark.errors import InputError
 from persincent_spark.version import __version__
 
@@ -15,12 +15,8 @@ FORMAT_VERSION = 1
 
 def document(kind: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """`values`, under the keys that every such file has."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "kind": kind,
-        "package_version": __version__,
-        **values,
-    }
+    about = {"format_version": FORMAT_VERSION, "kind": kind, "package_version": __version__}
+    return with_checksum({**about, **values})
 
 
 def parsed(values: Any, kind: str, name: str, make: Callable[[dict[str, Any]], T]) -> T:

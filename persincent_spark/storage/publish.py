@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any, BinaryIO
 
-from persincent_spark.documents import check_version, parse_json
+from persincent_spark.documents import as_text, check_version, parse_json
 from persincent_spark.errors import InputError, RunError, is_bad_path
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import LocalStorage, PathLike, Storage, is_root, locate
@@ -198,5 +198,5 @@ def to_json(values: Mapping[str, Any]) -> str:
         # With an indent, Python encodes several times more slowly.
         indent=None if len(values.get("groups") or ()) > 1000 else 1,
         allow_nan=False,
-        default=lambda value: value.hex() if isinstance(value, bytes) else str(value),
+        default=as_text,
     )

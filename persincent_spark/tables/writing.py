@@ -18,6 +18,7 @@ from persincent_spark.engines.expressions import Order
 from persincent_spark.errors import InputError
 from persincent_spark.storage.files import PathLike, Storage
 from persincent_spark.storage.publish import FORMAT_VERSION, Staging, publish_file
+from persincent_spark.version import __version__
 
 KIND = "table"
 ROWS = "rows"
@@ -117,7 +118,8 @@ class Output:
         """A file holds the rows in `order`. A folder holds them in any, and `summary` too."""
         if isinstance(self._to, Staging):
             frame.write(f"{self._to.path}/{ROWS}")
-            self._to.summary.update({"format_version": FORMAT_VERSION, "kind": KIND, **summary})
+            about = {"format_version": FORMAT_VERSION, "kind": KIND, "package_version": __version__}
+            self._to.summary.update({**about, **summary})
         else:
             batches = frame.sort(order).batches()
             _write(batches, frame.schema, self._to, file_format(self.location))

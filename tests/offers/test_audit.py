@@ -11,7 +11,8 @@ import pytest
 
 from persincent_spark import InputError, explain, offer, verify
 from tests.compatibility.test_releases import STORED
-from tests.offers.people import SCALE, answers, population
+from tests.offers.people import SCALE, answers, population, two_modes
+from tests.support import FAULTS, without_checksums
 
 pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 
@@ -32,7 +33,7 @@ def made(tmp_path_factory):
 
 @pytest.fixture
 def folder(made, tmp_path):
-    return shutil.copytree(made / "2", tmp_path / "2")
+    return without_checksums(shutil.copytree(made / "2", tmp_path / "2"))
 
 
 def edit(folder, name, change, **summary):
@@ -112,6 +113,40 @@ def test_a_dropped_acceptance_fails(gone, folder, cli):
 def test_a_wrong_summary_fails(change, message, folder, cli):
     restate(folder, **change)
     assert message in failures(folder, cli)
+
+
+def test_a_missed_minimum_is_said(cli, tmp_path):
+    people, limits = FAULTS / "missed_floor.csv", FAULTS / "missed_floor.limits.csv"
+    first = offer(people, 10, scale=2, limits=limits)
+    said = FAULTS / "missed_floor.answers.csv"
+    offer(people, 10, previous=first, responses=said, close=True).save(tmp_path / "closed")
+    result = cli("verify", tmp_path / "closed")
+    assert result.status == 0 and "it ended at 0%, under its minimum of 40%" in result.out
+
+
+@pytest.mark.parametrize("independent", [False, True])
+def test_the_name_of_the_answers_may_be_used_again(independent, tmp_path):
+    table, said = population(100).assign(weight=3.0), tmp_path / "answers.csv"
+    table.to_parquet(people := tmp_path / "people.parquet")
+    made = offer(people, 200, scale=SCALE, rounds=3, independent_answers=independent)
+    made.save(tmp_path / "1")
+    for number in (2, 3):
+        taken = made.offers.drop_duplicates("individual")[:4][["individual", "alternative"]]
+        (taken.assign(people=4 - number) if independent else taken).to_csv(said, index=False)
+        made = offer(people, 200, previous=tmp_path / str(number - 1), responses=said)
+        made.save(tmp_path / str(number))
+    earlier, latest = verify(tmp_path / "2"), verify(tmp_path / "3")
+    assert earlier.failures == latest.failures == []
+    assert "holds others" in str(earlier) and "holds others" not in str(latest)
+
+
+def test_an_acceptance_that_came_too_late_fails(tmp_path):
+    table, said = two_modes([1.0] * 20), tmp_path / "answers.csv"
+    offer(table, 20, scale=1, rounds=2).save(tmp_path / "1")
+    said.write_text("individual,alternative\n1,bus\n")
+    offer(table, 20, previous=tmp_path / "1", responses=said).save(tmp_path / "2")
+    said.write_text("individual,alternative\n1,bus\n2,bus\n")
+    assert "accepted/ lacks what is due" in verify(tmp_path / "2", input=table).failures[0]
 
 
 def test_another_input_fails(folder, made):

@@ -10,6 +10,7 @@ from persincent_spark import offer, simulate, solve
 from tests.choice.test_fuzz import SIZES
 from tests.fuzzing import as_json, mutants, statuses
 from tests.offers.people import SCALE, answers, population
+from tests.support import without_checksums
 
 NEXT = ("offer", "in.parquet", "--budget", 20, "--responses", "nobody.csv", "--overwrite")
 
@@ -22,6 +23,8 @@ def stored(tmp_path_factory):
     first = offer(table, 20, scale=SCALE, rounds=3)
     offer(table, 20, previous=first, responses=answers(table, first.offers)).save(folder / "second")
     offer(table, 20, scale=SCALE, rule="paper").save(folder / "queue")
+    without_checksums(folder / "second")
+    without_checksums(folder / "queue")
     return folder
 
 
