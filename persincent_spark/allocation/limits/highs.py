@@ -1,21 +1,30 @@
-"""Calls to HiGHS, through SciPy. Only the driver needs it."""
+"""Calls to HiGHS, through SciPy. Only the driver needs it.
+
+Ctrl-C has to wait while HiGHS runs. Before SciPy 1.15 so does every other thread, even the one
+that keeps a lock alive. So only short calls run in this process.
+"""
 
 import ctypes
 import os
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from tempfile import TemporaryFile
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from persincent_spark.allocation.limits.child import call_in_child
 from persincent_spark.errors import RunError
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.spelling import in_shell
 
 Matrix = Any  # a sparse array
+SHORT_SECONDS = 2.0  # most calls take under one, and a new process takes about as long to start
+SHORT_INTEGERS = 12_000  # with more, HiGHS goes for seconds without a look at its clock
 _diverting = threading.RLock()
 
 
@@ -29,16 +38,14 @@ def sparse() -> Any:
 
 
 @contextmanager
-def _quiet() -> Iterator[Any]:
-    """`scipy.optimize`, for a block in which HiGHS cannot print."""
-    from scipy import optimize
-
+def _quiet() -> Iterator[None]:
+    """A block in which HiGHS cannot print."""
     with _diverting, ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", "Unrecognized options")  # they are passed on
         with suppress(OSError, ValueError):  # there may be no standard output
             stack.enter_context(_filtered_output())
-        yield optimize
+        yield
 
 
 @contextmanager
@@ -57,6 +64,21 @@ def _filtered_output() -> Iterator[None]:
                 original.writelines(line for line in held if not line.startswith(b"Highs"))
 
 
+def _run(call: partial[Any], options: dict[str, Any], *, may_be_short: bool = True) -> Any:
+    """The result of SciPy's `call`. A long one starts again, in a process of its own.
+
+    HiGHS repeats its steps there, so the result does not depend on where it ran.
+    """
+    if may_be_short:
+        seconds = options.get("time_limit", np.inf)
+        with _quiet():
+            started = time.monotonic()
+            found = call(options=options | {"time_limit": min(seconds, SHORT_SECONDS)})
+            if seconds <= SHORT_SECONDS or time.monotonic() - started < SHORT_SECONDS:
+                return found
+    return call_in_child(partial(call, options=options), "HiGHS")
+
+
 class Linear(NamedTuple):
     """The optimum of a linear program."""
 
@@ -72,16 +94,18 @@ def solve_linear(
 
     None if nothing is feasible.
     """
+    from scipy import optimize
+
     problem = {"A_eq": equal, "b_eq": to, "bounds": np.column_stack([np.zeros(len(upper)), upper])}
     if choose_one.shape[0]:
         problem |= {"A_ub": choose_one, "b_ub": np.ones(choose_one.shape[0])}
-    with _quiet() as optimize:
-        for method, presolve in (("highs-ds", False), ("highs-ds", True), ("highs-ipm", True)):
-            found = optimize.linprog(cost, **problem, method=method, options={"presolve": presolve})
-            if found.status == 0:
-                return Linear(found.fun, found.x, found.eqlin.marginals)
-            if found.status == 2 and "nfeasible" in found.message:
-                return None
+    for method, presolve in (("highs-ds", False), ("highs-ds", True), ("highs-ipm", True)):
+        call = partial(optimize.linprog, cost, **problem, method=method)
+        found = _run(call, {"presolve": presolve})
+        if found.status == 0:
+            return Linear(found.fun, found.x, found.eqlin.marginals)
+        if found.status == 2 and "nfeasible" in found.message:
+            return None
     raise RunError(f"HiGHS could not price the limits: {found.message}")
 
 
@@ -101,14 +125,16 @@ def solve_integer(
 
     The first `whole` variables are integers.
     """
-    with _quiet() as optimize:
-        found = optimize.milp(
-            cost,
-            integrality=np.arange(len(cost)) < whole,
-            bounds=optimize.Bounds(0, upper),
-            constraints=optimize.LinearConstraint(rows, ub=at_most),
-            options=options,
-        )
+    from scipy import optimize
+
+    call = partial(
+        optimize.milp,
+        cost,
+        integrality=np.arange(len(cost)) < whole,
+        bounds=optimize.Bounds(0, upper),
+        constraints=optimize.LinearConstraint(rows, ub=at_most),
+    )
+    found = _run(call, options, may_be_short=whole <= SHORT_INTEGERS)
     if found.status == 2 and "nfeasible" in found.message:
         return Integer(None, np.inf, 0, True)
     bound = found.get("mip_dual_bound")
