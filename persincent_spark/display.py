@@ -5,6 +5,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -12,16 +13,44 @@ if TYPE_CHECKING:
     import pandas
 
 
+def _is_plain(value: float) -> bool:
+    """Whether it is written without an exponent."""
+    return not value or 1e-6 <= abs(value) < 1e15
+
+
+def _decimals(value: float) -> int:
+    """The place of the last digit that `number` shows. It is negative left of the point."""
+    for_four_digits = 3 - math.floor(math.log10(abs(value))) if value else 0
+    return max(2, for_four_digits) if _is_plain(value) else for_four_digits
+
+
 def number(value: float | None, unit: str | None = None) -> str:
     """Rounded for reading: two decimals, or more to keep four digits."""
     if value is None:
         return "none"
-    if value and not 1e-6 <= abs(value) < 1e15:
-        text = f"{value:.4g}"
+    if _is_plain(value):
+        text = re.sub(r"\.0+$|(\.\d\d\d*?)0+$", r"\1", f"{value + 0.0:,.{_decimals(value)}f}")
     else:
-        decimals = max(2, 3 - math.floor(math.log10(abs(value)))) if value else 2
-        text = re.sub(r"\.0+$|(\.\d\d\d*?)0+$", r"\1", f"{value + 0.0:,.{decimals}f}")
+        text = f"{value:.4g}"
     return f"{text} {unit}" if unit else text
+
+
+def rounded_up(value: float, decimals: int | None = None) -> float:
+    """Up to the digits that `number` shows, for what is needed: typed back, it is enough."""
+    last_digit = Fraction(10) ** -(_decimals(value) if decimals is None else decimals)
+    return float(math.ceil(Fraction(repr(float(value))) / last_digit) * last_digit)
+
+
+def rounded_down(value: float, decimals: int | None = None) -> float:
+    """Down to those digits, for what is reached: typed back as a target, it is met."""
+    return 0.0 - rounded_up(-value, decimals)
+
+
+def spend_and_gain(
+    spent: float, gain: float, money: str | None = None, welfare: str | None = None
+) -> tuple[str, str]:
+    """A plan's totals as text. As a budget and a target, each leads to a plan that is as good."""
+    return number(rounded_up(spent), money), number(rounded_down(gain), welfare)
 
 
 def listed(names: Sequence[object], most: int = 30) -> str:

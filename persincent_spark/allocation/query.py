@@ -10,8 +10,10 @@ from persincent_spark.allocation.changes import changes
 from persincent_spark.allocation.columns import SPENT
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.run import RunData
+from persincent_spark.allocation.solution import Totals
 from persincent_spark.allocation.summary import Summary, keys_of
 from persincent_spark.allocation.terms import Terms
+from persincent_spark.display import spend_and_gain
 from persincent_spark.errors import InputError, require_count, require_number, warn
 from persincent_spark.progress import stage, timed_stages
 from persincent_spark.spelling import in_shell, spell
@@ -52,6 +54,8 @@ def answer(run: RunData, asked: Mapping[str, Any]) -> RunData:
     for note in notes:
         warn(note)
     solution = greedy.solution_at(curve, point, budget)
+    if not run.solution.on_curve:
+        _warn_if_the_run_does_better(summary, solution.totals, name, value)
     kept = ("round_to", "curve_to", *curve.grids.terms.given())
     settings = {name: summary.settings[name] for name in kept if name in summary.settings}
     answered = replace(
@@ -74,6 +78,15 @@ def answer(run: RunData, asked: Mapping[str, Any]) -> RunData:
         "changes": lambda: changes(run.solution.allocation, solution.allocation),
     }
     return replace(run, summary=answered, solution=solution, tables=tables, folder=None)
+
+
+def _warn_if_the_run_does_better(run: Summary, found: Totals, asked: str, value: float) -> None:
+    """An exact run lies above its curve, so it can be the better answer itself."""
+    gains_more = asked == "budget" and run.spent <= value and run.welfare_gain > found.welfare_gain
+    costs_less = asked == "target" and run.welfare_gain >= value and run.spent < found.spent
+    if gains_more or costs_less:
+        spent, gain = spend_and_gain(run.spent, run.welfare_gain, run.money_unit, run.welfare_unit)
+        warn(f"the run itself is a better answer: it gains {gain} for {spent}")
 
 
 def _solve_again(summary: Summary, asked: Mapping[str, Any]) -> str:

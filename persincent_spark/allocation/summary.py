@@ -13,7 +13,15 @@ from persincent_spark.allocation.congestion.totals import CongestionTotals
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.solution import GroupTotals, LimitTotals, Solution, Totals
 from persincent_spark.allocation.terms import Terms
-from persincent_spark.display import Block, Printable, TextTable, number
+from persincent_spark.display import (
+    Block,
+    Printable,
+    TextTable,
+    number,
+    rounded_down,
+    rounded_up,
+    spend_and_gain,
+)
 from persincent_spark.documents import typed
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.grid import Grid
@@ -77,7 +85,12 @@ class Summary(Totals, Printable):
         """The main results as (label, text) pairs, rounded for reading."""
         money, welfare = self.money_unit, self.welfare_unit
         per = f"{money + ' ' if money else ''}per {welfare or 'unit of welfare'}"
-        limit = "no limit" if self.budget is None else f"budget {number(self.budget, money)}"
+        if self.budget is None:
+            limit = "no limit"
+        elif self.budget < 0:  # the answer to a query, where offers save money
+            limit = "no budget needed"
+        else:
+            limit = f"budget {number(rounded_up(self.budget), money)}"
         shifted = f"{self.shifted:,} of {self.individuals:,} individuals"
         if "weight" in self.columns:
             shifted += (
@@ -87,17 +100,18 @@ class Summary(Totals, Printable):
         optimum = "reached" if self.optimal else gap
         is_congested = bool(self.congestion and self.congestion.iterations)
         has_steps = self.limits is None and not is_congested
-        gain = "Predicted gain" if "cost" in self.columns else "Welfare gain"
+        is_predicted = "cost" in self.columns
+        spent, gain = spend_and_gain(self.spent, self.welfare_gain, money, welfare)
         rows = [
-            ("Spent", f"{number(self.spent, money)} ({limit})"),
-            (gain, number(self.welfare_gain, welfare)),
+            ("Spent", f"{spent} ({limit})"),
+            ("Predicted gain" if is_predicted else "Welfare gain", gain),
             ("Shifted", f"{shifted} ({self.people_shifted / (self.people or 1):.2%})"),
             *(self.congestion.lines() if self.congestion else ()),
             *[("Steps", f"{self.steps:,} of {self.total_steps:,}")] * has_steps,
             ("Bound", f"{gap} at the same loads") if is_congested else ("Optimum", optimum),
         ]
         if self.curve_steps is not None:
-            kept = number(self.settings["curve_to"], money)
+            kept = number(rounded_down(self.settings["curve_to"]), money)
             rows.append(("Curve", f"kept up to a spend of {kept} ({self.curve_steps:,} steps)"))
         if self.spent > 0 and self.welfare_gain > 0:
             rows.append(("Average price", number(self.spent / self.welfare_gain, per)))
@@ -112,11 +126,11 @@ class Summary(Totals, Printable):
             rows.append(("Terms", terms))
         if self.greedy and not is_congested:
             name = "Greedy" if self.cost_of_limits is None else "Without limits"
-            gain, spent = (
-                number(self.greedy.welfare_gain, welfare),
-                number(self.greedy.spent, money),
+            spent, gain = spend_and_gain(
+                self.greedy.spent, self.greedy.welfare_gain, money, welfare
             )
-            rows.append((name, f"gains {gain} for {spent}"))
+            gains = "is predicted to gain" if is_predicted else "gains"
+            rows.append((name, f"{gains} {gain} for {spent}"))
         if self.search and self.search["stopped_by"]:
             rows.append(
                 ("Search", f"stopped by the {self.search['stopped_by']}; this is the best found")
@@ -152,7 +166,8 @@ class Summary(Totals, Printable):
     def _blocks(self) -> list[Block]:
         said = [*self.caveats(), *[PREDICTED] * ("cost" in self.columns)]
         notes = [textwrap.fill(note, 88) for note in said]
-        tables = *_limit_table(self.limits or []), *_group_table(self.groups or [])
+        gain = "Predicted gain" if "cost" in self.columns else "Gain"
+        tables = *_limit_table(self.limits or []), *_group_table(self.groups or [], gain)
         if self.congestion:
             limited = bool(self.limits or self.groups)
             traffic = self.congestion.blocks(
@@ -294,7 +309,7 @@ def _limit_table(limits: list[LimitTotals]) -> list[Block]:
     return [TextTable(rows, ("Limit", "Min", "Max", "Value", "Price", "Binds")), note]
 
 
-def _group_table(groups: list[GroupTotals]) -> list[Block]:
+def _group_table(groups: list[GroupTotals], gain_title: str) -> list[Block]:
     groups = sorted(groups, key=lambda each: -each.spent)
     rows = [
         [
@@ -306,7 +321,7 @@ def _group_table(groups: list[GroupTotals]) -> list[Block]:
         ]
         for each in groups[:GROUPS_SHOWN]
     ]
-    header = ("Group", "Floor", "Cap", "Spent", "Gain", "Price", "Binding", "Unused floor")
+    header = ("Group", "Floor", "Cap", "Spent", gain_title, "Price", "Binding", "Unused floor")
     blocks: list[Block] = [TextTable(rows, header)] if groups else []
     if len(groups) > GROUPS_SHOWN:
         blocks.append(

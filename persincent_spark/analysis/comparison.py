@@ -1,11 +1,22 @@
 """The result of `compare`, and how it reads."""
 
+import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from persincent_spark.allocation.summary import GROUPS_SHOWN
-from persincent_spark.display import Block, Printable, TextTable, number, to_pandas
+from persincent_spark.display import (
+    Block,
+    Printable,
+    TextTable,
+    number,
+    rounded_down,
+    rounded_up,
+    spend_and_gain,
+    to_pandas,
+)
 from persincent_spark.spelling import in_shell
 from persincent_spark.storage.publish import FORMAT_VERSION
 
@@ -22,9 +33,10 @@ TITLES = {
     "enforcement": "Enforcement",
 }
 KNOWN_UTILITIES = (
-    "The run's advantage assumes that everyone's utilities are known. Without that, one round of\n"
-    "offers gains about as much as a proportional subsidy, with fewer contacts: see `simulate`."
+    "This comparison assumes that everyone's preferences are known. Without that, one round of "
+    "real offers gains about as much as a proportional subsidy of the same cost."
 )
+RATE_DIGITS = 8  # of a rate within a budget: rounded at four, it would pass it or lose some movers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,10 +133,12 @@ def describe(result: Comparison, *, by_group: bool = False) -> list[Block]:
     blocks: list[Block] = [
         _question(result),
         TextTable(rows, ("Policy", "Rate", *EFFECTS, "Ratio")),
+        textwrap.fill(f"{KNOWN_UTILITIES} `simulate` measures that.", 88),
     ]
     blocks += [
         f"The {TITLES[p.name].lower()} cannot reach this gain at any rate. Its row shows the most "
-        f"it can do, from {number(p.ceiling_rate, result.money_unit)} per person."
+        f"it can do, from {number(rounded_up(p.ceiling_rate or 0.0), result.money_unit)} per "
+        "person."
         for p in result.policies
         if p.reaches_target is False
     ]
@@ -133,17 +147,18 @@ def describe(result: Comparison, *, by_group: bool = False) -> list[Block]:
     if result.scenario:
         synthetic = " for a synthetic population" if result.scenario.get("synthetic") else ""
         blocks.append(f"This is a scenario: the utilities were drawn at random{synthetic}.")
-    return [*blocks, *result.notes, KNOWN_UTILITIES]
+    return [*blocks, *result.notes]
 
 
 def _question(result: Comparison) -> str:
     money = f"Money is in {result.money_unit}. " if result.money_unit else ""
     if not result.at_budget:
+        target = number(rounded_down(result.target or 0.0), result.welfare_unit)
         return (
-            f"The lowest rates that gain {number(result.target, result.welfare_unit)}.\n"
+            f"The lowest rates that gain {target}.\n"
             f"{money}Revenue is a negative cost. The ratio is to the run's cost."
         )
-    budget = number(result.budget, result.money_unit)
+    budget = number(rounded_up(result.budget or 0.0), result.money_unit)
     limit = "with no budget" if result.budget is None else f"within {budget}"
     welfare = f"Gains are in {result.welfare_unit}. " if result.welfare_unit else ""
     return f"The largest gains {limit}.\n{money}{welfare}The ratio is to the run's gain."
@@ -153,7 +168,10 @@ def _rate(result: Comparison, policy: PolicyEffects) -> str:
     if policy.rate is None:
         return "out of reach" if policy.reaches_target is False else "-"
     per = "person" if policy.name == "flat_subsidy" else result.welfare_unit or "unit"
-    return f"{number(policy.rate)} per {per}"
+    if result.at_budget and policy.rate:
+        decimals = RATE_DIGITS - 1 - math.floor(math.log10(policy.rate))
+        return f"{rounded_up(policy.rate, decimals):,.{RATE_DIGITS}g} per {per}"
+    return f"{number(rounded_up(policy.rate))} per {per}"
 
 
 def _ratio(result: Comparison, policy: PolicyEffects) -> str:
@@ -164,14 +182,15 @@ def _ratio(result: Comparison, policy: PolicyEffects) -> str:
 
 
 def _effects(e: Effects) -> list[str]:
-    return [*map(number, (e.regulator_cost, e.utility_change, e.welfare_gain, e.people_shifted))]
+    cost, gain = spend_and_gain(e.regulator_cost, e.welfare_gain)
+    return [cost, number(rounded_down(e.utility_change)), gain, number(e.people_shifted)]
 
 
 def _costs_by_group(result: Comparison, own: Sequence[GroupEffects]) -> list[Block]:
     shown = sorted(range(len(own)), key=lambda at: -own[at].regulator_cost)[:GROUPS_SHOWN]
     costs = {p.name: p.groups or [] for p in result.policies if p.name != "enforcement"}
     rows = [
-        [str(own[at].group), *(number(groups[at].regulator_cost) for groups in costs.values())]
+        [str(own[at].group), *(number(rounded_up(g[at].regulator_cost)) for g in costs.values())]
         for at in shown
     ]
     header = ("Cost by group", *(TITLES[name].split()[0] for name in costs))

@@ -22,7 +22,7 @@ from persincent_spark.allocation.solution import LimitTotals, Solution
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.analysis import limit_reasons
 from persincent_spark.analysis.limit_reasons import Priced, Use, uses_of
-from persincent_spark.display import Block, Printable, TextTable, number, to_pandas
+from persincent_spark.display import Block, Printable, TextTable, number, rounded_up, to_pandas
 from persincent_spark.display import listed as in_words
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP
@@ -80,6 +80,7 @@ class Explanation(Printable):
             budget. None if there is nothing, or the allocation is not a point of the curve. The
             budget is also None where it lies past `curve_to`.
         reason: Why she gets this offer, in a sentence.
+        is_predicted: Whether the gains are the benefits of a table of costs and benefits.
     """
 
     individual: Any
@@ -91,6 +92,7 @@ class Explanation(Printable):
     next_alternative: Any
     next_budget: float | None
     reason: str
+    is_predicted: bool = False
 
     def to_frame(self) -> "pandas.DataFrame":
         """One row per alternative: `cost`, `gain`, `status` and what it is `dominated_by`.
@@ -106,9 +108,10 @@ class Explanation(Printable):
     def _blocks(self) -> list[Block]:
         offer = "stays on her default, " + str(self.default_alternative)
         if self.alternative != self.default_alternative:
+            gains = "is predicted to gain" if self.is_predicted else "gains"
             offer = (
-                f"is offered {number(self.incentive)} to move from {self.default_alternative} "
-                f"to {self.alternative}, which gains {number(self.gain)}"
+                f"is offered {_needed(self.incentive)} to move from {self.default_alternative} "
+                f"to {self.alternative}, which {gains} {number(self.gain)}"
             )
         if any(each.delay_change is not None for each in self.options):
             return self._in_traffic()
@@ -120,11 +123,11 @@ class Explanation(Printable):
         move = f"move from {self.default_alternative} to {self.alternative}"
         if self.alternative == self.default_alternative:
             move = f"stay on {self.alternative}"
-        pay = f"is offered {number(self.incentive)} to" if self.incentive else "will, unpaid,"
+        pay = f"is offered {_needed(self.incentive)} to" if self.incentive else "will, unpaid,"
         rows = [
             [
                 *(str(each.alternative), each.facility or ""),
-                *map(number, (each.delay_change, each.cost, each.gain)),
+                *(number(each.delay_change), _needed(each.cost), number(each.gain)),
                 "" if each.status == "other" else each.status,
             ]
             for each in self.options
@@ -136,7 +139,7 @@ class Explanation(Printable):
         rows = [
             [
                 str(each.alternative),
-                *map(number, (each.cost, each.gain)),
+                *(_needed(each.cost), number(each.gain)),
                 RULED_OUT if each.net_gain is None else number(each.net_gain),
                 each.kept_by or "",
             ]
@@ -152,13 +155,18 @@ class Explanation(Printable):
                 status += f" by {' and '.join(map(str, each.dominated_by))}"
             elif each.alternative == self.default_alternative and each.efficiency is None:
                 status = "default"
-            budget = number(each.budget) if each.step else "past the kept curve"
+            budget = "past the kept curve" if each.budget is None else _needed(each.budget)
             place = ["", ""] if each.efficiency is None else [number(each.efficiency), budget]
             rows.append(
-                [str(each.alternative), number(each.cost), number(each.gain), *place, status]
+                [str(each.alternative), _needed(each.cost), number(each.gain), *place, status]
             )
         header = ("Alternative", "Cost", "Gain", "Efficiency", "From budget", "Status")
         return TextTable(rows, header)
+
+
+def _needed(money: float) -> str:
+    """An incentive or a budget, which would fall short if it were rounded down."""
+    return number(rounded_up(money))
 
 
 def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Explanation:
@@ -187,6 +195,7 @@ def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Expla
         next_alternative=upcoming.alternative if upcoming else None,
         next_budget=upcoming.budget if upcoming else None,
         reason=_under_terms(curve.grids.terms, offer, listed, hers.barred, reason),
+        is_predicted="cost" in run.summary.columns,
     )
 
 

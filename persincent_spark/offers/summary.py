@@ -1,5 +1,6 @@
 """The summary of a round of offers, and how it reads."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
@@ -7,13 +8,14 @@ from typing import Any
 
 from persincent_spark.allocation.solution import Limit, LimitTotals
 from persincent_spark.allocation.summary import LIMITS_SHOWN, by_importance, limit_cells
-from persincent_spark.display import Block, Printable, TextTable, number
+from persincent_spark.display import Block, Printable, TextTable, number, rounded_down
 from persincent_spark.spelling import spell
 from persincent_spark.storage.publish import FORMAT_VERSION
 from persincent_spark.version import __version__
 
 KIND = "offers"
 SLACK = 1e-9  # of a bound: the error of adding floats, which misses no limit
+SAME_SPEND = 0.05  # within this share, two policies are compared at the same spend
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,64 @@ def is_over(s: OfferSummary) -> bool:
     return s.closed or s.round > int(s.settings["rounds"])
 
 
+def has_later_rounds(s: OfferSummary) -> bool:
+    """Whether planned rounds are still to spend, so that this round's figures are only a part."""
+    is_live = bool(s.offers or s.expected_later_spend)
+    return is_live and not s.closed and s.round < int(s.settings["rounds"])
+
+
+def has_prices(s: OfferSummary) -> bool:
+    """Whether the limits were priced. A posted rate is only lowered until the caps hold."""
+    return bool(s.offers) and s.settings["rule"] != "posted"
+
+
+def whole_spend(s: OfferSummary) -> float:
+    """What the campaign has cost, and what this round and the later ones are expected to add."""
+    return s.committed + s.expected_spend + s.expected_later_spend
+
+
+def whole_gain(s: OfferSummary) -> float | None:
+    """The same for its gain. None where the stored round does not give the later rounds'."""
+    if s.expected_later_spend and not s.expected_later_gain:
+        return None
+    return s.committed_gain + s.expected_gain + s.expected_later_gain
+
+
+def is_cap(limit: Limit) -> bool:
+    """Whether it has a maximum on a total, which holds at the campaign's risk."""
+    return limit.per is None and limit.max is not None
+
+
+def is_missed(s: OfferSummary, limit: CampaignLimit) -> bool:
+    """Whether the campaign has ended outside this limit, or is expected to."""
+    return bool(_outside(limit, limit.committed if is_over(s) else limit.value))
+
+
+def risk_of_caps(s: OfferSummary) -> str:
+    """A sentence, where this round's risks for the caps are only a part of the campaign's."""
+    if not (has_later_rounds(s) and any(map(is_cap, s.limits or ()))):
+        return ""
+    return (
+        f"Over all {s.settings['rounds']} rounds, the risk of passing a cap is up to "
+        f"{s.settings['overspend_risk']:.2%} for each."
+    )
+
+
+def posted_caveats(s: OfferSummary) -> list[str]:
+    """What keeps the posted rate's gain from being a like-for-like baseline, a sentence each."""
+    said = []
+    if s.posted and not math.isclose(s.posted.expected_spend, whole_spend(s), rel_tol=SAME_SPEND):
+        said.append(
+            "The posted rate and the campaign do not spend the same, so their gains alone do not "
+            "show what personal offers add."
+        )
+    if s.posted and any(each.min is not None or each.per for each in s.limits or ()):
+        said.append("The posted rate ignores the minimums and ratios among the limits.")
+    if s.posted and s.round > 1:
+        said.append("The posted rate's figures are the model's, from before any answers.")
+    return said
+
+
 def missed_limits(s: OfferSummary, money: Callable[[float], str] | None = None) -> list[str]:
     """A sentence for the budget and each limit that the campaign has broken, or is expected to.
 
@@ -138,10 +198,9 @@ def missed_limits(s: OfferSummary, money: Callable[[float], str] | None = None) 
     for limit in s.limits or ():
         name = f'The limit "{limit.name}"'
         so_far, expected = _outside(limit, limit.committed), _outside(limit, limit.value)
-        is_cap = limit.per is None and limit.max is not None and limit.max >= 0
         if is_over(s) and so_far:
             said.append(f"{name} was not kept: it ended at {so_far}.")
-        elif so_far and is_cap and (limit.committed or 0) > (limit.max or 0):
+        elif so_far and is_cap(limit) and (limit.committed or 0) > (limit.max or 0) >= 0:
             said.append(f"{name} is already passed: it stands at {so_far}.")
         elif expected and not is_over(s):
             said.append(f"{name} is not expected to be kept: it heads for {expected}.")
@@ -185,15 +244,18 @@ def _lines(s: OfferSummary) -> list[tuple[str, str]]:
         ("Expected to accept", number(s.expected_acceptances)),
         ("Expected spend", f"{money(s.expected_spend)} ({spread})"),
         ("Expected gain", welfare(s.expected_gain)),
-        ("Overspend risk", f"{s.overspend_risk:.2%}"),
     ]
-    if s.round < rounds:
-        limit = f"{s.settings['overspend_risk']:.2%}"
-        later = f"{money(s.expected_later_spend)} expected; the campaign's risk is at most {limit}"
-        rows.append(("Later rounds", later))
+    risk, gain = f"{s.overspend_risk:.2%}", whole_gain(s)
+    if has_later_rounds(s):
+        in_all = f"expected to spend {money(whole_spend(s))}"
+        if gain is not None:
+            in_all += f" and gain {welfare(gain)}"
+        rows.append((f"All {rounds} rounds", in_all))
+        risk = f"up to {s.settings['overspend_risk']:.2%} over all rounds; {risk} in this one"
+    rows.append(("Overspend risk", risk))
     per = (s.scenario or {}).get("welfare_unit", "unit of welfare")
     if s.price is not None:
-        rows.append(("Price", f"{money(s.price)} per {per}"))
+        rows.append(("Price", f"{money(rounded_down(s.price))} per {per}"))
     if s.contact_spend or s.settings.get("max_contacts") is not None:
         cost = f", for {money(s.contact_spend)}" * bool(s.contact_spend)
         more = f"; one more would add {welfare(s.contact_price)}" * bool(s.contact_price)
@@ -202,12 +264,13 @@ def _lines(s: OfferSummary) -> list[tuple[str, str]]:
         few = f"about {s.contacts_for_95_percent:,} would keep 95% of the expected gain"
         rows.append(("Fewer contacts", f"{few} ({spell('max_contacts')})"))
     if s.posted:
-        whole = s.committed_gain + s.expected_gain + s.expected_later_gain
-        rate = f"{money(s.posted.rate)} per {per} for everybody" + " within the caps" * bool(
-            s.limits
-        )
-        gains = f"{welfare(s.posted.expected_gain)} against this campaign's {welfare(whole)}"
-        rows.append(("Posted rate", f"{rate} would be expected to gain {gains}"))
+        rate = f"{money(rounded_down(s.posted.rate))} per {per} for everybody"
+        if any(map(is_cap, s.limits or ())):
+            rate += " within the caps"
+        theirs = f"{welfare(s.posted.expected_gain)} for {money(s.posted.expected_spend)}"
+        ours = f"{welfare(gain)} for {money(whole_spend(s))}"
+        against = f"would be expected to gain {theirs}, against this campaign's {ours}"
+        rows.append(("Posted rate", f"{rate} {against}"))
     if s.likelihood:
         rows.append(("Scale", f"refitted to {number(s.scale_factor)} times that given"))
     if s.held_out:
@@ -237,25 +300,39 @@ def _rounds(s: OfferSummary) -> list[Block]:
     return [TextTable(rows, ("Round", "Offered", "No reply", *titles))] if rows else []
 
 
+def price_cell(s: OfferSummary, limit: CampaignLimit, price: str) -> str:
+    """`price`, unless it would suggest that a full or a missed limit holds nothing back."""
+    if limit.is_full:
+        return "full"
+    return "missed" if is_missed(s, limit) and not limit.binding else price
+
+
 def _limits(s: OfferSummary) -> list[Block]:
+    header = ["Limit", "Min", "Max"]
+    header += ["Ended at", "Kept"] if is_over(s) else ["So far", "Expected", "Risk this round"]
+    if has_prices(s):
+        header.append("Price")
     rows = []
     for each in by_importance(s.limits or [])[:LIMITS_SHOWN]:
         *bounds, expected, price = limit_cells(each)
-        so_far = limit_cells(replace(each, value=each.committed))[2]
-        risk = "" if each.risk is None else f"{each.risk:.2%}"
-        rows.append([each.name, *bounds, so_far, expected, risk, "full" if each.is_full else price])
-    blocks: list[Block] = []
-    if rows:
-        blocks.append(
-            TextTable(rows, ("Limit", "Min", "Max", "So far", "Expected", "Risk", "Price"))
-        )
+        row = [each.name, *bounds, limit_cells(replace(each, value=each.committed))[2]]
+        if is_over(s):
+            row.append("no" if is_missed(s, each) else "yes")
+        else:
+            row += [expected, "" if each.risk is None else f"{each.risk:.2%}"]
+        if has_prices(s):
+            row.append(price_cell(s, each, price))
+        rows.append(row)
+    blocks: list[Block] = [TextTable(rows, header)] if rows else []
     if (more := len(s.limits or ()) - len(rows)) > 0:
         blocks.append(f"  ... and {more:,} more, in the summary's `limits`")
+    if risk := risk_of_caps(s):
+        blocks.append(f"  {risk}")
     return blocks
 
 
 def _notes(s: OfferSummary) -> list[str]:
-    notes = []
+    notes = [] if s.closed else posted_caveats(s)
     if is_over(s):
         notes.append("accepted/ is the final list to pay.")
     elif s.settings["rule"] == "paper":

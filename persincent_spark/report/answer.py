@@ -14,25 +14,33 @@ UNSPENT = 0.02  # of the budget: more than this is worth a sentence
 MOVES_NAMED = 3
 
 
-def verb(facts: ReportFacts) -> str:
-    """What spending does to a gain."""
-    return "avoids" if facts.units.avoided else "gains" if facts.has_utilities else "brings"
+def verbs(facts: ReportFacts) -> dict[str, str]:
+    """What spending does, for a gain and for a loss. Nothing has measured a table's benefits."""
+    if not facts.has_utilities:
+        return {"gains": "is predicted to bring", "loses": "is predicted to lose"}
+    return {"gains": "avoids" if facts.units.avoided else "gains", "loses": "loses"}
+
+
+def outcome(facts: ReportFacts, gain: float) -> str:
+    """Such as "avoids 12 t CO2". page.js has a twin."""
+    does = verbs(facts)["gains" if gain >= 0 else "loses"]
+    return f"{does} {facts.units.gain_text(abs(facts.units.total.down(gain)))}"
 
 
 def _of_nobody(facts: ReportFacts) -> str:
-    summary, money = facts.summary, facts.units.money
+    summary, cost = facts.summary, facts.units.cost_text
     none = "shifts nobody" if facts.has_utilities else "makes no offer"
     if not summary.total_steps:
         if facts.has_utilities:
             return "Nobody is shifted: no alternative that may be offered is better for society."
         return "No offer is made: none that may be made brings a benefit."
-    within = "The plan" if summary.budget is None else f"A budget of {money.text(summary.budget)}"
+    within = "The plan" if summary.budget is None else f"A budget of {cost(summary.budget)}"
     if facts.solution.is_limited or facts.solution.is_congested:
         within = within if summary.optimal else "The best plan that was found"
         return f"{within} {none}{' within the limits' * facts.solution.is_limited}."
     if summary.steps or not facts.solution.on_curve:
         return f"{within} {none}."  # steps may lead from offers that save money back to no offer
-    first = money.text(float(facts.thinned.points.spent[1]))
+    first = cost(float(facts.thinned.points.spent[1]))
     return f"{within} {none}: the most efficient {facts.words.offer} costs {first}."
 
 
@@ -41,13 +49,12 @@ def sentence(facts: ReportFacts) -> str:
     summary, units, words = facts.summary, facts.units, facts.words
     if not summary.shifted:
         return _of_nobody(facts)
-    does = verb(facts) if summary.welfare_gain >= 0 else "loses"
-    result = f"{does} {units.gain_text(abs(summary.welfare_gain))}"
+    spent, result = units.money.up(summary.spent), outcome(facts, summary.welfare_gain)
     result += " once traffic has settled" * facts.solution.is_congested
     result += f", {words.how} {words.count(summary.people_shifted)}."
-    text = f"spending {units.money.text(summary.spent)} {result}"
-    if summary.spent < 0:
-        text = f"the plan saves {units.money.text(-summary.spent)} and {result}"
+    text = f"spending {units.money.text(spent)} {result}"
+    if spent < 0:
+        text = f"the plan saves {units.money.text(-spent)} and {result}"
     return f"Within the limits, {text}" if facts.solution.is_limited else text[0].upper() + text[1:]
 
 
@@ -81,9 +88,9 @@ def _limits(facts: ReportFacts) -> str:
         return said
     if cost <= 0:
         return f"{said} The plan that was found without the limits does no better.".lstrip()
-    spent, gain = units.money.text(facts.greedy.spent), units.gain_text(facts.greedy.welfare_gain)
+    spent, result = units.cost_text(facts.greedy.spent), outcome(facts, facts.greedy.welfare_gain)
     return (
-        f"{said} Without the limits, spending {spent} {verb(facts)} {gain}, so they cost "
+        f"{said} Without the limits, spending {spent} {result}, so they cost "
         f"{units.gain_text(cost)}."
     ).lstrip()
 
@@ -103,7 +110,8 @@ def _unspent(facts: ReportFacts) -> str:
     elif not facts.solution.on_curve:
         why = "no better use of it was found"
     share = f" ({percent(left, summary.budget)})" * (summary.spent >= 0)
-    return f"{money.text(left)}{share} of the budget stays unspent: {why}."
+    shown = money.up(summary.budget) - money.up(summary.spent)  # so that the page adds up
+    return f"{money.text(shown)}{share} of the budget stays unspent: {why}."
 
 
 def _room(facts: ReportFacts) -> str:
@@ -193,12 +201,16 @@ def tiles(facts: ReportFacts) -> dict[str, Tile]:
     """The summary's own figures."""
     summary, units, words, solution = facts.summary, facts.units, facts.words, facts.solution
     money, gain, gap, budget = units.money, summary.welfare_gain, summary.gap_bound, summary.budget
-    limit = "with no budget limit" if budget is None else f"of a budget of {money.text(budget)}"
+    limit = (
+        "with no budget limit" if budget is None else f"of a budget of {units.cost_text(budget)}"
+    )
+    if budget is not None and budget < 0:  # the answer to a query, where offers save money
+        limit = "no budget is needed"
     compared = f"against no {words.offer}s"
     if units.avoided and summary.baseline_social < 0:
         compared = f"{percent(gain, -summary.baseline_social)} of all emissions"
     average = summary.spent / gain if summary.spent > 0 and gain > 0 else None
-    divided = f"spent, divided by the {words.gain}"
+    divided = "spent, divided by the " + ("gain" if facts.has_utilities else "predicted benefit")
     if average is None:
         divided = (
             f"there is no {words.gain}" if gain <= 0 else f"the {words.offer}s cost nothing net"
@@ -212,8 +224,10 @@ def tiles(facts: ReportFacts) -> dict[str, Tile]:
     )
     shifted = summary.people_shifted
     return {
-        "spent": Tile.of("Spent", summary.spent, money, limit),
-        "welfare_gain": Tile.of(units.gain, gain, units.total, compared),
+        "spent": Tile.rounded("Spent", summary.spent, money.up(summary.spent), money, limit),
+        "welfare_gain": Tile.rounded(
+            units.gain, gain, units.total.down(gain), units.total, compared
+        ),
         "people_shifted": Tile(
             "People shifted" if facts.has_utilities else words.paid,
             *(shifted, headcount(shifted), ""),

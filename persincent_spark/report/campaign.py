@@ -1,5 +1,6 @@
 """The page about a round of offers, and the campaign up to it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -7,7 +8,21 @@ from persincent_spark.allocation.summary import by_importance, limit_cells
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.expressions import Expr, col, lit
 from persincent_spark.offers.result import Offers, tables_of
-from persincent_spark.offers.summary import OfferSummary
+from persincent_spark.offers.summary import (
+    SAME_SPEND,
+    OfferSummary,
+    has_later_rounds,
+    has_prices,
+    is_cap,
+    is_missed,
+    is_over,
+    missed_limits,
+    posted_caveats,
+    price_cell,
+    risk_of_caps,
+    whole_gain,
+    whole_spend,
+)
 from persincent_spark.report import drawing, tables
 from persincent_spark.report.breakdown import KEY, Breakdown, columns_named
 from persincent_spark.report.cells import BLANK, PageTable, amounts, people
@@ -26,10 +41,6 @@ FAR, ALIKE = 0.15, 0.05  # shares by which two figures differ
 _UNFIT = ("individual", "incentive", "gain", "weight", "acceptance_probability", "position")
 
 
-def _whole_gain(s: OfferSummary) -> float:
-    return s.committed_gain + s.expected_gain + s.expected_later_gain
-
-
 def _count(number: float, one: str, many: str) -> str:
     return f"{headcount(number)} {one if number == 1 else many}"
 
@@ -46,10 +57,14 @@ def _counts_records(s: OfferSummary) -> bool:
 def _sentence(s: OfferSummary, units: Units) -> str:
     money, gain = units.money.text, units.gain_text
     if s.offers:
+        rounds = s.settings["rounds"]
+        which = f"Round {s.round} of {rounds}" if rounds > 1 else "Round 1"
         return (
-            f"Round {s.round} makes offers to {_count(_contacts(s), 'person', 'people')}. It is "
+            f"{which} makes offers to {_count(_contacts(s), 'person', 'people')}. It is "
             f"expected to cost {money(s.expected_spend)} and to gain {gain(s.expected_gain)}."
         )
+    if has_later_rounds(s):
+        return f"Round {s.round} of {s.settings['rounds']} makes no offer."
     if s.round == 1:
         return f"No offer was found that fits the budget of {money(s.budget)} and the settings."
     when = "The campaign has cost" if s.closed else "No new offer is made. So far it has cost"
@@ -58,24 +73,23 @@ def _sentence(s: OfferSummary, units: Units) -> str:
 
 def _answer(s: OfferSummary, units: Units) -> Iterator[str]:
     money, gain = units.money.text, units.gain_text
-    if s.round > 1 and s.offers:
+    if s.round > 1 and (s.offers or has_later_rounds(s)):
         yield f"Earlier rounds have cost {money(s.committed)}, and gained {gain(s.committed_gain)}."
-    if s.committed > s.budget:
-        over = money(s.committed - s.budget)
-        yield f"That passes the budget of {money(s.budget)} by {over}: every acceptance is paid."
-    elif s.offers:
+    budget, risk = f"the budget of {money(s.budget)}", percent(s.overspend_risk, 1)
+    dearest = f"If everyone took her dearest offer, this round would cost {money(s.largest_spend)}."
+    if has_later_rounds(s):
+        whole = whole_gain(s)
+        gains = "" if whole is None else f" and to gain {gain(whole)}"
         yield (
-            f"The chance that this round passes the budget of {money(s.budget)} is "
-            f"{percent(s.overspend_risk, 1)}. If everyone took her dearest offer, it would cost "
-            f"{money(s.largest_spend)}."
+            f"All {s.settings['rounds']} rounds together are expected to cost "
+            f"{money(whole_spend(s))}{gains}. The chance that they pass {budget} is up to "
+            f"{percent(s.settings['overspend_risk'], 1)}, of which this round runs {risk}. "
+            f"{dearest}"
         )
-    else:
-        yield f"{money(s.budget - s.committed)} of the budget of {money(s.budget)} is unspent."
-    if s.expected_later_spend:
-        later = money(s.expected_later_spend), gain(s.expected_later_gain)
-        yield f"Later rounds are expected to cost {later[0]}" + (
-            f" and to gain {later[1]}." if s.expected_later_gain else "."
-        )
+    elif s.offers:
+        yield f"The chance that this round passes {budget} is {risk}. {dearest}"
+    elif s.committed <= s.budget:
+        yield f"{money(s.budget - s.committed)} of {budget} is unspent."
 
 
 def _doubts(s: OfferSummary) -> Iterator[str]:
@@ -94,14 +108,27 @@ def _doubts(s: OfferSummary) -> Iterator[str]:
             )
 
 
+def _tiles_of_all_rounds(s: OfferSummary, units: Units) -> dict[str, Tile]:
+    rounds, risk = f"in all {s.settings['rounds']} rounds", s.settings["overspend_risk"]
+    tiles = {"whole_spend": Tile.of("Expected total spend", whole_spend(s), units.money, rounds)}
+    if (gain := whole_gain(s)) is not None:
+        tiles["whole_gain"] = Tile.of("Expected total gain", gain, units.total, rounds)
+    note = f"at most, of passing the budget {rounds}"
+    return tiles | {"whole_risk": Tile("Risk", risk, percent(risk, 1), "", note)}
+
+
 def _tiles(s: OfferSummary, units: Units) -> dict[str, Tile]:
     money, accepted = units.money, _count(s.accepted, "accepted offer", "accepted offers")
     tiles = {"budget": Tile.of("Budget", s.budget, money, "for the whole campaign")}
     if s.round > 1:
         tiles["committed"] = Tile.of("Spent so far", s.committed, money, accepted)
         tiles["committed_gain"] = Tile.of("Gained so far", s.committed_gain, units.total, "")
+    if has_later_rounds(s):
+        tiles |= _tiles_of_all_rounds(s, units)
     if s.offers:
         spread, risk = f"give or take {money.text(s.spend_deviation)}", s.overspend_risk
+        if s.settings["rounds"] > 1:
+            spread = f"this round, {spread}"
         count, accepts = _contacts(s), s.expected_acceptances
         among = f"of {s.individuals_offered:,} records" * _counts_records(s)
         tiles |= {
@@ -113,6 +140,8 @@ def _tiles(s: OfferSummary, units: Units) -> dict[str, Tile]:
                 "Expected to accept", accepts, headcount(accepts), "", among
             ),
         }
+        if has_later_rounds(s):  # most of the risk is run in the last round
+            del tiles["overspend_risk"]
     return tiles
 
 
@@ -157,18 +186,32 @@ def _rounds(s: OfferSummary, units: Units) -> Section:
     return Section("How did each round go?", [Shown("rounds", "The gain of each round."), table])
 
 
+def _beside_posted(s: OfferSummary, units: Units) -> str:
+    """Both gains with both spends, and a verdict only where the spends are alike."""
+    posted, ours, money, gain = s.posted, whole_gain(s), units.money.text, units.gain_text
+    if posted is None or posted.expected_gain <= 0 or ours is None:
+        return ""
+    rate = f"One rate of {units.rate.text(units.rate.down(posted.rate))} for everybody"
+    if any(map(is_cap, s.limits or ())):
+        rate += ", low enough to keep the caps,"
+    gains = "is expected to gain" if s.offers or has_later_rounds(s) else "gained"
+    verdict = ""
+    if math.isclose(posted.expected_spend, whole_spend(s), rel_tol=SAME_SPEND):
+        than = "more than" if ours > posted.expected_gain else "less than"
+        if abs(ours / posted.expected_gain - 1) <= ALIKE:
+            than = "about as much as"
+        verdict = f", which is {than} that, for about the same money"
+    said = (
+        f"{rate} would be expected to gain {gain(posted.expected_gain)} for "
+        f"{money(posted.expected_spend)}, with no personal data and no contacts. This campaign "
+        f"{gains} {gain(ours)} for {money(whole_spend(s))} in all{verdict}."
+    )
+    return " ".join([said, *posted_caveats(s)])
+
+
 def _posted(s: OfferSummary, units: Units) -> Iterator[str]:
-    if s.posted and (theirs := s.posted.expected_gain) > 0:
-        ours = _whole_gain(s)
-        than = "about as much as" if abs(ours / theirs - 1) <= ALIKE else "more than"
-        than = "less than" if ours < theirs * (1 - ALIKE) else than
-        gains = "is expected to gain" if s.offers else "gained"
-        capped = ", low enough to keep the caps," * bool(s.limits)
-        yield (
-            f"One rate of {units.rate.text(s.posted.rate)} for everybody{capped} would be "
-            f"expected to gain {units.gain_text(theirs)}, with no personal data and no contacts. "
-            f"This campaign {gains} {units.gain_text(ours)} in all, which is {than} that."
-        )
+    if beside := _beside_posted(s, units):
+        yield beside
     if s.offers and s.contacts_for_95_percent is not None:
         few = f"{s.contacts_for_95_percent:,} of the {headcount(_contacts(s))} contacts"
         yield f"About {few} would keep 95% of this round's expected gain."
@@ -180,11 +223,19 @@ def _posted(s: OfferSummary, units: Units) -> Iterator[str]:
 
 def _limits(s: OfferSummary, units: Units) -> PageTable:
     shown = by_importance(s.limits or [])
+    *bounds, (_, expected), (priced, prices) = tables.limit_columns(shown, units)
     so_far = [limit_cells(replace(e, value=e.committed), readable)[2] or BLANK for e in shown]
+    if is_over(s):
+        kept = ["no" if is_missed(s, each) else "yes" for each in shown]
+        return PageTable.of("limits", *bounds, ("Ended at", so_far), ("Kept", kept))
     risks = [BLANK if each.risk is None else percent(each.risk, 1) for each in shown]
-    table = tables.limits(shown, units, ("So far", so_far), ("Risk this round", risks))
-    pairs = zip(table.rows, shown, strict=True)
-    return replace(table, rows=[(*row[:-1], BLANK) if e.is_full else row for row, e in pairs])
+    columns = [*bounds, ("Expected", expected), ("So far", so_far), ("Risk this round", risks)]
+    note = risk_of_caps(s)
+    if has_prices(s):
+        pairs = zip(shown, prices, strict=True)
+        columns.append((priced, [price_cell(s, each, price) for each, price in pairs]))
+        note = f"{tables.OF_PRICES} {note}".rstrip()
+    return PageTable.of("limits", *columns, note=note)
 
 
 def _receivers(made: Offers, units: Units, asked: Sequence[str]) -> Iterator[PageTable]:
@@ -226,18 +277,21 @@ def write_campaign_page(
 ) -> Report:
     """Publish the page at `out`."""
     s, scenario = made.summary, made.summary.scenario or {}
-    units = Units.named(scenario.get("money_unit"), scenario.get("welfare_unit"), _whole_gain(s))
+    typical = whole_gain(s) or s.expected_gain
+    units = Units.named(scenario.get("money_unit"), scenario.get("welfare_unit"), typical)
     with claimed(engine, out, s.input["location"], overwrite) as target:
         sections = [_rounds(s, units)] if s.rounds else []
+        of_limits = "What does each limit cost?" if has_prices(s) else "Do the limits hold?"
         sections += [
             Section("What do personal offers add?", [*_posted(s, units)]),
-            Section("What does each limit cost?", [_limits(s, units)] if s.limits else []),
+            Section(of_limits, [_limits(s, units)] if s.limits else []),
             Section("Who gets the money?", [*_receivers(made, units, by)]),
         ]
         held = f"{s.held_out:,} individuals are held out, and get no offer in any round."
         page = Page(
             title=title or TITLE,
             sentence=_sentence(s, units),
+            misses=missed_limits(s, units.money.text),
             answer=[*_answer(s, units)],
             doubts=[*_doubts(s)],
             tiles=_tiles(s, units),

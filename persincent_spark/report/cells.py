@@ -1,7 +1,7 @@
 """A page's table, and its columns as text."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from persincent_spark.display import number
@@ -36,7 +36,12 @@ class PageTable:
         return self.rows[ROWS_SHOWN:]
 
 
-def amounts(title: str, unit: Unit, values: Iterable[float | None]) -> Column:
+def amounts(
+    title: str,
+    unit: Unit,
+    values: Iterable[float | None],
+    rounding: Callable[[float, int], float] = round,
+) -> Column:
     """All with the same decimals, or 1.159 under 1,727.03 would read as a thousand."""
     scaled = [value and unit.scaled(value) for value in values]
     largest = max((abs(value) for value in scaled if value), default=1.0)
@@ -47,7 +52,7 @@ def amounts(title: str, unit: Unit, values: Iterable[float | None]) -> Column:
             return BLANK if value is None else number(value)
         if abs(value) < 10**-decimals / 2:
             return f"{'<' if value > 0 else '>-'}{10**-decimals:.{decimals}f}"
-        return f"{value:,.{decimals}f}"
+        return f"{rounding(value, decimals):,.{decimals}f}"
 
     return unit.titled(title), [cell(value) for value in scaled]
 

@@ -34,7 +34,21 @@ def _own_budget(facts: ReportFacts) -> Spec:
 
 
 def _curve_name(facts: ReportFacts) -> str:
-    return f"{facts.units.noun.title()} curve"
+    name = "Welfare curve" if facts.has_utilities else "Predicted benefit"
+    return f"{name}, without the limits" if facts.solution.is_limited else name
+
+
+def _hover(facts: ReportFacts, budgets: list[float], gains: list[float]) -> Spec:
+    """Hover text whose figures hold when they are typed back. page.js has a twin."""
+    money, total = facts.units.money, facts.units.total
+    titles = map(drawing.literal, (money.titled("Budget"), total.titled(facts.units.gain)))
+    return {
+        "customdata": [
+            [money.bare(money.up(budget)), total.bare(total.down(gain))]
+            for budget, gain in zip(budgets, gains, strict=True)
+        ],
+        "hovertemplate": "<br>".join(f"{t}: %{{customdata[{at}]}}" for at, t in enumerate(titles)),
+    }
 
 
 def curve(facts: ReportFacts) -> Spec:
@@ -45,14 +59,17 @@ def curve(facts: ReportFacts) -> Spec:
     inside = (points.spent > 0) & (points.spent <= top)
     ends = thinned.answers[0].welfare_gain, thinned.answers[-1].welfare_gain
     spent = np.r_[0, points.spent[inside], top]
-    gained = unit.scaled(np.r_[ends[0], points.gained[inside], ends[1]])
+    gained = np.r_[ends[0], points.gained[inside], ends[1]]
     # With every step at hand, the staircase is the truth; else a step may lie between two points.
     complete = thinned.answers[-1].steps - thinned.answers[0].steps <= 2 * inside.sum()
-    drawn = line(_curve_name(facts), spent, gained, BLUE, shape="hv" if complete else "linear")
+    shape = "hv" if complete else "linear"
+    drawn = line(_curve_name(facts), spent, unit.scaled(gained), BLUE, shape=shape)
+    drawn |= _hover(facts, spent.tolist(), gained.tolist())
     data = [drawn | {"fill": "tozeroy", "fillcolor": "rgba(0, 114, 178, 0.08)"}]
     own = summary.budget if summary.budget in thinned.budgets else max(summary.spent, 0)
     if own is not None and own <= top:
-        data.append(dots("This run", [own], [unit.scaled(summary.welfare_gain)], VERMILION))
+        point = dots("This run", [own], [unit.scaled(summary.welfare_gain)], VERMILION)
+        data.append(point | _hover(facts, [own], [summary.welfare_gain]))
     gains = axis(unit.titled(facts.units.gain), rangemode="tozero")
     return drawing.spec(data, budgets, gains, height=350)
 

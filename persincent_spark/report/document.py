@@ -48,6 +48,11 @@ class Tile:
             return cls(title, None, "–", "", note)
         return cls(title, value, unit.signed(value), unit.suffix or "", note)
 
+    @classmethod
+    def rounded(cls, title: str, value: float, shown: float, unit: units.Unit, note: str) -> "Tile":
+        """For a value that is shown rounded in one direction."""
+        return cls(title, value, unit.signed(shown), unit.suffix or "", note)
+
 
 @dataclass(frozen=True)
 class Shown:
@@ -71,6 +76,7 @@ class Page:
 
     title: str
     sentence: str
+    misses: Sequence[str] = ()  # each budget or limit that is not kept
     answer: Sequence[str]  # the paragraphs under it
     doubts: Sequence[str]  # what the answer takes on trust
     tiles: Mapping[str, Tile]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from persincent_spark.report import thinning
-from persincent_spark.report.answer import verb
+from persincent_spark.report.answer import verbs
 from persincent_spark.report.facts import ReportFacts
 
 
@@ -15,11 +15,12 @@ def explorer(facts: ReportFacts) -> dict[str, Any]:
     points = thinning.whole(solution.curve, stops)
     note = "What if: this is not the plan."
     if solution.is_limited:
-        note = "What if, without the limits: this is not the plan."
+        note += " For an answer within the limits, solve again with that budget."
     elif not solution.on_curve:
         more = summary.welfare_gain - facts.greedy.welfare_gain
         note = "What if, by the quick method and without the plan's exact search"
         note += f", which added {units.gain_text(more)} at its own budget." if more > 0 else "."
+    reaches = "reaches" if facts.has_utilities else "is predicted to reach"
     return {
         "stops": stops,
         "start": stops.index(own),
@@ -38,22 +39,26 @@ def explorer(facts: ReportFacts) -> dict[str, Any]:
             "note": "This is the plan. Type a budget or a target, or move the slider.",
         },
         "note": note,
+        "isLimited": solution.is_limited,
         "caption": _caption(facts),
         "money": vars(units.money),
         "gain": vars(units.in_sentences),
-        "words": vars(facts.words) | {"verb": verb(facts)},
+        "words": vars(facts.words) | verbs(facts) | {"reaches": reaches},
         "titles": {"budget": units.money.titled("Budget"), "target": units.total.titled("Target")},
     }
 
 
 def _caption(facts: ReportFacts) -> str:
-    solution, units, said = facts.solution, facts.units, ["What each budget can buy."]
+    solution, units = facts.solution, facts.units
+    said = [f"What each budget {'can' if facts.has_utilities else 'is predicted to'} buy."]
     if solution.is_limited:
         said.append("The curve ignores the limits.")
     elif not solution.on_curve:
         said.append("The curve is the quick method's, and the plan's exact search can beat it.")
     if most := facts.thinned.most:
-        gain, cost = units.gain_text(most[1]), units.money.text(most[0])
-        return " ".join([*said, f"The most that any budget brings is {gain}, for {cost}."])
-    kept = units.money.text(solution.curve.kept_to or 0.0)
+        gain, cost = units.reached_text(most[1]), units.cost_text(most[0])
+        start = "Without them, the" if solution.is_limited else "The"
+        brings = "brings" if facts.has_utilities else "is predicted to bring"
+        return " ".join([*said, f"{start} most that any budget {brings} is {gain}, for {cost}."])
+    kept = units.money.text(units.money.down(solution.curve.kept_to or 0.0))
     return " ".join([*said, f"This run keeps the curve only up to {kept}."])

@@ -53,7 +53,7 @@ class ReportFacts:
         self.words = INCENTIVES if self.has_utilities else COUPONS
         self.paid = run.summary.congestion.paid if run.summary.congestion else run.summary.shifted
         self.extra, self._by = extra, by
-        self._input, self._individual, self._max_budget = input, individual, max_budget
+        self._input, self.individual, self._max_budget = input, individual, max_budget
 
     @cached_property
     def units(self) -> Units:
@@ -173,7 +173,7 @@ class ReportFacts:
     def details(self) -> details.Details:
         instance = self._needing_input()
         with stage("reading the input"):
-            offer = None if self.solution.is_congested else details.pick(self.run, self._individual)
+            offer = None if self.solution.is_congested else details.pick(self.run, self.individual)
             return details.details(self.run, instance, offer, self.extra)
 
     @cached_property

@@ -3,6 +3,7 @@
 (() => {
   "use strict";
   const PRINT_WIDTH = 680; // as in page.css
+  const SAME = 1e-14; // of a target: the error of changing its unit
   const byId = (id) => document.getElementById(id);
   const { figures, explorer } = JSON.parse(byId("data").textContent);
   let printing = false;
@@ -34,11 +35,13 @@
   }
   const drawAll = () => Promise.all(Object.keys(figures).map((name) => draw(name)));
 
-  // As `readable` and `Unit.text` in units.py.
+  // As `readable`, and `Unit.text`, `up` and `down`, in units.py.
+  const hasExponent = (size) => size && (size < 1e-6 || size >= 1e15);
+  const decimals = (size) => (!size || (size >= 1 && size < 1e15) ? 2 : 3 - Math.floor(Math.log10(size)));
   function readable(value) {
     const size = Math.abs(value);
-    if (size && (size < 1e-6 || size >= 1e15)) return value.toPrecision(4);
-    const digits = size >= 1 || !size ? 2 : 3 - Math.floor(Math.log10(size));
+    if (hasExponent(size)) return value.toPrecision(4);
+    const digits = decimals(size);
     const text = size.toLocaleString("en-US", { minimumFractionDigits: digits, maximumFractionDigits: digits });
     return (value < 0 ? "-" : "") + text.replace(/\.0+$|(\.\d\d\d*?)0+$/, "$1");
   }
@@ -46,80 +49,124 @@
     const shown = unit.sign + readable(Math.abs(value) / unit.size);
     return `${value < 0 ? "-" : ""}${shown} ${unit.suffix ?? ""}`.trimEnd();
   }
-
-  // The answer between point `at` and the next. It is exact if they are one step apart.
-  function between(at, column, value, isTarget) {
-    const { points } = explorer;
-    const isLast = at + 1 === points.step.length;
-    const exact = isLast || points.step[at + 1] === points.step[at] + 1;
-    const share = exact ? Number(isTarget && !isLast) : (value - points[column][at]) / (points[column][at + 1] - points[column][at]);
-    const of = (name) => (share === 1 ? points[name][at + 1] : points[name][at] + (share && share * (points[name][at + 1] - points[name][at])));
-    const people = exact ? of("people") : Math.round(of("people"));
-    const about = !exact && share > 0 && share < 1;
-    return { spent: of("spent"), gain: of("gain"), people, about, isAll: isLast };
+  function up(unit, value) {
+    const scaled = value / unit.size;
+    const places = decimals(Math.abs(scaled));
+    const nearest = Math.round(scaled * 10 ** places);
+    const written = (digits) => Number(`${digits}e${-places}`);
+    return unit.size * written(written(nearest) < scaled ? nearest + 1 : nearest);
   }
+  const down = (unit, value) => -up(unit, -value);
+
+  // Money is rounded up and a gain down, so that each holds when it is typed back.
+  const costText = (money) => text(explorer.money, up(explorer.money, money));
+  const gainText = (gain) => text(explorer.gain, down(explorer.gain, gain));
+  const endText = () => text(explorer.money, down(explorer.money, explorer.end));
+
+  // The curve knows no limits, so every claim that is read off it says so first.
+  const claim = (said) => (explorer.isLimited ? `Without the limits, ${said}` : said[0].toUpperCase() + said.slice(1));
+
+  // Every answer is a true point of the curve. Far out, the page holds only some of them.
+  function point(at) {
+    const { spent, gain, people } = explorer.points;
+    return { spent: spent[at], gain: gain[at], people: people[at], note: explorer.note };
+  }
+  const skipsAfter = (at) => explorer.points.step[at + 1] > explorer.points.step[at] + 1;
 
   function atBudget(budget) {
-    const { points, end, money } = explorer;
-    if (end !== null && budget > end) return `This run keeps the curve only up to ${text(money, end)}.`;
+    const { points, end } = explorer;
+    if (end !== null && budget > end) return `This run keeps the curve only up to ${endText()}.`;
     const at = Math.max(points.spent.findLastIndex((spent) => spent <= budget), 0);
-    return { ...between(at, "spent", budget, false), budget };
+    const found = { ...point(at), budget };
+    if (skipsAfter(at) && budget > up(explorer.money, found.spent)) {
+      const more = text(explorer.gain, up(explorer.gain, points.gain[at + 1] - found.gain));
+      found.note += ` It is the nearest point that this page holds: the rest of the budget may add up to ${more}.`;
+    }
+    return found;
   }
 
   function atTarget(target) {
-    const { points, end, money, gain } = explorer;
-    const at = points.gain.findLastIndex((gained) => gained < target * (1 - 1e-14));
-    const found = at < 0 ? between(0, "gain", points.gain[0], false) : between(at, "gain", target, true);
-    if (end !== null && (found.spent > end || at + 1 === points.gain.length))
-      return `That needs more than ${text(money, end)}, which is as far as this run keeps the curve.`;
-    if (at + 1 === points.gain.length)
-      return `No budget reaches ${text(gain, target)}: the most is ${text(gain, found.gain)}, for ${text(money, found.spent)}.`;
-    return found.spent > 0 ? { ...found, budget: found.spent } : atBudget(0);
+    const { points, end, gain, words } = explorer;
+    const at = points.gain.findIndex((gained) => gained >= target * (1 - SAME));
+    if (end !== null && (at < 0 || points.spent[at] > end))
+      return claim(`that needs more than ${endText()}, which is as far as this run keeps the curve.`);
+    if (at < 0) {
+      const most = point(points.step.length - 1);
+      return claim(`no budget ${words.reaches} ${text(gain, up(gain, target))}: the most is ${gainText(most.gain)}, for ${costText(most.spent)}.`);
+    }
+    if (points.spent[at] <= 0) return atBudget(0);
+    const found = { ...point(at), budget: points.spent[at] };
+    if (skipsAfter(at - 1))
+      found.note += ` It is the nearest point that this page holds: up to ${costText(found.spent - points.spent[at - 1])} less may do.`;
+    return found;
   }
 
-  function sentence({ budget, spent, gain, people, about }) {
+  // A plan need not lie on the curve. It answers its own figures, and what it does better.
+  function forBudget(budget) {
+    const { own, money, isLimited } = explorer;
+    const ownFigures = [own.budget, up(money, own.budget)];
+    if (isLimited) ownFigures.push(up(money, own.spent));
+    if (ownFigures.includes(budget)) return own;
+    const found = atBudget(budget);
+    if (isLimited || typeof found === "string" || own.spent > budget || own.gain <= found.gain) return found;
+    return { ...own, budget, note: "The plan itself fits this budget, and gains more than the quick method does with it." };
+  }
+  function forTarget(target) {
+    const { own, gain, isLimited } = explorer;
+    if (isLimited && target === down(gain, own.gain)) return own;
+    const found = atTarget(target);
+    const reaches = own.gain >= target * (1 - SAME);
+    return reaches && (typeof found === "string" || Math.max(own.spent, 0) < found.budget) ? own : found;
+  }
+
+  function sentence({ budget, spent, gain, people }) {
     const { money, words } = explorer;
-    const near = about ? "about " : "";
     const count = `${readable(people >= 100 ? Math.round(people) : people)} ${people === 1 ? words.person : words.people}`;
-    const result = `${gain < 0 ? "loses" : words.verb} ${near}${text(explorer.gain, Math.abs(gain))}, ${words.how} ${near}${count}`;
-    const cost = spent < 0 ? `saves ${text(money, -spent)} and ` : `spends ${text(money, spent)} and `;
-    const same = text(money, spent) === text(money, budget);
-    return `A budget of ${same ? near : ""}${text(money, budget)} ${same ? "" : cost}${result}.`;
+    const size = text(explorer.gain, Math.abs(down(explorer.gain, gain)));
+    const result = `${gain < 0 ? words.loses : words.gains} ${size}, ${words.how} ${count}`;
+    let cost = spent < 0 ? `saves ${text(money, -up(money, spent))} and ` : `spends ${costText(spent)} and `;
+    if (costText(spent) === costText(budget)) cost = "";
+    return claim(`a budget of ${costText(budget)} ${cost}${result}.`);
   }
 
   function curveWith(answer) {
     const figure = structuredClone(figures.curve);
-    const { points, gain, end } = explorer;
+    const { points, money, gain, end } = explorer;
+    const placed = (budgets, gains) => ({
+      x: budgets,
+      y: gains.map((y) => y / gain.size),
+      customdata: budgets.map((x, at) => [readable(up(money, x)), readable(down(gain, gains[at]) / gain.size)]),
+    });
     if (answer.budget > figure.layout.xaxis.range[1]) {
       const top = Math.min(1.15 * answer.budget, end ?? Infinity);
       const inside = points.spent.map((_, at) => at).filter((at) => points.spent[at] > 0 && points.spent[at] < top);
       const [first, last] = [atBudget(0), atBudget(top)];
-      figure.data[0].x = [0, ...inside.map((at) => points.spent[at]), top];
-      figure.data[0].y = [first.gain, ...inside.map((at) => points.gain[at]), last.gain].map((y) => y / gain.size);
+      const budgets = [0, ...inside.map((at) => points.spent[at]), top];
+      Object.assign(figure.data[0], placed(budgets, [first.gain, ...inside.map((at) => points.gain[at]), last.gain]));
       figure.data[0].line.shape = "hv";
       figure.layout.xaxis.range = [0, top];
     }
     const marker = { color: "#1C2733", size: 11, symbol: "diamond" };
-    const where = { x: [answer.budget], y: [answer.gain / gain.size], cliponaxis: false };
+    const where = { ...placed([answer.budget], [answer.gain]), cliponaxis: false };
     figure.data.push({ name: "What if", mode: "markers", marker, hovertemplate: figure.data[0].hovertemplate, ...where });
     return figure;
   }
 
   // `answer` is the plan's own, another point of the curve, or a message. `typed` keeps its text.
   function show(answer, typed) {
-    const { own, stops } = explorer;
+    const { own, stops, money, gain } = explorer;
     const isOwn = answer === own;
     const isMessage = typeof answer === "string";
     byId("if-sentence").textContent = isMessage ? answer : isOwn ? byId("sentence").textContent : sentence(answer);
-    byId("if-note").textContent = isOwn ? own.note : isMessage ? "" : explorer.note;
+    byId("if-note").textContent = isMessage ? "" : answer.note;
     for (const name of ["spent", "gain", "people"]) byId("what-if").dataset[name] = isMessage ? "" : answer[name];
     byId("what-if").classList.toggle("exploring", !isOwn);
     byId("reset").disabled = isOwn;
-    const fields = isMessage ? {} : { budget: answer.budget, target: answer.gain / explorer.gain.size };
+    const fields = isMessage ? {} : { budget: up(money, answer.budget), target: down(gain, answer.gain) / gain.size };
     for (const name of ["budget", "target"]) if (name !== typed) byId(name).value = name in fields ? readable(fields[name]) : "";
     if (!isMessage) {
       if (typed !== "slider") byId("slider").value = isOwn ? explorer.start : stops.findLastIndex((stop) => stop <= answer.budget);
-      byId("slider").setAttribute("aria-valuetext", text(explorer.money, answer.budget));
+      byId("slider").setAttribute("aria-valuetext", costText(answer.budget));
     }
     return draw("curve", isOwn || isMessage ? figures.curve : curveWith(answer));
   }
@@ -130,15 +177,14 @@
     const isNumber = /^(\d{1,3}(,\d{3})+|\d*)(\.\d*)?(e[-+]?\d+)?$/i.test(written) && /^\.?\d/.test(written);
     const value = Number(written.replaceAll(",", ""));
     if (!isNumber || !Number.isFinite(value)) return "Type a number such as 2500 or 2,500.50.";
-    if (name === "target") return atTarget(value * explorer.gain.size);
-    return value === explorer.own.budget ? explorer.own : atBudget(value);
+    return name === "target" ? forTarget(value * explorer.gain.size) : forBudget(value);
   }
 
   if (explorer) {
     byId("controls").addEventListener("submit", (event) => event.preventDefault());
     for (const name of ["budget", "target"]) byId(name).addEventListener("input", () => show(typedIn(name), name));
     byId("slider").addEventListener("input", ({ target: { valueAsNumber: at } }) =>
-      show(at === explorer.start ? explorer.own : atBudget(explorer.stops[at]), "slider"));
+      show(at === explorer.start ? explorer.own : forBudget(explorer.stops[at]), "slider"));
     byId("reset").addEventListener("click", () => show(explorer.own));
   }
   const reset = () => Promise.all([drawAll(), explorer && show(explorer.own)]);

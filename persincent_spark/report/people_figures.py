@@ -216,7 +216,7 @@ def policies(facts: ReportFacts) -> Spec:
         raise NothingToShowError("The run gains nothing, so there is nothing to compare.")
     paying = [p for p in comparison.policies[:3] if p.reaches_target]
     costs = [policy.regulator_cost for policy in paying]
-    texts, reach = drawing.labelled(costs, [money.bare(cost) for cost in costs])
+    texts, reach = drawing.labelled(costs, [money.bare(money.up(cost)) for cost in costs])
     colours = [BLUE, *["#B9C2CB"] * (len(paying) - 1)]
     names = [TITLES[policy.name].replace(" ", "<br>") for policy in paying]
     return drawing.spec(

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 
 from persincent_spark.allocation.summary import describe_terms
-from persincent_spark.analysis.comparison import PolicyEffects
+from persincent_spark.analysis.comparison import KNOWN_UTILITIES, PolicyEffects
 from persincent_spark.report import receivers, tables
 from persincent_spark.report.cells import PageTable
 from persincent_spark.report.document import Section, Shown
@@ -40,8 +40,8 @@ def _subsidy(facts: ReportFacts, name: str, policy: PolicyEffects) -> str:
     if not policy.reaches_target:
         return (
             f"{name} cannot reach this gain at any amount: it stops at "
-            f"{units.gain_text(policy.welfare_gain)}, from "
-            f"{units.money.text(policy.ceiling_rate or 0.0)} per person."
+            f"{units.reached_text(policy.welfare_gain)}, from "
+            f"{units.cost_text(policy.ceiling_rate or 0.0)} per person."
         )
     times = (
         f" ({cost / summary.spent:,.2f} times as much as this plan)" if summary.spent > 0 else ""
@@ -50,13 +50,14 @@ def _subsidy(facts: ReportFacts, name: str, policy: PolicyEffects) -> str:
     gain = "for the same gain"
     if more > SAME_GAIN:
         gain = f"and gains {percent(more, 1)} more, since no lower rate reaches this plan's gain"
-    return f"{name} costs {units.money.text(cost)}{times} {gain}.{_broken(facts, policy)}"
+    return f"{name} costs {units.cost_text(cost)}{times} {gain}.{_broken(facts, policy)}"
 
 
 def _policies(facts: ReportFacts) -> Section:
     found = facts.comparison
     said = [
         _subsidy(facts, "A proportional subsidy", found["proportional_subsidy"]),
+        KNOWN_UTILITIES,
         _subsidy(facts, "A flat subsidy", found["flat_subsidy"]),
         "A tax or enforcement puts the cost on people instead.",
         *found.notes,
@@ -172,11 +173,14 @@ def sections(
 def _example(facts: ReportFacts) -> str:
     example, solution = facts.details.example, facts.solution
     assert example
-    drawn, who = len(example.extremes) + len(example.others), label(example.individual)
+    who = "one individual" if facts.has_utilities else "one customer"
+    if facts.individual is not None:  # an id may be personal, so it is shown only on request
+        who = f"{'individual' if facts.has_utilities else 'customer'} {label(example.individual)}"
+    drawn = len(example.extremes) + len(example.others)
     some = f" (a selection of {example.alternatives:,})" * (example.alternatives > drawn)
-    said = f"The possible offers of customer {who}{some}."
+    said = f"The possible offers of {who}{some}."
     if facts.has_utilities:
-        said = f"The alternatives of individual {who}{some}, with the incentive that each needs."
+        said = f"The alternatives of {who}{some}, with the incentive that each needs."
     said += " The line joins her LP-extremes, which give the most for the money."
     if solution.is_limited:
         return f"{said} What she gets also depends on the limits."

@@ -8,6 +8,7 @@ from persincent_spark.allocation.exact_totals import HEADS
 from persincent_spark.allocation.solution import LimitTotals
 from persincent_spark.allocation.summary import by_importance, limit_cells
 from persincent_spark.analysis.comparison import TITLES, PolicyEffects
+from persincent_spark.display import rounded_down, rounded_up
 from persincent_spark.report.breakdown import Breakdown
 from persincent_spark.report.cells import BLANK, Column, PageTable, amounts, people
 from persincent_spark.report.facts import ReportFacts
@@ -19,6 +20,10 @@ RULES = {"paper": "Expected-loss offers", "single": "One priced offer", "menu": 
 RULES |= {"posted": "A posted rate"}
 BINDING = {"cap": "its cap", "floor": "its floor", "budget": "the budget", "none": "nothing"}
 MOST_FACILITIES = 200
+OF_PRICES = (
+    "A price is what relaxing that limit by one would add. It holds for small changes, and is 0 "
+    "where the limit holds nothing back."
+)
 
 
 def _totals(facts: ReportFacts, pairs: list[tuple[float, float]]) -> tuple[Column, Column]:
@@ -37,15 +42,15 @@ def policies(facts: ReportFacts) -> PageTable:
         if policy.rate is None:
             return BLANK if policy.reaches_target else "falls short"
         if policy.name == "flat_subsidy":
-            return f"{units.money.text(policy.rate)} per person"
-        return units.price.text(policy.rate)
+            return f"{units.cost_text(policy.rate)} per person"
+        return units.price.text(units.price.up(policy.rate))
 
     return PageTable.of(
         "policies",
         ("Policy", [TITLES[p.name] for p in found]),
-        amounts("Public cost", units.money, (p.regulator_cost for p in found)),
-        amounts("People's net gain", units.money, (p.utility_change for p in found)),
-        amounts(units.gain, units.total, (p.welfare_gain for p in found)),
+        amounts("Public cost", units.money, (p.regulator_cost for p in found), rounded_up),
+        amounts("People's net gain", units.money, (p.utility_change for p in found), rounded_down),
+        amounts(units.gain, units.total, (p.welfare_gain for p in found), rounded_down),
         people("People shifted", (p.people_shifted for p in found)),
         ("Rate", [rate(p) for p in found]),
         note="A negative public cost is revenue. People's net gain is what they receive, less what "
@@ -86,24 +91,21 @@ def receivers(facts: ReportFacts, name: str, column: str, found: Breakdown) -> P
     return PageTable.of(name, *columns, note=note, csv=found.csv(column, in_csv))
 
 
-def limits(shown: Sequence[LimitTotals], units: Units, *more: Column) -> PageTable:
-    """Each limit's use and price. `more` stand before the price."""
+def limit_columns(shown: Sequence[LimitTotals], units: Units) -> list[Column]:
+    """The limits' names, bounds, values and prices."""
     *cells, prices = zip(*(limit_cells(each, readable) for each in shown), strict=True)
-    titled = zip(("At least", "At most", "Expected" if more else "Used"), cells, strict=True)
-    return PageTable.of(
-        "limits",
+    titled = zip(("At least", "At most", "Used"), cells, strict=True)
+    return [
         ("Limit", [label(each.name, 80) for each in shown]),
         *((title, [cell or BLANK for cell in column]) for title, column in titled),
-        *more,
         (units.own.titled("Price"), list(prices)),
-        note="A price is what relaxing that limit by one would add. It holds for small changes, "
-        "and is 0 where the limit holds nothing back.",
-    )
+    ]
 
 
 def run_limits(facts: ReportFacts) -> PageTable:
-    """Those that bind come first, if there are many."""
-    return limits(by_importance(facts.summary.limits or []), facts.units)
+    """Each limit's use and price. Those that bind come first, if there are many."""
+    shown = by_importance(facts.summary.limits or [])
+    return PageTable.of("limits", *limit_columns(shown, facts.units), note=OF_PRICES)
 
 
 def moves(facts: ReportFacts) -> PageTable:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from persincent_spark.allocation.summary import Summary
-from persincent_spark.display import number
+from persincent_spark.display import number, rounded_up
 
 LONGEST_LABEL = 40
 _MASS = re.compile(r"(kg|g)(?=$|[\s_]|CO[2₂])", re.IGNORECASE)
@@ -33,6 +33,15 @@ class Unit:
 
     def scaled(self, value: Any) -> Any:
         return value / self.size
+
+    def up(self, value: float) -> float:
+        """Rounded up to the digits that this unit shows, and still in the input's units."""
+        scaled = self.scaled(value)
+        return rounded_up(scaled, 2 if 1 <= abs(scaled) < 10 else None) * self.size
+
+    def down(self, value: float) -> float:
+        """The same, rounded down."""
+        return 0.0 - self.up(-value)
 
     def signed(self, value: float) -> str:
         """With its currency sign, but without its suffix."""
@@ -84,7 +93,9 @@ class Units:
         """A run's."""
         noun = "benefit" if "cost" in summary.columns else "welfare"
         units = cls.named(summary.money_unit, summary.welfare_unit, typical_gain, noun)
-        is_mass = units.price.size != 1 and noun == "welfare"
+        if noun == "benefit":
+            return replace(units, gain="Predicted benefit")
+        is_mass = units.price.size != 1
         if "emissions" in summary.columns or (is_mass and summary.baseline_social < 0):
             return replace(units, gain="Emissions avoided", avoided=True)
         return units
@@ -103,6 +114,14 @@ class Units:
     def gain_text(self, gain: float) -> str:
         """A gain with its unit."""
         return self.in_sentences.text(gain)
+
+    def cost_text(self, money: float) -> str:
+        """A spend or a budget, rounded up: typed back, it buys as much."""
+        return self.money.text(self.money.up(money))
+
+    def reached_text(self, gain: float) -> str:
+        """A plan's gain, rounded down: typed back as a target, it needs no more money."""
+        return self.gain_text(self.total.down(gain))
 
 
 def _unit(name: str | None) -> Unit:

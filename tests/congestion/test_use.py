@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, apply_price, load, solve
+from persincent_spark.display import rounded_down
 from tests import fuzzing
 from tests.congestion import roads
 from tests.congestion.roads import check_equilibrium, small_town
@@ -216,7 +217,7 @@ def test_the_page_has_the_three_gains_and_keeps_names_as_text(tmp_path):
     run.write_report(tmp_path / "p.html")
     page, found = (tmp_path / "p.html").read_text(), run.summary.congestion
     assert f"promises {found.greedy_promises:,.2f}" in page and "same loads" in page
-    assert f"gains {run.summary.welfare_gain:,.2f} in welfare once" in page
+    assert f"gains {rounded_down(run.summary.welfare_gain):,.2f} in welfare once" in page
     assert "<b>" not in page and "&lt;b&gt;" in page
 
 

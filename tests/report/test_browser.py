@@ -5,11 +5,13 @@ import re
 import shutil
 from contextlib import contextmanager
 
+import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
 from persincent_spark import simulate, solve, write_report
+from persincent_spark.display import spend_and_gain
 from persincent_spark.report.figures import FIGURES
 from tests.report import runs
 from tests.support import CASES
@@ -148,10 +150,8 @@ def test_any_budget_or_target_gives_the_figures_of_query(browser, cli, tmp_path)
         page.fill("#budget", "1,234.56")
         answer = solved.at(1234.56)
         assert what_if(page) == totals(answer)
-        said = (
-            f"spends {answer.summary.spent:,.2f} EUR and avoids {answer.summary.welfare_gain:,.2f}"
-        )
-        assert said in page.inner_text("#what-if")
+        spent, gain = spend_and_gain(answer.summary.spent, answer.summary.welfare_gain)
+        assert f"spends {spent} EUR and avoids {gain}" in page.inner_text("#what-if")
         page.fill("#target", "5000")
         assert what_if(page) == totals(solved.at(target=5000))
         assert page.evaluate("curve.layout.xaxis.range[1]") > what_if(page)[0] > 2 * 123.45
@@ -177,7 +177,11 @@ def test_the_slider_says_when_the_method_changes_and_comes_back_to_the_run(brows
         assert slide(page, int(start) - 1) == 2
         assert slide(page, start) == 3.5 and what_if(page) == totals(run)
         page.fill("#budget", "3.6")
-        assert what_if(page)[1] == run.summary.greedy.welfare_gain < run.summary.welfare_gain
+        assert run.summary.greedy.welfare_gain < run.summary.welfare_gain
+        assert what_if(page) == totals(run) and "plan itself fits" in page.inner_text("#what-if")
+        page.fill("#target", "11")  # for which the curve needs a budget of 4
+        assert what_if(page) == totals(run)
+        page.fill("#budget", "4")
         assert "exact search, which added 5 in welfare" in page.inner_text("#what-if")
         for field, typed in (("#budget", "6"), ("#target", "20")):
             page.fill(field, typed)
@@ -199,7 +203,8 @@ def test_the_table_downloads(browser, tmp_path):
 
 def test_ids_and_labels_stay_text(browser, tmp_path):
     tag, image, template, _ = runs.HOSTILE
-    report = write_report(runs.hostile(), tmp_path / "report.html", extra=[tag], title=tag)
+    options = {"extra": [tag], "title": tag, "individual": f"{tag}7"}
+    report = write_report(runs.hostile(), tmp_path / "report.html", **options)
     with visit(browser, report.path, PLAIN) as page:
         slide(page, 100)
         assert page.locator("b, img, main a:not([download]), tspan[style*=bold]").count() == 0
@@ -245,3 +250,82 @@ def test_a_target_that_needs_no_money_gives_what_no_money_buys(browser, tmp_path
     with visit(browser, report.path, report.figures) as page:
         page.fill("#target", "0")
         assert what_if(page) == totals(run.at(0))
+
+
+TYPE_EACH = """([field, values]) => values.map(value => {
+    const byId = id => document.getElementById(id), react = Plotly.react;
+    Plotly.react = () => {};  // drawing each answer would take most of the time
+    byId(field).value = value;
+    byId(field).dispatchEvent(new Event('input'));
+    Plotly.react = react;
+    const {spent, gain} = byId('what-if').dataset, said = byId('if-sentence').textContent;
+    const [budget, target] = [byId('budget').value, byId('target').value];
+    return {spent: +spent, gain: +gain, said, budget, target};
+})"""
+
+
+def type_each(page, field, values):
+    return page.evaluate(TYPE_EACH, [field, [str(value) for value in values]])
+
+
+def figure(text):
+    return float(text.replace(",", ""))
+
+
+def test_the_pages_figures_hold_when_they_are_typed_back(browser, tmp_path):
+    run = solve(runs.commuters(8000), 30_000, **runs.UNITS)
+    curve, report = run.curve, write_report(run, tmp_path / "report.html")
+    assert len(curve) > 6000  # so the page holds only some of the later points
+    with visit(browser, report.path, report.figures) as page:
+        size = 1000
+        assert "(t\N{NO-BREAK SPACE}CO2)" in page.inner_text("#controls")
+        targets = np.geomspace(0.5, curve.welfare_gain.max() * 0.999, 60).round(1)
+        answers = type_each(page, "target", targets / size)
+        again = type_each(page, "budget", [each["budget"] for each in answers])
+        for target, answer, back in zip(targets, answers, again, strict=True):
+            budget = figure(answer["budget"])
+            least = curve.spent[curve.welfare_gain >= target].min()
+            assert least <= budget <= 1.005 * least + 0.01 and back["gain"] >= target
+            assert f"A budget of {answer['budget']} EUR" in answer["said"]
+        for first, back in zip(
+            again, type_each(page, "target", [each["target"] for each in again]), strict=True
+        ):
+            assert 0 < back["spent"] <= first["spent"]
+
+        own = re.search(r"Spending ([\d,.]+) EUR avoids ([\d,.]+)", page.inner_text("h1"))
+        most = re.search(r"brings is ([\d,.]+) .*, for ([\d,.]+) EUR", page.inner_text("main"))
+        for spent, gain, due in (
+            (*own.groups(), run.summary),
+            (most[2], most[1], run.at(1e12).summary),
+        ):
+            assert type_each(page, "budget", [spent])[0]["gain"] >= due.welfare_gain
+            assert 0 < type_each(page, "target", [gain])[0]["spent"] <= due.spent
+        page.click("#reset")
+        for budget, gain in page.evaluate("curve.data[0].customdata"):  # the hover text
+            reached = curve.welfare_gain[curve.spent <= figure(budget)].to_numpy().max(initial=0)
+            assert reached >= figure(gain) * size
+
+
+def test_what_ifs_say_first_that_they_ignore_the_limits_and_are_predicted(browser, tmp_path):
+    stock = [{"name": "stock", "measure": "people", "alternative": "20% off", "max": 2}]
+    run = solve(runs.coupons(150), 150, limits=stock, money_unit="$", welfare_unit="$")
+    report = write_report(run, tmp_path / "report.html")
+    with visit(browser, report.path, report.figures, width=320) as page:
+        (less,), (more, never) = (
+            type_each(page, "budget", [140]),
+            type_each(page, "target", [400, 1e6]),
+        )
+        assert less["gain"] > run.summary.welfare_gain  # for less money than the plan's
+        for answer in (less, more):
+            assert re.match(
+                r"Without the limits, a budget .* is predicted to bring", answer["said"]
+            )
+        assert never["said"].startswith("Without the limits, no budget is predicted to reach")
+        assert "Predicted benefit, without the limits" in page.text_content("#curve .legend")
+        assert page.inner_text("#welfare_gain dt") == "Predicted benefit"
+        headline = page.inner_text("h1")
+        own = r"Within the limits, spending \$([\d.]+) is predicted to bring \$([\d.]+),"
+        for field, typed in zip(
+            ("budget", "target"), re.match(own, headline).groups(), strict=True
+        ):
+            assert type_each(page, field, [typed])[0]["said"] == headline

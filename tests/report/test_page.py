@@ -138,11 +138,11 @@ def test_a_run_with_group_budgets_shows_its_limits(tmp_path):
         (
             [("a", "x", -2, 3)],
             0,
-            "The plan saves 2 and brings 3 in benefit, with offers to 1 customer.",
+            "The plan saves 2 and is predicted to bring 3 in benefit, with offers to 1 customer.",
         ),
         ([("a", "x", -2, -1)], 0, "A budget of 0 makes no offer."),
-        ([("a", "x", 0, 4)], None, "Spending 0 brings 4 in benefit"),
-        ([("a", "x", 1e-9, 1e20)], 1e300, "Spending 1e-09 brings 1e+20 in benefit"),
+        ([("a", "x", 0, 4)], None, "Spending 0 is predicted to bring 4 in benefit"),
+        ([("a", "x", 1e-9, 1e20)], 1e300, "Spending 1e-09 is predicted to bring 1e+20 in benefit"),
     ],
 )
 def test_the_sentence_of_a_degenerate_run(rows, budget, sentence, tmp_path):
@@ -208,7 +208,7 @@ def test_with_group_budgets_the_example_is_paid_and_the_slider_labelled(tmp_path
     limits = pd.DataFrame({"group": ["ana"], "max_spend": [0]})
     page = Page(solve(table, 3, group_budgets=limits), tmp_path)
     assert "Offered" in [trace["name"] for trace in page.data["figures"]["individual"]["data"]]
-    assert "What if, without the limits" in page.data["explorer"]["note"]
+    assert page.data["explorer"]["isLimited"] and "solve again" in page.data["explorer"]["note"]
 
 
 def test_without_its_input_the_page_leaves_parts_out_and_says_so(saved, tmp_path):

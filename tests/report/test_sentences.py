@@ -200,10 +200,10 @@ def test_a_campaign(page):
     assert "Earlier rounds" not in text and "might have moved anyway" not in text
     nobody = page(offer(table, 100, previous=first, responses=first.offers[:0], close=True)).text
     assert "The campaign has cost 0 EUR" in nobody and "0 accepted where the model exp" in nobody
-    assert "which is less than that" in nobody and "The chance that" not in nobody
+    assert "do not spend the same" in nobody and "The chance that" not in nobody
     everybody = first.offers.drop_duplicates("individual")[["individual", "alternative"]]
     over = page(offer(table, 100, previous=first, responses=everybody, close=True)).text
-    assert "That passes the budget of 100 EUR by" in over and "unspent" not in over
+    assert "The campaign passes the budget of 100 EUR by" in over and "unspent" not in over
     assert "No offer was found that fits" in page(offer(table, 30, max_contacts=0)).top
 
 
@@ -257,5 +257,33 @@ def test_a_campaign_says_what_counts_records_and_prices_no_full_cap(page):
     assert f"of {made.summary.individuals_offered} records" in page(made).top
     caps = pd.DataFrame({"group": [3, 20], "max_spend": [1, 0]})
     shown = page(made := offer(table, 30, fixed_cost=0.5, group_budgets=caps))
-    assert [row[-1] == "–" for row in shown.table("limits").values()] == [False, True]
+    assert [row[-1] == "full" for row in shown.table("limits").values()] == [False, True]
     assert "records" not in shown.top and str(made).count("full") == 1
+
+
+def test_every_benefit_is_called_predicted(page):
+    table = runs.coupons(100).assign(group=lambda rows: rows.individual % 2)
+    run = solve(table, 50, group_budgets=pd.DataFrame({"group": [0], "max_spend": [5]}))
+    shown, printed = page(run), str(run)
+    assert shown.top.count("is predicted to bring") == 2  # with the limits, and without
+    assert not re.search(r"\bbrings \d|\bBenefit\b", shown.text)
+    assert "is predicted to gain" in printed and not re.search(r"\bgains \d|  Gain", printed)
+    paid = run.allocation.query("alternative != 'none'").individual.iloc[0]
+    assert "which is predicted to gain" in str(run.explain(paid))
+    known = solve(COMMUTERS, 5)
+    assert "redicted" not in page(known).text + str(known) + str(known.explain("ana"))
+
+
+def test_a_subsidys_cost_comes_with_what_real_offers_would_gain(page):
+    run, warning = solve(COMMUTERS, 5), "real offers gains about as much as a proportional subsidy"
+    assert re.search(rf"times as much as this plan[^.]*\.[^.]*\.[^.]*{warning}", page(run).text)
+    assert warning in " ".join(str(run.compare()).split())
+
+
+def test_a_page_holds_an_id_only_if_it_was_asked_for(page):
+    table = runs.commuters(100)
+    table["individual"] = table.individual.astype(str) + "@example.org"
+    run = solve(table, 20)
+    shown = page(run)
+    assert "individual" in shown.report.figures and "@example.org" not in shown.source
+    assert "individual 7@example.org" in page(run, individual="7@example.org").text
