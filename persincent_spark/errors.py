@@ -22,6 +22,10 @@ class RunError(RuntimeError):
     """A run failed although its input was valid. Commands exit with status 1."""
 
 
+class OutageError(RunError, OSError):
+    """A store or a disk failed to answer, so the same run may succeed later."""
+
+
 class PersincentWarning(UserWarning):
     """The result stands, but deserves a second look."""
 

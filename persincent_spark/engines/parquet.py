@@ -13,11 +13,13 @@ from persincent_spark.engines import arrays, durations
 from persincent_spark.engines.base import STEP, Ordered
 from persincent_spark.engines.threads import in_parallel
 from persincent_spark.errors import InputError
+from persincent_spark.storage.failures import is_about_access, read_failure
 from persincent_spark.storage.files import Storage
 
 GROUP_ROWS = 1 << 16  # a search reads about one row group
 FILE_ROWS = 1 << 20
 _OWN = re.compile(f"_|{STEP}$")
+_DAMAGE = (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError, OSError)
 # Every reader takes these from Parquet as they were written, with no schema of Arrow's to help.
 PLAIN_TYPES = (
     pa.bool_(),
@@ -32,10 +34,14 @@ PLAIN_TYPES = (
 
 @contextmanager
 def parquet_errors(path: str) -> Iterator[None]:
-    """Turn Arrow's errors into an `InputError` that names the file."""
+    """Turn Arrow's errors into an `InputError` or an `OutageError` that names the file."""
     try:
         yield
-    except (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError, OSError) as error:
+    except (pa.ArrowException, OSError) as error:
+        if is_about_access(error):
+            raise read_failure(path, error) from None
+        if not isinstance(error, _DAMAGE):
+            raise
         cause = str(error).splitlines()[0]
         raise InputError(f"{path} cannot be read as Parquet; is it truncated? {cause}") from None
 

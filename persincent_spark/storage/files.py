@@ -7,18 +7,24 @@ import re
 import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO, cast
 from urllib.parse import unquote
 
 import pyarrow as pa
 
-from persincent_spark.errors import InputError
-from persincent_spark.storage.uris import for_arrow, split_uri
+from persincent_spark.errors import InputError, OutageError
+from persincent_spark.storage.failures import is_outage
+from persincent_spark.storage.uris import azure_account, azure_container, for_arrow, split_uri
 
 PathLike = str | os.PathLike[str]
 CATALOGUE = "table:"  # before the name of a catalogue table
 BLOCK_BYTES = 1 << 23  # read at a time; on a remote store, each block is a request
+S3_LARGEST_COPY = 5_000_000_000  # bytes: S3 copies no more in one request
+# Arrow cannot abort an upload, and completes one that it frees. A failed one is kept here, since
+# its first parts would take the place of a whole file.
+_UNFINISHED_UPLOADS: list[BinaryIO] = []
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
 
@@ -37,6 +43,12 @@ def local_path(path: str) -> str:
     if path.startswith("file:"):
         path = unquote(re.sub(r"^file:(//(localhost)?)?", "", path))
     return os.path.abspath(os.path.expanduser(path))
+
+
+def sibling(target: str, ending: str) -> str:
+    """The hidden path `.NAME.ending` beside `target`."""
+    parent, _, name = target.rpartition("/")
+    return f"{parent}/.{name}.{ending}"
 
 
 def folder_values(path: str, base: str) -> dict[str, str | None]:
@@ -92,9 +104,21 @@ class Storage(ABC):
         """Remove a file or a whole folder, if it is there."""
 
     def replace(self, source: str, target: str) -> None:
-        """Put a file in place of another: in one step, where the file system has one."""
-        self.delete(target)
+        """Put a file in place of another: in one step, where the file system has one.
+
+        Elsewhere the earlier file steps aside to `.NAME.replaced`. Call `settle` afterwards.
+        """
+        if self.exists(target):
+            self.rename(target, sibling(target, "replaced"))
         self.rename(source, target)
+
+    def settle(self, target: str) -> None:
+        """Delete the file that `replace` set aside, or put it back if none took its place."""
+        aside = sibling(target, "replaced")
+        if self.exists(target):
+            self.delete(aside)
+        elif self.exists(aside):
+            self.rename(aside, target)
 
     def arrow(self, path: str) -> tuple[Any, str] | None:
         """Arrow's file system and its name for `path`, if Arrow can reach it."""
@@ -178,24 +202,25 @@ class LocalStorage(Storage):
         return fs.LocalFileSystem(), path
 
 
+@contextmanager
+def _as_os_error() -> Iterator[None]:
+    """Arrow reports some of a store's answers, such as 429 from GCS, under other classes."""
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        if is_outage(error):
+            raise OutageError(str(error)) from None
+        if isinstance(error, OSError):
+            raise
+        raise OSError(str(error)) from None
+
+
 class ArrowStorage(Storage):
-    """A remote store that `pyarrow.fs` knows, such as S3, GCS or HDFS."""
+    """A remote file system that `pyarrow.fs` knows, such as HDFS."""
 
     def __init__(self, system: Any, root: str, inner_root: str = "") -> None:
         """`system` has the name `inner_root` for the URI `root`. Neither ends in a slash."""
         self._system, self._root, self._inner_root = system, root, inner_root
-
-    @classmethod
-    def of(cls, uri: str) -> "ArrowStorage":
-        """The bucket or file system that holds `uri`. Arrow, which would decode it, sees no key."""
-        from pyarrow import fs
-
-        root = split_uri(uri)[0]
-        try:
-            system, inner = fs.FileSystem.from_uri(for_arrow(f"{root}/key"))
-        except (pa.ArrowException, OSError) as error:
-            raise InputError(f"this process cannot reach {uri}: {error}") from None
-        return cls(system, root, inner.removesuffix("key").removesuffix("/"))
 
     def arrow(self, path: str) -> tuple[Any, str]:
         return self._system, self._inner(path)
@@ -208,39 +233,64 @@ class ArrowStorage(Storage):
         relative = not self._inner_root and self._system.type_name == "abfs"
         return inner.removeprefix("/") if relative else inner or "/"
 
+    @_as_os_error()
     def entry(self, path: str) -> Entry | None:
         info = self._system.get_file_info(self._inner(path))
         if info.type.name == "NotFound":
             return None
         return Entry(path, not info.is_file, info.size or 0)
 
-    def children(self, folder: str) -> list[Entry]:
+    @_as_os_error()
+    def _listing(self, folder: str, *, missing_ok: bool = False) -> list[Any]:
         from pyarrow import fs
 
-        inner, entries = self._inner(folder), []
+        # Unless it recurses, Arrow shows only those folders of GCS that have a marker object.
+        recursive = self._system.type_name == "gcs"
+        selector = fs.FileSelector(self._inner(folder), missing_ok, recursive)
+        return list(self._system.get_file_info(selector))
+
+    def children(self, folder: str) -> list[Entry]:
+        above, entries = self._inner(folder).rstrip("/"), set()
         folder = folder if folder == self._root else folder.removesuffix("/")
-        for info in self._system.get_file_info(fs.FileSelector(inner)):
-            name = info.path.removeprefix(inner).strip("/")
+        for info in self._listing(folder):
+            name, _, deeper = info.path.removeprefix(above).removeprefix("/").partition("/")
             if name in ("", ".", ".."):  # no path leads there, and to skip it might lose rows
                 raise OSError(f"a key in {folder} has '/{name}/' in it: rename that object")
-            entries.append(Entry(f"{folder}/{name}", not info.is_file, info.size or 0))
-        return sorted(entries, key=lambda entry: entry.path)
+            if info.is_file and not deeper:
+                entries.add(Entry(f"{folder}/{name}", False, info.size))
+            else:
+                entries.add(Entry(f"{folder}/{name}", True, 0))
+        # Some tools mark a folder with an empty object of the same name.
+        entries -= {Entry(entry.path, False, 0) for entry in entries if entry.is_folder}
+        return sorted(entries, key=lambda entry: (entry.path, entry.is_folder))
 
+    @_as_os_error()
     def open(self, path: str) -> BinaryIO:
         return cast(BinaryIO, io.BufferedReader(self._system.open_input_file(self._inner(path))))
 
+    @_as_os_error()
     def create(self, path: str) -> BinaryIO:
         return cast(BinaryIO, self._system.open_output_stream(self._inner(path), compression=None))
 
-    def make_folder(self, path: str) -> None:
-        # S3 needs none, and Arrow would write a marker for each folder up to the bucket.
-        if self._system.type_name != "s3":
-            self._system.create_dir(self._inner(path))
+    @_as_os_error()
+    def read(self, path: str) -> bytes:
+        return super().read(path)
 
+    @_as_os_error()
+    def write(self, path: str, data: bytes) -> None:
+        super().write(path, data)
+
+    @_as_os_error()
+    def make_folder(self, path: str) -> None:
+        self._system.create_dir(self._inner(path))
+
+    @_as_os_error()
     def rename(self, source: str, target: str) -> None:
         entry = self.entry(source)
-        if entry is None or not entry.is_folder:
-            self._system.move(self._inner(source), self._inner(target))
+        if entry is None:
+            raise FileNotFoundError(f"{source} does not exist")
+        if not entry.is_folder:
+            self._move_file(entry, target)
             return
         # Object stores have no folders to rename.
         self.make_folder(target)
@@ -248,16 +298,85 @@ class ArrowStorage(Storage):
             self.rename(child.path, f"{target}/{child.name}")
         self.delete(source)
 
-    def replace(self, source: str, target: str) -> None:
-        if self._system.type_name in ("s3", "gcs"):  # a copy replaces an object whole
-            self.rename(source, target)
-        else:
-            super().replace(source, target)
+    def _move_file(self, source: Entry, target: str) -> None:
+        self._system.move(self._inner(source.path), self._inner(target))
 
+    @_as_os_error()
     def delete(self, path: str) -> None:
         if entry := self.entry(path):
             remove = self._system.delete_dir if entry.is_folder else self._system.delete_file
-            remove(self._inner(path))
+            # Having emptied a folder of GCS, Arrow fails if it finds no marker to delete.
+            with suppress(FileNotFoundError):
+                remove(self._inner(path))
+
+
+class ObjectStorage(ArrowStorage):
+    """A bucket of S3 or GCS, or Azure's containers. A folder is there while it holds an object."""
+
+    def entry(self, path: str) -> Entry | None:
+        found = super().entry(path)
+        if found and (found.is_folder or found.size):
+            return found
+        # Arrow overlooks a folder on Azure if `NAME-2/` is beside it, on GCS if a listing fails,
+        # and anywhere if an empty object has its name.
+        with suppress(NotADirectoryError):
+            if self._listing(path, missing_ok=True):
+                return Entry(path, True, 0)
+        return found
+
+    def make_folder(self, path: str) -> None:
+        """Only checks the bucket. Arrow's `create_dir` would create one that is mistyped."""
+        bucket = self._inner(path).partition("/")[0]
+        if not bucket:
+            raise InputError(f"{path} is a whole account; name a path inside a container")
+        try:
+            with _as_os_error():
+                missing = self._system.get_file_info(bucket).type.name == "NotFound"
+        except OutageError:
+            raise
+        except OSError:  # one may be allowed to write objects, and not to ask about their bucket
+            return
+        if missing:
+            raise InputError(f"cannot write in {path}: there is no bucket or container {bucket}")
+
+    def replace(self, source: str, target: str) -> None:
+        self.rename(source, target)  # a copy replaces an object whole
+
+    def _move_file(self, source: Entry, target: str) -> None:
+        # Arrow's own `move` does not work on Azure without a hierarchical namespace.
+        if self._system.type_name == "s3" and source.size > S3_LARGEST_COPY:
+            self._upload(source.path, target)
+        else:
+            self._system.copy_file(self._inner(source.path), self._inner(target))
+        # Azure copies in the background, and Arrow does not tell if that ends in failure.
+        if self.entry(target) != Entry(target, False, source.size):
+            raise OutageError(f"the copy of {source.path} to {target} is incomplete")
+        self._system.delete_file(self._inner(source.path))
+
+    def _upload(self, source: str, target: str) -> None:
+        """Copy through this process, in parts. The target changes only when all have arrived."""
+        with self.open(source) as file:
+            copy = self.create(target)
+            _UNFINISHED_UPLOADS.append(copy)
+            shutil.copyfileobj(file, copy, BLOCK_BYTES)
+        copy.close()
+        _UNFINISHED_UPLOADS.remove(copy)
+
+
+def _remote_storage(uri: str) -> ArrowStorage:
+    """The bucket or file system that holds `uri`. Arrow, which would decode it, sees no key."""
+    from pyarrow import fs
+
+    root = split_uri(uri)[0]
+    try:
+        if account := azure_account(root):
+            return ObjectStorage(fs.AzureFileSystem(**account), root, azure_container(root))
+        system, inner = fs.FileSystem.from_uri(for_arrow(f"{root}/key"))
+    except (pa.ArrowException, OSError, ImportError) as error:
+        kind = OutageError if is_outage(error) else InputError
+        raise kind(f"this process cannot reach {uri}: {error}") from None
+    storage = ObjectStorage if system.type_name in ("s3", "gcs", "abfs") else ArrowStorage
+    return storage(system, root, inner.removesuffix("key").removesuffix("/"))
 
 
 def locate(path: str) -> tuple[Storage, str]:
@@ -266,5 +385,5 @@ def locate(path: str) -> tuple[Storage, str]:
         raise InputError(f"the path {path!r} holds a NUL character")
     if is_remote(path):
         root, key = split_uri(path)
-        return ArrowStorage.of(path), f"{root}/{key}" if key else root
+        return _remote_storage(path), f"{root}/{key}" if key else root
     return LocalStorage(), local_path(path)

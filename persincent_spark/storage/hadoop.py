@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any, BinaryIO, cast
 
-from persincent_spark.errors import InputError
+from persincent_spark.errors import InputError, OutageError
 from persincent_spark.spelling import argument, spell
-from persincent_spark.storage.files import Entry, Storage
+from persincent_spark.storage.failures import is_final, tells_of_outage
+from persincent_spark.storage.files import Entry, Storage, is_root
 from persincent_spark.storage.uris import S3, s3_endpoint, scheme_of, split_uri
 
 # The library that Hadoop needs for each object store. pip's PySpark has none of them.
@@ -21,12 +22,17 @@ _BUFFER = 1 << 20
 
 @contextmanager
 def _as_os_error() -> Iterator[None]:
-    from py4j.protocol import Py4JJavaError
+    from py4j.protocol import Py4JError, Py4JJavaError
 
     try:
         yield
     except Py4JJavaError as error:
-        raise OSError(error.java_exception.toString()) from None
+        cause = error.java_exception.toString()
+        if is_final(cause) or cause.startswith("java.lang."):  # such as a malformed path
+            raise OSError(cause) from None
+        raise OutageError(cause) from None
+    except Py4JError as error:
+        raise OutageError(f"the call to Spark's JVM failed: {error}") from None
 
 
 def _settings(spark: Any) -> Any:
@@ -73,8 +79,9 @@ def _missing_connector(spark: Any, scheme: str) -> str:
 
 
 class _Reader(io.RawIOBase):
-    def __init__(self, stream: Any, size: int) -> None:
+    def __init__(self, stream: Any, size: int, io_utils: Any) -> None:
         self._stream, self._size, self._position = stream, size, 0
+        self._io_utils = io_utils  # Java 8's own streams have no call that returns bytes
 
     def readable(self) -> bool:
         return True
@@ -92,7 +99,7 @@ class _Reader(io.RawIOBase):
             return 0
         with _as_os_error():
             self._stream.seek(self._position)
-            data = self._stream.readNBytes(wanted)
+            data = self._io_utils.toByteArray(self._stream, wanted)
         buffer[: len(data)] = data
         self._position += len(data)
         return len(data)
@@ -100,7 +107,8 @@ class _Reader(io.RawIOBase):
     def close(self) -> None:
         if not self.closed:
             super().close()
-            self._stream.close()
+            with _as_os_error():
+                self._stream.close()
 
 
 class _Writer(io.RawIOBase):
@@ -138,7 +146,8 @@ class HadoopStorage(Storage):
             with _as_os_error():
                 self._system = self._path(path).getFileSystem(_settings(spark))
         except OSError as error:
-            raise InputError(f"Spark cannot reach {path}: {error}") from None
+            kind = OutageError if tells_of_outage(str(error)) else InputError
+            raise kind(f"Spark cannot reach {path}: {error}") from None
 
     def qualified(self, path: str) -> str:
         return str(self._system.makeQualified(self._path(path)).toString())
@@ -162,7 +171,7 @@ class HadoopStorage(Storage):
     def open(self, path: str) -> BinaryIO:
         with _as_os_error():
             size = self._system.getFileStatus(self._path(path)).getLen()
-            reader = _Reader(self._system.open(self._path(path)), size)
+            reader = _Reader(self._system.open(self._path(path)), size, self._commons.io.IOUtils)
         return cast(BinaryIO, io.BufferedReader(reader, _BUFFER))
 
     def sha256(self, path: str) -> str:
@@ -176,6 +185,8 @@ class HadoopStorage(Storage):
         return cast(BinaryIO, io.BufferedWriter(writer, _BUFFER))
 
     def make_folder(self, path: str) -> None:
+        if is_root(path):  # Google's connector would create a bucket that is mistyped
+            return
         with _as_os_error():
             if not self._system.mkdirs(self._path(path)):
                 raise OSError(f"cannot create {path}")

@@ -91,10 +91,21 @@ def _lease(store: Storage, path: str) -> Iterator[Callable[[], None]]:
                 raise _busy(path)
 
     def beat() -> None:
+        nonlocal renewed
         while not done.wait(BEAT_SECONDS):
             with turn, suppress(OSError):
                 if holder().startswith(token):
+                    began = time.monotonic()
                     store.write(path, token + uuid.uuid4().hex.encode())
+                    renewed = began
+
+    def release() -> None:
+        try:
+            ours = holder().startswith(token)
+        except OSError:  # no run takes over a lock that is not yet stale
+            ours = time.monotonic() - renewed < BEAT_SECONDS * STALE_BEATS
+        if ours:
+            store.delete(path)
 
     if seen := holder():
         for _ in range(STALE_BEATS * 5):
@@ -103,16 +114,17 @@ def _lease(store: Storage, path: str) -> Iterator[Callable[[], None]]:
                 break
             if now != seen:
                 raise _busy(path)
-    store.write(path, token)
-    time.sleep(BEAT_SECONDS / 5)
-    own()
     heart = threading.Thread(target=beat, daemon=True)
-    heart.start()
+    renewed = time.monotonic()
     try:
+        store.write(path, token)
+        time.sleep(BEAT_SECONDS / 5)
+        own()
+        heart.start()
         yield own
     finally:
         done.set()
-        heart.join()
-        with suppress(OSError, RunError):
-            own()
-            store.delete(path)
+        if heart.is_alive():
+            heart.join()
+        with suppress(OSError):
+            release()

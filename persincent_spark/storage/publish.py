@@ -13,11 +13,12 @@ from fnmatch import fnmatchcase
 from typing import Any, BinaryIO
 
 from persincent_spark.documents import as_text, check_version, parse_json
-from persincent_spark.errors import InputError, RunError, is_bad_path
+from persincent_spark.errors import InputError, OutageError, RunError, is_bad_path
 from persincent_spark.spelling import spell
-from persincent_spark.storage.files import LocalStorage, PathLike, Storage, is_root, locate
+from persincent_spark.storage.failures import is_outage
+from persincent_spark.storage.files import LocalStorage, PathLike, Storage, is_root, locate, sibling
 from persincent_spark.storage.locks import locked
-from persincent_spark.storage.swap import SUMMARY, recover, sibling, swap
+from persincent_spark.storage.swap import SUMMARY, recover, swap
 
 # Each result has the lowest version that can hold it, so that earlier releases open what they can.
 FORMAT_VERSION = 1
@@ -46,8 +47,11 @@ def has_folder(store: Storage, folder: str) -> bool:
 def kind_of(store: Storage, folder: str) -> object:
     """The kind of result in a folder, or None if its summary does not say."""
     for path in (folder, sibling(folder, "previous")):
-        with suppress(OSError, ValueError, TypeError, KeyError, InputError):
+        try:
             return parse_json(store.read(f"{path}/{SUMMARY}"))["kind"]
+        except (OSError, ValueError, TypeError, KeyError) as error:
+            if is_outage(error):
+                raise
     return None
 
 
@@ -107,6 +111,8 @@ def _check_target(
 def _disk_errors(target: str) -> Iterator[None]:
     try:
         yield
+    except OutageError:  # which may be of the input, and names its own path
+        raise
     except OSError as error:
         kind = InputError if is_bad_path(error) else RunError
         raise kind(f"cannot write {target}: {error.strerror or error}") from error
@@ -149,7 +155,7 @@ def publish_folder(
     ):
         recover(store, target)
         _check_target(store, target, kind, overwrite, list(inputs))
-        staging = Staging(store, sibling(target, f"staging-{uuid.uuid4().hex[:12]}") + "/out")
+        staging = Staging(store, f"{sibling(target, 'staging')}/{uuid.uuid4().hex[:12]}/out")
         try:
             store.make_folder(staging.path)
             yield staging
@@ -161,11 +167,7 @@ def publish_folder(
                 recover(store, target)
 
 
-@contextmanager
-def publish_file(
-    store: Storage, target: str, *, overwrite: bool = False, inputs: Iterable[str | None] = ()
-) -> Iterator[BinaryIO]:
-    """A file that appears at the located path `target` only if the block finishes."""
+def _check_file(store: Storage, target: str, overwrite: bool, inputs: list[str | None]) -> None:
     entry = store.entry(target)
     if entry and entry.is_folder:
         raise InputError(f"{target} is a folder; name a file")
@@ -173,14 +175,32 @@ def publish_file(
         raise InputError(f"{target} is the input, so it will not be replaced")
     if entry and not overwrite:
         raise InputError(f"{target} exists: pass {spell('overwrite', True)} to replace it")
-    staged = sibling(target, "staging")
-    with _disk_errors(target), _parents(store, target), locked(store, sibling(target, "lock")):
+
+
+@contextmanager
+def publish_file(
+    store: Storage, target: str, *, overwrite: bool = False, inputs: Iterable[str | None] = ()
+) -> Iterator[BinaryIO]:
+    """A file that appears at the located path `target` only if the block finishes."""
+    inputs, staged = list(inputs), sibling(target, "staging-file")
+    _check_file(store, target, overwrite, inputs)
+    with (
+        _disk_errors(target),
+        _parents(store, target),
+        locked(store, sibling(target, "lock")) as own,
+    ):
+        store.settle(target)
+        _check_file(store, target, overwrite, inputs)  # another run may have written it meanwhile
         try:
             with store.create(staged) as file:
                 yield file
+            own()
             store.replace(staged, target)
         finally:
-            store.delete(staged)
+            with suppress(OSError, RunError):
+                own()
+                store.settle(target)
+                store.delete(staged)
 
 
 def publish_json(

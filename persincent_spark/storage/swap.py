@@ -9,15 +9,9 @@ saved to `.NAME.journal`, and `.NAME.arriving` marks a target that holds part of
 
 import os
 
-from persincent_spark.storage.files import LocalStorage, Storage
+from persincent_spark.storage.files import LocalStorage, Storage, sibling
 
 SUMMARY = "summary.json"
-
-
-def sibling(target: str, ending: str) -> str:
-    """The hidden path `.NAME.ending` beside `target`."""
-    parent, _, name = target.rpartition("/")
-    return f"{parent}/.{name}.{ending}"
 
 
 def swap(store: Storage, staged: str, target: str, summary: bytes) -> None:
@@ -56,10 +50,8 @@ def recover(store: Storage, target: str) -> None:
             store.rename(previous, target)
     for leftover in (arriving, journal, f"{previous}/{SUMMARY}", previous):
         store.delete(leftover)
-    parent, _, prefix = sibling(target, "staging-").rpartition("/")
-    for entry in store.children(parent or "/"):
-        if entry.name.startswith(prefix) and "." not in entry.name.removeprefix(prefix):
-            store.delete(entry.path)
+    store.delete(sibling(target, "staging-file"))
+    store.delete(sibling(target, "staging"))
 
 
 def _place(store: Storage, path: str, data: bytes, target: str) -> None:

@@ -2,12 +2,13 @@
 
 import os
 import re
-from urllib.parse import quote, urlencode
+from urllib.parse import quote, urlencode, urlsplit
 
 from persincent_spark.errors import InputError
 
 S3 = ("s3", "s3a", "s3n")
 OBJECT_STORES = (*S3, "gs", "abfs", "abfss")  # Arrow reaches these with no JVM
+_AZURE = re.compile(r"(?i)abfss?://(?:[\w-]+@)?(\w+)\.(?:dfs|blob)\.core\.windows\.net")
 _URI = re.compile(r"([^:]+:(?://[^/]*)?)/*(.*)", re.DOTALL)
 
 
@@ -38,6 +39,30 @@ def split_uri(uri: str) -> tuple[str, str]:
 def s3_endpoint() -> str | None:
     """The S3 server that the environment names in place of Amazon's."""
     return os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL") or None
+
+
+def azure_container(root: str) -> str:
+    """The container in a root such as `abfs://CONTAINER@ACCOUNT.dfs.core.windows.net`, if any."""
+    return urlsplit(root).username or ""
+
+
+def azure_account(root: str) -> dict[str, str] | None:
+    """Arrow's arguments for the Azure account of `root`, if the environment has its key.
+
+    Arrow itself reads neither a key nor an endpoint from the environment.
+    """
+    parts = os.environ.get("AZURE_STORAGE_CONNECTION_STRING", "").split(";")
+    given = dict(part.split("=", 1) for part in parts if "=" in part)
+    named = _AZURE.fullmatch(root)
+    if not named or named[1] != given.get("AccountName") or "AccountKey" not in given:
+        return None
+    account = {"account_name": named[1], "account_key": given["AccountKey"]}
+    endpoint = urlsplit(given.get("BlobEndpoint", ""))
+    if endpoint.path.strip("/"):  # an emulator, which has the account in the path
+        for service in ("blob", "dfs"):
+            account[f"{service}_storage_scheme"] = endpoint.scheme
+            account[f"{service}_storage_authority"] = endpoint.netloc
+    return account
 
 
 def encoded(uri: str) -> str:

@@ -7,7 +7,7 @@ from persincent_spark.engines.base import Engine
 from persincent_spark.engines.choose import is_spark_frame, open_engine
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.spark import connectors
-from persincent_spark.errors import InputError, RunError
+from persincent_spark.errors import InputError, OutageError, RunError
 from persincent_spark.progress import log
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import CATALOGUE, locate
@@ -52,6 +52,8 @@ def _needs_spark(table: Any, work: Workload, options: EngineOptions | None = Non
             if not delta.is_installed() or not (files := delta.live_files(files)).entries:
                 return None
         return too_large([files], work)
+    except OutageError:
+        raise
     except (InputError, OSError):  # the reader, which knows the options, will say what is wrong
         return None
 
@@ -88,6 +90,8 @@ def _open_orc(files: Files, engine: Engine) -> Source:
     _require_spark(engine, what)
     try:
         return columnar.open_orc(files, engine)
+    except OutageError:
+        raise
     except RunError as error:
         raise InputError(f"{what} that Spark cannot open. Is it truncated? {error}") from None
 
@@ -98,6 +102,8 @@ def _open_delta(files: Files, engine: Engine) -> Source:
     if engine.distributed:
         try:
             return memory.open_frame(engine.read_format("delta", files.paths), files.location)
+        except OutageError:
+            raise
         except RunError as error:
             failure = f" {error}"
     if not delta.is_installed():

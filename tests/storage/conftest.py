@@ -1,4 +1,4 @@
-"""An S3 server on loopback, and an environment in which no client looks for any other."""
+"""Object stores on loopback, and an environment in which no client looks for any other."""
 
 import os
 import re
@@ -13,6 +13,7 @@ import pytest
 from persincent_spark.engines.spark import connectors
 from persincent_spark.storage import locks
 from tests.deployment.clusters import free_port, server
+from tests.storage import emulators
 from tests.support import environment
 
 
@@ -27,6 +28,9 @@ class Bucket:
     @property
     def uri(self):
         return f"s3://{self.name}"
+
+    def buckets(self):
+        return sorted(each["Name"] for each in self.client.list_buckets()["Buckets"])
 
     def put(self, key, content):
         self.client.put_object(Bucket=self.name, Key=key, Body=content)
@@ -60,12 +64,20 @@ def plain_install(monkeypatch):
 
 
 @pytest.fixture
-def bucket(s3_server, plain_install, monkeypatch):
+def no_cloud(plain_install, monkeypatch):
+    """None of the user's own credentials or proxies, and locks that soon go stale."""
+    for name in list(os.environ):
+        is_cloud = name.startswith(("AWS_", "AZURE_", "CLOUD_STORAGE_", "GOOGLE_"))
+        if is_cloud or name.lower().endswith("_proxy"):
+            monkeypatch.delenv(name)
+    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.5)
+    monkeypatch.setattr(locks, "STALE_BEATS", 1)
+
+
+@pytest.fixture
+def bucket(s3_server, no_cloud, monkeypatch):
     """A new bucket. Child processes inherit the environment too."""
     endpoint, log = s3_server
-    for name in list(os.environ):
-        if name.startswith("AWS_") or name.lower().endswith("_proxy"):
-            monkeypatch.delenv(name)
     for name, value in {
         "ENDPOINT_URL": endpoint,
         "REGION": "us-east-1",
@@ -77,10 +89,40 @@ def bucket(s3_server, plain_install, monkeypatch):
         "SHARED_CREDENTIALS_FILE": os.devnull,
     }.items():
         monkeypatch.setenv(f"AWS_{name}", value)
-    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.5)
-    monkeypatch.setattr(locks, "STALE_BEATS", 1)
     import boto3
 
     client, name = boto3.client("s3", endpoint_url=endpoint), f"data-{uuid.uuid4().hex[:8]}"
     client.create_bucket(Bucket=name)
     return Bucket(client, name, log)
+
+
+@pytest.fixture(scope="session")
+def gcs_server(tmp_path_factory):
+    with emulators.gcs_server(tmp_path_factory.mktemp("gcs")) as endpoint:
+        yield endpoint
+
+
+@pytest.fixture(scope="session")
+def azure_server(tmp_path_factory):
+    with emulators.azure_server(tmp_path_factory.mktemp("azure")) as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def gcs(gcs_server, no_cloud, monkeypatch, tmp_path):
+    """A new bucket of GCS."""
+    for name, value in emulators.gcs_variables(gcs_server, tmp_path).items():
+        monkeypatch.setenv(name, value)
+    made = emulators.GcsBucket(gcs_server, f"data-{uuid.uuid4().hex[:8]}")
+    made.create()
+    return made
+
+
+@pytest.fixture
+def azure(azure_server, no_cloud, monkeypatch):
+    """A new container, in an account without a hierarchical namespace."""
+    for name, value in emulators.azure_variables(azure_server).items():
+        monkeypatch.setenv(name, value)
+    made = emulators.AzureContainer(azure_server, f"data-{uuid.uuid4().hex[:8]}")
+    made.create()
+    return made

@@ -1,11 +1,7 @@
 """Reading and writing through a real S3 interface."""
 
 import io
-import itertools
 import json
-import subprocess
-import sys
-from contextlib import contextmanager
 
 import pandas as pd
 import pytest
@@ -14,59 +10,8 @@ from persincent_spark import load, verify
 from persincent_spark.storage import locks
 from persincent_spark.storage.files import locate
 from persincent_spark.tables import footprint
-from tests.support import CASES, environment
-from tests.tables.reading import COMMUTERS, HEADER, TEXT, commuters, read, refusal
-
-INPUT = CASES / "commuters.csv"
-ODD = "at=2026-01-05T10%3A00 é?#[a]+&"
-
-# The real command. Before a change to the store whose number, or part of whose description, is
-# the next of the stops, it waits for a line of input.
-PAUSING = """
-import itertools, sys, threading
-from persincent_spark.cli.main import run_process
-from persincent_spark.storage import files, locks
-stops, numbers = sys.argv[1].split(","), itertools.count(1)
-locks.BEAT_SECONDS = float(sys.argv[2])
-class Watched:
-    def __init__(self, system):
-        self.system = system
-    def __getattr__(self, name):
-        method = getattr(self.system, name)
-        def change(*paths, **options):
-            if stops and threading.current_thread() is threading.main_thread():
-                stop, number = stops[0], next(numbers)
-                if stop == str(number) if stop.isdigit() else stop in " ".join(paths):
-                    print("paused", flush=True)
-                    sys.stdin.readline()
-                    del stops[0]
-            return method(*paths, **options)
-        return change if name.startswith(("open_output", "move", "delete")) else method
-start = files.ArrowStorage.__init__
-files.ArrowStorage.__init__ = lambda self, system, *more: start(self, Watched(system), *more)
-sys.exit(run_process(sys.argv[3:]))
-"""
-
-
-@contextmanager
-def started(stops, budget, out, beat=0.5):
-    flags = ["solve", INPUT, "--budget", budget, "--out", out, "--overwrite", "--json", "--quiet"]
-    words = [str(word) for word in (sys.executable, "-c", PAUSING, stops, beat, *flags)]
-    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen(words, text=True, env=environment(), **pipes) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-def run_files(name):
-    tables = (f"{table}/part-00000.parquet" for table in ("allocation", "curve", "starts"))
-    return [f"{name}/{file}" for file in (*tables, "summary.json")]
-
-
-def one_row(name):
-    return f"{HEADER}{name},car,1,1\n"
+from tests.storage.runs import INPUT, ODD, killed_at, one_row, run_files, started
+from tests.tables.reading import COMMUTERS, TEXT, commuters, read, refusal
 
 
 def test_a_pattern_reads_its_matches_and_asks_for_nothing_else(bucket):
@@ -118,8 +63,8 @@ def test_what_cannot_be_read_is_named(bucket, cli, tmp_path):
     assert "does not exist" in refusal(f"{bucket.uri}/absent.csv")
     assert "does not exist" in refusal("s3://absent/trips.csv")
     result = cli("solve", INPUT, "--out", "s3://absent/run")
-    assert result.status != 0
-    assert "cannot write s3://absent/run" in result.err
+    assert (result.status, "no bucket or container absent" in result.err) == (2, True)
+    assert "absent" not in bucket.buckets()
     assert "whole bucket" in cli("solve", INPUT, "--out", f"{bucket.uri}/").err
     bucket.put("trips/a.csv", TEXT)
     bucket.put("trips//b.csv", one_row("lost"))
@@ -161,32 +106,8 @@ def test_input_too_large_for_memory_names_spark_s_connector(spark, bucket, cli, 
     assert cli(*flags, "--json").json["engine"] == "local"  # although a session is active
 
 
-def killed_at(changes, bucket, cli):
-    """The budgets of the runs that are found after a kill at each of these changes."""
-    out, budgets = f"{bucket.uri}/run", []
-    for change in changes:
-        assert cli("solve", INPUT, "--budget", 4, "--out", out, "--overwrite").status == 0
-        with started(change, 9, out) as process:
-            if process.stdout.readline() != "paused\n":
-                break
-            process.kill()
-        if "run/summary.json" in bucket.files():
-            assert verify(out).failures == []
-        assert "pass --overwrite" in cli("solve", INPUT, "--out", out).err
-        assert bucket.files() == run_files("run")
-        assert verify(out).failures == []
-        budgets.append(load(out).summary.budget)
-    return budgets
-
-
 def test_a_kill_while_the_earlier_run_is_moved_aside_loses_nothing(bucket, cli):
     assert killed_at(["previous/curve"], bucket, cli) == [4]
-
-
-@pytest.mark.cluster
-def test_a_kill_at_any_moment_loses_nothing(bucket, cli):
-    budgets = killed_at(itertools.count(1), bucket, cli)
-    assert (budgets == sorted(budgets), set(budgets)) == (True, {4, 9})
 
 
 def test_a_second_run_is_turned_away_and_the_first_goes_on(bucket, cli, monkeypatch):
@@ -215,22 +136,3 @@ def test_of_two_runs_that_both_found_no_lock_only_the_later_publishes(bucket):
         error = early.communicate("\n", timeout=120)[1]
     assert (late.returncode, early.returncode, "another run is writing" in error) == (0, 1, True)
     assert (load(out).summary.budget, verify(out).failures) == (9, [])
-
-
-@pytest.mark.cluster
-def test_the_other_commands_read_and_write_there(bucket, cli):
-    people, out = f"{bucket.uri}/{ODD}/people.parquet", f"{bucket.uri}/{ODD}"
-    for words in (
-        ("generate", "--individuals", 50, "--out", people),
-        ("generate", "--individuals", 60, "--out", people, "--overwrite"),
-        ("solve", people, "--budget", 5, "--exact", "--format", "csv", "--out", f"{out}/run"),
-        ("verify", f"{out}/run"),
-        ("report", f"{out}/run", "--out", f"{out}/report.html"),
-        ("offer", people, "--budget", 5, "--out", f"{out}/offers"),
-        ("simulate", people, "--budget", 5, "--out", f"{out}/simulation.json"),
-    ):
-        result = cli(*words)
-        assert result.status == 0, result.err
-    assert json.loads(bucket.get(f"{ODD}/run/summary.json"))["individuals"] == 60
-    assert b"<html" in bucket.get(f"{ODD}/report.html")
-    assert not [key for key in bucket.files() if "/." in key]

@@ -9,8 +9,9 @@ from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 
 from persincent_spark.engines.spark.worker import INPUT_ERROR_MARK
-from persincent_spark.errors import InputError, RunError, keeping_interrupts
+from persincent_spark.errors import InputError, OutageError, RunError, keeping_interrupts
 from persincent_spark.spelling import spell
+from persincent_spark.storage.failures import is_final, tells_of_outage
 
 _SET_PYTHON = "set PYSPARK_PYTHON to a Python of the driver's minor version"
 _USER_CAUSES = {
@@ -29,10 +30,22 @@ _USER_CAUSES = {
     r"\[CANNOT_MERGE_INCOMPATIBLE_DATA_TYPE\] [^\"]*(\S+) and (\S+?)\.\s": (
         "the parts hold one column as {0} and as {1}: write them alike"
     ),
-    r"\[(?:FAILED_READ_FILE[.\w]*|CANNOT_READ_FILE_FOOTER)\] ([^\n]*)": "{0}",
     r"\[(?:PATH_NOT_FOUND|TABLE_OR_VIEW_NOT_FOUND|UNABLE_TO_INFER_SCHEMA)\] ([^\n]*)": "{0}",
     r"\[(?:PARQUET_TYPE_ILLEGAL|COLUMN_ALREADY_EXISTS|PARSE_SYNTAX_ERROR)\] ([^\n]*)": "{0}",
 }
+_FAILED_READ = re.compile(r"\[(?:FAILED_READ_FILE[.\w]*|CANNOT_READ_FILE_FOOTER)\] ([^\n]*)")
+_REMOTE = re.compile(r"\b(?!file:)\w+://")
+_DAMAGE = re.compile(
+    r"DATA_TYPE_MISMATCH|ParquetDecodingException|can not read class|FAILED_TO_UNCOMPRESS"
+    r"|FileFormatException|InvalidProtocolBufferException|MALFORMED_RECORD"
+)
+
+
+def _is_outage(failed_read: str, text: str) -> bool:
+    """Spark has one error for a damaged file and for a store that fails. The causes differ."""
+    if tells_of_outage(text):
+        return True
+    return bool(_REMOTE.search(failed_read)) and not _DAMAGE.search(text) and not is_final(text)
 
 
 def _translate(text: str) -> Exception:
@@ -48,7 +61,13 @@ def _translate(text: str) -> Exception:
             parts = (re.sub(r"^(\d), ", r"\1.", part) for part in found.groups(""))
             return InputError(message.format(*parts).strip())
     causes = re.findall(r"^(?:Caused by: |: )?([\w.]+(?:Error|Exception): .+)$", text, re.MULTILINE)
-    return RunError(f"Spark failed: {(causes or text.strip().splitlines() or [''])[-1][:500]}")
+    cause = (causes or text.strip().splitlines() or [""])[-1][:500]
+    if found := _FAILED_READ.search(text):
+        if _is_outage(found[1], text):
+            return OutageError(f"{found[1]} The cause: {cause}")
+        return InputError(found[1].strip())
+    kind = OutageError if tells_of_outage(text) else RunError
+    return kind(f"Spark failed: {cause}")
 
 
 @contextmanager

@@ -12,8 +12,9 @@ import pyarrow as pa
 
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine
-from persincent_spark.errors import InputError
+from persincent_spark.errors import InputError, OutageError
 from persincent_spark.storage import uris
+from persincent_spark.storage.failures import tells_of_outage
 from persincent_spark.storage.files import Entry, is_remote
 from persincent_spark.tables.readers.base import Raw, Source, refuse_too_many
 from persincent_spark.tables.readers.files import Files
@@ -38,9 +39,11 @@ def _delta_errors(location: str) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:  # the package's errors have no common class
-        cause = " ".join(re.sub(r"\x1b\[\d*m", "", str(error)).split())[:400]
+        cause = " ".join(re.sub(r"\x1b\[\d*m", "", str(error)).split())
+        if tells_of_outage(cause):
+            raise OutageError(f"cannot read the Delta table {location}: {cause[:800]}") from None
         raise InputError(
-            f"{location} is a Delta table that the deltalake package cannot read ({cause}); "
+            f"{location} is a Delta table that the deltalake package cannot read ({cause[:400]}); "
             f"unless it is damaged, {_ON_SPARK}"
         ) from None
 

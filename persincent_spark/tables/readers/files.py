@@ -3,12 +3,12 @@
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import partial
 
 from persincent_spark.errors import InputError
+from persincent_spark.storage.failures import is_outage, read_errors
 from persincent_spark.storage.files import ArrowStorage, Entry, LocalStorage, Storage, folder_values
 
 SAMPLE_FILES = 32
@@ -86,15 +86,6 @@ class Files:
                     f"{entry.path} and {self.entries[0].path} have different partition keys"
                 )
         return keys
-
-
-@contextmanager
-def read_errors(path: str) -> Iterator[None]:
-    """Turn an OSError into an `InputError` that names the path."""
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
 
 
 def find_files(store: Storage, path: str, asked: str | None = None) -> Files:
@@ -202,8 +193,10 @@ def _refuse_unsettled(store: Storage, base: str, paths: Sequence[str]) -> None:
 def _holds(store: Storage, folder: str, name: str) -> bool:
     try:
         return store.exists(f"{folder}/{name}")
-    except OSError:  # users may be barred from the folders above their own
-        return False
+    except OSError as error:
+        if is_outage(error):
+            raise
+        return False  # users may be barred from the folders above their own
 
 
 def _is_iceberg(store: Storage, folder: str) -> bool:

@@ -13,8 +13,8 @@ import numpy as np
 
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
+from persincent_spark.storage.failures import read_errors
 from persincent_spark.storage.files import Entry, Storage
-from persincent_spark.tables.readers.files import read_errors
 
 LONGEST_LINE = 1 << 20
 BLOCK_BYTES = 1 << 23

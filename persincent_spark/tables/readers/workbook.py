@@ -17,10 +17,11 @@ from persincent_spark.display import listed
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import argument, spell
+from persincent_spark.storage.failures import read_errors
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.readers import dialect
 from persincent_spark.tables.readers.base import Source, cell_text, mixed_text, source_in_process
-from persincent_spark.tables.readers.files import Files, read_errors
+from persincent_spark.tables.readers.files import Files
 
 LARGEST_FILE = 200 << 20
 LARGEST_UNPACKED = 1 << 30
