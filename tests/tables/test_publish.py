@@ -114,10 +114,10 @@ def test_overwrite_replaces_only_a_run_that_does_not_hold_the_input(cli, tmp_pat
 
 def test_a_newer_format_is_refused_by_name(cli, tmp_path):
     cli("solve", COMMUTERS, "--out", tmp_path / "run")
-    (tmp_path / "run" / "summary.json").write_text(json.dumps({"format_version": 5}))
+    (tmp_path / "run" / "summary.json").write_text(json.dumps({"format_version": 99}))
     for command in (("query", "--budget", 1), ("verify",)):
         result = cli(command[0], tmp_path / "run", *command[1:])
-        assert (result.status, "format version 5" in result.err) == (2, True)
+        assert (result.status, "format version 99" in result.err) == (2, True)
 
 
 def test_a_file_appears_only_when_whole(tmp_path):
