@@ -27,6 +27,7 @@ class Resamples:
 
     weights: Floats
     folds: int  # that are not empty
+    widening: float = 1.0  # of errors, for what was fitted on the sample beforehand
 
     @classmethod
     def of(cls, heads: Array, replicates: int, seed: int) -> "Resamples":
@@ -51,7 +52,7 @@ class Resamples:
     def error(self, replicates: Floats) -> Floats:
         """The standard error, for each column. A replicate that is NaN is left out."""
         spread: Floats = np.nanstd(replicates, axis=0, ddof=1)
-        return spread * float(np.sqrt(self.folds / (self.folds - 1)))
+        return spread * self.widening * float(np.sqrt(self.folds / (self.folds - 1)))
 
 
 def carrying_folds(by_fold: Floats, heads: Array) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from persincent_spark.analysis.evaluation.summary import EvaluationSummary, Z
+from persincent_spark.analysis.evaluation.summary import TOO_FEW, EvaluationSummary, Z
 from persincent_spark.engines.base import Engine
 from persincent_spark.report.cells import PageTable, amounts
 from persincent_spark.report.document import Page, Report, Section, Shown, Tile, claimed
@@ -10,6 +10,7 @@ from persincent_spark.report.drawing import Spec
 from persincent_spark.report.units import Units, label, readable
 
 TITLE = "A policy, measured"
+_ONE_POINT = "The measured gain with its 95% range, and the prediction."
 
 
 def _range(units: Units, value: float, error: float) -> str:
@@ -33,19 +34,20 @@ def _answer(s: EvaluationSummary, units: Units) -> Iterator[str]:
     }
     against = how[_sign(s.predicted_gain - gain, error)]
     yield f"{said} The prediction was {text(s.predicted_gain)}, {against}."
-    if s.untargeted_gain is not None and (s.targeting_gain or s.targeting_standard_error):
+    if s.has_baseline and (s.targeting_gain or s.targeting_standard_error):
         added, its_error = s.targeting_gain or 0.0, s.targeting_standard_error or 0.0
         verdict = {
             1: "Targeting does better",
             0: "These data cannot tell whether targeting does better",
             -1: "The targeted policy does worse",
         }
-        free = " and without the limits" * s.settings["limited"]
         yield (
-            f"Given out at random{free}, {units.money.text(s.untargeted_spent or 0.0)} would gain "
-            f"{text(s.untargeted_gain)}. {verdict[_sign(added, its_error)]}: the difference is "
-            f"{_range(units, added, its_error)}."
+            f"Given out at random, {units.money.text(s.untargeted_spent or 0.0)} would gain "
+            f"{text(s.untargeted_gain or 0.0)}. {verdict[_sign(added, its_error)]}: the "
+            f"difference is {_range(units, added, its_error)}."
         )
+    elif not s.has_baseline and not s.holdout:
+        yield f"What targeting adds is not measured, since {s.why_no_baseline}."
     if other := s.against:
         difference = other.difference, other.difference_standard_error
         verdict = {
@@ -68,7 +70,7 @@ def _tiles(s: EvaluationSummary, units: Units) -> dict[str, Tile]:
         "measured_gain": Tile.of("Measured gain", s.measured_gain, total, interval),
         "predicted_gain": Tile.of("Predicted gain", s.predicted_gain, total, "by the model"),
     }
-    if s.untargeted_gain is not None:
+    if s.has_baseline:
         interval = _range(units, s.targeting_gain or 0.0, s.targeting_standard_error or 0.0)
         tiles["untargeted_gain"] = Tile.of("Untargeted", s.untargeted_gain, total, "at random")
         tiles["targeting_gain"] = Tile.of("From targeting", s.targeting_gain, total, interval)
@@ -80,15 +82,20 @@ def _tiles(s: EvaluationSummary, units: Units) -> dict[str, Tile]:
 
 def _groups(s: EvaluationSummary, units: Units) -> PageTable:
     found, total = sorted(s.groups or (), key=lambda each: -each.spent), units.total
+    gains = [None if each.is_too_few else each.measured_gain for each in found]
+    errors = [None if each.is_too_few else Z * (each.standard_error or 0.0) for each in found]
+    title, cells = amounts("Measured", total, gains)
+    cells = [TOO_FEW if each.is_too_few else cell for each, cell in zip(found, cells, strict=True)]
     columns = [
         ("Group", [label(each.group) for each in found]),
         amounts("Spent", units.money, (each.spent for each in found)),
         amounts("Predicted", total, (each.predicted_gain for each in found)),
-        amounts("Measured", total, (each.measured_gain for each in found)),
-        amounts("Give or take", total, (e.standard_error and Z * e.standard_error for e in found)),
+        (title, cells),
+        amounts("Give or take", total, errors),
     ]
-    if not s.holdout:
-        columns.append(amounts("Untargeted", total, (each.untargeted_gain for each in found)))
+    if s.has_baseline:
+        untargeted = [None if each.is_too_few else each.untargeted_gain for each in found]
+        columns.append(amounts("Untargeted", total, untargeted))
     note = "Ranges have 95% confidence each, so about one in twenty misses by chance."
     return PageTable.of("groups", *columns, note=note)
 
@@ -101,14 +108,16 @@ def _sections(s: EvaluationSummary, units: Units) -> Iterator[Section]:
             f"{readable(held.treated_mean)}, and {held.held_out:,} who were had "
             f"{readable(held.held_out_mean)}."
         )
-        caption = "The measured gain with its 95% range, and the prediction."
-        yield Section("How was it measured?", [said, Shown("curve", caption)])
+        yield Section("How was it measured?", [said, Shown("curve", _ONE_POINT)])
+    elif s.curve_points < 2:
+        said = "These data cannot measure other budgets: those offers had no chance of being given."
+        yield Section("What does each budget gain?", [said, Shown("curve", _ONE_POINT)])
     else:
-        caption = (
-            "The measured gain at each budget with its 95% range, the prediction, and the gain "
-            "from giving the budget out at random."
-        )
-        caption += " The curves ignore the limits; the point keeps them." * s.settings["limited"]
+        caption = "The measured gain at each budget with its 95% range, and the prediction."
+        if s.has_baseline:
+            caption += " The dashed line is the gain from giving the budget out at random."
+        if s.settings["limited"]:
+            caption += " The curves ignore the limits; the point keeps them."
         yield Section("What does each budget gain?", [Shown("curve", caption)])
     if s.groups:
         yield Section("Where does the gain come from?", [_groups(s, units)])

@@ -16,10 +16,10 @@ def _titled(name: str, unit: str | None) -> str:
 
 
 def figure(summary: EvaluationSummary, curve: pa.Table | None, max_budget: float | None) -> Spec:
-    """The measured curve with its band, up to `max_budget`; or a hold-out's gain, by group."""
+    """The measured curve with its band, up to `max_budget`; without one, the gain by group."""
     gain = axis(_titled("Gain", summary.welfare_unit))
-    if curve is None:
-        return _against_holdout(summary, gain)
+    if curve is None or len(curve) < 2:
+        return _by_group(summary, gain)
     shown = np.searchsorted(curve["budget"].to_numpy(), max_budget or np.inf) + 1
     values = curve.slice(0, shown).to_pydict()
     x = values["budget"]
@@ -28,8 +28,9 @@ def figure(summary: EvaluationSummary, curve: pa.Table | None, max_budget: float
         band | {"fill": "toself", "fillcolor": _BAND, "hoverinfo": "skip"},
         line("Measured", x, values["measured_gain"], BLUE),
         line("Predicted", x, values["predicted_gain"], ORANGE, dash="dot"),
-        line("Untargeted", x, values["untargeted_gain"], GREY, dash="dash"),
     ]
+    if summary.has_baseline:
+        data.append(line("Untargeted", x, values["untargeted_gain"], GREY, dash="dash"))
     if summary.against:
         name = f"Measured, with {drawing.named(summary.against.column)}"
         data.append(line(name, x, values["against_gain"], VERMILION, dash="dashdot"))
@@ -43,8 +44,8 @@ def figure(summary: EvaluationSummary, curve: pa.Table | None, max_budget: float
     )
 
 
-def _against_holdout(summary: EvaluationSummary, gain: Spec) -> Spec:
-    known = (each for each in summary.groups or () if each.measured_gain is not None)
+def _by_group(summary: EvaluationSummary, gain: Spec) -> Spec:
+    known = (each for each in summary.groups or () if not each.is_too_few)
     groups = sorted(known, key=lambda each: -each.spent)[:12]
     rows, places = [summary, *groups], range(len(groups) + 1)
     names = ["All", *(drawing.named("(no group)" if g.group is None else g.group) for g in groups)]

@@ -20,7 +20,7 @@ def check_trial(batch: Batch, roles: Mapping[str, str], control: str | None, fla
         flag(f"{name} varies within an individual", arrays.unequal(column, first), role)
         if role == "propensity":
             chance = batch.values(role)
-            flag(f"{name} is not between 0 and 1", ~((chance > 1e-100) & (chance < 1)), role)
+            flag(f"{name} is not between 0 and 1", ~((chance > 1e-100) & (chance <= 1)), role)
         elif role == "outcome":
             is_usable = np.abs(batch.values(role)) <= LARGEST_AMOUNT
             flag(f"{name} is missing, or not a finite number", ~is_usable, role)

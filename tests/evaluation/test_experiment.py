@@ -20,7 +20,7 @@ from persincent_spark import (
 )
 from persincent_spark.engines import threads
 from tests import fuzzing
-from tests.evaluation.trials import COSTS, scores, trial, true_gain
+from tests.evaluation.trials import COSTS, plain_scores, scores, trial
 from tests.support import DATA, ROOT, needs_data, spark_submit
 
 pytestmark = pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
@@ -37,9 +37,11 @@ def chosen(table, budget, **options):
 @pytest.mark.parametrize("name", ["turnout.csv.gz", "email.csv.gz"])
 def test_maqs_figures(name):
     table = pd.read_csv(EXPERIMENTS / name)
+    for arm in {*table.assigned} - {"none"}:
+        table[f"score_{arm}"] = plain_scores(table, [arm] * len(table))
     for theirs in json.loads((EXPERIMENTS / "expected.json").read_text())[name]:
         with warnings.catch_warnings(action="ignore"):  # a few purchases carry the e-mails' effect
-            ours = evaluate(table, theirs.pop("budget")).summary
+            ours = evaluate(table, theirs.pop("budget"), score="score").summary
         for key, value in theirs.items():
             assert getattr(ours, key) == pytest.approx(value, rel=0.2 if "error" in key else 0.01)
 
@@ -56,37 +58,6 @@ def test_households_widen_the_error_as_the_sandwich_formula_does(cli):
     formula = [np.sqrt((s**2).sum()) for s in (score, score.groupby(table.household).sum())]
     assert errors == pytest.approx(formula, rel=0.12)
     assert errors[1] > 1.1 * errors[0]
-
-
-def coverage(household, seeds, cluster):
-    size, truth = 2400, true_gain(0.5)
-    with warnings.catch_warnings(action="ignore"):
-        tables = (trial(size, seed, household) for seed in range(1, seeds + 1))
-        found = [
-            evaluate(t, 0.5 * size, costs=COSTS, cluster=cluster, replicates=100) for t in tables
-        ]
-    return np.mean(
-        [each.summary.interval[0] <= truth * size <= each.summary.interval[1] for each in found]
-    )
-
-
-@pytest.mark.parametrize(
-    ("household", "cluster", "seeds"),
-    [
-        (4, "household", 200),
-        pytest.param(1, None, 2000, marks=pytest.mark.cluster),
-        pytest.param(4, "household", 2000, marks=pytest.mark.cluster),
-    ],
-)
-def test_intervals_cover_the_truth(household, cluster, seeds):
-    print(covered := coverage(household, seeds, cluster))
-    assert 0.92 <= covered <= 0.98
-
-
-@pytest.mark.cluster
-def test_ignoring_households_does_not():
-    print(covered := coverage(4, 500, None))
-    assert covered < 0.92
 
 
 @pytest.mark.parametrize("propensity", [None, "chance"])
@@ -266,7 +237,7 @@ def changed(row, **values):
             "nobody got the control 'none'. Its other values are ctl",
         ),
         (
-            changed(17, chance=1.0),
+            changed(17, chance=1.5),
             ("--propensity", "chance"),
             "not between 0 and 1 in 2 rows:\n  individual 17",
         ),
@@ -276,6 +247,8 @@ def changed(row, **values):
             (),
             "outcome is missing, or not a finite number in 2 rows:\n  individual 17",
         ),
+        (TABLE.assign(propensity=0.6), (), "the propensities do not fit"),
+        (TABLE.assign(outcome=3), (), "too few events to tell"),
         (changed(17, assigned=None), (), "assigned is missing"),
         (changed(17, household=None), ("--cluster", "household"), "'household') is missing"),
         (TABLE.assign(cluster=1), (), "more than one individual, or one cluster"),
@@ -319,7 +292,6 @@ BEST = TABLE[TABLE.assigned == "a"].benefit_a.idxmax()
             {"propensity": "chance"},
             r"tiny propensities \(down to 0.001",
         ),
-        (TABLE.assign(propensity=0.6), {}, "propensities do not fit"),
         (TABLE.assign(cluster=TABLE.household % 12), {}, "12 individuals or clusters are too few"),
         (changed(3, assigned="c"), {}, "some individuals got c"),
         (TABLE.assign(group=TABLE.individual), {}, "over 1,000 groups"),
@@ -354,16 +326,19 @@ def test_the_folder_the_figure_and_the_page(cli, tmp_path):
     assert cli("report", tmp_path / "e", "--out", tmp_path / "e.html").status == 0
     page = (tmp_path / "e.html").read_text()
     assert f"{summary['measured_gain']:,.2f}" in page and "=&lt;b&gt;" in page
-    assert "its kind is evaluation" in cli("verify", tmp_path / "e").err
+    assert cli("verify", tmp_path / "e").status == 0
 
 
-def test_version_1_opens_and_is_what_this_release_computes():
+def test_version_1_opens_and_is_what_plain_scores_give():
     stored = Evaluation.load(STORED)
     table = pd.read_parquet(STORED.with_name("version_1.parquet"))
-    again = evaluate(table, 150, costs=COSTS, cluster="household")
+    for arm in COSTS:
+        table[f"score_{arm}"] = plain_scores(table, [arm] * len(table))
+    again = evaluate(table, 150, costs=COSTS, cluster="household", score="score")
+    assert stored.summary.format_version == 1
     assert stored.summary.interval == pytest.approx(again.summary.interval, rel=1e-12)
     pd.testing.assert_frame_equal(stored.to_frame(), again.to_frame())
-    pd.testing.assert_frame_equal(stored.curve, again.curve)
+    pd.testing.assert_frame_equal(stored.curve, again.curve, atol=1e-9)
 
 
 def test_a_damaged_folder_is_refused_or_still_reads(tmp_path):

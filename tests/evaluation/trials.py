@@ -32,21 +32,26 @@ def trial(size, seed, household=1, chances=(0.4, 0.3, 0.3)):
     )
 
 
-def true_gain(per_head):
-    """Of the model's policy in the whole population, per head, by bisection on the price."""
-    x = np.random.default_rng(0).normal(size=(400_000, 2))
-    predicted, effect = (np.c_[np.zeros(len(x)), f(x)] for f in (predictions, effects))
-    costs, low, high = np.array([0, *COSTS.values()]), 0.0, 20.0
-    for _ in range(25):
-        chosen = (predicted - (price := (low + high) / 2) * costs).argmax(axis=1)
-        low, high = (price, high) if costs[chosen].mean() > per_head else (low, price)
-    return effect[np.arange(len(x)), chosen].mean()
+def plain_scores(table, chosen):
+    """Each individual's inverse-propensity score of the alternative in `chosen`, as maq's users
+    work it out."""
+    chances = table.assigned.map(table.assigned.value_counts(normalize=True))
+    sign = (table.assigned == np.asarray(chosen)) * 1.0 - (table.assigned == "none")
+    return table.outcome * sign / chances
 
 
 def scores(table, chosen, chances=None):
-    """Each individual's inverse-propensity score of the alternative in `chosen`."""
-    weight = table.get("weight", pd.Series(1.0, table.index))
-    if chances is None:
-        chances = table.assigned.map(weight.groupby(table.assigned).sum() / weight.sum())
-    sign = (table.assigned == np.asarray(chosen)) * 1.0 - (table.assigned == "none")
-    return weight * table.outcome * sign / chances
+    """Each individual's score of the alternative in `chosen`, with arm means within her group."""
+    table = table.assign(chosen=np.asarray(chosen), weight=table.get("weight", 1.0), p=chances)
+    found = []
+    for _, rows in table.groupby(table.get("group", 0 * table.weight), dropna=False):
+        outcomes = {}
+        for arm, got in rows.groupby("assigned"):
+            chance = got.weight.sum() / rows.weight.sum() if chances is None else got.p
+            mean = np.average(got.outcome, weights=got.weight / chance)
+            unbiasing = (1 - 1 / len(rows)) / (1 - 1 / len(got))
+            distance = unbiasing * (got.outcome - mean) / chance
+            outcomes[arm] = mean + distance.reindex(rows.index, fill_value=0.0)
+        own = sum(values * (rows.chosen == arm) for arm, values in outcomes.items())
+        found.append(rows.weight * (own - outcomes["none"]))
+    return pd.concat(found).reindex(table.index)

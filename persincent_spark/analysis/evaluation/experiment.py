@@ -10,16 +10,22 @@ import pyarrow as pa
 
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.solve import Problem, read_problem
-from persincent_spark.analysis.evaluation import folds, scores
+from persincent_spark.analysis.evaluation import folds
+from persincent_spark.analysis.evaluation.balance import Counts, Reach, check_assignment
+from persincent_spark.analysis.evaluation.cells import CellLayout, count_cells
 from persincent_spark.analysis.evaluation.folds import Bootstrap
-from persincent_spark.analysis.evaluation.measure import COST, GAIN, SCORE, Measurement, measure
+from persincent_spark.analysis.evaluation.measure import COST, GAIN, Measurement, measure
+from persincent_spark.analysis.evaluation.scores import SCORE, GivenScores, OutcomeScores, Scorer
+from persincent_spark.analysis.evaluation.strata import Design, design_of
 from persincent_spark.analysis.evaluation.summary import EvaluationSummary, MeasuredGroup, Rival, Z
+from persincent_spark.analysis.evaluation.survey import Assignments, Survey, survey
+from persincent_spark.display import listed
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, quietly
 from persincent_spark.kernels.bootstrap import Resamples
-from persincent_spark.kernels.segments import Floats
+from persincent_spark.kernels.segments import Bools, Floats
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import NONE
@@ -27,6 +33,7 @@ from persincent_spark.tables.options import TableOptions, TrialOptions
 from persincent_spark.tables.trial_columns import TrialColumns
 
 RANGES = 400
+SAME = 1e-10  # of two gains: a smaller difference between them is rounding
 
 
 def _budgets(budget: float | None, least: float, most: float) -> list[float]:
@@ -41,21 +48,36 @@ def _budgets(budget: float | None, least: float, most: float) -> list[float]:
     return sorted({least, most, *own, *(each for each in inner if least < each < most)})
 
 
+def _less(left: Any, right: Any) -> Any:
+    """The difference of two gains, and exactly 0 where they are one sum, taken in two orders."""
+    difference = np.subtract(left, right)
+    size = np.abs(left).max(initial=0.0)
+    return np.where(np.abs(difference) <= SAME * size, 0.0, difference)
+
+
 @dataclass(frozen=True)
 class _Model:
     """One model's policy, measured."""
 
     instance: Instance
-    survey: scores.Survey
+    survey: Survey
     totals: Measurement
     settings: dict[str, Any]
-    budget: float | None  # the baseline's: with limits, what the policy spends
-    is_fixed: bool  # whether a replicate keeps the allocation, or else cuts the curve anew
+    budget: float | None  # with limits, what the policy spends
+    is_limited: bool
     bootstrap: Bootstrap
+    design: Design | None  # None for a table that has its own scores
+    reach: Reach
+
+    @property
+    def has_baseline(self) -> bool:
+        """Offers at random would break the limits, and some may be beyond the experiment."""
+        return not self.is_limited and bool(self.reach.extremes[self.totals.mix > 0].all())
 
     @cached_property
     def resamples(self) -> Resamples:
-        return self.bootstrap.resamples(self.totals.heads.sum(axis=1))
+        drawn = self.bootstrap.resamples(self.totals.heads.sum(axis=1))
+        return drawn if self.design is None else replace(drawn, widening=self.design.widening)
 
     def total(self, name: str) -> float:
         return float(self.totals.chosen.running(name)[-1])
@@ -68,7 +90,8 @@ class _Model:
 
     @cached_property
     def at_budget(self) -> Floats:
-        if self.is_fixed:
+        """Each replicate's gain. It keeps the allocation where the curve cannot be cut anew."""
+        if self.is_limited or not self.reach.points.all():
             return self.resamples.totals(self.totals.chosen.score.sum(axis=1))
         return self.replicates(np.array([self.total(COST)]))[:, 0]
 
@@ -97,19 +120,30 @@ def _measured(
         control = options.control or NONE
         if control != NONE and not rows.frame.where(col("alternative").eq(control)).count():
             rows = replace(rows, options=replace(options, control=None))  # only `assigned` has it
-    instance, assignments = (
-        Instance.of(rows, problem.terms),
-        scores.Assignments.of(control, rows.roles),
-    )
+    instance = Instance.of(rows, problem.terms)
     with stage("checking the experiment"):
-        found = scores.survey(instance, assignments)
+        assignments = Assignments.of(control, rows.roles)
+        found = survey(instance, assignments)
+        if "assigned" in rows.roles and found.names:
+            layout = CellLayout.of(found, assignments, instance.largest["rows"])
+            design = design_of(count_cells(instance, layout), "propensity" in rows.roles)
+            scorer: Scorer = OutcomeScores.of(found, instance, layout, design.strata)
+        elif "assigned" in rows.roles:
+            raise InputError("nobody has an alternative with a cost and a benefit to measure")
+        else:
+            design, scorer = None, GivenScores.of(found, instance)
     allocation, budget = None, problem.budget
     if problem.limits is not None or problem.group_budgets is not None:
         solution = solver(instance, budget, None)
         allocation, budget = solution.allocation, solution.totals.spent
-    scorer = scores.Scorer.of(found, assignments, instance)
     totals = measure(instance, found, scorer, budget, allocation, budgets_for)
-    return _Model(instance, found, totals, settings, budget, allocation is not None, bootstrap)
+    reach = Reach(np.ones(len(totals.budgets), dtype=bool), np.ones(len(totals.mix), dtype=bool))
+    if design is not None:
+        groups = totals.groups.to_pylist() if totals.groups else []
+        counts = Counts.of(totals.counts, layout.mass)
+        reach = check_assignment(counts, design, rows.roles, groups, totals.extremes) or reach
+    is_limited = allocation is not None
+    return _Model(instance, found, totals, settings, budget, is_limited, bootstrap, design, reach)
 
 
 def evaluate_experiment(
@@ -173,7 +207,7 @@ def evaluate_experiment(
             welfare_unit=problem.welfare_unit,
             columns=dict(rows.roles),
             settings={name: value for name, value in own.settings.items() if name != "exact"}
-            | {"replicates": bootstrap.replicates, "limited": own.is_fixed},
+            | {"replicates": bootstrap.replicates, "limited": own.is_limited},
             input={
                 "location": rows.location,
                 "fingerprint": findings.fingerprint,
@@ -187,16 +221,20 @@ def evaluate_experiment(
 
 def _totals(own: _Model) -> dict[str, Any]:
     budget = np.inf if own.budget is None else own.budget
-    untargeted, replicates = own.baseline(np.array([budget]))
-    return {
+    totals = {
         "spent": min(own.total(COST), budget),
         "predicted_gain": own.total(GAIN),
         "measured_gain": own.total(SCORE),
         "standard_error": own.error(own.at_budget),
+    }
+    if not own.has_baseline:
+        return totals
+    untargeted, replicates = own.baseline(np.array([budget]))
+    return totals | {
         "untargeted_spent": min(float(own.totals.untargeted.running(COST)[-1]), budget),
         "untargeted_gain": float(untargeted[0]),
-        "targeting_gain": own.total(SCORE) - float(untargeted[0]),
-        "targeting_standard_error": own.error(own.at_budget - replicates[:, 0]),
+        "targeting_gain": float(_less(own.total(SCORE), untargeted[0])),
+        "targeting_standard_error": own.error(_less(own.at_budget, replicates[:, 0])),
     }
 
 
@@ -205,18 +243,30 @@ def _groups(own: _Model) -> list[MeasuredGroup] | None:
     chosen, mixed = own.totals.chosen, own.totals.mixed
     if own.totals.groups is None:
         return None
-    columns = {
-        "group": own.totals.groups.to_pylist(),
-        "spent": chosen.columns(COST).tolist(),
-        "predicted_gain": chosen.columns(GAIN).tolist(),
+    measured = {
         "measured_gain": chosen.columns(SCORE).tolist(),
         "standard_error": own.error(own.resamples.totals(chosen.score)),
-        "untargeted_gain": mixed.sum(axis=0).tolist(),
-        "targeting_gain": (chosen.columns(SCORE) - mixed.sum(axis=0)).tolist(),
-        "targeting_standard_error": own.error(own.resamples.totals(chosen.score - mixed)),
     }
-    rows = zip(*columns.values(), strict=True)
-    return [MeasuredGroup(**dict(zip(columns, row, strict=True))) for row in rows]
+    if own.has_baseline:
+        measured |= {
+            "untargeted_gain": mixed.sum(axis=0).tolist(),
+            "targeting_gain": _less(chosen.columns(SCORE), mixed.sum(axis=0)).tolist(),
+            "targeting_standard_error": own.error(own.resamples.totals(_less(chosen.score, mixed))),
+        }
+    spent, predicted = chosen.columns(COST).tolist(), chosen.columns(GAIN).tolist()
+    groups = []
+    for at, name in enumerate(own.totals.groups.to_pylist()):
+        is_served = bool(spent[at] or predicted[at])
+        has_no_events = is_served and not chosen.score[:, at].any()
+        is_too_few = own.design is not None and name not in own.design.telling
+        if has_no_events or is_too_few:
+            figures = dict.fromkeys(measured)
+        else:
+            figures = {figure: values[at] for figure, values in measured.items()}
+        groups.append(
+            MeasuredGroup(group=name, spent=spent[at], predicted_gain=predicted[at], **figures)
+        )
+    return groups
 
 
 def _rival(own: _Model, rival: _Model, column: str) -> Rival:
@@ -226,8 +276,8 @@ def _rival(own: _Model, rival: _Model, column: str) -> Rival:
         predicted_gain=rival.total(GAIN),
         measured_gain=rival.total(SCORE),
         standard_error=own.error(rival.at_budget),
-        difference=own.total(SCORE) - rival.total(SCORE),
-        difference_standard_error=own.error(own.at_budget - rival.at_budget),
+        difference=float(_less(own.total(SCORE), rival.total(SCORE))),
+        difference_standard_error=own.error(_less(own.at_budget, rival.at_budget)),
     )
 
 
@@ -245,21 +295,42 @@ def _curve(own: _Model, rival: _Model | None) -> pa.Table:
         "lower": gain - Z * error,
         "upper": gain + Z * error,
         "untargeted_gain": untargeted,
-        "targeting_gain": gain - untargeted,
-        "targeting_standard_error": own.error(replicates - baselines),
+        "targeting_gain": _less(gain, untargeted),
+        "targeting_standard_error": own.error(_less(replicates, baselines)),
     }
     if rival:
         its_spend, its_gain = (rival.totals.ranges.running(name)[1:-1] for name in (COST, SCORE))
-        columns |= {"against_gain": its_gain, "difference": gain - its_gain}
-        columns["difference_standard_error"] = own.error(replicates - rival.replicates(its_spend))
-    return pa.table(columns)
+        columns |= {"against_gain": its_gain, "difference": _less(gain, its_gain)}
+        columns["difference_standard_error"] = own.error(
+            _less(replicates, rival.replicates(its_spend))
+        )
+    lacks_baseline = ~_with_baseline(own)
+    for name in ("untargeted_gain", "targeting_gain", "targeting_standard_error"):
+        columns[name] = pa.array(columns[name], pa.float64(), mask=lacks_baseline)
+    is_measured = own.reach.points & rival.reach.points if rival else own.reach.points
+    return pa.table(columns).filter(pa.array(is_measured))
+
+
+def _with_baseline(own: _Model) -> Bools:
+    """The points of the curve that have a baseline."""
+    budgets, is_open = own.totals.budgets, own.reach.extremes
+    if not own.has_baseline:
+        return np.zeros(len(budgets), dtype=bool)
+    costs = own.totals.untargeted.running(COST)
+    return np.equal(np.interp(budgets, costs, (~is_open).astype(np.float64)), 0.0)
 
 
 def _doubts(own: _Model, rival: _Model | None) -> list[str]:
+    found, notes = own.survey, []
+    if found.unused and not own.instance.rows.options.alternatives:
+        notes.append(
+            f"some individuals got {listed(found.unused, 5)}, which is neither an alternative nor "
+            "the control, so their outcomes are not used"
+        )
     estimates = [each.totals.chosen.score.sum(axis=1) for each in (own, rival) if each]
-    heads, found = own.totals.heads.sum(axis=1), own.survey
-    notes = scores.design_doubts(
-        found, has_chosen_arms=bool(own.instance.rows.options.alternatives)
-    )
-    notes += folds.doubts(heads, [*estimates, own.totals.mixed.sum(axis=1)], found.least_chance)
-    return notes + [folds.TOO_MANY_GROUPS] * (len(found.groups) > folds.MOST_GROUPS)
+    if own.has_baseline:
+        estimates.append(own.totals.mixed.sum(axis=1))
+    notes += folds.doubts(own.totals.heads.sum(axis=1), estimates, found.least_chance)
+    if len(found.groups) > folds.MOST_GROUPS:
+        notes.append(folds.TOO_MANY_GROUPS)
+    return notes

@@ -41,6 +41,14 @@ class Bootstrap:
         return Resamples.of(heads, self.replicates, self.seed)
 
 
+def no_events(header: str) -> InputError:
+    """The error for outcomes that are all the same, which would give 0 with no error."""
+    return InputError(
+        f"everyone has the same value in the column {header!r}: there are too few events to tell "
+        "what the policy gains"
+    )
+
+
 def added_up(columns: Mapping[str, Any], keys: Sequence[str]) -> pa.Table:
     """One batch's integer columns, totalled by `keys`, so that less is left for the engine."""
     values = [name for name in columns if name not in keys]
@@ -52,7 +60,7 @@ def added_up(columns: Mapping[str, Any], keys: Sequence[str]) -> pa.Table:
 
 def by_fold(frame: Frame, key: str, values: pa.Array, names: Sequence[str]) -> dict[str, Ints]:
     """Each column's totals, with a row for each fold and a column for each of `values`."""
-    keys = [FOLD, *[key] * (key in frame.schema.names)]
+    keys = [FOLD, key] if key in frame.schema.names else [FOLD]
     found = frame.total(keys, sums(*names)).fetch()
     place = np.zeros(len(found), dtype=np.int64)
     if key in keys:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from persincent_spark.allocation.columns import GAINED, HOLDOUT, SPENT
 from persincent_spark.allocation.exact_totals import paid, sums, with_totals
@@ -140,9 +141,13 @@ def evaluate_holdout(
     )
     if "weight" not in people.schema.names:
         people = people.with_columns({"weight": lit(1.0)})
+    ends: Aggregates = {"lowest": ("min", "outcome"), "highest": ("max", "outcome")}
+    span = people.total([], ends).fetch().to_pylist()[0]
+    lowest = span["lowest"] or 0.0  # outcomes count from here, so that their level does not matter
+    people = people.with_columns({"outcome": col("outcome") - lowest})
     sizes: Aggregates = {
         "people": ("max", "weight"),
-        "outcome": ("max", abs(col("outcome")) * col("weight")),
+        "outcome": ("max", col("outcome") * col("weight")),
         "rows": ("count", "weight"),
     }
     largest = people.total([], sizes).fetch().to_pylist()[0]
@@ -171,6 +176,8 @@ def evaluate_holdout(
             f"there are too few to compare: {whole['treated records']:.0f} individuals with "
             f"{whole['held out records']:.0f} held out"
         )
+    if span["lowest"] == span["highest"]:
+        raise folds.no_events(headers["outcome"])
     heads = pooled["treated people"] + pooled["held out people"]
     resamples = bootstrap.resamples(heads)
     gain, error = _compare(pooled, resamples)
@@ -180,23 +187,31 @@ def evaluate_holdout(
         for side, mean in zip(_SIDES, means, strict=True)
     )
     notes = fielded.notes + folds.doubts(heads, [treated - held])
+    if len(fielded.by_group) > MOST_GROUPS:
+        notes.append(folds.TOO_MANY_GROUPS)
+    by_group = None
+    if has_groups:
+        varied = people.total(["group"], ends).where(col("lowest") < col("highest")).fetch()
+        has_events = arrays.to_numpy(pc.is_in(groups, arrays.as_type(varied["group"], groups.type)))
+        gains, errors = _compare(totals, resamples)
+        by_group = _groups(fielded, groups, gains, np.where(has_events, errors, np.nan))
     return EvaluationSummary(
         **fielded.known | {"input": fielded.known["input"] | {"location": location}},
         measured_gain=float(gain),
         standard_error=float(error),
-        groups=_groups(fielded, groups, *_compare(totals, resamples)) if has_groups else None,
+        groups=by_group,
         holdout=HoldOut(
             among=fielded.among,
             treated=int(whole["treated records"]),
             held_out=int(whole["held out records"]),
-            treated_mean=means[0],
-            held_out_mean=means[1],
+            treated_mean=lowest + means[0],
+            held_out_mean=lowest + means[1],
         ),
         folds=resamples.folds,
         columns=headers,
         settings=vars(bootstrap).copy(),
         engine=people.engine.name,
-        notes=notes + [folds.TOO_MANY_GROUPS] * (len(fielded.by_group) > MOST_GROUPS),
+        notes=notes,
     )
 
 

@@ -11,6 +11,7 @@ from persincent_spark.version import __version__
 KIND = "evaluation"
 Z = 1.959964  # standard errors on each side of a 95% interval
 GROUPS_SHOWN = 12
+TOO_FEW = "too few to tell"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,9 +20,9 @@ class Measured:
 
     spent: float
     predicted_gain: float
-    measured_gain: float | None  # None for a group that has too few individuals to tell
+    measured_gain: float | None  # None for a group with too few individuals or events to tell
     standard_error: float | None
-    untargeted_gain: float | None = None  # an experiment's, as are the next two
+    untargeted_gain: float | None = None  # None without a baseline, as are the next two
     targeting_gain: float | None = None
     targeting_standard_error: float | None = None
 
@@ -31,6 +32,12 @@ class MeasuredGroup(Measured):
     """One group's part of the totals."""
 
     group: Any
+
+    @property
+    def is_too_few(self) -> bool:
+        """Whether nothing was measured. Version 1 stored a group with no events as 0 ± 0."""
+        is_empty = self.spent != 0 and self.measured_gain == 0 and self.standard_error == 0
+        return self.measured_gain is None or is_empty
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,6 +103,18 @@ class EvaluationSummary(Measured, Printable):
             self.measured_gain + Z * self.standard_error,
         )
 
+    @property
+    def has_baseline(self) -> bool:
+        """Whether the policy can be compared with offers at random, which ignore any limits."""
+        return self.untargeted_gain is not None and not self.settings["limited"]
+
+    @property
+    def why_no_baseline(self) -> str:
+        """For an experiment that has none."""
+        if self.settings["limited"]:
+            return "offers at random would not keep the limits"
+        return "some individuals had no chance of the offers that would be given out at random"
+
     def to_dict(self) -> dict[str, Any]:
         """The content of `summary.json`."""
         return {"format_version": self.format_version} | asdict(self)
@@ -112,7 +131,9 @@ class EvaluationSummary(Measured, Printable):
             ]
         drawn = "The scores are unbiased." if "score" in self.columns else "Assignment was random."
         if not {"score", "propensity"} & self.columns.keys():
-            drawn = "Assignment was random, with the same chances for everyone."
+            by_group = "group" in self.columns and self.format_version > 1
+            whom = "within each group" if by_group else "for everyone"
+            drawn = f"Assignment was random, with the same chances {whom}."
         return [drawn, "The predictions were not fitted on these outcomes.", apart]
 
     def _with_error(self, value: float | None, error: float | None) -> str:
@@ -130,19 +151,20 @@ class EvaluationSummary(Measured, Printable):
             ("Predicted gain", number(self.predicted_gain, welfare)),
             ("Measured gain", self._with_error(self.measured_gain, self.standard_error)),
         ]
-        if self.untargeted_gain is not None:
+        if self.has_baseline:
             gain, spent = (
                 number(self.untargeted_gain, welfare),
                 number(self.untargeted_spent, money),
             )
-            free = ", ignoring the limits" * self.settings["limited"]
             rows += [
-                ("Untargeted", f"{gain} for {spent}, given out at random{free}"),
+                ("Untargeted", f"{gain} for {spent}, given out at random"),
                 (
                     "From targeting",
                     self._with_error(self.targeting_gain, self.targeting_standard_error),
                 ),
             ]
+        elif not self.holdout:
+            rows.append(("Untargeted", f"no baseline: {self.why_no_baseline}"))
         if other := self.against:
             rows += [
                 (
@@ -151,9 +173,9 @@ class EvaluationSummary(Measured, Printable):
                 ),
                 ("Difference", self._with_error(other.difference, other.difference_standard_error)),
             ]
-        counted = f"{self.individuals:,}" + f", and {self.rejected:,} set aside" * bool(
-            self.rejected
-        )
+        counted = f"{self.individuals:,}"
+        if self.rejected:
+            counted += f", and {self.rejected:,} set aside"
         rows.append(("Individuals", counted))
         if held := self.holdout:
             whom = "everyone" if held.among == "everyone" else "those whom the policy may pay"
@@ -170,15 +192,19 @@ class EvaluationSummary(Measured, Printable):
     def _group_table(self) -> list[Block]:
         groups = sorted(self.groups or (), key=lambda each: -each.spent)
         header = ["Group", "Spent", "Predicted", "Measured", "Error"]
-        header += [] if self.holdout else ["Untargeted", "From targeting", "Error"]
-        rows = [
-            ["(no group)" if each.group is None else str(each.group)]
-            + [number(getattr(each, name)) for name in Measured.__dataclass_fields__]
-            for each in groups[:GROUPS_SHOWN]
-        ]
-        more = f"  ... and {len(groups) - GROUPS_SHOWN:,} more groups, in the summary's `groups`"
-        table = TextTable([row[: len(header)] for row in rows], header)
-        return [table, *[more] * (len(groups) > GROUPS_SHOWN)] if groups else []
+        if self.has_baseline:
+            header += ["Untargeted", "From targeting", "Error"]
+        rows = []
+        for each in groups[:GROUPS_SHOWN]:
+            cells = [number(getattr(each, name)) for name in Measured.__dataclass_fields__]
+            if each.is_too_few:
+                cells[2:] = [TOO_FEW, "", "", "", ""]
+            name = "(no group)" if each.group is None else str(each.group)
+            rows.append([name, *cells][: len(header)])
+        blocks: list[Block] = [TextTable(rows, header)] if rows else []
+        if (more := len(groups) - GROUPS_SHOWN) > 0:
+            blocks.append(f"  ... and {more:,} more groups, in the summary's `groups`")
+        return blocks
 
     def _blocks(self) -> list[Block]:
         notes = [f"Take care: {note}." for note in self.notes]

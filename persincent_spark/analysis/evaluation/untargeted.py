@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.analysis.evaluation.scores import Survey
+from persincent_spark.analysis.evaluation.survey import Survey
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.hull import cheapest, lp_extremes
 from persincent_spark.kernels.segments import Floats, Ints, Segments
