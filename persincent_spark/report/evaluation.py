@@ -42,7 +42,7 @@ def _answer(s: EvaluationSummary, units: Units) -> Iterator[str]:
             -1: "The targeted policy does worse",
         }
         yield (
-            f"Given out at random, {units.money.text(s.untargeted_spent or 0.0)} would gain "
+            f"Given out at random, {units.cost_text(s.untargeted_spent or 0.0)} would gain "
             f"{text(s.untargeted_gain or 0.0)}. {verdict[_sign(added, its_error)]}: the "
             f"difference is {_range(units, added, its_error)}."
         )
@@ -63,10 +63,14 @@ def _answer(s: EvaluationSummary, units: Units) -> Iterator[str]:
 
 def _tiles(s: EvaluationSummary, units: Units) -> dict[str, Tile]:
     money, total = units.money, units.total
-    limit = "with no budget limit" if s.budget is None else f"of a budget of {money.text(s.budget)}"
+    limit = (
+        "with no budget limit"
+        if s.budget is None
+        else f"of a budget of {units.cost_text(s.budget)}"
+    )
     interval = _range(units, s.measured_gain, s.standard_error)
     tiles = {
-        "spent": Tile.of("Spent", s.spent, money, limit),
+        "spent": Tile.rounded("Spent", s.spent, money.up(s.spent), money, limit),
         "measured_gain": Tile.of("Measured gain", s.measured_gain, total, interval),
         "predicted_gain": Tile.of("Predicted gain", s.predicted_gain, total, "by the model"),
     }
@@ -133,7 +137,7 @@ def write_evaluation_page(
 ) -> Report:
     """Publish the page at `out`."""
     units = Units.named(summary.money_unit, summary.welfare_unit, 0.0, "benefit")
-    spent = units.money.text(abs(summary.spent))
+    spent = units.money.text(abs(units.money.up(summary.spent)))
     does = "gain" if summary.measured_gain >= 0 else "lose"
     how = "against its hold-out" if summary.holdout else "on an experiment"
     page = Page(

@@ -21,6 +21,7 @@ from persincent_spark import (
 from persincent_spark.engines import threads
 from tests import fuzzing
 from tests.evaluation.trials import COSTS, plain_scores, scores, trial
+from tests.report.pages import Page
 from tests.support import DATA, ROOT, needs_data, spark_submit
 
 pytestmark = pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
@@ -354,3 +355,10 @@ def test_a_damaged_folder_is_refused_or_still_reads(tmp_path):
     shutil.copy(STORED / "summary.json", folder)
     with pytest.raises(InputError, match="curve/ has no Parquet files"):
         write_report(folder, tmp_path / "e.html")
+
+
+def test_the_spend_shown_buys_the_same_policy(tmp_path):
+    result = evaluate(TABLE, 100.001, costs={"a": 1.00001, "b": 250})
+    assert result.summary.spent == 100.001
+    assert "100.01 (budget 100.01)" in str(result)
+    assert "Spending 100.01" in Page(result, tmp_path).top

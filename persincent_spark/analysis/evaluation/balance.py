@@ -6,7 +6,7 @@ that its totals by fold show, so the count is first divided by that factor.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -35,6 +35,7 @@ from persincent_spark.spelling import spell
 OF_RANGES, OF_GROUPS, OF_LIKELIER = 4e-5, 1e-5, 2e-5
 TOLERANCE = 0.05  # of an arm's expected count: rounded propensities are off by less
 RANGES = 16  # the greedy's order is tested in up to this many equal parts, and at its head
+NOBODY = 1e-9  # of some people: what rounding may leave of a difference between their totals
 _CONTROL = "the control"
 ByFold = Mapping[str, Floats]  # amounts, with a row for each fold
 
@@ -68,6 +69,11 @@ class Reach:
     points: Bools  # of the curve
     extremes: Bools  # of the baseline
 
+    @classmethod
+    def whole(cls, points: int, extremes: int) -> "Reach":
+        """Where every offer had a chance with everyone."""
+        return cls(np.ones(points, dtype=bool), np.ones(extremes, dtype=bool))
+
 
 @dataclass(frozen=True)
 class _Count:
@@ -85,10 +91,10 @@ class _Count:
         return float(self.observed.sum() / self.expected.sum())
 
 
-def _count(whom: str, names: Sequence[str], amounts: ByFold, **more: Any) -> _Count:
+def _count(whom: str, names: Sequence[str], amounts: ByFold) -> _Count:
     side = _CONTROL if names is CONTROL else "the alternative that it gives them"
     people, expected, observed = (amounts[name] for name in names)
-    return _Count(whom, more.pop("side", side), people, expected, observed, **more)
+    return _Count(whom, side, people, expected, observed)
 
 
 def _lump(by_fold: Floats) -> float:
@@ -132,13 +138,12 @@ def _of_ranges(counts: Counts) -> Iterator[_Count]:
 
     for place in sorted({*places.tolist(), len(served) - 1}):
         head = {name: values[:, place] for name, values in running.items()}
-        yield _count(f"the {rank(place)} whom the model would serve first", ARM, head)
-        yield _count(f"the {rank(place)} whom the model would serve first", CONTROL, head)
+        whom = f"the {rank(place)} whom the model would serve first"
+        yield _count(whom, ARM, head)
+        yield _count(whom, CONTROL, head)
         tail = {name: counts.everyone[name] - head[name] for name in CONTROL}
-        if tail[COUNTED].sum() > 1e-9 * everyone:
-            yield _count(
-                f"all but the {rank(place)} whom the model would serve first", CONTROL, tail
-            )
+        if tail[COUNTED].sum() > NOBODY * everyone:
+            yield _count(f"all but {whom}", CONTROL, tail)
     for width in (1, 2, 4):
         for low, high in pairwise(sorted({*places[-RANGES:][width - 1 :: width].tolist()})):
             part = {name: running[name][:, high] - running[name][:, low] for name in CONTROL}
@@ -148,7 +153,7 @@ def _of_ranges(counts: Counts) -> Iterator[_Count]:
 
 
 def _of_policy(whom: str, amounts: ByFold) -> list[_Count]:
-    return [_count(whom, names, amounts, is_policy=True) for names in (ARM, CONTROL)]
+    return [replace(_count(whom, names, amounts), is_policy=True) for names in (ARM, CONTROL)]
 
 
 def _misfit(count: _Count, roles: Mapping[str, str]) -> InputError:
@@ -160,7 +165,7 @@ def _misfit(count: _Count, roles: Mapping[str, str]) -> InputError:
             f"{_meaning(roles)}. Leave a benefit empty for those who had no chance of that offer"
         )
     found = f"{observed / people:.0%} got {count.side}"
-    if count.side == _CONTROL and observed < 1e-9 * people:
+    if count.side == _CONTROL and observed < NOBODY * people:
         found = "nobody is a control"
     return InputError(
         f"the predictions foretell the column {roles['assigned']!r}, so this is no randomised "
@@ -202,12 +207,11 @@ def check_assignment(
     roles: Mapping[str, str],
     groups: Sequence[Any],
     extremes: Sequence[str | None],
-) -> Reach | None:
+) -> Reach:
     """Refuse assignments that the stated chances would not give, or that cannot measure the policy.
 
-    Without propensities every offer had a chance, and the answer is None. With them, the table
-    may be the log of this very policy, where each had a chance of her own offer alone. That
-    measures the policy, but neither its curve nor the baseline.
+    With propensities, the table may be the log of this very policy, where each had a chance of her
+    own offer alone. That measures the policy, but neither its curve nor the baseline.
     """
     has_propensities = "propensity" in roles
     if has_propensities and (certain := int(counts.chosen[CERTAIN].sum())):
@@ -222,9 +226,8 @@ def check_assignment(
     tested = [*_of_policy("those whom the policy serves", policy), *_of_ranges(counts)]
     tested.append(_count("everyone", CONTROL, counts.everyone))
     for place, name in enumerate(extremes):
-        tested.append(
-            _count(f"all who have {name!r}", ARM, _column(counts.extremes, place), side="it")
-        )
+        having = _count(f"all who have {name!r}", ARM, _column(counts.extremes, place))
+        tested.append(replace(having, side="it"))
     by_group = []
     for place, group in enumerate(groups):
         whom = f"those whom the policy serves in the group {group!r}"
@@ -236,7 +239,7 @@ def check_assignment(
         if not (is_own_log and was_closed):
             raise _misfit(count, roles)
     if not has_propensities:
-        return None
+        return Reach.whole(counts.ranges[COUNTED].shape[1] - 2, len(extremes))
     points = np.cumsum(counts.ranges[CERTAIN].sum(axis=0))[1:-1] == 0
     is_open = counts.extremes[CERTAIN].sum(axis=0) == 0
     if failing:

@@ -137,11 +137,12 @@ def _measured(
         solution = solver(instance, budget, None)
         allocation, budget = solution.allocation, solution.totals.spent
     totals = measure(instance, found, scorer, budget, allocation, budgets_for)
-    reach = Reach(np.ones(len(totals.budgets), dtype=bool), np.ones(len(totals.mix), dtype=bool))
-    if design is not None:
+    if design is None:
+        reach = Reach.whole(len(totals.budgets), len(totals.extremes))
+    else:
         groups = totals.groups.to_pylist() if totals.groups else []
         counts = Counts.of(totals.counts, layout.mass)
-        reach = check_assignment(counts, design, rows.roles, groups, totals.extremes) or reach
+        reach = check_assignment(counts, design, rows.roles, groups, totals.extremes)
     is_limited = allocation is not None
     return _Model(instance, found, totals, settings, budget, is_limited, bootstrap, design, reach)
 

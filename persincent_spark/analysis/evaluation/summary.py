@@ -4,7 +4,7 @@ import textwrap
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from persincent_spark.display import Block, Printable, TextTable, number
+from persincent_spark.display import Block, Printable, TextTable, number, rounded_up
 from persincent_spark.storage.publish import FORMAT_VERSION
 from persincent_spark.version import __version__
 
@@ -145,16 +145,18 @@ class EvaluationSummary(Measured, Printable):
 
     def _lines(self) -> list[tuple[str, str]]:
         money, welfare = self.money_unit, self.welfare_unit
-        limit = "no limit" if self.budget is None else f"budget {number(self.budget, money)}"
+        limit = "no limit"
+        if self.budget is not None:
+            limit = f"budget {number(rounded_up(self.budget), money)}"
         rows = [
-            ("Spent", f"{number(self.spent, money)} ({limit})"),
+            ("Spent", f"{number(rounded_up(self.spent), money)} ({limit})"),
             ("Predicted gain", number(self.predicted_gain, welfare)),
             ("Measured gain", self._with_error(self.measured_gain, self.standard_error)),
         ]
         if self.has_baseline:
             gain, spent = (
                 number(self.untargeted_gain, welfare),
-                number(self.untargeted_spent, money),
+                number(rounded_up(self.untargeted_spent or 0.0), money),
             )
             rows += [
                 ("Untargeted", f"{gain} for {spent}, given out at random"),
