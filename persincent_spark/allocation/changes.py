@@ -7,10 +7,10 @@ import pyarrow as pa
 
 from persincent_spark.allocation import exact_totals
 from persincent_spark.allocation.choices import ALLOCATION
-from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.errors import InputError
+from persincent_spark.tables.ids import with_ids_as
 
 KINDS = ("new", "changed", "withdrawn")
 _NAMES = ("individual", "default_alternative", "alternative")
@@ -71,6 +71,6 @@ def _alike(*sides: Frame) -> list[Frame]:
             common[name] = pa.int64() if all(map(pa.types.is_integer, kinds)) else pa.string()
     schemas = (pa.schema([(f.name, common.get(f.name, f.type)) for f in s.schema]) for s in sides)
     return [
-        side if side.schema == schema else side.map(partial(arrays.conform, schema=schema), schema)
+        side if side.schema == schema else side.map(partial(with_ids_as, schema), schema)
         for side, schema in zip(sides, schemas, strict=True)
     ]

@@ -14,8 +14,9 @@ from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.defaults import from_default
 from persincent_spark.kernels.grid import round_up
-from persincent_spark.kernels.segments import Array, Bools, Ints, Segments
+from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints, Segments
 from persincent_spark.tables.checks import NONE, Batch
+from persincent_spark.tables.ids import id_places
 from persincent_spark.tables.rows import KEPT
 
 ALLOCATION = ("individual", "default_alternative", "alternative", "incentive", "gain")
@@ -92,7 +93,21 @@ class Choices:
     @cached_property
     def held_out(self) -> Bools:
         """Whether each individual is in the hold-out."""
-        return self.grids.terms.held_out(self.batch.person_hashes)
+        return self.grids.terms.held_out(self.keys)
+
+    @cached_property
+    def keys(self) -> Hashes:
+        """The key of each individual's draws. It does not depend on the others' ids."""
+        return self.batch.keys(self.grids.terms.ids)
+
+    def row_keys(self) -> Hashes:
+        """The same for each row."""
+        return self.batch.row_hashes(self.grids.terms.ids)
+
+    def tie_places(self) -> Floats:
+        """Each individual's place among steps of equal efficiency: drawn, or else by her id."""
+        terms = self.grids.terms
+        return id_places(self.batch.ids) if terms.seed is None else terms.tie_break(self.keys)
 
     @property
     def people(self) -> Segments:
@@ -190,7 +205,7 @@ def _under_terms(
     if grids.round_to != 1:
         cost = round_up(cost, grids.round_to)
     if terms.holdout or terms.max_incentive is not None:
-        barred = batch.people.spread(terms.held_out(batch.person_hashes))
+        barred = batch.people.spread(terms.held_out(batch.keys(terms.ids)))
         if terms.max_incentive is not None:
             barred |= cost > grids.money.at_most(terms.max_incentive)
         barred[default] = False

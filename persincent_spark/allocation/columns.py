@@ -3,10 +3,11 @@
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines.base import STEP
 from persincent_spark.engines.expressions import Order, ascending
+from persincent_spark.kernels.streams import MIXED
 
 RANK = "_rank"  # her first step is 1
 NEXT = "_next"  # the efficiency of her next step, or 0
-TIE = "_tie"  # with a seed: her place among steps of equal efficiency
+TIE = "_tie"  # with a seed or mixed ids: her place among steps of equal efficiency
 HOLDOUT = "holdout"
 UNPAID = "unpaid_alternative"  # with congestion: her best without an incentive, at the plan's loads
 # Exact running totals: money and welfare on their grids, records and people off their default.
@@ -15,7 +16,7 @@ SPENT, GAINED, SHIFTED, PEOPLE = "_spent", "_gained", "_shifted", "_people"
 
 def tie_keys(terms: Terms) -> list[str]:
     """TIE, if the run has it."""
-    return [] if terms.seed is None else [TIE]
+    return [TIE] if terms.seed is not None or terms.ids == MIXED else []
 
 
 def step_order(terms: Terms) -> Order:

@@ -80,7 +80,7 @@ def _moves(
     columns = choices.at(rows).offers() | {increment(n): by[rows] for n, by in changes.items()}
     columns[REDUCED] = np.maximum(reduced[rows], 0.0)
     # Among ties, a mix of upward and downward moves fills the budget soonest.
-    columns[SHUFFLE] = mix(choices.batch.row_hashes()[rows]).view(np.int64)
+    columns[SHUFFLE] = mix(choices.row_keys()[rows]).view(np.int64)
     rounding_slack = int(np.ceil(-reduced[reduced < 0]).astype(np.int64).sum())
     left_out = float(reduced[reduced > gap].min(initial=np.inf))
     return {"moves": pa.table(columns)}, (left_out, rounding_slack)

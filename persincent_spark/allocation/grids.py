@@ -16,6 +16,7 @@ from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import LARGEST_TOTAL, Grid, as_written, times_weight
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.spelling import spell
+from persincent_spark.tables.ids import count_numerals
 from persincent_spark.tables.rows import Rows
 
 MOST_DIGITS = 18  # by which a product of an amount and a weight can be divided in 64 bits
@@ -117,7 +118,7 @@ def value_roles(rows: Rows) -> tuple[str, str]:
 
 
 def measure(rows: Rows) -> dict[str, float]:
-    """The number of `rows`, and each number column's largest finite magnitude.
+    """The number of `rows` and of numerals, and each number column's largest finite magnitude.
 
     With weights, also each column's weighted total of magnitudes, under "total " and its role.
     """
@@ -126,9 +127,12 @@ def measure(rows: Rows) -> dict[str, float]:
     totals: Aggregates = {
         f"total {r}": ("sum", _weighted_size(r)) for r in roles if "weight" in roles
     }
-    counted: Aggregates = {"rows": ("count", col(roles[0]).is_null())}
+    counted: Aggregates = {
+        "rows": ("count", col(roles[0]).is_null()),
+        **count_numerals(rows.frame.schema),
+    }
     ends = rows.frame.total([], {**aggregates, **totals, **counted}).fetch().to_pylist()[0]
-    largest = {name: float(ends[name] or 0.0) for name in ("rows", *totals)}
+    largest = {name: float(ends[name] or 0.0) for name in (*counted, *totals)}
     for role in roles:
         # A negative weight is invalid, and must not coarsen the grids of those who stay.
         least = 0.0 if role == "weight" else ends[f"min {role}"] or 0.0

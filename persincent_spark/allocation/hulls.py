@@ -46,8 +46,8 @@ def walk(choices: Choices) -> tuple[Ints, dict[str, Array], Steps, dict[str, Arr
     keys: dict[str, Array]
     keys = {"efficiency": efficiency, RANK: steps.rank.astype(np.int32), NEXT: following}
     opening_keys: dict[str, Array] = {NEXT: opening}
-    if tie_keys(terms := choices.grids.terms):
-        opening_keys[TIE] = terms.tie_break(choices.batch.person_hashes)
+    if tie_keys(choices.grids.terms):
+        opening_keys[TIE] = choices.tie_places()
         keys[TIE] = opening_keys[TIE].take(steps.owner)
     return start, opening_keys, steps, keys
 

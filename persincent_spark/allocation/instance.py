@@ -24,6 +24,7 @@ from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
 from persincent_spark.tables import checks, control, sentinel_checks, social_sign
 from persincent_spark.tables.checks import Batch, Checked, Findings, Flag
+from persincent_spark.tables.ids import NUMERALS, kind_for
 from persincent_spark.tables.rows import KEPT, Rows
 from persincent_spark.tables.trial_checks import check_trial
 
@@ -62,17 +63,15 @@ class Instance:
 
     @classmethod
     def of(cls, rows: Rows, terms: Terms) -> "Instance":
-        """Fix the grids of a new input."""
-        own = [
-            *ALLOCATION,
-            *RESERVED,
-            *tie_keys(terms),
-            *[HOLDOUT] * (terms.holdout is not None),
-        ]
-        own += [UNPAID] * ("facility" in rows.roles)
-        checks.refuse_kept_names(rows.frame.schema, own)
+        """Fix the grids of a new input, and its kind of ids unless `terms` name one."""
         with stage("reading the input"):
             largest = measure(rows)
+            if terms.ids is None and not rows.options.text_ids:
+                held = rows.frame.schema.field("individual").type
+                has_numerals = bool(largest.get(NUMERALS))
+                kind = kind_for(held, has_numerals=has_numerals, has_draws=terms.has_draws)
+                terms = replace(terms, ids=kind)
+            checks.refuse_kept_names(rows.frame.schema, _own_columns(rows, terms))
             sentinel_checks.refuse_out_of_range(largest, rows.roles)
             rows = replace(rows, frame=rows.frame.sized(int(largest["rows"])))
             defaults = Defaults(rows.options.control, _per_individual(rows))
@@ -190,6 +189,16 @@ def check_rows(
         check_trial(batch, roles, defaults.control, flag)
 
     return checks.check(table, roles, check_more, defaults.control)
+
+
+def _own_columns(rows: Rows, terms: Terms) -> list[str]:
+    """The names that the run's tables use."""
+    own = [*ALLOCATION, *RESERVED, *tie_keys(terms)]
+    if terms.holdout is not None:
+        own.append(HOLDOUT)
+    if "facility" in rows.roles:
+        own.append(UNPAID)
+    return own
 
 
 def _per_individual(rows: Rows) -> list[str]:

@@ -56,7 +56,7 @@ def answer(run: RunData, asked: Mapping[str, Any]) -> RunData:
     solution = greedy.solution_at(curve, point, budget)
     if not run.solution.on_curve:
         _warn_if_the_run_does_better(summary, solution.totals, name, value)
-    kept = ("round_to", "curve_to", *curve.grids.terms.given())
+    kept = ("round_to", "curve_to", *curve.grids.terms.settings())
     settings = {name: summary.settings[name] for name in kept if name in summary.settings}
     answered = replace(
         summary,

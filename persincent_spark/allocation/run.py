@@ -18,6 +18,7 @@ from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
 from persincent_spark.progress import stage, timed_stages
 from persincent_spark.storage.publish import Staging
+from persincent_spark.tables.ids import id_kind
 from persincent_spark.tables.results import write_sheet, write_tables
 from persincent_spark.version import __version__
 
@@ -68,6 +69,12 @@ class RunData:
     def engine(self) -> Engine:
         """The engine that holds the run's tables."""
         return self.solution.curve.starts.engine
+
+    @property
+    def ids(self) -> str:
+        """The kind of ids that its draws are made from."""
+        curve = self.solution.curve
+        return curve.grids.terms.ids or id_kind(curve.starts.schema.field("individual").type)
 
     def refuse_congestion(self, why: str) -> None:
         """For what would be wrong of a run with congestion."""

@@ -16,6 +16,7 @@ from persincent_spark.allocation.groups import solve_groups
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.rules import Rules, columns_of, read_rules
 from persincent_spark.allocation.limits.solver import solve_limited
+from persincent_spark.allocation.previous import continuing
 from persincent_spark.allocation.result_checks import warn_of_result
 from persincent_spark.allocation.rounding import Rounding
 from persincent_spark.allocation.run import RunData
@@ -33,6 +34,7 @@ from persincent_spark.storage.publish import (
     CONGESTION_VERSION,
     FORMAT_VERSION,
     HEAD_VERSION,
+    IDS_VERSION,
     LIMITS_VERSION,
     LOAD_VERSION,
 )
@@ -159,6 +161,8 @@ def read_problem(
 
 
 def _version(solution: Solution, terms: Terms, options: TableOptions) -> int:
+    if terms.ids not in (None, "integer"):
+        return IDS_VERSION
     if solution.congestion:
         return CONGESTION_VERSION if options.load is None else LOAD_VERSION
     has_more = solution.limits is not None or options.costs is not None
@@ -176,7 +180,8 @@ def solve_on(engine: Engine, table: TableLike, options: TableOptions, problem: P
             if isinstance(previous, str | os.PathLike):
                 previous = open_run(previous, engine)
             rows, solver, settings = read_problem(engine, table, options, problem)
-        instance = Instance.of(rows, problem.terms)
+        instance = Instance.of(rows, continuing(problem.terms, previous, rows))
+        settings |= instance.grids.terms.settings()
         solution = solver(instance, problem.budget, problem.curve_to)
         if previous is not None:
             with stage("comparing with the previous run"):
@@ -198,7 +203,7 @@ def solve_on(engine: Engine, table: TableLike, options: TableOptions, problem: P
         people=curve.grids.people.value(counts["people"]),
         rejected=findings.rejected,
         baseline_social=curve.grids.gained.value(counts["baseline"]),
-        format_version=_version(solution, problem.terms, options),
+        format_version=_version(solution, instance.grids.terms, options),
         changes=count_changes(changed) if tables else None,
         total_steps=curve.any_order.count(),
         curve_steps=None if curve.kept_to is None else curve.ordered.length,

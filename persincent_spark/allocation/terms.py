@@ -1,15 +1,15 @@
 """The terms of a programme: what each individual may be paid, whatever the others get."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
-from persincent_spark.errors import InputError, require_count, require_number
+from persincent_spark.errors import InputError, require_choice, require_count, require_number
 from persincent_spark.kernels.draws import LARGEST_SEED, uniform
 from persincent_spark.kernels.segments import Bools, Floats, Hashes
-from persincent_spark.kernels.streams import HOLDOUT_STREAM, TIE_STREAM
+from persincent_spark.kernels.streams import HOLDOUT_STREAM, ID_KINDS, TIE_STREAM
 from persincent_spark.spelling import argument
 
 
@@ -23,8 +23,12 @@ class Terms:
     margin: float | None = None
     holdout: float | None = None
     seed: int | None = None
+    # No argument: the kind of ids that the draws are made from, as `tables/ids.py` defines it.
+    ids: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
+        if self.ids is not None:
+            require_choice("ids", self.ids, ID_KINDS)
         for name, value in self.given().items():
             if name == "seed":
                 value = require_count(name, value, most=LARGEST_SEED)
@@ -44,8 +48,17 @@ class Terms:
         return cls(**{each.name: settings.get(each.name) for each in fields(cls)})
 
     def given(self) -> dict[str, Any]:
-        """The terms that were set."""
+        """The arguments that were set."""
+        return {name: value for name, value in self.settings().items() if name != "ids"}
+
+    def settings(self) -> dict[str, Any]:
+        """What a summary keeps of them."""
         return {name: value for name, value in vars(self).items() if value is not None}
+
+    @property
+    def has_draws(self) -> bool:
+        """Whether a hold-out or an order of ties is drawn from the ids."""
+        return bool(self.holdout) or self.seed is not None
 
     @property
     def markup(self) -> float:

@@ -120,7 +120,8 @@ def _moves(choices: Choices, rows: Ints, rank: Ints, threshold: Floats | None) -
 
 def _respond(with_losses: bool, choices: Choices) -> tuple[dict[str, pa.Table], None]:
     if with_losses:
-        terms = Terms(holdout=choices.grids.terms.holdout, seed=choices.grids.terms.seed)
+        own = choices.grids.terms
+        terms = Terms(holdout=own.holdout, seed=own.seed, ids=own.ids)
         choices = Choices.of(choices.batch, replace(choices.grids, terms=terms), Defaults())
     people, (cost, gain), name = choices.people, choices.open_points(), choices.batch.name
     steps = lp_extremes(people, cost, gain, name, choices.default)

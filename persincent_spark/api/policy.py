@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from persincent_spark.documents import typed
 from persincent_spark.errors import require_count, require_number
+from persincent_spark.kernels.streams import MIXED
 from persincent_spark.serving import files
 from persincent_spark.serving.rule import Offered, Rule
 
@@ -64,7 +65,8 @@ class Policy:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of its file."""
-        return files.document("policy", asdict(self._rule))
+        version = files.MIXED_IDS_VERSION if self._rule.ids == MIXED else files.FIRST_VERSION
+        return files.document("policy", version, asdict(self._rule))
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Policy":
@@ -117,6 +119,7 @@ class Pacer:
 
     def __init__(self, policy: Policy, pace: _Pace) -> None:
         self._policy, self._pace, self._lock = policy, pace, threading.Lock()
+        self._saving = threading.Lock()  # its own, so that `choose` never waits for a disk
         rule = self._rule = policy._rule
         self._most = math.floor(Fraction(repr(pace.budget)) / rule.money_unit)
         # A run that had money to spare has no price to start from.
@@ -161,7 +164,8 @@ class Pacer:
         """Its policy and its state: the content of its file."""
         state = asdict(self._pace)
         state["spent"] = str(state["spent"])  # too long for some readers of JSON
-        return files.document("pacer", state | {"policy": self._policy.to_dict()})
+        policy = self._policy.to_dict()
+        return files.document("pacer", policy["format_version"], state | {"policy": policy})
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Pacer":
@@ -169,8 +173,12 @@ class Pacer:
         return files.parsed(values, "pacer", "the dict", _pacer)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write its policy and its state as a JSON file, whole or not at all."""
-        files.write(path, self.to_dict(), overwrite)
+        """Write its policy and its state as a JSON file, whole or not at all.
+
+        Threads take turns, so a file never goes back to an earlier state.
+        """
+        with self._saving:
+            files.write(path, self.to_dict(), overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> "Pacer":

@@ -207,7 +207,7 @@ def apply_price(
             raise InputError("this run has a price for each group: use its `policy().apply`")
         if price.summary.limits is not None:
             raise InputError("this run has a price for each limit: use its `policy().apply`")
-        terms = Terms.of(price.summary.settings | terms.given())
+        terms = Terms.of(price.summary.settings | terms.given() | {"ids": data_of(price).ids})
         given = overridden(meaning_of(price.summary.input["options"]), options)
         price = price.summary.marginal_price
     price = None if price is None else require_number("price", price)

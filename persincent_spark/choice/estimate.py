@@ -14,6 +14,7 @@ from persincent_spark.choice.fit import Fit
 from persincent_spark.choice.model import Model
 from persincent_spark.choice.model_file import ModelLike, read_model
 from persincent_spark.choice.newton import maximise
+from persincent_spark.choice.own_values import own_values
 from persincent_spark.choice.record_stats import RecordStats, accept_records
 from persincent_spark.choice.records import Records, table_of
 from persincent_spark.engines.base import Engine, Frame
@@ -139,6 +140,10 @@ def estimate_on(
 
     found, coefficients = best.sums.likelihood, by_name(best.coefficients)
     scale, value_of_time = _in_money(model, stats, coefficients)
+    own = None if scale is None else own_values(records, coefficients, stats.people)
+    time_range = None
+    if own is not None and value_of_time is not None:
+        value_of_time, time_range = own.median_value_of_time, own.value_of_time_range
     predicted = dict(zip(layout.alternatives, best.sums.predicted.tolist(), strict=True))
     alternatives = [name for name in model.alternatives or sorted(predicted) if name in predicted]
     return Fit(
@@ -159,6 +164,8 @@ def estimate_on(
         predicted_shares={n: round(predicted[n] / stats.people, DIGITS) for n in alternatives},
         scale=scale,
         value_of_time=value_of_time,
+        scale_range=own.scale_range if own else None,
+        value_of_time_range=time_range,
         money_unit=model.money.unit,
         definitions=definitions(model),
         model=model.location,

@@ -27,7 +27,10 @@ class Fit(Printable):
         individuals, people, rejected: Valid records, their total weight, and records left out.
         observed_shares, predicted_shares: By alternative.
         scale: The money that a unit of utility is worth, if the model has `[money]`.
-        value_of_time: In money per hour, if the model names travel time.
+        value_of_time: In money per hour, if the model names travel time. Where individuals have
+            their own scales, it is the median of their own values, weighted as the records are.
+        scale_range, value_of_time_range: The least and the largest of the individuals' own, where
+            they have their own scales; else None.
     """
 
     coefficients: Mapping[str, float]
@@ -45,6 +48,8 @@ class Fit(Printable):
     predicted_shares: Mapping[str, float]
     scale: float | None  # the money that a unit of utility is worth
     value_of_time: float | None  # money per hour
+    scale_range: tuple[float, float] | None = None
+    value_of_time_range: tuple[float, float] | None = None
     money_unit: str | None
     definitions: Mapping[str, str]  # the expressions behind the terms
     model: str | None  # where the model and the records were, unless in memory
@@ -53,7 +58,8 @@ class Fit(Printable):
 
     def to_dict(self) -> dict[str, Any]:
         """The content of the fit's JSON file."""
-        return with_checksum({"format_version": FORMAT_VERSION, "kind": KIND, **asdict(self)})
+        values = {n: list(v) if isinstance(v, tuple) else v for n, v in asdict(self).items()}
+        return with_checksum({"format_version": FORMAT_VERSION, "kind": KIND, **values})
 
     def to_bytes(self) -> bytes:
         """The fit's JSON file."""
@@ -71,6 +77,24 @@ class Fit(Printable):
             {"name": n} | {c: by[n] for c, by in columns.items()} for n in self.coefficients
         )
 
+    def _in_money(self) -> list[tuple[str, str]]:
+        """The printed rows of the scale and of the value of time."""
+        unit, rows = self.money_unit, []
+
+        def span(ends: tuple[float, float]) -> str:
+            return f"{number(ends[0])} to {number(ends[1], unit)}"
+
+        if self.scale_range is not None:
+            rows.append(("worth of a unit of utility, range", span(self.scale_range)))
+        elif self.scale is not None:
+            rows.append(("worth of a unit of utility", number(self.scale, unit)))
+        if self.value_of_time_range is not None:
+            rows.append(("value of time, median", f"{number(self.value_of_time, unit)} an hour"))
+            rows.append(("value of time, range", f"{span(self.value_of_time_range)} an hour"))
+        elif self.value_of_time is not None:
+            rows.append(("value of time", f"{number(self.value_of_time, unit)} an hour"))
+        return rows
+
     def _blocks(self) -> list[Block]:
         state = "converged" if self.converged else "NOT converged"
         people = f" ({number(self.people)} people)" if self.people != self.individuals else ""
@@ -83,16 +107,12 @@ class Fit(Printable):
             error, robust = self.standard_errors[name], self.robust_standard_errors[name]
             ratio = f"{value / robust:.1f}" if robust else ""
             coefficients.append((name, f"{value:#.6g}", f"{error:#.4g}", f"{robust:#.4g}", ratio))
-        unit = self.money_unit
         statistics = [
             ("log-likelihood", f"{self.log_likelihood:,.3f}"),
             ("at equal shares", f"{self.null_log_likelihood:,.3f}"),
             ("rho squared", f"{self.rho_squared:.4f}"),
         ]
-        if self.scale is not None:
-            statistics.append(("worth of a unit of utility", number(self.scale, unit)))
-        if self.value_of_time is not None:
-            statistics.append(("value of time", f"{number(self.value_of_time, unit)} an hour"))
+        statistics += self._in_money()
         shares = [
             (name, f"{share:.2%}", f"{self.predicted_shares[name]:.2%}")
             for name, share in self.observed_shares.items()

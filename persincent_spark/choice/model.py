@@ -82,7 +82,8 @@ class Money:
     value_of_time: float | None  # money per hour
     scale: float | None
     unit: str | None
-    per_individual: bool  # whether each individual's own slope in `cost` gives her scale
+    # Whether each individual's own slope in `cost` gives her scale. None: if their slopes differ.
+    per_individual: bool | None
 
 
 @dataclass(frozen=True)

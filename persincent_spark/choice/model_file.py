@@ -201,7 +201,9 @@ def _money(section: Section) -> model.Money:
         raise InputError("[money] takes only one of cost, value_of_time and scale")
     if "value_of_time" in section.values and "time" not in section.values:
         raise InputError("money.value_of_time needs money.time, the name of travel time")
-    per_individual = section.flag("per_individual", False)
+    per_individual: bool | None = section.flag("per_individual", False)
+    if "cost" in section.values and "per_individual" not in section.values:
+        per_individual = None
     if per_individual and "cost" not in section.values:
         raise InputError(
             "money.per_individual needs money.cost: only a cost term says what money is worth to "

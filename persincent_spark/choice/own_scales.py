@@ -18,6 +18,7 @@ from persincent_spark.kernels.segments import Floats, Segments
 
 OWN_SCALE = "\0own scale"  # negative if cost raises her utility; 0 if it does not enter it
 DIGITS = 10
+SAME = 1e-6  # scales that differ by less than this share are one scale
 FAR = 1.25  # two scales differ much if their ratio passes this
 MANY = 0.05  # the share of individuals from which that gets a warning
 WIDEST = 1e6  # further from the mean scale, utilities would not keep their digits
@@ -60,11 +61,18 @@ def own_scales(people: Segments, slopes: Sequence[Floats]) -> tuple[Floats, Scal
     return np.where(known, scale, 0.0), ScaleStats(*ends, int((~known).sum()), int(uneven.sum()))
 
 
+def are_used(money: Money, stats: ScaleStats) -> bool:
+    """Whether individuals get their own scales. Unless the model says, they do if those differ."""
+    if money.per_individual is not None:
+        return money.per_individual
+    return stats.most - stats.least > SAME * abs(stats.most)
+
+
 def check_scales(
     money: Money, drawn: Frame, stats: ScaleStats, mean: float, individuals: int
 ) -> None:
     """Refuse own scales that cannot serve; or warn if the `mean` serves in their place badly."""
-    if money.per_individual:
+    if are_used(money, stats):
         _check_own(money, drawn, stats, mean, individuals)
     elif stats.least < mean / FAR or stats.most > mean * FAR:
         far = drawn.select([OWN_SCALE, "chosen"]).fold(partial(_count_far, mean), add) or 0
@@ -72,8 +80,8 @@ def check_scales(
             warn(
                 f"one scale, {number(mean, money.unit)}, serves everybody, but the model's own is "
                 f"over {FAR - 1:.0%} above or below it for {far:,} of {individuals:,} individuals, "
-                "whose incentives will be too small or too large. To give each her own, set "
-                "per_individual = true under [money]"
+                "whose incentives will be too small or too large. To give each her own, remove "
+                "per_individual = false from [money]"
             )
 
 
@@ -91,11 +99,12 @@ def _check_own(
         wrong = wrong.where((own < mean / WIDEST) | (own > mean * WIDEST))
         first = wrong.sort(ascending("individual")).fetch(1).to_pylist()[0]
         raise InputError(
-            f"money.per_individual: {wrong.count():,} of the individuals have a scale that is "
+            f"money.cost: {wrong.count():,} of the individuals have a scale that is "
             f"negative, or over {WIDEST:,.0f} times above or below the mean. The utility of "
             f"individual {first['individual']} moves by {-1 / first[OWN_SCALE]:+.4g} for each unit "
             f"of {money.cost}, and the mean by {-1 / mean:+.4g}. Check what her cost term rests "
-            "on, or write the term so that it falls for everybody, as cost / income does"
+            "on, or write the term so that it falls for everybody, as cost / income does. "
+            "With per_individual = false under [money], all get the mean scale"
         )
     if stats.costless:
         warn(

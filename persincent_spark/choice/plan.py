@@ -215,7 +215,9 @@ class _Binder:
         data, carried = self.model.data, {}
         if data.group:
             carried["group"] = self._carry([self.names.read(data.group)] * len(self.scopes), "id")
-        reserved = [*RESERVED, *[MEAN_SCALE] * self.model.money.per_individual]
+        reserved = [*RESERVED]
+        if self.model.money.per_individual is not False:
+            reserved.append(MEAN_SCALE)
         for name in data.keep:
             if folded(name) in map(folded, (*reserved, *carried)):
                 raise InputError(

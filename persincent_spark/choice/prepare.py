@@ -12,7 +12,7 @@ from persincent_spark.choice.fit import Fit
 from persincent_spark.choice.generate import require_seed
 from persincent_spark.choice.model import Model
 from persincent_spark.choice.model_file import ModelLike, read_model
-from persincent_spark.choice.own_scales import check_scales
+from persincent_spark.choice.own_scales import are_used, check_scales
 from persincent_spark.choice.predictions import warn_if_poor
 from persincent_spark.choice.record_stats import accept_records
 from persincent_spark.choice.records import Records, table_of
@@ -22,6 +22,7 @@ from persincent_spark.engines.expressions import ascending
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import DataFrame, TableLike
 from persincent_spark.errors import InputError
+from persincent_spark.kernels.streams import MIXED
 from persincent_spark.progress import stage
 from persincent_spark.storage.files import PathLike
 from persincent_spark.tables.keywords import FileKeywords, shows_keywords
@@ -39,8 +40,8 @@ class Prepared(EngineResult):
         individuals, people, rows, rejected: Valid records, their total weight, the table's rows,
             and records left out.
         seed, scale: Of the random terms. The scale is in money.
-        scale_range: With `per_individual` in the model, the least and the largest of the
-            individuals' own scales, and `scale` is their mean; else None.
+        scale_range: Where individuals have their own scales, the least and the largest of them,
+            and `scale` is their mean; else None.
         money_unit, welfare_unit: The model's labels.
         synthetic: Whether the records came from `generate`.
     """
@@ -159,13 +160,14 @@ def prepare_on(
         raise InputError("the model needs [money], with a cost, a value_of_time or a scale")
     with stage("drawing utilities"):
         records = Records.open(engine, model, table, options, outputs=True)
+        ids = None if records.options[0].text_ids else MIXED
         if records.plan.individual is None and not records.is_ordered:
             raise InputError(
                 "records that are not in one file have no order to number them by: "
                 "name their id in data.individual"
             )
         frames, stats = records.scan(
-            partial(utilities.draw, records.plan, coefficients.values, seed),
+            partial(utilities.draw, records.plan, coefficients.values, seed, ids),
             lambda schema: {"drawn": utilities.drawn_schema(records.plan, schema)},
             add,
             numbered=True,
@@ -176,7 +178,7 @@ def prepare_on(
     assert scale is not None
     warn_if_poor(stats)
     drawn, synthetic = frames["drawn"], _is_synthetic(records.sources[0])
-    own, scales = model.money.per_individual, stats.scales
+    own, scales = are_used(model.money, stats.scales), stats.scales
     check_scales(model.money, drawn, scales, scale, stats.findings.individuals)
     units = {"money_unit": model.money.unit, "welfare_unit": model.social.unit}
     labels = {"utility_origin": "synthetic" if synthetic else "drawn"}

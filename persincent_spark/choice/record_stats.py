@@ -130,6 +130,29 @@ def term_rows(bound: BoundTerm, observed: Observed) -> TermRows:
     return TermRows(term, value, active, category, categories, slot, slots, has_base)
 
 
+def row_coefficients(own: TermRows, coefficients: Mapping[str, float]) -> Floats:
+    """Each row's coefficient. One that is absent is 0 here, and is refused after the pass."""
+    values = [coefficients.get(own.term.coefficient(*slot), 0.0) for slot in own.slots]
+    return np.take(values or [0.0], own.slot)
+
+
+def row_slopes(
+    plan: Plan,
+    observed: Observed,
+    terms: list[TermRows],
+    coefficients: Mapping[str, float],
+    role: str,
+) -> list[Floats]:
+    """For each term that depends on "cost" or on "time": its slope in that, on each row."""
+    slopes = []
+    for bound, own in zip(plan.terms, terms, strict=True):
+        if role in bound.slopes:
+            coefficient = row_coefficients(own, coefficients)
+            slope = observed.cells.numbers(bound.slopes[role])
+            slopes.append(np.where(own.active & (coefficient != 0), slope, 0.0) * coefficient)
+    return slopes
+
+
 def collect_stats(
     plan: Plan, observed: Observed, terms: list[TermRows], findings: Findings
 ) -> RecordStats:

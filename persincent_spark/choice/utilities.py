@@ -9,7 +9,13 @@ import pyarrow as pa
 from persincent_spark.choice.observed import LARGEST, Observed, carried, observe
 from persincent_spark.choice.own_scales import OWN_SCALE, own_scales
 from persincent_spark.choice.plan import Plan
-from persincent_spark.choice.record_stats import RecordStats, collect_stats, term_rows
+from persincent_spark.choice.record_stats import (
+    RecordStats,
+    collect_stats,
+    row_coefficients,
+    row_slopes,
+    term_rows,
+)
 from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
 from persincent_spark.kernels import draws
@@ -78,26 +84,24 @@ def _with_predictions(stats: RecordStats, batch: Batch, systematic: Floats) -> R
 
 
 def draw(
-    plan: Plan, coefficients: Mapping[str, float], seed: int, records: pa.Table
+    plan: Plan, coefficients: Mapping[str, float], seed: int, ids: str | None, records: pa.Table
 ) -> tuple[dict[str, pa.Table], RecordStats]:
-    """Draw a batch's utilities, in units of the scale, so that each observed choice is the best."""
+    """Draw a batch's utilities, in units of the scale, so that each observed choice is the best.
+
+    `ids` is the kind of ids that the draws are made from.
+    """
     observed, findings = observe(plan, records)
     if observed is None:
         return {}, RecordStats(findings)
     batch, terms = observed.batch, [term_rows(bound, observed) for bound in plan.terms]
     # Term by term: a matrix product could round differently in batches of another shape.
-    systematic, slopes = np.zeros(batch.people.rows), []
-    for bound, own in zip(plan.terms, terms, strict=True):
-        # A coefficient that is absent is refused after the pass, with all the others.
-        values = [coefficients.get(own.term.coefficient(*slot), 0.0) for slot in own.slots]
-        coefficient = np.take(values or [0.0], own.slot)
-        systematic += own.value * coefficient
-        if "cost" in bound.slopes:
-            slope = observed.cells.numbers(bound.slopes["cost"])
-            slopes.append(np.where(own.active & (coefficient != 0), slope, 0.0) * coefficient)
+    systematic = np.zeros(batch.people.rows)
+    for own in terms:
+        systematic += own.value * row_coefficients(own, coefficients)
+    slopes = row_slopes(plan, observed, terms, coefficients, "cost")
     scales, scale_stats = own_scales(batch.people, slopes)
     chosen = batch.values("chosen")
-    noise = draws.gumbel(batch.row_hashes(), seed)
+    noise = draws.gumbel(batch.row_hashes(ids), seed)
     utility = draws.given_choice(systematic, chosen, batch.people, noise)
     for row in np.flatnonzero(chosen & ~(np.abs(utility) < LARGEST_UTILITY))[:1].tolist():
         raise InputError(

@@ -27,6 +27,7 @@ _SQL = {
     "multiply": "({} * {})",
     "divide": "({} / {})",
     "abs": "abs({})",
+    "ascii_is_decimal": "({0} != '' AND NOT ({0} RLIKE '[^0-9]'))",
     "coalesce": "coalesce({}, {})",
     "if_else": "if({}, {}, {})",
     "float": "CAST({} AS DOUBLE)",
@@ -68,6 +69,10 @@ class Expr:
 
     def is_null(self) -> "Expr":
         return Expr("is_null", (self,))
+
+    def is_digits(self) -> "Expr":
+        """Whether a text is made of the digits 0 to 9 alone."""
+        return Expr("ascii_is_decimal", (self,))
 
     def as_float(self) -> "Expr":
         return Expr("float", (self,))

@@ -1,3 +1,8 @@
 """Streams of the seeded draws that runs, policies and evaluations share. They never change."""
 
 HOLDOUT_STREAM, TIE_STREAM, FOLD_STREAM, RESAMPLE_STREAM = 1001, 1002, 2001, 2002
+
+# How ids become the keys of those draws: see `tables/ids.py`.
+MIXED = "mixed"
+ID_KINDS = ("integer", MIXED, "float", "text")
+PLAIN_INTEGER = r"0|-?[1-9][0-9]{0,18}"

@@ -12,12 +12,13 @@ from persincent_spark.display import number
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col
-from persincent_spark.errors import InputError, warn
+from persincent_spark.errors import warn
 from persincent_spark.kernels.grid import Grid, as_written
 from persincent_spark.kernels.sums import exact_sum
 from persincent_spark.offers import refit
 from persincent_spark.offers.candidates import PAIR, carried, weights
 from persincent_spark.offers.history import Answers, History, payment_name, total_cost, total_gain
+from persincent_spark.offers.ids import with_ids_of
 from persincent_spark.offers.responses import read_answers
 from persincent_spark.offers.result import Offers, history_of, tables_of
 from persincent_spark.offers.setup import Setup, State
@@ -33,8 +34,8 @@ def sent_offers(last: Offers, rows: Rows) -> tuple[Frame, History | None]:
     tables, earlier = tables_of(last), history_of(last)
     offers = tables["offers"].union(tables["reserve"]) if "reserve" in tables else tables["offers"]
     if earlier is not None:
-        earlier = History(**{n: _with_ids_of(rows, t) for n, t in earlier.tables().items()})
-    return _with_ids_of(rows, offers), earlier
+        earlier = History(**{n: with_ids_of(rows, t) for n, t in earlier.tables().items()})
+    return with_ids_of(rows, offers), earlier
 
 
 def answers_to(last: Offers, responses: Any, setup: Setup) -> Answers:
@@ -150,21 +151,3 @@ def _with_carried(accepted: Frame, candidates: Frame) -> Frame:
     filled = {n: col(n).or_else(col(f"\0{n}")) if n in have else col(f"\0{n}") for n in given}
     joined = accepted.join(known, PAIR, "left").with_columns(filled)
     return joined.select(dict.fromkeys([*have, *given]).keys()).materialize()
-
-
-def _with_ids_of(rows: Rows, earlier: Frame) -> Frame:
-    """An earlier round's table, with ids in the input's types: integers may differ in width."""
-    schema = earlier.schema
-    for role in PAIR:
-        before, now = schema.field(role).type, rows.frame.schema.field(role).type
-        if before != now and not (pa.types.is_integer(before) and now == pa.int64()):
-            raise InputError(
-                f"{role} was of type {before} in the last round, and is {now} in this input: read "
-                f"it as it was read then ({spell('text_ids', True)} keeps ids as text)"
-            )
-        schema = schema.set(schema.names.index(role), pa.field(role, now))
-    return earlier if schema == earlier.schema else earlier.map(_unchanged, schema)
-
-
-def _unchanged(table: pa.Table) -> pa.Table:
-    return table

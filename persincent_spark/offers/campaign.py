@@ -50,6 +50,7 @@ class Campaign:
     refit: bool | None = None
     independent_answers: bool | None = None
     silence: str | None = None
+    ids: str | None = None  # the kind of ids that it draws from, if not that of their type
 
     @classmethod
     def of(cls, settings: dict[str, Any], scale: Scale) -> "Campaign":
@@ -125,7 +126,7 @@ def check_settings(**settings: Any) -> dict[str, Any]:
             require_choice(name, value, SILENCES)
         elif name in ("refit", "independent_answers"):
             value = bool(value)
-        elif name in ("holdout", "seed"):
+        elif name in ("holdout", "seed", "ids"):
             value = getattr(solve_terms.Terms(**{name: value}), name)
         elif name in ("limits", "group_budgets"):
             typed(list[Limit], value, name)

@@ -139,7 +139,8 @@ def _candidates(
     gap, gain = (systematic.take(default) - systematic) / scale, social - social.take(default)
 
     terms = Terms(holdout=settings.get("holdout"), seed=settings.get("seed"))
-    held_out = terms.held_out(batch.person_hashes)
+    keys = batch.keys(settings.get("ids"))
+    held_out = terms.held_out(keys)
     rows = np.flatnonzero((gain > 0) & ~people.spread(held_out))
     owner, gain = people.owner.take(rows), gain.take(rows)
     sizes = np.bincount(owner, minlength=len(people))
@@ -152,7 +153,7 @@ def _candidates(
         PLACE: (np.arange(len(rows)) - (np.cumsum(sizes) - sizes).take(owner)).astype(np.int32),
         LOG_SHARE: log_shares(people, -gap).take(rows),
         GAP: gap.take(rows),
-        ID_DRAW: uniform(batch.person_hashes, 0, ID_DRAW_STREAM).take(owner),
+        ID_DRAW: uniform(keys, 0, ID_DRAW_STREAM).take(owner),
     }
     gains = float(gain.min(initial=np.inf)), float(gain.max(initial=0.0))
     ranges = {n: (float(batch.values(n).min()), float(batch.values(n).max())) for n in headers}

@@ -20,11 +20,12 @@ from persincent_spark.offers.campaign import (
     refuse_rounds,
 )
 from persincent_spark.offers.history import total_gain
+from persincent_spark.offers.ids import kind_of, refuse_respelt, rows_beside
 from persincent_spark.offers.limits import read_settings
 from persincent_spark.offers.priced import Plan, Round
 from persincent_spark.offers.pricer import Prices
 from persincent_spark.offers.queue import queued_round
-from persincent_spark.offers.result import Offers, open_offers
+from persincent_spark.offers.result import Offers, open_offers, tables_of
 from persincent_spark.offers.setup import Setup, State, read_input
 from persincent_spark.offers.stored import COUNTED
 from persincent_spark.offers.summary import KIND, OfferSummary, PostedRate
@@ -32,7 +33,12 @@ from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
 from persincent_spark.storage.checksums import refuse_edits
 from persincent_spark.storage.files import PathLike
-from persincent_spark.storage.publish import CAMPAIGN_VERSION, FORMAT_VERSION, read_summary
+from persincent_spark.storage.publish import (
+    CAMPAIGN_IDS_VERSION,
+    CAMPAIGN_VERSION,
+    FORMAT_VERSION,
+    read_summary,
+)
 from persincent_spark.tables.keywords import TableKeywords, shows_keywords
 from persincent_spark.tables.options import TableOptions, split_options
 from persincent_spark.tables.sources import Workload, engine_for
@@ -143,7 +149,12 @@ def offer_on(
     last = None if given.previous is None else _last_round(given.previous, engine)
     own = read_settings(given.limits, given.group_budgets, settings["budget"], options, engine)
     settings = settings | own if last is None else _inherited(last.summary, settings | own, close)
-    rows = read_input(engine, table, options, settings)
+    rows = as_read = read_input(engine, table, options, settings)
+    if last is not None:
+        earlier = tables_of(last)
+        rows = rows_beside(as_read, earlier["offers"])
+        refuse_respelt(as_read, earlier)
+        settings = settings | {"ids": kind_of(last.summary.settings, earlier["offers"])}
     refuse_rounds(settings.get("rule"), settings.get("rounds", 1))
     setup, state = Setup.of(rows, settings), State()
     campaign, population = setup.campaign, setup.population
@@ -167,9 +178,12 @@ def offer_on(
 
     is_first_format = not close and "unanswered" not in tables and campaign.rule != "posted"
     is_first_format &= campaign.settings().keys() <= {*FIRST_SETTINGS}
+    version = FORMAT_VERSION if is_first_format else CAMPAIGN_VERSION
+    if campaign.ids is not None or rows is not as_read:
+        version = CAMPAIGN_IDS_VERSION
     summary = OfferSummary(
         **expectations(plan, made, state),
-        format_version=FORMAT_VERSION if is_first_format else CAMPAIGN_VERSION,
+        format_version=version,
         round=state.number,
         budget=campaign.budget,
         closed=bool(close),

@@ -27,6 +27,7 @@ from persincent_spark.offers.history import Answers, History, costs, total_gain
 from persincent_spark.offers.priced import Plan, Round
 from persincent_spark.offers.queue import Queue, build_queue, queued_round
 from persincent_spark.offers.setup import Setup, State
+from persincent_spark.tables.ids import id_hashes
 
 LOSS = "_loss"  # the true utility that she gives up by leaving her default for this alternative
 # With turnover she may have left the surveyed default, even for this very alternative.
@@ -70,7 +71,7 @@ def _takers(campaign: Campaign, seed: int, number: int, table: pa.Table) -> pa.T
     ties = -arrays.to_numpy(table["gain"]), arrays.ranked(table["alternative"])[0]
     best = people.first(surplus == people.spread(people.max(surplus)), *ties)
     taken = table.take(best[surplus[best] >= 0])
-    turn = uniform(arrays.hashes(taken["individual"]), seed, TURN_STREAM + number)
+    turn = uniform(id_hashes(taken["individual"], campaign.ids), seed, TURN_STREAM + number)
     taken = taken.append_column(COST, pa.array(costs(campaign.grid, campaign.fixed_cost, taken)))
     return taken.append_column(TURN, pa.array(turn))
 

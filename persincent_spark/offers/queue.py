@@ -29,6 +29,7 @@ from persincent_spark.offers.candidates import (
     blocks,
     weights,
 )
+from persincent_spark.offers.ids import kind_of
 from persincent_spark.offers.priced import Round
 from persincent_spark.offers.scales import Scale
 from persincent_spark.offers.search import Search, totals
@@ -69,9 +70,8 @@ def build_queue(candidates: Frame, campaign: Campaign, rows: Rows) -> Queue:
     schema = pa.schema([*map(candidates.schema.field, given), *numbers])
     expected = candidates.map(partial(_expected_table, campaign), schema).materialize()
     roles = {name: name for name in given} | {"utility": rows.roles["systematic_utility"]}
-    curve = welfare_curve(
-        Instance.of(Rows(expected, roles, TableOptions()), Terms(campaign.round_to))
-    )
+    terms = Terms(campaign.round_to, ids=kind_of(campaign.settings(), candidates))
+    curve = welfare_curve(Instance.of(Rows(expected, roles, TableOptions()), terms))
     steps = curve.ordered.frame.select(
         {name: col(name) for name in (*PAIR, "incentive")}
         | {"position": col(STEP), PLACE: col(RANK) - 1}

@@ -19,6 +19,7 @@ from persincent_spark.kernels.draws import uniform
 from persincent_spark.offers.candidates import PAIR, PLACE, REFUSED, blocks
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.setup import Setup
+from persincent_spark.tables.ids import id_hashes
 
 LOG_FACTORS = np.log(2) * np.arange(-12, 13) / 4  # from an eighth to eight times
 PRIOR = 0.7  # the standard deviation of the log factor before any answer
@@ -26,13 +27,13 @@ SAMPLE, STREAM = 15_000, 620  # individuals who accepted, and about as many who 
 TAKEN, SENT, STANDS_FOR = "_taken", "_sent", "_stands for"
 
 
-def _sampled(share: float, rate: float, offers: pa.Table) -> pa.Table:
+def _sampled(share: float, rate: float, ids: str | None, offers: pa.Table) -> pa.Table:
     people = arrays.runs(offers["individual"])
     chance = people.max(arrays.to_numpy(offers["acceptance_probability"]))
     chance = np.minimum(rate * chance * arrays.to_numpy(offers[SENT])[people.starts], 1.0)
     chance[people.any(arrays.to_numpy(offers[TAKEN]) > 0)] = share
     chance = people.spread(chance)
-    drawn = uniform(arrays.hashes(offers["individual"]), 0, STREAM) < chance
+    drawn = uniform(id_hashes(offers["individual"], ids), 0, STREAM) < chance
     return offers.filter(pa.array(drawn)).append_column(STANDS_FOR, pa.array(1 / chance[drawn]))
 
 
@@ -50,7 +51,7 @@ def _answered(setup: Setup, answers: Answers, earlier: History | None, expected:
     offers = offers.with_columns({TAKEN: col(TAKEN).or_else(0.0)})
     share = min(SAMPLE / max(answers.taken.count(), 1), 1.0)
     schema = pa.schema([*offers.schema, (STANDS_FOR, pa.float64())])
-    kernel = partial(_sampled, share, SAMPLE / max(expected, 1e-9))
+    kernel = partial(_sampled, share, SAMPLE / max(expected, 1e-9), setup.campaign.ids)
     drawn = offers.map(kernel, schema, by="individual").materialize()
     who = drawn.total(person, {name: ("max", name) for name in (SENT, STANDS_FOR)})
     names = [*PAIR, "systematic_utility", *filter(None, [setup.campaign.scale.column])]

@@ -8,9 +8,10 @@ from persincent_spark.errors import InputError, quietly
 from persincent_spark.kernels.grid import as_written
 from persincent_spark.offers.answers import sent_offers
 from persincent_spark.offers.campaign import Campaign, check_settings
+from persincent_spark.offers.ids import kind_of, rows_beside
 from persincent_spark.offers.priced import Plan
 from persincent_spark.offers.pricer import Prices
-from persincent_spark.offers.result import Offers, input_of
+from persincent_spark.offers.result import Offers, input_of, tables_of
 from persincent_spark.offers.setup import Setup, State, read_input
 from persincent_spark.tables.options import TableOptions
 
@@ -38,8 +39,11 @@ class Replay:
             options = TableOptions(**summary.input["options"])
         except (TypeError, KeyError) as error:
             raise Mismatch(f"the summary's input.options are damaged: {error}") from None
+        offers = tables_of(made)["offers"]
+        settings["ids"] = kind_of(settings, offers)
         with quietly():
-            setup = Setup.of(read_input(engine, input_of(made, table), options, settings), settings)
+            rows = read_input(engine, input_of(made, table), options, settings)
+            setup = Setup.of(rows_beside(rows, offers), settings)
         if (found := setup.population.findings.fingerprint) != summary.input["fingerprint"]:
             raise Mismatch(
                 f"{setup.rows.location or 'this table'} is not the round's input: its fingerprint "

@@ -11,6 +11,7 @@ from persincent_spark.allocation.limits.rules import columns_of
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.types import TableLike
 from persincent_spark.kernels.grid import as_written
+from persincent_spark.kernels.streams import MIXED
 from persincent_spark.offers.campaign import Campaign
 from persincent_spark.offers.candidates import NEED, Population, find_candidates
 from persincent_spark.offers.history import History
@@ -20,6 +21,7 @@ from persincent_spark.offers.pricer import Pricer
 from persincent_spark.offers.scales import SCALE, TRUE_SCALE, columns_to_read
 from persincent_spark.offers.summary import RoundOutcome
 from persincent_spark.progress import stage
+from persincent_spark.tables.ids import has_numbers, id_kind
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.rows import Rows, read_rows
 
@@ -53,6 +55,16 @@ def read_input(
         )
 
 
+def _named_kind(rows: Rows, settings: Mapping[str, Any]) -> str | None:
+    """The kind of ids that the campaign already has, or a new one's. None for their column's."""
+    held = rows.frame.schema.field("individual").type
+    if kind := settings.get("ids"):
+        return None if kind == id_kind(held) else str(kind)
+    if rows.options.text_ids or id_kind(held) == "integer":
+        return None
+    return MIXED if has_numbers(rows.frame) else None
+
+
 @dataclass(frozen=True)
 class Setup:
     """The checked input and settings."""
@@ -65,6 +77,7 @@ class Setup:
     @classmethod
     def of(cls, rows: Rows, settings: Mapping[str, Any], *, keep_valid: bool = False) -> "Setup":
         """Check the rows and find the candidates, in one pass."""
+        settings = {**settings, "ids": _named_kind(rows, settings)}
         limits, keep_valid = Limits.of(settings, rows), keep_valid or bool(settings.get("refit"))
         population = find_candidates(
             rows, settings, limits.uses if limits else None, keep_valid=keep_valid

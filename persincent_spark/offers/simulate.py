@@ -165,7 +165,8 @@ def _simulate_on(
     )
     players = [Player(replace(setup, campaign=each)) for each in campaigns]
     scale = population.scales.get(TRUE_SCALE, campaign.scale)
-    world, results = Truth(scale, drawn, truth.turnover or 0.0, truth.seed), list[list[Played]]()
+    world = Truth(scale, drawn, truth.turnover or 0.0, truth.seed, campaign.ids)
+    results: list[list[Played]] = []
     for number in range(truth.replications):
         with stage(f"replication {number + 1} of {truth.replications}"):
             truths = world.of(population.valid, number)

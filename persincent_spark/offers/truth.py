@@ -21,6 +21,7 @@ from persincent_spark.kernels.grid import as_written
 from persincent_spark.kernels.hashing import combine, mix
 from persincent_spark.kernels.segments import Segments
 from persincent_spark.offers.candidates import PAIR
+from persincent_spark.offers.ids import kind_of
 from persincent_spark.offers.limits import rules_of
 from persincent_spark.offers.play import IS_OWN_CHOICE, LOSS, TRUE_GAIN, Played
 from persincent_spark.offers.scales import Scale
@@ -28,6 +29,7 @@ from persincent_spark.offers.setup import Setup
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import Batch
 from persincent_spark.tables.footprint import peak_bytes
+from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import FILTER, MEASURE
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.rows import Rows
@@ -46,6 +48,7 @@ class Truth:
     is_drawn: bool  # or else they are the input's
     turnover: float
     seed: int
+    ids: str | None = None  # the kind of ids that they are drawn from
 
     def of(self, valid: Frame, replication: int) -> Frame:
         """The valid rows with their true `utility`, and with `ANSWERS`."""
@@ -59,7 +62,7 @@ class Truth:
         table, people, chosen = batch.table, batch.people, batch.values("chosen")
         systematic, own = batch.values("systematic_utility"), self.scale.by_row(table)
         relative = (systematic - people.spread(people.max(systematic))) / own
-        keys, decimals = mix(batch.row_hashes()), draws.decimals_for(self.scale.least)
+        keys, decimals = mix(batch.row_hashes(self.ids)), draws.decimals_for(self.scale.least)
         if self.is_drawn:
             noise = draws.gumbel(keys, self.seed, UTILITY_STREAM + number)
             drawn = draws.given_choice(relative, chosen, people, noise) * own
@@ -69,7 +72,7 @@ class Truth:
         default = np.flatnonzero(chosen)
         if self.turnover:
             stream = TURNOVER_STREAM + 2 * number
-            is_new = draws.uniform(batch.person_hashes, self.seed, stream) < self.turnover
+            is_new = draws.uniform(batch.keys(self.ids), self.seed, stream) < self.turnover
             fresh = (relative + draws.gumbel(keys, self.seed, stream + 1)) * own
             best = people.first(fresh == people.spread(people.max(fresh)))
             is_best = people.spread(best) == np.arange(people.rows)
@@ -89,7 +92,8 @@ def perfect_information(truths: Frame, setup: Setup) -> Played:
     # Left without a role, `social` does not have its sign questioned a second time.
     names = (n for n in known.schema.names if n in (*PAIR, "utility", "weight", "group"))
     rows = Rows(known, {n: setup.rows.roles.get(n, n) for n in names}, TableOptions())
-    instance, rules = Instance.of(rows, Terms.of(settings)), rules_of(settings, "limits")
+    terms = Terms.of(settings | {"ids": kind_of(settings, known)})
+    instance, rules = Instance.of(rows, terms), rules_of(settings, "limits")
     groups = None
     if given := {e.where["group"][0]: e for e in rules_of(settings, "group_budgets")}:
         floors = {name: each.min for name, each in given.items() if each.min is not None}
@@ -127,14 +131,16 @@ def as_people(setup: Setup) -> Rows:
         valid.schema.names.index("individual"), pa.field("individual", "int64")
     )
     roles = {role: header for role, header in setup.rows.roles.items() if role != "utility"}
-    return replace(setup.rows, frame=valid.map(_split, schema).materialize(), roles=roles)
+    people = valid.map(partial(_split, setup.campaign.ids), schema).materialize()
+    return replace(setup.rows, frame=people, roles=roles)
 
 
-def _split(table: pa.Table) -> pa.Table:
+def _split(kind: str | None, table: pa.Table) -> pa.Table:
     weight = arrays.to_numpy(table["weight"])
     copies = Segments.from_sizes(np.ceil(weight).astype(np.int64))
     place = np.arange(copies.rows) - copies.spread(copies.starts)
-    ids = mix(combine(copies.spread(arrays.hashes(table["individual"])), place.view(np.uint64)))
+    keys = copies.spread(id_hashes(table["individual"], kind))
+    ids = mix(combine(keys, place.view(np.uint64)))
     columns = {name: arrays.take(table[name], copies.owner) for name in table.column_names}
     own = {"individual": ids.view(np.int64), "weight": copies.spread(weight / copies.sizes)}
     return pa.table(columns | own)

@@ -25,36 +25,13 @@ from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.hashing import mix
 from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints, Segments
 from persincent_spark.serving.rule import TIED, Rule, intervals
-from persincent_spark.serving.scalars import INTEGER, hash_text
+from persincent_spark.serving.scalars import hash_text
 from persincent_spark.spelling import spell
+from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import MEASURES, LimitColumns, as_filter_text
 from persincent_spark.tables.options import overridden, split_options
 from persincent_spark.tables.rows import Rows, read_rows
 from persincent_spark.tables.sources import Workload, engine_for
-
-_FLOATS = (pa.float32(), pa.float64())
-
-
-def id_kind(kind: pa.DataType) -> str:
-    """A rule's `ids`, for a run whose ids have this type."""
-    return "integer" if pa.types.is_integer(kind) else "float" if kind in _FLOATS else "text"
-
-
-def _id_hashes(ids: pa.Array, kind: str) -> Hashes:
-    """As `hash_id`: the hashes that these ids would have had in the run."""
-    if id_kind(ids.type) == kind or ids.type == pa.binary():
-        return arrays.hashes(ids)
-    if kind == "float":
-        return arrays.hashes(ids if id_kind(ids.type) == "text" else ids.cast(pa.float64(), False))
-    if ids.type in _FLOATS:
-        whole = pc.if_else(pc.equal(pc.trunc(ids), ids), ids, None).cast(pa.int64(), False)
-        ids = pc.coalesce(whole.cast(pa.string()), ids.cast(pa.string()))
-    text = ids.cast(pa.string())
-    if kind == "text":
-        return arrays.hashes(text)
-    is_integer = pc.match_substring_regex(text, INTEGER)
-    integers = pc.if_else(is_integer, text, None).cast(pa.int64())
-    return np.where(arrays.to_numpy(is_integer), arrays.hashes(integers), arrays.hashes(text))
 
 
 @dataclass(frozen=True)
@@ -134,7 +111,7 @@ class Ranker:
         people = menus.people()
         first = rows.take(people.starts)
         ids = arrays.take(choices.batch.table["individual"], first)
-        draw = Terms.of(rule.terms).tie_break(_id_hashes(ids, rule.ids))
+        draw = Terms.of(rule.terms).tie_break(id_hashes(ids, rule.ids))
         (efficiency, share, offset), group = self._prices(choices, first)
         is_served = ((draw + offset) % 1 < share) | serve_all
         efficiency = efficiency * np.where(is_served, 1 - TIED, 1 + TIED)
@@ -180,7 +157,7 @@ def _decide(ranker: Ranker, choices: Choices) -> Output[int]:
     if ranking := ranker(choices):
         rows = ranking.rows.take(_drawn(ranking, ranker.rule))
         held[choices.people.owner.take(rows)] = rows
-    is_out: Bools = terms.held_out(_id_hashes(choices.batch.ids, ranker.rule.ids))
+    is_out: Bools = terms.held_out(choices.keys)
     offers = choices.at(np.where(is_out, choices.default, held)).offers()
     marks = {} if terms.holdout is None else {HOLDOUT: is_out}
     return {"allocation": pa.table(offers | marks)}, 0
@@ -200,7 +177,7 @@ def apply_rule(rule: Rule, table: TableLike, given: Mapping[str, Any]) -> DataFr
 def _allocation(rule: Rule, rows: Rows) -> Frame:
     if rule.groups and "group" not in rows.roles:
         raise InputError(f"this policy has prices by group: name the column with {spell('group')}")
-    terms = Terms.of(rule.terms)
+    terms = Terms.of(rule.terms | {"ids": rule.ids})
     instance = Instance.of(rows, terms)
     # The run's own grids, where the amounts fit: a step that was at the price must still be.
     sizes = (instance.largest[role] + terms.markup for role in value_roles(rows))

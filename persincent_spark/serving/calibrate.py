@@ -23,7 +23,7 @@ from persincent_spark.engines.base import Output
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import quietly, warn
 from persincent_spark.kernels.segments import Segments
-from persincent_spark.serving.batches import Ranker, id_kind
+from persincent_spark.serving.batches import Ranker
 from persincent_spark.serving.rule import Charge, Price, Rule
 from persincent_spark.serving.scalars import MASK
 from persincent_spark.serving.shares import limited_groups, with_shares
@@ -52,7 +52,7 @@ def prices_of(run: RunData) -> Rule:
         terms=grids.terms.given(),
         money_decimals=grids.money.decimals,
         welfare_decimals=grids.welfare.decimals,
-        ids=id_kind(solution.curve.starts.schema.field("individual").type),
+        ids=run.ids,
         has_utilities="cost" not in summary.columns,
         options=meaning_of(
             summary.input["options"], with_group=bool(groups) or _by_group(solution)

@@ -10,12 +10,13 @@ from persincent_spark.errors import InputError
 from persincent_spark.version import __version__
 
 T = TypeVar("T")
-FORMAT_VERSION = 1
+FIRST_VERSION = 1
+MIXED_IDS_VERSION = 2  # a policy whose `ids` are `mixed`, and its pacer
 
 
-def document(kind: str, values: Mapping[str, Any]) -> dict[str, Any]:
+def document(kind: str, version: int, values: Mapping[str, Any]) -> dict[str, Any]:
     """`values`, under the keys that every such file has."""
-    about = {"format_version": FORMAT_VERSION, "kind": kind, "package_version": __version__}
+    about = {"format_version": version, "kind": kind, "package_version": __version__}
     return with_checksum({**about, **values})
 
 
@@ -24,7 +25,7 @@ def parsed(values: Any, kind: str, name: str, make: Callable[[dict[str, Any]], T
     if not isinstance(values, dict) or values.get("kind") != kind:
         found = values.get("kind") if isinstance(values, dict) else None
         raise InputError(f"{name} is not a {kind}" + f": its kind is {found}" * bool(found))
-    check_version(values.get("format_version"), name, FORMAT_VERSION)
+    check_version(values.get("format_version"), name, MIXED_IDS_VERSION)
     try:
         return make(values)
     except (KeyError, TypeError, ValueError) as error:

@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from persincent_spark.errors import InputError, suggestion
-from persincent_spark.kernels.streams import HOLDOUT_STREAM, TIE_STREAM
+from persincent_spark.kernels.streams import HOLDOUT_STREAM, ID_KINDS, TIE_STREAM
 from persincent_spark.serving.scalars import MASK, filter_text, hash_id, hash_text, mix, uniform
 
 NONE = "none"
@@ -63,7 +63,7 @@ class Rule:
     terms: dict[str, Any]
     money_decimals: int
     welfare_decimals: int
-    ids: str  # "integer", "float" or "text"
+    ids: str  # one of ID_KINDS
     has_utilities: bool
     options: dict[str, Any]  # what the columns of a table mean
     typical_cost: float  # of a person who is paid,
@@ -84,7 +84,7 @@ class Rule:
             "a grid is out of range": max(abs(self.money_decimals), abs(self.welfare_decimals))
             > 300,
             "a class of ties has no hash": any(not 0 <= int(c, 16) <= MASK for c in self.ties),
-            "the kind of ids is unknown": self.ids not in ("integer", "float", "text"),
+            "the kind of ids is unknown": self.ids not in ID_KINDS,
         }
         for fault in (fault for fault, found in faults.items() if found):
             raise ValueError(fault)

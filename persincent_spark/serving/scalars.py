@@ -1,7 +1,8 @@
 """Hashes, draws and filter texts of single values, in plain Python.
 
-Each equals what `kernels/hashing.py`, `kernels/draws.py` or `tables/limit_columns.py` gives for a
-column, so that a service holds out and serves the same individuals as a run.
+Each equals what `kernels/hashing.py`, `kernels/draws.py`, `tables/ids.py` or
+`tables/limit_columns.py` gives for a column, so that a service holds out and serves the same
+individuals as a run.
 """
 
 import math
@@ -10,8 +11,9 @@ import struct
 from decimal import Decimal
 from functools import lru_cache
 
+from persincent_spark.kernels.streams import MIXED, PLAIN_INTEGER
+
 MASK, _GOLDEN = 2**64 - 1, 0x9E3779B97F4A7C15
-INTEGER = r"^-?(0|[1-9][0-9]{0,17})$"
 
 
 def mix(value: int) -> int:
@@ -41,11 +43,18 @@ def hash_id(value: object, kind: str) -> int:
     if isinstance(value, bytes):
         return hash_text(value)
     text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-    if kind == "integer" and (hasattr(value, "__index__") or re.match(INTEGER, text)):
-        return mix(int(text) + _GOLDEN)
+    if kind in ("integer", MIXED) and (integer := _integer(text)) is not None:
+        return mix(integer + _GOLDEN)
     if kind == "float" and not isinstance(value, str):
         return mix(struct.unpack("<Q", struct.pack("<d", float(text) + 0.0))[0] + _GOLDEN)
     return hash_text(text)
+
+
+def _integer(text: str) -> int | None:
+    """The 64-bit integer that prints as `text`, if there is one."""
+    if re.fullmatch(PLAIN_INTEGER, text) and -(2**63) <= int(text) < 2**63:
+        return int(text)
+    return None
 
 
 @lru_cache

@@ -20,6 +20,7 @@ from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import Expr, col, lit
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.serving.rule import TIED, Price, Rule
+from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import as_filter_text
 
 MOST_FITTED = 200_000  # tied individuals; of more, a hash serves the share closely enough
@@ -99,7 +100,7 @@ def _tied_individuals(
         for end in ends
     )
     draws, places = (
-        terms.tie_break(arrays.hashes(without["individual"])),
+        terms.tie_break(id_hashes(without["individual"], terms.ids)),
         arrays.runs(without[_PLACE]),
     )
     stakes = arrays.to_numpy(with_all[SPENT]) - arrays.to_numpy(without[SPENT])

@@ -27,7 +27,9 @@ LIMITS_VERSION = 3  # a run with limits, `costs`, or terms other than rounding
 CAMPAIGN_VERSION = 2  # offers with contacts, limits, terms or learning, and closed campaigns
 CONGESTION_VERSION = 4  # a run with congestion
 LOAD_VERSION = 5  # a run with congestion, whose loads a column gives
-_NEWEST = {"run": LOAD_VERSION, "offers": CAMPAIGN_VERSION}
+IDS_VERSION = 5  # a run whose `ids` are hashed otherwise than their type says
+CAMPAIGN_IDS_VERSION = 3  # the same for offers, and a round that holds its input's ids as text
+_NEWEST = {"run": LOAD_VERSION, "offers": CAMPAIGN_IDS_VERSION}
 
 
 @dataclass

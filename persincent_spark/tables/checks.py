@@ -16,6 +16,7 @@ from persincent_spark.kernels.hashing import absorb, combine, mix
 from persincent_spark.kernels.segments import Array, Bools, Codes, Floats, Hashes, Ints, Segments
 from persincent_spark.spelling import spell
 from persincent_spark.tables.congestion_columns import DELAY_COST, LOAD, ON
+from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import FILTER, MEASURE, as_filter_text
 from persincent_spark.tables.roles import ONE_OFFER
 from persincent_spark.tables.rows import KEPT, NUMBERS, UNREADABLE
@@ -117,10 +118,14 @@ class Batch:
     def person_hashes(self) -> Hashes:
         return arrays.hashes(self.ids)
 
-    def row_hashes(self) -> Hashes:
+    def keys(self, kind: str | None) -> Hashes:
+        """The key of each individual's draws, in a result with this kind of ids."""
+        return self.person_hashes if kind is None else id_hashes(self.ids, kind)
+
+    def row_hashes(self, kind: str | None = None) -> Hashes:
         """A hash of each row's individual and alternative, and of nothing else."""
         named = arrays.decoded(arrays.hashes(self.names), self.name)
-        return absorb(self.people.spread(mix(self.person_hashes)), named)
+        return absorb(self.people.spread(mix(self.keys(kind))), named)
 
     def filter_values(self, name: str) -> tuple[Codes, pa.Array]:
         """The column that limits know by this name: each row's place in a list of texts."""

@@ -8,17 +8,18 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, PersincentWarning, estimate, offer, prepare, solve
+from persincent_spark.display import number
 from tests.choice.surveys import WIDE, changed
 from tests.choice.test_prepare import BETAS, MODELS, same
-from tests.support import DATA, frame, needs_data
+from tests.support import DATA, frame, needs_data, slow_on_spark
 
-POOLED = changed(WIDE, utility={"generic": {"time": "time", "cost": "3 * cost / income"}})
-OWN = changed(POOLED, money={"per_individual": True})
+OWN = changed(WIDE, utility={"generic": {"time": "time", "cost": "3 * cost / income"}})
+POOLED = changed(OWN, money={"per_individual": False})
 pytestmark = pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
 
 
 def pooled(*arguments, **keywords):
-    with pytest.warns(PersincentWarning, match=r"set per_individual = true under \[money\]"):
+    with pytest.warns(PersincentWarning, match="remove per_individual = false"):
         return prepare(*arguments, **keywords)
 
 
@@ -72,14 +73,48 @@ def test_a_cost_that_raises_someones_utility_is_refused(survey):
         prepare(OWN, BETAS, data=records)
 
 
+@slow_on_spark
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_fit_gives_the_median_and_the_range_of_the_values_of_time(engine, survey, weighted):
+    model = changed(OWN, data={"weight": "size"}) if weighted else OWN
+    fit = estimate(model, data=survey, engine=engine)
+    scales = survey.income / (-3 * fit.coefficients["cost"])
+    own = np.repeat(-fit.coefficients["time"] * scales, survey["size"] if weighted else 1)
+    assert fit.value_of_time == pytest.approx(np.median(own))
+    assert fit.value_of_time_range == pytest.approx((own.min(), own.max()))
+    assert fit.scale_range == pytest.approx((scales.min(), scales.max()))
+    assert f"{number(own.min())} to {number(own.max())} an hour" in str(fit)
+    assert "value of time, median" in str(fit)
+
+
+def test_one_scale_stays_one_value(survey):
+    by_holder = changed(WIDE, utility={"generic": {"time": "time", "cost": "cost * (size > 1)"}})
+    for model in (WIDE, POOLED, by_holder):
+        fit = estimate(model, data=survey)
+        assert fit.value_of_time > 0 and fit.value_of_time_range is fit.scale_range is None
+    assert "mean_utility_scale" not in prepare(WIDE, BETAS, data=survey).table
+
+
+def test_a_guest_changes_nobody_elses_draws(survey):
+    guest = survey.iloc[:1].assign(id="guest")
+    records = pd.concat([survey.astype({"id": str}), guest], ignore_index=True)
+    first, second = (
+        frame(prepare(WIDE, BETAS, data=each).table.astype({"individual": str}))
+        .set_index(["individual", "alternative"])
+        .utility
+        for each in (survey, records)
+    )
+    assert second[first.index].tolist() == first.tolist()
+
+
 @needs_data
 def test_no_receiver_is_underpaid_on_real_trips():
     model = tomllib.loads((MODELS / "modecanada.toml").read_text())
     model["utility"]["generic"]["cost"] = "cost / income"
     records = pd.read_csv(DATA / "modecanada" / "ModeCanada.csv.gz", index_col=0)
     fit = estimate(model, data=records)
-    common = pooled(model, fit, data=records)
-    own = prepare(changed(model, money={"per_individual": True}), fit, data=records)
+    common = pooled(changed(model, money={"per_individual": False}), fit, data=records)
+    own = prepare(model, fit, data=records)
     units = frame(common.table).set_index(["individual", "alternative"]).utility / common.scale
 
     def shortfalls(made):

@@ -163,8 +163,9 @@ def test_answers_take_the_inputs_id_types():
     responses = pd.DataFrame({"individual": [1, 2], "alternative": [8, None]})
     second = offer(table, 9, previous=first, responses=responses)
     assert second.accepted[PAIR].to_numpy().tolist() == [["1", 8]]
-    with pytest.raises(InputError, match="individual was of type string"):
-        offer(two_modes([0, 0, 0]), 9, previous=first, responses=NOBODY)
+    as_bytes = table.assign(individual=table.individual.str.encode("ascii"))
+    with pytest.raises(InputError, match="individual is of type binary in this input, and was str"):
+        offer(as_bytes, 9, previous=first, responses=NOBODY)
 
 
 def test_accepted_offers_are_honoured_past_the_budget():
@@ -237,8 +238,8 @@ def test_a_version_1_folder_opens_and_a_newer_one_is_refused(tmp_path):
     assert set(third.offers.individual) == {"bo", "di"}
 
     newer = shutil.copytree(VERSION_1 / "round-2", tmp_path / "newer") / "summary.json"
-    newer.write_text(json.dumps(json.loads(newer.read_text()) | {"format_version": 3}))
-    with pytest.raises(InputError, match="format version 3"):
+    newer.write_text(json.dumps(json.loads(newer.read_text()) | {"format_version": 4}))
+    with pytest.raises(InputError, match="format version 4"):
         offer(table, 12, previous=newer.parent, responses=responses)
 
 

@@ -276,7 +276,7 @@ def test_files(tmp_path):
     with pytest.raises(InputError, match="overwrite=True"):
         policy.save(path)
     for values, words in (
-        (policy.to_dict() | {"format_version": 2}, "upgrade persincent"),
+        (policy.to_dict() | {"format_version": 3}, "upgrade persincent"),
         (policy.paced(1, 1).to_dict(), "its kind is pacer"),
     ):
         with pytest.raises(InputError, match=words):

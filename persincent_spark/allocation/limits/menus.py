@@ -140,7 +140,7 @@ class MenuMaker:
             is_open &= ~choices.barred
         sizes = choices.people.sum(is_open.astype(np.int64))
         rows = np.flatnonzero(is_open & choices.people.spread(sizes > 1))
-        key = mix(choices.batch.row_hashes().take(rows))
+        key = mix(choices.row_keys().take(rows))
         return self._of(choices, rows, Segments.from_sizes(sizes[sizes > 1]).starts, key), rows
 
     def of_every_row(self, choices: Choices) -> Menus:
