@@ -14,6 +14,7 @@ from persincent_spark.engines.spark import connectors
 from persincent_spark.storage import locks
 from tests.deployment.clusters import free_port, server
 from tests.storage import emulators
+from tests.storage.relay import relay_to
 from tests.support import environment
 
 
@@ -104,8 +105,12 @@ def gcs_server(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def azure_server(tmp_path_factory):
-    with emulators.azure_server(tmp_path_factory.mktemp("azure")) as endpoint:
-        yield endpoint
+    # Azure's client stalls at times on Azurite's own error messages, whose length is not given.
+    with (
+        emulators.azure_server(tmp_path_factory.mktemp("azure")) as endpoint,
+        relay_to(endpoint) as relay,
+    ):
+        yield relay
 
 
 @pytest.fixture
@@ -121,8 +126,8 @@ def gcs(gcs_server, no_cloud, monkeypatch, tmp_path):
 @pytest.fixture
 def azure(azure_server, no_cloud, monkeypatch):
     """A new container, in an account without a hierarchical namespace."""
-    for name, value in emulators.azure_variables(azure_server).items():
+    for name, value in emulators.azure_variables(azure_server.endpoint).items():
         monkeypatch.setenv(name, value)
-    made = emulators.AzureContainer(azure_server, f"data-{uuid.uuid4().hex[:8]}")
+    made = emulators.AzureContainer(azure_server.endpoint, f"data-{uuid.uuid4().hex[:8]}")
     made.create()
     return made

@@ -1,0 +1,129 @@
+"""A store that fails gives status 1, so that a scheduler tries again. Bad input gives 2."""
+
+import errno
+import sys
+
+import pytest
+
+from persincent_spark import InputError, RunError, solve
+from persincent_spark.storage import files
+from persincent_spark.storage.files import LocalStorage, locate
+from persincent_spark.storage.publish import publish_file
+from tests.storage.relay import answering, relay_to
+from tests.storage.runs import INPUT
+from tests.storage.test_delta import with_deleted_rows
+from tests.support import run_process
+from tests.tables.reading import TEXT, commuters
+
+
+@pytest.fixture
+def relay(bucket, s3_server, monkeypatch):
+    """It stands between the product and the bucket."""
+    with relay_to(s3_server[0]) as server:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", server.endpoint)
+        monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+        yield server
+
+
+@pytest.mark.parametrize(
+    ("key", "failing"),
+    [
+        ("trips/a.parquet", r"GET .*/a\.parquet"),
+        ("trips/a.csv", r"GET .*/a\.csv"),
+        ("trips/a.csv", r"GET .*prefix=trips/"),
+        ("trips/a.csv", r"HEAD .*/\.hoodie"),  # which would have told of deleted rows
+    ],
+)
+def test_503_is_a_failed_run(key, failing, bucket, relay, cli, tmp_path):
+    bucket.put(key, TEXT if key.endswith(".csv") else commuters().to_parquet())
+    relay.refuses = answering(503, failing)
+    result = cli("solve", f"{bucket.uri}/trips", "--out", tmp_path / "run")
+    assert (result.status, "truncated" in result.err) == (1, False), result.err
+    assert f"cannot read {bucket.uri}/trips" in result.err
+
+
+def test_denial_and_damage_are_bad_input(bucket, relay, cli, tmp_path):
+    cut = bucket.put("503 SlowDown.parquet", commuters().to_parquet()[:-20])
+    result = cli("solve", cut, "--out", tmp_path / "run")
+    assert (result.status, "is it truncated?" in result.err) == (2, True)
+    relay.refuses = answering(403, "GET .*parquet$")
+    result = cli("solve", cut, "--out", tmp_path / "run")
+    assert (result.status, "ACCESS_DENIED" in result.err) == (2, True)
+
+
+@pytest.mark.cluster
+def test_an_outage_from_any_request_on_gives_status_1_and_loses_nothing(bucket, relay, cli):
+    bucket.put("trips/day=1/a.parquet", commuters().to_parquet())
+    out, asked = f"{bucket.uri}/run", []
+    solving = ("solve", f"{bucket.uri}/trips", "--budget", 4, "--out", out, "--overwrite")
+    assert cli(*solving).status == 0
+    for words in (("verify", out), ("query", out, "--budget", 2), solving):
+        relay.refuses = lambda request, _: asked.append(request)
+        assert cli(*words).status == 0
+        for answered in range(0, len(asked), max(1, len(asked) // 25)):
+            answers = iter([None] * answered)
+            relay.refuses = lambda *_, answers=answers: next(answers, 503)
+            result = cli(*words)
+            relay.refuses = answering(None)
+            if result.status == 0:  # only the clearing up failed
+                assert words is solving
+            else:
+                assert (result.status, result.out) == (1, ""), (asked[answered], result.err)
+            if words is solving:
+                assert "pass --overwrite" in cli(*solving[:-1]).err
+        asked.clear()
+    assert cli("verify", out).status == 0
+
+
+@pytest.mark.cluster  # deltalake tries again for some seconds
+@pytest.mark.parametrize("failing", [r"GET .*_delta_log/\d+\.json", r"GET .*\.parquet"])
+@pytest.mark.parametrize(("answer", "status"), [(503, 1), (403, 2)])
+def test_a_delta_table_whose_store_fails(failing, answer, status, bucket, relay, cli, tmp_path):
+    folder = with_deleted_rows(tmp_path / "trips")
+    for file in filter(lambda each: each.is_file(), folder.rglob("*")):
+        bucket.put(f"trips/{file.relative_to(folder)}", file.read_bytes())
+    relay.refuses = answering(answer, failing)
+    result = cli("solve", f"{bucket.uri}/trips", "--out", tmp_path / "run")
+    assert (result.status, str(answer) in result.err) == (status, True), result.err
+
+
+@pytest.mark.parametrize(("number", "kind"), [(errno.EIO, RunError), (errno.EACCES, InputError)])
+def test_a_failing_mount_is_a_failed_run(number, kind, monkeypatch):
+    def fail(store, path):
+        raise OSError(number, "the disk's answer")
+
+    monkeypatch.setattr(LocalStorage, "open", fail)
+    with pytest.raises(kind, match=r"cannot read .*: the disk's answer"):
+        solve(INPUT, 4)
+
+
+LARGE = 11 << 20  # two parts of an upload
+
+
+def test_a_file_too_large_for_one_copy_is_published(bucket, relay, monkeypatch):
+    """The relay stands in for S3's limit of 5 GB: it refuses every copy."""
+    monkeypatch.setattr(files, "S3_LARGEST_COPY", LARGE - 1)
+    relay.refuses = lambda _, headers: 400 if "x-amz-copy-source" in headers else None
+    content = bytes(range(256)) * (LARGE // 256)
+    with publish_file(*locate(bucket.put("people.csv", "old")), overwrite=True) as file:
+        file.write(content)
+    assert (bucket.files(), bucket.get("people.csv") == content) == (["people.csv"], True)
+
+
+BROKEN_OFF = """
+import shutil, sys
+from persincent_spark.storage import files
+def break_off(source, target, size):
+    target.write(source.read(11 << 20))
+    raise KeyboardInterrupt
+files.S3_LARGEST_COPY, shutil.copyfileobj = 1, break_off
+files.locate(sys.argv[1])[0].replace(*sys.argv[1:])
+"""
+
+
+@pytest.mark.cluster
+def test_a_large_copy_that_breaks_off_leaves_the_earlier_file(bucket):
+    paths = bucket.put("staged", b"x" * 2 * LARGE), bucket.put("people.csv", "old")
+    assert "KeyboardInterrupt" in run_process(sys.executable, "-c", BROKEN_OFF, *paths).err
+    assert any("people.csv?uploads" in request for request in bucket.requests())
+    assert bucket.get("people.csv") == b"old"
