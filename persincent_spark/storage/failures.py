@@ -32,8 +32,8 @@ _FAILED_REQUEST = re.compile(
 _FINAL_ANSWER = re.compile(
     r"AWS Error (ACCESS_DENIED|INVALID_|NO_SUCH_|RESOURCE_NOT_FOUND|SIGNATURE_DOES_NOT_MATCH)"
     r"|Status\((INVALID_ARGUMENT|NOT_FOUND|PERMISSION_DENIED|UNAUTHENTICATED):"
-    r"|(HTTP status|[Ss]tatus [Cc]ode:|Azure Error: \[\w*\]|ResponseException:|failed: \".*\",)"
-    r" (?!408|429)[34]\d\d\b"
+    r"|(HTTP status|[Ss]tatus [Cc]ode(:| ↳)|Azure Error: \[\w*\]|ResponseException:"
+    r"|failed: \".*\",) (?!408|429)[34]\d\d\b"
     r"|\.(AccessControl|AccessDenied|Checksum|FileAlreadyExists|FileNotFound|NotInMountpoint"
     r"|ParentNotDirectory|UnknownStore)Exception"
 )

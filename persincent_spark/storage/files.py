@@ -1,5 +1,6 @@
 """Small files, listings, renames and deletes, on local disks and on Arrow's file systems."""
 
+import ctypes
 import hashlib
 import io
 import os
@@ -22,9 +23,6 @@ PathLike = str | os.PathLike[str]
 CATALOGUE = "table:"  # before the name of a catalogue table
 BLOCK_BYTES = 1 << 23  # read at a time; on a remote store, each block is a request
 S3_LARGEST_COPY = 5_000_000_000  # bytes: S3 copies no more in one request
-# Arrow cannot abort an upload, and completes one that it frees. A failed one is kept here, since
-# its first parts would take the place of a whole file.
-_UNFINISHED_UPLOADS: list[BinaryIO] = []
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
 
@@ -357,10 +355,14 @@ class ObjectStorage(ArrowStorage):
         """Copy through this process, in parts. The target changes only when all have arrived."""
         with self.open(source) as file:
             copy = self.create(target)
-            _UNFINISHED_UPLOADS.append(copy)
-            shutil.copyfileobj(file, copy, BLOCK_BYTES)
+            try:
+                shutil.copyfileobj(file, copy, BLOCK_BYTES)
+            except BaseException:
+                # Arrow cannot abort an upload, and completes one that Python frees, even at exit.
+                # Half a file would then replace a whole one, so this stream is never freed.
+                ctypes.pythonapi.Py_IncRef(ctypes.py_object(copy))
+                raise
         copy.close()
-        _UNFINISHED_UPLOADS.remove(copy)
 
 
 def _remote_storage(uri: str) -> ArrowStorage:
