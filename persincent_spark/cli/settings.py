@@ -15,6 +15,8 @@ from persincent_spark.tables.options import displaced_by
 
 Parser = argparse.ArgumentParser
 _DATE = re.compile(r"\{(date|yesterday)(?::([^}]+))?\}")
+_MEANT_AS_DATE = re.compile(r"\{\s*(?:date|yesterday|today|ds)\s*(?::[^}]*)?\}", re.IGNORECASE)
+_TIME_OF_DAY = re.compile(r"%-?[HIMSfpRTX]")
 
 
 def parse(
@@ -53,9 +55,26 @@ def parse(
     day, args.of_yesterday = _day(args.date), set()
     for name, action in actions.items():
         if action.type is arguments.path and isinstance(value := getattr(args, name), str):
+            _check_dates(value)
             setattr(args, name, _DATE.sub(partial(_filled, day), value))
             args.of_yesterday |= {name for word, _ in _DATE.findall(value) if word == "yesterday"}
     return args
+
+
+def _check_dates(path: str) -> None:
+    """Refuse a mistyped date, with which the runs of different days would share a path."""
+    for written in _MEANT_AS_DATE.findall(path):
+        match = _DATE.fullmatch(written)
+        if match is None:
+            raise InputError(
+                f"{written} in {path} is not filled in: write {{date}} or {{yesterday}}"
+            )
+        layout = match[2]
+        if layout and ("%" not in layout or _TIME_OF_DAY.search(layout)):
+            raise InputError(
+                f"{written} in {path} is not the format of a day: write %Y for the year, "
+                "%m for the month and %d for the day, as in {date:%Y-%m-%d}"
+            )
 
 
 def _filled(day: datetime.date, match: re.Match[str]) -> str:
