@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from importlib.metadata import version
 
 import pytest
 
@@ -14,7 +15,8 @@ from tests.deployment.clusters import (
     free_port,
     mounted,
 )
-from tests.support import run_process
+from tests.deployment.environments import new_environment, succeed
+from tests.support import CASES, run_process
 
 pytestmark = [pytest.mark.spark, pytest.mark.cluster]
 PERSINCENT = (sys.executable, "-m", "persincent_spark")
@@ -43,6 +45,18 @@ except InputError as error:
 with solve(table, 300, scratch=folder + "/scratch") as run:
     run.save(folder + "/uncached")
 assert spark.range(3).count() == 3
+"""
+# Workers parse even a small file. Without enrichment, a server cuts errors as Spark 3.5 does.
+AS_CONNECT_3_5 = """
+import sys
+from pyspark.sql import SparkSession
+from persincent_spark.cli.main import main
+from persincent_spark.tables.readers import text
+
+text.PARALLEL_BYTES = 0
+spark = SparkSession.builder.remote(sys.argv[1]).getOrCreate()
+spark.conf.set("spark.sql.connect.enrichError.enabled", "false")
+sys.exit(main([*sys.argv[2:], "--engine", "spark", "--quiet"]))
 """
 
 
@@ -115,3 +129,34 @@ def test_an_absent_server_is_named(people, tmp_path):
     flags = ("--remote", f"sc://127.0.0.1:{free_port()}", "--out", tmp_path / "run")
     result = run_process(*PERSINCENT, "solve", people, *flags)
     assert (result.status, "no Spark Connect server answers" in result.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("folders", "end"),
+    [(3, ": 'zoé,car'"), (12, "... (Spark cut this message short)")],
+    ids=["whole", "cut"],
+)
+def test_a_long_error_from_a_worker(folders, end, remote, tmp_path):
+    path = tmp_path.joinpath(*["x" * 200] * folders, "trips.csv")
+    path.parent.mkdir(parents=True)
+    path.write_text((CASES / "commuters.csv").read_text() + "zoé,car\n", "utf-8")
+    words = "solve", path, "--out", tmp_path / "run"
+    result = run_process(sys.executable, "-c", AS_CONNECT_3_5, remote, *words)
+    assert result.status == 2, result.err
+    error = result.err.strip().splitlines()[-1]
+    assert error.startswith(f"error: {str(path)[:600]}") and error.endswith(end), error
+
+
+def test_pyspark_client_with_neither_py4j_nor_java(remote, wheel, people, quiet_run, tmp_path):
+    client = [f"pyspark-client=={version('pyspark')}", "rich"]
+    scripts, env = new_environment(tmp_path / "env", client, ["--no-deps", wheel])
+    options = {"env": env | {"PATH": str(scripts)}, "cwd": tmp_path}
+    assert "No module" in run_process(scripts / "python", "-c", "import py4j", **options).err
+    solve = scripts / "persincent", "solve", people, "--budget", 300, "--out"
+    for plan in ("window", "blocks"):
+        succeed(*solve, tmp_path / plan, "--remote", remote, "--plan", plan, **options)
+        assert_same_runs(tmp_path / plan, quiet_run)
+    succeed(scripts / "persincent", "verify", tmp_path / plan, "--remote", remote, **options)
+    alone = run_process(*solve, tmp_path / "alone", "--engine", "spark", **options)
+    assert (alone.status, "name a server with --remote" in alone.err) == (2, True), alone.err
+    shutil.rmtree(tmp_path / "env")

@@ -1,17 +1,20 @@
 """Spark's pages of stack trace, turned into one sentence that names the cause."""
 
-import pickle
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException
 
-from persincent_spark.engines.spark.worker import INPUT_ERROR_MARK
+from persincent_spark.engines.spark import carried_errors
 from persincent_spark.errors import InputError, OutageError, RunError, keeping_interrupts
 from persincent_spark.spelling import spell
 from persincent_spark.storage.failures import is_final, tells_of_outage
+
+try:
+    from py4j.protocol import Py4JError
+except ImportError:  # pyspark-client has no JVM to talk to
+    Py4JError = PySparkException
 
 _SET_PYTHON = "set PYSPARK_PYTHON to a Python of the driver's minor version"
 _USER_CAUSES = {
@@ -22,6 +25,7 @@ _USER_CAUSES = {
     r"No module named '((?:pandas|pyarrow|numpy|pyspark))'": (
         "the workers' Python lacks {0}: install it there, or " + _SET_PYTHON + " that has it"
     ),
+    r"\[UNSUPPORTED_PACKAGE_VERSION\] ([^\n]*)": "PySpark needs a newer library: {0}",
     r"DirectByteBuffer.<init>.* not available": "Java is too new for this Spark: use Java 17",
     r"(\S+) is not a Parquet file": "{0} cannot be read as Parquet; is it truncated?",
     r"(?s)^(?=.*?(?:Unexpected end of input stream|not a gzip))(?:.*?reading file (\S+?)\.? )?": (
@@ -49,8 +53,7 @@ def _is_outage(failed_read: str, text: str) -> bool:
 
 
 def _translate(text: str) -> Exception:
-    if marked := re.search(INPUT_ERROR_MARK + "([0-9a-f]{8,})", text):
-        error: Exception = pickle.loads(bytes.fromhex(marked[1]))
+    if error := carried_errors.from_text(text):
         return error
     if "No space left on device" in text:
         return RunError("Spark ran out of disk space")

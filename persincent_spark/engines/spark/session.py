@@ -129,6 +129,11 @@ def _launch(builder: Any, master: str, log: str | None) -> Any:
             _stop_half_started(interrupt)
             raise
         except Exception as error:
+            if "CONNECT_URL_NOT_SET" in str(error):
+                raise InputError(
+                    "this PySpark is only a client, and cannot start Spark: name a server with "
+                    f"{spell('remote')}, or use {spell('engine', 'local')}"
+                ) from None
             if problem := java_problem():
                 raise _java_error(problem) from None
             file.seek(0)

@@ -13,13 +13,13 @@ import pyarrow as pa
 
 from persincent_spark.engines import arrays, durations, threads
 from persincent_spark.engines.base import Output, T
+from persincent_spark.engines.spark import carried_errors
 from persincent_spark.engines.spark.sql import slots
 from persincent_spark.errors import InputError
 from persincent_spark.kernels import backend
 from persincent_spark.spelling import in_shell
 
 KERNEL_ROWS = 1 << 16
-INPUT_ERROR_MARK = "PERSINCENT_INPUT_ERROR:"
 NOTE = -1  # the part number of the row that carries a partition's note
 SPOOL_BYTES = 256 << 20
 
@@ -64,7 +64,7 @@ class Context:
             with backend.using(self.kernel, self.rows):
                 yield from work()
         except InputError as error:  # only its text would survive the way back
-            raise RuntimeError(INPUT_ERROR_MARK + pickle.dumps(error).hex()) from None
+            raise RuntimeError(carried_errors.as_text(error)) from None
 
 
 def named(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Iterator[pa.Table]:
