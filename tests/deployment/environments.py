@@ -2,7 +2,9 @@
 
 import os
 import shutil
-import venv
+import sys
+
+import pytest
 
 from tests.support import run_process
 
@@ -13,9 +15,23 @@ def succeed(*words, **options):
     return result
 
 
-def new_environment(folder, *rounds):
+def python_of(version, folder):
+    """A Python such as "3.12": this one, one on PATH, or conda-forge's, installed in `folder`."""
+    if version == "{}.{}".format(*sys.version_info):
+        return sys.executable
+    found = shutil.which(f"python{version}")
+    if found and run_process(found, "-c", "import ensurepip").status == 0:
+        return found
+    if not shutil.which("micromamba"):
+        pytest.skip(f"needs python{version} or micromamba")
+    words = "create", "--yes", "--prefix", folder, "--channel", "conda-forge", f"python={version}"
+    succeed("micromamba", *words, env=os.environ)
+    return folder / "bin" / "python"
+
+
+def new_environment(folder, *rounds, python=sys.executable):
     """Its folder of scripts after these `pip install`s, and the variables to run them with."""
-    venv.create(folder, with_pip=True)
+    succeed(python, "-m", "venv", folder, env=os.environ)
     for words in rounds:
         succeed(
             folder / "bin" / "pip", "install", "--no-compile", *words, env=os.environ, cwd=folder

@@ -12,7 +12,7 @@ import pytest
 
 from persincent_spark import generate
 from tests.congestion.roads import small_town
-from tests.deployment.environments import new_environment, succeed
+from tests.deployment.environments import new_environment, python_of, succeed
 from tests.evaluation.trials import trial
 from tests.support import CASES, ROOT
 
@@ -21,9 +21,11 @@ PROGRAM = Path(__file__).with_name("main_uses.py")
 DECLARED = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
 DATABRICKS_15_4 = ["pyspark==3.5.0", "pandas==1.5.3", "pyarrow==14.0.1", "numpy==1.23.5"]
 DATABRICKS_15_4 += ["scipy==1.11.1", "plotly==5.9.0"]
+# Only the first >= is a library's own. Another is in a condition on Python.
+LOWER_BOUNDS = [each.replace(">=", "==", 1) for each in DECLARED]
 # The arguments of each `pip install`, given the wheel.
 INSTALLS = {
-    "lower-bounds": lambda wheel: [[wheel, *(each.replace(">=", "==") for each in DECLARED)]],
+    "lower-bounds": lambda wheel: [[wheel, *LOWER_BOUNDS]],
     "pandas-3": lambda wheel: [[wheel, "pandas==3.*"]],
     "databricks-15.4": lambda wheel: [
         DATABRICKS_15_4,
@@ -84,12 +86,24 @@ def here(tmp_path_factory):
     return folder
 
 
+def assert_same_results(scripts, env, here, folder):
+    env["JDK_JAVA_OPTIONS"] = os.environ["JDK_JAVA_OPTIONS"]
+    succeed(scripts / "python", PROGRAM, here, "spark", env=env, cwd=folder)
+    found, expected = results(folder), results(here)
+    assert found["spark"] == found["local"]
+    assert differences(found, expected | {"spark": expected["local"]})[:10] == []
+    shutil.rmtree(scripts.parent)
+
+
 @pytest.mark.parametrize("libraries", INSTALLS)
 def test_the_main_commands_and_results(libraries, wheel, here, tmp_path):
     scripts, env = new_environment(tmp_path / "env", *INSTALLS[libraries](wheel))
-    env["JDK_JAVA_OPTIONS"] = os.environ["JDK_JAVA_OPTIONS"]
-    succeed(scripts / "python", PROGRAM, here, "spark", env=env, cwd=tmp_path)
-    found, expected = results(tmp_path), results(here)
-    assert found["spark"] == found["local"]
-    assert differences(found, expected | {"spark": expected["local"]})[:10] == []
-    shutil.rmtree(tmp_path / "env")
+    assert_same_results(scripts, env, here, tmp_path)
+
+
+@pytest.mark.parametrize("version", ["3.11", "3.12"])
+def test_what_pip_resolves_beside_pyspark_3_5(version, wheel, here, tmp_path):
+    python = python_of(version, tmp_path / "python")
+    scripts, env = new_environment(tmp_path / "env", [wheel, "pyspark==3.5.*"], python=python)
+    succeed(scripts / "python", "-c", "import pyspark.sql.connect.session", env=env, cwd=tmp_path)
+    assert_same_results(scripts, env, here, tmp_path)
