@@ -114,7 +114,7 @@ def _sections(s: EvaluationSummary, units: Units) -> Iterator[Section]:
         )
         yield Section("How was it measured?", [said, Shown("curve", _ONE_POINT)])
     elif s.curve_points < 2:
-        said = "These data cannot measure other budgets: those offers had no chance of being given."
+        said = "There is no curve, since these data measure no other budget."
         yield Section("What does each budget gain?", [said, Shown("curve", _ONE_POINT)])
     else:
         caption = "The measured gain at each budget with its 95% range, and the prediction."

@@ -164,6 +164,18 @@ def test_groups_whose_shares_cannot_be_told_are_refused():
         evaluate(one_offer((draws < 0.5) | (group < 20), 0, group=region))
 
 
+def test_a_lone_control_shows_in_the_error():
+    north = np.arange(600) < 100
+    assigned = np.where(north, np.arange(600) > 0, np.arange(600) % 2 == 0)
+    table = one_offer(assigned, 0, group=np.where(north, "north", "south"))
+    table.loc[0, "outcome"] = 3.0
+    summary = evaluate(table).summary
+    assert summary.measured_gain == pytest.approx(by_strata(table, "group")[0])
+    assert summary.standard_error > 250 and summary.groups[0].measured_gain is None
+    with pytest.raises(InputError, match="too few to tell the effect of 'offer'"):
+        evaluate(table[north])
+
+
 def test_the_chance_of_the_offer_is_not_taken_for_that_of_her_arm(cli):
     result = cli("evaluate", FAULTS / "chance_of_offer.csv", "--budget", 600)
     assert result.status == 2 and "must hold the chance of the arm that she got" in result.err
@@ -231,7 +243,7 @@ def test_a_log_of_several_offers_measures_its_own_policy_and_no_other(tmp_path):
     assert summary.untargeted_gain is None
     result.save(tmp_path / "e", format="csv")
     assert Evaluation.load(tmp_path / "e").curve.empty
-    assert "cannot measure other budgets" in Page(Evaluation.load(tmp_path / "e"), tmp_path).text
+    assert "measure no other budget" in Page(Evaluation.load(tmp_path / "e"), tmp_path).text
     with pytest.raises(InputError, match="the propensities do not fit"):
         evaluate(log, 1200, costs=COSTS)
 

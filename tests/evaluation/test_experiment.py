@@ -249,6 +249,7 @@ def changed(row, **values):
             "outcome is missing, or not a finite number in 2 rows:\n  individual 17",
         ),
         (TABLE.assign(propensity=0.6), (), "the propensities do not fit"),
+        (changed(17, chance=1e-50), ("--propensity", "chance"), "a propensity of 1e-50 cannot"),
         (TABLE.assign(outcome=3), (), "too few events to tell"),
         (changed(17, assigned=None), (), "assigned is missing"),
         (changed(17, household=None), ("--cluster", "household"), "'household') is missing"),

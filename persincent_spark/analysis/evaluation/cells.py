@@ -4,7 +4,7 @@ A cell's individuals have its alternative. Those who got it, and those who got t
 its two sides. The unit of a count is the cluster, or without clusters the individual.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -34,6 +34,7 @@ from persincent_spark.kernels.segments import Array, Hashes, Ints
 
 SIDES = ("arm", "control")
 MOST_CELLS = 200_000  # on the driver; the smaller ones count only in their alternative's totals
+LEAST_CHANCE = 1e-9  # beside the inverse of a smaller one, the other weights would round to nothing
 PARTS = 1000  # of a cluster, where only some of its members are on a side
 
 # A side's `mass` is its weights over their propensities, and `outcome` is weighted by that mass.
@@ -81,16 +82,28 @@ class CellLayout:
     lowest: float  # outcomes count from here, so that their level cannot reach any figure
     mass: Grid
     outcome: Grid
-    squares: Grid
+    largest_weight: float  # `squares` are of weights, over this, and on the grid of the mass
 
     @classmethod
-    def of(cls, found: Survey, assignments: Assignments, rows: float) -> "CellLayout":
+    def of(
+        cls, found: Survey, assignments: Assignments, sizes: Mapping[str, float]
+    ) -> "CellLayout":
+        """`sizes` has the number of `rows`, and the largest `weight` if there are any."""
+        if found.least_chance < LEAST_CHANCE:
+            raise InputError(
+                f"a propensity of {found.least_chance:g} cannot be that of an arm which was drawn"
+            )
         largest = found.heaviest * (found.highest - found.lowest)
         if not max(largest, found.heaviest) <= LARGEST_AMOUNT:
             raise InputError(f"the weighted outcomes of this experiment pass {LARGEST_AMOUNT:g}")
-        grids = (Grid.fit(each, rows) for each in (found.heaviest, largest, found.heaviest**2))
         return cls(
-            assignments, found.names, 1 < len(found.menus) <= MOST_MENUS, found.lowest, *grids
+            assignments,
+            found.names,
+            has_menus=1 < len(found.menus) <= MOST_MENUS,
+            lowest=found.lowest,
+            mass=Grid.fit(found.heaviest, sizes["rows"]),
+            outcome=Grid.fit(largest, sizes["rows"]),
+            largest_weight=sizes.get("weight", 1.0),
         )
 
     def arms(self, choices: Choices) -> Ints:
@@ -123,7 +136,7 @@ def _rows(layout: CellLayout, keys: Sequence[str], choices: Choices) -> Output[N
         "arm": layout.arms(choices).take(rows),
         "records": np.ones(len(rows), dtype=np.int64),
         "people": layout.mass.units(weight).take(owners),
-        "squares": layout.squares.units(weight**2).take(owners),
+        "squares": layout.mass.units(weight * (weight / layout.largest_weight)).take(owners),
     }
     if "group" in keys:
         columns["group"] = arrays.take(choices.batch.per_person("group"), owners)

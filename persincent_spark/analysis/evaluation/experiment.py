@@ -125,7 +125,7 @@ def _measured(
         assignments = Assignments.of(control, rows.roles)
         found = survey(instance, assignments)
         if "assigned" in rows.roles and found.names:
-            layout = CellLayout.of(found, assignments, instance.largest["rows"])
+            layout = CellLayout.of(found, assignments, instance.largest)
             design = design_of(count_cells(instance, layout), "propensity" in rows.roles)
             scorer: Scorer = OutcomeScores.of(found, instance, layout, design.strata)
         elif "assigned" in rows.roles:

@@ -16,6 +16,7 @@ from persincent_spark.analysis.evaluation.cells import (
     PARTS,
     SIDES,
     SUMS,
+    CellLayout,
     Cells,
     cell_keys,
     group_hashes,
@@ -148,40 +149,48 @@ def _stratified(
     taken = _added(each, arm, arms, stratum >= arms)
     pools = {name: everyone[name] - taken[name] for name in SUMS}
     totals["members"] = np.append(pools["people"], totals["people"][arms:]).astype(np.float64)
-    stands = _is_large(pools, rarer, has_propensities) & (_fewest(pools, "mass") > 0)
+    stands = _is_large(pools, rarer, has_propensities) & (_fewest(pools, "clusters") > 1)
     for name in SUMS:
         totals[name][:arms] = np.where(stands, pools[name], everyone[name])
     return stratum, of_strata, totals
 
 
-def _sides(
-    cells: Cells, totals: Totals, arm: Ints, flat: Floats, has_propensities: bool
-) -> list[Side]:
-    """`flat` is each stratum's one outcome, or NaN where its outcomes differ."""
-    layout, is_whole = cells.layout, _fewest(totals, "mass") > 0
-    has_spread = is_whole & (_fewest(totals, "records") > 1) & np.isnan(flat)
-    means, sides = {}, []
+def _means(layout: CellLayout, totals: Totals, arm: Ints, flat: Floats) -> dict[str, Floats]:
+    """Each side's mean outcome. `flat` is a stratum's one outcome, or NaN where they differ.
+
+    A side of one cluster would be its own mean, and so seem to have no noise. Such a stratum has
+    one level for both sides, which lie as far apart as they do in the other strata.
+    """
+    means = {}
     for side in SIDES:
         mass = layout.mass.values(np.maximum(totals[f"{side} mass"], 1))
-        mean = layout.outcome.values(totals[f"{side} outcome"]) / mass
-        means[side] = np.where(np.isnan(flat), mean, flat)
-    # A stratum that chance left without a side gets the mean effect of the others.
-    people = np.where(is_whole, totals["members"] + 1, 0.0)
-    effects = np.bincount(arm, people * (means["arm"] - means["control"])) / np.bincount(
-        arm, people
+        means[side] = layout.outcome.values(totals[f"{side} outcome"]) / mass
+    is_thin = _fewest(totals, "clusters") < 2
+    people = np.where(is_thin, 0.0, totals["members"] + 1)  # an empty pool has everyone's effect
+    effects = np.bincount(arm, people * (means["arm"] - means["control"]))
+    effect = (effects / np.bincount(arm, people))[arm]
+    on_arm = totals["arm records"] / np.maximum(
+        totals["arm records"] + totals["control records"], 1
     )
-    means["arm"] = np.where(is_whole, means["arm"], means["control"] + effects[arm])
-    for side in SIDES:
-        if has_propensities:
-            chance, inverse = cells.by_arm[f"{side} chance"][arm], np.ones(len(arm))
-        else:
-            chance = totals[f"{side} mass"] / np.maximum(totals["people"], 1)
-            inverse = totals["people"] / np.maximum(totals[f"{side} mass"], 1)
-        # Her own outcome is in the mean, which draws it towards her. This undoes that.
-        count = np.maximum(totals[f"{side} records"], 2)
-        unbiasing = (1 - 1 / totals["records"]) / (1 - 1 / count)
-        sides.append(Side(means[side], np.where(has_spread, inverse * unbiasing, 0.0), chance))
-    return sides
+    level = on_arm * (means["arm"] - effect) + (1 - on_arm) * means["control"]
+    borrowed = {"arm": level + effect, "control": level}
+    is_flat = ~np.isnan(flat) & ~is_thin
+    return {n: np.select([is_flat, is_thin], [flat, borrowed[n]], means[n]) for n in SIDES}
+
+
+def _side(
+    cells: Cells, totals: Totals, arm: Ints, side: str, has_propensities: bool
+) -> tuple[Floats, Floats]:
+    """A side's `factor` and `chance`."""
+    if has_propensities:
+        chance, inverse = cells.by_arm[f"{side} chance"][arm], np.ones(len(arm))
+    else:
+        chance = totals[f"{side} mass"] / np.maximum(totals["people"], 1)
+        inverse = totals["people"] / np.maximum(totals[f"{side} mass"], 1)
+    # Her own outcome is in the mean, which draws it towards her. This undoes that.
+    unbiasing = (1 - 1 / totals["records"]) / (1 - 1 / np.maximum(totals[f"{side} records"], 2))
+    fewest = _fewest(totals, "clusters")
+    return np.select([fewest == 0, fewest == 1], [0.0, inverse], inverse * unbiasing), chance
 
 
 def _correlation(everyone: Totals) -> float:
@@ -225,7 +234,12 @@ def _telling(table: pa.Table) -> frozenset[Any]:
 def design_of(cells: Cells, has_propensities: bool) -> Design:
     """The strata's figures. Groups whose shares differ, and cannot be told, are refused."""
     table, everyone, layout = cells.each, cells.by_arm, cells.layout
-    for name, fewest in zip(layout.names, _fewest(everyone, "mass"), strict=True):
+    for name, fewest in zip(layout.names, _fewest(everyone, "clusters"), strict=True):
+        if fewest == 1:
+            raise InputError(
+                f"there are too few to tell the effect of {name!r}: its arm and the control each "
+                "need more than one individual, or one cluster"
+            )
         if not fewest:
             raise InputError(
                 f"the effect of {name!r} cannot be measured: all who got it, or all its controls, "
@@ -245,8 +259,9 @@ def design_of(cells: Cells, has_propensities: bool) -> Design:
     flat = np.where(is_own & (lowest == highest), lowest, np.nan)
     keys, is_apart = cell_keys(groups, each["menu"], each["arm"]), is_own[stratum]
     order = np.argsort(keys[is_apart])
-    sides = _sides(cells, totals, arm, flat, has_propensities)
-    squares = layout.squares.values(everyone["squares"]) / layout.mass.values(everyone["people"])
+    means = _means(layout, totals, arm, flat)
+    sides = [Side(means[n], *_side(cells, totals, arm, n, has_propensities)) for n in SIDES]
+    squares = layout.largest_weight * everyone["squares"] / everyone["people"]
     return Design(
         strata=Strata(keys[is_apart][order], stratum[is_apart][order], *sides),
         correlation=_correlation(everyone),
