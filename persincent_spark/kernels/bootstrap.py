@@ -4,7 +4,7 @@ Folds are independent, as the clusters in them are. So totals by fold are all th
 needs, and its cost does not grow with the data.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from persincent_spark.kernels.segments import Array, Floats, Hashes, Ints
 from persincent_spark.kernels.streams import FOLD_STREAM, RESAMPLE_STREAM
 
 FOLDS = 1024
+FOLDS_TO_HOLD = 50  # for each total that replicates hold, which takes one fold's worth of variance
 
 
 def fold_of(clusters: Hashes, seed: int) -> Ints:
@@ -39,6 +40,18 @@ class Resamples:
         counts = np.bincount(cells, minlength=replicates * FOLDS).reshape(replicates, FOLDS)
         people = heads.astype(np.float64)
         return cls(counts * (people.sum() / (counts @ people))[:, None], len(filled))
+
+    def holding(self, by_fold: Array, heads: Array) -> "Resamples":
+        """With the least change of weights that keeps each column's total at the sample's.
+
+        With few folds they stay as they are, and errors err on the large side.
+        """
+        if self.folds < FOLDS_TO_HOLD * by_fold.shape[1]:
+            return self
+        held = np.column_stack([by_fold, heads]).astype(np.float64)
+        held /= np.maximum(np.abs(held).max(axis=0), 1.0)
+        change = (self.weights - 1) @ held @ np.linalg.pinv(held, rcond=1e-8)
+        return replace(self, weights=self.weights - change)
 
     def totals(self, by_fold: Floats) -> Floats:
         """Each replicate's total of an array whose first axis is the fold."""

@@ -164,6 +164,14 @@ def test_groups_whose_shares_cannot_be_told_are_refused():
         evaluate(one_offer((draws < 0.5) | (group < 20), 0, group=region))
 
 
+def test_one_text_id_deals_no_fold_anew():
+    ids = TABLE.individual.astype(str).where(TABLE.individual != 7, "guest1")
+    one, other = (
+        evaluate(t, 600, costs=COSTS).summary for t in (TABLE, TABLE.assign(individual=ids))
+    )
+    assert other.standard_error == pytest.approx(one.standard_error, rel=0.003)
+
+
 def test_a_lone_control_shows_in_the_error():
     north = np.arange(600) < 100
     assigned = np.where(north, np.arange(600) > 0, np.arange(600) % 2 == 0)

@@ -6,7 +6,7 @@ from scipy import stats
 
 from persincent_spark import InputError
 from persincent_spark.analysis.evaluation.summary import Z
-from tests.evaluation.worlds import World
+from tests.evaluation.worlds import World, effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 TWO_ARMS = ((0.3, 0.7), (0.7, 0.3))
@@ -58,6 +58,21 @@ def test_a_few_honest_experiments_of_each_kind():
     refused, errors = count(zip(worlds, range(len(worlds)), strict=True))
     low, high = stats.chi2(len(worlds)).interval(0.99)
     assert refused == 0 and low < (errors**2).sum() < high
+
+
+def test_the_error_is_the_spread_where_predictions_follow_the_outcomes_level():
+    """Taking the shares as known would make it a fifth too large."""
+    world, rng = World(1000, ((0.5, 0.5),), groups=1, slope=8), np.random.default_rng(0)
+    trait, arm = np.sort(rng.normal(size=(2000, 1000))), rng.random((2000, 1000)) < 0.5
+    outcome = 8 * trait + arm * effects(trait.reshape(-1, 1)).reshape(trait.shape)
+    outcome += rng.exponential(1.5, trait.shape) + rng.standard_t(6, trait.shape)
+    gains = 0.0
+    for sign, side in ((1, arm), (-1, ~arm)):
+        mean = outcome.mean(axis=1, where=side)
+        distances = (outcome - mean[:, None])[:, 600:].sum(axis=1, where=side[:, 600:])
+        gains += sign * (400 * mean + distances / side.mean(axis=1))
+    errors = [world.measure(seed)[0].standard_error for seed in range(3)]
+    assert np.mean(errors) == pytest.approx(np.std(gains), rel=0.08)
 
 
 def test_a_few_targeted_logs():

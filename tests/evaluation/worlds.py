@@ -50,6 +50,7 @@ class World:
     shares: tuple = ((0.5, 0.3, 0.2), (0.2, 0.3, 0.5), (0.7, 0.15, 0.15))  # the groups take turns
     groups: int = 3
     cluster: float = 1  # the mean size of the units that are randomised
+    slope: float = 1  # of the outcome's level in the trait
     weighted: bool = False
     tilt: float = 0  # how far the chances follow the trait; they are then given as propensities
     targeted: float = 0  # the share of rows that got the model's own choice, and no random arm
@@ -76,7 +77,7 @@ class World:
         names = np.array(["none", *(f"o{each}" for each in range(self.offers))])
         table = pd.DataFrame(predictions(x), columns=[f"benefit_{name}" for name in names[1:]])
         table["assigned"] = names[arm]
-        table["outcome"] = 1000 + 40 * kind + x[:, 0] + effect + noise
+        table["outcome"] = 1000 + 40 * kind + self.slope * x[:, 0] + effect + noise
         if self.groups > 1:
             table["group"] = group
         if self.cluster > 1:

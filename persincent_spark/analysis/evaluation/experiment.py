@@ -76,7 +76,10 @@ class _Model:
 
     @cached_property
     def resamples(self) -> Resamples:
-        drawn = self.bootstrap.resamples(self.totals.heads.sum(axis=1))
+        heads = self.totals.heads.sum(axis=1)
+        drawn = self.bootstrap.resamples(heads)
+        if self.totals.pulls is not None:  # the estimate does not suffer from the arms' luck
+            drawn = drawn.holding(self.totals.pulls, heads)
         return drawn if self.design is None else replace(drawn, widening=self.design.widening)
 
     def total(self, name: str) -> float:

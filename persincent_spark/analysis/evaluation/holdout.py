@@ -28,9 +28,11 @@ from persincent_spark.errors import InputError, quietly
 from persincent_spark.kernels.bootstrap import Resamples, fold_of
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.segments import Floats
+from persincent_spark.kernels.streams import MIXED
 from persincent_spark.serving.batches import within_reach
 from persincent_spark.serving.calibrate import prices_of
 from persincent_spark.spelling import spell
+from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.options import TableOptions, TrialOptions
 
 LEFT_OUT = 0.01  # of the predicted gain: the most that may lie outside of the policy's reach
@@ -106,7 +108,9 @@ def _by_side(seed: int, grids: tuple[Grid, Grid], keys: list[str], table: pa.Tab
         grids[1].units(weight * outcome),
     )
     sides = [each * is_side for is_side in (~is_held, is_held) for each in values]
-    columns = {FOLD: fold_of(arrays.hashes(cluster), seed)} | {key: table[key] for key in keys[1:]}
+    columns = {FOLD: fold_of(id_hashes(cluster, MIXED), seed)} | {
+        key: table[key] for key in keys[1:]
+    }
     return folds.added_up(columns | dict(zip(_TOTALS, sides, strict=True)), keys)
 
 

@@ -34,6 +34,7 @@ AMOUNTS = COST, GAIN, SCORE  # for whole records, in grid units
 HEADS, MIXED, RANGE = "heads", "untargeted score", "range"
 _PAIR = ["individual", "alternative"]
 _Note = dict[tuple[str, str], Ints]  # by part of `Counts` and amount: totals by fold
+_PULLS = "arms", "pull"  # in the note too
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Measurement:
     chosen: Totals  # by group, at the budget
     mixed: Floats  # by fold and group: the baseline's scores at the budget
     counts: dict[str, dict[str, Ints]]  # the scorer's other amounts, for each part of `Counts`
+    pulls: Ints | None  # by fold and arm, as `Scored` has them
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ class _Pass:
     seed: int
     by_group: bool
     with_options: bool
+    arms: int  # with the control
 
     def __call__(self, choices: Choices) -> Output[_Note]:
         batch, people = choices.batch, choices.people
@@ -115,6 +118,9 @@ class _Pass:
         note = {("everyone", n): _placed(fold, each, 1)[:, 0] for n, each in scored.people.items()}
         for name, each in values.items():
             note["extremes", name] = _placed(cell, each, extremes + 1)[:, :extremes]
+        if scored.pulls:
+            arm, pull = scored.pulls
+            note[_PULLS] = _placed(people.spread(fold) * self.arms + arm, pull, self.arms)
         mixed = people.sum(np.rint(np.append(self.mix, 0.0).take(place) * score).astype(np.int64))
         own = keys(np.arange(len(people)))
         tables["starts"] = added_up(
@@ -172,7 +178,15 @@ def measure(
     if allocation is not None:
         schemas["options"] = pa.schema([*map(schema.field, _PAIR), *keys, *_integers(*names)])
     seed = instance.grids.terms.seed or 0
-    kernel = _Pass(scorer, untargeted, untargeted.mix(most), seed, bool(groups), bool(allocation))
+    kernel = _Pass(
+        scorer,
+        untargeted,
+        untargeted.mix(most),
+        seed,
+        bool(groups),
+        bool(allocation),
+        len(found.names) + 1,
+    )
     with stage("scoring the steps"):
         frames, note = instance.scan(kernel, schemas, _merged)
         values = groups or pa.array([None], pa.string())
@@ -204,6 +218,7 @@ def measure(
         within = np.searchsorted(edges, most, "right") + 1 + (most >= end)
         chosen = {name: ranges[name][:, :within].sum(axis=1, keepdims=True) for name in names}
     baseline = {name: np.diff(note["extremes", name], axis=1, prepend=0) for name in AMOUNTS}
+    pulls = note.pop(_PULLS, None)
     parts_of = {"ranges": ranges, "chosen": chosen, "extremes": {}, "everyone": {}}
     for (part, name), totals in note.items():
         parts_of[part][name] = totals
@@ -221,6 +236,7 @@ def measure(
             part: {name: totals for name, totals in found.items() if name not in AMOUNTS}
             for part, found in parts_of.items()
         },
+        pulls,
     )
 
 

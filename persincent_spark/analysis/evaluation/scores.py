@@ -37,6 +37,9 @@ class Scored:
 
     rows: dict[str, Ints]  # 0 on a default
     people: dict[str, Ints]  # whatever the policy gives them
+    # Where shares are taken from the sample: each row's arm, and how far it pulls that arm's share
+    # up. The control is arm 0, on the defaults.
+    pulls: tuple[Ints, Ints] | None = None
 
 
 @dataclass(frozen=True)
@@ -110,10 +113,11 @@ class OutcomeScores:
     def __call__(self, choices: Choices) -> Scored:
         batch, people = choices.batch, choices.people
         groups = batch.per_person("group") if "group" in batch.table.column_names else None
+        arms = self.layout.arms(choices)
         stratum = self.strata.of_cells(
             people.spread(group_hashes(groups, len(people))),
             people.spread(self.layout.menus(choices)),
-            self.layout.arms(choices),
+            arms,
         )
         got, is_control, _ = self.layout.assignments.rows(choices)
         takes_part = (people.sizes > 1) & ~is_certain(choices)
@@ -131,7 +135,19 @@ class OutcomeScores:
             rows[ELSEWHERE] = (~got & ~people.spread(is_control)).astype(np.int64)
         for values in rows.values():
             values[choices.default] = 0
-        return Scored(rows, heads)
+        if self.has_propensities:
+            return Scored(rows, heads)
+        pulls = self.layout.mass.units(self._pulls(drawn, choices.default))
+        return Scored(rows, heads, (np.where(batch.name == 0, 0, arms + 1), pulls))
+
+    def _pulls(self, drawn: _Drawn, default: Ints) -> Floats:
+        """What each row adds to its arm's inverse weights, less what it adds to the head-count."""
+        is_on, share = drawn.got.copy(), self.strata.arm.chance.take(drawn.stratum)
+        is_on[default] = drawn.is_control
+        share[default] = self.strata.control.chance.take(drawn.stratum.take(drawn.offer))
+        inverse = np.divide(1.0, share, out=np.zeros(len(share)), where=is_on & (share > 0))
+        pulls: Floats = drawn.people.spread(drawn.weight) * (inverse - 1)
+        return pulls
 
     def _score(self, drawn: _Drawn, outcome: Floats) -> Floats:
         spread = drawn.people.spread

@@ -19,8 +19,10 @@ from persincent_spark.errors import InputError
 from persincent_spark.kernels.bootstrap import fold_of
 from persincent_spark.kernels.hashing import mix
 from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints
+from persincent_spark.kernels.streams import MIXED
 from persincent_spark.kernels.sums import add_counts
 from persincent_spark.spelling import spell
+from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import as_filter_text
 from persincent_spark.tables.roles import ONE_OFFER
 
@@ -62,8 +64,8 @@ def menus(choices: Choices) -> Hashes:
 def folds(choices: Choices, seed: int) -> Ints:
     """Each individual's fold."""
     if "cluster" not in choices.batch.table.column_names:
-        return fold_of(choices.batch.person_hashes, seed)
-    return fold_of(arrays.hashes(per_person(choices, "cluster")), seed)
+        return fold_of(choices.keys, seed)
+    return fold_of(id_hashes(per_person(choices, "cluster"), MIXED), seed)
 
 
 @dataclass(frozen=True)
