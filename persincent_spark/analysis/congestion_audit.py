@@ -116,12 +116,12 @@ def _delay(facility: FacilityTotals, load: float) -> float | None:
 
 
 def check_congestion(
-    solution: Solution, totals: Counter[tuple[str, int]], instance: Instance | None = None
+    solution: Solution, totals: Counter[tuple[str, int]], instance: Instance
 ) -> Iterator[str]:
     """Each figure of the summary's `congestion` follows from the input and the allocation."""
     if (stated := solution.congestion) is None:
         return
-    network = _network(stated, instance) if instance else Network([])
+    network = _network(stated, instance)
     due = [(name, getattr(stated, name), totals[name, -1]) for name in _COUNTS]
     # A record's load was rounded once, where a column gives it.
     rounding = float(network.load_grid.unit) * totals["records", -1] if network.load_grid else 0.0
@@ -135,9 +135,8 @@ def check_congestion(
     if wrong := _differences(due):
         yield from wrong[:10]
         return  # the greedy's figures rest on these curves
-    if instance:
-        yield from _differences(_of_the_greedy(solution, stated, instance, network))
-        yield from _of_the_search(solution, stated, network)
+    yield from _differences(_of_the_greedy(solution, stated, instance, network))
+    yield from _of_the_search(solution, stated, network)
 
 
 def _differences(due: list[_Due]) -> list[str]:

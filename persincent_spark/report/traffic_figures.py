@@ -14,7 +14,8 @@ def gains(facts: ReportFacts) -> Spec:
         raise NothingToShowError("This run has no delays that change.")
     values = found.greedy_promises, found.greedy_keeps, facts.summary.welfare_gain
     names = ["Promised,<br>ignoring traffic", "Kept<br>of that", "This plan"]
-    texts, reach = drawing.labelled([*map(unit.scaled, values)], [*map(unit.bare, values)])
+    labels = [unit.bare(unit.down(each)) for each in values]
+    texts, reach = drawing.labelled([*map(unit.scaled, values)], labels)
     bars = drawing.bars("Gain", [*map(unit.scaled, values)], ["#B9C2CB", GREY, BLUE], **texts)
     return drawing.spec(
         [bars],

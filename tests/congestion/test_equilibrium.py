@@ -14,7 +14,10 @@ from tests.congestion import roads
 from tests.congestion.roads import at_capacity, check_equilibrium, on_roads, small_town
 from tests.support import frame
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning"),
+    pytest.mark.usefixtures("short_search"),
+]
 MORE = int(os.environ.get("FUZZ_TIMES", "1"))
 TERMS = [
     {},

@@ -9,7 +9,10 @@ from tests.congestion import roads
 from tests.congestion.roads import check_equilibrium, small_town
 from tests.support import FAULTS, frame
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning"),
+    pytest.mark.usefixtures("short_search"),
+]
 ROAD = FAULTS / "carpool.roads.csv"
 
 

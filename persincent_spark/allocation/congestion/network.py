@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from persincent_spark.engines.base import Aggregates, Engine
 from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid
-from persincent_spark.kernels.segments import Floats
+from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY, LOAD
 from persincent_spark.tables.limit_columns import as_filter_text
 from persincent_spark.tables.options import FileOptions
@@ -28,6 +29,7 @@ from persincent_spark.tables.typed import NO_VALUE, UNREADABLE, Kind, find_heade
 
 MOST_FACILITIES = 100_000
 DEFAULTS = {"other_load": 0.0, "alpha": 0.15, "beta": 4.0}  # the Bureau of Public Roads' curve
+PROBES = (-3, -1, 0, 1, 3)  # in typical records: where a function is called, around a plan's loads
 _NUMBERS = ("capacity", *DEFAULTS)
 
 
@@ -91,14 +93,27 @@ class Network:
         if (curves := self.curves) is None:
             is_today = np.array_equal(loads, today)
             return np.ones(len(loads)) if is_today else self._called(loads, today)
-        with np.errstate(over="ignore"):
-            power = ((loads + curves["other_load"]) / curves["capacity"]) ** curves["beta"]
-            delays: Floats = 1 + curves["alpha"] * np.where(curves["alpha"] > 0, power, 0.0)
-        return delays
+        return _delays(curves, loads)
 
     def ratios(self, loads: Floats, today: Floats) -> Floats:
         """Each facility's delay over today's, up to the most that a plan may cause."""
         return np.minimum(self.delays(loads, today) / self.delays(today, today), MOST_RATIO)
+
+    def near(self, loads: Floats, today: Floats, step: float) -> Callable[[Ints, Floats], Floats]:
+        """Some facilities' ratios, for columns of their loads. The one past the last is none.
+
+        A function is too slow to call for each column. It is called a few steps from these `loads`,
+        and each facility's values are interpolated.
+        """
+        if self.curves is None:
+            probes = np.maximum(loads + step * np.array(PROBES)[:, None], 0.0)
+            ratios = np.array([self.delays(each, today) for each in probes])
+            return partial(
+                _interpolated, np.c_[probes, PROBES], np.c_[ratios, np.ones(len(PROBES))]
+            )
+        curves = {name: np.append(values, 1.0)[:, None] for name, values in self.curves.items()}
+        curves["alpha"][-1] = 0.0
+        return partial(_on_curves, curves, np.append(self.delays(today, today), 1.0)[:, None])
 
     def _of(self, wrong: Any) -> list[str]:
         return [self.names[at] for at in np.flatnonzero(wrong).tolist()]
@@ -131,6 +146,30 @@ class Network:
         _refuse("the function gives a value that is not finite for", self._of(~np.isfinite(ratios)))
         _refuse("the function gives a negative value for", self._of(ratios < 0))
         return ratios
+
+
+def _delays(curves: Mapping[str, Floats], loads: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        power = ((loads + curves["other_load"]) / curves["capacity"]) ** curves["beta"]
+        delays: Floats = 1 + curves["alpha"] * np.where(curves["alpha"] > 0, power, 0.0)
+    return delays
+
+
+def _on_curves(curves: Mapping[str, Floats], today: Floats, which: Ints, loads: Floats) -> Floats:
+    own = {name: values[which] for name, values in curves.items()}
+    return _delays(own, loads) / today[which]
+
+
+def _interpolated(probes: Floats, ratios: Floats, which: Ints, loads: Floats) -> Floats:
+    """Straight lines between the probes, and on past the outermost."""
+    found = []
+    for at, own in zip(which.tolist(), loads, strict=True):
+        known, first = np.unique(probes[:, at], return_index=True)
+        values = ratios[first, at]
+        left = np.clip(np.searchsorted(known, own, side="right") - 1, 0, len(known) - 2)
+        slope = (np.diff(values) / np.diff(known))[left]
+        found.append(np.maximum(values[left] + slope * (own - known[left]), 0.0))
+    return np.array(found)
 
 
 def _in_order(values: Any) -> bool:

@@ -96,10 +96,19 @@ class Appraiser:
     maker: MenuMaker
     worth: Floats  # of each tally
 
-    def __call__(self, trips: Trips) -> Outcome:
-        rows, grids = self.plan.pick(trips), trips.grids
+    def priced(self, trips: Trips) -> tuple[Ints, Choices, Menus, Floats]:
+        """The plan's rows, the choices at its loads, and what each row is worth at its prices."""
         choices = trips.from_today(trips.at(self.ratios))
-        menus, chosen, people = self.maker.of_every_row(choices), choices.at(rows), choices.people
+        menus = self.maker.of_every_row(choices)
+        worth = menus.worth(self.worth)
+        if self.plan.assumed.tolls.any():
+            weight = 1.0 if choices.weight is None else choices.batch.values("weight")
+            worth -= trips.grids.gained.scaled(trips.tolls(self.plan.assumed.tolls) * weight)
+        return self.plan.pick(trips), choices, menus, worth
+
+    def __call__(self, trips: Trips) -> Outcome:
+        rows, choices, menus, worth = self.priced(trips)
+        chosen, people, grids = choices.at(rows), choices.people, trips.grids
         is_paid, is_moved = chosen.is_shifted(), rows != trips.today
         counts = Counter({name: int(values.sum()) for name, values in chosen.totals().items()})
         counts["paid"], counts["paid_to_stay"] = (
@@ -108,12 +117,9 @@ class Appraiser:
         )
         counts["moved_unpaid"] = int((is_moved & ~is_paid).sum())
 
-        worth = menus.worth(self.worth)
-        if self.plan.assumed.tolls.any():
-            weight = 1.0 if choices.weight is None else choices.batch.values("weight")
-            worth -= grids.gained.scaled(trips.tolls(self.plan.assumed.tolls) * weight)
         held, over = worth.take(rows), 0
         lower = choices.gain < people.spread(choices.gain.take(choices.default))
+        counts["paid_to_lose"] = int((lower.take(rows) & is_paid).sum())
         worth[lower & (choices.cost > 0)] = -np.inf  # the bound pays nobody to lower welfare
         if choices.barred is not None:
             worth[choices.barred] = -np.inf

@@ -2,7 +2,8 @@
 
 Any assignment is an equilibrium if each individual is paid what makes her row her best at the
 loads that it causes. That is cheap only if the plan was made for nearly those loads. So the search
-first lets the loads settle, and then gives up or adds steps until the true cost just fits.
+first lets the loads settle, and then gives up or adds steps until the true cost just fits. Where
+few records are paid, a beam search then exchanges some of them.
 """
 
 import math
@@ -12,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from persincent_spark.allocation.congestion.beam import Ranking, best_options
+from persincent_spark.allocation.congestion.costing import Costing
 from persincent_spark.allocation.congestion.cuts import Cuts
 from persincent_spark.allocation.congestion.greedy_planner import Fold, pick_above
 from persincent_spark.allocation.congestion.network import Network
@@ -23,6 +26,7 @@ from persincent_spark.allocation.congestion.plans import (
     Planner,
     worth_of_tallies,
 )
+from persincent_spark.allocation.congestion.shortlist import MOST_WATCHED, shortlist
 from persincent_spark.allocation.congestion.totals import MOST_RATIO, SETTLED
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.limits.menus import GAIN
@@ -35,10 +39,12 @@ from persincent_spark.kernels.segments import Floats
 MOST_TRIALS, MOST_TRIALS_WITHOUT_A_PLAN = 10, 30
 CLOSE_ENOUGH = 5e-4  # of the gain: what is left of the budget and the limits may be worth
 DOUBTFUL = 0.02  # likewise: with more left over, a plan made for today's delays is tried too
+MOST_PAID = MOST_WATCHED // 2  # records: with more, no exchange of a few changes much
+MOST_ROUNDS, SMALL = 4, 5e-3  # exchanges end after a round that adds so small a share of the gain
 
 
 class Found(NamedTuple):
-    """A plan that keeps the budget and the limits at its own loads."""
+    """A plan, and its outcome at its own loads."""
 
     plan: Plan
     outcome: Outcome
@@ -49,6 +55,15 @@ class Found(NamedTuple):
     @property
     def gain(self) -> int:
         return int(self.outcome.tallies[GAIN])
+
+
+class Result(NamedTuple):
+    """The plan that the search ends with, and how the planner's part of it went."""
+
+    found: Found
+    from_tolls: int  # in units of gain
+    settled: bool
+    largest_miss: float
 
 
 def better(*found: Found | None) -> Found | None:
@@ -69,6 +84,7 @@ class Search:
     heaviest: float  # the largest load of one record
     most_toll: float
     iterations: int = 0
+    _last: Found | None = None  # that `_fit` tried
 
     @property
     def grids(self) -> Grids:
@@ -82,7 +98,7 @@ class Search:
         """The delays to plan for, over today's."""
         return self.network.ratios(loads, self.today)
 
-    def largest_miss(self, found: Found, allowed: float = 0.0) -> float:
+    def _largest_miss(self, found: Found, allowed: float = 0.0) -> float:
         """As a share of the load, beyond what is `allowed`."""
         loads = self.load_grid.values(found.plan.loads)
         loads = np.maximum(loads, loads - found.miss)
@@ -90,29 +106,73 @@ class Search:
         miss = np.maximum(np.abs(found.miss) - allowed, 0.0)
         return float(np.divide(miss, loads, out=np.zeros_like(miss), where=loads > 0).max())
 
-    def is_settled(self, found: Found) -> bool:
-        return self.largest_miss(found, 2 * self.heaviest) <= SETTLED
+    def _is_settled(self, found: Found) -> bool:
+        return self._largest_miss(found, 2 * self.heaviest) <= SETTLED
 
-    def run(self) -> tuple[Found, int]:
-        """The best plan, and how many units of its gain it owes to tolls."""
-        nothing = np.zeros_like(self.today)
-        as_today = Assumed(nothing + 1, nothing)
-        loads, assumed, plan = self._settle(self.today, as_today)
-        found = self._fit(assumed, loads)
-        if found is None or found.left_over > DOUBTFUL or not self.is_settled(found):
-            cautious = self._fit(as_today, self.today, follows=False)
-            found = better(found, cautious, self._nobody(as_today))
-        if found is None:
+    def run(self) -> Result:
+        """The best plan that the planner and then exchanges of records find."""
+        planned, from_tolls = self._planned()
+        start = planned or self._last
+        found = self._exchanged(start) if start else None
+        if start is None or found is None:
             raise RunError(
                 "no plan was found that keeps the limits at the loads that it causes, although "
                 "one may exist. Those who move unpaid count too: relax the limits, first of all "
                 "any min, or raise the budget"
             )
-        if not (plan and self.network.curves and (tolls := self._tolls(plan, loads)).any()):
+        return Result(found, from_tolls, self._is_settled(start), self._largest_miss(start))
+
+    def _planned(self) -> tuple[Found | None, int]:
+        """The planner's best plan, and how many units of its gain it owes to tolls."""
+        nothing = np.zeros_like(self.today)
+        as_today = Assumed(nothing + 1, nothing)
+        loads, assumed, plan = self._settle(self.today, as_today)
+        found = self._fit(assumed, loads)
+        if found is None or found.left_over > DOUBTFUL or not self._is_settled(found):
+            cautious = self._fit(as_today, self.today, follows=False)
+            found = better(found, cautious, self._nobody(as_today))
+        if found is None or plan is None or not self.network.curves:
+            return found, 0
+        if not (tolls := self._tolls(plan, loads)).any():
             return found, 0
         loads, assumed, _ = self._settle(loads, replace(found.plan.assumed, tolls=tolls))
         best = better(found, self._fit(assumed, loads)) or found
         return best, best.gain - found.gain
+
+    def _exchanged(self, start: Found) -> Found | None:
+        """The best plan that holds, after rounds of the beam search from `start`.
+
+        A planner may pay someone to lower welfare, where its loads were off. The beam search never
+        does, so its plan replaces such a one even if it gains less.
+        """
+        fallback = start if self._holds(start) else None
+        if start.outcome.counts["paid"] > MOST_PAID:
+            return fallback
+        best, last = None if start.outcome.counts["paid_to_lose"] else fallback, start
+        for _ in range(MOST_ROUNDS):
+            if (found := self._best_near(last)) is None:
+                break
+            last = found
+            if self._holds(found):
+                is_small = best is not None and found.gain - best.gain <= SMALL * abs(best.gain)
+                best = better(found, best)
+                if is_small:
+                    break
+        return best or fallback
+
+    def _best_near(self, found: Found) -> Found | None:
+        """One beam search, appraised on everyone. None if it finds no other plan."""
+        plan, program, grid = found.plan, self.limited.program, self.load_grid
+        ratios = found.delays / self.network.delays(self.today, self.today)
+        listed = self.fold(partial(shortlist, self._appraiser(plan, ratios)))
+        curves = self.network.near(grid.values(plan.loads), self.today, 2 * self.grain)
+        costing = Costing(listed, program, self.grids, grid, curves)
+        ranking = Ranking(program, found.outcome.tallies, plan.prices)
+        held = best_options(costing, ranking, costing.first(plan.loads, ratios))
+        if held is None or np.array_equal(held, listed.people.held):
+            return None
+        changed = listed.applied_to(plan, held)
+        return self._appraised(changed, grid.values(changed.loads))
 
     def _tolls(self, plan: Plan, loads: Floats) -> Floats:
         """What a unit more of each facility's load adds to the others' incentives, in welfare.
@@ -143,6 +203,10 @@ class Search:
         self.iterations += iterations
         return (best.assumed, best.details.assumed, best.details) if best else (start, given, None)
 
+    def _appraiser(self, plan: Plan, ratios: Floats) -> Appraiser:
+        worth = worth_of_tallies(self.limited.program, plan.prices)
+        return Appraiser(plan, ratios, self.limited.maker, worth)
+
     def _appraised(self, plan: Plan, assumed_loads: Floats) -> Found | None:
         """Whether or not it keeps the limits. None if it overloads a facility past all range."""
         program, loads = self.limited.program, self.load_grid.values(plan.loads)
@@ -150,8 +214,7 @@ class Search:
         ratios = delays / self.network.delays(self.today, self.today)
         if not (ratios <= MOST_RATIO).all():
             return None
-        worth = worth_of_tallies(program, plan.prices)
-        outcome = self.fold(Appraiser(plan, ratios, self.limited.maker, worth))
+        outcome = self.fold(self._appraiser(plan, ratios))
         left = float(plan.prices @ np.array(program.slacks(outcome.tallies), dtype=np.float64))
         gain = max(abs(int(outcome.tallies[GAIN])), 1)
         return Found(plan, outcome, delays, loads - assumed_loads, left / gain)
@@ -188,6 +251,7 @@ class Search:
                 if follows:
                     loads, assumed = self._settle(loads, assumed)[:2]
             else:
+                self._last = found
                 slacks, key = program.slacks(found.outcome.tallies), found.outcome.tallies.tobytes()
                 if self._holds(found):
                     best = better(best, found)

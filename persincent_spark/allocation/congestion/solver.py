@@ -78,7 +78,7 @@ def solve_congested(
             planner = GreedyPlanner(stored.fold, own.program, grids, delay_grid, price)
         sizes = stored.grain, weight * network.largest_load, largest["social"] / stored.typical_load
         search = Search(stored.fold, planner, own, network, today, *sizes)
-        found, from_tolls = search.run()
+        found, from_tolls, settled, largest_miss = search.run()
         keeps = stored.greedy_keeps()
     with stage("paying for the settled loads"):
         allocation = _allocate(instance, network, found, today)
@@ -91,8 +91,8 @@ def solve_congested(
         paid_to_stay=found.outcome.counts["paid_to_stay"],
         moved_unpaid=found.outcome.counts["moved_unpaid"],
         iterations=search.iterations,
-        settled=search.is_settled(found),
-        largest_miss=search.largest_miss(found),
+        settled=settled,
+        largest_miss=largest_miss,
         facilities=_facilities(network, today, loads, found.delays, found.plan.assumed.tolls),
     )
     return _solution(own, found, allocation, congestion)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from persincent_spark.display import Block, TextTable, number
+from persincent_spark.display import Block, TextTable, number, rounded_down
 from persincent_spark.kernels.segments import Floats
 
 FACILITIES_SHOWN = 12
@@ -85,7 +85,8 @@ class CongestionTotals:
         """The three gains, the facilities that change most, and what the bound covers."""
         greedy = "The plain greedy" + ", without limits," * is_limited
         header = f"{greedy} promises", "Its incentives would keep", "This plan gains"
-        gains = [number(each, unit) for each in (self.greedy_promises, self.greedy_keeps, gain)]
+        totals = self.greedy_promises, self.greedy_keeps, gain
+        gains = [number(each, unit) for each in map(rounded_down, totals)]
         changed = sorted(self.facilities, key=lambda each: -abs(each.load_after - each.load_before))
         rows = [
             [e.facility, number(e.load_before), number(e.load_after), f"{e.ratio - 1:+.2%}"]

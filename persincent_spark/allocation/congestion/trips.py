@@ -13,7 +13,8 @@ from persincent_spark.allocation.exact_totals import headcount
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.grid import Grid
-from persincent_spark.kernels.segments import Array, Codes, Floats, Ints, Segments
+from persincent_spark.kernels.hashing import combine, mix
+from persincent_spark.kernels.segments import Array, Codes, Floats, Hashes, Ints, Segments
 from persincent_spark.tables.checks import Batch
 from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY, LOAD
 from persincent_spark.tables.limit_columns import as_filter_text
@@ -43,6 +44,7 @@ class Trips:
     facility: Codes  # each row's; one past the last for none
     facilities: int
     delay_cost: Floats  # 0 without a facility
+    ids: Hashes  # of the individuals
     lot: Floats  # each individual's draw, for ties
     load: Floats | None  # what a person on each row adds to its facility; None for 1
     load_grid: Grid
@@ -57,7 +59,8 @@ class Trips:
         load, grid = None, facilities.load_grid or grids.people
         if facilities.load_grid:
             load = np.where(facility < len(names), batch.values(LOAD), 0.0)
-        return cls(batch, grids, choices.default, facility, len(names), cost, lot, load, grid)
+        ids, count = batch.person_hashes, len(names)
+        return cls(batch, grids, choices.default, facility, count, cost, ids, lot, load, grid)
 
     def slim(self) -> "Trips":
         """With only the columns that the greedy needs, to be stored."""
@@ -74,6 +77,12 @@ class Trips:
     def by_row(self, values: Array) -> Array:
         """Each row's facility's value, or 0."""
         return arrays.decoded(np.append(values, np.zeros(1, values.dtype)), self.facility)
+
+    def row_keys(self, rows: Ints) -> Hashes:
+        """A hash of each of these rows' individual and alternative."""
+        owners = np.searchsorted(self.batch.people.starts, rows, side="right") - 1
+        named = arrays.hashes(self.batch.names)[self.batch.name[rows]]
+        return mix(combine(mix(self.ids[owners]), named))
 
     def tolls(self, per_load: Floats) -> Floats:
         """What a person on each row is charged, at these prices for a unit of each load."""
