@@ -25,7 +25,9 @@ from persincent_spark.progress import stage
 from persincent_spark.tables import checks, control, sentinel_checks, social_sign
 from persincent_spark.tables.checks import Batch, Checked, Findings, Flag
 from persincent_spark.tables.ids import NUMERALS, kind_for
+from persincent_spark.tables.mistakes import refuse_mistakes
 from persincent_spark.tables.rows import KEPT, Rows
+from persincent_spark.tables.totals import Glance
 from persincent_spark.tables.trial_checks import check_trial
 
 _WELFARE = {"social", "benefit"}
@@ -36,9 +38,11 @@ Ranges = Mapping[str, tuple[float, Grid]]  # by role: the column's largest magni
 class _Tally:
     findings: Findings = field(default_factory=Findings)
     counts: Counter[str] = field(default_factory=Counter)
+    glance: Glance = field(default_factory=Glance)
 
     def __add__(self, other: "_Tally") -> "_Tally":
-        return _Tally(self.findings + other.findings, add_counts(self.counts, other.counts))
+        counts = add_counts(self.counts, other.counts)
+        return _Tally(self.findings + other.findings, counts, self.glance + other.glance)
 
 
 _CheckedBatch = tuple[Choices | None, pa.Table, _Tally]  # valid individuals, rejected rows, totals
@@ -168,6 +172,7 @@ class Instance:
                 "being written to, or differs each time it is computed, or executors do not share "
                 "the scratch folder"
             )
+        refuse_mistakes(rows, tally.glance, counts)
         for role, (size, grid) in self._ranges().items():
             sentinel_checks.check_magnitudes(role, rows.roles, counts, size, grid)
         social_sign.warn_of_emissions(counts, rows.roles)
@@ -222,6 +227,7 @@ def _check(
     checked = check_rows(table, roles, grids, defaults)
     choices = Choices.of(checked.batch, grids, defaults) if checked.findings.individuals else None
     counts = Counter({"rows": table.num_rows, f"kernel {backend.name()}": 1})
+    glance = Glance()
     if choices and ranges:  # a later pass needs only the fingerprint
         everyone = np.arange(len(choices.people))
         counts["people"] = int(choices.headcount().sum())
@@ -232,7 +238,9 @@ def _check(
         counts.update(count_errors(choices))
         counts.update(social_sign.count_signs(checked.batch) if roles.keys() & _WELFARE else {})
         counts.update(control.count_free(checked.batch) if "cost" in roles else {})
-    return choices, checked.rejected, _Tally(checked.findings, counts)
+        if roles.keys() & {*_WELFARE, "emissions"}:
+            glance = Glance.at(checked.batch)
+    return choices, checked.rejected, _Tally(checked.findings, counts, glance)
 
 
 def _made_of(

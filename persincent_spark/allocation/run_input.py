@@ -10,6 +10,7 @@ from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.readers.base import INDEX
 from persincent_spark.tables.rows import read_rows
 from persincent_spark.tables.sources import CATALOGUE, open_source
 
@@ -29,6 +30,8 @@ def reopen(run: RunData, table: TableLike | None = None, **changed: Any) -> Inst
     `changed` overrides the options with which it was read.
     """
     summary, table = run.summary, input_of(run, table)
+    if summary.columns["individual"] == INDEX:  # whichever columns are kept this time
+        changed["individual"] = INDEX
     options = TableOptions(**summary.input["options"] | changed)
     limits, congestion = columns_of(summary.limits or ()), summary.congestion is not None
     rows = read_rows(table, options, run.engine, limits=limits, congestion=congestion)

@@ -207,6 +207,8 @@ def _check(
 
     formulas = {"chosen": data.chosen or data.choice, "weight": data.weight, "group": data.group}
     roles = {role: formula.text for role, formula in formulas.items() if formula}
+    if plan.alternative is None:
+        roles["alternative"] = "*"  # as a wide table has it
     checked = checks.check(pa.table(columns | {"row": np.arange(len(chosen))}), roles, more)
     return checked.batch, checked.findings
 

@@ -27,6 +27,7 @@ from persincent_spark.tables import checks, social_sign
 from persincent_spark.tables.checks import Batch, Findings, Flag, label
 from persincent_spark.tables.rows import KEPT, UNREADABLE, Rows
 from persincent_spark.tables.sentinel_checks import HEAVIEST
+from persincent_spark.tables.totals import Glance
 
 NEED = ("systematic_utility", "social", "chosen")
 PLACE = "_place"  # a row's place among its individual's, from 0
@@ -56,6 +57,8 @@ class Population:
     at_factor: Callable[
         [float], Frame
     ]  # from `valid`: the candidates, at this multiple of the scale
+    glance: Glance  # this and `signs` are for `refuse_mistakes`
+    signs: Counter[str]
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class _Note:
     most_gain: float = 0.0
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the scales
     matched: Matched | None = None
+    glance: Glance = field(default_factory=Glance)
 
     def merged(self, other: "_Note") -> "_Note":
         least, most = min(self.least_gain, other.least_gain), max(self.most_gain, other.most_gain)
@@ -77,7 +81,7 @@ class _Note:
         if self.matched and other.matched:
             matched = self.matched + other.matched
         findings, signs = self.findings + other.findings, self.signs + other.signs
-        return _Note(findings, signs, least, most, ranges, matched)
+        return _Note(findings, signs, least, most, ranges, matched, self.glance + other.glance)
 
 
 def carried(schema: pa.Schema) -> list[str]:
@@ -158,7 +162,8 @@ def _candidates(
     gains = float(gain.min(initial=np.inf)), float(gain.max(initial=0.0))
     ranges = {n: (float(batch.values(n).min()), float(batch.values(n).max())) for n in headers}
     more, matched = uses.columns(batch, rows, default.take(rows), gain) if uses else ({}, None)
-    note = _Note(checked.findings, social_sign.count_signs(batch), *gains, ranges, matched)
+    signs = social_sign.count_signs(batch)
+    note = _Note(checked.findings, signs, *gains, ranges, matched, Glance.at(batch))
     tables = {"candidates": pa.table(columns | more), "valid": table, "rejected": checked.rejected}
     return tables | {
         "holdout": pa.table({"individual": batch.ids.filter(pa.array(held_out))})
@@ -203,7 +208,17 @@ def find_candidates(
     candidates = frames["candidates"].select(names)
     rejected, valid, held_out = map(frames.get, ("rejected", "valid", "holdout"))
     return Population(
-        candidates, findings, *gains, rejected, valid, found, held_out, note.matched, at_factor
+        candidates,
+        findings,
+        *gains,
+        rejected,
+        valid,
+        found,
+        held_out,
+        note.matched,
+        at_factor,
+        note.glance,
+        note.signs,
     )
 
 

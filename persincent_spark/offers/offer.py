@@ -40,6 +40,7 @@ from persincent_spark.storage.publish import (
     read_summary,
 )
 from persincent_spark.tables.keywords import TableKeywords, shows_keywords
+from persincent_spark.tables.mistakes import refuse_mistakes
 from persincent_spark.tables.options import TableOptions, split_options
 from persincent_spark.tables.sources import Workload, engine_for
 
@@ -158,6 +159,8 @@ def offer_on(
     refuse_rounds(settings.get("rule"), settings.get("rounds", 1))
     setup, state = Setup.of(rows, settings), State()
     campaign, population = setup.campaign, setup.population
+    if last is None or last.summary.input["fingerprint"] != population.findings.fingerprint:
+        refuse_mistakes(rows, population.glance, population.signs)
     if last is not None:
         with stage("reading the responses"):
             state = state_after(last, answers_to(last, given.responses, setup), setup)

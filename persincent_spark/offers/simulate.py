@@ -24,6 +24,7 @@ from persincent_spark.offers.truth import ANSWERS, Truth, as_people, perfect_inf
 from persincent_spark.progress import stage
 from persincent_spark.spelling import argument, spell
 from persincent_spark.tables.keywords import TableKeywords, shows_keywords
+from persincent_spark.tables.mistakes import refuse_mistakes
 from persincent_spark.tables.options import TableOptions, split_options
 from persincent_spark.tables.rows import UNREADABLE
 from persincent_spark.tables.sources import Workload, engine_for
@@ -153,6 +154,7 @@ def _simulate_on(
         roles = {role: header for role, header in rows.roles.items() if role != "utility"}
         rows = replace(rows, frame=frame, roles=roles)
     setup = surveyed = Setup.of(rows, given, keep_valid=True)
+    refuse_mistakes(rows, setup.population.glance, setup.population.signs)
     if splits:
         with quietly():
             setup = Setup.of(as_people(setup), given, keep_valid=True)

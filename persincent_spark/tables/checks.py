@@ -18,6 +18,7 @@ from persincent_spark.spelling import spell
 from persincent_spark.tables.congestion_columns import DELAY_COST, LOAD, ON
 from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import FILTER, MEASURE, as_filter_text
+from persincent_spark.tables.list_columns import NAMES
 from persincent_spark.tables.roles import ONE_OFFER
 from persincent_spark.tables.rows import KEPT, NUMBERS, UNREADABLE
 from persincent_spark.tables.typed import NO_VALUE
@@ -25,6 +26,7 @@ from persincent_spark.tables.typed import NO_VALUE
 NONE = "none"  # everyone's default in a table of costs and benefits
 MOST_ALTERNATIVES = 1_000_000
 EXAMPLES = 5
+_WIDE = ("*", NAMES)  # as the role `alternative`, where one row of the input gives several
 Example = tuple[str, str, str]  # individual, alternative, value
 
 
@@ -187,13 +189,27 @@ def check(
     faults, reason = {}, np.full(len(batch.people), -1)
     for number, (problem, rows, column) in reversed(list(enumerate(found))):
         reason[batch.people.owner[rows]] = number
-        faults[problem] = (len(rows), _examples(table, rows, column))
+        own = _one_for_each_wide_row(batch, rows) if roles.get("alternative") in _WIDE else rows
+        faults[problem] = (len(own), _examples(table, own, column))
     bad = batch.people.spread(reason >= 0)
     problems = pa.array([problem for problem, *_ in found]).take(batch.people.spread(reason)[bad])
     rejected = arrays.conform(table.filter(bad).append_column("reason", problems), schema)
     valid = Batch.of(table.filter(~bad))
     findings = _count_valid(valid) + Findings(rejected=int((reason >= 0).sum()), faults=faults)
     return Checked(valid, rejected, findings)
+
+
+def _one_for_each_wide_row(batch: Batch, rows: Ints) -> Ints:
+    """Of each individual's `rows`, those of the alternative that has the most.
+
+    She has one for each alternative, unless her id stands in several rows of the wide table.
+    """
+    owner, name = batch.people.owner[rows], batch.name[rows]
+    pair = owner.astype(np.int64) * len(batch.names) + name
+    _, place, counts = np.unique(pair, return_inverse=True, return_counts=True)
+    order = np.lexsort((name, -counts[place], owner))
+    firsts = order[np.unique(owner[order], return_index=True)[1]]
+    return rows[np.isin(pair, pair[firsts])]
 
 
 def refuse_kept_names(schema: pa.Schema, reserved: Iterable[str]) -> None:

@@ -1,13 +1,18 @@
 """A check for an experiment's control arm given as an offer, whose outcome counts as a gain."""
 
+import re
 from collections import Counter
 
 import numpy as np
 
-from persincent_spark.errors import warn
+from persincent_spark.errors import InputError, warn
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import Batch
 
+_NO_OFFER = re.compile(
+    r"(?i)(control|ctrl|baseline|hold.?out|placebo|untreated|status.?quo|none|nothing)"
+    r"(.?(group|arm))?|no.?(offer|treatment|action|contact|coupon|promo|discount|e?.?mail)"
+)
 _FREE, _GAINING = "free for all:", "free and gaining:"
 
 
@@ -24,12 +29,18 @@ def count_free(batch: Batch) -> Counter[str]:
 
 
 def warn_of_control(counts: Counter[str], individuals: int) -> None:
-    """Warn if everyone has an alternative that is free, and that has a benefit."""
+    """Warn if everyone has a free alternative with a benefit. Refuse one named like a control."""
     names = (key.removeprefix(_FREE) for key in counts if key.startswith(_FREE))
     found = sorted(n for n in names if counts[_FREE + n] == individuals and counts[_GAINING + n])
+    if controls := [name for name in found if _NO_OFFER.fullmatch(name)]:
+        raise InputError(_question(controls[0]))
     if found:
-        warn(
-            f"{found[0]!r} costs nothing for anyone, and its benefit counts as a gain. If it is "
-            f"what happens without an offer, pass {spell('control', found[0])}; if it is a free "
-            f"offer, {spell('control', 'none')} says so"
-        )
+        warn(_question(found[0]))
+
+
+def _question(name: str) -> str:
+    return (
+        f"{name!r} costs nothing for anyone, and its benefit counts as a gain. If it is what "
+        f"happens without an offer, pass {spell('control', name)}; if it is a free offer, "
+        f"{spell('control', 'none')} says so"
+    )

@@ -1,8 +1,10 @@
 """Which column plays which role, whatever the shape of the table."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from persincent_spark.display import listed
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 from persincent_spark.tables import list_columns, wide_headers
@@ -15,6 +17,10 @@ AMOUNTS = ("utility", "social", "emissions", "cost", "benefit", "systematic_util
 DRAWN = ("utility_scale", "utility_origin")
 MEAN_SCALE = "mean_utility_scale"  # beside `utility_scale`, where that is each one's own
 UNITS = {"money_unit": ("utility", "systematic_utility"), "welfare_unit": ("social",)}
+_ID_HEADER = re.compile(
+    r"(?i)(.*[\W_])?(id|uuid|key|no|nr|number|name|e-?mail)([\W_].*)?|(?-i:.*[a-z]I[dD])"
+    r"|(customer|client|user|member|account|person|respondent|household|individu)[a-z]{0,3}"
+)
 ONE_OFFER = "(one offer)"  # as the role `alternative`, in a table with one row for each individual
 
 
@@ -26,6 +32,7 @@ class ColumnRoles:
     header_sets: Mapping[str, HeaderSet]
     alternatives: Sequence[str]  # of a wide table
     implied: Mapping[str, str] = field(default_factory=dict)  # roles that no column plays
+    doubts: Sequence[str] = ()  # of the headers, as `Rows` has them
 
     @property
     def roles(self) -> dict[str, str]:
@@ -70,10 +77,12 @@ class _Finder:
         found = (self.header_set(role) and not self.single(role) for role in AMOUNTS)
         return not self.names_alternatives and any(found)
 
-    def missing(self, role: str) -> InputError:
+    def missing(self, role: str, why: str = "") -> InputError:
         if role in self.given:
             return missing_column(self.source, self.given[role], option=role)
         advice = f"Name the column with {spell(role)}"
+        if why:
+            advice += f", {why}"
         if (header := find_header(self.source, role)) is not None:
             return InputError(f"the column {header} is given as {self.taken[header]}. {advice}")
         if role == "cost":
@@ -118,6 +127,8 @@ def with_ids(
     source: Source, options: TableOptions, others: Collection[str] = ()
 ) -> tuple[Source, TableOptions]:
     """A table with one row for each individual, and no column of ids, has its index for them."""
+    if options.individual == INDEX and source.with_index:
+        return source.with_index(), options
     finder = _Finder(source, options, others)
     if "individual" in finder.given or finder.single("individual"):
         return source, options
@@ -127,9 +138,27 @@ def with_ids(
     if _lead_array(finder) or finder.is_wide or (is_clear and _is_one_offer(finder)):
         if source.written_index:
             return source, replace(options, individual=source.written_index)
-        if source.with_index:
-            return source.with_index(), replace(options, individual=INDEX)
+        if source.with_index is None:
+            raise finder.missing("individual", "since its rows have no order to number them by")
+        if source.location is not None:
+            _refuse_unnamed_ids(finder, known)
+        return source.with_index(), replace(options, individual=INDEX)
     return source, options
+
+
+def _refuse_unnamed_ids(finder: _Finder, known: Collection[str | None]) -> None:
+    """A file's positions, which start at 0, would pass for the ids in such a column."""
+    read = set(map(folded, filter(None, known)))
+    for role in (*AMOUNTS, "available", "chosen"):
+        if header_set := finder.header_set(role):
+            read |= set(map(folded, header_set.headers()))
+    unread = [header for header in finder.source.named if folded(header) not in read]
+    if likely := [header for header in unread if _ID_HEADER.fullmatch(header.strip())]:
+        raise InputError(
+            f"{finder.source.name} has no column individual, but has {listed(likely)}. Name the "
+            f"ids with {spell('individual', likely[0])}; or pass "
+            f"{spell('keep', ','.join(likely))} to carry such columns along, and number the rows"
+        )
 
 
 def without_arrays(source: Source, options: TableOptions) -> tuple[Source, TableOptions]:
@@ -212,4 +241,6 @@ def find_roles(
         )
     if marks and wide_headers.marks_availability(marks, amounts, alternatives, options):
         header_sets["available"] = marks
-    return ColumnRoles(single, header_sets, alternatives, implied)
+    doubts = [] if options.alternatives else wide_headers.unread_alternatives(amounts)
+    doubts += wide_headers.misspelt_marks(marks, amounts, alternatives) if marks else []
+    return ColumnRoles(single, header_sets, alternatives, implied, doubts)

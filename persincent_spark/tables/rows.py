@@ -1,22 +1,21 @@
 """An input table under the names of its roles, typed, and ready for `checks`."""
 
 import math
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import Expr, ascending, col, lit
-from persincent_spark.errors import InputError, warn
+from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 from persincent_spark.tables import typed
 from persincent_spark.tables.congestion_columns import congestion_columns
 from persincent_spark.tables.given_costs import with_costs
+from persincent_spark.tables.id_slips import find_slips
 from persincent_spark.tables.limit_columns import LimitColumns
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import Source, folded, on_engine
@@ -62,6 +61,8 @@ class Rows:
     scenario: Mapping[str, Any] = field(default_factory=dict)  # empty unless utilities were drawn
     scales: Mapping[str, str] = field(default_factory=dict)  # the header of each column of scales
     headroom: float = 0.0  # by how much a solver may change a utility
+    # What may be a mistake. A new input is refused for it; a stored result's is read as it was.
+    doubts: Sequence[str] = ()
 
 
 def read_rows(
@@ -79,13 +80,15 @@ def read_rows(
     """Read the roles in `need`; by default utility and social, or else cost and benefit.
 
     Roles in `optional` are read if the table has them. `scales` maps an option to the header of its
-    column of Gumbel scales, or to None for a drawn table's own. With the columns of `limits`,
+    column of Gumbel scales, or to None for `utility_scale`. With the columns of `limits`,
     of a `trial` and of `congestion`, that is all that is ever read.
     """
     if options.load is not None and not congestion:
         raise InputError(f"{spell('load')} needs {spell('congestion')}, whose facilities it loads")
     scales = scales or {}
-    source, layout = open_layout(table, options, engine, need, optional, scales.values(), trial)
+    source, layout = open_layout(
+        table, options, engine, need, optional, scales.values(), trial, limits
+    )
     roles, columns = layout.roles, _columns(source, layout, options)
     if options.control is not None and "cost" not in roles:
         raise InputError(f"{spell('control')} is for a table of costs and benefits")
@@ -93,7 +96,7 @@ def read_rows(
     headers = {
         option: _scale_header(source, option, name or DRAWN[0])
         for option, name in scales.items()
-        if name or scenario
+        if name or find_header(source, DRAWN[0])
     }
     columns |= {option: (header, "number") for option, header in headers.items()}
     columns |= limits.find(source, layout) if limits else {}
@@ -107,7 +110,7 @@ def read_rows(
     if layout.alternatives:
         frame = lengthen(frame, layout.alternatives, as_text="cost" in roles or options.text_ids)
     if "available" in roles:
-        _refuse_unclear_availability(frame, roles["available"])
+        _refuse_unclear_availability(frame, roles["available"], is_wide=bool(layout.alternatives))
         if "cost" in roles:
             _refuse_unavailable_default(frame, options.control or "none")
         frame = frame.where(col("available"))
@@ -116,12 +119,14 @@ def read_rows(
     if (limit := options.unavailable_beyond) is not None:
         for size in (abs(col(role)) for role in AMOUNTS if role in roles):
             frame = frame.where(~((size >= limit) & (size < math.inf)).or_else(False))
-    if source.is_text and not frame.engine.distributed and frame.count() <= TYPED_BY_HAND:
-        ids = frame.select(["individual", "alternative"]).fetch()
-        _warn_of_similar_ids(ids["individual"])
-        _warn_of_commented_rows(ids)
+    doubts = list(layout.doubts)
+    is_small = not frame.engine.distributed and frame.count() <= TYPED_BY_HAND
+    if source.may_have_slips and is_small and not options.text_ids:
+        pairs = frame.select(["individual", "alternative"]).fetch()
+        leads = roles["alternative"] == source.headers[0]
+        doubts += find_slips(pairs, is_text=source.is_text, alternative_leads=leads)
     frame = on_engine(frame.select(_final(frame.schema)), engine)
-    return Rows(frame, roles, options, source.location, scenario, headers)
+    return Rows(frame, roles, options, source.location, scenario, headers, doubts=doubts)
 
 
 def open_layout(
@@ -132,13 +137,15 @@ def open_layout(
     optional: Sequence[str] = (),
     headers: Iterable[str | None] = (),
     trial: TrialColumns | None = None,
+    limits: LimitColumns | None = None,
 ) -> tuple[Source, ColumnRoles]:
     """Open an input of any shape, and find its roles. `headers` have other uses."""
     if isinstance(table, tuple) and len(table) in (2, 3):
         table = Matrices.of(options, *table)
     if isinstance(table, Matrices):
-        source, options = table.source(engine), replace(options, individual=None, alternatives=())
-        return source, find_roles(source, options, need, optional)
+        options = replace(options, individual=None, alternatives=())
+        layout = find_roles(table.source(engine), options, need, optional)
+        return table.source(engine, [*limits.filters, *limits.measures] if limits else ()), layout
     source = open_source(table, options, engine)
     others = [*filter(None, headers), *(trial.headers(source) if trial else ())]
     source, options = without_arrays(*with_ids(source, options, others))
@@ -207,12 +214,14 @@ def _refuse_unavailable_default(frame: Frame, default: str) -> None:
         )
 
 
-def _refuse_unclear_availability(frame: Frame, header: str) -> None:
+def _refuse_unclear_availability(frame: Frame, header: str, *, is_wide: bool) -> None:
     value = UNREADABLE + "available"
     shown = {"individual": col("individual"), "alternative": col("alternative")}
     shown["value"] = col(value) if value in frame.schema.names else NO_TEXT
     unclear = frame.where(col("available").is_null()).select(shown)
     if count := unclear.count():
+        if is_wide:  # each individual is one row of the file
+            count = unclear.total(["individual"], {"cells": ("count", "alternative")}).count()
         lines = [
             f"  individual {row['individual']}, alternative {row['alternative']}: "
             + ("(empty)" if row["value"] is None else repr(row["value"][:80]))
@@ -222,33 +231,6 @@ def _refuse_unclear_availability(frame: Frame, header: str) -> None:
             f"available (column {header!r}) is not 1/0, true/false or yes/no in {count:,} "
             f"row{'s' * (count != 1)}:\n" + "\n".join(lines)
         )
-
-
-def _warn_of_similar_ids(ids: arrays.Column) -> None:
-    """A slip in typing an id splits one individual in two, and both halves look valid."""
-    seen: dict[str, str] = {}
-    for name in sorted(pc.unique(ids).drop_null().to_pylist()) if ids.type == pa.string() else ():
-        similar = seen.setdefault(
-            unicodedata.normalize("NFKC", name).casefold().rstrip(".,;"), name
-        )
-        if similar != name:
-            warn(
-                f"the ids {similar!r} and {name!r} differ only in case, encoding or final "
-                "punctuation, and are taken for two individuals"
-            )
-            return
-
-
-def _warn_of_commented_rows(ids: pa.Table) -> None:
-    """Ids may begin with #, as order numbers do, so such a row cannot be skipped."""
-    for role, column in zip(ids.column_names, ids.columns, strict=True):
-        if column.type == pa.string():
-            marked = pc.starts_with(column, "#")
-            if pc.any(marked).as_py() and not pc.all(marked).as_py():
-                warn(
-                    f"the {role} {pc.min(column.filter(marked)).as_py()!r} is read as data, since "
-                    "its row has all its cells: to leave a row out, delete it"
-                )
 
 
 def _drawn(source: Source, roles: Mapping[str, str]) -> dict[str, Any]:

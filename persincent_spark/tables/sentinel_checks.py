@@ -54,6 +54,8 @@ def count_magnitudes(role: str, values: Floats, largest: float, grid: Grid) -> C
     if looks_like_code(largest):
         size = np.abs(values)
         counts[f"near {role}"] = int(np.count_nonzero((size >= largest / FAR) & (size < largest)))
+        lure = -largest if role == "cost" else largest
+        counts[f"luring {role}"] = int(np.count_nonzero(values == lure))
         counts[f"ordinary {role}"] = int(np.count_nonzero(size[size < largest]))
     return counts
 
@@ -61,7 +63,7 @@ def count_magnitudes(role: str, values: Floats, largest: float, grid: Grid) -> C
 def check_magnitudes(
     role: str, roles: Mapping[str, str], counts: Counter[str], largest: float, grid: Grid
 ) -> None:
-    """Refuse a column most of whose values the grid would erase, and warn of a likely code.
+    """Refuse a column most of whose values the grid would erase, or whose likely code would count.
 
     Gains that small cannot matter beside real large ones, so welfare is refused only for a code.
     """
@@ -73,8 +75,10 @@ def check_magnitudes(
             f"{name} reaches {largest:g} in size, and beside that {lost:,} much smaller values "
             f"would keep under three digits. {advice}"
         )
-    if is_code and others and not counts[f"near {role}"]:
-        warn(
-            f"{name} reaches {largest:g} in size, far beyond the rest, and is taken as a real "
-            f"value. {_if_code(largest)}"
-        )
+    if not is_code or not others or counts[f"near {role}"]:
+        return
+    problem = f"{name} reaches {largest:g} in size, far beyond the rest"
+    # A code in `social` alone may stand on someone's default, and leaving that would gain it all.
+    if counts[f"luring {role}"] or (role == "social" and not counts["ordinary utility"]):
+        raise InputError(f"{problem}, and would decide the result. {_if_code(largest)}")
+    warn(f"{problem}, and is taken as a real value. {_if_code(largest)}")

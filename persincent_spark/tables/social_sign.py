@@ -1,5 +1,6 @@
 """A check for emissions passed as `social` or `benefit`, which would pay people to pollute."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.engines import arrays
-from persincent_spark.errors import warn
+from persincent_spark.errors import InputError, warn
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import Batch, label
 
@@ -17,6 +18,10 @@ _MODES = {
     "active": ("walk", "walking", "foot", "bike", "bicycle", "cycle", "cycling", "marche", "vélo"),
 }
 _HARMS = ("co2", "co₂", "emis", "émis", "carbon", "ghg", "energy")
+# A header that names nothing but emissions and their unit, such as `CO2 (kg)`.
+_BARE_HARM = re.compile(
+    r"(?i)((kg|g|t)[\W_]*)?((co2|co₂|carbon|ghg|[eé]missions?)[\W_]*)+((eq?|kg|g|t)[\W_]*)*"
+)
 _SAVINGS = ("sav", "reduc", "avoid", "gain", "abat")
 
 
@@ -39,16 +44,43 @@ def warn_of_emissions(counts: Counter[str], roles: Mapping[str, str]) -> None:
     role = "benefit" if "benefit" in roles else "social"
     if role not in roles or counts["negative social"]:
         return
-    header = roles[role].casefold()
-    named = any(word in header for word in _HARMS) and not any(word in header for word in _SAVINGS)
-    motor, active = (2 * counts[f"{kind} positive"] - counts[kind] for kind in _MODES)
-    if named or (motor > 0 and active < 0):
-        remedy = f"pass {spell('emissions', roles[role])} instead"
-        if role == "benefit":
-            remedy = (
-                "give as the benefit what each offer saves: the emissions without it, less these"
-            )
-        warn(
-            f"{label(role, roles)} is never negative and looks like emissions, yet more of it "
-            f"counts as better. If less is better, {remedy}"
-        )
+    if _is_named_like_a_harm(roles[role]) or _favours(counts, "motor", "active"):
+        warn(_question(role, roles))
+
+
+def refuse_emissions(counts: Counter[str], roles: Mapping[str, str], *, is_named: bool) -> None:
+    """Refuse a `social` that is plainly emissions. `is_named` says that the user chose its column.
+
+    A benefit is a gain by its very name, so a header such as co2 may well mean a saving.
+    """
+    if "social" not in roles or counts["negative social"]:
+        return
+    header, question = roles["social"], _question("social", roles)
+    is_bare = _BARE_HARM.fullmatch(header) and not _favours(counts, "active", "motor")
+    if is_bare or (_is_named_like_a_harm(header) and _favours(counts, "motor", "active")):
+        raise InputError(f"{question}. If it is a saving, rename it, as in co2_saved")
+    if _favours(counts, "motor", "active") and not is_named:
+        raise InputError(f"{question}. If more is better, {spell('social', header)} says so")
+
+
+def _is_named_like_a_harm(header: str) -> bool:
+    name = header.casefold()
+    return any(word in name for word in _HARMS) and not any(word in name for word in _SAVINGS)
+
+
+def _favours(counts: Counter[str], kind: str, other: str) -> bool:
+    """Whether most modes of this kind have some, and most of the other kind have none."""
+    return (
+        2 * counts[f"{kind} positive"] > counts[kind]
+        and 2 * counts[f"{other} positive"] < counts[other]
+    )
+
+
+def _question(role: str, roles: Mapping[str, str]) -> str:
+    remedy = f"pass {spell('emissions', roles[role])} instead"
+    if role == "benefit":
+        remedy = "give as the benefit what each offer saves: the emissions without it, less these"
+    return (
+        f"{label(role, roles)} is never negative and looks like emissions, yet more of it "
+        f"counts as better. If less is better, {remedy}"
+    )

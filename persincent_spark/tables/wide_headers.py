@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
 
 from persincent_spark.display import listed
 from persincent_spark.errors import InputError, warn
@@ -10,6 +11,12 @@ from persincent_spark.spelling import spell
 from persincent_spark.tables.options import TableOptions
 
 AVAILABILITY = ("is_available", "available", "availability", "avail", "av")
+# Words that make a header such as mean_utility a figure about the alternatives.
+_STATISTICS = (
+    *("total", "sum", "mean", "avg", "average", "median", "min", "max", "sd", "std"),
+    *("best", "chosen", "expected"),
+)
+_NEARLY = 0.75  # the least likeness of a misspelt name, as `difflib` measures it
 _JOINT = r"[\s_.:-]+"
 _JOINT_OR_CAPITAL = rf"(?:{_JOINT}|(?-i:(?<=[a-z])(?=[A-Z])))"
 Members = Mapping[str, tuple[str, str]]  # by folded alternative: its name and its header
@@ -73,15 +80,37 @@ def find_alternatives(header_sets: Sequence[HeaderSet], given: Sequence[str]) ->
         raise InputError(
             f"the table has no column alternative: name it with {spell('alternative')}"
         )
-    whole = [
-        key for key in header_sets[0].others if all(key in each.others for each in header_sets)
-    ]
-    if not given and (unread := [f.others[key][1] for key in whole for f in header_sets]):
-        warn(
-            f"{listed(unread)} are not read, since they are not written like "
-            f"{header_sets[0].pattern}. {spell('alternatives')} lists those to read"
-        )
     return list(named.values())
+
+
+def unread_alternatives(header_sets: Sequence[HeaderSet]) -> list[str]:
+    """The doubt, if headers in another pattern give all the amounts of a further alternative."""
+    whole = [
+        key
+        for key in header_sets[0].others
+        if key not in _STATISTICS and all(key in each.others for each in header_sets)
+    ]
+    if not whole:
+        return []
+    unread = [each.others[key][1] for key in whole for each in header_sets]
+    return [
+        f"{listed(unread)} are not written like {header_sets[0].pattern}, and may or may not be "
+        f"an alternative's: list the alternatives with {spell('alternatives')}"
+    ]
+
+
+def misspelt_marks(
+    marks: HeaderSet, amounts: Sequence[HeaderSet], alternatives: Sequence[str]
+) -> list[str]:
+    """A doubt for each column of availability that nearly names an alternative without one."""
+    known = set().union(*(each.members for each in amounts))
+    unmarked = [name.casefold() for name in alternatives if name.casefold() not in marks.members]
+    return [
+        f"{header} names no alternative. If it marks where {near[0]} is available, correct its "
+        "spelling; if not, rename it"
+        for key, (_, header) in marks.members.items()
+        if key not in known and (near := get_close_matches(key, unmarked, 1, _NEARLY))
+    ]
 
 
 def marks_availability(

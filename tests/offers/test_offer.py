@@ -225,9 +225,9 @@ def test_the_job_needs_no_scipy(tmp_path):
 
 @pytest.mark.parametrize("command", [offer, simulate])
 def test_emissions_passed_as_social_are_questioned_once(command):
-    table = population(60).assign(co2=lambda t: -t.social).drop(columns="social")
+    table = population(60).assign(energy=lambda t: -t.social).drop(columns="social")
     with pytest.warns(PersincentWarning, match="looks like emissions") as caught:
-        command(table, 20, scale=SCALE, rule="paper", social="co2")
+        command(table, 20, scale=SCALE, rule="paper", social="energy")
     assert len(caught) == 1
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from persincent_spark import PersincentWarning, solve
 from persincent_spark.engines.local.engine import LocalEngine
+from persincent_spark.errors import InputError
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.sources import open_source
 from persincent_spark.tables.typed import UNREADABLE, read_columns
@@ -160,8 +161,9 @@ ONE = {"individual": [1], "utility_car": 10, "utility_bus": 9, "social_car": -9,
 
 def test_amounts_in_another_pattern_are_read_only_if_listed():
     table = pd.DataFrame(ONE | {"tram_utility": 9, "tram_social": 0, "max_utility": 10})
-    with pytest.warns(PersincentWarning, match="tram_utility, tram_social are not read"):
-        assert solve(table).summary.welfare_gain == 6
+    with pytest.raises(InputError, match="tram_utility, tram_social are not written like"):
+        solve(table)
+    assert solve(table, alternatives="car,bus").summary.welfare_gain == 6
     assert solve(table, alternatives="car,bus,tram").summary.welfare_gain == 9
 
 

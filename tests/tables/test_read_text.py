@@ -5,7 +5,6 @@ import re
 
 import pytest
 
-from persincent_spark import PersincentWarning, solve
 from persincent_spark.tables.readers import streams
 from tests.tables.reading import COMMUTERS, HEADER, TEXT, opened, read, refusal, saved
 
@@ -210,9 +209,3 @@ def test_the_format_of_the_papers_code(tmp_path, cli):
 
 def test_a_backslash_before_a_closing_quote_stays(tmp_path):
     assert read(saved(tmp_path, HEADER + '"C:\\","a""b",1,2\n')) == [("C:\\", 'a"b', 1, 2)]
-
-
-@pytest.mark.parametrize("mark", ["# ", "#"])
-def test_a_row_that_was_commented_out_draws_a_warning(mark, tmp_path):
-    with pytest.warns(PersincentWarning, match=f"'{mark}ben' is read as data"):
-        solve(saved(tmp_path, TEXT.replace("ben", f"{mark}ben")))

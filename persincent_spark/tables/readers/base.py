@@ -4,10 +4,12 @@ import datetime
 import json
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any, TypeVar
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -18,9 +20,10 @@ from persincent_spark.spelling import spell
 from persincent_spark.tables.readers.numbers import unmarked
 
 T = TypeVar("T")
+Stream = tuple[Iterable[pa.Table], pa.Schema]
 MOST_ROWS_IN_PROCESS = 500_000_000
 INDEX = "(index)"  # the header of a table's index, or of its rows' positions
-_UNNAMED = ("column 1", "Unnamed: 0")  # an index, as pandas and R write it to text
+UNNAMED = ("column 1", "Unnamed: 0")  # an index, as pandas and R write it to text
 
 
 class NotByLinesError(InputError):
@@ -54,6 +57,7 @@ class Source:
     first: Callable[[Sequence[str]], pa.Table]  # the first row, if any, at next to no cost
     location: str | None = None  # None for a table in memory
     is_text: bool = False  # a file that people type: its text is trimmed and typed by content
+    may_have_slips: bool = False  # in its ids, since people edit it or what it was loaded from
     untyped: Collection[str] = ()  # other headers whose text is to be typed by content
     nested: Collection[str] = ()  # headers whose text spells out lists or objects
     point_is_decimal: bool = True  # whether 1.234 is about 1 unless other values say otherwise
@@ -69,12 +73,12 @@ class Source:
     @property
     def named(self) -> list[str]:
         """The headers, less the unnamed index that pandas and R write first."""
-        return [h for h in self.headers if h.strip() and h not in _UNNAMED]
+        return [h for h in self.headers if h.strip() and h not in UNNAMED]
 
     @property
     def written_index(self) -> str | None:
         """The header of an unnamed index that was written to a file."""
-        return next((h for h in self.headers if h in (*_UNNAMED, "__index_level_0__")), None)
+        return next((h for h in self.headers if h in (*UNNAMED, "__index_level_0__")), None)
 
     def read(self, headers: Sequence[str]) -> Frame:
         """A frame of just these headers."""
@@ -98,7 +102,36 @@ def source_in_process(
         engine,
         lambda names, numeric: Raw(LocalEngine().from_arrow(read(names, numeric, None))),
         lambda names: read(names, (), 1),
+        may_have_slips=True,
     )
+
+
+def with_positions(
+    source: Source, holder: Engine, stream: Callable[[Sequence[str], Collection[str]], Stream]
+) -> Source:
+    """With a column `INDEX` of the rows' positions, from 0.
+
+    `stream` is like `Source.raw`, and takes every row through the driver, in order. A row that is
+    empty in the columns that are read has a position, but is left out.
+    """
+
+    def raw(names: Sequence[str], numeric: Collection[str]) -> Raw:
+        own = [name for name in names if name != INDEX]
+        tables, schema = stream(own or source.headers[:1], numeric)
+
+        def numbered() -> Iterator[pa.Table]:
+            done = 0
+            for table in tables:
+                rows = table.append_column(INDEX, pa.array(np.arange(done, done + len(table))))
+                done += len(table)
+                if own and source.is_text:
+                    rows = rows.filter(reduce(pc.or_, map(pc.is_valid, table.columns)))
+                yield rows
+
+        with_index = schema.append(pa.field(INDEX, pa.int64()))
+        return Raw(holder.from_batches(numbered(), with_index).select(names))
+
+    return replace(source, headers=[*source.headers, INDEX], raw=raw)
 
 
 def on_engine(frame: Frame, engine: Engine) -> Frame:

@@ -13,11 +13,18 @@ from persincent_spark.engines import arrays, parquet
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
 from persincent_spark.storage.files import Entry
-from persincent_spark.tables.readers.base import Raw, Source, refuse_too_many
+from persincent_spark.tables.readers.base import (
+    Raw,
+    Source,
+    Stream,
+    refuse_too_many,
+    with_positions,
+)
 from persincent_spark.tables.readers.files import Files
 from persincent_spark.tables.readers.memory import holdable, open_frame
 from persincent_spark.tables.readers.numbers import unmarked
 
+STREAMED_ROWS = 1 << 17  # in a batch that goes through the driver
 _PLAIN = r"(-?(0|[1-9]\d*)(\.\d+)?)?"  # a number as programs print it, or nothing
 
 
@@ -119,7 +126,7 @@ def open_parquet(files: Files, engine: Engine) -> Source:
             _spark_refuses_any(list(each)) for each in footers.schemas.values()
         )
         if converted or (engine.distributed and refused):
-            return Raw(engine.from_batches(tables(names, 1 << 17, amounts), schema_of(names)))
+            return Raw(engine.from_batches(*stream(names, amounts)))
         return Raw(
             engine.read_parquet(files.paths, base=files.base if keys else None).select(names)
         )
@@ -127,7 +134,10 @@ def open_parquet(files: Files, engine: Engine) -> Source:
     def first(names: Sequence[str]) -> pa.Table:
         return next(tables(names, 1), schema_of(names).empty_table())
 
-    return Source(
+    def stream(names: Sequence[str], amounts: Collection[str]) -> Stream:
+        return tables(names, STREAMED_ROWS, amounts), schema_of(names)
+
+    source = Source(
         [*schema.names, *keys],
         engine,
         raw,
@@ -136,6 +146,7 @@ def open_parquet(files: Files, engine: Engine) -> Source:
         untyped=numeric,
         holds_lists=lambda header: any(map(arrays.is_list, kinds[header])),
     )
+    return replace(source, with_index=lambda: with_positions(source, engine, stream))
 
 
 def _comparable(kind: pa.DataType) -> pa.DataType:

@@ -28,6 +28,7 @@ class Delimited:
 
     dialect: Dialect
     name: str
+    keeps_empty: bool = False  # rows of separators alone, which count where ids are positions
 
     @property
     def headers(self) -> list[str]:
@@ -150,7 +151,7 @@ class Delimited:
             empty = pc.and_(empty, column.is_null())
             if cell := self.dialect.header[at]:
                 repeated = pc.and_(repeated, pc.equal(column, cell).fill_null(False))
-        return pc.or_(empty, repeated)
+        return repeated if self.keeps_empty else pc.or_(empty, repeated)
 
     def _irregular(
         self, block: bytes, names: Sequence[str], line: int | None
@@ -174,7 +175,7 @@ class Delimited:
             if end > done + 1:
                 _refuse_stray_quote(written, separator, where)
             done = end
-            if not any(row):
+            if not any(row) and not (self.keeps_empty and len(row) == len(header)):
                 continue
             if len(row) == len(header) or len(row) == named:
                 if any(cell != title for cell, title in zip(row, header, strict=False) if title):

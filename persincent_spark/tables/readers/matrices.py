@@ -1,7 +1,7 @@
 """Matrices of benefits and costs, read as a long table one batch at a time."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,7 @@ from persincent_spark.spelling import spell
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers import memory
 from persincent_spark.tables.readers.base import Raw, Source, folded
+from persincent_spark.tables.wide_headers import HeaderSet, find_header_set
 
 _OWN = pa.schema({"alternative": pa.string(), "cost": pa.float64(), "benefit": pa.float64()})
 
@@ -62,23 +63,49 @@ class Matrices:
         further = None if columns is None else _columns(columns, len(values), index)
         return cls(values, costs, names, index, _ids(options, index, further), further)
 
-    def source(self, engine: Engine) -> Source:
-        """The long table, without the cells that are NaN."""
+    def source(self, engine: Engine, stems: Iterable[str] = ()) -> Source:
+        """The long table, without the cells that are NaN.
+
+        Further columns such as `redeem_a` and `redeem_b` become one, if `redeem` is in `stems`.
+        """
         further = None if self.columns is None else memory.open_memory(self.columns, LocalEngine())
         own = ["individual", *_OWN.names]
         others = [h for h in further.headers if folded(h) not in own] if further else []
+        single = set(map(folded, (*own, *others)))
+        spread = {
+            stem: found.merged()
+            for stem in stems
+            if folded(stem) not in single and (found := find_header_set(others, [stem]))
+        }
 
         def raw(names: Sequence[str], numeric: Collection[str]) -> Raw:
-            asked = [name for name in names if name not in own]
+            asked = [name for name in names if name not in own and name not in spread]
             given = further.raw(asked, numeric).frame.fetch() if further and asked else pa.table({})
+            stacked = pa.table(
+                {n: self._stacked(spread[n], n in numeric) for n in names if n in spread}
+            )
             size = max(threads.batch_rows(self.benefit.size) // len(self.names), 1)
             spans = [slice(at, at + size) for at in range(0, len(self.benefit), size)]
-            parts = threads.in_parallel(lambda span: self._part(span, given, engine), spans)
+            parts = threads.in_parallel(
+                lambda span: self._part(span, given, stacked, engine), spans
+            )
             return Raw(GroupedFrame(parts).select(names))
 
-        return Source([*own, *others], engine, raw, lambda names: raw(names, ()).frame.fetch(1))
+        headers = [*own, *others, *spread]
+        return Source(headers, engine, raw, lambda names: raw(names, ()).frame.fetch(1))
 
-    def _part(self, span: slice, given: pa.Table, engine: Engine) -> LocalFrame:
+    def _stacked(self, header_set: HeaderSet, numeric: bool) -> Column:
+        """The alternatives' columns end to end, then one value for any row `none`."""
+        members = [header_set.members.get(name.casefold()) for name in self.names]
+        table = memory.open_memory(self.columns, LocalEngine())
+        headers = [member[1] for member in members if member]
+        found = table.raw(headers, headers if numeric else ()).frame.fetch() if headers else {}
+        parts = [found[m[1]] if m else pa.nulls(len(self.benefit)) for m in members]
+        kind = _common_type({part.type for part in parts if part.null_count < len(part)})
+        parts.append(pa.array([0 if numeric else None]))
+        return pa.concat_arrays([arrays.whole(_as_type(part, kind)) for part in parts])
+
+    def _part(self, span: slice, given: pa.Table, stacked: pa.Table, engine: Engine) -> LocalFrame:
         benefit = self.benefit[span]
         cost = np.broadcast_to(self.cost, self.benefit.shape)[span]
         (size, width), absent = benefit.shape, np.isnan(benefit) | np.isnan(cost)
@@ -99,21 +126,38 @@ class Matrices:
         def rows() -> Ints:
             return flat(np.repeat(np.arange(span.start, span.start + size), width))
 
+        def codes() -> Array:
+            return flat(np.tile(np.arange(width, dtype=np.int32), size), width)
+
         def held(name: str) -> Column:
             if name == "individual":
                 return pa.array(rows()) if self.ids is None else arrays.take(self.ids, rows())
             if name == "alternative":
-                codes = flat(np.tile(np.arange(width, dtype=np.int32), size), width)
-                return arrays.named(codes, pa.array([*self.names, "none"]))
+                return arrays.named(codes(), pa.array([*self.names, "none"]))
             if name in ("cost", "benefit"):
                 matrix = cost if name == "cost" else benefit
                 return pa.array(flat(matrix, 0.0).astype(np.float64, copy=False))
+            if name in stacked.column_names:
+                places = codes().astype(np.int64) * len(self.benefit) + rows()
+                return stacked[name].take(np.minimum(places, len(stacked) - 1))
             return given[name].take(rows())
 
         kind = pa.int64() if self.ids is None else self.ids.type
-        schema = pa.schema([("individual", kind), *_OWN, *given.schema])
+        schema = pa.schema([("individual", kind), *_OWN, *given.schema, *stacked.schema])
         local = LocalEngine() if engine.distributed else engine
         return LocalFrame(local, schema, size * width if cells is None else len(cells), held)
+
+
+def _common_type(kinds: Collection[pa.DataType]) -> pa.DataType:
+    """The type in which columns of these types meet."""
+    if len(kinds) == 1:
+        return next(iter(kinds))
+    return pa.string() if any(map(arrays.is_text, kinds)) else pa.float64()
+
+
+def _as_type(column: Column, kind: pa.DataType) -> Column:
+    """Cast to `kind`, which an empty column of any type can be."""
+    return pa.nulls(len(column), kind) if column.null_count == len(column) else column.cast(kind)
 
 
 def _numbers(name: str, given: Any) -> Array:

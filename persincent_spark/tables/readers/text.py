@@ -41,6 +41,11 @@ class _TextPart:
             return self
         return replace(self, parser=replace(self.parser, numeric=numeric))
 
+    def with_empty_rows(self) -> "_TextPart":
+        if not isinstance(self.parser, Delimited):
+            return self
+        return replace(self, parser=replace(self.parser, keeps_empty=True))
+
 
 def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
     """Open CSV, JSON Lines or the paper's format."""
@@ -57,6 +62,7 @@ def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
             )
     keys = [key for key in keys if key not in parser.headers]
     large = engine.distributed and sum(part.unpacked for part in parts) >= PARALLEL_BYTES
+    holder = engine if large else LocalEngine()
 
     def tables(
         parts: Sequence[_TextPart], names: Sequence[str], *, heads: bool = False
@@ -72,7 +78,6 @@ def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
                 yield table.select(names)
 
     def in_order(parts: Sequence[_TextPart], names: Sequence[str]) -> Raw:
-        holder = engine if large else LocalEngine()
         return Raw(holder.from_batches(tables(parts, names), text_schema(names)))
 
     def raw(names: Sequence[str], numeric: Collection[str]) -> Raw:
@@ -86,7 +91,18 @@ def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
         rows = (table[:1] for table in tables(parts, names, heads=True) if len(table))
         return next(rows, text_schema(names).empty_table())
 
+    def stream(names: Sequence[str], numeric: Collection[str]) -> base.Stream:
+        told = [part.reading(numeric).with_empty_rows() for part in parts]
+        return tables(told, names), text_schema(names)
+
     source = Source([*parser.headers, *keys], engine, raw, first, files.location, is_text=True)
+    source = replace(_in_its_format(source, parts), may_have_slips=True)
+    return replace(source, with_index=lambda: base.with_positions(source, holder, stream))
+
+
+def _in_its_format(source: Source, parts: Sequence[_TextPart]) -> Source:
+    """With what the format says of the cells."""
+    parser = parts[0].parser
     if isinstance(parser, Delimited):
         separators = {p.parser.dialect.separator for p in parts if isinstance(p.parser, Delimited)}
         return replace(

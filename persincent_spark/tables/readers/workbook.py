@@ -15,12 +15,20 @@ import pyarrow as pa
 
 from persincent_spark.display import listed
 from persincent_spark.engines.base import Engine
+from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import argument, spell
 from persincent_spark.storage.failures import read_errors
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.readers import dialect
-from persincent_spark.tables.readers.base import Source, cell_text, mixed_text, source_in_process
+from persincent_spark.tables.readers.base import (
+    Source,
+    Stream,
+    cell_text,
+    mixed_text,
+    source_in_process,
+    with_positions,
+)
 from persincent_spark.tables.readers.files import Files
 
 LARGEST_FILE = 200 << 20
@@ -102,6 +110,19 @@ def _text(value: Any) -> str:
     return (cell_text(value) or "").strip(dialect.BLANKS)
 
 
+def _filled(rows: Iterator[Sequence[Any]], *, gaps: bool) -> Iterator[Sequence[Any]]:
+    """The rows that hold something; with `gaps`, also the empty ones above the last of them."""
+    empty = 0
+    for row in rows:
+        if any(value is not None and _text(value) for value in row):
+            if gaps:
+                yield from [()] * empty
+            yield row
+            empty = 0
+        else:
+            empty += 1
+
+
 def _find_table(book: Any, options: FileOptions, path: str) -> tuple[str, int, list[str]]:
     """The sheet's name, the header's row and its cells."""
     sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
@@ -150,18 +171,25 @@ def open_workbook(files: Files, options: FileOptions, engine: Engine) -> Source:
         header.pop()
     headers = dialect.column_names(header)
 
-    def read(names: Sequence[str], numeric: Collection[str], limit: int | None) -> pa.Table:
+    def read(
+        names: Sequence[str], numeric: Collection[str], limit: int | None, *, gaps: bool = False
+    ) -> pa.Table:
         places = [headers.index(name) for name in names]
         if limit is None:
             _refuse_uncomputed(data, path, title, at + 1, places)
         with _opened(data, path) as book:
             below = islice(_rows(book[title]), at + 1, None)
-            filled = (row for row in below if any(v is not None and _text(v) for v in row))
+            filled = _filled(below, gaps=gaps)
             rows = [
                 [row[p] if p < len(row) else None for p in places] for row in islice(filled, limit)
             ]
         columns = list(zip(*rows, strict=True)) or [() for _ in names]
         return pa.table({n: _column(c, n in numeric) for n, c in zip(names, columns, strict=True)})
 
+    def stream(names: Sequence[str], numeric: Collection[str]) -> Stream:
+        table = read(names, numeric, None, gaps=True)
+        return [table], table.schema
+
     source = source_in_process(headers, engine, read)
-    return replace(source, location=files.location, is_text=True, point_is_decimal=False)
+    source = replace(source, location=files.location, is_text=True, point_is_decimal=False)
+    return replace(source, with_index=lambda: with_positions(source, LocalEngine(), stream))
