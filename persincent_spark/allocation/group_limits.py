@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import MAX_PREC, Decimal, localcontext
 from fractions import Fraction
@@ -13,15 +13,18 @@ import pyarrow as pa
 
 from persincent_spark.display import listed
 from persincent_spark.engines.base import Engine
-from persincent_spark.errors import InputError
+from persincent_spark.errors import InputError, suggestion
 from persincent_spark.kernels.grid import Grid, as_written
 from persincent_spark.kernels.segments import Ints
+from persincent_spark.near_matches import Spellings
+from persincent_spark.tables.limit_columns import is_notes
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.rows import UNREADABLE
 from persincent_spark.tables.sources import open_source
 from persincent_spark.tables.typed import NO_VALUE, Kind, find_header, read_columns
 
 MOST_GROUPS = 1_000_000
+MOST_SUGGESTED = 10_000  # groups among which a name like an unknown one is looked for
 _LIMITS = ("min_spend", "max_spend")
 
 
@@ -35,6 +38,18 @@ class GroupLimits:
     location: str | None
     reserved: Fraction  # the sum of the floors, as written
 
+    @classmethod
+    def of(cls, bounds: Mapping[str, tuple[float | None, float | None]]) -> "GroupLimits":
+        """From each group's floor and cap, as a result has stored them."""
+        floors = {name: floor for name, (floor, _) in bounds.items() if floor is not None}
+        caps = {name: cap for name, (_, cap) in bounds.items() if cap is not None}
+        return cls(floors, caps, list(bounds), None, _total(floors.values()))
+
+    @property
+    def count(self) -> int:
+        """The number of groups with a floor or a cap."""
+        return len(self.floors.keys() | self.caps.keys())
+
     def spelt_as(self, kind: pa.DataType) -> "GroupLimits":
         """The same limits, named as groups of this type print: 1.0 becomes 1."""
         if not (pa.types.is_floating(kind) or pa.types.is_temporal(kind)):
@@ -44,9 +59,37 @@ class GroupLimits:
         except pa.ArrowInvalid:  # such a name is no group's, and is refused as that
             return self
         _refuse_repeats(names)
+        return self._renamed(names)
+
+    def matched_to(self, groups: Sequence[str | None]) -> "GroupLimits":
+        """The same limits, in the spelling of the input's `groups`. Other names are refused."""
+        present, named = {each for each in groups if each}, set(self.names)
+        if present == named:
+            return self
+        names = group_names(self.names, Spellings("group", present))
+        unknown = sorted(set(names) - present)
+        if unknown:
+            hint = suggestion(unknown[0], sorted(present - named)[:MOST_SUGGESTED])
+            raise InputError(
+                f"group budgets: groups that the input does not have: {listed(unknown, 5)}{hint}"
+            )
+        return self._renamed(names)
+
+    def _renamed(self, names: list[str]) -> "GroupLimits":
         spelt = dict(zip(self.names, names, strict=True))
         floors, caps = ({spelt[n]: v for n, v in each.items()} for each in (self.floors, self.caps))
         return replace(self, floors=floors, caps=caps, names=names)
+
+
+def group_names(names: Sequence[str], groups: Spellings) -> list[str]:
+    """The groups that these names mean. Two names for one group are refused."""
+    named = set(names)
+    try:
+        meant = [groups.meant_by(name, named) for name in names]
+    except InputError as fault:
+        raise InputError(f"group budgets: {fault}") from None
+    _refuse_repeats(meant)
+    return meant
 
 
 def refuse(problem: str, names: Sequence[Any]) -> None:
@@ -92,7 +135,7 @@ def read_limits(
     options = FileOptions(decimal=decimal)
     source = open_source(table, options, engine)
     headers = {name: find_header(source, name) for name in ("group", *_LIMITS)}
-    unused = [header for header in source.named if header not in headers.values()]
+    unused = [h for h in source.named if h not in headers.values() and not is_notes(h)]
     # A misspelt header would silently lift every floor or cap.
     if (
         not headers["group"]
@@ -101,7 +144,8 @@ def read_limits(
     ):
         raise InputError(
             "group budgets need the columns group, min_spend and max_spend; "
-            f"this table has {', '.join(source.headers)}"
+            f"this table has {', '.join(source.headers)}. A column of notes is named notes, or "
+            "has # before its header"
         )
     columns: dict[str, tuple[str, Kind]] = {
         name: (header, "text" if name == "group" else "number")
@@ -109,12 +153,14 @@ def read_limits(
         if header
     }
     rows = read_columns(source, columns, options).fetch(MOST_GROUPS + 1).to_pylist()
-    if not rows:
-        raise InputError("group budgets: the table lists no group")
     if len(rows) > MOST_GROUPS:
         raise InputError(f"group budgets: more than {MOST_GROUPS:,} groups")
+    unnamed = [at + 1 for at, row in enumerate(rows) if not row["group"] and not _is_blank(row)]
+    refuse("rows without a group", unnamed)
+    rows = [row for row in rows if row["group"]]
+    if not rows:
+        raise InputError("group budgets: the table lists no group")
     names = [row["group"] for row in rows]
-    refuse("rows without a group", [at + 1 for at, name in enumerate(names) if not name])
     _refuse_repeats(names)
 
     limits = []
@@ -127,12 +173,20 @@ def read_limits(
     floors, caps = limits
     crossed = [f"{n} ({f:g} > {caps[n]:g})" for n, f in floors.items() if f > caps.get(n, f)]
     refuse("min_spend exceeds max_spend", crossed)
-    with localcontext(prec=MAX_PREC):  # exact, and far quicker than adding fractions
-        reserved = Fraction(sum(Decimal(repr(floor)) for floor in floors.values()))
+    reserved = _total(floors.values())
     if budget is not None and reserved > as_written(budget):
         largest = [f"{n} ({floors[n]:g})" for n in sorted(floors, key=lambda n: -floors[n])]
         refuse(f"the floors add up to {float(reserved)!r}, over the budget {budget!r}", largest)
     return GroupLimits(floors, caps, names, source.location, reserved)
+
+
+def _is_blank(row: Mapping[str, Any]) -> bool:
+    return all(cell in (None, "") for cell in row.values())
+
+
+def _total(amounts: Iterable[float]) -> Fraction:
+    with localcontext(prec=MAX_PREC):  # exact, and far quicker than adding fractions
+        return Fraction(sum(Decimal(repr(each)) for each in amounts))
 
 
 def _infinite(value: float | None) -> bool:

@@ -1,4 +1,4 @@
-"""Floors and caps on each group's spend, under the total.
+"""The greedy within each group's floor and cap, for more groups than a program of limits takes.
 
 Steps are accumulated twice, both times in ranges of even size, however large one group is. In
 order of group they give each group's running spend, which settles the caps and what each step
@@ -27,7 +27,9 @@ from persincent_spark.allocation.group_limits import (
     in_units,
     refuse,
 )
+from persincent_spark.allocation.hulls import find_hulls
 from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.limits.ceilings import Ceilings
 from persincent_spark.allocation.rounding import widen
 from persincent_spark.allocation.solution import GroupTotals, Solution, Totals
 from persincent_spark.engines import arrays
@@ -49,18 +51,22 @@ def solve_groups(
     """The greedy within each group's floor and cap, beside the plain greedy's totals."""
     plain = greedy.solve_greedy(instance, budget, curve_to)
     with stage("applying the group budgets"):
-        limited = _within_limits(plain.curve, limits, budget, instance.rejected)
-        return replace(limited, greedy=plain.totals)
+        curve, info = plain.curve, group_info(plain.curve, limits, instance.rejected)
+        oversized = ceilings_of(curve, info, budget).count_in(instance, plain)
+        if oversized:
+            curve = with_own_hulls(curve, instance, ceilings_of(curve, info, budget))
+        limited = greedy_by_group(curve, info, budget)
+    return replace(limited, curve=plain.curve, greedy=plain.totals, oversized=oversized)
 
 
 @dataclass(frozen=True)
 class GroupInfo:
     """Each group's starting totals and limits, in grid units and in order of group."""
 
+    limits: GroupLimits  # in the input's spelling
     groups: pa.Array
     start: Ints  # its spend and gain before any step
     start_gain: Ints
-    before: Ints  # the cost of all steps of the groups before it
     floor: Ints
     cap: Ints
 
@@ -85,34 +91,43 @@ def group_info(curve: Curve, limits: GroupLimits, rejected: Frame | None) -> Gro
         raise InputError(f"group budgets: the input has more than {MOST_GROUPS:,} groups")
     groups, money = arrays.whole(start["group"]), curve.grids.spent
     names = as_text(groups)
-    refuse("groups that the input does not have", sorted(set(limits.names) - set(names)))
+    limits = limits.matched_to(names)
     floor = in_units(limits.floors, names, money, absent=-NO_LIMIT)
     cap = in_units(limits.caps, names, money, absent=NO_LIMIT)
     cost, gain = (arrays.to_numpy(start[name]) for name in (SPENT, GAINED))
-    info = GroupInfo(groups, cost, gain, np.zeros_like(cost), floor, cap)
     too_low = [names[at] for at in np.flatnonzero(cap < cost)]
     refuse("max_spend is below the least it can spend", too_low)
-    costs = info.column(curve.any_order.total(["group"], {COST: ("sum", COST)}).fetch(), COST)
-    info.before[:] = np.cumsum(costs) - costs
-    return info
+    return GroupInfo(limits, groups, cost, gain, floor, cap)
+
+
+def ceilings_of(curve: Curve, info: GroupInfo, budget: float | None) -> Ceilings:
+    """What one record may cost, under the budget and its group's cap."""
+    return Ceilings.of(curve.grids.spent, budget).by_group(info.groups, info.cap)
+
+
+def with_own_hulls(curve: Curve, instance: Instance, ceilings: Ceilings | None) -> Curve:
+    """The curve with all its steps in `any_order`, among the options that `ceilings` leave."""
+    hulls = find_hulls(instance, ceilings.bar if ceilings else None)
+    return replace(curve, starts=hulls.starts, steps=hulls.steps)
 
 
 def _numbered(info: GroupInfo, batch: pa.Table) -> pa.Table:
     return batch.append_column(NUMBER, pa.array(info.number(batch["group"])))
 
 
-def _against_limits(info: GroupInfo, batch: pa.Table) -> pa.Table:
+def _against_limits(info: GroupInfo, earlier: Ints, batch: pa.Table) -> pa.Table:
+    """`earlier` is by group: the cost of all steps of the groups before it."""
     group = arrays.to_numpy(batch[NUMBER])
-    after = arrays.to_numpy(batch[SPENT]) - info.before[group] + info.start[group]
+    after = arrays.to_numpy(batch[SPENT]) - earlier[group] + info.start[group]
     before, floor = after - arrays.to_numpy(batch[COST]), info.floor[group]
     columns = dict(zip(batch.column_names, batch.columns, strict=True))
     columns[DRAW] = np.maximum(after, floor) - np.maximum(before, floor)
     return pa.table(columns | {OVER_FLOOR: after > floor, OVER_CAP: after > info.cap[group]})
 
 
-def _pool(curve: Curve, info: GroupInfo, limits: GroupLimits, budget: float) -> int:
+def _pool(curve: Curve, info: GroupInfo, budget: float) -> int:
     """The money units that steps can draw, once floors and starting spends are counted."""
-    money = curve.grids.spent
+    money, limits = curve.grids.spent, info.limits
     free = math.floor((as_written(budget) - limits.reserved) / money.unit)
     over_floor = np.maximum(info.start, info.floor) - info.floor
     above = np.where(info.floor == -NO_LIMIT, info.start, over_floor)
@@ -143,22 +158,23 @@ def _allocate(curve: Curve, taken: Frame, stops: pa.Table) -> Frame:
     return greedy.allocate(with_stop(curve.starts), with_stop(taken), is_taken, curve.columns)
 
 
-def _within_limits(
-    curve: Curve, limits: GroupLimits, budget: float | None, rejected: Frame | None
-) -> Solution:
-    info, steps = group_info(curve, limits, rejected), curve.any_order
+def greedy_by_group(curve: Curve, info: GroupInfo, budget: float | None) -> Solution:
+    """Each group takes its steps in order, up to the first that does not fit."""
+    steps = curve.any_order
+    costs = info.column(steps.total(["group"], {COST: ("sum", COST)}).fetch(), COST)
     order, keys = curve.order, [name for name, _ in curve.order]
     numbered = pa.schema([*steps.schema, (NUMBER, pa.int64())])
     by_group = steps.map(partial(_numbered, info), numbered).materialize()
     running = by_group.accumulate([(NUMBER, "ascending"), *order], {SPENT: (COST, 0)}).frame
     added = {STEP: pa.int64(), DRAW: pa.int64(), OVER_FLOOR: pa.bool_(), OVER_CAP: pa.bool_()}
     flagged = pa.schema([*steps.schema, *added.items()])
-    steps = running.map(partial(_against_limits, info), flagged).materialize()
+    earlier = np.cumsum(costs) - costs
+    steps = running.map(partial(_against_limits, info, earlier), flagged).materialize()
 
     split = None
     if budget is not None:
         drawing = steps.where(col(OVER_FLOOR) & ~col(OVER_CAP)).select([*keys, "alternative", DRAW])
-        pool = _pool(curve, info, limits, budget)
+        pool = _pool(curve, info, budget)
         split = drawing.accumulate(order, {SPENT: (DRAW, 0)}).cut(SPENT, pool)[1]
     point = cut.Cut({}, split, order)
     taken = ~col(OVER_CAP) & (~col(OVER_FLOOR) | point.is_taken(col("efficiency"), col(RANK)))
@@ -173,7 +189,7 @@ def _within_limits(
     }
     totals = steps.total(["group"], aggregates).fetch()
     columns = {name: info.column(totals, name) for name in aggregates}
-    overall, groups = _totals_and_bound(curve, info, limits, budget, point, columns)
+    overall, groups = _totals_and_bound(curve, info, budget, point, columns)
     first_left = steps.engine.from_arrow(totals.select(["stop"]).rename_columns([STEP]))
     stops = steps.select([STEP, "group", *keys]).join(first_left, [STEP], "inner").fetch()
     allocation = _allocate(curve, steps.where(taken), stops.select(["group", *keys]))
@@ -183,7 +199,6 @@ def _within_limits(
 def _totals_and_bound(
     curve: Curve,
     info: GroupInfo,
-    limits: GroupLimits,
     budget: float | None,
     point: cut.Cut,
     columns: dict[str, Any],
@@ -193,7 +208,7 @@ def _totals_and_bound(
     Every individual holds her best option at her group's price, so the bound exceeds the gain by
     just the priced slack of the budget, the caps and the floors.
     """
-    money, welfare = curve.grids.spent, curve.grids.gained
+    money, welfare, limits = curve.grids.spent, curve.grids.gained, info.limits
     totals = {name: start + int(columns[name].sum()) for name, start in curve.origin.items()}
     shared = point.split["efficiency"].as_py() if point.split else 0.0
     at_floor = np.where(info.floor < info.start, np.inf, columns["floor"])

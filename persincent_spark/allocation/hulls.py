@@ -1,7 +1,9 @@
 """The pass that finds each individual's LP-extremes: her start, and the steps from it."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +26,8 @@ from persincent_spark.kernels.hull import Steps, cheapest, lp_extremes
 from persincent_spark.kernels.segments import Array, Ints
 from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
+
+Narrow = Callable[[Choices], Choices]  # bars more options than the terms do
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,11 @@ def increments(steps: Steps, reached: Ints, at_start: Ints) -> Ints:
     return added
 
 
-def _starts_and_steps(choices: Choices) -> tuple[dict[str, pa.Table], Counter[str]]:
+def _starts_and_steps(
+    narrow: Narrow | None, choices: Choices
+) -> tuple[dict[str, pa.Table], Counter[str]]:
+    if narrow is not None:
+        choices = narrow(choices)
     start, opening, steps, keys = walk(choices)
     started, reached = choices.at(start), choices.at(steps.row, steps.owner)
     columns, before = reached.offers() | keys, started.totals()
@@ -71,7 +79,7 @@ def _starts_and_steps(choices: Choices) -> tuple[dict[str, pa.Table], Counter[st
     return tables, Counter({total: int(values.sum()) for total, values in before.items()})
 
 
-def find_hulls(instance: Instance) -> Hulls:
+def find_hulls(instance: Instance, narrow: Narrow | None = None) -> Hulls:
     """One pass over the instance, in parallel across individuals."""
     totals = [SPENT, GAINED, SHIFTED, *[PEOPLE] * ("weight" in instance.rows.roles)]
     added = [(increment(t), pa.int8() if t == SHIFTED else pa.int64()) for t in totals]
@@ -80,5 +88,5 @@ def find_hulls(instance: Instance) -> Hulls:
     steps = pa.schema([*starts, ("efficiency", pa.float64()), (RANK, pa.int32()), *added])
     schemas = {"starts": starts, "steps": steps}
     with stage("checking rows and finding LP-extremes"):
-        frames, origin = instance.scan(_starts_and_steps, schemas, add_counts)
+        frames, origin = instance.scan(partial(_starts_and_steps, narrow), schemas, add_counts)
     return Hulls(frames["starts"], frames["steps"], {total: origin[total] for total in totals})

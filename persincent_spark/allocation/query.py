@@ -31,13 +31,8 @@ def answer(run: RunData, asked: Mapping[str, Any]) -> RunData:
     given = {name: value for name, value in asked.items() if value is not None}
     if len(given) != 1:
         raise InputError(f"ask exactly one of {', '.join(map(spell, asked))}")
-    if run.solution.limits is not None or summary.congestion:
+    if run.solution.is_limited or summary.congestion:
         raise InputError(_solve_again(summary, given))
-    if run.solution.is_limited:
-        raise InputError(
-            "this run has group budgets, which its curve does not know: solve again with "
-            f"{spell('group_budgets')} and the new budget"
-        )
     ((name, value),) = given.items()
     value = require_count(name, value) if name == "max_steps" else require_number(name, value)
     look_up: dict[str, Callable[[Curve, Any], cut.Cut]] = {
@@ -110,5 +105,5 @@ def _solve_again(summary: Summary, asked: Mapping[str, Any]) -> str:
     if in_shell.get():
         call = " ".join(["persincent solve", shlex.quote(source), *words, "--out RUN"])
     how = "" if "budget" in asked else " Only a budget can be asked, so try several."
-    what = "congestion" if summary.congestion else "limits"
+    what = "congestion" if summary.congestion else "limits" if summary.limits else "group budgets"
     return f"this run has {what}, which its curve does not know.{how} Solve again:\n  {call}"

@@ -2,6 +2,7 @@
 
 import math
 
+from persincent_spark.allocation.limits.rules import MOST_LIMITS
 from persincent_spark.allocation.rounding import IMPRECISE
 from persincent_spark.allocation.solution import Solution
 from persincent_spark.allocation.summary import Summary
@@ -24,6 +25,14 @@ def warn_of_result(summary: Summary, solution: Solution) -> None:
         )
     if solution.limits is not None and not solution.is_congested:
         _warn_of_limits(summary)
+    elif summary.method == "groups" and summary.gap_bound > MATERIAL * abs(summary.welfare_gain):
+        warn(
+            f"the best allocation within the group budgets may gain up to "
+            f"{number(summary.gap_bound)} more than this one's "
+            f"{number(summary.welfare_gain, summary.welfare_unit)}. With over {MOST_LIMITS:,} "
+            "groups, each stops at its first step that does not fit: merge groups, or solve them "
+            "in parts"
+        )
     if (traffic := solution.congestion) and not traffic.settled:
         warn(
             f"the loads did not settle in {traffic.iterations} iterations: they differ from those "
@@ -76,7 +85,10 @@ def _warn_of_limits(summary: Summary) -> None:
             f"{spell('exact', True)} looks for it"
         )
     elif not summary.shifted and summary.greedy and summary.greedy.shifted:
-        warn("within the limits, it is best to pay nobody. Shares that conflict have that effect")
+        cause = "Shares that conflict have that effect"
+        if not any(each.per for each in summary.limits or ()):
+            cause = "They may leave no room for any record"
+        warn(f"within the limits, it is best to pay nobody. {cause}")
 
 
 def _most_on_shifted(summary: Summary, solution: Solution) -> float:

@@ -68,6 +68,11 @@ class Limit:
         """The measure below a ratio's line."""
         return self.measure if self.per in (None, "total") else str(self.per)
 
+    @property
+    def spend_cap(self) -> float | None:
+        """Its max, if that is an amount of money."""
+        return self.max if self.measure == "spend" and self.per is None else None
+
 
 @dataclass(frozen=True)
 class LimitTotals(Limit):
@@ -122,6 +127,7 @@ class Solution:
     limits: list[LimitTotals] | None = None  # None unless prices were found for many limits at once
     measure_grids: Mapping[str, Grid] = field(default_factory=dict)  # of columns that limits total
     congestion: CongestionTotals | None = None
+    oversized: int = 0  # options that the prices and the bound leave out: each alone passes a cap
 
     @cached_property
     def allocation(self) -> Frame:

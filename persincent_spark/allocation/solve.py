@@ -12,10 +12,9 @@ from persincent_spark.allocation.congestion.solver import solve_congested
 from persincent_spark.allocation.exact import SearchLimits, solve_exact
 from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.group_limits import read_limits
-from persincent_spark.allocation.groups import solve_groups
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.rules import Rules, columns_of, read_rules
-from persincent_spark.allocation.limits.solver import solve_limited
+from persincent_spark.allocation.limits.solver import solve_within
 from persincent_spark.allocation.previous import continuing
 from persincent_spark.allocation.result_checks import warn_of_result
 from persincent_spark.allocation.rounding import Rounding
@@ -31,6 +30,7 @@ from persincent_spark.progress import stage, timed_stages
 from persincent_spark.spelling import argument, spell
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import (
+    CAPS_VERSION,
     CONGESTION_VERSION,
     FORMAT_VERSION,
     HEAD_VERSION,
@@ -38,6 +38,7 @@ from persincent_spark.storage.publish import (
     LIMITS_VERSION,
     LOAD_VERSION,
 )
+from persincent_spark.tables.limit_columns import EMPTY
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import on_engine
 from persincent_spark.tables.rows import Rows, read_rows
@@ -97,9 +98,12 @@ class Problem:
     @property
     def workload(self) -> str:
         """Its name among the estimates of memory."""
+        is_limited = self.limits is not None or self.group_budgets is not None
         if self.congestion is not None:
-            return "congestion" if self.limits is self.group_budgets is None else "limited traffic"
-        return "limits" if self.limits is not None else "exact" if self.exact else "solve"
+            return "limited traffic" if is_limited else "congestion"
+        if is_limited:
+            return "limits"
+        return "exact" if self.exact else "solve"
 
     @property
     def paths(self) -> list[str]:
@@ -136,7 +140,7 @@ def read_problem(
     if problem.congestion is not None:
         network = read_network(problem.congestion, options.decimal, engine)
         settings["congestion"] = network.location
-    limits, has_network = columns_of(rules.limits), network is not None
+    limits, has_network = columns_of(rules.limits, rules.location), network is not None
     rows = read_rows(table, options, engine, limits=limits, trial=trial, congestion=has_network)
     if groups is not None:
         if "group" not in rows.roles:
@@ -146,10 +150,8 @@ def read_problem(
         groups = groups.spelt_as(rows.frame.schema.field("group").type)
 
     solver: Solver = partial(solve_exact, limits=search) if search else solve_greedy
-    if rules.limits or (groups and search):
-        solver = partial(solve_limited, rules=rules.limits, groups=groups, exact=search)
-    elif groups:
-        solver = partial(solve_groups, limits=groups)
+    if rules.limits or groups:
+        solver = partial(solve_within, rules=rules.limits, groups=groups, exact=search)
     if network is not None:
         network = fitted_to(network, rows)
         rows, within = (
@@ -163,6 +165,10 @@ def read_problem(
 def _version(solution: Solution, terms: Terms, options: TableOptions) -> int:
     if terms.ids not in (None, "integer"):
         return IDS_VERSION
+    values = (names for each in solution.limits or () for names in each.where.values())
+    is_grouped = keys_of(solution)["method"] == "groups" and solution.limits is not None
+    if solution.oversized or is_grouped or [EMPTY] in values:
+        return CAPS_VERSION
     if solution.congestion:
         return CONGESTION_VERSION if options.load is None else LOAD_VERSION
     has_more = solution.limits is not None or options.costs is not None

@@ -61,6 +61,7 @@ class Summary(Totals, Printable):
     groups: list[GroupTotals] | None = None
     limits: list[LimitTotals] | None = None
     cost_of_limits: float | None = None
+    oversized: int = 0  # options left out, since each alone passes the budget or a cap on spend
     congestion: CongestionTotals | None = None
     changes: dict[str, int] | None = None
     money_unit: str | None
@@ -241,11 +242,17 @@ def kept_steps(summary: Summary) -> int:
 
 def keys_of(solution: Solution) -> dict[str, Any]:
     """The summary's keys that describe a solution."""
-    method = "groups" if solution.groups else "exact" if solution.search else "greedy"
-    method = method if solution.limits is None else "limits"
-    keys = "greedy", "search", "groups", "limits", "cost_of_limits", "congestion"
+    if solution.congestion:
+        method = "congestion"
+    elif solution.groups and not solution.limits and not solution.search:
+        method = "groups"
+    elif solution.limits is not None:
+        method = "limits"
+    else:
+        method = "exact" if solution.search else "greedy"
+    keys = "greedy", "search", "groups", "limits", "cost_of_limits", "oversized", "congestion"
     return vars(solution.totals) | {
-        "method": "congestion" if solution.congestion else method,
+        "method": method,
         **{key: getattr(solution, key) for key in keys},
     }
 
@@ -256,7 +263,7 @@ def solution_of(summary: Summary, curve: Curve, allocation: Callable[[], Frame])
     grids = {name: Grid(decimals) for name, decimals in summary.input.get("measures", {}).items()}
     groups = summary.groups and _typed(summary.groups, curve.starts.schema)
     parts = summary.greedy, groups, summary.search, summary.limits
-    return Solution(totals, curve, allocation, *parts, grids, summary.congestion)
+    return Solution(totals, curve, allocation, *parts, grids, summary.congestion, summary.oversized)
 
 
 def _typed(groups: list[GroupTotals], schema: pa.Schema) -> list[GroupTotals]:

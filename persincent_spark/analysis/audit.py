@@ -15,7 +15,7 @@ from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.instance import check_rows
 from persincent_spark.allocation.solution import LimitTotals
 from persincent_spark.analysis.congestion_audit import Traffic
-from persincent_spark.analysis.limit_audit import LimitUse
+from persincent_spark.analysis.limit_audit import NEGATIVE, OVERSIZED, LimitUse, SpendCaps
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col, lit
@@ -68,6 +68,7 @@ class Auditor:
     limits: Sequence[LimitTotals] | None = None
     measure_grids: Mapping[str, Grid] = field(default_factory=dict)
     congestion: CongestionTotals | None = None
+    caps: SpendCaps | None = None
 
     def __call__(self, table: pa.Table) -> Audit:
         given = [name for name in table.column_names if not name.startswith(PAID)]
@@ -163,7 +164,7 @@ class Auditor:
             "baseline_social": choices.weighted(choices.baseline, everyone, up=False),
         }
         totals = Counter({(name, -1): int(values.sum()) for name, values in whole.items()})
-        efficiency = np.full(len(people), self.efficiency)
+        efficiency, group = np.full(len(people), self.efficiency), np.zeros_like(everyone)
         if self.groups is not None:
             groups = choices.batch.per_person("group")
             group = arrays.to_numpy(pc.index_in(groups, self.groups).fill_null(len(self.groups)))
@@ -192,6 +193,12 @@ class Auditor:
             charges += 1e-11 * (np.abs(charges) + np.abs(more))
         for ruled_out in self._ruled_out(choices).values():
             charges[ruled_out] = np.inf  # never her best
+        if self.caps is not None:
+            is_open = np.isfinite(charges)
+            is_oversized = self.caps.passed_by(choices, group)
+            totals[OVERSIZED] = int(np.count_nonzero(is_oversized & is_open & (choices.gain >= 0)))
+            totals[NEGATIVE] = int(np.count_nonzero(is_open & (choices.cost < 0)))
+            charges[is_oversized] = np.inf
         charges[held] = 0.0
         cost = grids.money.values(choices.cost - people.spread(choices.cost[held]))
         gain = grids.welfare.values(choices.gain - people.spread(choices.gain[held]))

@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 from itertools import product
 
@@ -12,12 +13,13 @@ import pyarrow.compute as pc
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.solution import Limit, LimitTotals, Solution
 from persincent_spark.engines import arrays
-from persincent_spark.kernels.grid import Grid, as_written
+from persincent_spark.kernels.grid import LARGEST_TOTAL, Grid, as_written
 from persincent_spark.kernels.segments import Bools, Codes, Floats, Ints
 from persincent_spark.tables.checks import NONE
-from persincent_spark.tables.limit_columns import MEASURE
+from persincent_spark.tables.limit_columns import EMPTY, MEASURE
 
 AMOUNT, PER = "amount", "per"  # keys of a limit's totals: above and below a ratio's line
+OVERSIZED, NEGATIVE = ("oversized", -1), ("negative costs", -1)  # keys of counts of options
 Where = Mapping[str, Sequence[str]]
 
 
@@ -49,7 +51,8 @@ class LimitUse:
 
     def _has(self, column: str, values: Sequence[str], rows: Ints | slice) -> Bools:
         if column not in self._values:
-            self._values[column] = self.choices.batch.filter_values(column)
+            places, texts = self.choices.batch.filter_values(column)
+            self._values[column] = places, texts.fill_null(EMPTY)
         places, texts = self._values[column]
         return arrays.to_numpy(pc.is_in(texts, pa.array(values, pa.string())))[places[rows]]
 
@@ -90,6 +93,12 @@ class LimitUse:
             self._amount(limit.measure)[rows] * self._passes(limit.where, rows)
         )
 
+    def above(self, limit: Limit, cap: int) -> Ints:
+        """The rows that pass its filter, and alone spend more than `cap` units."""
+        rows = np.flatnonzero(self._amount("spend") > cap)
+        passing: Ints = rows[self._passes(limit.where, rows)]
+        return passing
+
     def charges(self, limits: Sequence[LimitTotals]) -> Floats:
         """The welfare that these limits' prices charge each row, per person, over her default."""
         rates, filters = defaultdict[tuple[str, str], float](float), {}
@@ -108,6 +117,37 @@ class LimitUse:
         return charges / choices.people.spread(choices.grids.weight.values(choices.weight))
 
 
+@dataclass(frozen=True)
+class SpendCaps:
+    """The caps of a run whose bound leaves out each option that alone passes one. In grid units."""
+
+    budget: int
+    by_group: Ints  # in the summary's order, and then one for any other group
+    limits: Sequence[tuple[Limit, int]]
+
+    @classmethod
+    def of(cls, solution: Solution) -> "SpendCaps | None":
+        """None if its bound leaves out no option."""
+        if not solution.oversized:
+            return None
+
+        def units(cap: float | None) -> int:
+            return LARGEST_TOTAL if cap is None else max(solution.curve.grids.spent.at_most(cap), 0)
+
+        caps = [*(each.max_spend for each in solution.groups or ()), None]
+        limits = [(e, units(e.spend_cap)) for e in solution.limits or () if e.spend_cap is not None]
+        return cls(units(solution.totals.budget), np.array([*map(units, caps)]), limits)
+
+    def passed_by(self, choices: Choices, group: Ints) -> Bools:
+        """Whether each row alone passes a cap. `group` is each individual's place in `by_group`."""
+        cost = choices.at(np.arange(choices.people.rows)).record_cost()
+        passed: Bools = (cost > self.budget) | (cost > choices.people.spread(self.by_group[group]))
+        use = LimitUse(choices, {})
+        for limit, cap in self.limits:
+            passed[use.above(limit, cap)] = True
+        return passed
+
+
 def _parts(limit: Limit) -> Iterator[tuple[str, str, Where]]:
     yield AMOUNT, limit.measure, limit.where
     if limit.per is not None:
@@ -120,6 +160,10 @@ def check_limits(
     """What is wrong with the limits; Σ price × slack; and the size of that sum's terms."""
     grids = solution.curve.grids.by_measure(solution.measure_grids)
     failures, priced, size = [], Fraction(0), 0.0
+    if solution.oversized != (found := totals[OVERSIZED]):
+        failures.append(f"the summary gives oversized as {solution.oversized}, but it is {found}")
+    if solution.oversized and totals[NEGATIVE]:
+        failures.append("the bound leaves out options that a negative cost could make room for")
     for at, limit in enumerate(solution.limits or ()):
         grid, units = grids[limit.measure], totals[AMOUNT, at]
         amount = units * grid.unit

@@ -55,6 +55,7 @@ class Priced:
     alternative: Any
     gain: float
     claims: Sequence[_Claim]  # on the budget first
+    too_dear_for: str | None = None  # a cap that it alone passes, if the run left such options out
 
     @classmethod
     def of(
@@ -64,14 +65,18 @@ class Priced:
         (cost, gain, name), budget = point, solution.budget
         spend, room = cost * offer.get("weight", 1.0), _room(None, budget.max, budget.value)
         claims = [_Claim(BUDGET, float(budget.price) * cost, spend, room)]
+        caps = [(BUDGET, spend, budget.max)]
         for each in (each for each in solution.group_limits if each.group == offer["group"]):
             which = f"the {'floor' if each.price < 0 else 'cap'} of her group ({each.group})"
             room = _room(None, each.max, each.value)
             claims.append(_Claim(which, float(each.price) * cost, spend, room))
+            caps.append((f"the cap of her group ({each.group})", spend, each.max))
         for limit, charge, amount in zip(solution.limits or (), *use, strict=True):
             left = None if limit.per else _room(limit.min, limit.max, limit.value or 0.0)
             claims.append(_Claim(f"the limit {limit.name!r}", charge, amount, left))
-        return cls(name, gain, claims)
+            caps.append((claims[-1].name, amount, limit.spend_cap))
+        passed = [cap for cap, use, most in caps if most is not None and use > most * (1 + TIED)]
+        return cls(name, gain, claims, passed[0] if passed and solution.oversized else None)
 
     def charged(self, name: str, charge: float) -> "Priced":
         """With one more price, on a total that has no bounds."""
@@ -98,6 +103,8 @@ class Priced:
         more, claims = self.gain - held.gain, self.over(held)
         if more <= 0:
             return None
+        if self.too_dear_for is not None:
+            return self.too_dear_for, f"that alone costs more than {self.too_dear_for} allows"
         budget, charged = claims[0], sum(each.charge for each in claims)
         top = max(claims[1:], key=lambda each: each.charge, default=budget)
         top = budget if budget.charge >= more * (1 - TIED) or top.charge <= 0 else top
@@ -121,7 +128,7 @@ def reason(options: Sequence[Priced], held: Priced) -> str:
     """In a few sentences. `options` are those that she could have been given."""
     said = []
     others = sorted((each for each in options if each is not held), key=lambda o: -o.net_gain)
-    for other in (each for each in others if each.gain <= held.gain):
+    for other in (each for each in others if each.gain <= held.gain and not each.too_dear_for):
         budget, *claims = other.over(held)
         top = max(claims, key=lambda each: each.charge, default=None)
         if top and top.charge > 0 and other.gain - held.gain > budget.charge + TIED * top.charge:

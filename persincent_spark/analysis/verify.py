@@ -22,7 +22,7 @@ from persincent_spark.allocation.summary import keys_of
 from persincent_spark.analysis.audit import Audit, Auditor, stacked
 from persincent_spark.analysis.changes_audit import check_changes
 from persincent_spark.analysis.congestion_audit import AT_REST, check_congestion, congestion_notes
-from persincent_spark.analysis.limit_audit import check_limits
+from persincent_spark.analysis.limit_audit import SpendCaps, check_limits
 from persincent_spark.analysis.verification import (
     Sheet,
     Verification,
@@ -104,6 +104,7 @@ def _examine(run: RunData, instance: Instance) -> tuple[list[str], float | None]
         solution.limits,
         solution.measure_grids,
         solution.congestion,
+        SpendCaps.of(solution),
     )
     audit = stacked(instance.rows.frame, allocation).fold(auditor, add, by="individual")
     audit = audit or Audit(Findings())

@@ -65,7 +65,8 @@ class Policy:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of its file."""
-        version = files.MIXED_IDS_VERSION if self._rule.ids == MIXED else files.FIRST_VERSION
+        is_second = self._rule.ids == MIXED or self._rule.has_caps_of_format_2
+        version = files.SECOND_VERSION if is_second else files.FIRST_VERSION
         return files.document("policy", version, asdict(self._rule))
 
     @classmethod

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.group_limits import read_limits, refuse
-from persincent_spark.allocation.limits.expand import expand, measure_grids
+from persincent_spark.allocation.group_limits import group_names, read_limits, refuse
+from persincent_spark.allocation.limits.expand import expand, expand_as_written, measure_grids
 from persincent_spark.allocation.limits.filter_checks import check_filters
+from persincent_spark.allocation.limits.filter_values import values_of
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.rules import read_rules
 from persincent_spark.allocation.solution import Limit
@@ -62,6 +63,15 @@ def rules_of(settings: Mapping[str, Any], name: str) -> list[Limit]:
     return rules
 
 
+def _respelt_groups(groups: Sequence[Limit], rows: Rows) -> list[Limit]:
+    if not groups:
+        return []
+    spellings = values_of(groups, rows)["group"].spellings
+    names = group_names([each.where["group"][0] for each in groups], spellings)
+    pairs = zip(groups, names, strict=True)
+    return [replace(limit, where={"group": [name]}) for limit, name in pairs]
+
+
 @dataclass(frozen=True)
 class Limits:
     """The limits once `*` is expanded, then the groups'."""
@@ -71,14 +81,20 @@ class Limits:
     columns: Mapping[str, Grid]  # of the measures that are columns
 
     @classmethod
-    def of(cls, settings: Mapping[str, Any], rows: Rows) -> "Limits | None":
-        """None if the campaign has none."""
+    def of(
+        cls, settings: Mapping[str, Any], rows: Rows, *, as_written: bool = False
+    ) -> "Limits | None":
+        """None if the campaign has none. `as_written` reads them as formats 1 and 2 did."""
         rules, groups = (rules_of(settings, name) for name in ("limits", "group_budgets"))
         if groups and "group" not in rows.roles:
             raise InputError(
                 f"{spell('group_budgets')} needs a column `group`, or {spell('group')}"
             )
-        found = cls(expand(rules, rows), groups, measure_grids(rows.frame, MOST_TERMS))
+        if as_written:
+            by_rule = expand_as_written(rules, rows)
+        else:
+            by_rule, groups = expand(rules, rows), _respelt_groups(groups, rows)
+        found = cls(by_rule, groups, measure_grids(rows.frame, MOST_TERMS))
         if len(found.each) > MOST_LIMITS:
             raise InputError(
                 f"a campaign takes at most {MOST_LIMITS} limits and group budgets, and this one "

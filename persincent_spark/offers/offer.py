@@ -34,6 +34,7 @@ from persincent_spark.spelling import spell
 from persincent_spark.storage.checksums import refuse_edits
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import (
+    CAMPAIGN_CAPS_VERSION,
     CAMPAIGN_IDS_VERSION,
     CAMPAIGN_VERSION,
     FORMAT_VERSION,
@@ -184,6 +185,8 @@ def offer_on(
     version = FORMAT_VERSION if is_first_format else CAMPAIGN_VERSION
     if campaign.ids is not None or rows is not as_read:
         version = CAMPAIGN_IDS_VERSION
+    if setup.limits is not None:
+        version = CAMPAIGN_CAPS_VERSION
     summary = OfferSummary(
         **expectations(plan, made, state),
         format_version=version,

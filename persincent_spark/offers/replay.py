@@ -13,6 +13,7 @@ from persincent_spark.offers.priced import Plan
 from persincent_spark.offers.pricer import Prices
 from persincent_spark.offers.result import Offers, input_of, tables_of
 from persincent_spark.offers.setup import Setup, State, read_input
+from persincent_spark.storage.publish import CAMPAIGN_CAPS_VERSION
 from persincent_spark.tables.options import TableOptions
 
 
@@ -43,7 +44,8 @@ class Replay:
         settings["ids"] = kind_of(settings, offers)
         with quietly():
             rows = read_input(engine, input_of(made, table), options, settings)
-            setup = Setup.of(rows_beside(rows, offers), settings)
+            is_literal = summary.format_version < CAMPAIGN_CAPS_VERSION
+            setup = Setup.of(rows_beside(rows, offers), settings, as_written=is_literal)
         if (found := setup.population.findings.fingerprint) != summary.input["fingerprint"]:
             raise Mismatch(
                 f"{setup.rows.location or 'this table'} is not the round's input: its fingerprint "

@@ -75,10 +75,18 @@ class Setup:
     limits: Limits | None
 
     @classmethod
-    def of(cls, rows: Rows, settings: Mapping[str, Any], *, keep_valid: bool = False) -> "Setup":
-        """Check the rows and find the candidates, in one pass."""
+    def of(
+        cls,
+        rows: Rows,
+        settings: Mapping[str, Any],
+        *,
+        keep_valid: bool = False,
+        as_written: bool = False,
+    ) -> "Setup":
+        """Check the rows and find the candidates, in one pass. `as_written` is for `Limits`."""
         settings = {**settings, "ids": _named_kind(rows, settings)}
-        limits, keep_valid = Limits.of(settings, rows), keep_valid or bool(settings.get("refit"))
+        limits = Limits.of(settings, rows, as_written=as_written)
+        keep_valid = keep_valid or bool(settings.get("refit"))
         population = find_candidates(
             rows, settings, limits.uses if limits else None, keep_valid=keep_valid
         )

@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.group_limits import GroupLimits
-from persincent_spark.allocation.groups import solve_groups
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.solver import solve_limited
 from persincent_spark.allocation.terms import Terms
@@ -17,7 +16,6 @@ from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError, quietly
 from persincent_spark.kernels import draws
-from persincent_spark.kernels.grid import as_written
 from persincent_spark.kernels.hashing import combine, mix
 from persincent_spark.kernels.segments import Segments
 from persincent_spark.offers.candidates import PAIR
@@ -95,19 +93,14 @@ def perfect_information(truths: Frame, setup: Setup) -> Played:
     terms = Terms.of(settings | {"ids": kind_of(settings, known)})
     instance, rules = Instance.of(rows, terms), rules_of(settings, "limits")
     groups = None
-    if given := {e.where["group"][0]: e for e in rules_of(settings, "group_budgets")}:
-        floors = {name: each.min for name, each in given.items() if each.min is not None}
-        caps = {name: each.max for name, each in given.items() if each.max is not None}
-        reserved = sum(map(as_written, floors.values()), as_written(0))
-        groups = GroupLimits(floors, caps, list(given), None, reserved)
+    if given := rules_of(settings, "group_budgets"):
+        groups = GroupLimits.of({each.where["group"][0]: (each.min, each.max) for each in given})
         groups = groups.spelt_as(known.schema.field("group").type)
-    if rules:
+    if rules or groups:
         with quietly():  # the campaign has already warned of these limits
             found = solve_limited(
                 instance, campaign.budget, None, rules=rules, groups=groups, exact=None
             )
-    elif groups:
-        found = solve_groups(instance, campaign.budget, None, groups)
     else:
         found = solve_greedy(instance, campaign.budget)
     totals = found.totals

@@ -13,7 +13,7 @@ from persincent_spark.allocation.limits.menus import Tally
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.segments import Array, Bools, Floats, Ints
 from persincent_spark.tables.checks import Batch
-from persincent_spark.tables.limit_columns import MEASURE, MEASURES
+from persincent_spark.tables.limit_columns import EMPTY, MEASURE, MEASURES
 
 USE = "_use "  # begins the name of each column that `Uses` adds to the candidates
 SIDES = ("own", "default")
@@ -70,7 +70,8 @@ class Uses:
         whole, seen = {}, set[tuple[str, str]]()
         for name, values in self._named.items():
             places, texts = batch.filter_values(name)
-            code = arrays.to_numpy(pc.index_in(texts, pa.array(values)).fill_null(-1))
+            found = pc.index_in(texts.fill_null(EMPTY), pa.array(values))
+            code = arrays.to_numpy(found.fill_null(-1))
             seen |= {(name, values[at]) for at in code if at >= 0}
             whole[f"code {name}"] = code.astype(np.int32)[places]
         whole |= {f"value {name}": batch.values(MEASURE + name) for name in self._measures}

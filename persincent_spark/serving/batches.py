@@ -1,5 +1,6 @@
 """The rule on whole batches of individuals. It decides as `Rule.decide` does."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -92,10 +93,7 @@ class Ranker:
     def __call__(self, choices: Choices, *, serve_all: bool = False) -> Ranking | None:
         """None if nobody has a choice. With `serve_all`, any step at the price is taken."""
         rule, grids = self.rule, choices.grids
-        tallies = [
-            Tally(each.measure, tuple((name, tuple(v)) for name, v in sorted(each.where.items())))
-            for each in rule.charges
-        ]
+        tallies = self._tallies(choices)
         maker = MenuMaker([*COMMON, *tallies], self.grids)
         menus, rows = maker.with_rows(replace(choices, weight=None))
         if not len(rows):
@@ -112,24 +110,47 @@ class Ranker:
         first = rows.take(people.starts)
         ids = arrays.take(choices.batch.table["individual"], first)
         draw = Terms.of(rule.terms).tie_break(id_hashes(ids, rule.ids))
-        (efficiency, share, offset), group = self._prices(choices, first)
+        (efficiency, share, offset, most), group = self._prices(choices, first)
         is_served = ((draw + offset) % 1 < share) | serve_all
         efficiency = efficiency * np.where(is_served, 1 - TIED, 1 + TIED)
         per_unit = people.spread(efficiency * units["spend"])
         worth = menus.worth(by_tally) - per_unit * menus.amounts["spend"]
+        if rule.most_cost is not None:  # a weighted record moves as a whole, as in the run
+            caps = [*[None] * len(COMMON), *rule.most_cost.charges]
+            by_filter = menus.least(np.array([np.inf if c is None else c for c in caps]), np.inf)
+            most = np.maximum(np.minimum(people.spread(most), by_filter), 0.0)
+            worth[grids.spent.values(choices.at(rows).record_cost()) > most] = -np.inf
         loss = people.spread(people.max(worth)) - worth
         filters = np.append(np.zeros(len(COMMON), dtype=np.uint64), filters)
         return Ranking(choices, menus, people, rows, loss, draw, group, filters)
 
+    def _tallies(self, choices: Choices) -> list[Tally]:
+        """One for each charge. Its filter also passes this batch's other spellings."""
+        spellings = defaultdict[tuple[str, str], set[str]](set)
+        for column in {name for each in self.rule.charges for name in each.where}:
+            for text in choices.batch.filter_values(column)[1].drop_null().to_pylist():
+                spellings[column, self.rule.spelt(column, text)].add(text)
+        tallies = []
+        for charge in self.rule.charges:
+            where = []
+            for column, values in sorted(charge.where.items()):
+                passing = set(values).union(*(spellings[column, value] for value in values))
+                where.append((column, tuple(sorted(passing))))
+            tallies.append(Tally(charge.measure, tuple(where)))
+        return tallies
+
     def _prices(self, choices: Choices, first: Ints) -> tuple[Floats, Hashes]:
-        """A row for each field of `Price`, with each individual's; and the hash of her group."""
-        groups, codes, names = self.rule.groups or {}, np.zeros_like(first), [None]
+        """Each individual's fields of `Price` and most cost, a row for each; and her group's hash."""
+        groups, codes, names = self.rule.groups or {}, np.zeros_like(first), [""]
         if groups:
             places, values = arrays.ranked(arrays.take(choices.batch.table["group"], first))
-            codes, names = places.astype(np.int64), as_filter_text(values).to_pylist()
-        prices = [groups.get(name or "", self.rule.price) for name in names]
-        hashed = np.array([hash_text(n) if n and n in groups else 0 for n in names], np.uint64)
-        fields = np.array([[*vars(each).values()] for each in prices], np.float64)
+            codes = places.astype(np.int64)
+            names = [self.rule.spelt("group", text) for text in as_filter_text(values).to_pylist()]
+        prices = [groups.get(name, self.rule.price) for name in names]
+        hashed = np.array([hash_text(n) if n in groups else 0 for n in names], np.uint64)
+        caps = self.rule.most_cost
+        most = [caps.in_group(name) if caps else np.inf for name in names]
+        fields = np.column_stack([[[*vars(each).values()] for each in prices], most])
         return fields.T.take(codes, axis=1), hashed.take(codes)
 
 

@@ -12,8 +12,15 @@ import pyarrow as pa
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import SPENT
 from persincent_spark.allocation.exact_totals import sums
+from persincent_spark.allocation.group_limits import GroupLimits, as_text
+from persincent_spark.allocation.groups import (
+    ceilings_of,
+    greedy_by_group,
+    group_info,
+    with_own_hulls,
+)
 from persincent_spark.allocation.hulls import find_hulls
-from persincent_spark.allocation.limits.menus import COMMON
+from persincent_spark.allocation.limits.menus import COMMON, SPEND, Tally
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import reopen
@@ -24,7 +31,7 @@ from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import quietly, warn
 from persincent_spark.kernels.segments import Segments
 from persincent_spark.serving.batches import Ranker
-from persincent_spark.serving.rule import Charge, Price, Rule
+from persincent_spark.serving.rule import Charge, MostCost, Price, Rule
 from persincent_spark.serving.scalars import MASK
 from persincent_spark.serving.shares import limited_groups, with_shares
 from persincent_spark.tables.options import meaning_of
@@ -49,6 +56,7 @@ def prices_of(run: RunData) -> Rule:
         groups=groups or None,
         charges=_charges(solution),
         tolerance=0.0 if solution.limits is None else TOLERANCE * gain / paid,
+        most_cost=_most_cost(solution),
         terms=grids.terms.given(),
         money_decimals=grids.money.decimals,
         welfare_decimals=grids.welfare.decimals,
@@ -64,6 +72,10 @@ def prices_of(run: RunData) -> Rule:
 
 def rule_of(run: RunData, table: TableLike | None) -> Rule:
     """`table` is the run's input, if it has moved."""
+    if run.summary.method == "groups" and (
+        run.solution.limits is not None or run.solution.oversized
+    ):
+        return _by_groups(run, table)
     rule = prices_of(run)
     if run.solution.limits is not None:
         return _with_classes(rule, run, table)
@@ -74,6 +86,45 @@ def rule_of(run: RunData, table: TableLike | None) -> Rule:
             hulls = find_hulls(reopen(run, table))
         served = with_shares(rule, run, hulls.starts, hulls.steps)
     return served or rule
+
+
+def _by_groups(run: RunData, table: TableLike | None) -> Rule:
+    """The rule of the greedy within the group budgets, which keeps them on the run's own table.
+
+    The run's last few records were fitted in as no price can.
+    """
+    solution, budget, groups = run.solution, run.summary.budget, run.solution.groups or []
+    own = [each for each in groups if (each.min_spend, each.max_spend) != (None, None)]
+    names = as_text(
+        pa.array([each.group for each in own], solution.curve.starts.schema.field("group").type)
+    )
+    bounds = {str(n): (e.min_spend, e.max_spend) for n, e in zip(names, own, strict=True)}
+    rejected = run.tables["rejected"]() if "rejected" in run.tables else None
+    curve, info = solution.curve, group_info(solution.curve, GroupLimits.of(bounds), rejected)
+    is_only_head = curve.kept_to is not None and curve.steps is None
+    if solution.oversized or is_only_head:
+        ceilings = ceilings_of(curve, info, budget) if solution.oversized else None
+        with quietly():
+            curve = with_own_hulls(curve, reopen(run, table), ceilings)
+    greedy = replace(greedy_by_group(curve, info, budget), oversized=solution.oversized)
+    run = replace(run, solution=greedy)
+    rule = prices_of(run)
+    return with_shares(rule, run, curve.starts, curve.any_order) or rule
+
+
+def _most_cost(solution: Solution) -> MostCost | None:
+    if not solution.oversized:
+        return None
+    groups = {name: each.max_spend for name, each in limited_groups(solution).items()}
+    caps: dict[Tally, float] = {}
+    for limit in solution.limits or ():
+        if limit.spend_cap is not None:
+            tally = Tally.of(limit.measure, limit.where)
+            caps[tally] = min(limit.spend_cap, caps.get(tally, np.inf))
+    everyone = [cap for cap in (solution.totals.budget, caps.get(COMMON[SPEND])) if cap is not None]
+    by_charge = [caps.get(Tally.of(e.measure, e.where)) for e in _charges(solution)]
+    by_group = {name: cap for name, cap in groups.items() if cap is not None}
+    return MostCost(min(everyone, default=None), by_group, by_charge)
 
 
 def _by_group(solution: Solution) -> bool:

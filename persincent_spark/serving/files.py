@@ -11,7 +11,7 @@ from persincent_spark.version import __version__
 
 T = TypeVar("T")
 FIRST_VERSION = 1
-MIXED_IDS_VERSION = 2  # a policy whose `ids` are `mixed`, and its pacer
+SECOND_VERSION = 2  # a policy with `mixed` ids, `most_cost` or an empty value, and its pacer
 
 
 def document(kind: str, version: int, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -25,7 +25,7 @@ def parsed(values: Any, kind: str, name: str, make: Callable[[dict[str, Any]], T
     if not isinstance(values, dict) or values.get("kind") != kind:
         found = values.get("kind") if isinstance(values, dict) else None
         raise InputError(f"{name} is not a {kind}" + f": its kind is {found}" * bool(found))
-    check_version(values.get("format_version"), name, MIXED_IDS_VERSION)
+    check_version(values.get("format_version"), name, SECOND_VERSION)
     try:
         return make(values)
     except (KeyError, TypeError, ValueError) as error:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from persincent_spark.errors import InputError, suggestion
 from persincent_spark.kernels.streams import HOLDOUT_STREAM, ID_KINDS, TIE_STREAM
+from persincent_spark.near_matches import Spellings
 from persincent_spark.serving.scalars import MASK, filter_text, hash_id, hash_text, mix, uniform
 
 NONE = "none"
@@ -40,6 +41,21 @@ class Charge:
     price: float
 
 
+@dataclass(frozen=True)
+class MostCost:
+    """The caps of a run that left out each option which alone passes one. So does its rule."""
+
+    budget: float | None
+    groups: dict[str, float]
+    charges: list[float | None]  # for each of the rule's, on the rows that pass its filter
+
+    def in_group(self, group: str) -> float:
+        """The most that an option may cost, whatever filters it passes."""
+        return min(
+            math.inf if self.budget is None else self.budget, self.groups.get(group, math.inf)
+        )
+
+
 class Option(NamedTuple):
     """One of an individual's alternatives. Of two that are worth the same, the lesser wins."""
 
@@ -49,6 +65,7 @@ class Option(NamedTuple):
     worth: float  # before the budget's price
     passes: int  # a hash of the filters that it passes
     key: Any  # as the caller names it
+    most: float = math.inf  # that it may cost in money, by the caps of those filters
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +77,7 @@ class Rule:
     charges: list[Charge] = field(default_factory=list)
     tolerance: float = 0.0  # with limits: options are tied if their worth is this close,
     ties: dict[str, dict[str, float]] = field(default_factory=dict)  # and then served in shares
+    most_cost: MostCost | None = None
     terms: dict[str, Any]
     money_decimals: int
     welfare_decimals: int
@@ -84,6 +102,8 @@ class Rule:
             "a grid is out of range": max(abs(self.money_decimals), abs(self.welfare_decimals))
             > 300,
             "a class of ties has no hash": any(not 0 <= int(c, 16) <= MASK for c in self.ties),
+            "most_cost does not go with the charges": self.most_cost is not None
+            and len(self.most_cost.charges) != len(self.charges),
             "the kind of ids is unknown": self.ids not in ID_KINDS,
         }
         for fault in (fault for fault, found in faults.items() if found):
@@ -97,6 +117,12 @@ class Rule:
         # Net arrivals count the alternative that she leaves.
         leaves = self.has_utilities and any(c.measure not in _MEASURES[:3] for c in self.charges)
         return sorted({*named, *["group"] * bool(self.groups), *["default"] * leaves})
+
+    @property
+    def has_caps_of_format_2(self) -> bool:
+        """Whether it leaves options out, or charges rows that have no value."""
+        values = (names for each in self.charges for names in each.where.values())
+        return self.most_cost is not None or [""] in values
 
     @cached_property
     def money_unit(self) -> Fraction:
@@ -123,6 +149,28 @@ class Rule:
                 found.setdefault(tuple(charge.where), {}).setdefault(value, []).append(at)
         return found
 
+    @cached_property
+    def _named(self) -> dict[str, tuple[set[str], Spellings]]:
+        """By column: the values that the rule names."""
+        named = {"group": set(self.groups or ())}
+        for charge in self.charges:
+            for column, values in charge.where.items():
+                named.setdefault(column, set()).update(values)
+        return {column: (values, Spellings(column, values)) for column, values in named.items()}
+
+    def spelt(self, column: str, text: str | None) -> str:
+        """An arrival's value as the rule spells it, so that NORTH bears the price of North."""
+        values, spellings = self._named[column]
+        if not text or text in values or column == "individual":
+            return text or ""
+        found = spellings.of(text)
+        if len(found) > 1:
+            raise InputError(
+                f"the policy has the {column} spellings {' and '.join(map(repr, found))}, and "
+                f"cannot tell which {text!r} is"
+            )
+        return found[0] if found else text
+
     def decide(
         self,
         individual: object,
@@ -141,7 +189,10 @@ class Rule:
         key, seed = hash_id(individual, self.ids), self.terms.get("seed", 0)
         if (held := self.terms.get("holdout")) and uniform(key, seed, HOLDOUT_STREAM) < held:
             return options[0]
-        group = filter_text(columns["group"]) or "" if self.groups else ""
+        group = self.spelt("group", filter_text(columns["group"])) if self.groups else ""
+        if self.most_cost is not None:
+            dearest = self.most_cost.in_group(group)
+            options = [o for o in options if self._fits(o.cost, min(o.most, dearest))]
         own = (self.groups or {}).get(group)
         price = own or self.price
         draw = uniform(key, seed, TIE_STREAM) if price.share or self.ties else 0.0
@@ -158,6 +209,9 @@ class Rule:
                 if start <= draw < end and name in by_name:
                     return by_name[name]
         return tied[0]
+
+    def _fits(self, cost: int, most: float) -> bool:
+        return cost <= 0 or float(cost * self.money_unit) <= most
 
     def _options(self, who: object, offered: Offered, columns: Mapping[str, Any]) -> list[Option]:
         """Her default, then each option that the terms leave open."""
@@ -180,8 +234,8 @@ class Rule:
         for at, (key, cost, gain) in enumerate(found):
             uses = {"spend": cost * 10.0**-self.money_decimals, "shifted": at > 0, "people": 1.0}
             uses["gain"] = gain * 10.0**-self.welfare_decimals
-            charged, passes = self._charged(key, uses, known, is_implied and not at)
-            options.append(Option(cost, at > 0, str(key), uses["gain"] - charged, passes, key))
+            charged, passes, cap = self._charged(key, uses, known, is_implied and not at)
+            options.append(Option(cost, at > 0, str(key), uses["gain"] - charged, passes, key, cap))
         return options
 
     def _on_grids(self, offered: Offered) -> dict[str, tuple[Any, int, int]]:
@@ -204,16 +258,16 @@ class Rule:
 
     def _charged(
         self, key: Any, uses: Mapping[str, float], columns: Mapping[str, Any], is_implied: bool
-    ) -> tuple[float, int]:
-        """The limits' charge on one option, and a hash of the filters that it passes."""
+    ) -> tuple[float, int, float]:
+        """The limits' charge on one option, a hash of the filters that it passes, and their cap."""
 
         def value(name: str) -> Any:
             given = key if name == "alternative" else columns[name]
             return given.get(key) if isinstance(given, Mapping) else given
 
-        charged, passes = 0.0, 0
+        charged, passes, most = 0.0, 0, math.inf
         for names, by_value in self._by_filter.items():
-            texts = {name: filter_text(value(name)) for name in names}
+            texts = {name: self.spelt(name, filter_text(value(name))) for name in names}
             for at in by_value.get(texts[names[0]] if names else None, ()):
                 charge = self.charges[at]
                 if is_implied and "alternative" not in names:  # it is no row of the input
@@ -223,7 +277,9 @@ class Rule:
                     use = _measure(charge.measure, value, is_implied) if use is None else use
                     charged += charge.price * use
                     passes += mix(at + 1) if names else 0
-        return charged, passes
+                    if self.most_cost and (cap := self.most_cost.charges[at]) is not None:
+                        most = min(most, cap)
+        return charged, passes, most
 
 
 def intervals(shares: Mapping[str, float]) -> dict[str, tuple[float, float]]:

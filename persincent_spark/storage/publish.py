@@ -29,6 +29,8 @@ CONGESTION_VERSION = 4  # a run with congestion
 LOAD_VERSION = 5  # a run with congestion, whose loads a column gives
 IDS_VERSION = 5  # a run whose `ids` are hashed otherwise than their type says
 CAMPAIGN_IDS_VERSION = 3  # the same for offers, and a round that holds its input's ids as text
+CAPS_VERSION = 5  # a run with oversized options, a limit on an empty value, or groups as limits
+CAMPAIGN_CAPS_VERSION = 3  # offers whose limits take the input's spelling, and its empty values
 _NEWEST = {"run": LOAD_VERSION, "offers": CAMPAIGN_IDS_VERSION}
 
 

@@ -16,6 +16,8 @@ from persincent_spark.tables.wide_headers import find_header_set
 
 FILTER, MEASURE = "filter:", "measure:"  # before their names, in `Rows`
 MEASURES = ("spend", "gain", "shifted", "people")  # those that need no column
+EMPTY = ""  # in a filter: the value of the rows that have none
+_NOTES = ("note", "remark", "comment", "description", "explanation")
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class LimitColumns:
 
     filters: Sequence[str] = ()
     measures: Sequence[str] = ()
+    location: str | None = None  # of the table of limits
 
     def find(self, source: Source, layout: ColumnRoles) -> dict[str, tuple[str, Kind]]:
         """The columns to read. A wide table may have one for each alternative, as for a role."""
@@ -34,12 +37,22 @@ class LimitColumns:
             role = folded(name) if folded(name) in ("individual", "group", "weight") else ""
             header = layout.single.get(role) or find_header(source, name)
             found = {name: header} if header else by_alternative(source, layout, name)
-            if not found:
+            if not found and prefix == MEASURE:
                 advice = f"A measure is {', '.join(MEASURES)} or a column of numbers"
-                error = missing_column(source, name, advice * (prefix == MEASURE))
-                raise InputError(f"limits: {error}")
+                raise InputError(f"limits: {missing_column(source, name, advice)}")
+            if not found and not is_notes(name):
+                advice = "If it holds notes, name it notes or put # before its header"
+                raise InputError(
+                    f"limits: the column {name} of {self.location or 'the limits'} is a filter, "
+                    f"but {missing_column(source, name, advice)}"
+                )
             columns |= {prefix + key: (header, kind) for key, header in found.items()}
         return columns
+
+
+def is_notes(header: str) -> bool:
+    """Whether a column of limits or of group budgets is headed as notes are."""
+    return header.lstrip().startswith("#") or folded(header).removesuffix("s") in _NOTES
 
 
 def by_alternative(source: Source, layout: ColumnRoles, name: str) -> dict[str, str]:

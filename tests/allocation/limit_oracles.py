@@ -35,6 +35,9 @@ def rules(seed, table, size=1.0):
         value = rng.integers(0, 11) / 10 if "per" in rule else rng.integers(-2, 9) / 2 * size
         side = rng.choice(["min", "max", "max", "both"])
         rule |= {"min": value, "max": value + size} if side == "both" else {str(side): value}
+        if rule.get("per") in ("total", rule["measure"]):  # a share
+            rule["per"] = "total"
+            rule |= {"max": min(rule["max"], 1)} if "max" in rule else {}
         made.append(rule)
     return made
 

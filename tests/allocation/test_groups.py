@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, PersincentWarning, load, solve, verify
+from persincent_spark.allocation.limits import solver
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
 from tests.support import CASES, frame, slow_on_spark
@@ -26,9 +27,11 @@ def random_limits(seed, table, budget):
     return limits
 
 
-def test_the_optimum_lies_within_the_bound_and_limits_hold():
+@pytest.mark.parametrize(("most_limits", "seeds"), [(2000, 40), (0, 100)], ids=["few", "very many"])
+def test_the_optimum_lies_within_the_bound_and_limits_hold(most_limits, seeds, monkeypatch):
+    monkeypatch.setattr(solver, "MOST_LIMITS", most_limits)
     bindings = set()
-    for seed in range(200):
+    for seed in range(seeds):
         table, budget = instance(seed, 12, 4, groups=4), 2 + seed % 19
         limits = random_limits(seed, table, budget)
         run = solve(table, budget, group_budgets=as_table(limits))
@@ -54,7 +57,9 @@ def test_the_optimum_lies_within_the_bound_and_limits_hold():
     assert bindings == {"cap", "floor", "budget", "none"}
 
 
-def test_both_engines_agree(spark, tmp_path):
+@pytest.mark.parametrize("most_limits", [0, pytest.param(2000, marks=pytest.mark.cluster)])
+def test_both_engines_agree(most_limits, spark, monkeypatch):
+    monkeypatch.setattr(solver, "MOST_LIMITS", most_limits)
     table = instance(3, 400, costs=True, weights=True, groups=5, decimals=1)
     table.loc[table.group == "g4", "group"] = None
     limits = as_table({"g0": (40, None), "g1": (None, -30), "g2": (-50, 20)})
@@ -157,7 +162,7 @@ def test_a_group_whose_members_are_all_set_aside_keeps_its_floor(engine):
     limits = as_table({"cyd": (2, None)})
     with pytest.warns(PersincentWarning):
         run = solve(table, 5, group_budgets=limits, drop_invalid=True, engine=engine)
-    assert (run.summary.spent, run.summary.groups[2].unused_floor) == (1, 2)
+    assert (run.summary.spent, run.summary.groups[2].unused_floor) == (3, 2)
     assert verify(run).failures == []
 
 

@@ -208,7 +208,6 @@ def test_bad_limits_are_refused_by_name(text, message, coupons, cli, tmp_path):
     [
         ({"measure": "spend", "country": "IT", "max": 3}, "matches nobody"),
         ({"measure": "spend", "country": "DE|IT", "max": 3}, "no row of the input has: country=IT"),
-        ({"measure": "spend", "max": "400%"}, "unless per is total"),
         ({"measure": "spend", "country": "*", "per": "total", "min": 0.5}, "best to pay nobody"),
     ],
 )

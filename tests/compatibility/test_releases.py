@@ -45,7 +45,15 @@ def test_its_names_are_all_there(release):
 
 def test_its_program_gives_the_same_results(tmp_path):
     main = runpy.run_path(str(RELEASE / "program.py"))["main"]
-    assert_holds(json.loads(json.dumps(main(tmp_path))), EXPECTED)
+    found, released = json.loads(json.dumps(main(tmp_path))), dict(EXPECTED)
+    (totals, groups), (totals_then, groups_then) = found["groups"], released.pop("groups")
+    assert_holds(found, released)
+    # Group budgets may gain more than that release's greedy, within the bound that it stated.
+    assert 0 <= totals["welfare_gain"] - totals_then["welfare_gain"] <= totals_then["gap_bound"]
+    assert totals["method"] == totals_then["method"]
+    for now, then in zip(groups, groups_then, strict=True):
+        assert now.keys() == then.keys()
+        assert_holds(now, {key: then[key] for key in ("group", "min_spend", "max_spend")})
 
 
 @pytest.mark.parametrize("name", ["run", "run-on-spark"])

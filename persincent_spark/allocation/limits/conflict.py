@@ -14,6 +14,11 @@ from persincent_spark.errors import InputError
 from persincent_spark.kernels.segments import Bools
 
 MOST_TRIES, SHOWN = 60, 8
+LOSSES = "Options with a cost and a negative gain are left out: nobody is paid to lower welfare."
+
+
+class Infeasible(InputError):
+    """Limits that no allocation keeps."""
 
 
 def linear_conflict(search: PriceSearch, conflict: Conflict) -> InputError:
@@ -39,10 +44,10 @@ def linear_conflict(search: PriceSearch, conflict: Conflict) -> InputError:
             search.shortfall(ray),
             _one_to_relax(model.program, np.flatnonzero(ray).tolist()),
         )
-    return _error(model.program, np.flatnonzero(ray).tolist(), worst, short / ray[worst], "")
+    return _error(search, np.flatnonzero(ray).tolist(), worst, short / ray[worst], "")
 
 
-def whole_conflict(core: Core) -> InputError:
+def whole_conflict(search: PriceSearch, core: Core) -> InputError:
     """For rows that only whole records cannot keep. `core` has every move."""
     program, given, sparse = core.model.program, Inequalities.of(core), highs.sparse()
     count, (height, width) = len(program.rows), given.matrix.shape
@@ -60,7 +65,7 @@ def whole_conflict(core: Core) -> InputError:
     # Its bound was rounded down to what whole records can reach.
     spare = float(program.rows[worst].slack(core.totals)) - given.at_most[worst] * given.unit[worst]
     short = least_excess(rows, worst) * given.unit[worst] - spare
-    return _error(program, sorted(rows), worst, short, " with whole records")
+    return _error(search, sorted(rows), worst, short, " with whole records")
 
 
 def _mask(rows: Sequence[int], count: int) -> Bools:
@@ -89,7 +94,10 @@ def _one_to_relax(program: Program, rows: Sequence[int]) -> int:
     return max(sorted(rows), key=fitness)
 
 
-def _error(program: Program, rows: Sequence[int], worst: int, short: float, how: str) -> InputError:
+def _error(
+    search: PriceSearch, rows: Sequence[int], worst: int, short: float, how: str
+) -> InputError:
+    program = search.model.program
     row = program.rows[worst]
     shown = [worst, *(at for at in rows if at != worst)][:SHOWN]
     lines = [f"  {program.rows[at].label}" for at in sorted(shown)]
@@ -101,5 +109,9 @@ def _error(program: Program, rows: Sequence[int], worst: int, short: float, how:
         others = "With the others kept, " * (len(rows) > 1) or "At best, "
         unit = f" of {row.measure}" * (len(row.terms) > 1)
         lines.append(f"{others}{row.label} is missed by {amount:.6g}{unit} or more.")
+    # A row that paying nobody breaks asks for moves, and those that lower welfare might have done.
+    demands = [program.rows[at] for at in rows if at not in program.floors]
+    if search.survey.losses and any(each.bound < 0 and each.measure != "gain" for each in demands):
+        lines.append(LOSSES)
     what = "these limits cannot all hold" if len(rows) > 1 else "this limit cannot hold"
-    return InputError("\n".join([f"{what}{how}:", *lines]))
+    return Infeasible("\n".join([f"{what}{how}:", *lines]))

@@ -21,7 +21,6 @@ from persincent_spark.tables.limit_columns import as_filter_text
 class GroupRows:
     """The groups, and the rows of those that have a floor or a cap."""
 
-    limits: GroupLimits
     info: GroupInfo
     floors: Mapping[str, int]  # by name
     caps: Mapping[str, int]
@@ -36,9 +35,10 @@ class GroupRows:
         used: int,
     ) -> "GroupRows":
         """Add the rows to a program that has `used` limits. With no budget, floors do nothing."""
-        count = used + len(given.floors.keys() | given.caps.keys())
+        count = used + given.count
         refuse_too_many(count, f"with the group budgets there are {count:,}")
-        floors, caps = {}, {}
+        info, floors, caps = group_info(plain.curve, given, rejected), {}, {}
+        given = info.limits
         for name, text in zip(given.names, as_filter_text(pa.array(given.names)), strict=True):
             limit = Limit(f"the cap of {name}:", "spend", None, None, None, {"group": [str(text)]})
             if name in given.caps:
@@ -47,7 +47,7 @@ class GroupRows:
                 floor = replace(limit, name=f"reserved for {name}:", min=given.floors[name])
                 (floors[name],) = program.add_limit(floor)
         program.floors += floors.values()
-        return cls(given, group_info(plain.curve, given, rejected), floors, caps)
+        return cls(info, floors, caps)
 
     def totals(
         self, allocation: Frame, grids: Grids, prices: Sequence[float], shared: float
@@ -56,9 +56,9 @@ class GroupRows:
         found = with_totals(allocation, grids).total(["group"], sums(SPENT, GAINED)).fetch()
         spends, gains = (self.info.column(found, name).tolist() for name in (SPENT, GAINED))
         groups, names = self.info.groups.to_pylist(), as_text(self.info.groups)
-        result = []
+        limits, result = self.info.limits, []
         for group, name, spent, gain in zip(groups, names, spends, gains, strict=True):
-            floor, cap = (each.get(name or "") for each in (self.limits.floors, self.limits.caps))
+            floor, cap = (each.get(name or "") for each in (limits.floors, limits.caps))
             lower, upper = (
                 prices[r[name]] if name and name in r else 0.0 for r in (self.floors, self.caps)
             )

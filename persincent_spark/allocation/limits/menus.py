@@ -21,7 +21,7 @@ from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.hashing import mix
 from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints, Segments
 from persincent_spark.tables.checks import NONE
-from persincent_spark.tables.limit_columns import MEASURE
+from persincent_spark.tables.limit_columns import EMPTY, MEASURE
 
 Filter = tuple[tuple[str, tuple[str, ...]], ...]  # columns in order, each with its values
 
@@ -31,6 +31,11 @@ class Tally(NamedTuple):
 
     measure: str
     where: Filter = ()
+
+    @classmethod
+    def of(cls, measure: str, where: Mapping[str, Sequence[str]]) -> "Tally":
+        """The same tally, in whatever order the columns and their values come."""
+        return cls(measure, tuple(sorted((name, tuple(sorted(v))) for name, v in where.items())))
 
 
 # The first tallies of every program, and their numbers.
@@ -69,6 +74,7 @@ class Menus:
     tallies: int
     matched: Ints  # by tally: the rows of the input that pass its filter
     seen: frozenset[tuple[str, str]] = field(default_factory=frozenset)  # columns' named values
+    losses: int = 0  # options that are left out, since they pay someone to lower welfare
 
     def people(self) -> Segments:
         """The rows of each individual. What this caches is too large to keep between passes."""
@@ -95,6 +101,15 @@ class Menus:
             if by_cell.any():
                 worth += block.by_row(by_cell) * self.amounts[block.measure]
         return worth
+
+    def least(self, by_tally: Array, most: float) -> Array:
+        """For each row, the least of `most` and of the values of the tallies that it is in."""
+        least = np.full(len(self.key), most, dtype=by_tally.dtype)
+        for block in self.blocks:
+            by_cell = np.full(block.cells, most, dtype=by_tally.dtype)
+            np.minimum.at(by_cell, block.member_cell, by_tally[block.member_tally])
+            np.minimum(least, block.by_row(by_cell), out=least)
+        return least
 
     def totals(self, rows: Ints, *, count: bool = False) -> Ints:
         """Each tally over these rows; with `count`, how many of them add to it."""
@@ -136,12 +151,14 @@ class MenuMaker:
     def with_rows(self, choices: Choices) -> tuple[Menus, Ints]:
         """The menus, and the row of `choices` that each of their rows is."""
         is_open = (choices.gain >= 0) | (choices.cost <= 0)  # nobody is paid to lower welfare
+        losses = len(is_open) - int(np.count_nonzero(is_open))
         if choices.barred is not None:
             is_open &= ~choices.barred
         sizes = choices.people.sum(is_open.astype(np.int64))
         rows = np.flatnonzero(is_open & choices.people.spread(sizes > 1))
         key = mix(choices.row_keys().take(rows))
-        return self._of(choices, rows, Segments.from_sizes(sizes[sizes > 1]).starts, key), rows
+        menus = self._of(choices, rows, Segments.from_sizes(sizes[sizes > 1]).starts, key)
+        return replace(menus, losses=losses), rows
 
     def of_every_row(self, choices: Choices) -> Menus:
         """Menus that leave nothing out and have no keys, for the totals of any allocation."""
@@ -196,7 +213,7 @@ class _Cells:
     def _coded(self, name: str) -> Array:
         places, texts = self.choices.batch.filter_values(name)
         named = pa.array(list(self.code_of[name]), pa.string())
-        code = arrays.to_numpy(pc.index_in(texts, named).fill_null(-1)) + 1
+        code = arrays.to_numpy(pc.index_in(texts.fill_null(EMPTY), named).fill_null(-1)) + 1
         self.seen |= {(name, value) for value in named.take(code[code > 0] - 1).to_pylist()}
         codes = arrays.decoded(code, places)
         if name != "alternative" and len(implied := self.choices.implied):

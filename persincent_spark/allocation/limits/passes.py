@@ -160,6 +160,7 @@ class Survey:
     seen: frozenset[tuple[str, str]]
     exponents: Counter[tuple[str, bool]]  # by measure: the number of its amounts, and their sum
     gain_gcd: int
+    losses: int  # options that are left out, since they pay someone to lower welfare
 
     def __add__(self, other: "Survey") -> "Survey":
         return Survey(
@@ -170,6 +171,7 @@ class Survey:
             self.seen | other.seen,
             add_counts(self.exponents, other.exponents),
             gcd(self.gain_gcd, other.gain_gcd),
+            self.losses + other.losses,
         )
 
     def typical(self, measure: str) -> float:
@@ -188,7 +190,7 @@ def _survey(menus: Menus) -> Survey:
         varies[block.member_tally] = any((each != each.take(default)).any() for each in parts)
     used = menus.totals(np.arange(len(menus.key)), count=True)
     moves, divisor = len(menus.key) - len(menus.starts), int(np.gcd.reduce(menus.amounts["gain"]))
-    return Survey(moves, menus.matched, used, varies, menus.seen, exponents, divisor)
+    return Survey(moves, menus.matched, used, varies, menus.seen, exponents, divisor, menus.losses)
 
 
 def _respond(pricing: Pricing, classes: Classes | None, menus: Menus) -> Response:

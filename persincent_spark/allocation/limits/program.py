@@ -54,8 +54,8 @@ class Program:
 
     def tallies_of(self, limit: Limit) -> tuple[int, int | None]:
         """The tally that it limits, and for a ratio the one below the line."""
-        where = tuple(sorted((name, tuple(sorted(v))) for name, v in limit.where.items()))
-        tallies = [Tally(limit.measure, where)]
+        tallies = [Tally.of(limit.measure, limit.where)]
+        where = tallies[0].where
         if limit.per is not None:
             tallies.append(Tally(limit.measure) if limit.per == TOTAL else Tally(limit.per, where))
         numbers = [self.tallies.setdefault(each, len(self.tallies)) for each in tallies]

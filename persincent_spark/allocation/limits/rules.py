@@ -12,8 +12,8 @@ import pyarrow as pa
 from persincent_spark.allocation.solution import Limit
 from persincent_spark.display import listed, to_pandas
 from persincent_spark.engines.base import Engine
-from persincent_spark.errors import InputError, warn
-from persincent_spark.tables.limit_columns import MEASURES, LimitColumns, as_filter_text
+from persincent_spark.errors import InputError
+from persincent_spark.tables.limit_columns import MEASURES, LimitColumns, as_filter_text, is_notes
 from persincent_spark.tables.options import FileOptions, TableOptions
 from persincent_spark.tables.readers.base import Source, folded
 from persincent_spark.tables.sources import open_source
@@ -35,11 +35,11 @@ class Rules:
     location: str | None = None
 
 
-def columns_of(limits: Sequence[Limit]) -> LimitColumns:
-    """The input's columns that these limits name."""
+def columns_of(limits: Sequence[Limit], location: str | None = None) -> LimitColumns:
+    """The input's columns that these limits name. `location` is their table's, for messages."""
     filters = {name for each in limits for name in each.where} - {"alternative"}
     measures = {name for each in limits for name in (each.measure, each.per) if name}
-    return LimitColumns(sorted(filters), sorted(measures - {TOTAL, *MEASURES}))
+    return LimitColumns(sorted(filters), sorted(measures - {TOTAL, *MEASURES}), location)
 
 
 def refuse_too_many(count: int, cause: str) -> None:
@@ -106,14 +106,15 @@ def _words_for_empty(rows: Sequence[Mapping[str, Any]]) -> Sequence[Any]:
 
 
 def _rule(row: Mapping[str, Any], empty: Sequence[str], alternative: set[str]) -> list[Limit]:
-    """The row's rule, or nothing for a blank row."""
+    """The row's rule, or nothing for a row that is blank or holds only notes."""
     text = {
         name: value.strip()
         for name, value in row.items()
         if isinstance(value, str) and value.strip() not in ("", *empty)
     }
     least, most = (_bound(name, row.get(name), text.get(UNREADABLE + name)) for name in _BOUNDS)
-    if not text and least is most is None:
+    is_blank = all(is_notes(name.removeprefix(_WHERE)) for name in text)
+    if is_blank and least is most is None:
         return []
     if "measure" not in text:
         raise InputError(f"it has no measure: give {', '.join(MEASURES)} or a column of numbers")
@@ -125,8 +126,11 @@ def _rule(row: Mapping[str, Any], empty: Sequence[str], alternative: set[str]) -
     measure, per = (_measure(text.get(name)) for name in ("measure", "per"))
     if measure == TOTAL:
         raise InputError(f"{TOTAL} is no measure: it belongs in the column per")
-    if per is None and any("%" in text.get(UNREADABLE + name, "") for name in _BOUNDS):
-        warn(f"limits: a percentage of {measure} is just a small number, unless per is {TOTAL}")
+    if per is not None and folded(per) == folded(str(measure)):
+        raise InputError(f"{measure} per {per} is always 1. For a share, write {TOTAL} as per")
+    for name, bound in zip(_BOUNDS, (least, most), strict=True):
+        if bound is not None:
+            _check_share(name, bound, text.get(UNREADABLE + name), str(measure), per)
     where: dict[str, list[str]] = {}
     for key in (key for key in text if key.startswith(_WHERE)):
         header = key.removeprefix(_WHERE).strip()
@@ -135,6 +139,30 @@ def _rule(row: Mapping[str, Any], empty: Sequence[str], alternative: set[str]) -
             raise InputError(f"it has two filters on {column}")
         where[column] = _values(header, text[key])
     return [Limit(text.get("name", ""), str(measure), least, most, per, where)]
+
+
+def _check_share(
+    name: str, bound: float, percent: str | None, measure: str, per: str | None
+) -> None:
+    """`percent` is the bound as it was written, if that was with a percent sign."""
+    if percent and per is None:
+        raise InputError(
+            f"{name} is {percent}, but of what? For a share of all {measure}, write {TOTAL} in "
+            f"the column per. For an amount, write {bound:.15g}"
+        )
+    if per != TOTAL or 0 <= bound <= 1:
+        return
+    if not percent and 1 < bound <= 100:
+        raise InputError(
+            f"{name} is a share, and {bound:.15g} would be {100 * bound:,.15g}%: "
+            f"write {bound:.15g}% or {bound / 100:.15g}"
+        )
+    # Other measures can fall on some rows, so that the rest have more than the whole.
+    if not percent or measure in ("spend", "shifted"):
+        raise InputError(
+            f"{name} is a share, so it must be from 0% to 100%, not {percent or f'{bound:.15g}'}. "
+            "For an amount, leave per empty"
+        )
 
 
 def _measure(name: str | None) -> str | None:
@@ -155,6 +183,8 @@ def _bound(name: str, value: float | None, unread: str | None) -> float | None:
 
 def _values(header: str, cell: str) -> list[str]:
     values = as_filter_text(pa.array(cell.split("|"))).to_pylist()
+    if is_notes(header):  # any text will do
+        return [value for value in dict.fromkeys(values) if value] or [cell]
     if None in values or (EACH in values and len(values) > 1):
         raise InputError(f"the filter on {header} must be a value, a|b or {EACH}, not {cell!r}")
     return list(dict.fromkeys(values))

@@ -1,7 +1,8 @@
 """The solver for many limits. docs/method.md explains it.
 
 1. The plain greedy gives the curve, the gain without limits, and the budget's first price.
-2. The instance is stored as menus, and passes over them find a price for each limit (`prices`).
+2. The instance is stored as menus, less the options that alone pass a cap (`ceilings`). Passes over
+   them find a price for each limit (`prices`).
 3. An integer program on a few moves near those prices keeps every limit exactly (`whole`).
 4. With `exact`, a larger one goes on to a proof (`proof`).
 5. A last pass over the input gives everyone her best option at the prices, or her move.
@@ -9,7 +10,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 from typing import Any
@@ -22,8 +24,11 @@ from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.exact import SearchLimits
 from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.group_limits import GroupLimits
+from persincent_spark.allocation.groups import solve_groups
+from persincent_spark.allocation.hulls import Narrow
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits import conflict, menus, result
+from persincent_spark.allocation.limits.ceilings import Ceilings
 from persincent_spark.allocation.limits.core import Model
 from persincent_spark.allocation.limits.expand import expand, measure_grids
 from persincent_spark.allocation.limits.filter_checks import check_filters
@@ -33,6 +38,7 @@ from persincent_spark.allocation.limits.passes import Best, Passes, Pricing
 from persincent_spark.allocation.limits.prices import Conflict, PriceSearch
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.proof import prove
+from persincent_spark.allocation.limits.rules import MOST_LIMITS
 from persincent_spark.allocation.limits.whole import Plan, round_to_whole, search
 from persincent_spark.allocation.solution import Limit, Solution
 from persincent_spark.engines import arrays
@@ -76,12 +82,35 @@ class Limited:
         maker = MenuMaker(list(program.tallies), columns)
         return cls(program, by_rule, limits, by_group, maker, plain)
 
+    def ceilings(self) -> Ceilings:
+        """The budget and the caps on spend, as bounds on what one record may cost."""
+        limits = [limit for limit, _ in self.limits]
+        found = Ceilings.of(self.plain.curve.grids.spent, self.plain.totals.budget, limits)
+        if self.by_group is None:
+            return found
+        return found.by_group(self.by_group.info.groups, self.by_group.info.cap)
+
     def first_prices(self) -> Floats:
         """By row: the greedy's price for the budget, and none for the others."""
         prices, grids = np.zeros(len(self.program.rows)), self.plain.curve.grids
         if (row := self.program.budget) is not None:
             prices[row] = self.plain.budget.price * grids.spent.unit / grids.gained.unit
         return prices
+
+
+def solve_within(
+    instance: Instance,
+    budget: float | None,
+    curve_to: float | None,
+    *,
+    rules: Sequence[Limit],
+    groups: GroupLimits | None,
+    exact: SearchLimits | None,
+) -> Solution:
+    """`solve_limited`, or the greedy by groups where they are too many for a program."""
+    if groups is not None and groups.count > MOST_LIMITS and not rules and exact is None:
+        return solve_groups(instance, budget, curve_to, groups)
+    return solve_limited(instance, budget, curve_to, rules=rules, groups=groups, exact=exact)
 
 
 def solve_limited(
@@ -95,14 +124,35 @@ def solve_limited(
 ) -> Solution:
     """The best allocation that it can find within the budget, the rules and the group budgets."""
     own = Limited.of(instance, partial(solve_greedy, instance, budget, curve_to), rules, groups)
-    program = own.program
-    with stage("pricing the limits"), instance.stored_as(own.maker) as stored:
+    ceilings = own.ceilings()
+    oversized = ceilings.count_in(instance, own.plain)
+    if oversized:
+        # Without those options, a conflict would not name the cap that rules them out.
+        with suppress(conflict.Infeasible):
+            return replace(_solved(instance, own, exact, ceilings.bar), oversized=oversized)
+    return _solved(instance, own, exact, _all_open)
+
+
+def _all_open(choices: Choices) -> Choices:
+    return choices
+
+
+def _menus(maker: MenuMaker, narrow: Narrow, choices: Choices) -> menus.Menus:
+    return maker(narrow(choices))
+
+
+def _solved(
+    instance: Instance, own: Limited, exact: SearchLimits | None, narrow: Narrow
+) -> Solution:
+    """Among the options that `narrow` leaves open."""
+    program, make_menus = own.program, partial(_menus, own.maker, narrow)
+    with stage("pricing the limits"), instance.stored_as(make_menus) as stored:
         survey = (passes := Passes(stored)).survey()
         check_filters(own.by_rule, program, survey)
         prices = PriceSearch(passes, survey, Model.of(program, survey))
         found = best_plan(prices, own.first_prices(), exact)
     with stage("assigning whole records"):
-        allocation, totals = _allocate(instance, own.maker, found.plan)
+        allocation, totals = _allocate(instance, own.maker, narrow, found.plan)
     return result.solution(program, found, own.limits, own.by_group, own.plain, allocation, totals)
 
 
@@ -122,7 +172,7 @@ def best_plan(prices: PriceSearch, start: Floats, exact: SearchLimits | None) ->
     elif plan is None and prices.is_small and search(core, node_limit=10_000).bound == -np.inf:
         bound = None
     if bound is None:
-        raise conflict.whole_conflict(core)
+        raise conflict.whole_conflict(prices, core)
     if plan is None:
         more = f"a larger {spell('time_limit')}" if exact else spell("exact", True)
         raise RunError(
@@ -140,10 +190,12 @@ def _no_offers(prices: PriceSearch) -> Plan | None:
     return plan if prices.model.program.holds(totals) else None
 
 
-def _allocate(instance: Instance, maker: MenuMaker, plan: Plan) -> tuple[Frame, dict[str, int]]:
+def _allocate(
+    instance: Instance, maker: MenuMaker, narrow: Narrow, plan: Plan
+) -> tuple[Frame, dict[str, int]]:
     """The allocation and its running totals. Its tallies must be those that were planned."""
-    schemas = {"allocation": instance.offer_schema}
-    frames, (tallies, totals) = instance.scan(partial(_assign, maker, plan), schemas, _merge)
+    kernel, schemas = partial(_assign, maker, narrow, plan), {"allocation": instance.offer_schema}
+    frames, (tallies, totals) = instance.scan(kernel, schemas, _merge)
     if not np.array_equal(tallies, plan.totals):
         raise RunError(
             "the allocation's totals are not those that were planned: the input is being written "
@@ -166,8 +218,8 @@ def assigned_rows(maker: MenuMaker, plan: Plan, choices: Choices) -> tuple[Ints,
     return held, own.net_totals(best.rows)
 
 
-def _assign(maker: MenuMaker, plan: Plan, choices: Choices) -> Output[_Note]:
-    held, tallies = assigned_rows(maker, plan, choices)
+def _assign(maker: MenuMaker, narrow: Narrow, plan: Plan, choices: Choices) -> Output[_Note]:
+    held, tallies = assigned_rows(maker, plan, narrow(choices))
     chosen = choices.at(held)
     totals = Counter({name: int(values.sum()) for name, values in chosen.totals().items()})
     return {"allocation": pa.table(chosen.offers())}, (tallies, totals)
