@@ -70,7 +70,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Outcome:
     """Run the command."""
     from persincent_spark.offers.campaign import check_settings
-    from persincent_spark.offers.offer import Given, location, offer_on
+    from persincent_spark.offers.offer import Given, offer_on
+    from persincent_spark.offers.previous import location
     from persincent_spark.offers.result import write_offers
     from persincent_spark.offers.summary import KIND
     from persincent_spark.tables.sources import Workload, engine_for

@@ -1,7 +1,6 @@
 """One round of offers, from what a regulator can know: never from `utility`."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
@@ -22,23 +21,28 @@ from persincent_spark.offers.campaign import (
 from persincent_spark.offers.history import total_gain
 from persincent_spark.offers.ids import kind_of, refuse_respelt, rows_beside
 from persincent_spark.offers.limits import read_settings
+from persincent_spark.offers.previous import (
+    inherited_options,
+    inherited_settings,
+    last_round,
+    location,
+    refuse_lost_weights,
+)
 from persincent_spark.offers.priced import Plan, Round
 from persincent_spark.offers.pricer import Prices
 from persincent_spark.offers.queue import queued_round
-from persincent_spark.offers.result import Offers, open_offers, tables_of
+from persincent_spark.offers.result import Offers, tables_of
 from persincent_spark.offers.setup import Setup, State, read_input
 from persincent_spark.offers.stored import COUNTED
-from persincent_spark.offers.summary import KIND, OfferSummary, PostedRate
+from persincent_spark.offers.summary import OfferSummary, PostedRate
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
-from persincent_spark.storage.checksums import refuse_edits
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import (
     CAMPAIGN_CAPS_VERSION,
     CAMPAIGN_IDS_VERSION,
     CAMPAIGN_VERSION,
     FORMAT_VERSION,
-    read_summary,
 )
 from persincent_spark.tables.keywords import TableKeywords, shows_keywords
 from persincent_spark.tables.mistakes import refuse_mistakes
@@ -148,11 +152,15 @@ def offer_on(
             + f", and {spell('close', True)} needs both" * close
             + ". If nobody accepted, give a table with just the header: individual,alternative"
         )
-    last = None if given.previous is None else _last_round(given.previous, engine)
+    last = None if given.previous is None else last_round(given.previous, engine)
     own = read_settings(given.limits, given.group_budgets, settings["budget"], options, engine)
-    settings = settings | own if last is None else _inherited(last.summary, settings | own, close)
+    settings = settings | own
+    if last is not None:
+        settings = inherited_settings(last.summary, settings, close)
+        options = inherited_options(last.summary, table, options, engine)
     rows = as_read = read_input(engine, table, options, settings)
     if last is not None:
+        refuse_lost_weights(last.summary, rows)
         earlier = tables_of(last)
         rows = rows_beside(as_read, earlier["offers"])
         refuse_respelt(as_read, earlier)
@@ -222,15 +230,6 @@ def offer_on(
     return Offers(summary, engine, tables, table if rows.location is None else None)
 
 
-def _last_round(previous: Offers | PathLike, engine: Engine) -> Offers:
-    """The round to go on from. Its list to pay is carried over, so it must be as it was written."""
-    last = open_offers(previous, engine)
-    if not isinstance(previous, Offers):
-        store, asked = engine.locate(os.fspath(previous))
-        refuse_edits(store, read_summary(store, asked, KIND)[1])
-    return last
-
-
 def expectations(plan: Plan, made: Round, state: State) -> dict[str, Any]:
     """The summary's keys that say what to expect of a round's offers."""
     spend, unit, prices = made.spend, plan.campaign.grid.unit, made.prices or Prices(0.0)
@@ -291,23 +290,6 @@ def _warn_of_misses(summary: OfferSummary) -> None:
     most = summary.settings.get("max_contacts")
     if most and summary.round == 1 and not summary.offers and "weight" in summary.columns:
         warn(f"no offer is made: {spell('max_contacts', most)} counts people, so records by weight")
-
-
-def location(engine: Engine, table: TableLike) -> str | None:
-    """The full path of a table, or None for one in memory."""
-    return engine.locate(os.fspath(table))[1] if isinstance(table, str | os.PathLike) else None
-
-
-def _inherited(last: OfferSummary, settings: dict[str, Any], close: bool) -> dict[str, Any]:
-    if last.closed:
-        raise InputError("that campaign is closed: its accepted/ is the final list to pay")
-    kept = {name: last.settings.get(name) for name in Campaign.__dataclass_fields__}
-    for name in ("holdout", "seed", "fixed_cost", "independent_answers"):
-        if (settings.get(name, kept[name]) or 0) != (kept[name] or 0):
-            raise InputError(f"{spell(name)} cannot change during a campaign: leave it out")
-    goes_on = settings.get("rule", kept["rule"]) not in ONE_ROUND or kept["rule"] not in ONE_ROUND
-    rounds = max(kept["rounds"] or 1, last.round + (not close)) if goes_on else 1
-    return check_settings(**kept | {"budget": last.budget, "rounds": rounds}) | settings
 
 
 def _warn_of_changes(
