@@ -122,6 +122,7 @@ def check_congestion(
     if (stated := solution.congestion) is None:
         return
     network = _network(stated, instance)
+    due: list[tuple[str, float, float | None]]
     due = [(name, getattr(stated, name), totals[name, -1]) for name in _COUNTS]
     # A record's load was rounded once, where a column gives it.
     rounding = float(network.load_grid.unit) * totals["records", -1] if network.load_grid else 0.0

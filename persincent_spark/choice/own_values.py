@@ -61,7 +61,7 @@ def _is_shared(plan: Plan) -> bool:
     if len(moving) != 1 or moving[0].term.specific or moving[0].categories:
         return False
     slopes = set(moving[0].slopes["cost"]) - {None}
-    return len(slopes) == 1 and not plan.columns(slopes)
+    return len(slopes) == 1 and not plan.columns(list(slopes))
 
 
 def _values_of_time(

@@ -140,7 +140,7 @@ class Ranker:
         return tallies
 
     def _prices(self, choices: Choices, first: Ints) -> tuple[Floats, Hashes]:
-        """Each individual's fields of `Price` and most cost, a row for each; and her group's hash."""
+        """A row for each field of `Price` and for the most cost, and the hash of each one's group."""
         groups, codes, names = self.rule.groups or {}, np.zeros_like(first), [""]
         if groups:
             places, values = arrays.ranked(arrays.take(choices.batch.table["group"], first))

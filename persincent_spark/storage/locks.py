@@ -84,6 +84,7 @@ def _lease(store: Storage, path: str) -> Iterator[Callable[[], None]]:
     token = uuid.uuid4().hex.encode()
     turn, done = threading.Lock(), threading.Event()
     holder = partial(_holder, store, path)
+    renewed: float
 
     def own() -> None:
         with turn:

@@ -10,7 +10,7 @@ from persincent_spark.tables.readers.cells import GAPS
 
 
 def find_slips(pairs: pa.Table, *, is_text: bool, alternative_leads: bool) -> list[str]:
-    """The doubts that a table of individuals and their alternatives raises. Only text has comments."""
+    """The doubts that these individuals and alternatives raise. Only text has comments."""
     doubts = []
     if pairs["individual"].type == pa.string():
         ids = _distinct(pairs["individual"])
@@ -65,4 +65,7 @@ def _split(pairs: pa.Table, ids: list[str]) -> list[str]:
 
 
 def _alike(first: str, other: str) -> str:
-    return f"the ids {first!r} and {other!r} differ only in case, spaces, encoding or final punctuation"
+    return (
+        f"the ids {first!r} and {other!r} differ only in case, spaces, encoding or final "
+        "punctuation"
+    )

@@ -67,7 +67,8 @@ class Ranking:
 
     def _slacks(self, tallies: Ints) -> Floats:
         """As `Program.slacks`."""
-        slacks, floors = self.first - self._used(tallies), self.program.floors
+        slacks: Floats = self.first - self._used(tallies)
+        floors = self.program.floors
         if floors and self.program.budget is not None:
             slacks[self.program.budget] += np.minimum(slacks[floors], 0).sum(axis=0)
             slacks[floors] = np.maximum(slacks[floors], 0)
@@ -174,7 +175,7 @@ def best_options(costing: Costing, ranking: Ranking, first: Plans) -> Ints | Non
         return None
     singles = [costing.moved(first, np.zeros(1, dtype=np.int64), each)[0] for each in movers]
     ranking.learn_scales(np.hstack([each.totals.tallies for each in singles]))
-    work = sum(each.payments.held.size for each in singles) * costing.facility.shape[1]
+    work: float = sum(each.payments.held.size for each in singles) * len(costing.facility.T)
     work += sum(each.totals.tallies.size + each.totals.loads.size for each in singles)
     work *= max(first.payments.is_paid.sum() / FEW_PAID, 1)
     beam = Beam(costing, ranking, first, int(np.clip(WORK / work, NARROWEST, WIDEST)))

@@ -111,7 +111,8 @@ class Costing:
         facilities = np.unique(self.facility[person, options])
         is_changed = np.zeros(len(self.facilities), dtype=bool)
         is_changed[facilities] = True
-        is_affected = (is_changed[self.facility] & (self.options.delay_cost > 0)).any(axis=1)
+        feels_change = is_changed[self.facility] & (self.options.delay_cost > 0)
+        is_affected = np.asarray(feels_change.any(axis=1))
         is_affected[person] = False
         who = np.append(person, np.flatnonzero(is_affected))
         places = np.full(len(is_affected), -1)

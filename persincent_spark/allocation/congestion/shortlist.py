@@ -58,11 +58,11 @@ Columns = TypeVar("Columns", People, Options, Uses)
 
 
 def _taken(columns: Columns, which: Array) -> Columns:
-    return columns._make(each[which] for each in columns)
+    return type(columns)._make(each[which] for each in columns)
 
 
 def _joined(first: Columns, second: Columns) -> Columns:
-    return first._make(map(np.concatenate, zip(first, second, strict=True)))
+    return type(first)._make(map(np.concatenate, zip(first, second, strict=True)))
 
 
 def _least(values: Array, keys: Hashes, count: int) -> Ints:
@@ -163,7 +163,8 @@ def _option_rows(choices: Choices, kept: Ints, held: Ints, loss: Floats) -> tupl
     def reorder(*keys: Array) -> None:
         nonlocal rows, exists
         order = np.lexsort((choices.batch.name[rows], *keys, ~exists))
-        rows, exists = (np.take_along_axis(each, order, axis=1) for each in (rows, exists))
+        rows = np.take_along_axis(rows, order, axis=1)
+        exists = np.take_along_axis(exists, order, axis=1)
 
     reorder(choices.cost[rows], rows != held[kept, None])
     reorder(loss[rows], np.broadcast_to(places >= CHEAPEST_OPTIONS, rows.shape))

@@ -83,4 +83,4 @@ class Ceilings:
         if dearest * largest.get("weight", 1.0) < instance.grids.spent.value(self.lowest):
             return 0
         with stage("finding the options that alone pass a cap"):
-            return instance.fold(self._count, add)
+            return int(instance.fold(self._count, add))

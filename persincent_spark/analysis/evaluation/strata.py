@@ -95,7 +95,7 @@ def _is_large(totals: Totals, rarer_share: Floats, has_propensities: bool) -> Bo
 
 def _share(totals: Totals, side: str) -> Floats:
     """The side's share of the clusters."""
-    return np.divide(totals[f"{side} parts"], PARTS * totals["clusters"], dtype=np.float64)
+    return np.asarray(totals[f"{side} parts"] / (PARTS * totals["clusters"]), np.float64)
 
 
 def _evidence(each: Totals, among: Bools, shares: Totals, arm: int) -> dict[str, float]:
@@ -119,7 +119,7 @@ def _kept_apart(each: Totals, everyone: Totals, left: Totals, arm: Ints) -> Bool
     arms = len(everyone["records"])
     thin = np.bincount(arm, left["records"] * (_fewest(left, "clusters") < 2), arms)
     is_apart = thin <= MOST_THIN * everyone["records"]
-    for at in np.flatnonzero(is_apart):
+    for at in np.flatnonzero(is_apart).tolist():
         is_apart[at] = max(_evidence(each, each["arm"] == at, everyone, at).values()) > 0
     return is_apart[arm] & (left["records"] > 0)
 
