@@ -15,7 +15,7 @@ import pytest
 from persincent_spark import PersincentWarning
 from tests.support import CASES, ROOT, run_process
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):

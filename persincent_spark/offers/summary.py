@@ -263,7 +263,7 @@ def _lines(s: OfferSummary) -> list[tuple[str, str]]:
     if s.contacts_for_95_percent is not None:
         few = f"about {s.contacts_for_95_percent:,} would keep 95% of the expected gain"
         rows.append(("Fewer contacts", f"{few} ({spell('max_contacts')})"))
-    if s.posted:
+    if s.posted and gain is not None:
         rate = f"{money(rounded_down(s.posted.rate))} per {per} for everybody"
         if any(map(is_cap, s.limits or ())):
             rate += " within the caps"

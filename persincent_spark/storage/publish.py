@@ -31,7 +31,8 @@ IDS_VERSION = 5  # a run whose `ids` are hashed otherwise than their type says
 CAMPAIGN_IDS_VERSION = 3  # the same for offers, and a round that holds its input's ids as text
 CAPS_VERSION = 5  # a run with oversized options, a limit on an empty value, or groups as limits
 CAMPAIGN_CAPS_VERSION = 3  # offers whose limits take the input's spelling, and its empty values
-_NEWEST = {"run": LOAD_VERSION, "offers": CAMPAIGN_IDS_VERSION}
+STRATA_VERSION = 2  # an evaluation of an experiment that has groups, or no baseline
+_NEWEST = {"run": LOAD_VERSION, "offers": CAMPAIGN_IDS_VERSION, "evaluation": STRATA_VERSION}
 
 
 @dataclass

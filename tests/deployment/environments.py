@@ -22,11 +22,16 @@ def python_of(version, folder):
     found = shutil.which(f"python{version}")
     if found and run_process(found, "-c", "import ensurepip").status == 0:
         return found
+    return from_conda_forge(f"python={version}", folder) / "python"
+
+
+def from_conda_forge(package, folder):
+    """The folder of programs after installing it in `folder`."""
     if not shutil.which("micromamba"):
-        pytest.skip(f"needs python{version} or micromamba")
-    words = "create", "--yes", "--prefix", folder, "--channel", "conda-forge", f"python={version}"
+        pytest.skip(f"needs micromamba, to install {package}")
+    words = "create", "--yes", "--prefix", folder, "--channel", "conda-forge", package
     succeed("micromamba", *words, env=os.environ)
-    return folder / "bin" / "python"
+    return folder / "bin"
 
 
 def new_environment(folder, *rounds, python=sys.executable):

@@ -12,7 +12,8 @@ import pytest
 
 from persincent_spark import generate
 from tests.congestion.roads import small_town
-from tests.deployment.environments import new_environment, python_of, succeed
+from tests.deployment.clusters import assert_same_runs, mounted
+from tests.deployment.environments import from_conda_forge, new_environment, python_of, succeed
 from tests.evaluation.trials import trial
 from tests.support import CASES, ROOT
 
@@ -107,3 +108,28 @@ def test_what_pip_resolves_beside_pyspark_3_5(version, wheel, here, tmp_path):
     scripts, env = new_environment(tmp_path / "env", [wheel, "pyspark==3.5.*"], python=python)
     succeed(scripts / "python", "-c", "import pyspark.sql.connect.session", env=env, cwd=tmp_path)
     assert_same_results(scripts, env, here, tmp_path)
+
+
+def test_java_8_with_pyspark_3_5_and_a_hadoop_uri(wheel, people, quiet_run, tmp_path):
+    java = from_conda_forge("openjdk=8", tmp_path / "java")
+    scripts, env = new_environment(tmp_path / "env", [wheel, "pyspark==3.5.*"])
+    env |= {"PATH": f"{java}{os.pathsep}{os.defpath}", "SPARK_LOCAL_IP": "127.0.0.1"}
+    assert '"1.8.' in succeed("java", "-version", env=env).err
+    (data := tmp_path / "data").mkdir()
+    shutil.copy(people, data)
+    shutil.copy(CASES / "commuters.csv", data)
+    uri, setting = mounted(data)
+
+    def persincent(*words):
+        flags = "--spark-conf", setting, "--json"
+        return succeed(scripts / "persincent", *words, *flags, env=env, cwd=tmp_path).json
+
+    small = persincent("solve", f"{uri}/commuters.csv", "--budget", 5, "--out", f"{uri}/run")
+    assert (small["engine"], small["welfare_gain"]) == ("spark", 16)
+    out = "--out", f"{uri}/run", "--overwrite"
+    persincent("solve", f"{uri}/people.parquet", "--budget", 300, *out)
+    assert persincent("verify", f"{uri}/run")["ok"]
+    assert_same_runs(data / "run", quiet_run)
+    assert {path.name for path in data.iterdir()} == {"commuters.csv", "people.parquet", "run"}
+    for folder in (scripts.parent, java.parent):
+        shutil.rmtree(folder)

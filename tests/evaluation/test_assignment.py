@@ -113,6 +113,12 @@ def test_each_group_has_its_own_shares(engine, cli):
     assert found["standard_error"] == pytest.approx(error, rel=0.1)
 
 
+def test_a_saved_evaluation_says_that_chances_are_by_group(tmp_path):
+    evaluate(FAULTS / "unequal_shares.csv", 600).save(tmp_path / "e")
+    summary = Evaluation.load(tmp_path / "e").summary
+    assert (summary.format_version, "within each group" in summary.assumptions()[0]) == (2, True)
+
+
 def test_predictions_that_foretell_the_arm_are_refused_unless_a_group_does():
     table = pd.read_csv(FAULTS / "unequal_shares.csv")
     table["benefit"] += 3 * (table.group == "north")

@@ -28,6 +28,7 @@ from persincent_spark.kernels.bootstrap import Resamples
 from persincent_spark.kernels.segments import Bools, Floats
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
+from persincent_spark.storage.publish import FORMAT_VERSION, STRATA_VERSION
 from persincent_spark.tables.checks import NONE
 from persincent_spark.tables.options import TableOptions, TrialOptions
 from persincent_spark.tables.trial_columns import TrialColumns
@@ -197,8 +198,10 @@ def evaluate_experiment(
             own.instance.tally.counts,
             own.instance.rows,
         )
+        is_first_format = own.has_baseline and "group" not in rows.roles
         summary = EvaluationSummary(
             **_totals(own),
+            format_version=FORMAT_VERSION if is_first_format else STRATA_VERSION,
             budget=problem.budget,
             groups=_groups(own),
             against=_rival(own, rival, str(trial.against)) if rival else None,
