@@ -46,7 +46,7 @@ def test_help_shows_the_keywords():
     shown = pydoc.render_doc(ps.solve, renderer=pydoc.plaintext)
     assert "utility: str | None = None" in shown
     assert "utility: the column of intrinsic utility, in money" in shown
-    assert len(inspect.signature(ps.solve).parameters) == 19 + 37
+    assert len(inspect.signature(ps.solve).parameters) == 19 + 38
     assert "utility" not in inspect.signature(ps.load).parameters
 
 
@@ -100,7 +100,7 @@ def test_warnings_point_at_the_callers_line():
     table = pd.read_csv(COMMUTERS)
     calls = [
         lambda: ps.solve(table, 5, time_limit=1),  # in a dataclass's __post_init__
-        lambda: ps.solve(table.assign(social=-table.social), 5),  # at the end of a pass
+        lambda: ps.solve(table.assign(social=-table.social), 5, social="social"),  # after a pass
         lambda: ps.solve(table, 5, exact=True).at(budget=9),
     ]
     for call in calls:

@@ -17,6 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation import cut, greedy
+from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import GAINED, RANK, SPENT, increment, working
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.exact_totals import sums, with_totals
@@ -37,7 +38,7 @@ from persincent_spark.engines.base import STEP, Aggregates, Frame
 from persincent_spark.engines.expressions import Expr, col, lit
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import LARGEST_TOTAL, as_written
-from persincent_spark.kernels.segments import Ints
+from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.progress import stage
 
 COST = increment(SPENT)
@@ -52,11 +53,22 @@ def solve_groups(
     plain = greedy.solve_greedy(instance, budget, curve_to)
     with stage("applying the group budgets"):
         curve, info = plain.curve, group_info(plain.curve, limits, instance.rejected)
-        oversized = ceilings_of(curve, info, budget).count_in(instance, plain)
+        ceilings = ceilings_of(curve, info, budget)
+        oversized = ceilings.count_in(instance, plain)
         if oversized:
-            curve = with_own_hulls(curve, instance, ceilings_of(curve, info, budget))
+            curve = with_own_hulls(curve, instance, ceilings)
         limited = greedy_by_group(curve, info, budget)
+        if oversized:
+            prices = np.array([1 / (e.marginal_price or np.inf) for e in limited.groups or ()])
+            limited = ceilings.marked(limited, instance, partial(_worth, info, prices))
     return replace(limited, curve=plain.curve, greedy=plain.totals, oversized=oversized)
+
+
+def _worth(info: "GroupInfo", prices: Floats, choices: Choices) -> Floats:
+    """Each row's gain, less its cost at her group's price."""
+    price = choices.people.spread(prices[info.number(choices.batch.per_person("group"))])
+    grids = choices.grids
+    return grids.welfare.values(choices.gain) - price * grids.money.values(choices.cost)
 
 
 @dataclass(frozen=True)

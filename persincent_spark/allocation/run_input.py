@@ -30,7 +30,7 @@ def reopen(run: RunData, table: TableLike | None = None, **changed: Any) -> Inst
     `changed` overrides the options with which it was read.
     """
     summary, table = run.summary, input_of(run, table)
-    if summary.columns["individual"] == INDEX:  # whichever columns are kept this time
+    if summary.columns.get("individual") == INDEX:  # whichever columns are kept this time
         changed["individual"] = INDEX
     options = TableOptions(**summary.input["options"] | changed)
     limits, congestion = columns_of(summary.limits or ()), summary.congestion is not None

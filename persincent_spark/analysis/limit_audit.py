@@ -177,7 +177,9 @@ def check_limits(
             ):
                 failures.append(f"the limit {limit.name} is at {value!r}, {word} of {bound!r}")
         price = float(sum(limit.multipliers.values()) * abs(per))
-        due = {"value": value, "price": price, "binding": bool(limit.multipliers)}
+        due = {"value": value, "price": price}
+        if limit.multipliers or not solution.oversized or limit.spend_cap is None:
+            due["binding"] = bool(limit.multipliers)  # else it may bind by ruling options out
         for name, true in due.items():
             stated = getattr(limit, name)
             if stated != true and not (stated and true and abs(stated / true - 1) < 1e-12):

@@ -53,7 +53,7 @@ def inherited_options(
 
     A separator or a sheet applies to the same file alone, and a header to any table that has it.
     """
-    kept, given = dict(last.input.get("options") or {}), options.changed()
+    kept, given = dict(last.input.get("options", {})), options.changed()
     path = location(engine, table)
     if path is None or path != last.input["location"]:
         kept = {name: value for name, value in kept.items() if name not in _OF_ONE_FILE}

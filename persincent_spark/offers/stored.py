@@ -14,6 +14,7 @@ from persincent_spark.offers.campaign import FIRST_SETTINGS, MOST_ROUNDS, Campai
 from persincent_spark.offers.candidates import PAIR
 from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.spelling import spelling
+from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.stored import Columns, open_table
 
 COUNTED = ("accepted", "refused", "reserve", "unanswered")  # tables whose rows a summary counts
@@ -34,7 +35,7 @@ def checked_summary(values: Mapping[str, Any], folder: str) -> OfferSummary:
         summary: OfferSummary = typed(OfferSummary, values)
         with spelling(shell=False):  # these are keys of the file, not flags
             _check_campaign(summary)
-    except (InputError, ValueError, KeyError, OverflowError) as error:
+    except (InputError, ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(f"the summary of {folder} is damaged: {cause}") from None
     return summary
@@ -60,6 +61,7 @@ def _check_campaign(summary: OfferSummary) -> None:
         raise InputError("its risk or its committed spend is out of range")
     for name in ("location", "fingerprint", "previous", "responses"):
         typed(str | None, summary.input[name], f"input.{name}")
+    TableOptions(**summary.input.get("options", {}))
 
 
 def open_tables(engine: Engine, folder: str, summary: OfferSummary) -> dict[str, Frame]:

@@ -140,7 +140,7 @@ class Ranker:
         return tallies
 
     def _prices(self, choices: Choices, first: Ints) -> tuple[Floats, Hashes]:
-        """A row for each field of `Price` and for the most cost, and the hash of each one's group."""
+        """A row for each field of `Price` and for the most cost; and each one's group's hash."""
         groups, codes, names = self.rule.groups or {}, np.zeros_like(first), [""]
         if groups:
             places, values = arrays.ranked(arrays.take(choices.batch.table["group"], first))

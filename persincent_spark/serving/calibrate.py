@@ -101,8 +101,7 @@ def _by_groups(run: RunData, table: TableLike | None) -> Rule:
     bounds = {str(n): (e.min_spend, e.max_spend) for n, e in zip(names, own, strict=True)}
     rejected = run.tables["rejected"]() if "rejected" in run.tables else None
     curve, info = solution.curve, group_info(solution.curve, GroupLimits.of(bounds), rejected)
-    is_only_head = curve.kept_to is not None and curve.steps is None
-    if solution.oversized or is_only_head:
+    if solution.oversized or curve.steps is None:  # a stored curve lacks each step's own cost
         ceilings = ceilings_of(curve, info, budget) if solution.oversized else None
         with quietly():
             curve = with_own_hulls(curve, reopen(run, table), ceilings)

@@ -220,12 +220,15 @@ class _Sums:
         return None
 
     def _is_mean(self, hers: Any, others: Any) -> bool:
-        """Whether each of her alternatives has its mean over the others, who are several."""
+        """Whether each of her alternatives has its mean over the others, who are not all alike."""
         theirs = others.groupby("alternative")[["rows", *self.amounts]].sum()
         shared = hers[hers.alternative.isin(theirs.index[theirs.rows > 1])]
         theirs = theirs.loc[shared.alternative]
         means = theirs[self.amounts].to_numpy() / theirs[["rows"]].to_numpy()
-        return bool(len(shared)) and np.allclose(shared[self.amounts], means, rtol=ROUNDED, atol=0)
+        sizes = others.groupby("alternative")[[f"size {role}" for role in self.amounts]].max()
+        if np.allclose(sizes.loc[shared.alternative], np.abs(means), rtol=ROUNDED, atol=0):
+            return False
+        return np.allclose(shared[self.amounts], means, rtol=ROUNDED, atol=0)
 
     def subtotals(self) -> str | None:
         """Labels such as `North Total`, which add up to the whole table or to their own group."""

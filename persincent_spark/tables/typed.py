@@ -16,7 +16,7 @@ from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.readers import cells, numbers
-from persincent_spark.tables.readers.base import Raw, Source, folded, on_engine
+from persincent_spark.tables.readers.base import INDEX, Raw, Source, folded, on_engine
 from persincent_spark.tables.readers.cells import ColumnTask
 from persincent_spark.tables.readers.numbers import Clues
 
@@ -41,16 +41,17 @@ def find_header(source: Source, name: str) -> str | None:
 
 def missing_column(source: Source, name: str, advice: str = "", option: str = "") -> InputError:
     """The error for an absent column, with the nearest header and `advice`."""
-    near = get_close_matches(name, source.headers, 1, 0.75)
+    headers = [header for header in source.headers if header != INDEX]
+    near = get_close_matches(name, headers, 1, 0.75)
     hint = f" Is it {near[0]}?" if near else ""
     given = f" (given as {spell(option)})" if option else ""
-    if source.is_text and len(source.headers) == 1:
+    if source.is_text and len(headers) == 1:
         advice = (
             f"If the line was split wrongly, pass {spell('separator')} or {spell('header_row')}"
         )
     return InputError(
         f"{source.name} has no column {name}{given}; "
-        f"its columns are {listed(source.headers)}.{hint} {advice}".rstrip()
+        f"its columns are {listed(headers)}.{hint} {advice}".rstrip()
     )
 
 

@@ -73,7 +73,7 @@ def test_emissions_given_as_a_benefit(solved):
 
 
 def test_an_unused_floor_is_named_as_money(cli, tmp_path):
-    flags = ("--budget", 4, "--group-budgets", FAULTS / "unused_floor.budgets.csv")
+    flags = ("--budget", 2.5, "--group-budgets", FAULTS / "unused_floor.budgets.csv")
     result = cli(
         "solve",
         FAULTS / "unused_floor.csv",
@@ -83,7 +83,7 @@ def test_an_unused_floor_is_named_as_money(cli, tmp_path):
         "--out",
         tmp_path / "run",
     )
-    assert "an amount of 2 EUR (50.0% of the budget) stays unspent" in result.err
+    assert "an amount of 2 EUR (80.0% of the budget) stays unspent" in result.err
 
 
 def test_a_price_that_ties_is_named(engine):

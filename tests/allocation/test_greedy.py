@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from persincent_spark import InputError, PersincentWarning, solve
+from persincent_spark import InputError, solve
 from persincent_spark.engines import threads
 from persincent_spark.engines.spark import worker
 from tests.allocation import oracles
@@ -165,5 +165,5 @@ def test_emissions_passed_as_social_are_noticed(header, recwarn):
     assert solve(flipped, 4, emissions=header).summary.welfare_gain == 16
     assert solve(table.assign(social=table.social + 20), 4).summary.welfare_gain == 16
     assert not recwarn.list
-    with pytest.warns(PersincentWarning, match="emissions="):
-        solve(flipped, 4, social=header)
+    with pytest.raises(InputError, match="emissions="):
+        solve(flipped, 4, **{} if header == "social" else {"social": header})

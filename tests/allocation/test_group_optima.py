@@ -96,6 +96,7 @@ def test_an_oversized_option_is_left_out_everywhere(route, dear, engine, monkeyp
     summary, due = run.summary, ["small", "small", "none"]
     assert (summary.welfare_gain, summary.oversized, summary.optimal) == (11, 1, True)
     assert run.verify().upper_bound == pytest.approx(11)
+    assert summary.limits[0].binding if route == "limits" else summary.groups[0].binding == "cap"
     policy = run.policy()
     assert frame(policy.apply(dear), "individual").alternative.tolist() == due
     assert one_by_one(policy, dear) == due
@@ -105,6 +106,23 @@ def test_an_oversized_option_is_left_out_everywhere(route, dear, engine, monkeyp
     for count, failure in ((0, "is confirmed"), (2, "gives oversized as 2")):
         (tmp_path / "run/summary.json").write_text(json.dumps(stored | {"oversized": count}))
         assert failure in "\n".join(verify(tmp_path / "run").failures)
+
+
+@pytest.mark.parametrize(("benefit", "binds"), [(50, True), (5, False)])
+@pytest.mark.parametrize("route", ["groups", "sorted", "limits"])
+def test_a_cap_with_room_left_binds_if_it_rules_out_a_better_option(
+    route, benefit, binds, dear, monkeypatch
+):
+    monkeypatch.setattr(solver, "MOST_LIMITS", 0 if route == "sorted" else 2000)
+    table = dear[:2].assign(benefit=[benefit, 6])
+    if route == "limits":
+        limits = [{"measure": "shifted", "max": 9}, {"measure": "spend", "group": "a", "max": 4}]
+        run = solve(table, 20, limits=limits)
+        assert [each.binding for each in run.summary.limits] == [False, binds]
+    else:
+        run = solve(table, 20, group_budgets=capped(table, 4))
+        assert run.summary.groups[0].binding == ("cap" if binds else "none")
+    assert (run.summary.spent, run.verify().failures) == (2, [])
 
 
 def test_a_negative_cost_can_make_room(dear):

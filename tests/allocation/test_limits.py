@@ -63,11 +63,7 @@ def test_one_seat_goes_to_whoever_gains_most_from_it(engine, cli, tmp_path):
     summary = cli("solve", COMMUTERS, "--budget", 9, "--limits", limits, *out).json
     assert (summary["spent"], summary["welfare_gain"], summary["cost_of_limits"]) == (9, 24, 0)
     summary = cli("solve", COMMUTERS, "--budget", 5, "--limits", limits, *out, "--overwrite").json
-    assert (summary["welfare_gain"], summary["method"], summary["format_version"]) == (
-        15,
-        "limits",
-        3,
-    )
+    assert (summary["welfare_gain"], summary["method"], summary["oversized"]) == (15, "limits", 1)
     (seats,) = summary["limits"]
     assert (seats["name"], seats["value"], seats["max"], seats["binding"]) == ("seats", 1, 1, True)
     assert pd.read_csv(tmp_path / "run/payments.csv").individual.tolist() == ["ben", "dee"]

@@ -15,7 +15,7 @@ from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.terms import Terms
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, exact, instance
-from tests.support import CASES, FAULTS, frame, slow_on_spark
+from tests.support import CASES, FAULTS, frame, slow_on_spark, without_checksums
 
 quiet = pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
 any_warning = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
@@ -135,7 +135,7 @@ def test_verify_judges_a_run_that_states_no_rounding(
     grids = {"money": decimals, "welfare": decimals, "weight": 9, "people": 9}
     monkeypatch.setattr(instance_module, "fit_grids", lambda *_: Grids.of(grids, Terms()))
     solve(table, 300 * unit).save(tmp_path / "run")
-    path = tmp_path / "run" / "summary.json"
+    path = without_checksums(tmp_path / "run") / "summary.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | {"rounding": None}))
     result = verify(tmp_path / "run", input=table)
     assert result.ok == ok, result.failures

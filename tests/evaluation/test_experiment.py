@@ -136,8 +136,11 @@ def test_scores_a_long_table_a_control_and_matrices():
         ((TABLE[["benefit_a", "benefit_b"]].to_numpy(), [1, 2.5], numbered), {"costs": None}),
     ):
         found = evaluate(table, 900, **{"costs": COSTS} | options).summary
-        for name in ("predicted_gain", "measured_gain", "standard_error", "untargeted_gain"):
+        for name in ("predicted_gain", "measured_gain", "untargeted_gain"):
             assert getattr(found, name) == pytest.approx(getattr(wanted, name)), options
+        # Given scores do not tell the arms, so their resamples cannot hold the arms' shares.
+        close = 0.02 if "score" in found.columns else 1e-6
+        assert found.standard_error == pytest.approx(wanted.standard_error, rel=close), options
 
 
 def test_ties_do_not_follow_a_file_that_is_sorted_by_arm():
@@ -240,13 +243,13 @@ def changed(row, **values):
         (
             changed(17, chance=1.5),
             ("--propensity", "chance"),
-            "not between 0 and 1 in 2 rows:\n  individual 17",
+            "not between 0 and 1 in 1 row:\n  individual 17",
         ),
         (changed(17, chance=0.0), ("--propensity", "chance"), "'chance') is not between 0 and 1"),
         (
             changed(17, outcome=np.nan),
             (),
-            "outcome is missing, or not a finite number in 2 rows:\n  individual 17",
+            "outcome is missing, or not a finite number in 1 row:\n  individual 17",
         ),
         (TABLE.assign(propensity=0.6), (), "the propensities do not fit"),
         (changed(17, chance=1e-50), ("--propensity", "chance"), "a propensity of 1e-50 cannot"),

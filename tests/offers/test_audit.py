@@ -197,5 +197,5 @@ def test_the_page_has_the_summary_and_keeps_text_as_text(made, cli, tmp_path):
     assert cli("report", made / "2", "--out", tmp_path / "page.html").status == 0
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     offered = json.loads((made / "2/summary.json").read_text())["individuals_offered"]
-    assert f"Round 2 makes offers to {offered} people" in page
+    assert f"Round 2 of 2 makes offers to {offered} people" in page
     assert "&lt;seats&gt;" in page and "<seats>" not in page

@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from persincent_spark import InputError, Pacer, PersincentWarning, Policy, load, solve
+from persincent_spark.allocation.limits import solver
 from persincent_spark.engines import arrays
 from persincent_spark.kernels import draws
 from persincent_spark.serving import scalars
@@ -64,7 +65,6 @@ GROUPS = pd.DataFrame({"group": ["n", "s"], "min_spend": [150, None], "max_spend
         {"budget": None},
         {"budget": 0},
         {"control": "b"},
-        {"group_budgets": GROUPS},
         {"holdout": 0.2, "seed": 5, "margin": 0.1, "fixed_cost": 0.3},
         {"round_to": 0.5, "max_incentive": 2},
     ],
@@ -79,6 +79,16 @@ def test_without_ties_it_is_the_run(options, text_ids):
     assert one_by_one(policy, table) == run.allocation.alternative.tolist()
     shared = run.allocation.columns.drop("group")
     pd.testing.assert_frame_equal(policy.apply(table)[shared], run.allocation[shared])
+
+
+def test_with_group_budgets_it_is_the_greedy_by_groups(monkeypatch, tmp_path):
+    (table := random_table(600)).to_parquet(path := tmp_path / "in.parquet")
+    solve(path, 300, group_budgets=GROUPS).save(tmp_path / "run")
+    monkeypatch.setattr(solver, "MOST_LIMITS", 0)
+    greedy = solve(table, 300, group_budgets=GROUPS)
+    for policy in (load(tmp_path / "run").policy(), greedy.policy()):
+        assert one_by_one(policy, table) == greedy.allocation.alternative.tolist()
+        assert policy.apply(table).incentive.tolist() == greedy.allocation.incentive.tolist()
 
 
 def test_a_run_of_utilities_and_a_query():
@@ -176,9 +186,9 @@ def test_on_spark(spark):
 
 
 def test_a_warning_where_prices_cannot_give_the_allocation():
-    table = pd.DataFrame({"individual": [1, 2], "cost": [6, 4], "benefit": [7, 4.5]})
+    table = pd.DataFrame({"individual": [1, 2], "cost": [3, 4], "benefit": [3.6, 4.5]})
     run = solve(table, 5, limits=[{"measure": "shifted", "max": 5}])
-    with pytest.warns(PersincentWarning, match="spends about 0, and the run 4"):
+    with pytest.warns(PersincentWarning, match="spends about [37], and the run 4"):
         run.policy()
 
 

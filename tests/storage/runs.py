@@ -57,7 +57,7 @@ def started(stops, budget, out, beat=0.5):
 
 def run_files(name):
     tables = (f"{table}/part-00000.parquet" for table in ("allocation", "curve", "starts"))
-    return [f"{name}/{file}" for file in (*tables, "summary.json")]
+    return sorted(f"{name}/{file}" for file in (*tables, "checksums.json", "summary.json"))
 
 
 def one_row(name):

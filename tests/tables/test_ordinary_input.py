@@ -67,7 +67,7 @@ def test_a_run_on_positions_reads_its_input_again(tmp_path):
     solve(path, 2, keep="shop_id").save(tmp_path / "run")
     run = load(tmp_path / "run")
     assert run.verify().ok
-    assert run.compare().to_frame().welfare_gain.max() == 9
+    assert run.summary.welfare_gain == 9 and "offer" in str(run.explain(2))
 
 
 @pytest.mark.cluster

@@ -158,7 +158,7 @@ def test_ids_are_integers_only_if_nothing_is_lost(ids, expected, tmp_path):
 
 def test_a_mistyped_id_is_pointed_out(cli, tmp_path):
     result = cli("solve", saved(tmp_path, TEXT.replace("ana", "Ana", 1)), "--out", tmp_path / "r")
-    assert result.status == 0
+    assert result.status == 2
     assert "'Ana' and 'ana'" in result.err
 
 

@@ -180,6 +180,11 @@ def test_someone_who_only_resembles_a_total_is_paid(lines, gain):
     assert solve(table(*lines), 30).summary.welfare_gain == gain
 
 
+def test_someone_like_everybody_else_is_no_mean():
+    table = pd.DataFrame({"individual": ["ana", "ben", "Sum"], "cost": 1, "benefit": 2})
+    assert solve(table, 9).summary.welfare_gain == 6
+
+
 def test_a_bundle_that_is_the_sum_of_its_parts_is_an_offer():
     lines = ("a,mail,1,2", "a,sms,2,3", "a,all,3,5", "b,mail,1,1", "b,sms,2,4", "b,all,3,5")
     people = table(*lines, header="individual,alternative,cost,benefit")

@@ -10,8 +10,7 @@ import numpy as np
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.congestion.trips import Trips
-from persincent_spark.allocation.limits.menus import GAIN, MenuMaker, Menus
-from persincent_spark.allocation.limits.program import Program
+from persincent_spark.allocation.limits.menus import MenuMaker, Menus
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.kernels.sums import add_counts, exact_sum
@@ -75,16 +74,6 @@ def tallies_of(maker: MenuMaker, menus: Menus, rows: Ints, today: Ints) -> Ints:
     """Each tally with everyone on these rows. Arrivals and columns count from today's defaults."""
     is_net = np.array([each.measure not in ("spend", "gain", "shifted") for each in maker.tallies])
     return menus.totals(rows) - (menus.totals(today) * is_net if is_net.any() else 0)
-
-
-def worth_of_tallies(program: Program, prices: Floats) -> Floats:
-    """What a unit of each tally adds to the Lagrangian."""
-    worth = np.zeros(len(program.tallies))
-    worth[GAIN] = 1.0
-    for price, row in zip(prices.tolist(), program.rows, strict=True):
-        for at, by in row.terms.items():
-            worth[at] -= price * float(by)
-    return worth
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,6 @@ from persincent_spark.allocation.congestion.plans import (
     Outcome,
     Plan,
     Planner,
-    worth_of_tallies,
 )
 from persincent_spark.allocation.congestion.shortlist import MOST_WATCHED, shortlist
 from persincent_spark.allocation.congestion.totals import MOST_RATIO, SETTLED
@@ -204,7 +203,7 @@ class Search:
         return (best.assumed, best.details.assumed, best.details) if best else (start, given, None)
 
     def _appraiser(self, plan: Plan, ratios: Floats) -> Appraiser:
-        worth = worth_of_tallies(self.limited.program, plan.prices)
+        worth = self.limited.program.worth(plan.prices)
         return Appraiser(plan, ratios, self.limited.maker, worth)
 
     def _appraised(self, plan: Plan, assumed_loads: Floats) -> Found | None:

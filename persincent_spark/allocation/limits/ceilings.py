@@ -4,9 +4,11 @@ No allocation has one, yet a linear program takes a part of it. Left in, it sets
 widens the bound. This holds only if no option has a negative cost, which could make room for it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from operator import add
+from functools import partial
+from itertools import compress
+from operator import add, or_
 
 import numpy as np
 import pyarrow as pa
@@ -20,8 +22,10 @@ from persincent_spark.allocation.limits.menus import MenuMaker, Tally
 from persincent_spark.allocation.solution import Limit, Solution
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.grid import LARGEST_TOTAL, Grid
-from persincent_spark.kernels.segments import Bools, Ints
+from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.progress import stage
+
+Worth = Callable[[Choices], Floats]  # of each row, at a solution's prices
 
 
 @dataclass(frozen=True)
@@ -52,14 +56,17 @@ class Ceilings:
         lowest = int(self.caps.min(initial=self.budget))
         return lowest if self.group_caps is None else int(self.group_caps.min(initial=lowest))
 
+    def _group_of_rows(self, choices: Choices) -> Ints:
+        places = pc.index_in(choices.batch.per_person("group"), self.groups)
+        return choices.people.spread(arrays.to_numpy(places).astype(np.int64))
+
     def _oversized(self, choices: Choices) -> Bools:
         """Among the options that would otherwise be open."""
         most = np.full(choices.people.rows, self.budget)
         if self.tallies:
             most = MenuMaker(self.tallies, {}).of_every_row(choices).least(self.caps, self.budget)
         if self.group_caps is not None:
-            group = arrays.to_numpy(pc.index_in(choices.batch.per_person("group"), self.groups))
-            most = np.minimum(most, choices.people.spread(self.group_caps[group]))
+            most = np.minimum(most, self.group_caps[self._group_of_rows(choices)])
         cost = choices.at(np.arange(choices.people.rows)).record_cost()
         is_oversized: Bools = (cost > np.maximum(most, 0)) & (choices.gain >= 0)
         return is_oversized if choices.barred is None else is_oversized & ~choices.barred
@@ -84,3 +91,42 @@ class Ceilings:
             return 0
         with stage("finding the options that alone pass a cap"):
             return int(instance.fold(self._count, add))
+
+    def _binding(self, worth: Worth, choices: Choices) -> Bools:
+        """For each of `caps` and then of `group_caps`."""
+        people, values, is_oversized = choices.people, worth(choices), self._oversized(choices)
+        is_open = ~is_oversized & ((choices.gain >= 0) | (choices.cost <= 0))
+        if choices.barred is not None:
+            is_open &= ~choices.barred
+        best = people.spread(people.max(np.where(is_open, values, -np.inf)))
+        cost = choices.at(np.arange(people.rows)).record_cost()
+        wanted = np.flatnonzero(is_oversized & (values > best) & (cost <= self.budget))
+        by_limit = np.zeros(len(self.caps), dtype=bool)
+        if self.tallies:
+            menus = MenuMaker(self.tallies, {}).of_every_row(choices)
+            for _, tally, amount in menus.entries(wanted):
+                by_limit[tally[amount > self.caps[tally]]] = True
+        if self.group_caps is None:
+            return by_limit
+        by_group, group = np.zeros(len(self.group_caps), bool), self._group_of_rows(choices)[wanted]
+        by_group[group[cost[wanted] > self.group_caps[group]]] = True
+        return np.concatenate([by_limit, by_group])
+
+    def marked(self, solution: Solution, instance: Instance, worth: Worth) -> Solution:
+        """With `binding` set for each cap that rules out an option which the prices would buy.
+
+        Such a cap may have no price, since one more unit of it would not make room.
+        """
+        if not len(self.caps) and self.group_caps is None:
+            return solution
+        with stage("finding the caps that bind"):
+            binds = instance.fold(partial(self._binding, worth), or_).tolist()
+        limits, groups = solution.limits, solution.groups
+        if limits is not None:
+            capped = [at for at, each in enumerate(limits) if each.spend_cap is not None]
+            places = set(compress(capped, binds))
+            limits = [replace(e, binding=e.binding or at in places) for at, e in enumerate(limits)]
+        if groups is not None:
+            pairs = zip(groups, binds[len(self.caps) :], strict=True)
+            groups = [replace(each, binding="cap") if is_cap else each for each, is_cap in pairs]
+        return replace(solution, limits=limits, groups=groups)

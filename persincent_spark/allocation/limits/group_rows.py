@@ -1,4 +1,4 @@
-"""Group budgets as rows of the program, for runs that also have limits or are exact."""
+"""Group budgets as rows of the program."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
+import numpy as np
+
 from persincent_spark.allocation.grids import Grids
-from persincent_spark.allocation.limits.menus import COMMON, SPEND, Tally
+from persincent_spark.allocation.limits.menus import COMMON, GAIN, SPEND, Tally
 from persincent_spark.allocation.limits.rules import TOTAL
 from persincent_spark.allocation.solution import Limit
 from persincent_spark.kernels.grid import Grid, as_written
-from persincent_spark.kernels.segments import Ints
+from persincent_spark.kernels.segments import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,15 @@ class Program:
             slacks[self.budget or 0] += min(slacks[at], Fraction(0))
             slacks[at] = max(slacks[at], Fraction(0))
         return slacks
+
+    def worth(self, prices: Floats) -> Floats:
+        """What a unit of each tally adds to the Lagrangian, at these prices of the rows."""
+        worth = np.zeros(len(self.tallies))
+        worth[GAIN] = 1.0
+        for price, row in zip(prices.tolist(), self.rows, strict=True):
+            for at, by in row.terms.items():
+                worth[at] -= price * float(by)
+        return worth
 
     def holds(self, totals: Ints) -> bool:
         """Whether an allocation with these totals keeps every row."""

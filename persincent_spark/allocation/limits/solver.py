@@ -129,8 +129,14 @@ def solve_limited(
     if oversized:
         # Without those options, a conflict would not name the cap that rules them out.
         with suppress(conflict.Infeasible):
-            return replace(_solved(instance, own, exact, ceilings.bar), oversized=oversized)
-    return _solved(instance, own, exact, _all_open)
+            solution, prices = _solved(instance, own, exact, ceilings.bar)
+            worth = partial(_worth, own.maker, own.program.worth(prices))
+            return ceilings.marked(replace(solution, oversized=oversized), instance, worth)
+    return _solved(instance, own, exact, _all_open)[0]
+
+
+def _worth(maker: MenuMaker, by_tally: Floats, choices: Choices) -> Floats:
+    return maker.of_every_row(choices).worth(by_tally)
 
 
 def _all_open(choices: Choices) -> Choices:
@@ -143,8 +149,8 @@ def _menus(maker: MenuMaker, narrow: Narrow, choices: Choices) -> menus.Menus:
 
 def _solved(
     instance: Instance, own: Limited, exact: SearchLimits | None, narrow: Narrow
-) -> Solution:
-    """Among the options that `narrow` leaves open."""
+) -> tuple[Solution, Floats]:
+    """Among the options that `narrow` leaves open. The prices are by row, in grid units."""
     program, make_menus = own.program, partial(_menus, own.maker, narrow)
     with stage("pricing the limits"), instance.stored_as(make_menus) as stored:
         survey = (passes := Passes(stored)).survey()
@@ -153,7 +159,8 @@ def _solved(
         found = best_plan(prices, own.first_prices(), exact)
     with stage("assigning whole records"):
         allocation, totals = _allocate(instance, own.maker, narrow, found.plan)
-    return result.solution(program, found, own.limits, own.by_group, own.plain, allocation, totals)
+    parts = own.limits, own.by_group, own.plain, allocation, totals
+    return result.solution(program, found, *parts), found.prices
 
 
 def best_plan(prices: PriceSearch, start: Floats, exact: SearchLimits | None) -> result.Outcome:

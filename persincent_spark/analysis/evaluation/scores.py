@@ -141,12 +141,14 @@ class OutcomeScores:
         return Scored(rows, heads, (np.where(batch.name == 0, 0, arms + 1), pulls))
 
     def _pulls(self, drawn: _Drawn, default: Ints) -> Floats:
-        """What each row adds to its arm's inverse weights, less what it adds to the head-count."""
+        """What each row adds to its arm's head-count, beyond the share of her stratum.
+
+        Inverse weights would let a lone control outweigh all others, and so hide her own noise.
+        """
         is_on, share = drawn.got.copy(), self.strata.arm.chance.take(drawn.stratum)
         is_on[default] = drawn.is_control
         share[default] = self.strata.control.chance.take(drawn.stratum.take(drawn.offer))
-        inverse = np.divide(1.0, share, out=np.zeros(len(share)), where=is_on & (share > 0))
-        pulls: Floats = drawn.people.spread(drawn.weight) * (inverse - 1)
+        pulls: Floats = drawn.people.spread(drawn.weight) * (is_on - share)
         return pulls
 
     def _score(self, drawn: _Drawn, outcome: Floats) -> Floats:
