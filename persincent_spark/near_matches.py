@@ -18,11 +18,14 @@ _SEPARATORS = r"[\s_./'\u2019\u2010-\u2015-]+"
 _BETWEEN_DIGITS = re.compile(rf"(?<=\d){_SEPARATORS}(?=\d)")
 _BETWEEN_WORDS = re.compile(rf"(?<=[^\W_]){_SEPARATORS}(?=[^\W_])|\s+|(?<=[^\W\d])\.$")
 _LEADING_ZEROS = re.compile(r"(?<!\d)0+(?=\d)")
+# Letters whose marks Unicode does not set apart.
+_PLAIN_LETTERS = str.maketrans({"ł": "l", "ø": "o", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})
 SHORTEST_TYPO = 4  # letters; shorter words that differ in one are codes, such as DE and DK
 
 
 def _without_case(text: str) -> str:
-    return _ACCENTS_AND_INVISIBLES.sub("", unicodedata.normalize("NFKD", text.casefold())).strip()
+    text = unicodedata.normalize("NFKD", text.casefold())
+    return _ACCENTS_AND_INVISIBLES.sub("", text).translate(_PLAIN_LETTERS).strip()
 
 
 def loose(text: str) -> str:
@@ -84,7 +87,10 @@ def words_of(text: str) -> list[str]:
 
 
 def is_typo(words: list[str], others: list[str]) -> bool:
-    """Whether one slip in one word tells them apart: a letter more, less, wrong or swapped."""
+    """Whether one slip in one word tells them apart: a letter more, less, wrong or swapped.
+
+    So does a contraction beside other words, such as St for Saint.
+    """
     if len(words) != len(others):
         return False
     differing = [pair for pair in zip(words, others, strict=True) if pair[0] != pair[1]]
@@ -93,6 +99,9 @@ def is_typo(words: list[str], others: list[str]) -> bool:
     one, other = differing[0]
     if not (one + other).isalpha() or max(len(one), len(other)) < SHORTEST_TYPO:
         return False
+    short, long = sorted((one, other), key=len)
+    if len(words) > 1 and short == long[0] + long[-1]:
+        return True
     while one and other and one[0] == other[0]:
         one, other = one[1:], other[1:]
     while one and other and one[-1] == other[-1]:

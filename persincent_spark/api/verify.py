@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, Unpack
 
+from persincent_spark.allocation.summary import KIND as RUN
 from persincent_spark.analysis.evaluation.summary import KIND as EVALUATION
 from persincent_spark.analysis.verification import (
     Verification,
@@ -24,6 +26,7 @@ from persincent_spark.offers.result import Offers, open_offers
 from persincent_spark.offers.summary import KIND as OFFERS
 from persincent_spark.offers.verify import verify_offers
 from persincent_spark.spelling import spell
+from persincent_spark.storage.checksums import find_edits, has_checksums
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import read_summary
 from persincent_spark.tables.keywords import EngineKeywords, shows_keywords
@@ -59,8 +62,23 @@ def verify(
         return _verify_unchanged(os.fspath(run), kind, options)
     if not isinstance(run, Run | str | os.PathLike):
         raise InputError("verify takes a run, a round of offers, or the path of a saved result")
-    with opened_run("verify", run, input, options) as opened:
+    with ExitStack() as stack:
+        try:
+            opened = stack.enter_context(opened_run("verify", run, input, options))
+        except InputError as damage:
+            if kind == RUN and not isinstance(run, Run) and (edits := _edits(run, options)):
+                return failed([str(damage), *edits])
+            raise
         return opened.verify(input=input, run_id=run_id)
+
+
+def _edits(path: PathLike, options: Mapping[str, Any]) -> list[str]:
+    """What the checksums show of a run folder that no longer opens."""
+    (chosen,) = split_options(options, EngineOptions)
+    with engine_for(None, chosen, path) as engine:
+        store, asked = engine.locate(os.fspath(path))
+        folder = read_summary(store, asked, RUN)[1]
+        return find_edits(store, folder) if has_checksums(store, folder) else []
 
 
 def _has_only_checksums(path: str, kind: object) -> bool:

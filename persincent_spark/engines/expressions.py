@@ -28,6 +28,7 @@ _SQL = {
     "divide": "({} / {})",
     "abs": "abs({})",
     "ascii_is_decimal": "({0} != '' AND NOT ({0} RLIKE '[^0-9]'))",
+    "ends_with": "endswith({}, {})",
     "coalesce": "coalesce({}, {})",
     "if_else": "if({}, {}, {})",
     "float": "CAST({} AS DOUBLE)",
@@ -74,6 +75,9 @@ class Expr:
         """Whether a text is made of the digits 0 to 9 alone."""
         return Expr("ascii_is_decimal", (self,))
 
+    def ends_with(self, text: str) -> "Expr":
+        return Expr("ends_with", (self, lit(text)))
+
     def as_float(self) -> "Expr":
         return Expr("float", (self,))
 
@@ -95,6 +99,8 @@ class Expr:
             return pc.cast(
                 operands[0], pa.float64() if self.op == "float" else pa.string(), safe=False
             )
+        if self.op == "ends_with":
+            return pc.ends_with(operands[0], operands[1].as_py())
         return pc.call_function(self.op, operands)
 
     def columns(self) -> set[str]:

@@ -6,17 +6,13 @@ from functools import partial
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
-from persincent_spark.engines.expressions import ascending, col
 from persincent_spark.errors import InputError
 from persincent_spark.offers.candidates import PAIR
-from persincent_spark.tables.ids import as_ids, id_kind, with_ids_as
+from persincent_spark.tables.ids import id_kind, with_ids_as
+from persincent_spark.tables.respelt_ids import refuse_other_spelling
 from persincent_spark.tables.rows import Rows
-
-_PLAIN = "plain"
 
 
 def kind_of(settings: Mapping[str, Any], table: Frame) -> str:
@@ -57,33 +53,7 @@ def _common_type(role: str, one: pa.DataType, other: pa.DataType) -> pa.DataType
 
 
 def refuse_respelt(rows: Rows, earlier: Mapping[str, Frame]) -> None:
-    """Refuse an id that is 007 on one side and 7 on the other: she could be paid twice."""
+    """Refuse an id or an alternative that is 007 in one round and 7 in the next."""
     for role in PAIR:
-        given = (rows.frame, *earlier.values())
-        now, *tables = (each.select([role]) for each in given if role in each.schema.names)
-        is_text = now.schema.field(role).type == pa.string()
-        if is_text == (earlier["offers"].schema.field(role).type == pa.string()):
-            continue
-        schema = pa.schema({role: pa.string()})
-        now, before, *more = (
-            each.map(partial(with_ids_as, schema), schema) for each in (now, *tables)
-        )
-        for each in more:
-            before = before.union(each)
-        texts, numbers = (now, before) if is_text else (before, now)
-        written = texts.map(_with_plain, pa.schema({role: pa.string(), _PLAIN: pa.string()}))
-        respelt = written.where(~col(role).eq(col(_PLAIN)))
-        respelt = respelt.join(texts.select({_PLAIN: role}), [_PLAIN], "anti")
-        respelt = respelt.join(numbers.select({_PLAIN: role}), [_PLAIN], "inner")
-        for row in respelt.sort(ascending(role)).fetch(1).to_pylist():
-            new, old = (row[role], row[_PLAIN]) if is_text else (row[_PLAIN], row[role])
-            raise InputError(
-                f"the {role} {old} of the last round seems to be {new} in this input, and would "
-                "be taken for another. Write the ids as they were written then"
-            )
-
-
-def _with_plain(table: pa.Table) -> pa.Table:
-    """With each id as the integer that a spreadsheet would make of it, or null."""
-    integers = as_ids(arrays.whole(table[0]), pa.int64(), "the rounds")
-    return table.append_column(_PLAIN, pc.cast(integers, pa.string()))
+        others = [t for name, t in earlier.items() if name != "offers" and role in t.schema.names]
+        refuse_other_spelling(role, rows.frame, [earlier["offers"], *others], "the last round")

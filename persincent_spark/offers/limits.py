@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from persincent_spark.allocation.group_limits import group_names, read_limits, refuse
 from persincent_spark.allocation.limits.expand import expand, expand_as_written, measure_grids
-from persincent_spark.allocation.limits.filter_checks import check_filters
+from persincent_spark.allocation.limits.filter_checks import check_filters, refuse_empty_ratios
 from persincent_spark.allocation.limits.filter_values import values_of
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.rules import read_rules
@@ -125,6 +125,10 @@ class Limits:
         absent = [name for name in names if ("group", name) not in matched.seen]
         refuse("groups that the input does not have", absent)
         check_filters(self.by_rule, self._numbered, matched)
+
+    def check_new(self, matched: Matched) -> None:
+        """The checks that a stored round's own limits are spared, so that it still opens."""
+        refuse_empty_ratios(self.by_rule, self._numbered, matched)
 
     def before_round(
         self, campaign: Campaign, most_gain: float, used: Floats, risks: Sequence[float]

@@ -170,6 +170,8 @@ def offer_on(
     campaign, population = setup.campaign, setup.population
     if last is None or last.summary.input["fingerprint"] != population.findings.fingerprint:
         refuse_mistakes(rows, population.glance, population.signs)
+    if given.limits is not None and setup.limits and population.matched:
+        setup.limits.check_new(population.matched)
     if last is not None:
         with stage("reading the responses"):
             state = state_after(last, answers_to(last, given.responses, setup), setup)

@@ -186,7 +186,7 @@ def read_answers(
     unclear = known.where(col("accepted").is_null())
     faults = {
         "is not in the input": strangers,
-        f"accepts what round {number} did not offer her": unoffered,
+        f"accepts what round {number} did not offer her, or spells it otherwise": unoffered,
         f"has accepted before round {number}: list only that round's answers": again,
         "accepts several alternatives": yes.join(counts.where(col("taken") > 1), person, "inner"),
         "both accepts and refuses": blanks.union(declined),

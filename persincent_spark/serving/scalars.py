@@ -51,7 +51,8 @@ def hash_id(value: object, kind: str) -> int:
 
 
 def _integer(text: str) -> int | None:
-    """The 64-bit integer that prints as `text`, if there is one."""
+    """The 64-bit integer that prints as `text`, with or without .0, if there is one."""
+    text = text.removesuffix(".0")
     if re.fullmatch(PLAIN_INTEGER, text) and -(2**63) <= int(text) < 2**63:
         return int(text)
     return None

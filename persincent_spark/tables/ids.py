@@ -4,7 +4,7 @@ One guest among numbered customers turns a whole column into text, and one blank
 floats. Customer 17 must still get the draws that she had. So a result has a kind of ids, which
 says how an id of any type is hashed:
 
-    integer   17, 17.0 and "17" as the integer 17, and any other id as its text
+    integer   17, 17.0, "17" and "17.0" as the integer 17, and any other id as its text
     mixed     the same, where numbers are held as text or floats; `id_places` gives their order
     text      every id as its text, as with `text_ids`
     float     numbers as floats, in stored results whose ids were floats
@@ -35,10 +35,11 @@ def id_kind(held: pa.DataType) -> str:
 
 
 def count_numerals(schema: pa.Schema) -> Aggregates:
-    """Under NUMERALS, the rows whose id is a text of digits. Nothing if the ids are no text."""
+    """Under NUMERALS, the rows whose id is a text such as 17 or 17.0. Nothing for other types."""
     if schema.field("individual").type != pa.string():
         return {}
-    return {NUMERALS: ("sum", col("individual").is_digits().choose(1, 0))}
+    is_numeral = col("individual").is_digits() | col("individual").ends_with(".0")
+    return {NUMERALS: ("sum", is_numeral.choose(1, 0))}
 
 
 def has_numbers(table: Frame) -> bool:
@@ -78,7 +79,7 @@ def id_hashes(ids: arrays.Column, kind: str | None) -> Hashes:
 def id_places(ids: pa.Array) -> Floats:
     """Numbers that put 9 before 10 whatever their type, and both before any other id."""
     if ids.type == pa.string():
-        ids = pc.if_else(pc.match_substring_regex(ids, r"^-?[0-9]{1,99}$"), ids, None)
+        ids = pc.if_else(pc.match_substring_regex(ids, r"^-?[0-9]{1,99}(\.0)?$"), ids, None)
     elif id_kind(ids.type) == "text":
         return np.full(len(ids), AFTER_NUMBERS)
     places = ids.cast(pa.float64(), safe=False).fill_null(AFTER_NUMBERS)
@@ -86,7 +87,8 @@ def id_places(ids: pa.Array) -> Floats:
 
 
 def plain_integers(text: pa.Array) -> pa.Array:
-    """The 64-bit integers that are written just as they print, and null for any other text."""
+    """The 64-bit integers that are written as they print or with .0, and null for other text."""
+    text = pc.replace_substring_regex(text, r"\.0$", "")
     plain = pc.if_else(pc.match_substring_regex(text, f"^({PLAIN_INTEGER})$"), text, None)
     return _fitting(plain, pa.int64())
 

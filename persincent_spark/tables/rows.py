@@ -18,7 +18,7 @@ from persincent_spark.tables.given_costs import with_costs
 from persincent_spark.tables.id_slips import find_slips
 from persincent_spark.tables.limit_columns import LimitColumns
 from persincent_spark.tables.options import TableOptions
-from persincent_spark.tables.readers.base import Source, folded, on_engine
+from persincent_spark.tables.readers.base import INDEX, UNNAMED, Source, folded, on_engine
 from persincent_spark.tables.readers.matrices import Matrices
 from persincent_spark.tables.readers.numbers import read_numbers
 from persincent_spark.tables.roles import (
@@ -31,6 +31,7 @@ from persincent_spark.tables.roles import (
     with_ids,
     without_arrays,
 )
+from persincent_spark.tables.row_labels import total_labels
 from persincent_spark.tables.sources import open_source
 from persincent_spark.tables.trial_columns import TrialColumns
 from persincent_spark.tables.typed import NO_TEXT, UNREADABLE, Kind, find_header
@@ -63,6 +64,7 @@ class Rows:
     headroom: float = 0.0  # by how much a solver may change a utility
     # What may be a mistake. A new input is refused for it; a stored result's is read as it was.
     doubts: Sequence[str] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)  # as `total_labels` gives them
 
 
 def read_rows(
@@ -101,7 +103,7 @@ def read_rows(
     columns |= {option: (header, "number") for option, header in headers.items()}
     columns |= limits.find(source, layout) if limits else {}
     if trial:
-        named, found = trial.find(source, layout)
+        named, found = trial.find(source, layout, options.keep)
         roles, columns = roles | named, columns | found
     if congestion:
         named, found = congestion_columns(source, layout, options)
@@ -125,8 +127,12 @@ def read_rows(
         pairs = frame.select(["individual", "alternative"]).fetch()
         leads = roles["alternative"] == source.headers[0]
         doubts += find_slips(pairs, is_text=source.is_text, alternative_leads=leads)
+    labels = {}
+    if source.is_text and is_small and roles["individual"] in (INDEX, *UNNAMED):
+        labels = total_labels(source, layout, options)
     frame = on_engine(frame.select(_final(frame.schema)), engine)
-    return Rows(frame, roles, options, source.location, scenario, headers, doubts=doubts)
+    location = source.location
+    return Rows(frame, roles, options, location, scenario, headers, doubts=doubts, labels=labels)
 
 
 def open_layout(

@@ -55,6 +55,18 @@ def is_summary(cells: pa.Array) -> Bools:
     return _is_in(cells, (*_TITLES, *_SUMS, *_SUMMARIES))
 
 
+def is_margin(alternatives: pa.Array) -> Bools:
+    """Where an alternative is named as a pivot's column of sums: `Total`, or pandas' `All`."""
+    if alternatives.type != pa.string():
+        return is_sum(alternatives)
+    return is_sum(alternatives) | arrays.to_numpy(pc.equal(alternatives, "All").fill_null(False))
+
+
+def ends_with_sum(cell: str) -> bool:
+    """Whether it is named as Excel's subtotals are, such as `North Total`."""
+    return bool(is_sum(pa.array([cell.rpartition(" ")[2]]))[0])
+
+
 def mentions_sum(cells: pa.Array) -> Bools:
     """Where a cell has a word for a sum, as `North Total` and `Total Fitness Ltd` do."""
     if cells.type != pa.string():

@@ -8,7 +8,7 @@ suspicion does a second pass add up the rows by their kind of label.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -60,7 +60,7 @@ class Glance:
         return cls(
             float(values.sum()),
             (*peak, batch.ids[who].as_py()),
-            bool(total_words.is_sum(batch.names).any()),
+            bool(total_words.is_margin(batch.names).any()),
             len(starts),
             (batch.ids,) if has_few_names else (),
         )
@@ -94,15 +94,29 @@ class Glance:
 
 def refuse_totals(glance: Glance, rows: Rows) -> None:
     """Refuse a table that holds totals of its other rows, and name one of them."""
-    if glance.peak is None or not glance.is_suspicious:
-        return
-    sums = _Sums.of(rows, glance.peak[2])
-    found = sums.titled() or sums.named() or sums.subtotals() or sums.unnamed(rows.roles)
+    found = None
+    if rows.labels:
+        found = _Sums.of(_with_labels_as_ids(rows), "").labelled()
+    if not found and glance.peak is not None and glance.is_suspicious:
+        sums = _Sums.of(rows, glance.peak[2])
+        found = sums.labelled() or sums.unnamed(rows.roles)
     if found:
         raise InputError(
             f"{found}, and would be paid like any other. Remove the totals and subtotals from "
             f"{rows.location or 'the table'}. If this is no total, give it another name"
         )
+
+
+def _with_labels_as_ids(rows: Rows) -> Rows:
+    schema = rows.frame.schema
+    schema = schema.set(schema.names.index("individual"), pa.field("individual", pa.string()))
+    return replace(rows, frame=rows.frame.map(partial(_relabelled, rows.labels), schema))
+
+
+def _relabelled(labels: Mapping[str, str], table: pa.Table) -> pa.Table:
+    ids = [labels.get(each, each) for each in table["individual"].cast(pa.string()).to_pylist()]
+    at = table.column_names.index("individual")
+    return table.set_column(at, "individual", pa.array(ids, pa.string()))
 
 
 def _near(values: Floats | float, targets: Floats | float, tolerance: float) -> Bools:
@@ -119,7 +133,7 @@ def _has_no_digit(ids: pa.Array) -> Bools:
 def _kinds(table: pa.Table) -> np.ndarray:
     ids = arrays.whole(table["individual"])
     codes, names = arrays.ranked(table["alternative"])
-    is_phrase = total_words.mentions_sum(ids) | total_words.is_sum(names)[codes]
+    is_phrase = total_words.mentions_sum(ids) | total_words.is_margin(names)[codes]
     if "group" in table.column_names:
         codes, names = arrays.ranked(table["group"])
         is_phrase |= total_words.is_sum(names)[codes]
@@ -197,6 +211,10 @@ class _Sums:
         near = _near(own, due, tolerance)
         return bool(near.any() and (near | ((own == 0) & (due == 0))).all())
 
+    def labelled(self) -> str | None:
+        """Any total that a word names."""
+        return self.titled() or self.named() or self.subtotals() or self.stale_subtotals()
+
     def titled(self) -> str | None:
         """A label that nobody has, whatever its amounts."""
         titled = self.parts[self.parts.kind == TITLE]
@@ -246,6 +264,18 @@ class _Sums:
                 return f"{_name(own)} holds the sum of the group {group!r}"
         return None
 
+    def stale_subtotals(self) -> str | None:
+        """`North Total`, or several such as `Total Nord`, far larger than any other row."""
+        own, others = self.parts[self.parts.kind == PHRASE], self.parts[self.parts.kind > PHRASE]
+        if not len(own) or not len(others):
+            return None
+        ids = sorted({*own.first_id, *own.last_id})
+        are_several = total_words.mentions_sum(pa.array(ids)).sum() > 1
+        is_named = are_several or any(map(total_words.ends_with_sum, ids))
+        if is_named and (self._size(own) > DWARFS * self._size(others)).all():
+            return f"{_name(own)} looks like a subtotal, far larger than any other row"
+        return None
+
     def unnamed(self, roles: Mapping[str, str]) -> str | None:
         """Exact sums, under ids that are unlike the others."""
         words = self.parts[self.parts.kind < PLAIN]
@@ -287,6 +317,6 @@ class _Sums:
 def _name(parts: Any) -> str:
     """The first of these rows, by whichever of its labels tells of a total."""
     first = parts.iloc[0]
-    if total_words.is_sum(pa.array([first.alternative]))[0]:
+    if total_words.is_margin(pa.array([first.alternative]))[0]:
         return f"the alternative {first.alternative!r} of individual {first.first_id[:80]!r}"
     return f"the individual {first.first_id[:80]!r}"

@@ -1,5 +1,7 @@
 """The columns that a randomised experiment adds to a table of costs and predicted benefits."""
 
+import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from persincent_spark.errors import InputError
@@ -17,6 +19,9 @@ KINDS: dict[str, Kind] = {
     "propensity": "number",
     "cluster": "id",
 }
+_LIKE_PROPENSITY = re.compile(
+    r"(?i)propensity.?scores?|propensities|p.?score|(assignment|treatment).?prob(ability)?"
+)
 
 
 @dataclass(frozen=True)
@@ -39,9 +44,9 @@ class TrialColumns:
         return found
 
     def find(
-        self, source: Source, layout: ColumnRoles
+        self, source: Source, layout: ColumnRoles, kept: Collection[str]
     ) -> tuple[dict[str, str], dict[str, tuple[str, Kind]]]:
-        """The header of each role, and the columns to read."""
+        """The header of each role, and the columns to read. `kept` have no role on purpose."""
         if "cost" not in layout.roles:
             raise InputError("an experiment is a table of costs and predicted benefits")
         given = self.options.given()
@@ -57,6 +62,8 @@ class TrialColumns:
             if role not in roles:
                 advice = f"Name it with {spell(role)}, or unbiased scores with {spell('score')}"
                 raise missing_column(source, role, advice)
+        if not scores and "propensity" not in roles:
+            _refuse_unread_propensity(source, kept)
         columns = {role: (header, KINDS[role]) for role, header in roles.items()}
         columns |= {name: (header, "number") for name, header in scores.items()}
         return roles | ({"score": given.get("score", "score")} if scores else {}), columns
@@ -74,3 +81,15 @@ class TrialColumns:
         }:
             raise InputError(f"{name} holds the predictions, which cannot also measure themselves")
         return {"score" + key.removeprefix(name): header for key, header in found.items()}
+
+
+def _refuse_unread_propensity(source: Source, kept: Collection[str]) -> None:
+    """Without it, chances that differ would be taken for equal ones."""
+    explained = {find_header(source, name) for name in kept}
+    for header in source.named:
+        if _LIKE_PROPENSITY.fullmatch(header.strip()) and header not in explained:
+            raise InputError(
+                f"{source.name} has a column {header}, which would not be read. If it is the "
+                f"chance of each one's arm, pass {spell('propensity', header)}; if it is "
+                f"something else, {spell('keep', header)} says so"
+            )

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from persincent_spark import PersincentWarning, Policy, apply_price, load, solve
+from persincent_spark import InputError, PersincentWarning, Policy, apply_price, load, solve
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.streams import ID_KINDS
 from persincent_spark.serving.scalars import hash_id
@@ -174,7 +174,34 @@ def test_an_integer_and_its_text_are_one_id(number):
 
 @pytest.mark.parametrize("kind", ID_KINDS)
 def test_other_spellings_are_ids_of_their_own(kind):
-    texts = ["007", "+7", "-0", "7\n", " 7", "7.0", "1e3", "٧", "-", str(2**63), "9" * 30]
+    texts = ["007", "+7", "-0", "7\n", " 7", "7.00", "1e3", "٧", "-", str(2**63), "9" * 30]
     hashed = arrays.hashes(pa.array(texts)).tolist()
     assert id_hashes(pa.array(texts), kind).tolist() == hashed
     assert [hash_id(text, kind) for text in texts] == hashed
+
+
+def test_ids_that_pandas_wrote_as_floats_keep_the_hold_out(tmp_path):
+    monday = pd.read_csv(MONDAY)
+    monday.assign(individual=monday.individual * 1.0).to_csv(path := tmp_path / "floats.csv")
+    run, due = solve(MONDAY, **TRIAL), held_out(solve(MONDAY, **TRIAL).allocation)
+    for found in (solve(path, **TRIAL).allocation, run.policy().apply(path)):
+        assert held_out(found) == {f"{each}.0" for each in due}
+    assert {run.policy().choose(f"{each}.0", {"voucher": (1, 99)}) for each in due} == {"none"}
+
+
+@slow_on_spark
+@pytest.mark.parametrize("form", ["{}.0", "{:05}"])
+def test_respelt_ids_are_not_matched_with_the_previous_run(form, engine):
+    monday = pd.read_csv(MONDAY)
+    tuesday = monday.assign(individual=monday.individual.map(form.format))
+    with pytest.raises(InputError, match="of the previous run seems to be"):
+        solve(tuesday, **TRIAL, previous=solve(monday, **TRIAL), engine=engine)
+
+
+def test_a_forgotten_seed_is_the_previous_runs():
+    monday = solve(MONDAY, **TRIAL)
+    tuesday = solve(MONDAY, 150, holdout=0.2, previous=monday)
+    assert held_out(tuesday.allocation) == held_out(monday.allocation)
+    for terms in ({}, {"holdout": 0.1}, {"holdout": 0.2, "seed": 8}):
+        with pytest.warns(PersincentWarning, match="held out may now be paid.*seed=7"):
+            solve(MONDAY, 150, previous=monday, **terms)

@@ -102,6 +102,7 @@ def test_a_minimum_is_owed_to_gaps_but_not_to_an_alternative_without_values():
         ("north\u00a0east", "north_east", "North"),
         ("Zurich", "Zürich", "Bern"),
         ("Zu\u0308rich", "Zürich", "Bern"),
+        ("Lodz", "Łódź", "Kraków"),
         ("GIESSEN", "Gießen", "Bonn"),
         ("St. Denis", "st denis", "Paris"),
         ("1234", "01234", "12340"),
@@ -147,6 +148,8 @@ def test_two_spellings_pass_once_each_is_named():
         ({"region": "North, South"}, "several as a|b"),
         ({"region": "Nor*"}, "no pattern"),
         ({"region": "all"}, "leave the cell empty"),
+        ({"region": "all regions"}, "leave the cell empty"),
+        ({"region": "(blank)"}, "leave the cell empty"),
         ({"region": "NA"}, "leave the cell empty"),
         ({"cost": ">5"}, "no pattern, range"),
         ({"cost": "5-15"}, "look like this: 10"),
@@ -266,3 +269,34 @@ def test_a_plan_with_congestion_keeps_them():
     offers = run.allocation[run.allocation.incentive > 0]
     assert 0 < offers.incentive[offers.region.isna()].sum() <= 3
     assert "bike" not in set(offers.alternative) and run.verify()
+
+
+def test_a_contraction_is_a_mistake():
+    with pytest.raises(InputError, match="Is it 'Saint-Étienne'"):
+        solve(vouchers(["Saint-Étienne"]), limits=cap("St Etienne"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("name,measure,region,max,notes\n# of riders,shifted,North,1\n", "this row has 4"),
+        ("measure;region;max\nspend;North;1.000\n", "limits: .* ambiguous.* without one"),
+    ],
+)
+def test_a_rule_is_neither_dropped_nor_guessed(text, message, tmp_path):
+    (path := tmp_path / "limits.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        solve(vouchers(["North", "North"]), limits=path)
+
+
+@pytest.mark.parametrize("command", [solve, offer, simulate])
+def test_a_share_of_net_arrivals_is_no_ban(command):
+    share = {"measure": "people", "alternative": "bike", "per": "total", "max": 0.4}
+    options = {} if command is solve else {"scale": SCALE}
+    with pytest.raises(InputError, match=r"ratio to 0.*`shifted`"):
+        command(population(40), 20, limits=[share], **options)
+
+
+def test_a_share_of_customers_with_an_offer_holds():
+    share = {"measure": "people", "region": "a", "per": "total", "max": 0.5}
+    assert paid(solve(vouchers(["a", "a", "b"]), limits=[share]).allocation) == [0, 2]

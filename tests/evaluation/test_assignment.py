@@ -333,3 +333,12 @@ def test_the_tail_is_a_close_bound(trials, count, chance):
     draws = stats.binom(trials, chance)
     exact = min(draws.logsf(count - 1), draws.logcdf(count))
     assert -1e-9 <= log_binomial_tail(trials, count, chance) - exact < 0.1
+
+
+def test_an_unread_column_of_propensities_is_refused():
+    table = TABLE.rename(columns={"chance": "propensity_score"})
+    with pytest.raises(InputError, match="pass propensity='propensity_score'"):
+        evaluate(table, 600, costs=COSTS)
+    for option, as_before in (("propensity", {"propensity": "chance"}), ("keep", {})):
+        found = evaluate(table, 600, costs=COSTS, **{option: "propensity_score"}).summary
+        assert found.interval == evaluate(TABLE, 600, costs=COSTS, **as_before).summary.interval

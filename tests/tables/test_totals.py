@@ -69,6 +69,8 @@ def test_a_total_is_found_in_any_language_and_place(label):
         ([*NAMED[:2], "North Total,5,19", *NAMED[2:], "South Total,7,14"], "North Total"),
         ([*NAMED[:2], "Subtotal,5,19", *NAMED[2:]], "Subtotal"),
         ([*NAMED[:2], "A total,5,19", *NAMED[2:], "B total,7,14", "Sum 2,12,33"], "A total"),
+        ([*NAMED[:2], "North Total,9,29", *NAMED[2:]], "North Total"),  # a row was deleted since
+        ([*NAMED[:2], "Total Nord,9,29", *NAMED[2:], "Total Sud,7,14"], "Total Nord"),
         (["North,5,19", *PEOPLE[:2], "South,7,14", *PEOPLE[2:]], "North"),  # a compact pivot
     ],
 )
@@ -189,3 +191,30 @@ def test_a_bundle_that_is_the_sum_of_its_parts_is_an_offer():
     lines = ("a,mail,1,2", "a,sms,2,3", "a,all,3,5", "b,mail,1,1", "b,sms,2,4", "b,all,3,5")
     people = table(*lines, header="individual,alternative,cost,benefit")
     assert solve(people, 30).summary.welfare_gain == 10
+
+
+def test_pandas_margin_of_alternatives_is_refused():
+    lines = ("a,mail,1,2", "a,sms,2,3", "a,All,3,5", "b,mail,1,1", "b,sms,2,4", "b,All,3,5")
+    refused(table(*lines, header="individual,alternative,cost,benefit"), "alternative 'All'")
+
+
+NORTH, SOUTH = ["North,1,2", "North,2,5", "North,3,4"], ["South,1,3", "South,2,2", "South,4,9"]
+
+
+@pytest.mark.parametrize("options", [{}, {"keep": "region"}, {"group": "region"}])
+@pytest.mark.parametrize(
+    ("lines", "label"),
+    [
+        ([*NORTH, "North Total,6,11", *SOUTH, "South Total,7,14", "Grand Total,13,25"], "Grand"),
+        ([*NORTH, "North Total,6,11", *SOUTH, "South Total,7,14"], "North Total"),
+        ([*NORTH, "Total,6,11", *SOUTH, "Total,7,14"], "Total"),
+        ([*NORTH, *SOUTH, "Total,13,25", "Average,2.17,4.17"], "Average|Total"),
+    ],
+)
+def test_a_file_without_ids_has_its_labels_in_other_columns(lines, label, options, tmp_path):
+    refused(saved(tmp_path, "\n".join(("region,cost_a,benefit_a", *lines))), label, **options)
+
+
+def test_a_class_called_average_is_no_total(tmp_path):
+    lines = ("income,cost_a,benefit_a", "Average,1,2", "Average,2,3", "Low,1,2", "High,2,3")
+    assert solve(saved(tmp_path, "\n".join(lines))).summary.welfare_gain == 10

@@ -168,6 +168,14 @@ def test_a_deleted_sheet_is_named(results, sheet, tmp_path, cli):
     assert result.status == 1 and f"deleted since the folder was written: {file}" in result.out
 
 
+@pytest.mark.parametrize("table", ["curve", "starts", "allocation"])
+def test_a_table_that_was_cut_short_is_a_failure(results, table, tmp_path, cli):
+    (part,) = (shutil.copytree(results / "greedy", tmp_path / "run") / table).glob("*.parquet")
+    part.write_bytes(part.read_bytes()[:100])
+    result = cli("verify", tmp_path / "run")
+    assert result.status == 1 and f"edited since the folder was written: {table}/" in result.out
+
+
 def test_a_copy_passes_with_the_users_own_files_and_another_layout(results, tmp_path):
     folder = shutil.copytree(results / "terms", tmp_path / "copy")
     ps.write_report(folder, folder / "page.html")

@@ -14,7 +14,7 @@ from persincent_spark.allocation.congestion.trips import Facilities, Trips
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits import whole
 from persincent_spark.allocation.limits.core import Model
-from persincent_spark.allocation.limits.filter_checks import check_filters
+from persincent_spark.allocation.limits.filter_checks import check_filters, refuse_empty_ratios
 from persincent_spark.allocation.limits.menus import MenuMaker, Menus
 from persincent_spark.allocation.limits.passes import Passes
 from persincent_spark.allocation.limits.prices import PriceSearch
@@ -61,6 +61,7 @@ class LimitPlanner:
             survey = (passes := Passes(stored)).survey()
             search = PriceSearch(passes, survey, Model.of(left, survey))
             if self.prices is None:  # at today's delays, a conflict is the user's to know
+                refuse_empty_ratios(self.limited.by_rule, program, survey)
                 check_filters(self.limited.by_rule, program, survey)
                 found = best_plan(search, self.limited.first_prices(), None)
             else:

@@ -63,5 +63,20 @@ def check_filters(by_rule: Sequence[Sequence[Limit]], program: Program, survey: 
         )
 
 
+def refuse_empty_ratios(
+    by_rule: Sequence[Sequence[Limit]], program: Program, survey: Matches
+) -> None:
+    """A ratio to net arrivals that no move changes is one to 0, so its max would be a ban."""
+    for limit in (each for limits in by_rule for each in limits):
+        below = program.tallies_of(limit)[1]
+        if below is None or limit.denominator != "people" or not survey.moves:
+            continue
+        if survey.matched[below] and not survey.varies[below]:
+            raise InputError(
+                f"limits: {limit.name} is a ratio to 0, since `people` counts net arrivals and no "
+                "move changes their total. For those who get an offer, use the measure `shifted`"
+            )
+
+
 def _missed(limit: Limit) -> float:
     return max(limit.min or 0, -(limit.max or 0))

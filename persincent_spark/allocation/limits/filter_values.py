@@ -27,6 +27,7 @@ from persincent_spark.tables.rows import Rows
 
 MOST_VALUES = 10_000  # of a column, among which a typo is looked for
 _FOR_ANY_ROW = {"all", "any", "each", "every", "total", "na", "nan", "null", "\\n", "-"}
+_IN_WORDS = re.compile(r"(?i)(all|any|each|every) \w+|\((blanks?|empty|all)\)")
 _OPERATORS = re.compile(r"[,;/&+*!<>=]| or | and |^not ")
 
 
@@ -162,7 +163,7 @@ def _advice(values: ColumnValues, name: str) -> str | None:
         return (
             "The input has this column too, so it is a filter. For notes, put # before its header"
         )
-    if loose(name) in _FOR_ANY_ROW:
+    if loose(name) in _FOR_ANY_ROW or _IN_WORDS.fullmatch(name):
         return f"For any row, leave the cell empty. For one limit on each value, write {EACH}"
     parts = {loose(part) for part in _OPERATORS.split(name)}
     is_formula = name[0] in "<>=!" or EACH in name

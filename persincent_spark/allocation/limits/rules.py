@@ -59,7 +59,11 @@ def read_rules(table: Any, options: TableOptions, engine: Engine) -> Rules:
         table = _from_dicts(table)
     dialect = FileOptions(decimal=options.decimal)
     source = open_source(table, dialect, engine)
-    rows = read_columns(source, _columns(source), dialect).fetch(MOST_LIMITS + 1).to_pylist()
+    columns = _columns(source)
+    try:
+        rows = read_columns(source, columns, dialect).fetch(MOST_LIMITS + 1).to_pylist()
+    except InputError as fault:
+        raise InputError(f"limits: {fault}") from None
     refuse_too_many(len(rows), f"the table has over {MOST_LIMITS:,} rows")
     empty = _words_for_empty(rows)
     alternative = {"alternative", folded(options.alternative or "alternative")}

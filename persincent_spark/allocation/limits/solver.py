@@ -31,7 +31,7 @@ from persincent_spark.allocation.limits import conflict, menus, result
 from persincent_spark.allocation.limits.ceilings import Ceilings
 from persincent_spark.allocation.limits.core import Model
 from persincent_spark.allocation.limits.expand import expand, measure_grids
-from persincent_spark.allocation.limits.filter_checks import check_filters
+from persincent_spark.allocation.limits.filter_checks import check_filters, refuse_empty_ratios
 from persincent_spark.allocation.limits.group_rows import GroupRows
 from persincent_spark.allocation.limits.menus import GAIN, MenuMaker
 from persincent_spark.allocation.limits.passes import Best, Passes, Pricing
@@ -154,6 +154,7 @@ def _solved(
     program, make_menus = own.program, partial(_menus, own.maker, narrow)
     with stage("pricing the limits"), instance.stored_as(make_menus) as stored:
         survey = (passes := Passes(stored)).survey()
+        refuse_empty_ratios(own.by_rule, program, survey)
         check_filters(own.by_rule, program, survey)
         prices = PriceSearch(passes, survey, Model.of(program, survey))
         found = best_plan(prices, own.first_prices(), exact)

@@ -180,9 +180,7 @@ class Delimited:
             if len(row) == len(header) or len(row) == named:
                 if any(cell != title for cell, title in zip(row, header, strict=False) if title):
                     rows.append([row[at] or None if at < len(row) else None for at in places])
-            elif not written.startswith(("# ", "```")) and not (
-                len(row) == 1 and written.startswith("#")
-            ):
+            elif not _is_comment(written, row, named):
                 error = NotByLinesError if line is None and b'"' in block else InputError
                 raise error(f"{where}: {self._ragged(row)}: {written[:200]!r}")
         columns = list(zip(*rows, strict=True)) or [() for _ in names]
@@ -201,6 +199,14 @@ class Delimited:
             f"the header has {width} cells but this row has {len(row)} ({cause}; "
             f"{spell('separator')} and {spell('header_row')} correct a wrong guess)"
         )
+
+
+def _is_comment(written: str, row: Sequence[str], width: int) -> bool:
+    """A name such as `# of riders`, in a row that lacks only its last cells, makes no comment."""
+    if len(row) == 1:
+        return written.startswith(("#", "```"))
+    is_nearly_whole = max(width / 2, 2) < len(row) < width and any(c[:1].isdigit() for c in row[1:])
+    return written.startswith(("# ", "```")) and not is_nearly_whole
 
 
 def _refuse_stray_quote(written: str, separator: str, where: str) -> None:

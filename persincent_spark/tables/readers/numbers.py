@@ -142,5 +142,5 @@ def decimal_mark(header: str, clues: Clues, elsewhere: Collection[str], *, point
         return min(elsewhere)
     raise InputError(
         f"the column {header!r} is ambiguous: {doubts[0]!r} may have a decimal mark or a "
-        f"thousands separator; {advice}"
+        f"thousands separator. Write such numbers without one, or {advice} for all files"
     )
