@@ -56,6 +56,8 @@ def _check_campaign(summary: OfferSummary) -> None:
     check_settings(budget=summary.budget, **settings, **{n: summary.settings.get(n) for n in later})
     if not 0 < summary.scale_factor < 100 or len(summary.likelihood or [0] * 25) != 25:
         raise InputError("its scale_factor or its likelihood is impossible")
+    if summary.scale_factor != 1 and not summary.settings.get("refit"):
+        raise InputError("it has a scale_factor, but no refit")
     require_count("round", summary.round, least=1, most=100 * MOST_ROUNDS)
     if max(summary.overspend_risk, summary.risk_taken, summary.committed) > LARGEST_AMOUNT**2:
         raise InputError("its risk or its committed spend is out of range")
