@@ -163,7 +163,7 @@ def _labelled(amounts: list[str], peak: Any, table: pa.Table) -> pa.Table:
     columns |= finite | {f"size {role}": np.abs(each) for role, each in finite.items()}
     is_whole = np.all([np.isfinite(each) for each in values.values()], axis=0)
     is_named = ~blank(ids) & ~blank(arrays.whole(table["alternative"]))
-    return pa.table(columns).filter(is_named & (is_whole | (kind > PHRASE)))
+    return pa.table(columns).filter(pa.array(is_named & (is_whole | (kind > PHRASE))))
 
 
 @dataclass(frozen=True)

@@ -101,7 +101,7 @@ def _in_batch(
 
     def alternatives(rows: Bools) -> frozenset[str]:
         has_row = np.bincount(alternative[rows], minlength=len(names)) > 0
-        return frozenset(names.filter(has_row).drop_null().to_pylist())
+        return frozenset(names.filter(pa.array(has_row)).drop_null().to_pylist())
 
     found = []
     for column, key in keys.items():
