@@ -57,6 +57,7 @@ def on_either_engine(engine):
     flags, found = ("--engine", engine), {}
     solvers = {"greedy": (), "exact": ("--exact",)}
     solvers["groups"] = ("--group-budgets", INPUTS / "budgets.csv", "--format", "csv")
+    solvers["groups"] += "--group", "street"
     for name, more in solvers.items():
         out = f"{engine}-{name}"
         found[name] = command("solve", PEOPLE, *BUDGET, *more, "--out", out, *flags)

@@ -38,13 +38,14 @@ INSTALLS = {
 
 def write_inputs(folder):
     people = generate(3000, seed=3)
-    people.to_parquet(folder / "people.parquet")
+    people.assign(street=people.individual).to_parquet(folder / "people.parquet")
     trial(1500, 1).assign(cost_a=1, cost_b=2.5).to_parquet(folder / "trial.parquet")
     town, roads = small_town(1, 200)
     town.to_parquet(folder / "town.parquet")
     roads.to_csv(folder / "roads.csv", index=False)
-    budgets = pd.DataFrame({"group": sorted(set(people.group))[:2], "min_spend": [12, None]})
-    budgets.assign(max_spend=[None, 0.5]).to_csv(folder / "budgets.csv", index=False)
+    # Too many groups for HiGHS, whose search differs between versions unless it is exact.
+    budgets = pd.DataFrame({"group": people.individual.unique()[:2500], "max_spend": 0.5})
+    budgets.assign(min_spend=[0.1, *[None] * 99] * 25).to_csv(folder / "budgets.csv", index=False)
     (folder / "limits.csv").write_text(
         "measure,alternative,group,occupation,per,min,max\nshifted,,,,,,25\npeople,transit,*,,,,1\n"
         "spend,,,employee|farmer,total,40%,\ntime,,,,,,9\n"

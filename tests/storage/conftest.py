@@ -105,7 +105,7 @@ def gcs_server(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def azure_server(tmp_path_factory):
-    # Azure's client stalls at times on Azurite's own error messages, whose length is not given.
+    # Azurite answers 100 to a request without a body, which the relay does not.
     with (
         emulators.azure_server(tmp_path_factory.mktemp("azure")) as endpoint,
         relay_to(endpoint) as relay,

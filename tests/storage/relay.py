@@ -30,6 +30,10 @@ class Quiet(BaseHTTPRequestHandler):
 
 
 class _Relay(Quiet):
+    def handle_expect_100(self):
+        """Not for an empty body: Azure's client misreads an answer that follows a 100 at once."""
+        return self.headers.get("Content-Length") == "0" or super().handle_expect_100()
+
     def body(self):
         if "chunked" not in self.headers.get("Transfer-Encoding", ""):
             return self.rfile.read(int(self.headers.get("Content-Length", 0)))
