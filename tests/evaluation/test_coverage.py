@@ -75,6 +75,13 @@ def test_the_error_is_the_spread_where_predictions_follow_the_outcomes_level():
     assert np.mean(errors) == pytest.approx(np.std(gains), rel=0.08)
 
 
+def test_a_rare_arm_always_draws_a_warning():
+    """Its interval misses most where nobody served drew it, so that no outcome looks extreme."""
+    for world, warns in ((HONEST["nine arms"], True), (World(), False)):
+        for seed in range(3):
+            assert any("rarest arm" in note for note in world.measure(seed)[0].notes) == warns
+
+
 def test_a_few_targeted_logs():
     assert count(logs(len(LOGS)))[0] == len(LOGS)
 

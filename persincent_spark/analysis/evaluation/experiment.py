@@ -15,7 +15,13 @@ from persincent_spark.analysis.evaluation.balance import Counts, Reach, check_as
 from persincent_spark.analysis.evaluation.cells import CellLayout, count_cells
 from persincent_spark.analysis.evaluation.folds import Bootstrap
 from persincent_spark.analysis.evaluation.measure import COST, GAIN, Measurement, measure
-from persincent_spark.analysis.evaluation.scores import SCORE, GivenScores, OutcomeScores, Scorer
+from persincent_spark.analysis.evaluation.scores import (
+    COUNTED,
+    SCORE,
+    GivenScores,
+    OutcomeScores,
+    Scorer,
+)
 from persincent_spark.analysis.evaluation.strata import Design, design_of
 from persincent_spark.analysis.evaluation.summary import EvaluationSummary, MeasuredGroup, Rival, Z
 from persincent_spark.analysis.evaluation.survey import Assignments, Survey, survey
@@ -35,6 +41,7 @@ from persincent_spark.tables.trial_columns import TrialColumns
 
 RANGES = 400
 SAME = 1e-10  # of two gains: a smaller difference between them is rounding
+FEW_MATCHED = 5  # who are expected both to be given an arm by the policy, and to have drawn it
 
 
 def _budgets(budget: float | None, least: float, most: float) -> list[float]:
@@ -338,6 +345,25 @@ def _doubts(own: _Model, rival: _Model | None) -> list[str]:
     if own.has_baseline:
         estimates.append(own.totals.mixed.sum(axis=1))
     notes += folds.doubts(own.totals.heads.sum(axis=1), estimates, found.least_chance)
+    notes += _rare_arm(own)
     if len(found.groups) > folds.MOST_GROUPS:
         notes.append(folds.TOO_MANY_GROUPS)
     return notes
+
+
+def _rare_arm(own: _Model) -> list[str]:
+    """If none of those served drew such an arm, the outcomes show nothing of its noise."""
+    arms, counts = len(own.survey.names), own.totals.counts
+    if own.design is None or arms < 2 or "propensity" in own.instance.rows.roles:
+        return []
+    chances = own.design.strata.arm.chance
+    rarest = float(chances[chances > 0].min(initial=1.0))
+    share = counts["chosen"][COUNTED].sum() / max(counts["everyone"][COUNTED].sum(), 1)
+    served = share * own.instance.tally.findings.individuals
+    if not 0 < served / arms * rarest < FEW_MATCHED:
+        return []
+    return [
+        f"the rarest arm has a share of {rarest:.2g}, so next to none of those served can have "
+        "got it. If the policy gives it, the interval may be too narrow: leave its benefit empty, "
+        "or measure on more individuals"
+    ]
