@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any, Unpack
 
+from persincent_spark.allocation.run_folder import read_run_summary
 from persincent_spark.allocation.summary import KIND as RUN
 from persincent_spark.analysis.evaluation.summary import KIND as EVALUATION
 from persincent_spark.analysis.verification import (
@@ -77,7 +78,7 @@ def _edits(path: PathLike, options: Mapping[str, Any]) -> list[str]:
     (chosen,) = split_options(options, EngineOptions)
     with engine_for(None, chosen, path) as engine:
         store, asked = engine.locate(os.fspath(path))
-        folder = read_summary(store, asked, RUN)[1]
+        folder = read_run_summary(store, asked)[1]
         return find_edits(store, folder) if has_checksums(store, folder) else []
 
 

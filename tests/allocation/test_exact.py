@@ -50,6 +50,7 @@ def test_published_knapsacks():
         assert run.allocation.gain.sum() == case.optimum
 
 
+@slow_on_spark
 def test_equals_brute_force(engine):
     for seed in range(400) if engine == "local" else (7, 10):
         table, budget = instance(seed, 5, 4), round(seed % 13 * 0.9, 1)

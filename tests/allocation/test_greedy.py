@@ -8,7 +8,7 @@ from persincent_spark.engines import threads
 from persincent_spark.engines.spark import worker
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
-from tests.support import CASES, frame
+from tests.support import CASES, frame, slow_on_spark
 
 FIGURES = (
     *("individuals", "people", "spent", "welfare_gain", "steps", "shifted", "people_shifted"),
@@ -82,6 +82,7 @@ def test_everyone_prefers_what_she_is_assigned(engine):
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e9])
+@slow_on_spark
 def test_the_money_unit_changes_no_choice(factor, engine):
     for seed in range(100 if engine == "local" else 1):
         table, budget = instance(seed, 12), seed % 17 + 3

@@ -71,7 +71,7 @@ def test_one_seat_goes_to_whoever_gains_most_from_it(engine, cli, tmp_path):
     assert "the limit 'seats'" in cli("explain", tmp_path / "run", "ana", "--engine", engine).out
 
 
-@pytest.mark.parametrize("plan", ["window", "blocks"])
+@pytest.mark.parametrize("plan", [pytest.param("window", marks=pytest.mark.cluster), "blocks"])
 def test_spark_and_any_batches_give_the_same_allocation(spark, plan, monkeypatch):
     monkeypatch.setattr(prices, "CORE_MOVES", 1500)
     monkeypatch.setattr(prices, "PART", 1.4)

@@ -9,7 +9,7 @@ from persincent_spark import InputError, PersincentWarning, apply_price, explain
 from persincent_spark.engines import parquet
 from tests.allocation.oracles import choices, instance
 from tests.allocation.test_greedy import assert_same
-from tests.support import CASES, frame
+from tests.support import CASES, frame, slow_on_spark
 
 
 @pytest.fixture
@@ -26,6 +26,7 @@ def commuters(cli, tmp_path):
     return tmp_path / "run"
 
 
+@slow_on_spark
 def test_a_query_equals_a_fresh_solve(engine, small_files, tmp_path):
     for seed in range(20 if engine == "local" else 1):
         table = instance(seed, 40, costs=seed % 3 == 0, weights=seed % 2 == 0, groups=2)

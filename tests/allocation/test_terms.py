@@ -51,6 +51,7 @@ def test_the_greedy_its_curve_and_the_optimum_keep_the_terms(seed):
     assert all(run.explain(who).reason for who in options)
 
 
+@slow_on_spark
 def test_the_terms_by_command(engine, cli, tmp_path):
     flags = (
         "--max-incentive",

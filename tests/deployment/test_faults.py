@@ -54,11 +54,12 @@ def started_by(marker):
     ("stop", "when"),
     [
         (signal.SIGINT, ".run.staging/*/persincent-*/*/*"),
-        pytest.param(signal.SIGINT, "../temp/tmp*", marks=pytest.mark.cluster),  # the JVM starting
-        pytest.param(signal.SIGTERM, ".run.staging/*/out/curve", marks=pytest.mark.cluster),
-        pytest.param(signal.SIGKILL, ".run.staging/*/out/curve", marks=pytest.mark.cluster),
+        (signal.SIGINT, "../temp/tmp*"),  # the JVM starting
+        (signal.SIGTERM, ".run.staging/*/out/curve"),
+        (signal.SIGKILL, ".run.staging/*/out/curve"),
     ],
 )
+@pytest.mark.cluster
 def test_a_stopped_run_leaves_no_jvm_and_no_staging(stop, when, people, tmp_path):
     runs, temp = tmp_path / "runs", tmp_path / "temp"
     temp.mkdir()

@@ -195,7 +195,7 @@ def test_limits_and_terms_shape_the_policy(options):
     assert summary.predicted_gain < evaluate(table, 900, costs=COSTS).summary.predicted_gain
 
 
-@pytest.mark.parametrize("plan", ["window", "blocks"])
+@pytest.mark.parametrize("plan", [pytest.param("window", marks=pytest.mark.cluster), "blocks"])
 def test_the_engines_agree(plan, spark, tmp_path, monkeypatch):
     monkeypatch.setattr(threads, "BATCH_ROWS", 1000)
     table = TABLE.assign(group=TABLE.household % 3, weight=TABLE.household % 2 + 0.5)

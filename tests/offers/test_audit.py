@@ -12,7 +12,7 @@ import pytest
 from persincent_spark import InputError, explain, offer, verify
 from tests.compatibility.test_releases import STORED
 from tests.offers.people import SCALE, answers, population, two_modes
-from tests.support import FAULTS, without_checksums
+from tests.support import FAULTS, slow_on_spark, without_checksums
 
 pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 
@@ -55,6 +55,7 @@ def failures(folder, cli):
     return result.out
 
 
+@slow_on_spark
 def test_sound_rounds_pass_on_either_engine(made, engine, cli):
     result = cli("verify", made / "2", "--engine", engine)
     assert result.status == 0 and "not found" not in result.out

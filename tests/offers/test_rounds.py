@@ -130,7 +130,7 @@ def test_ways_to_write_answers(opening, tmp_path, text, accepted):
         ("individual,alternative / ,bus", r"individual \(empty\) is not in the input"),
         (
             "individual,alternative / {who},jet",
-            "{who} accepts what round 1 did not offer her .*jet",
+            "{who} accepts what round 1 did not offer her, or spells it otherwise .*jet",
         ),
         ("individual,alternative / {unoffered},bus", "did not offer her"),
         ("individual,alternative / {who},{one} / {who},{other}", "{who} accepts several"),

@@ -128,6 +128,7 @@ def test_the_command(cli, tmp_path, monkeypatch):
     assert "is the input" in refusal.err
 
 
+@pytest.mark.cluster
 def test_the_shares_kept_on_the_synthetic_population():
     result = simulate(generate(221_571, seed=1), 1800, rule="paper,menu", rounds=[1, 3])
     paper, menu, three = (each.share for each in result.rules)

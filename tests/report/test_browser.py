@@ -103,7 +103,14 @@ def slide(page, stop):
     return float(page.input_value("#budget").replace(",", ""))
 
 
-@pytest.mark.parametrize("kind", [name for name in runs.KINDS if name != "many"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(name, marks=[] if name in ("plain", "limits") else [pytest.mark.cluster])
+        for name in runs.KINDS
+        if name != "many"
+    ],
+)
 def test_each_kind_of_page_at_each_width_and_in_print(kind, browser, tmp_path):
     result = runs.KINDS[kind]()
     report = write_report(result, tmp_path / "report.html", **runs.BY.get(kind, {}))

@@ -48,6 +48,7 @@ def test_the_pages_points_give_each_stop_of_the_slider_exactly(name, tmp_path, m
         assert at + 1 == len(points) or points.step[at + 1] == answer.steps + 1
 
 
+@pytest.mark.cluster
 def test_both_engines_write_the_same_page(spark, tmp_path):
     table = runs.commuters(400).assign(weight=lambda t: 1 + t.individual % 7 / 4)
     table.to_parquet(tmp_path / "in.parquet")

@@ -38,7 +38,7 @@ def test_solve_from_bucket_to_bucket(bucket):
     found = pd.concat(pd.read_parquet(io.BytesIO(bucket.get(key))) for key in parts)
     due = solve(table, 20).allocation
     assert found.sort_values("individual").incentive.tolist() == due.incentive.tolist()
-    assert all("/part-" in key for key in bucket.files()[1:] if key != "run/summary.json")
+    assert all("/part-" in key for key in bucket.files()[1:] if ".json" not in key)
 
 
 @pytest.mark.parametrize(

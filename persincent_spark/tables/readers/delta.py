@@ -87,8 +87,9 @@ def open_delta(files: Files, engine: Engine) -> Source:
 
     def tables(names: Sequence[str]) -> Iterator[pa.Table]:
         with _delta_errors(files.location):
-            for batch in table.scan(columns=list(names)):
-                yield arrays.conform(pa.table(pa.record_batch(batch)), schema_of(names))
+            # The package's own reader holds the interpreter lock, and so stops a lock's heartbeat.
+            for batch in pa.RecordBatchReader.from_stream(table.scan(columns=list(names))):
+                yield arrays.conform(pa.table(batch), schema_of(names))
 
     def raw(names: Sequence[str], _: Collection[str]) -> Raw:
         return Raw(engine.from_batches(tables(names), schema_of(names)))
