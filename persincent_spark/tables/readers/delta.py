@@ -43,7 +43,7 @@ def _delta_errors(location: str) -> Iterator[None]:
         if tells_of_outage(cause):
             raise OutageError(f"cannot read the Delta table {location}: {cause[:800]}") from None
         raise InputError(
-            f"{location} is a Delta table that the deltalake package cannot read ({cause[:400]}); "
+            f"{location} is a Delta table that the deltalake package cannot read ({cause[:800]}); "
             f"unless it is damaged, {_ON_SPARK}"
         ) from None
 
