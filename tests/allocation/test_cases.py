@@ -97,10 +97,10 @@ def test_refused_cases(name, engine, cli, tmp_path):
     ("way", "number"),
     [
         *(("in process", number) for number in range(3)),
-        pytest.param("submit", 1, marks=pytest.mark.spark),
+        pytest.param("submit", 0, marks=pytest.mark.spark),
         *(
             pytest.param("submit", number, marks=[pytest.mark.spark, pytest.mark.cluster])
-            for number in (0, 2)
+            for number in (1, 2)
         ),
     ],
 )

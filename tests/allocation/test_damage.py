@@ -154,7 +154,7 @@ def test_a_run_in_process_pickles(exact, run):
 
 @pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 @pytest.mark.parametrize("kind", ["greedy", "exact", "groups"])
-@pytest.mark.parametrize("count", [30, pytest.param(500, marks=pytest.mark.cluster)])
+@pytest.mark.parametrize("count", [10, pytest.param(500, marks=pytest.mark.cluster)])
 def test_no_edit_of_a_summary_gives_a_traceback(count, kind, tmp_path, cli):
     table = pd.read_csv(COMMUTERS).assign(weight=1.1, group=lambda t: t.individual < "c")
     table.astype({"group": str}).replace({"True": "north", "False": "south"}).to_csv(

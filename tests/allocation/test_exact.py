@@ -50,9 +50,17 @@ def test_published_knapsacks():
         assert run.allocation.gain.sum() == case.optimum
 
 
-@slow_on_spark
-def test_equals_brute_force(engine):
-    for seed in range(400) if engine == "local" else (7, 10):
+@pytest.mark.parametrize(
+    ("engine", "seeds"),
+    [
+        ("local", range(100)),
+        pytest.param("local", range(100, 400), marks=pytest.mark.cluster),
+        pytest.param("spark", (7, 10), marks=[pytest.mark.spark, pytest.mark.cluster]),
+    ],
+    indirect=["engine"],
+)
+def test_equals_brute_force(engine, seeds):
+    for seed in seeds:
         table, budget = instance(seed, 5, 4), round(seed % 13 * 0.9, 1)
         round_to = (None, None, 0.5)[seed % 3]
         run = solve(table, budget, exact=True, round_to=round_to, engine=engine)

@@ -8,7 +8,7 @@ from persincent_spark.engines import threads
 from persincent_spark.engines.spark import worker
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
-from tests.support import CASES, frame, slow_on_spark
+from tests.support import CASES, frame
 
 FIGURES = (
     *("individuals", "people", "spent", "welfare_gain", "steps", "shifted", "people_shifted"),
@@ -82,9 +82,17 @@ def test_everyone_prefers_what_she_is_assigned(engine):
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e9])
-@slow_on_spark
-def test_the_money_unit_changes_no_choice(factor, engine):
-    for seed in range(100 if engine == "local" else 1):
+@pytest.mark.parametrize(
+    ("engine", "count"),
+    [
+        ("local", 25),
+        pytest.param("local", 100, marks=pytest.mark.cluster),
+        pytest.param("spark", 1, marks=[pytest.mark.spark, pytest.mark.cluster]),
+    ],
+    indirect=["engine"],
+)
+def test_the_money_unit_changes_no_choice(factor, engine, count):
+    for seed in range(count):
         table, budget = instance(seed, 12), seed % 17 + 3
         money = table.columns[2]
         scaled = table.assign(**{money: table[money] * factor})
@@ -101,7 +109,10 @@ def test_row_order_and_batches_change_nothing(seed, monkeypatch):
     assert_same(run, solve(table.sort_values("individual"), 90))
 
 
-@pytest.mark.parametrize(("seed", "partitions", "decimals"), [(1, 7, 0), (2, 3, 14)])
+@pytest.mark.parametrize(
+    ("seed", "partitions", "decimals"),
+    [pytest.param(1, 7, 0, marks=pytest.mark.cluster), (2, 3, 14)],
+)
 def test_spark_in_batches_of_three_rows_changes_nothing(
     seed, partitions, decimals, spark, monkeypatch
 ):

@@ -27,7 +27,14 @@ def random_limits(seed, table, budget):
     return limits
 
 
-@pytest.mark.parametrize(("most_limits", "seeds"), [(2000, 40), (0, 100)], ids=["few", "very many"])
+@pytest.mark.parametrize(
+    ("most_limits", "seeds"),
+    [
+        pytest.param(2000, 40, id="few"),
+        pytest.param(0, 40, id="very many"),
+        pytest.param(0, 100, id="very many, longer", marks=pytest.mark.cluster),
+    ],
+)
 def test_the_optimum_lies_within_the_bound_and_limits_hold(most_limits, seeds, monkeypatch):
     monkeypatch.setattr(solver, "MOST_LIMITS", most_limits)
     bindings = set()

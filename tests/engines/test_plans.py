@@ -61,7 +61,7 @@ def assert_as_in_process(table, folder, budget=60, **options):
     ("seed", "plan", "kernel", "grouped"),
     [
         (1, "blocks", "compiled", True),
-        (2, "blocks", "numpy", False),
+        slow(2, "blocks", "numpy", False),
         (4, "window", "compiled", False),
         *(
             slow(seed, plan, kernel, seed % 4 < 2)

@@ -29,10 +29,11 @@ def assert_same_bits(table, budget, **options):
 
 
 @pytest.mark.parametrize("rounds", [1, hull.WRAP_ROUNDS])
-def test_random_instances(rounds, monkeypatch):
+@pytest.mark.parametrize("seeds", [20, pytest.param(60, marks=pytest.mark.cluster)])
+def test_random_instances(seeds, rounds, monkeypatch):
     monkeypatch.setattr(hull, "WRAP_ROUNDS", rounds)
     monkeypatch.setattr(threads, "BATCH_ROWS", 64)
-    for seed in range(60):
+    for seed in range(seeds):
         table = instance(seed, 30, 12, groups=seed % 3, decimals=(0, 0, 1, 15)[seed % 4])
         table.iloc[:, 2:4] *= (1, 1e-9, 1e17, -1, 3)[seed % 5]
         assert_same_bits(table, 9 * seed, exact=seed % 7 == 0)

@@ -106,7 +106,7 @@ def slide(page, stop):
 @pytest.mark.parametrize(
     "kind",
     [
-        pytest.param(name, marks=[] if name in ("plain", "limits") else [pytest.mark.cluster])
+        pytest.param(name, marks=[] if name == "limits" else [pytest.mark.cluster])
         for name in runs.KINDS
         if name != "many"
     ],
@@ -240,7 +240,13 @@ SAYS = {
 }
 
 
-@pytest.mark.parametrize("name", ABSENT)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name == "nobody" else [pytest.mark.cluster])
+        for name in ABSENT
+    ],
+)
 def test_odd_runs_fit_a_phone_and_say_what_they_are(browser, tmp_path, name):
     report = write_report(runs.ODD[name](), tmp_path / "report.html")
     with visit(browser, report.path, set(PLAIN) - ABSENT[name], width=320) as page:
