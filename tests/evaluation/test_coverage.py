@@ -86,6 +86,15 @@ def test_a_few_targeted_logs():
     assert count(logs(len(LOGS)))[0] == len(LOGS)
 
 
+def test_a_large_log_is_refused_for_a_small_targeted_part():
+    """No count is 5% off, but the gain would be a third too high."""
+    world = {"size": 200_000, "shares": ((0.5, 0.5),), "groups": 1, "slope": 8}
+    with pytest.raises(InputError, match="no randomised experiment"):
+        World(**world, targeted=0.02).measure(0)
+    summary, truth = World(**world).measure(0)
+    assert abs(summary.measured_gain - truth) < 3 * summary.standard_error
+
+
 @pytest.mark.cluster
 def test_a_thousand_intervals_cover_the_truth():
     refused, errors = count((World(), seed) for seed in range(1000))

@@ -33,7 +33,7 @@ from persincent_spark.spelling import spell
 # The chance that an honest experiment fails each family of tests. With the 3e-5 of the strata's
 # tests, they add up to one in ten thousand.
 OF_RANGES, OF_GROUPS, OF_LIKELIER = 4e-5, 1e-5, 2e-5
-TOLERANCE = 0.05  # of an arm's expected count: rounded propensities are off by less
+ROUNDING = 0.05  # of an arm's expected count: rounded propensities are off by less
 RANGES = 16  # the greedy's order is tested in up to this many equal parts, and at its head
 NOBODY = 1e-9  # of some people: what rounding may leave of a difference between their totals
 _CONTROL = "the control"
@@ -107,11 +107,12 @@ def _lump(by_fold: Floats) -> float:
 class _Test:
     design: Design
     is_plain: bool  # no weights and no clusters
+    tolerance: float  # of a count: shares that the table itself tells need none
 
     def log_chance(self, count: _Count) -> float:
         """Of a count as far off, on that side; 0 for one within the tolerance."""
         people, expected = float(count.people.sum()), float(count.expected.sum())
-        if not 0 < expected < people or abs(count.ratio - 1) <= TOLERANCE:
+        if not 0 < expected < people or abs(count.ratio - 1) <= self.tolerance:
             return 0.0
         unit, together = self.design.typical_weight, self.design.correlation
         if not self.is_plain:
@@ -220,7 +221,11 @@ def check_assignment(
             f"{roles['propensity']!r} is 1: nobody like them is in another arm, so the effect on "
             f"them cannot be measured. Leave their benefits empty, or lower {spell('budget')}"
         )
-    test = _Test(design, is_plain=not {"weight", "cluster"} & roles.keys())
+    test = _Test(
+        design,
+        is_plain=not {"weight", "cluster"} & roles.keys(),
+        tolerance=ROUNDING if has_propensities else 0.0,
+    )
     _refuse_other_chance(test, counts, roles)
     policy = {name: values.sum(axis=1) for name, values in counts.chosen.items()}
     tested = [*_of_policy("those whom the policy serves", policy), *_of_ranges(counts)]
