@@ -1,10 +1,12 @@
 import os
+from dataclasses import asdict
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from persincent_spark.cli.main import main
 from persincent_spark.engines.spark import session
+from persincent_spark.sizes import SIZES
 from tests.support import Result
 
 settings.register_profile(
@@ -55,6 +57,15 @@ def engine(request):
     if request.param == "spark":
         request.getfixturevalue("spark")
     return request.param
+
+
+@pytest.fixture
+def sizes():
+    """The package's sizes, for a test to change. They are put back afterwards."""
+    before = asdict(SIZES)
+    yield SIZES
+    for name, value in before.items():
+        setattr(SIZES, name, value)
 
 
 @pytest.fixture

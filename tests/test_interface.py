@@ -15,7 +15,6 @@ import persincent_spark as ps
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.tables.keywords import EngineKeywords, FileKeywords, TableKeywords
 from persincent_spark.tables.options import FileOptions, TableOptions
-from persincent_spark.tables.readers import text
 from tests.evaluation.trials import COSTS, trial
 from tests.support import CASES, ROOT, frame, slow_on_spark
 
@@ -67,8 +66,8 @@ def test_errors_use_the_callers_spelling(keywords, in_python, in_shell, cli, tmp
     assert in_python in str(error.value) and "--" not in str(error.value)
 
 
-def test_an_error_on_an_executor_uses_it_too(spark, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "PARALLEL_BYTES", 0)
+def test_an_error_on_an_executor_uses_it_too(spark, cli, tmp_path, sizes):
+    sizes.parallel_text_bytes = 0
     rows = "".join(
         f"{who},car,1,2\n" for who in range(20_000)
     )  # past the head that the driver reads

@@ -27,8 +27,8 @@ from persincent_spark.kernels.grid import as_written
 from persincent_spark.kernels.hashing import mix
 from persincent_spark.kernels.segments import Ints, Segments
 from persincent_spark.progress import stage
+from persincent_spark.sizes import SIZES
 
-MOST_MOVES = 250_000  # what the driver takes; a proof that needs more is not claimed
 REDUCED, SHUFFLE = working("reduced"), working("shuffle")
 
 
@@ -112,14 +112,17 @@ def _improve(instance: Instance, start: Solution, point: Cut, limits: SearchLimi
         kernel = partial(_moves, point, slope, gap)
         frames, (left_out, rounding_slack) = instance.scan(kernel, {"moves": schema}, _merge)
         order = ascending(REDUCED, SHUFFLE, "individual", "alternative")
-        moves = frames["moves"].sort(order).fetch(MOST_MOVES + 1)
+        moves = frames["moves"].sort(order).fetch(SIZES.exact_moves + 1)
     # What a set of moves could gain if it has one that the search never sees.
     unseen = math.floor(max(gap - left_out + rounding_slack, 0))
-    if moves.num_rows > MOST_MOVES:
+    if moves.num_rows > SIZES.exact_moves:
         cost_gcd, gain_gcd = _common_divisors(frames["moves"])
         room = slope * (relaxed // cost_gcd * cost_gcd) * (1 + ROUNDING)
-        upper_bound = math.floor(room - moves[REDUCED][MOST_MOVES].as_py() + rounding_slack)
-        unseen, moves = max(unseen, upper_bound // gain_gcd * gain_gcd), moves.slice(0, MOST_MOVES)
+        upper_bound = math.floor(room - moves[REDUCED][SIZES.exact_moves].as_py() + rounding_slack)
+        unseen, moves = (
+            max(unseen, upper_bound // gain_gcd * gain_gcd),
+            moves.slice(0, SIZES.exact_moves),
+        )
 
     with stage("searching the core"):
         moves, people = _by_individual(moves)
@@ -177,4 +180,4 @@ def _with_moves(start: Solution, moves: pa.Table) -> Frame:
         return start.allocation
     moved = start.allocation.engine.from_arrow(moves)
     kept = start.allocation.join(moved.select(["individual"]), ["individual"], "anti")
-    return kept.union(moved).tidy("individual")
+    return kept.union(moved).sort_if_cheap("individual")

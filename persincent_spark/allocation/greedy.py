@@ -74,7 +74,7 @@ def allocate(starts: Frame, steps: Frame, is_taken: IsTaken, columns: list[str])
     """Each individual's last step taken, or else her start. It is a filter, and needs no join."""
     staying = starts.where(~is_taken(col(NEXT), lit(1)))
     moved = steps.where(is_last_taken(is_taken, col("efficiency"), col(RANK)))
-    return staying.select(columns).union(moved).tidy("individual")
+    return staying.select(columns).union(moved).sort_if_cheap("individual")
 
 
 def solution_at(curve: Curve, point: Cut, budget: float | None) -> Solution:

@@ -2,12 +2,12 @@
 
 import math
 
-from persincent_spark.allocation.limits.rules import MOST_LIMITS
 from persincent_spark.allocation.rounding import IMPRECISE
 from persincent_spark.allocation.solution import Solution
 from persincent_spark.allocation.summary import Summary
 from persincent_spark.display import number
 from persincent_spark.errors import warn
+from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
 
 MATERIAL = 0.2  # a share of the gain or of the budget
@@ -29,9 +29,9 @@ def warn_of_result(summary: Summary, solution: Solution) -> None:
         warn(
             f"the best allocation within the group budgets may gain up to "
             f"{number(summary.gap_bound)} more than this one's "
-            f"{number(summary.welfare_gain, summary.welfare_unit)}. With over {MOST_LIMITS:,} "
-            "groups, each stops at its first step that does not fit: merge groups, or solve them "
-            "in parts"
+            f"{number(summary.welfare_gain, summary.welfare_unit)}. With over "
+            f"{SIZES.most_groups_as_limits:,} groups, each stops at its first step that does not "
+            "fit: merge groups, or solve them in parts"
         )
     if (traffic := solution.congestion) and not traffic.settled:
         warn(

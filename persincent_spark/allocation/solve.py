@@ -195,7 +195,7 @@ def solve_on(engine: Engine, table: TableLike, options: TableOptions, problem: P
                 before = on_engine(offers_of(previous.solution.allocation), engine)
                 # Now, since this run may be about to replace that one.
                 changed = changes(before, solution.allocation).materialize()
-                tables["changes"] = partial(changed.tidy, "individual")
+                tables["changes"] = partial(changed.sort_if_cheap, "individual")
                 settings["previous"] = previous.folder
 
     curve, findings, counts = solution.curve, instance.tally.findings, instance.tally.counts
@@ -236,6 +236,6 @@ def solve_on(engine: Engine, table: TableLike, options: TableOptions, problem: P
     )
     warn_of_result(summary, solution)
     if instance.rejected is not None:
-        tables["rejected"] = partial(instance.rejected.tidy, "individual")
+        tables["rejected"] = partial(instance.rejected.sort_if_cheap, "individual")
     source = table if rows.location is None else None
     return RunData(summary, solution, tables, source, guard=engine.guard())

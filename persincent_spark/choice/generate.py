@@ -16,11 +16,11 @@ from persincent_spark.engines.types import DataFrame
 from persincent_spark.errors import InputError, require_count, require_number
 from persincent_spark.kernels.draws import LARGEST_SEED
 from persincent_spark.kernels.segments import Ints
+from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike, locate
 from persincent_spark.tables.writing import write_file
 
-CHUNK = 20_000  # individuals drawn at a time; it has no effect on the rows
 TRIAL = 5000  # `max_minutes` must keep one in a hundred of the first this many
 
 
@@ -65,7 +65,11 @@ def _chunks(individuals: int, seed: int, max_minutes: float | None) -> Iterator[
     drawn = kept = 0
     while kept < individuals:
         with progress.stage(f"drawing synthetic commuters: {10 * kept // individuals * 10}%"):
-            size = min(CHUNK, individuals - kept) if max_minutes is None else CHUNK
+            size = (
+                min(SIZES.generated_at_a_time, individuals - kept)
+                if max_minutes is None
+                else SIZES.generated_at_a_time
+            )
             chunk = population.commuters(drawn + 1, drawn + size, seed)
             drawn += size
             if max_minutes is not None:

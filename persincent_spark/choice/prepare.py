@@ -69,7 +69,7 @@ class Prepared(EngineResult):
     def table(self) -> DataFrame:
         """The input table: a Spark DataFrame on Spark, else pandas."""
         self._guard()
-        return self._frame.tidy("individual").native()
+        return self._frame.sort_if_cheap("individual").native()
 
     def to_frame(self) -> DataFrame:
         """The input table, as `table` has it."""

@@ -102,7 +102,7 @@ class Frame(ABC):
     def sort(self, order: Order) -> "Frame":
         """The rows in order, for `batches`, `fetch` and `write`."""
 
-    def tidy(self, key: str) -> "Frame":
+    def sort_if_cheap(self, key: str) -> "Frame":
         """Sorted by `key` if that is cheap. For output whose row order carries no meaning."""
         return self
 

@@ -13,11 +13,10 @@ from persincent_spark.engines import arrays, durations
 from persincent_spark.engines.base import STEP, Ordered
 from persincent_spark.engines.threads import in_parallel
 from persincent_spark.errors import InputError
+from persincent_spark.sizes import SIZES
 from persincent_spark.storage.failures import is_about_access, read_failure
 from persincent_spark.storage.files import Storage
 
-GROUP_ROWS = 1 << 16  # a search reads about one row group
-FILE_ROWS = 1 << 20
 _OWN = re.compile(f"_|{STEP}$")
 _DAMAGE = (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError, OSError)
 # Every reader takes these from Parquet as they were written, with no schema of Arrow's to help.
@@ -155,7 +154,9 @@ def file_writer(
                 held, options = _layout(table, schema)
                 writer = pq.ParquetWriter(file, held, metadata_collector=footers, **options)
                 writers.append(stack.enter_context(writer))
-            writers[0].write_table(arrays.conform(table, writers[0].schema), GROUP_ROWS)
+            writers[0].write_table(
+                arrays.conform(table, writers[0].schema), SIZES.result_group_rows
+            )
 
         yield write
 
@@ -170,11 +171,11 @@ def write_folder(table: pa.Table, storage: Storage, folder: str, schema: pa.Sche
     """Write a table as a folder of Parquet files, in parallel."""
 
     def write_part(part: int) -> None:
-        rows = table.slice(part * FILE_ROWS, FILE_ROWS)
+        rows = table.slice(part * SIZES.result_file_rows, SIZES.result_file_rows)
         write_file(rows, storage, f"{folder}/part-{part:05d}.parquet", schema)
 
     storage.make_folder(folder)
-    in_parallel(write_part, range(max(1, -(-table.num_rows // FILE_ROWS))))
+    in_parallel(write_part, range(max(1, -(-table.num_rows // SIZES.result_file_rows))))
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,10 @@ from threading import Thread
 from typing import TypeVar
 
 from persincent_spark.engines.arrays import Column
+from persincent_spark.sizes import SIZES
 
 A = TypeVar("A")
 B = TypeVar("B")
-# Threads queue for the interpreter between NumPy calls, which costs more than missing the cache.
-BATCH_ROWS = 400_000
 _alone: ContextVar[int | None] = ContextVar("alone", default=None)
 
 
@@ -30,7 +29,7 @@ def _cores() -> int:
 
 def batch_rows(rows: int) -> int:
     """A size that gives every core equally many batches."""
-    most = _alone.get() or BATCH_ROWS
+    most = _alone.get() or SIZES.batch_rows
     batches = _cores() * max(1, -(-rows // (most * _cores())))
     return max(-(-rows // batches), most // 8, 1)
 
@@ -43,7 +42,7 @@ def in_parallel(function: Callable[[A], B], items: Iterable[A]) -> list[B]:
 
     def work() -> None:
         if more:
-            work_alone(BATCH_ROWS)  # no threads within threads
+            work_alone(SIZES.batch_rows)  # no threads within threads
         with suppress(IndexError):  # nothing is left
             while not failures:
                 at, item = waiting.popleft()

@@ -6,9 +6,10 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from persincent_spark.kernels.segments import Floats
+from persincent_spark.sizes import SIZES
 
 T = TypeVar("T")
-MOST_ITERATIONS, PATIENCE = 40, 3
+PATIENCE = 3
 FIRST_STEP, LEAST_STEP = 0.5, 1e-3
 SHORT = 0.9  # of the secant's step
 
@@ -51,7 +52,7 @@ def settle(
         return None, 0
     stalled, record, nearest, least = 0, now.size, start, np.abs(now.miss)
     while (is_open := np.abs(now.miss) > grain).any() and stalled < PATIENCE:
-        if len(seen) == MOST_ITERATIONS - 1:
+        if len(seen) == SIZES.fixed_point_iterations - 1:
             break
         loads, away = now.assumed + step * now.miss * is_open, now.assumed - start
         if may_jump:

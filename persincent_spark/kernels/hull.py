@@ -2,7 +2,7 @@
 
 All individuals are gift-wrapped together: each round finds everyone's steepest next point and
 drops the points behind it, which usually halves the work. Wrapping is quadratic in a long hull,
-so after `WRAP_ROUNDS` the rest is sorted and scanned, in O(n log n) overall. What happens to an
+so after a few rounds the rest is sorted and scanned, in O(n log n) overall. What happens to an
 individual depends on her own points alone, never on their order or on her batch.
 
 Costs and gains are integers below 2**53, so a slope is one correctly rounded division, and equal
@@ -17,9 +17,7 @@ import numpy as np
 
 from persincent_spark.kernels import backend
 from persincent_spark.kernels.segments import Array, Codes, Floats, Ints, Segments
-
-WRAP_ROUNDS = 12
-PEEL_ROUNDS = 16
+from persincent_spark.sizes import SIZES
 
 
 @dataclass(frozen=True)
@@ -57,15 +55,15 @@ def lp_extremes(people: Segments, cost: Ints, gain: Ints, name: Codes, start: In
     rest = Segments.of(who)
     slope = np.minimum(_slopes(rest, run[kept], rise[kept]), steps.slope[last[kept]])
     counts[who[rest.starts]] += rest.sizes
-    ranks = np.arange(len(kept)) - rest.spread(rest.starts) + WRAP_ROUNDS + 1
+    ranks = np.arange(len(kept)) - rest.spread(rest.starts) + SIZES.wrap_rounds + 1
     wrapped = steps.row, steps.owner, steps.rank, steps.slope
     return _in_order([wrapped, (rows[kept], who, ranks, slope)], counts)
 
 
 def _wrap(people: Segments, cost: Ints, gain: Ints, name: Codes, start: Ints) -> tuple[Steps, Ints]:
-    """Everyone's first `WRAP_ROUNDS` steps, and the rows that are still ahead of her last."""
+    """Everyone's first `SIZES.wrap_rounds` steps, and the rows that are still ahead of her last."""
     if loops := backend.compiled():
-        *columns, left = loops.wrap(people.starts, cost, gain, name, start, WRAP_ROUNDS)
+        *columns, left = loops.wrap(people.starts, cost, gain, name, start, SIZES.wrap_rounds)
         return Steps(*columns), left
     at_cost, at_gain = cost.take(start), gain.take(start)
     ceiling = np.full(len(people), np.inf)
@@ -77,7 +75,7 @@ def _wrap(people: Segments, cost: Ints, gain: Ints, name: Codes, start: Ints) ->
     owner, run, rise = people.owner.take(rows), cost.take(rows), gain.take(rows)
     if displaced:
         run, rise = run - at_cost.take(owner), rise - at_gain.take(owner)
-    for rank in range(1, WRAP_ROUNDS + 1):
+    for rank in range(1, SIZES.wrap_rounds + 1):
         if not len(rows):
             break
         active, slope = Segments.of(owner), rise / run
@@ -124,7 +122,7 @@ def _scan(owner: Ints, run: Ints, rise: Ints, name: Array) -> Ints:
     height = owner[order] * len(order) + np.unique(rise[order], return_inverse=True)[1]
     order = order[np.diff(np.maximum.accumulate(height), prepend=-1) > 0]
 
-    for _ in range(PEEL_ROUNDS):
+    for _ in range(SIZES.peel_rounds):
         people = Segments.of(owner[order])
         slope = _slopes(people, run[order], rise[order])
         dent = np.append((slope[:-1] < slope[1:]) & (np.diff(people.owner) == 0), False)

@@ -183,11 +183,15 @@ def offer_on(
         made = queued_round(plan.candidates, campaign, rows)
     else:
         made = plan.make()
-        made = replace(made, offers=made.offers.tidy("individual"))
+        made = replace(made, offers=made.offers.sort_if_cheap("individual"))
     if (history := state.history) is not None:
-        tables = history.tables() | {"accepted": history.accepted.tidy("individual")}
+        tables = history.tables() | {"accepted": history.accepted.sort_if_cheap("individual")}
     by_id = {"rejected": population.rejected, "holdout": population.held_out}
-    tables |= {name: frame.tidy("individual") for name, frame in by_id.items() if frame is not None}
+    tables |= {
+        name: frame.sort_if_cheap("individual")
+        for name, frame in by_id.items()
+        if frame is not None
+    }
     tables |= {"offers": made.offers} | ({} if made.reserve is None else {"reserve": made.reserve})
 
     is_first_format = not close and "unanswered" not in tables and campaign.rule != "posted"

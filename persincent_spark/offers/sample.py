@@ -12,9 +12,9 @@ from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.kernels.acceptance import total
 from persincent_spark.kernels.segments import Bools, Floats, Ints, Segments
-from persincent_spark.offers import search
 from persincent_spark.offers.candidates import ID_DRAW, PLACE
 from persincent_spark.offers.pricer import PricedBatch, Pricer, Prices, Quote
+from persincent_spark.sizes import SIZES
 
 CHANCE = "_chance"  # of being in the sample
 EVENLY = 0.3  # the part of a sample that is drawn without regard to gain
@@ -66,7 +66,7 @@ class Sample:
     def even(cls, pricer: Pricer, candidates: Frame) -> "Sample":
         """Everyone has the same chance."""
         rows = candidates.count()
-        share = min(search.SAMPLE_ROWS / max(rows, 1), 1.0)
+        share = min(SIZES.offer_sample_rows / max(rows, 1), 1.0)
         drawn = candidates.where(col(ID_DRAW) < share).with_columns(
             {CHANCE: col("gain") * 0 + share}
         )
@@ -80,7 +80,7 @@ class Sample:
         if self.is_whole:
             return self
         worth = float(np.sum(_importance(self.batch, prices) * self.factor)) or np.inf
-        rows = search.SAMPLE_ROWS * 0.6
+        rows = SIZES.offer_sample_rows * 0.6
         least = np.minimum(ROWS_PER_TALLY / np.maximum(touched, 1), 1.0)
         even, rate = EVENLY * rows / self.rows, (1 - EVENLY) * rows / worth
         kernel = partial(_drawn, self.batch.pricer, prices, even, rate, least)

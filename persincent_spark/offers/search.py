@@ -21,8 +21,8 @@ from persincent_spark.engines.expressions import col
 from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.candidates import ID_DRAW
+from persincent_spark.sizes import SIZES
 
-SAMPLE_ROWS = 40_000
 SAMPLE_ERROR = 1.04  # how far on either side of the sample's answer the first pass looks
 WIDTH = 7  # values tried in a pass, once interpolation has failed
 # A round is generous enough once it leaves neither this share of the budget unused, nor this
@@ -61,7 +61,7 @@ class Search:
     def most_generous(self, frame: Frame) -> Trial:
         """The largest value whose round fits the risk, and whose campaign fits the budget."""
         found = self.estimated(frame)
-        if frame.count() <= SAMPLE_ROWS or self.left <= 0:
+        if frame.count() <= SIZES.offer_sample_rows or self.left <= 0:
             return found
         around = [found.value * SAMPLE_ERROR**power for power in (-1, 0, 1)]
         exact = partial(self.assess, frame)
@@ -74,9 +74,9 @@ class Search:
         rows = frame.count()
         if not rows or self.left <= 0:
             return self._trial(self.low, Spend())
-        share = Fraction(min(SAMPLE_ROWS, rows), rows)
+        share = Fraction(min(SIZES.offer_sample_rows, rows), rows)
         fetched = (frame if share == 1 else frame.where(col(ID_DRAW) < float(share))).fetch()
-        sample = LocalEngine().from_arrow(fetched).tidy("individual").materialize()
+        sample = LocalEngine().from_arrow(fetched).sort_if_cheap("individual").materialize()
 
         def estimate(values: Sequence[float]) -> list[Spend]:
             return [spend.times(1 / share) for spend in self.assess(sample, values)]

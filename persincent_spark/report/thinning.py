@@ -19,10 +19,10 @@ from persincent_spark.engines.base import STEP, Ordered
 from persincent_spark.engines.expressions import col
 from persincent_spark.kernels.grid import as_written
 from persincent_spark.kernels.segments import Floats, Ints
+from persincent_spark.sizes import SIZES
 
 MOST_STOPS = 400
 FEWEST_STEPS = 10  # shown by default, however small the budget; 2% of all, if it buys none
-WHOLE_HEAD, FAR_POINTS = 2000, 4000  # steps that are all kept, and pairs of steps beyond them
 ROUND = (
     1,
     1.2,
@@ -113,14 +113,17 @@ def _further(last: float, end: float) -> list[float]:
 def whole(curve: Curve, stops: Sequence[float]) -> Points:
     """Points over all the curve: every early step, those around each stop, and later a sample."""
     frame = curve.ordered.frame.select([STEP, *curve.origin])
-    ends = frame.where((col(STEP) <= WHOLE_HEAD + FAR_POINTS) | col(STEP).eq(curve.ordered.length))
+    ends = frame.where(
+        (col(STEP) <= SIZES.page_head_steps + SIZES.page_far_points)
+        | col(STEP).eq(curve.ordered.length)
+    )
     rows = ends.fetch().sort_by(STEP)
     if curve.ordered.length > len(rows):
-        first, last = (max(rows[SPENT][at].as_py(), 1) for at in (WHOLE_HEAD, -1))
-        far = np.geomspace(first, last, FAR_POINTS).astype(np.int64)
+        first, last = (max(rows[SPENT][at].as_py(), 1) for at in (SIZES.page_head_steps, -1))
+        far = np.geomspace(first, last, SIZES.page_far_points).astype(np.int64)
         limits = np.union1d(far, [curve.grids.spent.at_most(stop) for stop in stops])
         around = frame.fold(partial(_around, limits), partial(_merged, limits))
-        rows = pa.concat_tables([rows[:WHOLE_HEAD], rows[-1:], around])
+        rows = pa.concat_tables([rows[: SIZES.page_head_steps], rows[-1:], around])
         rows = rows.take(np.unique(arrays.to_numpy(rows[STEP]), return_index=True)[1])
     return _points(curve, rows)
 

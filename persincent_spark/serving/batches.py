@@ -207,7 +207,7 @@ def _allocation(rule: Rule, rows: Rows) -> Frame:
     instance.grids = Grids.of(decimals, replace(terms, holdout=None))
     schemas = {"allocation": offer_schema(rows.frame.schema, terms)}
     frames, _ = instance.scan(partial(_decide, Ranker.of(rule, rows)), schemas, add)
-    return frames["allocation"].tidy("individual")
+    return frames["allocation"].sort_if_cheap("individual")
 
 
 def _decimals(*sizes: float) -> list[int]:

@@ -16,13 +16,12 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from persincent_spark.errors import InputError, OutageError
+from persincent_spark.sizes import SIZES
 from persincent_spark.storage.failures import is_outage
 from persincent_spark.storage.uris import azure_account, azure_container, for_arrow, split_uri
 
 PathLike = str | os.PathLike[str]
 CATALOGUE = "table:"  # before the name of a catalogue table
-BLOCK_BYTES = 1 << 23  # read at a time; on a remote store, each block is a request
-S3_LARGEST_COPY = 5_000_000_000  # bytes: S3 copies no more in one request
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
 
@@ -137,7 +136,7 @@ class Storage(ABC):
         """The hex digest of a file of any size. Several threads may ask at once."""
         digest = hashlib.sha256()
         with self.open(path) as file:
-            while block := file.read(BLOCK_BYTES):
+            while block := file.read(SIZES.storage_block_bytes):
                 digest.update(block)
         return digest.hexdigest()
 
@@ -342,7 +341,7 @@ class ObjectStorage(ArrowStorage):
 
     def _move_file(self, source: Entry, target: str) -> None:
         # Arrow's own `move` does not work on Azure without a hierarchical namespace.
-        if self._system.type_name == "s3" and source.size > S3_LARGEST_COPY:
+        if self._system.type_name == "s3" and source.size > SIZES.s3_copy_bytes:
             self._upload(source.path, target)
         else:
             self._system.copy_file(self._inner(source.path), self._inner(target))
@@ -356,7 +355,7 @@ class ObjectStorage(ArrowStorage):
         with self.open(source) as file:
             copy = self.create(target)
             try:
-                shutil.copyfileobj(file, copy, BLOCK_BYTES)
+                shutil.copyfileobj(file, copy, SIZES.storage_block_bytes)
             except BaseException:
                 # Arrow cannot abort an upload, and completes one that Python frees, even at exit.
                 # Half a file would then replace a whole one, so this stream is never freed.

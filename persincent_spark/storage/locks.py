@@ -10,10 +10,9 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 
 from persincent_spark.errors import RunError
+from persincent_spark.sizes import SIZES
 from persincent_spark.storage.files import LocalStorage, Storage
 
-BEAT_SECONDS = 5.0
-STALE_BEATS = 6
 READ_TRIES = 3
 
 
@@ -71,7 +70,7 @@ def _holder(store: Storage, path: str) -> bytes:
         except OSError:
             if not tries_left:
                 raise
-        time.sleep(BEAT_SECONDS / 25)
+        time.sleep(SIZES.lock_beat_seconds / 25)
     return b""
 
 
@@ -93,7 +92,7 @@ def _lease(store: Storage, path: str) -> Iterator[Callable[[], None]]:
 
     def beat() -> None:
         nonlocal renewed
-        while not done.wait(BEAT_SECONDS):
+        while not done.wait(SIZES.lock_beat_seconds):
             with turn, suppress(OSError):
                 if holder().startswith(token):
                     began = time.monotonic()
@@ -104,13 +103,13 @@ def _lease(store: Storage, path: str) -> Iterator[Callable[[], None]]:
         try:
             ours = holder().startswith(token)
         except OSError:  # no run takes over a lock that is not yet stale
-            ours = time.monotonic() - renewed < BEAT_SECONDS * STALE_BEATS
+            ours = time.monotonic() - renewed < SIZES.lock_beat_seconds * SIZES.lock_stale_beats
         if ours:
             store.delete(path)
 
     if seen := holder():
-        for _ in range(STALE_BEATS * 5):
-            time.sleep(BEAT_SECONDS / 5)
+        for _ in range(SIZES.lock_stale_beats * 5):
+            time.sleep(SIZES.lock_beat_seconds / 5)
             if not (now := holder()):
                 break
             if now != seen:
@@ -119,7 +118,7 @@ def _lease(store: Storage, path: str) -> Iterator[Callable[[], None]]:
     renewed = time.monotonic()
     try:
         store.write(path, token)
-        time.sleep(BEAT_SECONDS / 5)
+        time.sleep(SIZES.lock_beat_seconds / 5)
         own()
         heart.start()
         yield own

@@ -14,6 +14,7 @@ from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels import backend
 from persincent_spark.kernels.hashing import absorb, combine, mix
 from persincent_spark.kernels.segments import Array, Bools, Codes, Floats, Hashes, Ints, Segments
+from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
 from persincent_spark.tables.congestion_columns import DELAY_COST, LOAD, ON
 from persincent_spark.tables.ids import id_hashes
@@ -24,7 +25,6 @@ from persincent_spark.tables.rows import KEPT, NUMBERS, UNREADABLE
 from persincent_spark.tables.typed import NO_VALUE
 
 NONE = "none"  # everyone's default in a table of costs and benefits
-MOST_ALTERNATIVES = 1_000_000
 EXAMPLES = 5
 _WIDE = ("*", NAMES)  # as the role `alternative`, where one row of the input gives several
 Example = tuple[str, str, str]  # individual, alternative, value
@@ -266,10 +266,10 @@ def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
         flag(f"{label('individual', roles)} is missing", people.spread(nameless), None)
     if unnamed.any():
         flag(f"{label('alternative', roles)} is missing", unnamed[batch.name], None)
-    if people.rows > MOST_ALTERNATIVES:
+    if people.rows > SIZES.most_alternatives:
         crowded = np.zeros(people.rows, dtype=bool)
-        crowded[people.starts[(people.sizes > MOST_ALTERNATIVES) & ~nameless]] = True
-        flag(f"an individual has more than {MOST_ALTERNATIVES:,} alternatives", crowded, None)
+        crowded[people.starts[(people.sizes > SIZES.most_alternatives) & ~nameless]] = True
+        flag(f"an individual has more than {SIZES.most_alternatives:,} alternatives", crowded, None)
 
     if (repeated := _repeated(batch)) is not None:
         repeated &= ~people.spread(nameless) & ~unnamed[batch.name]

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from persincent_spark.engines import memory
+from persincent_spark.sizes import SIZES
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers import columnar
-from persincent_spark.tables.readers.base import MOST_ROWS_IN_PROCESS, folded
+from persincent_spark.tables.readers.base import folded
 from persincent_spark.tables.readers.files import Files
 from persincent_spark.tables.readers.streams import TextFile
 from persincent_spark.tables.roles import AMOUNTS
@@ -55,7 +56,7 @@ def too_large(parts: Sequence[Files], work: Workload) -> str | None:
     needed = peak_bytes(work.command, rows, text)
     # Small input gains nothing from Spark, whose own needs are larger.
     room = max(USABLE * memory.memory_bytes(), 1.1 * peak_bytes(work.command, 0, 0))
-    if rows > MOST_ROWS_IN_PROCESS or needed > room:
+    if rows > SIZES.most_rows_in_process or needed > room:
         return f"about {rows:,.0f} rows are too many for memory"
     return None
 

@@ -16,13 +16,13 @@ import pyarrow.parquet as pq
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import Order
 from persincent_spark.errors import InputError
+from persincent_spark.sizes import SIZES
 from persincent_spark.storage.files import PathLike, Storage
 from persincent_spark.storage.publish import FORMAT_VERSION, Staging, publish_file
 from persincent_spark.version import __version__
 
 KIND = "table"
 ROWS = "rows"
-ROW_GROUP = 500_000  # Spark cannot split a row group, so one must stay a small part of a task
 _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv", ".csv.gz": "gzip"}
 
 
@@ -39,7 +39,7 @@ def _row_groups(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
     held: list[pa.Table] = []
     for batch in batches:
         held.append(batch)
-        if sum(map(len, held)) >= ROW_GROUP // 2:
+        if sum(map(len, held)) >= SIZES.table_group_rows // 2:
             yield pa.concat_tables(held)
             held = []
     if held:
@@ -62,10 +62,10 @@ def _write_parquet(batches: Iterable[pa.Table], schema: pa.Schema, file: BinaryI
         pq.ParquetWriter(file, schema, use_dictionary=repetitive, store_schema=False) as writer,
         ThreadPoolExecutor(1) as pool,  # one group is encoded while the next is made
     ):
-        writing = pool.submit(writer.write_table, first, ROW_GROUP)
+        writing = pool.submit(writer.write_table, first, SIZES.table_group_rows)
         for group in groups:
             writing.result()
-            writing = pool.submit(writer.write_table, group, ROW_GROUP)
+            writing = pool.submit(writer.write_table, group, SIZES.table_group_rows)
         writing.result()
 
 

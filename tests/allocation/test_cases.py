@@ -51,12 +51,14 @@ ON_SPARK = {
         for run in case["runs"]
     ],
 )
-def test_solved_cases_across_sparks_ranges(name, expected, spark, cli, tmp_path, monkeypatch):
+def test_solved_cases_across_sparks_ranges(
+    name, expected, spark, cli, tmp_path, monkeypatch, sizes
+):
     """With a range for each step, every running total rests on the driver's offsets."""
     from persincent_spark.engines.spark import ranges, window
 
     found, boundaries = [], ranges.find_boundaries
-    monkeypatch.setattr(ranges, "RANGE_ROWS", 1)
+    sizes.range_rows = 1
     monkeypatch.setattr(
         window, "find_boundaries", lambda *a: found.append(boundaries(*a)) or found[-1]
     )

@@ -8,8 +8,6 @@ import pytest
 from persincent_spark import InputError, RunError, explain, load, solve
 from persincent_spark.allocation import instance
 from persincent_spark.allocation.grids import measure
-from persincent_spark.engines import threads
-from persincent_spark.tables import checks
 from tests.allocation.oracles import choices
 from tests.support import CASES, frame
 
@@ -56,8 +54,8 @@ def test_invalid_individuals_are_set_aside_whole(engine, cli, tmp_path):
         explain(run, "c")
 
 
-def test_the_message_counts_all_and_shows_the_first_few(engine, monkeypatch):
-    monkeypatch.setattr(threads, "BATCH_ROWS", 7)
+def test_the_message_counts_all_and_shows_the_first_few(engine, sizes):
+    sizes.batch_rows = 7
     table = pd.DataFrame(
         {"individual": range(60, 0, -1), "alternative": "x", "u": None, "social": 0.0}
     )
@@ -87,13 +85,13 @@ def test_an_input_that_changes_between_passes_is_refused(monkeypatch):
         solve(CASES / "commuters.csv")
 
 
-def test_limits(monkeypatch):
+def test_limits(sizes):
     table = pd.read_csv(CASES / "weights.csv")
     with pytest.raises(InputError, match="weight reaches 1e"):
         solve(table.assign(weight=1e101))
     with pytest.raises(InputError, match="finer digits"):
         solve(table, round_to=1e-20)
-    monkeypatch.setattr(checks, "MOST_ALTERNATIVES", 3)
+    sizes.most_alternatives = 3
     with pytest.raises(InputError, match="more than 3 alternatives in 1 row:\n  individual ana"):
         solve(CASES / "commuters.csv")
 

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from persincent_spark import PersincentWarning, solve, verify
-from persincent_spark.allocation import exact
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
 from tests.allocation.test_cases import EXPECTED
@@ -110,11 +109,11 @@ def test_a_hard_input_stops_at_the_limits(limit, stopped_by):
 
 @pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 @pytest.mark.parametrize("limit", ["moves", "memory"])
-def test_a_search_cut_short_still_bounds_the_optimum(limit, monkeypatch):
+def test_a_search_cut_short_still_bounds_the_optimum(limit, sizes):
     short = 0
     for seed in range(120):
         if limit == "moves":
-            monkeypatch.setattr(exact, "MOST_MOVES", 1 + seed % 3)
+            sizes.exact_moves = 1 + seed % 3
         table, budget = instance(seed, 5, 4), seed % 9 + 0.9
         memory = 0.0003 if limit == "memory" else None
         summary = solve(table, budget, exact=True, memory_limit=memory).summary
@@ -125,8 +124,8 @@ def test_a_search_cut_short_still_bounds_the_optimum(limit, monkeypatch):
     assert short > 10
 
 
-def test_more_ties_than_the_driver_takes_are_still_proven(monkeypatch):
-    monkeypatch.setattr(exact, "MOST_MOVES", 100)
+def test_more_ties_than_the_driver_takes_are_still_proven(sizes):
+    sizes.exact_moves = 100
     run = solve(subset_sum(np.tile([10, 15, 35], 2000)), 30_027, exact=True)
     assert_proven(run.summary.to_dict(), 30_025)
 

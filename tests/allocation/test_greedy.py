@@ -4,8 +4,6 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, solve
-from persincent_spark.engines import threads
-from persincent_spark.engines.spark import worker
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
 from tests.support import CASES, frame
@@ -101,10 +99,10 @@ def test_the_money_unit_changes_no_choice(factor, engine, count):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_row_order_and_batches_change_nothing(seed, monkeypatch):
+def test_row_order_and_batches_change_nothing(seed, sizes):
     table = instance(seed, 300, groups=3, decimals=(0, 14)[seed // 2])
     run = solve(table.sort_values(["individual", "alternative"]), 90)
-    monkeypatch.setattr(threads, "BATCH_ROWS", 17)
+    sizes.batch_rows = 17
     assert_same(run, solve(table, 90))
     assert_same(run, solve(table.sort_values("individual"), 90))
 
@@ -113,12 +111,10 @@ def test_row_order_and_batches_change_nothing(seed, monkeypatch):
     ("seed", "partitions", "decimals"),
     [pytest.param(1, 7, 0, marks=pytest.mark.cluster), (2, 3, 14)],
 )
-def test_spark_in_batches_of_three_rows_changes_nothing(
-    seed, partitions, decimals, spark, monkeypatch
-):
+def test_spark_in_batches_of_three_rows_changes_nothing(seed, partitions, decimals, spark, sizes):
     table = instance(seed, 200, 8, weights=True, costs=seed == 1, groups=3, decimals=decimals)
     table["note"] = pd.array([None if i % 5 == 0 else 2**60 + i for i in table.index], "Int64")
-    monkeypatch.setattr(worker, "KERNEL_ROWS", 1)
+    sizes.spark_batch_rows = 1
     spark.conf.set(key := "spark.sql.execution.arrow.maxRecordsPerBatch", "3")
     try:
         with solve(table, 60, keep="note", engine="spark", partitions=partitions) as run:

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, PersincentWarning, generate, load, solve, verify
-from persincent_spark.allocation.limits import solver
 from tests.allocation import oracles
 from tests.allocation.test_groups import as_table, random_limits
 from tests.serving.test_policy import one_by_one
@@ -46,8 +45,8 @@ def test_500_small_groups_come_within_a_thousandth_of_the_optimum(route):
 
 
 @pytest.mark.parametrize("most_limits", [2000, 0], ids=["as limits", "sorted"])
-def test_the_bound_is_the_linear_optimum_without_the_oversized(most_limits, monkeypatch):
-    monkeypatch.setattr(solver, "MOST_LIMITS", most_limits)
+def test_the_bound_is_the_linear_optimum_without_the_oversized(most_limits, sizes):
+    sizes.most_groups_as_limits = most_limits
     left_out = 0
     for seed in range(8):
         table, budget = oracles.instance(seed, 30, 4, costs=True, groups=4, decimals=2), 12
@@ -84,9 +83,9 @@ def dear():
 
 @slow_on_spark
 @pytest.mark.parametrize("route", ["groups", "sorted", "limits"])
-def test_an_oversized_option_is_left_out_everywhere(route, dear, engine, monkeypatch, tmp_path):
+def test_an_oversized_option_is_left_out_everywhere(route, dear, engine, sizes, tmp_path):
     if route == "sorted":
-        monkeypatch.setattr(solver, "MOST_LIMITS", 0)
+        sizes.most_groups_as_limits = 0
     given = {"group_budgets": capped(dear, 4)}
     if route == "limits":
         given = {"limits": [{"measure": "spend", "group": "a", "max": 4}]}
@@ -111,9 +110,9 @@ def test_an_oversized_option_is_left_out_everywhere(route, dear, engine, monkeyp
 @pytest.mark.parametrize(("benefit", "binds"), [(50, True), (5, False)])
 @pytest.mark.parametrize("route", ["groups", "sorted", "limits"])
 def test_a_cap_with_room_left_binds_if_it_rules_out_a_better_option(
-    route, benefit, binds, dear, monkeypatch
+    route, benefit, binds, dear, sizes
 ):
-    monkeypatch.setattr(solver, "MOST_LIMITS", 0 if route == "sorted" else 2000)
+    sizes.most_groups_as_limits = 0 if route == "sorted" else 2000
     table = dear[:2].assign(benefit=[benefit, 6])
     if route == "limits":
         limits = [{"measure": "shifted", "max": 9}, {"measure": "spend", "group": "a", "max": 4}]
@@ -137,7 +136,7 @@ def test_a_conflict_still_names_the_cap(dear):
         solve(dear, 20, group_budgets=capped(dear, 4), limits=wanted)
 
 
-def test_too_many_groups_for_a_program_warn_of_a_wide_gap(dear, monkeypatch):
-    monkeypatch.setattr(solver, "MOST_LIMITS", 0)
+def test_too_many_groups_for_a_program_warn_of_a_wide_gap(dear, sizes):
+    sizes.most_groups_as_limits = 0
     with pytest.warns(PersincentWarning, match="within the group budgets may gain up to 3.75"):
         solve(dear, 20, group_budgets=capped(dear, 3.5))

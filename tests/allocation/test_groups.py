@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, PersincentWarning, load, solve, verify
-from persincent_spark.allocation.limits import solver
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
 from tests.support import CASES, frame, slow_on_spark
@@ -35,8 +34,8 @@ def random_limits(seed, table, budget):
         pytest.param(0, 100, id="very many, longer", marks=pytest.mark.cluster),
     ],
 )
-def test_the_optimum_lies_within_the_bound_and_limits_hold(most_limits, seeds, monkeypatch):
-    monkeypatch.setattr(solver, "MOST_LIMITS", most_limits)
+def test_the_optimum_lies_within_the_bound_and_limits_hold(most_limits, seeds, sizes):
+    sizes.most_groups_as_limits = most_limits
     bindings = set()
     for seed in range(seeds):
         table, budget = instance(seed, 12, 4, groups=4), 2 + seed % 19
@@ -65,8 +64,8 @@ def test_the_optimum_lies_within_the_bound_and_limits_hold(most_limits, seeds, m
 
 
 @pytest.mark.parametrize("most_limits", [0, pytest.param(2000, marks=pytest.mark.cluster)])
-def test_both_engines_agree(most_limits, spark, monkeypatch):
-    monkeypatch.setattr(solver, "MOST_LIMITS", most_limits)
+def test_both_engines_agree(most_limits, spark, sizes):
+    sizes.most_groups_as_limits = most_limits
     table = instance(3, 400, costs=True, weights=True, groups=5, decimals=1)
     table.loc[table.group == "g4", "group"] = None
     limits = as_table({"g0": (40, None), "g1": (None, -30), "g2": (-50, 20)})

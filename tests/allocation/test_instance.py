@@ -5,7 +5,6 @@ import pytest
 
 from persincent_spark import InputError, load, solve
 from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.limits import solver
 from persincent_spark.allocation.limits.ceilings import Ceilings
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines.options import EngineOptions
@@ -46,8 +45,8 @@ def test_a_stored_instance_outlives_its_input_until_it_is_released(engine, tmp_p
 
 
 @pytest.mark.filterwarnings("ignore:.*floors reserve")
-def test_prices_times_slacks_add_up_to_the_gap(tmp_path, monkeypatch):
-    monkeypatch.setattr(solver, "MOST_LIMITS", 0)  # the greedy by groups
+def test_prices_times_slacks_add_up_to_the_gap(tmp_path, monkeypatch, sizes):
+    sizes.most_groups_as_limits = 0  # the greedy by groups
     monkeypatch.setattr(Ceilings, "count_in", lambda *_: 0)  # with ben's step, which passes his cap
     table = pd.read_csv(CASES / "commuters.csv").assign(group=lambda t: t.individual)
     limits = pd.DataFrame({"group": ["ben", "dee"], "min_spend": [None, 1], "max_spend": [2, None]})

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, solve
-from persincent_spark.allocation.limits import prices
 from tests.allocation import limit_oracles as oracle
 from tests.allocation.customers import customers, promotion
 from tests.support import DATA, frame, needs_data
@@ -110,9 +109,9 @@ def test_with_group_budgets_and_exact_against_brute_force():
     assert solved > 30
 
 
-def test_sampled_cores_against_highs(monkeypatch):
+def test_sampled_cores_against_highs(sizes):
     """With a core of a few hundred moves, these take the path of large inputs."""
-    monkeypatch.setattr(prices, "CORE_MOVES", 200)
+    sizes.core_moves = 200
     seen = Counter()
     for seed in range(12 * MORE):
         table = oracle.problem(seed, 600, decimals=seed % 3)

@@ -19,8 +19,7 @@ from persincent_spark import (
     solve,
     verify,
 )
-from persincent_spark.allocation.limits import highs, prices
-from persincent_spark.engines import threads
+from persincent_spark.allocation.limits import highs
 from tests.allocation import limit_oracles as oracle
 from tests.allocation.customers import customers, promotion
 from tests.allocation.oracles import choices
@@ -72,13 +71,13 @@ def test_one_seat_goes_to_whoever_gains_most_from_it(engine, cli, tmp_path):
 
 
 @pytest.mark.parametrize("plan", [pytest.param("window", marks=pytest.mark.cluster), "blocks"])
-def test_spark_and_any_batches_give_the_same_allocation(spark, plan, monkeypatch):
-    monkeypatch.setattr(prices, "CORE_MOVES", 1500)
-    monkeypatch.setattr(prices, "PART", 1.4)
+def test_spark_and_any_batches_give_the_same_allocation(spark, plan, monkeypatch, sizes):
+    sizes.core_moves = 1500
+    sizes.cores_for_first_prices = 1.4
     table, (budget, given) = customers(4000, "mixed"), promotion(4000)
     options = {"limits": given, "holdout": 0.1, "fixed_cost": 0.2, "keep": "country"}
     whole = solve(table, budget, **options)
-    monkeypatch.setattr(threads, "BATCH_ROWS", 1000)
+    sizes.batch_rows = 1000
     mixed = table.sample(frac=1, random_state=1)
     runs = [solve(mixed, budget, **options)]
     if plan == "window":  # the slower plan, so it starts no sample

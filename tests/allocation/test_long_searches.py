@@ -39,14 +39,14 @@ def test_a_small_solve_starts_no_process(in_children):
     assert (run.summary.welfare_gain, in_children) == (10, [])
 
 
-def test_a_call_that_was_cut_short_gives_the_result_of_an_uncut_one(in_children, monkeypatch):
+def test_a_call_that_was_cut_short_gives_the_result_of_an_uncut_one(in_children, sizes):
     table, limits = hard_limits(30)
     uses = table.loc[table.alternative == "move", MEASURES].to_numpy(float).T
     cost, upper, caps = -uses.sum(axis=0), np.ones(30), limits["max"].to_numpy(float)
     no_rows = highs.sparse().csr_array((0, 30))
 
     def results(short_seconds):
-        monkeypatch.setattr(highs, "SHORT_SECONDS", short_seconds)
+        sizes.highs_seconds_in_process = short_seconds
         whole = highs.solve_integer(cost, upper, 30, uses, caps, node_limit=20)
         return whole, highs.solve_linear(cost, upper, uses, caps, no_rows)
 

@@ -13,9 +13,9 @@ from tests.support import CASES, frame, slow_on_spark
 
 
 @pytest.fixture
-def small_files(monkeypatch):
-    monkeypatch.setattr(parquet, "GROUP_ROWS", 4)
-    monkeypatch.setattr(parquet, "FILE_ROWS", 12)
+def small_files(sizes):
+    sizes.result_group_rows = 4
+    sizes.result_file_rows = 12
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ from scipy import stats
 
 from persincent_spark import generate, solve
 from persincent_spark.choice import generate as module
-from persincent_spark.tables import writing
 from tests.benchmarks import paper
 from tests.choice.rhone import PUBLISHED, design_matrix
 from tests.support import ROOT, frame
@@ -39,8 +38,8 @@ def test_utilities_are_the_published_logit_plus_gumbel_terms(commuters):
     assert commuters.chosen.equals(commuters.utility == best)
 
 
-def test_rows_depend_on_the_seed_alone(monkeypatch, commuters):
-    monkeypatch.setattr(module, "CHUNK", 7)
+def test_rows_depend_on_the_seed_alone(sizes, commuters):
+    sizes.generated_at_a_time = 7
     few = generate(100, seed=1)
     pd.testing.assert_frame_equal(few, commuters[: len(few)], check_exact=True)
     assert not set(few.utility) & set(generate(100, seed=2).utility)
@@ -49,10 +48,8 @@ def test_rows_depend_on_the_seed_alone(monkeypatch, commuters):
 
 
 @pytest.mark.parametrize(("minutes", "chunk"), [(90, 20_000), (8, 7)])
-def test_a_limit_on_trips_keeps_the_other_draws(
-    cli, tmp_path, monkeypatch, commuters, minutes, chunk
-):
-    monkeypatch.setattr(module, "CHUNK", chunk)
+def test_a_limit_on_trips_keeps_the_other_draws(cli, tmp_path, sizes, commuters, minutes, chunk):
+    sizes.generated_at_a_time = chunk
     short = commuters.individual[commuters.chosen & (commuters.time * 60 / 2 <= minutes)]
     expected = frame(commuters[commuters.individual.isin(short[:200])].reset_index(drop=True))
     assert expected.individual.max() > 200
@@ -65,8 +62,8 @@ def test_a_limit_on_trips_keeps_the_other_draws(
 
 
 @pytest.mark.parametrize("name", ["a.parquet", "a.csv", "deep/a.CSV.gz"])
-def test_every_format_holds_the_same_labelled_rows(cli, tmp_path, monkeypatch, name):
-    monkeypatch.setattr(module, "CHUNK", 64)
+def test_every_format_holds_the_same_labelled_rows(cli, tmp_path, sizes, name):
+    sizes.generated_at_a_time = 64
     out, expected = tmp_path / name, generate(300, seed=5)
     command = ("generate", "--individuals", 300, "--seed", 5, "--out", out)
     assert cli(*command, "--json").json["rows"] == len(expected)
@@ -82,16 +79,16 @@ def test_every_format_holds_the_same_labelled_rows(cli, tmp_path, monkeypatch, n
     assert out.read_bytes() == before
 
 
-def test_row_groups_stay_small_enough_to_split(tmp_path, monkeypatch):
-    monkeypatch.setattr(module, "CHUNK", 10)
-    monkeypatch.setattr(writing, "ROW_GROUP", 400)
+def test_row_groups_stay_small_enough_to_split(tmp_path, sizes):
+    sizes.generated_at_a_time = 10
+    sizes.table_group_rows = 400
     made = generate(500, out=tmp_path / "a.parquet")
     footer = pq.read_metadata(made.path)
     sizes = [footer.row_group(at).num_rows for at in range(footer.num_row_groups)]
     assert sum(sizes) == made.rows and max(sizes) <= 400 and min(sizes[:-1]) >= 200
 
 
-def test_a_failure_midway_leaves_the_earlier_file(tmp_path, monkeypatch):
+def test_a_failure_midway_leaves_the_earlier_file(tmp_path, monkeypatch, sizes):
     out, commuters = tmp_path / "a.parquet", module.population.commuters
     generate(3, out=out)
     before = out.read_bytes()
@@ -101,8 +98,8 @@ def test_a_failure_midway_leaves_the_earlier_file(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return commuters(first, last, seed)
 
-    monkeypatch.setattr(module, "CHUNK", 10)
-    monkeypatch.setattr(writing, "ROW_GROUP", 20)
+    sizes.generated_at_a_time = 10
+    sizes.table_group_rows = 20
     monkeypatch.setattr(module.population, "commuters", failing)
     with pytest.raises(KeyboardInterrupt):
         generate(50, out=out, overwrite=True)

@@ -8,9 +8,6 @@ import pytest
 from scipy import stats
 
 from persincent_spark import InputError, PersincentWarning, estimate, prepare, solve
-from persincent_spark.engines import threads
-from persincent_spark.engines.spark import worker
-from persincent_spark.tables.readers import text
 from tests.choice import rhone, surveys
 from tests.choice.surveys import LONG, WIDE, changed
 from tests.support import DATA, ROOT, frame, needs_data, spark_submit
@@ -106,9 +103,9 @@ def test_draws_are_gumbel_and_agree_with_every_choice(commuters):
     assert stats.kstest(table.noise[table.chosen], "gumbel_r").pvalue < 1e-9
 
 
-def test_draws_depend_on_the_seed_and_ids_alone(survey, monkeypatch):
+def test_draws_depend_on_the_seed_and_ids_alone(survey, sizes):
     expected = prepare(WIDE, BETAS, data=survey, seed=3).table
-    monkeypatch.setattr(threads, "BATCH_ROWS", 37)
+    sizes.batch_rows = 37
     rows = surveys.long(survey).sample(frac=1, random_state=0)
     same(prepare(LONG, BETAS, data=rows, seed=3).table, expected)
     same(
@@ -255,7 +252,7 @@ def test_london_model_matches_the_derived_table():
 
 
 @pytest.mark.cluster
-def test_census_is_the_same_on_spark(spark, tmp_path, monkeypatch):
+def test_census_is_the_same_on_spark(spark, tmp_path, sizes):
     """With a join, weights, a value of time, and records numbered in a file read in parallel."""
     rows = rhone.write_census(tmp_path, 1500)
     model = shutil.copy(ROOT / "conf" / "census.toml", tmp_path)
@@ -266,8 +263,8 @@ def test_census_is_the_same_on_spark(spark, tmp_path, monkeypatch):
     per_km = 2 * (0.129 / 2 + 0.0248 / 4 + 0.00298 / 4)
     assert np.allclose(here.table.social[transit], -per_km * rows.road_km[transit])
 
-    monkeypatch.setattr(text, "PARALLEL_BYTES", 0)
-    monkeypatch.setattr(worker, "KERNEL_ROWS", 100)
+    sizes.parallel_text_bytes = 0
+    sizes.spark_batch_rows = 100
     with prepare(model, rhone.PUBLISHED, seed=9, engine="spark", partitions=3) as there:
         assert there.to_dict() == here.to_dict() | {"engine": "spark"}
         same(pd.read_parquet(there.save(tmp_path / "folder")), here.table)

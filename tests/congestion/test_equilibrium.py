@@ -8,8 +8,6 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, PersincentWarning, RunError, generate, solve
-from persincent_spark.engines import threads
-from persincent_spark.kernels import fixed_point
 from tests.congestion import roads
 from tests.congestion.roads import at_capacity, check_equilibrium, on_roads, small_town
 from tests.support import frame
@@ -159,10 +157,10 @@ def test_what_the_plain_incentives_keep():
     assert found.greedy_keeps == pytest.approx(kept, abs=0.02 * found.greedy_promises)
 
 
-def test_a_search_that_is_cut_short_still_gives_an_equilibrium(monkeypatch):
+def test_a_search_that_is_cut_short_still_gives_an_equilibrium(sizes):
     table, facilities = small_town(2, 3000)
     whole = solve(table, 600, congestion=facilities).summary
-    monkeypatch.setattr(fixed_point, "MOST_ITERATIONS", 2)
+    sizes.fixed_point_iterations = 2
     with pytest.warns(PersincentWarning, match=r"did not settle in \d+ iterations.* up to \d"):
         run = solve(table, 600, congestion=facilities)
     check_equilibrium(run, table, facilities)
@@ -178,10 +176,10 @@ def test_a_plan_that_would_jam_a_facility_is_cut_back():
         assert run.verify() and run.summary.welfare_gain > 0
 
 
-def test_row_order_batches_and_kernels_change_nothing(monkeypatch):
+def test_row_order_batches_and_kernels_change_nothing(sizes):
     table, facilities = small_town(5, 1000, weights=True)
     run = solve(table, 250, congestion=facilities, kernel="numpy")
-    monkeypatch.setattr(threads, "BATCH_ROWS", 1000)
+    sizes.batch_rows = 1000
     shuffled = table.sample(frac=1, random_state=0)
     other = solve(shuffled, 250, congestion=facilities, kernel="compiled")
     pd.testing.assert_frame_equal(run.allocation, other.allocation, check_exact=True)

@@ -8,8 +8,6 @@ import pandas as pd
 import pytest
 
 from persincent_spark import generate, solve
-from persincent_spark.allocation.congestion import shortlist
-from persincent_spark.engines import threads
 from tests.benchmarks import budget_sweep
 from tests.congestion import roads
 from tests.congestion.roads import at_capacity, check_equilibrium, on_roads, small_town
@@ -109,13 +107,13 @@ def test_no_plan_of_a_sweep_gains_less_than_a_cheaper_one(family):
 
 
 @pytest.mark.usefixtures("short_search")
-def test_a_shortlist_of_some_does_not_depend_on_batches_or_on_their_order(monkeypatch):
+def test_a_shortlist_of_some_does_not_depend_on_batches_or_on_their_order(sizes):
     table, facilities = small_town(5, 300, weights=True)
-    monkeypatch.setattr(shortlist, "MOST_WATCHED", 60)
-    monkeypatch.setattr(shortlist, "MOST_MOVERS", 20)
+    sizes.shortlist_watched = 60
+    sizes.shortlist_movers = 20
     run = solve(table, 20, congestion=facilities)
     check_equilibrium(run, table, facilities)
-    monkeypatch.setattr(threads, "BATCH_ROWS", 400)
+    sizes.batch_rows = 400
     other = solve(table.sample(frac=1, random_state=0), 20, congestion=facilities)
     pd.testing.assert_frame_equal(run.allocation, other.allocation, check_exact=True)
 

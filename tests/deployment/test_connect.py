@@ -53,7 +53,7 @@ from pyspark.sql import SparkSession
 from persincent_spark.cli.main import main
 from persincent_spark.tables.readers import text
 
-text.PARALLEL_BYTES = 0
+SIZES.parallel_text_bytes = 0
 spark = SparkSession.builder.remote(sys.argv[1]).getOrCreate()
 spark.conf.set("spark.sql.connect.enrichError.enabled", "false")
 sys.exit(main([*sys.argv[2:], "--engine", "spark", "--quiet"]))

@@ -4,7 +4,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from persincent_spark.engines import arrays, threads
+from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Frame
 from persincent_spark.engines.choose import open_engine
 from persincent_spark.engines.expressions import ascending, col, lit
@@ -134,8 +134,8 @@ def check_sort(frame, _):
 
 
 @check
-def check_tidy(frame, _):
-    assert rows(frame.tidy("key")) == rows(TABLE)
+def check_sort_if_cheap(frame, _):
+    assert rows(frame.sort_if_cheap("key")) == rows(TABLE)
 
 
 @check
@@ -207,8 +207,8 @@ def test_every_operation_is_checked():
 
 
 @pytest.mark.parametrize("operation", CHECKS)
-def test_operation(operation, engine, tmp_path, monkeypatch):
-    monkeypatch.setattr(threads, "BATCH_ROWS", 2)
+def test_operation(operation, engine, tmp_path, sizes):
+    sizes.batch_rows = 2
     with open_engine(EngineOptions(engine=engine, partitions=2)) as running:
         CHECKS[operation](running.from_arrow(TABLE), tmp_path)
 

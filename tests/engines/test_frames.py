@@ -10,10 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from persincent_spark import solve
-from persincent_spark.engines import arrays, threads
+from persincent_spark.engines import arrays
 from persincent_spark.engines.expressions import ascending, col
 from persincent_spark.engines.local import sorting
 from persincent_spark.engines.spark.worker import regroup
+from persincent_spark.sizes import SIZES
 from tests.allocation.oracles import choices, instance
 
 TEXT = st.text("aAz\0é𝄞0", max_size=4).map(lambda text: "a-long-shared-prefix/" + text)
@@ -46,7 +47,7 @@ def assert_whole_keys(batches, keys):
 def test_batches_hold_whole_keys_even_if_hashes_collide(keys, collide):
     table = pa.table({"key": pa.array(keys, pa.string()), "row": range(len(keys))})
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(threads, "BATCH_ROWS", 3)
+        patch.setattr(SIZES, "batch_rows", 3)
         if collide:
             patch.setattr(arrays, "hashes", lambda c, real=arrays.hashes: real(c) % np.uint64(3))
         assert_whole_keys([make() for make in sorting.grouped_batches(table, "key")], keys)

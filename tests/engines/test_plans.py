@@ -12,8 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from persincent_spark import InputError, solve, verify
-from persincent_spark.engines.spark import plans, ranges, worker
-from persincent_spark.engines.spark.blocks import inputs, order, shuffle
+from persincent_spark.engines.spark.blocks import order, shuffle
 from persincent_spark.engines.spark.blocks.key_ranges import key_ranges
 from persincent_spark.engines.spark.runtime import SparkRuntime
 from tests.allocation.oracles import instance
@@ -71,9 +70,9 @@ def assert_as_in_process(table, folder, budget=60, **options):
         ),
     ],
 )
-def test_the_same_bits(seed, plan, kernel, grouped, spark, tmp_path, monkeypatch, hashed):
-    monkeypatch.setattr(worker, "KERNEL_ROWS", 16)
-    monkeypatch.setattr(ranges, "RANGE_ROWS", 10)
+def test_the_same_bits(seed, plan, kernel, grouped, spark, tmp_path, sizes, hashed):
+    sizes.spark_batch_rows = 16
+    sizes.range_rows = 10
     table = stored(seed, tmp_path / "in", grouped=grouped)
     summary = assert_as_in_process(
         table, tmp_path, keep="note", plan=plan, kernel=kernel, partitions=5
@@ -141,17 +140,17 @@ def test_columns_that_pandas_would_change_take_the_arrow_udf(spark, tmp_path):
     assert set(pq.read_table(tmp_path / "run/allocation")["when"]) == {table["when"][0]}
 
 
-def test_auto_takes_blocks_for_large_input_and_says_so(spark, cli, tmp_path, monkeypatch):
+def test_auto_takes_blocks_for_large_input_and_says_so(spark, cli, tmp_path, sizes):
     table = stored(0, tmp_path / "in", grouped=True)
     words = "solve", table, "--engine", "spark", "--out", tmp_path / "run", "--overwrite"
     assert "window (the input is small; with an Arrow UDF)" in cli(*words).out
-    monkeypatch.setattr(plans, "BLOCKS_ROWS", 100)
+    sizes.least_rows_for_blocks = 100
     assert "blocks (the input is large)" in cli(*words).out
 
 
 @pytest.mark.parametrize(("asked", "ran"), [("auto", "window"), ("blocks", "blocks")])
-def test_storage_that_workers_cannot_reach(asked, ran, spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(plans, "BLOCKS_ROWS", 100)
+def test_storage_that_workers_cannot_reach(asked, ran, spark, tmp_path, monkeypatch, sizes):
+    sizes.least_rows_for_blocks = 100
     monkeypatch.setattr(SparkRuntime, "workers_may_reach", lambda *_: False)
     summary = assert_as_in_process(stored(1, tmp_path / "in", grouped=True), tmp_path, plan=asked)
     assert summary.plan == ran
@@ -168,14 +167,14 @@ def test_a_wide_table_needs_no_shuffle_either(spark, tmp_path, hashed):
     assert not hashed
 
 
-def test_a_huge_row_group_is_streamed_by_the_jvm(spark, tmp_path, monkeypatch, hashed):
-    monkeypatch.setattr(inputs, "LARGEST_GROUP", 6)
+def test_a_huge_row_group_is_streamed_by_the_jvm(spark, tmp_path, sizes, hashed):
+    sizes.worker_group_rows = 6
     assert_as_in_process(stored(0, tmp_path / "in", grouped=True), tmp_path, plan="blocks")
     assert hashed
 
 
-def test_an_empty_first_file_does_not_hide_the_size(spark, tmp_path, monkeypatch, hashed):
-    monkeypatch.setattr(plans, "BLOCKS_ROWS", 100)
+def test_an_empty_first_file_does_not_hide_the_size(spark, tmp_path, sizes, hashed):
+    sizes.least_rows_for_blocks = 100
     table = stored(0, tmp_path / "in", grouped=True)
     pq.write_table(pq.read_table(table)[:0], table / "0-empty.parquet")
     with solve(table, 60, engine="spark") as run:

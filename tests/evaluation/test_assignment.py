@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 from persincent_spark import Evaluation, InputError, evaluate, solve
-from persincent_spark.analysis.evaluation import cells
 from persincent_spark.kernels.tails import log_binomial_tail
+from persincent_spark.sizes import SIZES
 from tests.evaluation.trials import COSTS, scores, trial
 from tests.report.pages import Page
 from tests.support import DATA, FAULTS, needs_data, slow_on_spark
@@ -134,9 +134,9 @@ def test_arms_that_a_model_chose_are_refused_beside_a_random_control():
         evaluate(log, 600, costs=COSTS)
 
 
-@pytest.mark.parametrize("most_cells", [cells.MOST_CELLS, 1190])
-def test_shares_are_taken_in_more_groups_than_are_shown(most_cells, monkeypatch):
-    monkeypatch.setattr(cells, "MOST_CELLS", most_cells)
+@pytest.mark.parametrize("most_cells", [SIZES.balance_cells, 1190])
+def test_shares_are_taken_in_more_groups_than_are_shown(most_cells, sizes):
+    sizes.balance_cells = most_cells
     group = np.arange(24_000) // 20
     chance = np.where(group % 2, 0.8, 0.2)
     table = one_offer(

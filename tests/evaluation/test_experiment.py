@@ -18,7 +18,6 @@ from persincent_spark import (
     solve,
     write_report,
 )
-from persincent_spark.engines import threads
 from tests import fuzzing
 from tests.evaluation.trials import COSTS, plain_scores, scores, trial
 from tests.report.pages import Page
@@ -196,8 +195,8 @@ def test_limits_and_terms_shape_the_policy(options):
 
 
 @pytest.mark.parametrize("plan", [pytest.param("window", marks=pytest.mark.cluster), "blocks"])
-def test_the_engines_agree(plan, spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(threads, "BATCH_ROWS", 1000)
+def test_the_engines_agree(plan, spark, tmp_path, sizes):
+    sizes.batch_rows = 1000
     table = TABLE.assign(group=TABLE.household % 3, weight=TABLE.household % 2 + 0.5)
     table.round(1).sample(frac=1, random_state=0).to_parquet(
         tmp_path / "t.parquet", row_group_size=700

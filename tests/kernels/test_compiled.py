@@ -11,8 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from persincent_spark import InputError, generate, solve
-from persincent_spark.engines import arrays, threads
-from persincent_spark.kernels import backend, hull
+from persincent_spark.engines import arrays
+from persincent_spark.kernels import backend
+from persincent_spark.sizes import SIZES
 from tests.allocation.oracles import instance
 from tests.support import CASES, environment, run_process
 
@@ -28,11 +29,11 @@ def assert_same_bits(table, budget, **options):
         pd.testing.assert_frame_equal(*(getattr(run, name) for run in runs), check_exact=True)
 
 
-@pytest.mark.parametrize("rounds", [1, hull.WRAP_ROUNDS])
+@pytest.mark.parametrize("rounds", [1, SIZES.wrap_rounds])
 @pytest.mark.parametrize("seeds", [20, pytest.param(60, marks=pytest.mark.cluster)])
-def test_random_instances(seeds, rounds, monkeypatch):
-    monkeypatch.setattr(hull, "WRAP_ROUNDS", rounds)
-    monkeypatch.setattr(threads, "BATCH_ROWS", 64)
+def test_random_instances(seeds, rounds, sizes):
+    sizes.wrap_rounds = rounds
+    sizes.batch_rows = 64
     for seed in range(seeds):
         table = instance(seed, 30, 12, groups=seed % 3, decimals=(0, 0, 1, 15)[seed % 4])
         table.iloc[:, 2:4] *= (1, 1e-9, 1e17, -1, 3)[seed % 5]

@@ -15,9 +15,9 @@ def walk(people, cost, gain):
 
 
 @pytest.mark.parametrize(("wraps", "peels"), [(12, 16), (1, 16), (1, 1), (2, 2)])
-def test_wrapping_peeling_and_the_stack_all_give_the_hull(wraps, peels, monkeypatch):
-    monkeypatch.setattr(hull, "WRAP_ROUNDS", wraps)
-    monkeypatch.setattr(hull, "PEEL_ROUNDS", peels)
+def test_wrapping_peeling_and_the_stack_all_give_the_hull(wraps, peels, sizes):
+    sizes.wrap_rounds = wraps
+    sizes.peel_rounds = peels
     rng = np.random.default_rng(5)
     people = Segments.from_sizes(rng.integers(1, 60, 80))
     cost = rng.integers(0, 40, people.rows)

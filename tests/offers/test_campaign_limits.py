@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, explain, offer, simulate, solve, verify
-from persincent_spark.offers import search
 from tests.offers.people import SCALE, answers, listed, population, two_modes
 
 pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
@@ -99,8 +98,8 @@ def test_caps_hold_across_rounds():
     assert passed <= 5  # of 36, at a risk of 5% each
 
 
-def test_a_sample_and_both_engines_give_the_same_offers(spark, monkeypatch):
-    monkeypatch.setattr(search, "SAMPLE_ROWS", 1500)
+def test_a_sample_and_both_engines_give_the_same_offers(spark, sizes):
+    sizes.offer_sample_rows = 1500
     table = people(1500)
     options = {"scale": SCALE, "limits": LIMITS[:2], "max_contacts": 300, "holdout": 0.1}
     local = offer(table, 100, **options)

@@ -9,8 +9,6 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from persincent_spark import InputError, PersincentWarning, generate, offer, simulate, solve
-from persincent_spark.engines import threads
-from persincent_spark.offers import search
 from tests.offers.people import SCALE, listed, population, two_modes, weighted
 from tests.support import ROOT, run_process
 
@@ -65,11 +63,11 @@ def test_utility_is_never_read(rule):
 
 
 @pytest.mark.parametrize("rule", RULES)
-def test_row_order_and_batches_change_nothing(rule, monkeypatch):
-    monkeypatch.setattr(search, "SAMPLE_ROWS", 200)
+def test_row_order_and_batches_change_nothing(rule, sizes):
+    sizes.offer_sample_rows = 200
     table = population(700, weight_spread=1)
     made = offer(table, 300, scale=SCALE, rule=rule)
-    monkeypatch.setattr(threads, "BATCH_ROWS", 311)
+    sizes.batch_rows = 311
     other = offer(table.sample(frac=1, random_state=1), 300, scale=SCALE, rule=rule)
     assert_frame_equal(listed(other.offers), listed(made.offers), check_exact=True)
     assert other.summary == made.summary

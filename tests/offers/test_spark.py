@@ -6,7 +6,6 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from persincent_spark import offer, simulate
-from persincent_spark.offers import search
 from tests.offers.people import SCALE, answers, listed, population
 
 SPARK = {"engine": "spark", "partitions": 2}
@@ -24,8 +23,8 @@ def assert_same(made, local):
     assert_frame_equal(listed(made.offers), listed(local.offers), check_exact=True)
 
 
-def test_a_second_round_from_folder_to_folder(spark, table, tmp_path, monkeypatch):
-    monkeypatch.setattr(search, "SAMPLE_ROWS", 600)  # so that the search makes passes on Spark
+def test_a_second_round_from_folder_to_folder(spark, table, tmp_path, sizes):
+    sizes.offer_sample_rows = 600  # so that the search makes passes on Spark
     first = offer(table, 300, scale=SCALE, rounds=3)
     first.save(tmp_path / "first")
     responses = answers(table, first.offers)[["individual", "alternative"]]
@@ -53,8 +52,8 @@ def test_a_simulation(spark, table):
 
 
 @pytest.mark.parametrize("rule", ["menu", pytest.param("paper", marks=pytest.mark.cluster)])
-def test_offers_in_blocks(rule, spark, table, tmp_path, monkeypatch):
-    monkeypatch.setattr(search, "SAMPLE_ROWS", 600)
+def test_offers_in_blocks(rule, spark, table, tmp_path, sizes):
+    sizes.offer_sample_rows = 600
     table.to_parquet(path := tmp_path / "in.parquet", row_group_size=500, index=False)
     with offer(path, 300, scale=SCALE, rule=rule, plan="blocks", **SPARK) as made:
         assert_same(made, offer(path, 300, scale=SCALE, rule=rule))

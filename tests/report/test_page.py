@@ -9,8 +9,6 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, PersincentWarning, load, simulate, solve, write_report
-from persincent_spark.engines import threads
-from persincent_spark.report import thinning
 from persincent_spark.report.units import Units, label, percent
 from tests.report import runs
 from tests.report.pages import Page
@@ -32,11 +30,11 @@ def saved(tmp_path):
 
 
 @pytest.mark.parametrize("name", runs.ODD)
-def test_the_pages_points_give_each_stop_of_the_slider_exactly(name, tmp_path, monkeypatch):
+def test_the_pages_points_give_each_stop_of_the_slider_exactly(name, tmp_path, sizes):
     run = runs.ODD[name]()
-    monkeypatch.setattr(threads, "BATCH_ROWS", 4096 if name == "many" else 500)
-    monkeypatch.setattr(thinning, "WHOLE_HEAD", 20)
-    monkeypatch.setattr(thinning, "FAR_POINTS", 50)
+    sizes.batch_rows = 4096 if name == "many" else 500
+    sizes.page_head_steps = 20
+    sizes.page_far_points = 50
     explorer = Page(run, tmp_path).data["explorer"]
     points, curve = pd.DataFrame(explorer["points"])[["step", "spent", "gain", "people"]], run.curve
     assert 150 < len(explorer["stops"]) <= 460 and explorer["stops"][-1] >= curve.spent.max()

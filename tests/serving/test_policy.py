@@ -14,7 +14,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from persincent_spark import InputError, Pacer, PersincentWarning, Policy, load, solve
-from persincent_spark.allocation.limits import solver
 from persincent_spark.engines import arrays
 from persincent_spark.kernels import draws
 from persincent_spark.serving import scalars
@@ -81,10 +80,10 @@ def test_without_ties_it_is_the_run(options, text_ids):
     pd.testing.assert_frame_equal(policy.apply(table)[shared], run.allocation[shared])
 
 
-def test_with_group_budgets_it_is_the_greedy_by_groups(monkeypatch, tmp_path):
+def test_with_group_budgets_it_is_the_greedy_by_groups(sizes, tmp_path):
     (table := random_table(600)).to_parquet(path := tmp_path / "in.parquet")
     solve(path, 300, group_budgets=GROUPS).save(tmp_path / "run")
-    monkeypatch.setattr(solver, "MOST_LIMITS", 0)
+    sizes.most_groups_as_limits = 0
     greedy = solve(table, 300, group_budgets=GROUPS)
     for policy in (load(tmp_path / "run").policy(), greedy.policy()):
         assert one_by_one(policy, table) == greedy.allocation.alternative.tolist()

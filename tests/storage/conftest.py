@@ -11,7 +11,6 @@ from typing import Any
 import pytest
 
 from persincent_spark.engines.spark import connectors
-from persincent_spark.storage import locks
 from tests.deployment.clusters import free_port, server
 from tests.storage import emulators
 from tests.storage.relay import relay_to
@@ -65,14 +64,14 @@ def plain_install(monkeypatch):
 
 
 @pytest.fixture
-def no_cloud(plain_install, monkeypatch):
+def no_cloud(plain_install, monkeypatch, sizes):
     """None of the user's own credentials or proxies, and locks that soon go stale."""
     for name in list(os.environ):
         is_cloud = name.startswith(("AWS_", "AZURE_", "CLOUD_STORAGE_", "GOOGLE_"))
         if is_cloud or name.lower().endswith("_proxy"):
             monkeypatch.delenv(name)
-    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.5)
-    monkeypatch.setattr(locks, "STALE_BEATS", 1)
+    sizes.lock_beat_seconds = 0.5
+    sizes.lock_stale_beats = 1
 
 
 @pytest.fixture

@@ -16,9 +16,10 @@ ODD = "at=2026-01-05T10%3A00 é?#[a]+&"
 PAUSING = """
 import itertools, sys, threading
 from persincent_spark.cli.main import run_process
-from persincent_spark.storage import files, locks
+from persincent_spark.sizes import SIZES
+from persincent_spark.storage import files
 stops, numbers = sys.argv[1].split(","), itertools.count(1)
-locks.BEAT_SECONDS = float(sys.argv[2])
+SIZES.lock_beat_seconds = float(sys.argv[2])
 class Watched:
     def __init__(self, system):
         self.system = system

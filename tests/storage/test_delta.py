@@ -16,7 +16,7 @@ from persincent_spark import solve
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.spark import connectors
 from persincent_spark.engines.spark.engine import SparkEngine
-from persincent_spark.tables import footprint, sources
+from persincent_spark.tables import sources
 from tests.tables.reading import COMMUTERS, commuters, read, refusal, saved
 
 GROUPS = {"ana": "01", "ben": "10:00 é%41"}
@@ -83,15 +83,13 @@ def test_deleted_and_changed_rows_do_not_show(engine, tmp_path):
     assert read(path, engine) == LIVE
 
 
-def test_auto_solves_it_in_process_unless_it_is_too_large(
-    plain_install, cli, tmp_path, monkeypatch
-):
+def test_auto_solves_it_in_process_unless_it_is_too_large(plain_install, cli, tmp_path, sizes):
     path = with_deleted_rows(tmp_path / "trips")
     summary = cli("solve", path, "--budget", 4, "--out", tmp_path / "run", "--json").json
     assert (summary["engine"], summary["individuals"]) == ("local", 4)
     assert summary["welfare_gain"] == solve(commuters(), 4).summary.welfare_gain
     assert cli("verify", tmp_path / "run", "--json").json["ok"]
-    monkeypatch.setattr(footprint, "MOST_ROWS_IN_PROCESS", 1)
+    sizes.most_rows_in_process = 1
     assert "memory" in sources._needs_spark(str(path), sources.Workload())
     DeltaTable(path).delete()
     assert "no rows" in cli("solve", path, "--out", tmp_path / "empty").err

@@ -14,8 +14,8 @@ MILLION_A = "cdc76e5c9914fb9281a1c7e284d73e67f1809a48a497200e046d39ccc7112cd0"
 @pytest.mark.parametrize(
     "kind", ["local", "arrow", pytest.param("hadoop", marks=pytest.mark.spark)]
 )
-def test_several_threads_get_the_published_digest(kind, tmp_path, request, monkeypatch):
-    monkeypatch.setattr(files, "BLOCK_BYTES", 300_000)
+def test_several_threads_get_the_published_digest(kind, tmp_path, request, sizes):
+    sizes.storage_block_bytes = 300_000
     (tmp_path / "a").write_bytes(b"a" * 1_000_000)
     store, path = files.LocalStorage(), f"{tmp_path}/a"
     if kind == "arrow":

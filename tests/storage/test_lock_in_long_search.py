@@ -5,7 +5,6 @@ import subprocess
 
 import pytest
 
-from persincent_spark.storage import locks
 from tests.allocation.hard_limits import long_search
 from tests.deployment.clusters import wait_for
 from tests.deployment.environments import new_environment
@@ -15,10 +14,8 @@ BEATS = 6  # the first few may come before the search
 
 
 @pytest.mark.cluster
-def test_a_rival_is_turned_away_during_a_long_search_on_an_old_scipy(
-    bucket, cli, tmp_path, monkeypatch
-):
-    monkeypatch.setattr(locks, "STALE_BEATS", 60)  # 30 s, as by default
+def test_a_rival_is_turned_away_during_a_long_search_on_an_old_scipy(bucket, cli, tmp_path, sizes):
+    sizes.lock_stale_beats = 60  # 30 s, as by default
     scripts, _ = new_environment(tmp_path / "env", ["scipy==1.14.*", "pandas", "pyarrow", "rich"])
     out, seen = f"{bucket.uri}/run", set()
     command = [scripts / "python", "-m", "persincent_spark", *long_search(tmp_path), "--out", out]

@@ -23,8 +23,8 @@ class Failing(ArrowStorage):
 
 
 @pytest.fixture
-def lock(tmp_path, monkeypatch):
-    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.01)
+def lock(tmp_path, sizes):
+    sizes.lock_beat_seconds = 0.01
     return tmp_path / "lock"
 
 

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 from persincent_spark import generate, load, solve, verify
-from persincent_spark.storage import locks
 from tests.storage.runs import INPUT, ODD, killed_at, one_row, paused, run_files, started
 from tests.tables.reading import read, refusal
 
@@ -98,9 +97,9 @@ def test_a_kill_at_any_moment_loses_no_file(store, cli):
     assert (found == sorted(found), set(found), individuals()) == (True, {5, 7}, 7)
 
 
-def test_of_two_runs_only_the_first_publishes(store, cli, monkeypatch):
+def test_of_two_runs_only_the_first_publishes(store, cli, sizes):
     out = f"{store.uri}/run"
-    monkeypatch.setattr(locks, "STALE_BEATS", 600)
+    sizes.lock_stale_beats = 600
     with started(".run.staging", 9, out) as first:
         assert first.stdout.readline() == "paused\n"
         second = cli("solve", INPUT, "--budget", 4, "--out", out, "--overwrite")

@@ -110,9 +110,9 @@ def test_a_failing_mount_is_a_failed_run(number, kind, monkeypatch):
 LARGE = 11 << 20  # two parts of an upload
 
 
-def test_a_file_too_large_for_one_copy_is_published(bucket, relay, monkeypatch):
+def test_a_file_too_large_for_one_copy_is_published(bucket, relay, sizes):
     """The relay stands in for S3's limit of 5 GB: it refuses every copy."""
-    monkeypatch.setattr(files, "S3_LARGEST_COPY", LARGE - 1)
+    sizes.s3_copy_bytes = LARGE - 1
     relay.refuses = lambda _, headers: 400 if "x-amz-copy-source" in headers else None
     content = bytes(range(256)) * (LARGE // 256)
     with publish_file(*locate(bucket.put("people.csv", "old")), overwrite=True) as file:
@@ -127,7 +127,7 @@ def break_off(source, target, size):
     target.write(source.read(11 << 20))
     time.sleep(float(sys.argv[3]))
     raise KeyboardInterrupt
-files.S3_LARGEST_COPY, shutil.copyfileobj = 1, break_off
+SIZES.s3_copy_bytes, shutil.copyfileobj = 1, break_off
 files.locate(sys.argv[1])[0].replace(*sys.argv[1:3])
 """
 

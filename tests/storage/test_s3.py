@@ -7,9 +7,7 @@ import pandas as pd
 import pytest
 
 from persincent_spark import load, verify
-from persincent_spark.storage import locks
 from persincent_spark.storage.files import locate
-from persincent_spark.tables import footprint
 from tests.storage.runs import INPUT, ODD, killed_at, one_row, run_files, started
 from tests.tables.reading import COMMUTERS, TEXT, commuters, read, refusal
 
@@ -93,15 +91,15 @@ def test_a_file_is_replaced_without_being_deleted_first(bucket):
     assert f"DELETE /{bucket.name}/fit.json" not in bucket.log.read_text()[before:]
 
 
-def test_input_too_large_for_memory_names_spark_s_connector(spark, bucket, cli, monkeypatch):
+def test_input_too_large_for_memory_names_spark_s_connector(spark, bucket, cli, sizes):
     source = bucket.put("trips.csv", TEXT)
     flags = ("solve", source, "--budget", 4, "--out", f"{bucket.uri}/run")
-    monkeypatch.setattr(footprint, "MOST_ROWS_IN_PROCESS", 1)
+    sizes.most_rows_in_process = 1
     result = cli(*flags)
     assert result.status == 2
     assert "spark.jars.packages=org.apache.hadoop:hadoop-aws:3." in result.err
     assert "--engine local" in result.err
-    monkeypatch.setattr(footprint, "MOST_ROWS_IN_PROCESS", 1000)
+    sizes.most_rows_in_process = 1000
     assert "hadoop-aws" in cli(*flags, "--engine", "spark").err
     assert cli(*flags, "--json").json["engine"] == "local"  # although a session is active
 
@@ -110,9 +108,9 @@ def test_a_kill_while_the_earlier_run_is_moved_aside_loses_nothing(bucket, cli):
     assert killed_at(["previous/curve"], bucket, cli) == [4]
 
 
-def test_a_second_run_is_turned_away_and_the_first_goes_on(bucket, cli, monkeypatch):
+def test_a_second_run_is_turned_away_and_the_first_goes_on(bucket, cli, sizes):
     out = f"{bucket.uri}/run"
-    monkeypatch.setattr(locks, "STALE_BEATS", 600)
+    sizes.lock_stale_beats = 600
     with started(".run.staging", 9, out) as first:
         assert first.stdout.readline() == "paused\n"
         second = cli("solve", INPUT, "--budget", 4, "--out", out, "--overwrite")

@@ -11,7 +11,6 @@ import pytest
 
 from persincent_spark import load, solve, verify
 from persincent_spark.engines.spark.engine import SparkEngine
-from persincent_spark.tables.readers import text
 from tests.support import frame, run_process
 from tests.tables.reading import COMMUTERS, TEXT, commuters, read, refusal, saved
 
@@ -26,8 +25,8 @@ def written(path, **columns):
     return path
 
 
-def test_names_with_a_colon(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "PARALLEL_BYTES", 0)
+def test_names_with_a_colon(spark, tmp_path, sizes):
+    sizes.parallel_text_bytes = 0
     for path in (
         written(tmp_path / "a" / "10:00.parquet").parent,
         written(tmp_path / "[old]" / "10:00" / "a.parquet"),

@@ -18,7 +18,7 @@ HEADER, ROW, ROWS = b"individual,alternative,utility,social\n", b"a,x,1,1\n", 2_
 
 
 @pytest.fixture
-def rows_seen(cli, monkeypatch, tmp_path):
+def rows_seen(cli, monkeypatch, sizes, tmp_path):
     """How many rows a command thinks too many, where Spark would be started."""
 
     def refuse(**_):
@@ -26,11 +26,11 @@ def rows_seen(cli, monkeypatch, tmp_path):
 
     counted, estimate = [], footprint.peak_bytes
     monkeypatch.setattr(session, "find", refuse)
-    monkeypatch.setattr(footprint, "MOST_ROWS_IN_PROCESS", 0)
     monkeypatch.setattr(footprint, "peak_bytes", lambda *a: counted.append(a[1]) or estimate(*a))
 
     def seen(*words):
         counted.clear()
+        sizes.most_rows_in_process = 0
         assert "Spark was asked for" in cli(*words, "--out", tmp_path / "out.html").err
         return max(counted)
 

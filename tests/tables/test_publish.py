@@ -184,8 +184,8 @@ def test_a_root_is_refused_before_anything_is_written(target):
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
-def test_without_atomic_renames_a_kill_still_loses_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.002)
+def test_without_atomic_renames_a_kill_still_loses_nothing(tmp_path, sizes):
+    sizes.lock_beat_seconds = 0.002
     target, survivors = f"store:{tmp_path}/run", set()
     for lives in range(100):
         publish(ObjectStore(), target, "old")
@@ -203,8 +203,8 @@ def test_without_atomic_renames_a_kill_still_loses_nothing(tmp_path, monkeypatch
     assert (whole(target), survivors) == ("new", {"old", "new"})
 
 
-def test_a_live_lease_turns_a_second_run_away(tmp_path, monkeypatch):
-    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.1)
+def test_a_live_lease_turns_a_second_run_away(tmp_path, sizes):
+    sizes.lock_beat_seconds = 0.1
     path = f"store:{tmp_path}/lock"
     with locks.locked(ObjectStore(), path) as own:
         with pytest.raises(RunError, match="another run"), locks.locked(ObjectStore(), path):

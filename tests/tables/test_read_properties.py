@@ -15,8 +15,7 @@ import pyarrow.parquet as pq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from persincent_spark.engines import threads
-from persincent_spark.tables.readers import streams
+from persincent_spark.sizes import SIZES
 from tests.tables.reading import read, refusal, saved
 
 NAMES = ["individual", "alternative", "utility", "social"]
@@ -81,8 +80,8 @@ def written(rows, dialect):
 def test_delimited_text(rows, dialect):
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(streams, "BLOCK_BYTES", dialect["block"]),
-        mock.patch.object(threads, "BATCH_ROWS", dialect["block"] // 4),
+        mock.patch.object(SIZES, "text_block_bytes", dialect["block"]),
+        mock.patch.object(SIZES, "batch_rows", dialect["block"] // 4),
     ):
         path = saved(Path(folder), written(rows, dialect))
         assert read(path, decimal=dialect["marks"][0]) == plain(rows)

@@ -16,7 +16,6 @@ import pytest
 
 from persincent_spark.engines.local.frame import LocalFrame
 from persincent_spark.tables import sources
-from persincent_spark.tables.readers import base, workbook
 from tests.tables.reading import COMMUTERS, HEADER, TEXT, commuters, opened, read, refusal, saved
 
 
@@ -139,17 +138,17 @@ def test_workbooks(tmp_path):
     assert "unpack it" in refusal(tmp_path / "t.zip")
 
 
-@pytest.mark.parametrize("limit", ["LARGEST_FILE", "LARGEST_UNPACKED"])
-def test_workbook_limits(limit, tmp_path, monkeypatch):
-    monkeypatch.setattr(workbook, limit, 1000)
+@pytest.mark.parametrize("limit", ["workbook_bytes", "unpacked_workbook_bytes"])
+def test_workbook_limits(limit, tmp_path, sizes):
+    setattr(sizes, limit, 1000)
     assert "the limit for a workbook" in refusal(book(tmp_path / "t.xlsx", Data=COMMUTERS))
 
 
-def test_a_full_sheet_has_probably_lost_rows(tmp_path, monkeypatch):
+def test_a_full_sheet_has_probably_lost_rows(tmp_path, sizes):
     path = book(tmp_path / "t.xlsx", Data=[HEADER.strip().split(","), *COMMUTERS])
-    monkeypatch.setattr(workbook, "SHEET_ROWS", 13)
+    sizes.sheet_rows = 13
     assert read(path) == COMMUTERS
-    monkeypatch.setattr(workbook, "SHEET_ROWS", 12)
+    sizes.sheet_rows = 12
     assert "probably cut off" in refusal(path)
 
 
@@ -175,11 +174,11 @@ def test_pandas_tables():
     assert "not a list" in refusal([1])
 
 
-def test_too_many_rows_in_process_are_refused(tmp_path, monkeypatch):
+def test_too_many_rows_in_process_are_refused(tmp_path, sizes):
     rows = 200_000
     text = gzip.compress((HEADER + "a,x,1,1\n" * rows).encode())
     table = commuters().iloc[[0] * rows]
-    monkeypatch.setattr(base, "MOST_ROWS_IN_PROCESS", rows // 2)
+    sizes.most_rows_in_process = rows // 2
     for source in (
         saved(tmp_path, text, "t.gz"),
         saved(tmp_path, table.to_parquet(), "t.parquet"),

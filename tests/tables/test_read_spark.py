@@ -11,16 +11,15 @@ import pytest
 from persincent_spark import solve, verify
 from persincent_spark.engines.spark.engine import SparkEngine
 from persincent_spark.tables.options import TableOptions
-from persincent_spark.tables.readers import files, text
 from persincent_spark.tables.rows import read_rows
 from tests.tables.reading import COMMUTERS, HEADER, TEXT, commuters, read, refusal, saved
 
 
 @pytest.fixture
-def streamed(spark, monkeypatch):
+def streamed(spark, monkeypatch, sizes):
     """Take every text file for large, and list the tables that go through the driver."""
     calls, from_batches = [], SparkEngine.from_batches
-    monkeypatch.setattr(text, "PARALLEL_BYTES", 0)
+    sizes.parallel_text_bytes = 0
     monkeypatch.setattr(
         SparkEngine, "from_batches", lambda *given: calls.append(given) or from_batches(*given)
     )
@@ -126,8 +125,8 @@ def test_quotes_as_spark_writes_them(spark, streamed, tmp_path):
         assert [row[-1] for row in read(tmp_path / "csv", engine)] == groups
 
 
-def test_a_lenient_session_does_not_skip_a_damaged_part(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "SAMPLE_FILES", 2)
+def test_a_lenient_session_does_not_skip_a_damaged_part(spark, tmp_path, sizes):
+    sizes.sampled_files = 2
     for part in "abc":
         commuters().assign(individual=lambda rows, p=part: rows.individual + p).to_parquet(
             tmp_path / f"{part}.parquet"

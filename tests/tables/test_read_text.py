@@ -5,7 +5,6 @@ import re
 
 import pytest
 
-from persincent_spark.tables.readers import streams
 from tests.tables.reading import COMMUTERS, HEADER, TEXT, opened, read, refusal, saved
 
 LINES = TEXT.splitlines()
@@ -51,8 +50,8 @@ RESAVINGS = {
 
 @pytest.mark.parametrize("block", [7, 1 << 20])
 @pytest.mark.parametrize("name", RESAVINGS)
-def test_resavings_give_the_clean_rows(name, block, tmp_path, monkeypatch):
-    monkeypatch.setattr(streams, "BLOCK_BYTES", block)
+def test_resavings_give_the_clean_rows(name, block, tmp_path, sizes):
+    sizes.text_block_bytes = block
     assert read(saved(tmp_path, RESAVINGS[name])) == COMMUTERS
 
 

@@ -9,7 +9,6 @@ import pyarrow as pa
 import pytest
 
 from persincent_spark import InputError, load, solve, solve_matrix
-from persincent_spark.engines import threads
 from tests.support import frame
 
 NAMES, COSTS, BUDGET = ["small", "large", "ship"], [2.0, 5.0, 3.0], 150
@@ -58,8 +57,8 @@ def expected(benefit):
 
 
 @pytest.mark.parametrize("shape", [(), (3,), (200, 1), (200, 3)])
-def test_a_matrix_gives_the_greedys_assignment(benefit, shape, engine, monkeypatch):
-    monkeypatch.setattr(threads, "BATCH_ROWS", 100)
+def test_a_matrix_gives_the_greedys_assignment(benefit, shape, engine, sizes):
+    sizes.batch_rows = 100
     cost = np.random.default_rng(1).uniform(1, 5, shape).round(2)
     with solve_matrix(benefit, cost, BUDGET, engine=engine) as run:
         assert run.assignment().tolist() == by_sorting(benefit, cost, BUDGET).tolist()

@@ -24,12 +24,12 @@ from persincent_spark.allocation.congestion.totals import MOST_RATIO
 from persincent_spark.allocation.limits.menus import GAIN, SPEND
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.kernels.segments import Array, Floats, Hashes, Ints
+from persincent_spark.sizes import SIZES
 
-MOST_MOVES = 120
 LEAST_SWEEPS, MOST_SWEEPS = 2, 6
 WORK = 6e6  # options to be costed in a sweep, which sets the beam's width
 FEW_PAID = 25  # with more records paid, each matters less, and the work falls in proportion
-NARROWEST, WIDEST = 16, 400
+NARROWEST = 16
 
 
 class Outlook(NamedTuple):
@@ -148,7 +148,7 @@ class Beam:
 def _movers(costing: Costing) -> list[Mover]:
     """Those whose moves lose least, from the least. Each tries these moves, and her way back."""
     loss, tried = costing.options.loss, dict[int, list[int]]()
-    for at in np.argsort(loss, axis=None, kind="stable")[:MOST_MOVES].tolist():
+    for at in np.argsort(loss, axis=None, kind="stable")[: SIZES.beam_moves].tolist():
         person, option = divmod(at, loss.shape[1])
         if np.isfinite(loss[person, option]):
             tried.setdefault(person, [costing.people.held[person]]).append(option)
@@ -178,7 +178,7 @@ def best_options(costing: Costing, ranking: Ranking, first: Plans) -> Ints | Non
     work: float = sum(each.payments.held.size for each in singles) * len(costing.facility.T)
     work += sum(each.totals.tallies.size + each.totals.loads.size for each in singles)
     work *= max(first.payments.is_paid.sum() / FEW_PAID, 1)
-    beam = Beam(costing, ranking, first, int(np.clip(WORK / work, NARROWEST, WIDEST)))
+    beam = Beam(costing, ranking, first, int(np.clip(WORK / work, NARROWEST, SIZES.widest_beam)))
     orders = _orders(costing, movers)
     for sweep in range(MOST_SWEEPS):
         before = beam.best

@@ -25,7 +25,7 @@ from persincent_spark.allocation.congestion.plans import (
     Plan,
     Planner,
 )
-from persincent_spark.allocation.congestion.shortlist import MOST_WATCHED, shortlist
+from persincent_spark.allocation.congestion.shortlist import shortlist
 from persincent_spark.allocation.congestion.totals import MOST_RATIO, SETTLED
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.limits.menus import GAIN
@@ -38,7 +38,7 @@ from persincent_spark.kernels.segments import Floats
 MOST_TRIALS, MOST_TRIALS_WITHOUT_A_PLAN = 10, 30
 CLOSE_ENOUGH = 5e-4  # of the gain: what is left of the budget and the limits may be worth
 DOUBTFUL = 0.02  # likewise: with more left over, a plan made for today's delays is tried too
-MOST_PAID = MOST_WATCHED // 2  # records: with more, no exchange of a few changes much
+MOST_PAID = 1000  # records: with more, no exchange of a few changes much
 MOST_ROUNDS, SMALL = 4, 5e-3  # exchanges end after a round that adds so small a share of the gain
 
 

@@ -16,8 +16,8 @@ from persincent_spark.allocation.congestion.plans import Appraiser, Plan
 from persincent_spark.allocation.congestion.trips import Trips
 from persincent_spark.allocation.limits.menus import COMMON, Menus
 from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints
+from persincent_spark.sizes import SIZES
 
-MOST_WATCHED, MOST_MOVERS = 2000, 500  # individuals
 MOST_OPTIONS, CHEAPEST_OPTIONS = 8, 4  # of each: her cheapest, and then those that lose least
 OVER_CAP = 3.0  # an option that is a third over the maximum counts as losing its whole gain
 
@@ -75,7 +75,9 @@ def _least(values: Array, keys: Hashes, count: int) -> Ints:
 
 def _nearest(keys: Hashes, loss: Floats, distance: Ints) -> Ints:
     """The individuals to keep, in order of their keys."""
-    kept = np.union1d(_least(loss, keys, MOST_MOVERS), _least(distance, keys, MOST_WATCHED))
+    kept = np.union1d(
+        _least(loss, keys, SIZES.shortlist_movers), _least(distance, keys, SIZES.shortlist_watched)
+    )
     ordered: Ints = kept[np.argsort(keys[kept])]
     return ordered
 

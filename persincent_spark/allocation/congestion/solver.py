@@ -132,7 +132,7 @@ def _allocate(instance: Instance, network: Network, found: Found, today: Floats)
             "the allocation's totals are not those that were planned: the input is being written "
             "to, or differs each time it is computed"
         )
-    return frames["allocation"].tidy("individual")
+    return frames["allocation"].sort_if_cheap("individual")
 
 
 def _solution(

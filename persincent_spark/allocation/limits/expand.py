@@ -12,7 +12,7 @@ from persincent_spark.allocation.limits.filter_values import (
     values_of,
     without_notes,
 )
-from persincent_spark.allocation.limits.rules import EACH, MOST_LIMITS, refuse_too_many
+from persincent_spark.allocation.limits.rules import EACH, refuse_too_many
 from persincent_spark.allocation.solution import Limit
 from persincent_spark.display import listed
 from persincent_spark.engines import arrays
@@ -21,6 +21,7 @@ from persincent_spark.engines.expressions import col, lit
 from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid
 from persincent_spark.near_matches import Spellings
+from persincent_spark.sizes import SIZES
 from persincent_spark.tables.checks import NONE
 from persincent_spark.tables.limit_columns import EMPTY, MEASURE, as_filter_text
 from persincent_spark.tables.rows import Rows
@@ -111,7 +112,7 @@ def _limit(rule: Limit, pick: Pick) -> Limit:
 def _picks(rows: Rows, columns: Sequence[str]) -> list[Pick]:
     """The combinations of values that the input has, in order, less those of the default."""
     keys = [key_of(name, rows) for name in columns]
-    most = 2 * MOST_LIMITS  # some may turn out to be alike, or the default
+    most = 2 * SIZES.most_limits  # some may turn out to be alike, or the default
     counted = rows.frame.select(keys).with_columns({"rows": lit(1)})
     table = counted.total(keys, {"rows": ("sum", "rows")}).fetch(most + 1)
     refuse_too_many(table.num_rows // 2 + 1, f"{' and '.join(columns)} has over {most:,} values")

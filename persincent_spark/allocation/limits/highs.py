@@ -20,10 +20,10 @@ import numpy as np
 from persincent_spark.allocation.limits.child import call_in_child
 from persincent_spark.errors import RunError
 from persincent_spark.kernels.segments import Floats
+from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import in_shell
 
 Matrix = Any  # a sparse array
-SHORT_SECONDS = 2.0  # most calls take under one, and a new process takes about as long to start
 SHORT_INTEGERS = 12_000  # with more, HiGHS goes for seconds without a look at its clock
 _diverting = threading.RLock()
 
@@ -73,8 +73,13 @@ def _run(call: partial[Any], options: dict[str, Any], *, may_be_short: bool = Tr
         seconds = options.get("time_limit", np.inf)
         with _quiet():
             started = time.monotonic()
-            found = call(options=options | {"time_limit": min(seconds, SHORT_SECONDS)})
-            if seconds <= SHORT_SECONDS or time.monotonic() - started < SHORT_SECONDS:
+            found = call(
+                options=options | {"time_limit": min(seconds, SIZES.highs_seconds_in_process)}
+            )
+            if (
+                seconds <= SIZES.highs_seconds_in_process
+                or time.monotonic() - started < SIZES.highs_seconds_in_process
+            ):
                 return found
     return call_in_child(partial(call, options=options), "HiGHS")
 

@@ -25,9 +25,9 @@ from persincent_spark.allocation.limits.passes import (
     Survey,
 )
 from persincent_spark.kernels.segments import Floats, Ints
+from persincent_spark.sizes import SIZES
 
-CORE_MOVES, MOVES_PER_ROW = 12_000, 40
-PART = 25  # the part of a large input that gives its first prices, in cores
+MOVES_PER_ROW = 40
 MOST_ROUNDS, BACKTRACKS = 40, 3
 CLOSE_ENOUGH = 5e-6  # of the gain
 GROWTH = 16.0  # of a price in one round
@@ -71,7 +71,7 @@ class PriceSearch:
     @property
     def size(self) -> int:
         """About how many moves a core has."""
-        return CORE_MOVES + MOVES_PER_ROW * len(self.model.scale)
+        return SIZES.core_moves + MOVES_PER_ROW * len(self.model.scale)
 
     @property
     def is_small(self) -> bool:
@@ -118,7 +118,7 @@ class PriceSearch:
 
     def _from_few(self, start: Floats) -> Floats:
         """For a large input, the prices of a small part of it. They save half of the passes."""
-        share = PART * self.size / max(self.survey.moves, 1)
+        share = SIZES.cores_for_first_prices * self.size / max(self.survey.moves, 1)
         if share > 0.25:
             return start
         passes, program = self.passes.thinned(share), self.model.program.scaled(share)

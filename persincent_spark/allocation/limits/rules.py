@@ -13,13 +13,13 @@ from persincent_spark.allocation.solution import Limit
 from persincent_spark.display import listed, to_pandas
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
+from persincent_spark.sizes import SIZES
 from persincent_spark.tables.limit_columns import MEASURES, LimitColumns, as_filter_text, is_notes
 from persincent_spark.tables.options import FileOptions, TableOptions
 from persincent_spark.tables.readers.base import Source, folded
 from persincent_spark.tables.sources import open_source
 from persincent_spark.tables.typed import NO_VALUE, UNREADABLE, Kind, find_header, read_columns
 
-MOST_LIMITS = 2_000
 EACH, TOTAL = "*", "total"
 _BOUNDS = ("min", "max")
 _OWN = ("measure", *_BOUNDS, "per", "name")
@@ -44,10 +44,10 @@ def columns_of(limits: Sequence[Limit], location: str | None = None) -> LimitCol
 
 def refuse_too_many(count: int, cause: str) -> None:
     """Refuse more limits than the driver's programs can take."""
-    if count > MOST_LIMITS:
+    if count > SIZES.most_limits:
         raise InputError(
-            f"limits: {cause}, and the most is {MOST_LIMITS:,} limits. Merge values into larger "
-            "classes, or solve each region apart"
+            f"limits: {cause}, and the most is {SIZES.most_limits:,} limits. Merge values into "
+            "larger classes, or solve each region apart"
         )
 
 
@@ -61,10 +61,10 @@ def read_rules(table: Any, options: TableOptions, engine: Engine) -> Rules:
     source = open_source(table, dialect, engine)
     columns = _columns(source)
     try:
-        rows = read_columns(source, columns, dialect).fetch(MOST_LIMITS + 1).to_pylist()
+        rows = read_columns(source, columns, dialect).fetch(SIZES.most_limits + 1).to_pylist()
     except InputError as fault:
         raise InputError(f"limits: {fault}") from None
-    refuse_too_many(len(rows), f"the table has over {MOST_LIMITS:,} rows")
+    refuse_too_many(len(rows), f"the table has over {SIZES.most_limits:,} rows")
     empty = _words_for_empty(rows)
     alternative = {"alternative", folded(options.alternative or "alternative")}
     rules = []

@@ -38,7 +38,6 @@ from persincent_spark.allocation.limits.passes import Best, Passes, Pricing
 from persincent_spark.allocation.limits.prices import Conflict, PriceSearch
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.proof import prove
-from persincent_spark.allocation.limits.rules import MOST_LIMITS
 from persincent_spark.allocation.limits.whole import Plan, round_to_whole, search
 from persincent_spark.allocation.solution import Limit, Solution
 from persincent_spark.engines import arrays
@@ -47,6 +46,7 @@ from persincent_spark.errors import RunError
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
+from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
 
 
@@ -108,7 +108,12 @@ def solve_within(
     exact: SearchLimits | None,
 ) -> Solution:
     """`solve_limited`, or the greedy by groups where they are too many for a program."""
-    if groups is not None and groups.count > MOST_LIMITS and not rules and exact is None:
+    if (
+        groups is not None
+        and groups.count > SIZES.most_groups_as_limits
+        and not rules
+        and exact is None
+    ):
         return solve_groups(instance, budget, curve_to, groups)
     return solve_limited(instance, budget, curve_to, rules=rules, groups=groups, exact=exact)
 
@@ -209,7 +214,7 @@ def _allocate(
             "the allocation's totals are not those that were planned: the input is being written "
             "to, or differs each time it is computed"
         )
-    return frames["allocation"].tidy("individual"), totals
+    return frames["allocation"].sort_if_cheap("individual"), totals
 
 
 _Note = tuple[Ints, Counter[str]]

@@ -31,9 +31,9 @@ from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid
 from persincent_spark.kernels.hashing import mix
 from persincent_spark.kernels.segments import Array, Hashes, Ints
+from persincent_spark.sizes import SIZES
 
 SIDES = ("arm", "control")
-MOST_CELLS = 200_000  # on the driver; the smaller ones count only in their alternative's totals
 LEAST_CHANCE = 1e-9  # beside the inverse of a smaller one, the other weights would round to nothing
 PARTS = 1000  # of a cluster, where only some of its members are on a side
 
@@ -211,5 +211,5 @@ def count_cells(instance: Instance, layout: CellLayout) -> Cells:
     counted = pa.schema([*units.schema, *((name, pa.int64()) for name in _OF_CLUSTERS)])
     units = units.map(partial(_with_counts, has_clusters), counted)
     cells = units.total(keys, {**sums(*SUMS), **_EXTREMES}).materialize()
-    largest = cells.sort([("clusters", "descending"), *ascending(*keys)]).fetch(MOST_CELLS)
+    largest = cells.sort([("clusters", "descending"), *ascending(*keys)]).fetch(SIZES.balance_cells)
     return Cells(layout, largest, _by_arm(cells, len(layout.names)), clusters)

@@ -34,6 +34,7 @@ from persincent_spark.engines.local import sorting
 from persincent_spark.engines.threads import in_parallel
 from persincent_spark.kernels import backend
 from persincent_spark.kernels.segments import Array, Ints
+from persincent_spark.sizes import SIZES
 
 
 class LocalFrame(Frame):
@@ -190,7 +191,7 @@ class LocalFrame(Frame):
     def sort(self, order: Order) -> "LocalFrame":
         return self._take(self._order(order))
 
-    def tidy(self, key: str) -> Frame:
+    def sort_if_cheap(self, key: str) -> Frame:
         keys = sorting.gatherable(self.column(key))
         return (
             self
@@ -231,7 +232,7 @@ class LocalFrame(Frame):
 
     def _each(self, work: Callable[[str], T], names: Iterable[str] | None = None) -> list[T]:
         names = self.schema.names if names is None else names
-        small = self._rows < threads.BATCH_ROWS // 4
+        small = self._rows < SIZES.batch_rows // 4
         with backend.using(self.engine.kernel, self._rows, load=False):
             return [*map(work, names)] if small else in_parallel(work, names)
 
@@ -299,7 +300,7 @@ class _InMemory(Cache[B]):
 
 def _release_working_memory(rows: int) -> None:
     """After work on many rows, return freed memory to the system. Allocators would keep it."""
-    if rows < 4 * threads.BATCH_ROWS:
+    if rows < 4 * SIZES.batch_rows:
         return
     pa.default_memory_pool().release_unused()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):

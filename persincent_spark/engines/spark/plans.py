@@ -7,8 +7,7 @@ import pyarrow as pa
 
 from persincent_spark.engines.spark import udfs
 from persincent_spark.progress import log
-
-BLOCKS_ROWS = 100_000  # the fewest on which blocks were measured to gain
+from persincent_spark.sizes import SIZES
 
 
 @dataclass
@@ -29,7 +28,7 @@ class Plans:
 
     def takes_blocks(self, rows: Callable[[], float]) -> bool:
         """Whether to work in blocks on a table of about that many rows."""
-        if self._open and rows() >= BLOCKS_ROWS:
+        if self._open and rows() >= SIZES.least_rows_for_blocks:
             obstacle = self.obstacle()
             self._open, self.blocks = False, obstacle is None
             self.reason = f"{obstacle}; with an Arrow UDF" if obstacle else "the input is large"

@@ -18,9 +18,9 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Frame, Ordered, around
 from persincent_spark.engines.expressions import Expr, Order, col, comes_before, lit
 from persincent_spark.engines.spark.sql_frame import SqlFrame
+from persincent_spark.sizes import SIZES
 
 TASK_ROWS = 1_000_000
-RANGE_ROWS = 4_000  # many ranges to a task, so that a look-up sorts few rows
 MOST_RANGES = 2048
 SAMPLE_PER_TASK, SAMPLE_PER_RANGE = 400, 20
 RANGE = "\0range"
@@ -35,7 +35,7 @@ def find_boundaries(
     `draw` gives a random share of a frame's rows.
     """
     rows, keys = frame.size(), frame.select(name for name, _ in order)
-    ranges = tasks * max(1, min(rows // RANGE_ROWS, MOST_RANGES) // tasks)
+    ranges = tasks * max(1, min(rows // SIZES.range_rows, MOST_RANGES) // tasks)
     if ranges == 1 or not rows:
         return keys.schema.empty_table()
     share = min(1.0, max(ranges * SAMPLE_PER_RANGE, tasks * SAMPLE_PER_TASK) / rows)

@@ -22,6 +22,7 @@ from persincent_spark.engines.spark.plans import Plans
 from persincent_spark.engines.threads import A
 from persincent_spark.errors import InputError, RunError
 from persincent_spark.kernels import backend
+from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import Storage, is_remote, locate
 from persincent_spark.storage.hadoop import HadoopStorage, has_own_endpoint
@@ -73,7 +74,7 @@ class SparkRuntime(Engine):
         self.plans = Plans(plan, self._obstacle_to_files)
         self._reached: dict[str, bool] = {}
         self.is_connect = "connect" in type(spark).__module__
-        self.kernel_rows = worker.KERNEL_ROWS
+        self.kernel_rows = SIZES.spark_batch_rows
         self._partitions, self._scratch_root = partitions, scratch
         self._releases: list[Callable[[], object]] = []
 

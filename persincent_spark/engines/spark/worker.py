@@ -17,9 +17,9 @@ from persincent_spark.engines.spark import carried_errors
 from persincent_spark.engines.spark.sql import slots
 from persincent_spark.errors import InputError
 from persincent_spark.kernels import backend
+from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import in_shell
 
-KERNEL_ROWS = 1 << 16
 NOTE = -1  # the part number of the row that carries a partition's note
 SPOOL_BYTES = 256 << 20
 
@@ -150,7 +150,7 @@ def after_input(replies: Iterable[pa.Table]) -> Iterator[pa.RecordBatch]:
         sizes = [spool.write(pack(table)) for table in replies]
         spool.seek(0)
         for size in sizes:
-            yield from unpack(spool.read(size)).to_batches(KERNEL_ROWS)
+            yield from unpack(spool.read(size)).to_batches(SIZES.spark_batch_rows)
 
 
 def pack(table: pa.Table) -> bytes:

@@ -16,12 +16,12 @@ import pyarrow.compute as pc
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.errors import InputError
+from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
 from persincent_spark.tables.readers.numbers import unmarked
 
 T = TypeVar("T")
 Stream = tuple[Iterable[pa.Table], pa.Schema]
-MOST_ROWS_IN_PROCESS = 500_000_000
 INDEX = "(index)"  # the header of a table's index, or of its rows' positions
 UNNAMED = ("column 1", "Unnamed: 0")  # an index, as pandas and R write it to text
 
@@ -177,8 +177,8 @@ def mixed_text(values: Sequence[Any], *, numeric: bool) -> pa.Array:
 
 def refuse_too_many(rows: float, name: str, engine: Engine) -> None:
     """Refuse a table that is too long for the in-process engine."""
-    if rows > MOST_ROWS_IN_PROCESS and not engine.distributed:
+    if rows > SIZES.most_rows_in_process and not engine.distributed:
         raise InputError(
             f"{name} has about {rows:,.0f} rows, and the limit in process is "
-            f"{MOST_ROWS_IN_PROCESS:,}: use {spell('engine', 'spark')}"
+            f"{SIZES.most_rows_in_process:,}: use {spell('engine', 'spark')}"
         )

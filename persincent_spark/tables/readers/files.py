@@ -8,10 +8,10 @@ from fnmatch import fnmatchcase
 from functools import partial
 
 from persincent_spark.errors import InputError
+from persincent_spark.sizes import SIZES
 from persincent_spark.storage.failures import is_outage, read_errors
 from persincent_spark.storage.files import ArrowStorage, Entry, LocalStorage, Storage, folder_values
 
-SAMPLE_FILES = 32
 _WILD = re.compile(r"[*?[]")
 _HIDDEN = re.compile(r"\.|_[^=]*$")
 _NO_DATA = re.compile(r"(?i)readme.*|.*\.(md|crc)|~\$.*|thumbs\.db|desktop\.ini")
@@ -71,7 +71,7 @@ class Files:
     def sample(self) -> list[Entry]:
         """A few of the files, evenly spread from the first to the last."""
         last = len(self.entries) - 1
-        places = {last * step // (SAMPLE_FILES - 1) for step in range(SAMPLE_FILES)}
+        places = {last * step // (SIZES.sampled_files - 1) for step in range(SIZES.sampled_files)}
         return [self.entries[at] for at in sorted(places)]
 
     def partition(self, entry: Entry) -> dict[str, str | None]:

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from persincent_spark.errors import InputError
+from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
 from persincent_spark.storage.failures import read_errors
 from persincent_spark.storage.files import Entry, Storage
 
 LONGEST_LINE = 1 << 20
-BLOCK_BYTES = 1 << 23
 HEAD_BYTES = 1 << 16
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -84,7 +84,9 @@ class TextFile:
 
     def blocks(self) -> Iterator[bytes]:
         with self._open() as (_, content):
-            yield from self._blocks(content, _Decoder(self.path, self._asked), BLOCK_BYTES)
+            yield from self._blocks(
+                content, _Decoder(self.path, self._asked), SIZES.text_block_bytes
+            )
 
     def _blocks(self, content: Any, decoder: "_Decoder", size: int) -> Iterator[bytes]:
         rest, after_return = b"", False
@@ -108,9 +110,11 @@ def _expansion_ratio(file: Any) -> float:
     file.seek(0)
     packed = rest = file.read(16 * HEAD_BYTES)
     grown = 0
-    while rest.startswith(b"\x1f\x8b") and grown < BLOCK_BYTES:  # it may have many members
+    while (
+        rest.startswith(b"\x1f\x8b") and grown < SIZES.text_block_bytes
+    ):  # it may have many members
         member = zlib.decompressobj(wbits=31)
-        grown += len(member.decompress(rest, BLOCK_BYTES - grown))
+        grown += len(member.decompress(rest, SIZES.text_block_bytes - grown))
         rest = member.unconsumed_tail or member.unused_data
     return grown / (len(packed) - len(rest))
 

@@ -12,6 +12,7 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.errors import InputError
+from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.readers import base, pairs, streams
@@ -22,8 +23,6 @@ from persincent_spark.tables.readers.files import Files
 from persincent_spark.tables.readers.json_lines import JsonLines
 from persincent_spark.tables.readers.streams import TextFile
 
-# The driver alone outruns a few executors, so it takes whatever fits in a small driver's memory.
-PARALLEL_BYTES = 1 << 26
 Parser = Delimited | JsonLines | pairs.Pairs
 
 
@@ -61,7 +60,7 @@ def open_text(files: Files, options: FileOptions, engine: Engine) -> Source:
                 f"{listed(parser.headers)}, but {part.file.path} has {listed(part.parser.headers)}"
             )
     keys = [key for key in keys if key not in parser.headers]
-    large = engine.distributed and sum(part.unpacked for part in parts) >= PARALLEL_BYTES
+    large = engine.distributed and sum(part.unpacked for part in parts) >= SIZES.parallel_text_bytes
     holder = engine if large else LocalEngine()
 
     def tables(

@@ -17,6 +17,7 @@ from persincent_spark.display import listed
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.errors import InputError
+from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import argument, spell
 from persincent_spark.storage.failures import read_errors
 from persincent_spark.tables.options import FileOptions
@@ -31,9 +32,6 @@ from persincent_spark.tables.readers.base import (
 )
 from persincent_spark.tables.readers.files import Files
 
-LARGEST_FILE = 200 << 20
-LARGEST_UNPACKED = 1 << 30
-SHEET_ROWS = 1 << 20  # Excel's own limit
 # Signs that no spreadsheet has computed the formulas: a request to, or a formula with no value.
 _UNCOMPUTED = re.compile(
     rb'fullCalcOnLoad="(1|true)"|</f></c>|(?<!"str")><f>[^<]*</f><v ?(/>|></v>)'
@@ -56,7 +54,7 @@ def _opened(data: bytes, path: str, *, formulas: bool = False) -> Iterator[Any]:
             if "xl/workbook.xml" not in archive.namelist():
                 raise InputError(f"{path} is a zip archive, but no .xlsx workbook: unpack it")
             unpacked = sum(member.file_size for member in archive.infolist())
-        _refuse_large(path, unpacked, LARGEST_UNPACKED, " unpacked")
+        _refuse_large(path, unpacked, SIZES.unpacked_workbook_bytes, " unpacked")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
@@ -79,11 +77,11 @@ def _refuse_large(path: str, size: int, limit: int, state: str = "") -> None:
 def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
     sheet.reset_dimensions()  # some writers state them wrongly
     rows = sheet.iter_rows(values_only=True)
-    yield from islice(rows, SHEET_ROWS - 1)
-    if any(value is not None for row in islice(rows, SHEET_ROWS) for value in row):
+    yield from islice(rows, SIZES.sheet_rows - 1)
+    if any(value is not None for row in islice(rows, SIZES.sheet_rows) for value in row):
         raise InputError(
-            f"the sheet {sheet.title} is full to Excel's last row, {SHEET_ROWS:,}, so rows were "
-            "probably cut off: use the CSV or Parquet file that it came from"
+            f"the sheet {sheet.title} is full to Excel's last row, {SIZES.sheet_rows:,}, so rows "
+            "were probably cut off: use the CSV or Parquet file that it came from"
         )
 
 
@@ -162,7 +160,7 @@ def open_workbook(files: Files, options: FileOptions, engine: Engine) -> Source:
     if len(files.entries) > 1:
         raise InputError(f"{files.location} holds several workbooks: name one")
     path = files.entries[0].path
-    _refuse_large(path, files.size, LARGEST_FILE)
+    _refuse_large(path, files.size, SIZES.workbook_bytes)
     with read_errors(path):
         data = files.store.read(path)
     with _opened(data, path) as book:

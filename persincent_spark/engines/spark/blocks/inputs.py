@@ -11,9 +11,8 @@ from persincent_spark.engines.spark.blocks.row_groups import Reader, survey
 from persincent_spark.engines.spark.blocks.sources import Files
 from persincent_spark.engines.spark.runtime import SparkRuntime
 from persincent_spark.progress import log
+from persincent_spark.sizes import SIZES
 from persincent_spark.storage.files import Entry, folder_values
-
-LARGEST_GROUP = 8_000_000  # a worker holds a row group whole, where the JVM streams it
 
 
 def open_blocks(
@@ -35,7 +34,7 @@ def open_blocks(
         asked = [*files, *[files[0]] * engine.probes]  # so that every executor is asked
         found = engine.spread(partial(survey, own), asked)
         groups = list(chain.from_iterable(each or () for each in found[: len(files)]))
-        if None not in found and all(group.load <= LARGEST_GROUP for group in groups):
+        if None not in found and all(group.load <= SIZES.worker_group_rows for group in groups):
             reader = Reader(schema, {name: name for name in own.names}, constants)
             return Blocks.of_files(Files(engine, reader, groups))
     log.info("Python workers cannot read %s themselves, so the JVM does", base or files[0].path)

@@ -14,6 +14,7 @@ from persincent_spark.engines.spark import udfs, worker
 from persincent_spark.engines.spark.blocks.sources import Feed, Files, of_rows
 from persincent_spark.engines.spark.failures import translated_errors
 from persincent_spark.engines.spark.runtime import SparkRuntime
+from persincent_spark.sizes import SIZES
 
 BATCHES = 4  # of the window plan to one here, since each also becomes a row group
 Operation = Callable[[LocalFrame], Any]  # which gives another such frame
@@ -123,4 +124,4 @@ def _task(
     replies = context.run(lambda: work(frame for frame in frames if frame.count()))
     if streams:
         return worker.after_input(replies)
-    return (batch for table in replies for batch in table.to_batches(worker.KERNEL_ROWS))
+    return (batch for table in replies for batch in table.to_batches(SIZES.spark_batch_rows))
