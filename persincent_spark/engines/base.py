@@ -7,15 +7,17 @@ are cut differently on each engine, so a kernel's result must not depend on wher
 
 import os
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, Generic, Literal, Self, TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.engines.expressions import Expr, Order, col
+from persincent_spark.engines.expressions import Expr, Order, col, lit
 from persincent_spark.engines.types import DataFrame
 from persincent_spark.storage.checksums import write_checksums
 from persincent_spark.storage.files import PathLike, Storage
@@ -32,6 +34,7 @@ Scanned = tuple[dict[str, "Frame"], T | None]
 Row = dict[str, pa.Scalar]
 Aggregates = Mapping[str, tuple[Literal["sum", "min", "max", "count"], str | Expr]]
 STEP = "step"
+_SIDE = "\0side"  # in the stacked rows of `cogroup`: the number of the frame that a row is from
 
 
 class Frame(ABC):
@@ -68,6 +71,28 @@ class Frame(ABC):
 
         `merge` must be associative and commutative. The note is None if there are no rows.
         """
+
+    def cogroup(
+        self,
+        others: Sequence["Frame"],
+        kernel: Callable[..., Output[T]],
+        schemas: Schemas,
+        merge: Merge[T],
+        *,
+        by: str,
+    ) -> Scanned[T]:
+        """A `scan` of several frames together: `kernel(rows of this, rows of others[0], ...)`.
+
+        A call gets all the rows of its keys, from every frame. Some tables may be empty, but not
+        all. In each, the rows of a key are adjacent, and the keys have the same order as in the
+        other tables. `by` has one type in all frames, and its missing values are one key.
+        """
+        sides = [self, *others]
+        if any(side.schema.field(by).type != self.schema.field(by).type for side in others):
+            raise TypeError(f"the column {by} must have one type in all frames")
+        layouts = [_stacked_names(side.schema, by) for side in sides]
+        stacked = _stacked(sides, layouts)
+        return stacked.scan(partial(_on_each_side, kernel, layouts), schemas, merge, by=by)
 
     @abstractmethod
     def cache(self, kernel: Callable[[pa.Table], B], *, by: str) -> "Cache[B]":
@@ -143,6 +168,43 @@ class Frame(ABC):
     @abstractmethod
     def native(self) -> DataFrame:
         """As users hold it: a pandas or Spark DataFrame."""
+
+
+def _stacked_names(schema: pa.Schema, key: str) -> dict[str, str]:
+    """Each column's name among the stacked rows. Frames share the columns of one type."""
+    names = {}
+    seen: Counter[pa.DataType] = Counter()
+    for field in schema:
+        if field.name == key:
+            names[key] = key
+        else:
+            names[field.name] = f"\0{field.type} {seen[field.type]}"
+            seen[field.type] += 1
+    return names
+
+
+def _stacked(sides: Sequence[Frame], layouts: Sequence[Mapping[str, str]]) -> Frame:
+    """The rows of all the frames in one, so that a single grouping brings a key's rows together."""
+    blanks = {
+        layout[field.name]: lit(pa.scalar(None, field.type))
+        for side, layout in zip(sides, layouts, strict=True)
+        for field in side.schema
+    }
+    widened = []
+    for number, (side, layout) in enumerate(zip(sides, layouts, strict=True)):
+        own = {stacked: col(name) for name, stacked in layout.items()}
+        widened.append(side.select(blanks | own | {_SIDE: lit(pa.scalar(number, pa.int8()))}))
+    return reduce(lambda above, below: above.union(below), widened)
+
+
+def _on_each_side(
+    kernel: Callable[..., Output[T]], layouts: Sequence[Mapping[str, str]], batch: pa.Table
+) -> Output[T]:
+    tables = []
+    for number, layout in enumerate(layouts):
+        columns = pa.table({name: batch[stacked] for name, stacked in layout.items()})
+        tables.append(columns.filter(pc.equal(batch[_SIDE], pa.scalar(number, pa.int8()))))
+    return kernel(*tables)
 
 
 def frame_of(kind: type[F], frame: Frame) -> F:

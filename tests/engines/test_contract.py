@@ -1,5 +1,8 @@
 """Every operation of `Frame`, on both engines, against answers worked by hand."""
 
+from itertools import groupby
+from operator import add
+
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -41,7 +44,7 @@ def kernels():
         people = arrays.runs(batch["key"])
         return pa.table({"key": batch["key"].take(people.starts), "size": people.sizes})
 
-    return sizes, lambda batch: ({"sizes": sizes(batch)}, batch.num_rows), lambda a, b: a + b
+    return sizes, lambda batch: ({"sizes": sizes(batch)}, batch.num_rows)
 
 
 SIZE_ROWS = [("a", 2), ("b", 2), ("c", 1), (None, 1)]
@@ -79,14 +82,44 @@ def check_map(frame, _):
 
 @check
 def check_scan(frame, _):
-    _, kernel, add = kernels()
+    kernel = kernels()[1]
     frames, note = frame.scan(kernel, {"sizes": SIZES, "unused": TABLE.schema}, add, by="key")
     assert (rows(frames["sizes"]), frames["unused"].count(), note) == (SIZE_ROWS, 0, 6)
 
 
 @check
+def check_cogroup(frame, _):
+    replies = pa.table({"says": ["x", None, "z", "w"], "key": ["a", "z", "a", None]})
+    others = [frame.engine.from_arrow(replies), frame.where(col("n") < 0)]
+    counts = pa.schema({"key": pa.string(), "rows": pa.int64(), "replies": pa.int64()})
+
+    def kernel(own, replied, empty):
+        assert (own.schema, replied.schema) == (empty.schema, replies.schema)
+        keys = [table["key"].to_pylist() for table in (own, replied)]
+        in_order = [[key for key, _ in groupby(each)] for each in keys]
+        assert all(len(each) == len(set(each)) for each in in_order)
+        shared = [[key for key in each if key in keys[0] and key in keys[1]] for each in in_order]
+        assert shared[0] == shared[1]
+        found = [
+            {"key": key, "rows": keys[0].count(key), "replies": keys[1].count(key)}
+            for key in {*keys[0], *keys[1]}
+        ]
+        tables = {"counts": pa.Table.from_pylist(found, counts), "own": own, "replied": replied}
+        return tables, len(own) + len(replied) + len(empty)
+
+    schemas = {"counts": counts, "own": TABLE.schema, "replied": replies.schema}
+    frames, note = frame.cogroup(others, kernel, schemas, add, by="key")
+    expected = [("a", 2, 2), ("b", 2, 0), ("c", 1, 0), ("z", 0, 1), (None, 1, 1)]
+    assert (rows(frames["counts"]), note) == (expected, 10)
+    assert (rows(frames["own"]), rows(frames["replied"])) == (rows(TABLE), rows(replies))
+    assert others[1].cogroup([others[1]], kernel, {}, add, by="key") == ({}, None)
+    with pytest.raises(TypeError, match="one type"):
+        frame.cogroup([frame.select({"key": "n"})], kernel, {}, add, by="key")
+
+
+@check
 def check_cache(frame, _):
-    sizes, _, add = kernels()
+    sizes = kernels()[0]
     cache = frame.cache(lambda batch: [sizes(batch)], by="key")
     passes = [
         cache.scan(lambda kept: ({"s": kept[0]}, len(kept[0])), {"s": SIZES}, add) for _ in "12"
@@ -97,7 +130,6 @@ def check_cache(frame, _):
 
 @check
 def check_fold(frame, _):
-    add = kernels()[2]
     assert frame.fold(lambda batch: sum(batch["n"].to_pylist()), add) == BIG + 15
     assert frame.where(col("n") < 0).fold(len, add) is None
 
@@ -213,7 +245,7 @@ def test_operation(operation, engine, tmp_path, sizes):
         CHECKS[operation](running.from_arrow(TABLE), tmp_path)
 
 
-@pytest.mark.parametrize("operation", ["map", "scan", "cache"])
+@pytest.mark.parametrize("operation", ["map", "scan", "cogroup", "cache"])
 def test_grouped_operation_in_a_pandas_udf(operation, spark, tmp_path):
     with open_engine(EngineOptions(plan="window", partitions=2)) as running:
         CHECKS[operation](running.from_arrow(TABLE), tmp_path)
