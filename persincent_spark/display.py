@@ -53,6 +53,13 @@ def spend_and_gain(
     return number(rounded_up(spent), money), number(rounded_down(gain), welfare)
 
 
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """A count with its noun: "1 row", "1,200 rows". Give a `plural` that is not made with an s."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {plural or noun + 's'}"
+
+
 def listed(names: Sequence[object], most: int = 30) -> str:
     """The first few names for a message, and how many more there are."""
     shown = ", ".join(str(name)[:60] for name in names[:most])

@@ -45,7 +45,7 @@ def test_help_shows_the_keywords():
     shown = pydoc.render_doc(ps.solve, renderer=pydoc.plaintext)
     assert "utility: str | None = None" in shown
     assert "utility: the column of intrinsic utility, in money" in shown
-    assert len(inspect.signature(ps.solve).parameters) == 19 + 38
+    assert len(inspect.signature(ps.solve).parameters) == 57
     assert "utility" not in inspect.signature(ps.load).parameters
 
 

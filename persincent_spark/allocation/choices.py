@@ -204,10 +204,9 @@ def _under_terms(
         cost += grids.margin
     if grids.round_to != 1:
         cost = round_up(cost, grids.round_to)
-    if terms.holdout or terms.max_incentive is not None:
+    if terms.holdout or terms.bounds_incentives:
         barred = batch.people.spread(terms.held_out(batch.keys(terms.ids)))
-        if terms.max_incentive is not None:
-            barred |= cost > grids.money.at_most(terms.max_incentive)
+        barred |= terms.rules_out(cost, grids.money)
         barred[default] = False
     if grids.margin or grids.fixed_cost:
         cost += grids.fixed_cost

@@ -3,7 +3,7 @@
 import math
 import time
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from fractions import Fraction
 from functools import partial
 
@@ -16,6 +16,7 @@ from persincent_spark.allocation.columns import GAINED, RANK, SPENT, increment, 
 from persincent_spark.allocation.cut import Cut
 from persincent_spark.allocation.hulls import walk
 from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.options import SearchLimits
 from persincent_spark.allocation.rounding import OPTIMAL_WITHIN, widen
 from persincent_spark.allocation.solution import Solution
 from persincent_spark.engines import arrays
@@ -30,14 +31,6 @@ from persincent_spark.progress import stage
 from persincent_spark.sizes import SIZES
 
 REDUCED, SHUFFLE = working("reduced"), working("shuffle")
-
-
-@dataclass(frozen=True)
-class SearchLimits:
-    """When the search gives up on a proof."""
-
-    seconds: float
-    megabytes: float
 
 
 def solve_exact(

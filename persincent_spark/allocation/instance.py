@@ -1,7 +1,7 @@
 """The instance: the input as a knapsack problem, checked and grouped by individual."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from persincent_spark.allocation.choices import ALLOCATION, Choices, Defaults, offer_schema
-from persincent_spark.allocation.columns import HOLDOUT, RESERVED, UNPAID, tie_keys
+from persincent_spark.allocation.columns import HOLDOUT, RESERVED, tie_keys
 from persincent_spark.allocation.grids import Grids, fit_grids, measure, value_roles
 from persincent_spark.allocation.rounding import Rounding, count_errors
 from persincent_spark.allocation.terms import Terms
@@ -24,11 +24,11 @@ from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
 from persincent_spark.tables import checks, control, sentinel_checks, social_sign
 from persincent_spark.tables.checks import Batch, Checked, Findings, Flag
+from persincent_spark.tables.extra_columns import ExtraColumns
 from persincent_spark.tables.ids import NUMERALS, kind_for
 from persincent_spark.tables.mistakes import refuse_mistakes
 from persincent_spark.tables.rows import KEPT, Rows
 from persincent_spark.tables.totals import Glance
-from persincent_spark.tables.trial_checks import check_trial
 
 _WELFARE = {"social", "benefit"}
 Ranges = Mapping[str, tuple[float, Grid]]  # by role: the column's largest magnitude, and its grid
@@ -152,13 +152,18 @@ class Instance:
         """The kernel that the first pass ran on. Executors may differ in what they have."""
         return " and ".join(n for n in ("compiled", "numpy") if self.tally.counts[f"kernel {n}"])
 
+    @property
+    def row_checks(self) -> "RowChecks":
+        """The checks of one batch of its rows."""
+        return RowChecks(dict(self.rows.roles), self.rows.extras, self.grids, self.defaults)
+
     def _ranges(self) -> Ranges:
         pairs = zip(value_roles(self.rows), (self.grids.money, self.grids.welfare), strict=True)
         is_new = self.fingerprint is None
         return {role: (self.largest[role], grid) for role, grid in pairs if is_new}
 
     def _checker(self) -> Callable[[pa.Table], _CheckedBatch]:
-        return partial(_check, dict(self.rows.roles), self.grids, self.defaults, self._ranges())
+        return partial(_check, self.row_checks, self._ranges())
 
     def _accept(self, tally: _Tally) -> None:
         """Refuse a new input, or warn, for what the first pass found."""
@@ -180,20 +185,29 @@ class Instance:
             control.warn_of_control(counts, tally.findings.individuals)
 
 
-def check_rows(
-    table: pa.Table, roles: Mapping[str, str], grids: Grids, defaults: Defaults
-) -> Checked:
-    """The checks of one batch. Runs stored without a `shift` also refused the least weights."""
+@dataclass(frozen=True)
+class RowChecks:
+    """All that an executor needs to check a batch of an instance, and to put it on the grids."""
 
-    def check_more(batch: Batch, flag: Flag) -> None:
-        if "weight" in roles and grids.shift is None:
-            weight, unit = batch.values("weight"), float(grids.weight.unit)
-            name = checks.label("weight", roles)
+    roles: Mapping[str, str]
+    extras: Sequence[ExtraColumns]
+    grids: Grids
+    defaults: Defaults
+
+    def __call__(self, table: pa.Table) -> Checked:
+        hashed = [name for extra in self.extras for name in extra.hashed_numbers]
+        return checks.check(table, self.roles, self._check_more, self.defaults.control, hashed)
+
+    def _check_more(self, batch: Batch, flag: Flag) -> None:
+        for extra in self.extras:
+            extra.check(batch, self.roles, self.defaults.control, flag)
+        # Grids without a shift cannot hold the least weights. Only stored runs have such grids.
+        if "weight" in self.roles and self.grids.shift is None:
+            weight = batch.values("weight")
+            unit = float(self.grids.weight.unit)
+            name = checks.label("weight", self.roles)
             problem = f"{name} is too small beside the largest (below {unit:g})"
             flag(problem, (weight > 0) & (weight < unit), "weight")
-        check_trial(batch, roles, defaults.control, flag)
-
-    return checks.check(table, roles, check_more, defaults.control)
 
 
 def _own_columns(rows: Rows, terms: Terms) -> list[str]:
@@ -201,8 +215,8 @@ def _own_columns(rows: Rows, terms: Terms) -> list[str]:
     own = [*ALLOCATION, *RESERVED, *tie_keys(terms)]
     if terms.holdout is not None:
         own.append(HOLDOUT)
-    if "facility" in rows.roles:
-        own.append(UNPAID)
+    for extra in rows.extras:
+        own += extra.written
     return own
 
 
@@ -221,10 +235,9 @@ def _varying(table: pa.Table) -> set[str]:
     return {name for name in table.column_names if arrays.unequal(table[name], first[name]).any()}
 
 
-def _check(
-    roles: Mapping[str, str], grids: Grids, defaults: Defaults, ranges: Ranges, table: pa.Table
-) -> _CheckedBatch:
-    checked = check_rows(table, roles, grids, defaults)
+def _check(row_checks: RowChecks, ranges: Ranges, table: pa.Table) -> _CheckedBatch:
+    roles, grids, defaults = row_checks.roles, row_checks.grids, row_checks.defaults
+    checked = row_checks(table)
     choices = Choices.of(checked.batch, grids, defaults) if checked.findings.individuals else None
     counts = Counter({"rows": table.num_rows, f"kernel {backend.name()}": 1})
     glance = Glance()

@@ -9,15 +9,16 @@ from persincent_spark.allocation import cut, greedy
 from persincent_spark.allocation.changes import changes
 from persincent_spark.allocation.columns import SPENT
 from persincent_spark.allocation.curve import Curve
+from persincent_spark.allocation.options import Question
 from persincent_spark.allocation.run import RunData
+from persincent_spark.allocation.run_folder import RUN_FOLDER
 from persincent_spark.allocation.solution import Totals
 from persincent_spark.allocation.summary import Summary, keys_of
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.display import spend_and_gain
-from persincent_spark.errors import InputError, require_count, require_number, warn
+from persincent_spark.errors import InputError, warn
 from persincent_spark.progress import stage, timed_stages
 from persincent_spark.spelling import in_shell, spell
-from persincent_spark.version import __version__
 
 AFTER_EXACT = (
     "This is the greedy's answer, although the run was exact. Against the exact allocation, "
@@ -25,8 +26,9 @@ AFTER_EXACT = (
 )
 
 
-def answer(run: RunData, asked: Mapping[str, Any]) -> RunData:
-    """The greedy's run for the one question in `asked` that is not None."""
+def answer(run: RunData, question: Question) -> RunData:
+    """The greedy's run for one question."""
+    asked = vars(question)
     summary, curve = run.summary, run.solution.curve
     given = {name: value for name, value in asked.items() if value is not None}
     if len(given) != 1:
@@ -34,7 +36,6 @@ def answer(run: RunData, asked: Mapping[str, Any]) -> RunData:
     if run.solution.is_limited or summary.congestion:
         raise InputError(_solve_again(summary, given))
     ((name, value),) = given.items()
-    value = require_count(name, value) if name == "max_steps" else require_number(name, value)
     look_up: dict[str, Callable[[Curve, Any], cut.Cut]] = {
         "budget": greedy.stop_at,
         "target": cut.at_target,
@@ -56,7 +57,7 @@ def answer(run: RunData, asked: Mapping[str, Any]) -> RunData:
     answered = replace(
         summary,
         **keys_of(solution),
-        package_version=__version__,
+        **RUN_FOLDER.versions(),
         changes=None,
         settings=settings | {"exact": False, "query": {name: value}},
         engine=run.engine.name,

@@ -1,13 +1,10 @@
 """A run: a solution and its summary, and the folder that stores them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
-from persincent_spark.allocation.changes import count_changes
 from persincent_spark.allocation.curve import Curve
-from persincent_spark.allocation.exact_totals import paid
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.rounding import Rounding
 from persincent_spark.allocation.solution import Solution
@@ -16,16 +13,8 @@ from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines.base import Engine, Frame, Ordered, unguarded
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
-from persincent_spark.progress import stage, timed_stages
-from persincent_spark.storage.publish import Staging
 from persincent_spark.tables.ids import id_kind
-from persincent_spark.tables.results import write_sheet, write_tables
-from persincent_spark.version import __version__
-
-
-def sheets(allocation: Frame) -> dict[str, Frame]:
-    """The files that `format="csv"` adds, by name. Each is written in order of individual."""
-    return {"allocation.csv": allocation, "payments.csv": paid(allocation)}
+from persincent_spark.tables.result_folder import held
 
 
 @dataclass
@@ -81,27 +70,6 @@ class RunData:
         if self.summary.congestion:
             raise InputError(f"this run has congestion, so {why}")
 
-    def write(self, staging: Staging, format: str) -> None:
-        """Fill a run folder, and add the time that it took to the summary."""
-        curve, changes = self.solution.curve, self.summary.changes
-        with timed_stages() as seconds:
-            with stage("writing the curve"):
-                write_tables(staging, {"curve": curve.stored(), "starts": curve.starts})
-            with stage("writing the allocation"):
-                tables = {"allocation": self.solution.allocation}
-                tables |= {name: make() for name, make in self.tables.items()}
-                write_tables(staging, tables)
-                for name, rows in sheets(tables["allocation"]).items() if format == "csv" else ():
-                    write_sheet(staging, name, rows, ["individual"])
-        if "changes" in self.tables:
-            changes = count_changes(self.engine.read_parquet([f"{staging.path}/changes"]))
-        seconds = self.summary.stage_seconds | seconds
-        self.summary = replace(
-            self.summary, package_version=__version__, stage_seconds=seconds, changes=changes
-        )
-        staging.summary = self.summary.to_dict()
-
 
 def _unpickled(summary: Summary, curve: Frame, frames: Mapping[str, Frame], source: Any) -> RunData:
-    tables = {name: partial(frames.__getitem__, name) for name in frames}
-    return RunData.of(summary, Ordered(curve, kept_steps(summary)), tables, source=source)
+    return RunData.of(summary, Ordered(curve, kept_steps(summary)), held(frames), source=source)

@@ -1,12 +1,13 @@
 """Opening a run folder, and refusing one that is damaged."""
 
-import os
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import pyarrow as pa
 
 from persincent_spark.allocation import cut
+from persincent_spark.allocation.changes import count_changes
 from persincent_spark.allocation.columns import (
     GAINED,
     NEXT,
@@ -14,9 +15,11 @@ from persincent_spark.allocation.columns import (
     RANK,
     SHIFTED,
     SPENT,
+    TIE,
     UNPAID,
     tie_keys,
 )
+from persincent_spark.allocation.exact_totals import paid
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.rounding import Rounding
 from persincent_spark.allocation.run import RunData
@@ -25,45 +28,112 @@ from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines.base import STEP, Engine
 from persincent_spark.engines.parquet import SortedFiles
 from persincent_spark.errors import InputError
-from persincent_spark.storage.files import PathLike, Storage
-from persincent_spark.storage.publish import read_summary
+from persincent_spark.progress import stage, timed_stages
+from persincent_spark.storage.files import PathLike
+from persincent_spark.storage.publish import Staging
 from persincent_spark.tables.options import TableOptions
-from persincent_spark.tables.stored import Columns, check_table, unchanged
+from persincent_spark.tables.result_folder import (
+    Columns,
+    ResultFolder,
+    Sheet,
+    StoredTable,
+    Tables,
+    require_columns,
+)
 
 
-def read_run_summary(store: Storage, path: str) -> tuple[Summary, str]:
-    """A run folder's summary, and the folder's path, as `read_summary` gives it."""
-    values, folder = read_summary(store, path, KIND)
-    try:
+class RunFolder(ResultFolder[Summary]):
+    """The folder of a run. Its formats differ only in keys that have a default."""
+
+    kind = KIND
+
+    def parse(self, values: dict[str, Any]) -> Summary:
         summary = Summary.from_dict(values)
         Grids.of(summary.grid_decimals, Terms.of(summary.settings))
         Rounding(**summary.rounding or {})
         TableOptions(**summary.input["options"])
         if not set(summary.curve_origin) <= {SPENT, GAINED, SHIFTED, PEOPLE}:
             raise ValueError("curve_origin has unknown keys")
-    except (TypeError, KeyError, AttributeError, ValueError, InputError) as error:
-        raise InputError(f"the summary of {path} is damaged: {error}") from None
-    return summary, folder
+        return summary
+
+    def tables(self, summary: Summary) -> list[StoredTable]:
+        offer: Columns = {
+            **dict.fromkeys(("individual", "default_alternative", "alternative")),
+            **dict.fromkeys(("incentive", "gain"), pa.float64()),
+        }
+        order = dict.fromkeys((NEXT, *tie_keys(Terms.of(summary.settings))), pa.float64())
+        totals = dict.fromkeys((STEP, *summary.curve_origin), pa.int64())
+        step = {**offer, **order, **totals, "efficiency": pa.float64(), RANK: None}
+        own = (
+            {**offer, UNPAID: None}
+            if summary.congestion and summary.congestion.iterations
+            else offer
+        )
+        tables = [
+            StoredTable("starts", summary.individuals, {**offer, **order}),
+            StoredTable("curve", kept_steps(summary), step),
+            StoredTable("allocation", summary.individuals, own),
+            StoredTable("rejected", None, {"reason": None}, is_optional=True),
+        ]
+        if summary.changes is not None:
+            rows = sum(summary.changes.values())
+            tables.append(StoredTable("changes", rows, {"change": pa.string()}))
+        return tables
+
+    def check_together(self, folder: str, columns: Mapping[str, Columns]) -> None:
+        """Starts, steps and the allocation all have the columns of an offer, kept ones too."""
+        offer = {name: kind for name, kind in columns["starts"].items() if name not in (NEXT, TIE)}
+        for name in ("curve", "allocation"):
+            require_columns(folder, name, columns[name], offer)
+        if lost := columns["allocation"].keys() - columns["starts"].keys() - {UNPAID}:
+            raise InputError(f"{folder} is damaged: starts/ lacks the column {min(lost)!r}")
+
+    def sheets(self, tables: Tables) -> dict[str, Sheet]:
+        allocation = tables["allocation"]()
+        return {
+            "allocation.csv": Sheet(allocation, ["individual"], "the allocation"),
+            "payments.csv": Sheet(paid(allocation), ["individual"], "the allocation"),
+        }
+
+
+RUN_FOLDER = RunFolder()
 
 
 def open_run(path: PathLike, engine: Engine, *, check: bool = True) -> RunData:
     """Open a run folder. Its tables are read on first use. `verify` does the `check` itself."""
-    store, asked = engine.locate(os.fspath(path))
-    summary, folder = read_run_summary(store, asked)
-    guard = unchanged(store, asked, KIND)
-    present = {entry.name for entry in store.children(folder)}
-    if missing := {"curve", "starts"} - present:
-        raise InputError(f"the run {asked} is damaged: it lacks {', '.join(sorted(missing))}")
-    if check:
-        check_tables(engine, folder, summary)
-    steps = f"{folder}/curve"
-    ordered = SortedFiles(engine.read_parquet([steps]), kept_steps(summary), store, steps)
-    names = {"starts", "allocation"} | {"changes", "rejected"} & present
-    tables = {name: partial(engine.read_parquet, [f"{folder}/{name}"]) for name in names}
-    run = RunData.of(summary, ordered, tables, folder=folder, curve_folder=folder, guard=guard)
+    opened = RUN_FOLDER.open(engine, path, check=check)
+    store, folder = engine.locate(opened.path)
+    if missing := {"curve", "starts"} - {entry.name for entry in store.children(folder)}:
+        raise InputError(f"the run {folder} is damaged: it lacks {', '.join(sorted(missing))}")
+    summary = opened.summary
+    ordered = SortedFiles(opened.tables["curve"](), kept_steps(summary), store, f"{folder}/curve")
+    run = RunData.of(
+        summary, ordered, opened.tables, folder=folder, curve_folder=folder, guard=opened.guard
+    )
     if check:
         check_curve(run)
     return run
+
+
+def write_run(run: RunData, staging: Staging, format: str) -> None:
+    """Fill a run folder, and add the time that it took to the run's summary."""
+    curve = run.solution.curve
+    with timed_stages() as seconds:
+        with stage("writing the curve"):
+            tables = {"curve": curve.stored(), "starts": curve.starts}
+            RUN_FOLDER.write_tables(staging, tables, "parquet")
+        with stage("writing the allocation"):
+            tables = {"allocation": run.solution.allocation}
+            tables |= {name: make() for name, make in run.tables.items()}
+            RUN_FOLDER.write_tables(staging, tables, format)
+    changes = run.summary.changes
+    if "changes" in run.tables:
+        changes = count_changes(run.engine.read_parquet([f"{staging.path}/changes"]))
+    seconds = run.summary.stage_seconds | seconds
+    run.summary = replace(
+        run.summary, **RUN_FOLDER.versions(), stage_seconds=seconds, changes=changes
+    )
+    staging.summary = run.summary.to_dict()
 
 
 def check_curve(run: RunData) -> None:
@@ -76,28 +146,3 @@ def check_curve(run: RunData) -> None:
             f"{run.folder or 'the run'} is damaged: the curve does not pass through the run's "
             f"totals at step {greedy.steps}"
         )
-
-
-def check_tables(engine: Engine, folder: str, summary: Summary) -> None:
-    """Check each table's columns and its number of rows against the summary."""
-    offer: Columns = {
-        **dict.fromkeys(("individual", "default_alternative", "alternative")),
-        **dict.fromkeys(("incentive", "gain"), pa.float64()),
-    }
-    ties = tie_keys(Terms.of(summary.settings))
-    opening = {**offer, **dict.fromkeys((NEXT, *ties), pa.float64())}
-    starts = check_table(engine, folder, "starts", rows=summary.individuals, columns=opening)
-    offer = {name: kind for name, kind in starts.items() if name not in (NEXT, *ties)}
-    step: Columns = {
-        **dict.fromkeys((STEP, *summary.curve_origin), pa.int64()),
-        **dict.fromkeys(("efficiency", NEXT, *ties), pa.float64()),
-        RANK: None,
-    }
-    check_table(engine, folder, "curve", rows=kept_steps(summary), columns={**offer, **step})
-    own = {**offer, UNPAID: None} if summary.congestion and summary.congestion.iterations else offer
-    allocation = check_table(engine, folder, "allocation", rows=summary.individuals, columns=own)
-    if summary.changes is not None:
-        rows = sum(summary.changes.values())
-        check_table(engine, folder, "changes", rows=rows, columns={"change": pa.string()})
-    if lost := allocation.keys() - offer.keys() - {UNPAID}:
-        raise InputError(f"{folder} is damaged: starts/ lacks the column {min(lost)!r}")

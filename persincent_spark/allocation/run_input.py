@@ -3,12 +3,14 @@
 from typing import Any
 
 from persincent_spark.allocation.choices import Defaults
+from persincent_spark.allocation.congestion.columns import CongestionColumns
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.rules import columns_of
 from persincent_spark.allocation.run import RunData
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
+from persincent_spark.tables.extra_columns import ExtraColumns
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import INDEX
 from persincent_spark.tables.rows import read_rows
@@ -33,8 +35,10 @@ def reopen(run: RunData, table: TableLike | None = None, **changed: Any) -> Inst
     if summary.columns.get("individual") == INDEX:  # whichever columns are kept this time
         changed["individual"] = INDEX
     options = TableOptions(**summary.input["options"] | changed)
-    limits, congestion = columns_of(summary.limits or ()), summary.congestion is not None
-    rows = read_rows(table, options, run.engine, limits=limits, congestion=congestion)
+    extras: list[ExtraColumns] = [columns_of(summary.limits or ())]
+    if summary.congestion is not None:
+        extras.append(CongestionColumns())
+    rows = read_rows(table, options, run.engine, extras=extras)
     shared = () if "keep" in changed else summary.input.get("per_individual", ())
     defaults = Defaults(rows.options.control, shared)
     return Instance(rows, run.solution.curve.grids, defaults, summary.input["fingerprint"])

@@ -25,7 +25,7 @@ from persincent_spark.display import (
 from persincent_spark.documents import typed
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.grid import Grid
-from persincent_spark.storage.publish import FORMAT_VERSION
+from persincent_spark.storage.publish import NEWEST_VERSIONS
 from persincent_spark.tables.limit_columns import MEASURES
 from persincent_spark.version import __version__
 
@@ -46,7 +46,7 @@ class Summary(Totals, Printable):
     `optimal`. docs/format.md defines them all.
     """
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = NEWEST_VERSIONS[KIND]
     kind: str = KIND
     package_version: str = __version__
     method: str = "greedy"  # or "exact", "groups", "limits" or "congestion"
@@ -123,7 +123,7 @@ class Summary(Totals, Printable):
             )
         elif self.marginal_price:
             rows.append(("Marginal price", number(self.marginal_price, per)))
-        if terms := describe_terms(Terms.of(self.settings), partial(number, unit=money)):
+        if terms := Terms.of(self.settings).describe(partial(number, unit=money)):
             rows.append(("Terms", terms))
         if self.greedy and not is_congested:
             name = "Greedy" if self.cost_of_limits is None else "Without limits"
@@ -276,18 +276,6 @@ def _typed(groups: list[GroupTotals], schema: pa.Schema) -> list[GroupTotals]:
     except (pa.ArrowException, KeyError, OverflowError):  # a damaged run, which `verify` reports
         return groups
     return [replace(each, group=name) for each, name in zip(groups, names, strict=True)]
-
-
-def describe_terms(terms: Terms, money: Callable[[float], str] = number) -> str:
-    """The terms in a line, but for rounding."""
-    said = {
-        "max_incentive": f"at most {money(terms.max_incentive or 0)} a person",
-        "fixed_cost": f"a fixed cost of {money(terms.fixed_cost or 0)} for each person paid",
-        "margin": f"a margin of {money(terms.margin or 0)} in each incentive",
-        "holdout": f"a hold-out of {number(100 * (terms.holdout or 0))}%",
-        "seed": f"seed {terms.seed}",
-    }
-    return ", ".join(said[name] for name in terms.given() if name in said)
 
 
 def by_importance(limits: list[L]) -> list[L]:

@@ -1,59 +1,106 @@
-"""The terms of a programme: what each individual may be paid, whatever the others get."""
+"""The terms of a programme: what each individual may be paid, whatever the others get.
 
-from collections.abc import Mapping
+A term is declared here, with what it does to an option and how it is said. The audit and the
+scalar rule of serving work each one out again, with arithmetic of their own.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
-from persincent_spark.errors import InputError, require_choice, require_count, require_number
+from persincent_spark.display import listed, number
+from persincent_spark.errors import InputError, require_choice, require_number
 from persincent_spark.kernels.draws import LARGEST_SEED, uniform
-from persincent_spark.kernels.segments import Bools, Floats, Hashes
+from persincent_spark.kernels.grid import Grid
+from persincent_spark.kernels.segments import Bools, Floats, Hashes, Ints
 from persincent_spark.kernels.streams import HOLDOUT_STREAM, ID_KINDS, TIE_STREAM
+from persincent_spark.options import HelpGroup, Options, amount, option, pick, whole_number
 from persincent_spark.spelling import argument
 
 
-@dataclass(frozen=True)
-class Terms:
-    """The arguments of `solve` that apply to each individual alone, checked."""
+def _addend(name: str, value: Any) -> float:
+    """An amount that is added to costs, and so may be no larger than they may."""
+    if require_number(name, value) == 0:
+        return 0.0
+    return require_number(name, value, positive=True)
 
-    round_to: float | None = None
-    max_incentive: float | None = None
-    fixed_cost: float | None = None
-    margin: float | None = None
-    holdout: float | None = None
-    seed: int | None = None
-    # No argument: the kind of ids that the draws are made from, as `tables/ids.py` defines it.
+
+def _share(name: str, value: Any) -> float:
+    share = require_number(name, value)
+    if share >= 1:
+        raise InputError(f"{argument(name)} is a share below 1, such as 0.1, not {share:g}")
+    return share
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaymentTerms(Options):
+    """The terms that runs, experiments and campaigns all take."""
+
+    help_group = HelpGroup.LIMITS
+
+    round_to: float | None = amount("make each incentive a multiple of this", "U", positive=True)
+    max_incentive: float | None = amount("the most to pay one person")
+    fixed_cost: float | None = option(
+        None, "charged to the budget for each person paid", check=_addend, type=float, metavar="X"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarginTerm(Options):
+    """For incentives that are worked out from known utilities, and so leave her indifferent."""
+
+    help_group = HelpGroup.LIMITS
+
+    margin: float | None = option(
+        None, "added to each incentive", check=_addend, type=float, metavar="X"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class HoldoutTerms(Options):
+    """What is drawn from each individual's id."""
+
+    help_group = HelpGroup.LIMITS
+
+    holdout: float | None = option(
+        None, "the share of individuals who get nothing", check=_share, type=float, metavar="P"
+    )
+    seed: int | None = whole_number(
+        "draws the hold-out, and orders tied steps", "S", most=LARGEST_SEED
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms(HoldoutTerms, MarginTerm, PaymentTerms):
+    """All the terms of one result, checked."""
+
+    # No option: the kind of ids that the draws are made from, as `tables/ids.py` defines it.
     ids: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.ids is not None:
             require_choice("ids", self.ids, ID_KINDS)
-        for name, value in self.given().items():
-            if name == "seed":
-                value = require_count(name, value, most=LARGEST_SEED)
-            else:
-                value = require_number(name, value, positive=name == "round_to")
-                if name in ("fixed_cost", "margin") and value:  # added to amounts, so no larger
-                    require_number(name, value, positive=True)
-            object.__setattr__(self, name, value)
-        if (self.holdout or 0) >= 1:
-            raise InputError(
-                f"{argument('holdout')} is a share below 1, such as 0.1, not {self.holdout:g}"
-            )
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Terms":
         """From a summary's `settings`, or any mapping that has some of the fields."""
-        return cls(**{each.name: settings.get(each.name) for each in fields(cls)})
+        return pick(cls, settings)
 
     def given(self) -> dict[str, Any]:
-        """The arguments that were set."""
+        """The options that were set."""
         return {name: value for name, value in self.settings().items() if name != "ids"}
 
     def settings(self) -> dict[str, Any]:
         """What a summary keeps of them."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def only_draws(self) -> "Terms":
+        """The same hold-out and ties, and no rule on what may be paid."""
+        return Terms(holdout=self.holdout, seed=self.seed, ids=self.ids)
 
     @property
     def has_draws(self) -> bool:
@@ -65,6 +112,17 @@ class Terms:
         """The most that the terms add to what an alternative costs."""
         return (self.round_to or 0.0) + (self.fixed_cost or 0.0) + (self.margin or 0.0)
 
+    @property
+    def bounds_incentives(self) -> bool:
+        """Whether `rules_out` can rule out anything."""
+        return self.max_incentive is not None
+
+    def rules_out(self, incentives: Ints, money: Grid) -> Bools:
+        """Which of these incentives, in units of `money`, may not be paid."""
+        if self.max_incentive is None:
+            return np.zeros(len(incentives), dtype=bool)
+        return incentives > money.at_most(self.max_incentive)
+
     def held_out(self, ids: Hashes) -> Bools:
         """Who is in the hold-out. It depends on her id and the seed alone."""
         if not self.holdout:
@@ -74,3 +132,34 @@ class Terms:
     def tie_break(self, ids: Hashes) -> Floats:
         """Each individual's place among steps of equal efficiency."""
         return uniform(ids, self.seed or 0, TIE_STREAM)
+
+    def describe(self, money: Callable[[float], str] = number) -> str:
+        """The terms in a line, but for rounding."""
+        said = []
+        if self.max_incentive is not None:
+            said.append(f"at most {money(self.max_incentive)} a person")
+        if self.fixed_cost is not None:
+            said.append(f"a fixed cost of {money(self.fixed_cost)} for each person paid")
+        if self.margin is not None:
+            said.append(f"a margin of {money(self.margin)} in each incentive")
+        if self.holdout is not None:
+            said.append(f"a hold-out of {number(100 * self.holdout)}%")
+        if self.seed is not None:
+            said.append(f"seed {self.seed}")
+        return ", ".join(said)
+
+    def burdens(self) -> list[str]:
+        """The names of those that cost the run welfare, and that a subsidy or a tax is free of."""
+        names = []
+        if self.max_incentive is not None:
+            names.append("maximum incentive")
+        if self.fixed_cost:
+            names.append("fixed cost")
+        if self.margin:
+            names.append("margin")
+        return names
+
+    def why_ruled_out(self, alternatives: Sequence[Any]) -> str:
+        """A sentence on the alternatives that `rules_out` has taken from one individual."""
+        most = number(self.max_incentive)
+        return f"The maximum incentive of {most} rules out {listed(alternatives)}."

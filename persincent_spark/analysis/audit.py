@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from persincent_spark.allocation.choices import Choices, Defaults
 from persincent_spark.allocation.congestion.totals import CongestionTotals
 from persincent_spark.allocation.grids import Grids
-from persincent_spark.allocation.instance import check_rows
+from persincent_spark.allocation.instance import RowChecks
 from persincent_spark.allocation.solution import LimitTotals
 from persincent_spark.analysis.congestion_audit import Traffic
 from persincent_spark.analysis.limit_audit import NEGATIVE, OVERSIZED, LimitUse, SpendCaps
@@ -59,7 +59,7 @@ def stacked(rows: Frame, allocation: Frame) -> Frame:
 class Auditor:
     """The kernel of `verify`, for batches of `stacked` rows."""
 
-    roles: Mapping[str, str]
+    row_checks: RowChecks
     grids: Grids
     defaults: Defaults
     efficiency: float  # the budget's price
@@ -73,7 +73,7 @@ class Auditor:
     def __call__(self, table: pa.Table) -> Audit:
         given = [name for name in table.column_names if not name.startswith(PAID)]
         rows = table.filter(pc.invert(table[PAID])).select(given)
-        checked = check_rows(rows, self.roles, self.grids, self.defaults)
+        checked = self.row_checks(rows)
         paid = table.filter(table[PAID]).drop_columns([*given, PAID])
         paid = paid.rename_columns([name.removeprefix(PAID) for name in paid.column_names])
         faults = {}

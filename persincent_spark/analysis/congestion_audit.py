@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from persincent_spark.allocation.choices import Choices, Defaults
+from persincent_spark.allocation.congestion.columns import DELAY_COST, LOAD, ON
 from persincent_spark.allocation.congestion.network import DEFAULTS, Network, fitted_to
 from persincent_spark.allocation.congestion.stored_trips import stored_trips
 from persincent_spark.allocation.congestion.totals import SETTLED, CongestionTotals, FacilityTotals
@@ -22,7 +23,6 @@ from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.solution import Solution
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.kernels.sums import exact_sum
-from persincent_spark.tables.congestion_columns import DELAY_COST, LOAD, ON
 
 AT_REST = "It is an equilibrium: at the loads that it causes, everyone's alternative is her best."
 BY_FUNCTION = (

@@ -18,7 +18,6 @@ import pyarrow as pa
 from persincent_spark.allocation.choices import Choices, Defaults
 from persincent_spark.allocation.columns import GAINED, PEOPLE, RANK, SHIFTED
 from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame, Ordered
 from persincent_spark.engines.expressions import Expr, ascending, col, lit
@@ -120,8 +119,7 @@ def _moves(choices: Choices, rows: Ints, rank: Ints, threshold: Floats | None) -
 
 def _respond(with_losses: bool, choices: Choices) -> tuple[dict[str, pa.Table], None]:
     if with_losses:
-        own = choices.grids.terms
-        terms = Terms(holdout=own.holdout, seed=own.seed, ids=own.ids)
+        terms = choices.grids.terms.only_draws()
         choices = Choices.of(choices.batch, replace(choices.grids, terms=terms), Defaults())
     people, (cost, gain), name = choices.people, choices.open_points(), choices.batch.name
     steps = lp_extremes(people, cost, gain, name, choices.default)
@@ -147,7 +145,7 @@ def best_responses(instance: Instance) -> Responses:
     Only the hold-out stays, so that every policy has the same people to work with.
     """
     grids = instance.grids
-    with_losses = bool(grids.terms.markup) or grids.terms.max_incentive is not None
+    with_losses = bool(grids.terms.markup) or grids.terms.bounds_incentives
     given = instance.rows.frame.schema
     who = [given.field(role) for role in ("individual", "group") if role in given.names]
     rates = [(THRESHOLD, pa.float64()), (RATE, pa.float64())]

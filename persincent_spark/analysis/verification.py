@@ -1,17 +1,16 @@
 """The verdict of `verify`, and the checks of files that every kind of result shares."""
 
-import hashlib
-import io
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, BinaryIO, cast
 
 from persincent_spark.display import Block, Printable
 from persincent_spark.documents import is_intact
-from persincent_spark.engines.base import Frame
 from persincent_spark.errors import InputError
 from persincent_spark.storage.checksums import find_edits, has_checksums
 from persincent_spark.storage.files import Storage
+from persincent_spark.tables.result_folder import Sheet as Sheet  # MOVED
+from persincent_spark.tables.result_folder import _Digest
 from persincent_spark.tables.spreadsheet import write_csv
 
 NO_CHECKSUMS = (
@@ -92,24 +91,6 @@ def verify_unchanged_file(document: Any, path: str) -> Verification:
     if not is_intact(document):
         return failed([f"edited since it was written: {path}"])
     return Verification(True, [], None, [], ONLY_UNCHANGED)
-
-
-class _Digest(io.RawIOBase):
-    def __init__(self) -> None:
-        self.hash = hashlib.sha256()
-
-    def write(self, data: Any) -> int:
-        self.hash.update(data)
-        return len(data)
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """A CSV file that `format="csv"` writes."""
-
-    rows: Frame
-    order: Sequence[str]
-    source: str  # what it is a copy of, for messages
 
 
 def check_sheets(store: Storage, folder: str, sheets: Mapping[str, Sheet]) -> Iterator[str]:

@@ -14,8 +14,8 @@ import pyarrow as pa
 from persincent_spark.allocation.columns import UNPAID
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.rounding import IMPRECISE, OPTIMAL_WITHIN, Rounding
-from persincent_spark.allocation.run import RunData, sheets
-from persincent_spark.allocation.run_folder import check_curve, check_tables
+from persincent_spark.allocation.run import RunData
+from persincent_spark.allocation.run_folder import RUN_FOLDER, check_curve
 from persincent_spark.allocation.run_input import is_missing, reopen
 from persincent_spark.allocation.solution import Solution
 from persincent_spark.allocation.summary import keys_of
@@ -24,9 +24,7 @@ from persincent_spark.analysis.changes_audit import check_changes
 from persincent_spark.analysis.congestion_audit import AT_REST, check_congestion, congestion_notes
 from persincent_spark.analysis.limit_audit import SpendCaps, check_limits
 from persincent_spark.analysis.verification import (
-    Sheet,
     Verification,
-    check_sheets,
     failed,
     verify_folder,
 )
@@ -36,6 +34,7 @@ from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import as_written
 from persincent_spark.progress import stage
 from persincent_spark.tables.checks import Findings
+from persincent_spark.tables.result_folder import held
 
 PRECISION = 1e-6
 LINEAR_ONLY = "Only the linear bound is certified. The exact search's tighter bound is not checked."
@@ -93,9 +92,8 @@ def _examine(run: RunData, instance: Instance) -> tuple[list[str], float | None]
         except (pa.ArrowException, OverflowError, KeyError):
             return ["the summary's groups are not the input's"], None
     price, prices = float(budget.price), tuple(float(budget.price + each.price) for each in limits)
-    roles = dict(instance.rows.roles)
     auditor = Auditor(
-        roles,
+        instance.row_checks,
         instance.grids,
         instance.defaults,
         price,
@@ -235,7 +233,7 @@ def _files(run: RunData) -> Iterator[str]:
     allocation = run.solution.allocation
     try:
         if run.folder is not None:
-            check_tables(run.engine, run.folder, run.summary)
+            RUN_FOLDER.check_tables(run.engine, run.folder, run.summary)
         check_curve(run)
     except InputError as damage:
         yield str(damage)
@@ -243,8 +241,4 @@ def _files(run: RunData) -> Iterator[str]:
         if "changes" in run.tables:
             yield from check_changes(run.tables["changes"](), allocation, run.summary.changes)
     if run.folder is not None:
-        due = {
-            name: Sheet(rows, ["individual"], "the allocation")
-            for name, rows in sheets(allocation).items()
-        }
-        yield from check_sheets(*run.engine.locate(run.folder), due)
+        yield from RUN_FOLDER.check_sheets(run.engine, run.folder, held({"allocation": allocation}))

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, Unpack
 
-from persincent_spark.allocation.solve import Problem
+from persincent_spark.allocation.options import Problem
 from persincent_spark.allocation.summary import KIND as RUN
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.analysis.evaluation.experiment import evaluate_experiment
@@ -83,17 +83,26 @@ def evaluate(
     (500.0, 200.0)
     """
     table_options, engine_options = split_options(options)
-    trial = TrialOptions(assigned, outcome, propensity, score, cluster, against)
+    trial = TrialOptions(
+        assigned=assigned,
+        outcome=outcome,
+        propensity=propensity,
+        score=score,
+        cluster=cluster,
+        against=against,
+    )
     bootstrap = Bootstrap(replicates, seed)
     problem = Problem(
         budget=budget,
         limits=limits,
         group_budgets=group_budgets,
-        terms=Terms(round_to, max_incentive, fixed_cost, margin),
+        terms=Terms(
+            round_to=round_to, max_incentive=max_incentive, fixed_cost=fixed_cost, margin=margin
+        ),
         money_unit=money_unit,
         welfare_unit=welfare_unit,
     )
-    chosen = {each.name: getattr(engine_options, each.name) for each in fields(EngineOptions)}
+    chosen = engine_options
     kind, curve = kind_of_result(table, chosen), None
     if kind in (RUN, OFFERS):
         if outcomes is None:
@@ -133,7 +142,7 @@ def _against_holdout(
     result: Any,
     kind: object,
     table: TableLike | None,
-    options: Mapping[str, Any],
+    options: EngineOptions,
     reading: tuple[Any, TableOptions, TrialOptions, Bootstrap],
     problem: Problem,
 ) -> EvaluationSummary:

@@ -1,123 +1,99 @@
 """The methods of `Run` as functions, which also take the path of a run folder."""
 
 import os
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Unpack, cast
+from typing import TYPE_CHECKING, Any
 
 from persincent_spark.analysis.comparison import Comparison
 from persincent_spark.analysis.evaluation.summary import KIND as EVALUATION
 from persincent_spark.analysis.explain import Explanation
+from persincent_spark.api.arguments import (
+    CompareArguments,
+    ExplainArguments,
+    FigureArguments,
+    FigureOptions,
+    PageArguments,
+    ReportArguments,
+)
 from persincent_spark.api.evaluation import Evaluation
 from persincent_spark.api.opening import engine_of_offers, kind_of_result, opened_run
 from persincent_spark.api.run import Run
-from persincent_spark.engines.types import TableLike
+from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import InputError
 from persincent_spark.offers.explain import OfferExplanation, explain_offers
-from persincent_spark.offers.result import Offers, open_offers
-from persincent_spark.offers.simulation import Simulation
+from persincent_spark.offers.result import open_offers
 from persincent_spark.offers.summary import KIND as OFFERS
+from persincent_spark.options import keywords_for, pick, takes
 from persincent_spark.report.campaign import write_campaign_page
 from persincent_spark.report.document import Report, check_page_name
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
-from persincent_spark.tables.keywords import EngineKeywords, shows_keywords
-from persincent_spark.tables.options import TableOptions
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
 
-@shows_keywords
-def explain(
-    run: Run | Offers | PathLike,
-    individual: object,
-    *,
-    input: TableLike | None = None,
-    **options: Unpack[EngineKeywords],
-) -> Explanation | OfferExplanation:
+@takes(ExplainArguments)
+def explain(run: Any, individual: object, **keywords: Any) -> Explanation | OfferExplanation:
     """Why `individual` gets her offer, in a run, a round of offers, or the folder of either."""
-    if kind_of_result(run, options) == OFFERS:
-        with engine_of_offers(run, input, options) as engine:
-            return explain_offers(open_offers(cast(Any, run), engine), engine, individual, input)
-    with opened_run("explain", run, input, options) as opened:
-        return opened.explain(individual, input=input)
+    table = keywords.get("input")
+    running = pick(EngineOptions, keywords)
+    if kind_of_result(run, running) == OFFERS:
+        with engine_of_offers(run, table, running) as engine:
+            return explain_offers(open_offers(run, engine), engine, individual, table)
+    with opened_run("explain", run, table, running) as opened:
+        return opened.explain(individual, input=table)
 
 
-@shows_keywords
-def compare(
-    run: Run | PathLike,
-    *,
-    input: TableLike | None = None,
-    at_budget: bool = False,
-    **options: Unpack[EngineKeywords],
-) -> Comparison:
+@takes(CompareArguments)
+def compare(run: Run | PathLike, *, at_budget: bool = False, **keywords: Any) -> Comparison:
     """What other policies would cost for the same gain: `Run.compare`, for a run or its folder."""
-    with opened_run("compare", run, input, options) as opened:
-        return opened.compare(input=input, at_budget=at_budget)
+    table = keywords.get("input")
+    with opened_run("compare", run, table, pick(EngineOptions, keywords)) as opened:
+        return opened.compare(input=table, at_budget=at_budget)
 
 
-@shows_keywords
-def figure(
-    run: Run | PathLike,
-    name: str,
-    *,
-    input: TableLike | None = None,
-    individual: object = None,
-    max_budget: float | None = None,
-    **options: Unpack[EngineKeywords],
-) -> "Figure":
+@takes(FigureArguments)
+def figure(run: Any, name: str, **keywords: Any) -> "Figure":
     """One of the report's figures: `Run.plot`, for a run or its folder.
 
     An evaluation's folder has one, "curve".
     """
-    if kind_of_result(run, options) == EVALUATION:
+    running = pick(EngineOptions, keywords)
+    if kind_of_result(run, running) == EVALUATION:
         if name != "curve":
             raise InputError(f"an evaluation has only the figure 'curve', not {name!r}")
-        return Evaluation.load(cast(Any, run), **options).plot(max_budget=max_budget)
-    with opened_run("report", run, input, options) as opened:
-        return opened.plot(name, input=input, individual=individual, max_budget=max_budget)
+        loaded = Evaluation.load(run, **keywords_for(EngineOptions, keywords))
+        return loaded.plot(max_budget=keywords.get("max_budget"))
+    with opened_run("report", run, keywords.get("input"), running) as opened:
+        return opened.plot(name, **keywords_for(FigureOptions, keywords))
 
 
-@shows_keywords
-def write_report(
-    run: Run | Offers | Evaluation | PathLike,
-    out: PathLike,
-    *,
-    input: TableLike | None = None,
-    extra: str | Sequence[str] = (),
-    simulation: Simulation | PathLike | dict[str, Any] | None = None,
-    individual: object = None,
-    max_budget: float | None = None,
-    title: str | None = None,
-    overwrite: bool = False,
-    by: str | Sequence[str] = (),
-    **options: Unpack[EngineKeywords],
-) -> Report:
-    """Write a page about a run (see `Run.write_report`), offers, an evaluation, or a folder."""
+@takes(ReportArguments)
+def write_report(run: Any, out: PathLike, **keywords: Any) -> Report:
+    """Write a page about a run, a round of offers, an evaluation, or the folder of one."""
     check_page_name(os.fspath(out))  # before Spark may start
-    kind = kind_of_result(run, options)
+    page = PageArguments(out, **keywords_for(PageArguments, keywords))
+    running = pick(EngineOptions, keywords)
+    kind = kind_of_result(run, running)
+    is_about_a_run = page.extra or page.simulation is not None or page.individual is not None
     if isinstance(run, Evaluation) or kind == EVALUATION:
-        if extra or by or any(each is not None for each in (input, simulation, individual)):
+        if is_about_a_run or page.by or page.input is not None:
             raise InputError(
                 f"an evaluation's page takes only {spell('title')} and {spell('max_budget')}"
             )
-        made = run if isinstance(run, Evaluation) else Evaluation.load(cast(Any, run), **options)
-        return made.write_report(out, max_budget=max_budget, title=title, overwrite=overwrite)
-    if kind == OFFERS:
-        if extra or (simulation, individual, max_budget) != (None, None, None):
-            raise InputError(f"a campaign's page takes only {spell('title')} and {spell('by')}")
-        with engine_of_offers(run, input, options, out) as engine:
-            offers, columns = open_offers(cast(Any, run), engine), TableOptions(keep=by).keep
-            return write_campaign_page(offers, engine, os.fspath(out), columns, title, overwrite)
-    with opened_run("report", run, input, options, out) as opened:
-        return opened.write_report(
-            out,
-            input=input,
-            extra=extra,
-            simulation=simulation,
-            individual=individual,
-            max_budget=max_budget,
-            title=title,
-            overwrite=overwrite,
-            by=by,
+        if not isinstance(run, Evaluation):
+            run = Evaluation.load(run, **keywords_for(EngineOptions, keywords))
+        report: Report = run.write_report(
+            out, max_budget=page.max_budget, title=page.title, overwrite=page.overwrite
         )
+        return report
+    if kind == OFFERS:
+        if is_about_a_run or page.max_budget is not None:
+            raise InputError(f"a campaign's page takes only {spell('title')} and {spell('by')}")
+        with engine_of_offers(run, page.input, running, out) as engine:
+            offers = open_offers(run, engine)
+            return write_campaign_page(
+                offers, engine, os.fspath(out), page.by, page.title, page.overwrite
+            )
+    with opened_run("report", run, page.input, running, out) as opened:
+        return opened.write_report(out, **keywords_for(PageArguments, keywords))

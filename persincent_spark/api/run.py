@@ -1,47 +1,43 @@
 """`Run`: what `solve` and `load` return."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
-from persincent_spark.allocation import query
 from persincent_spark.allocation.assignment import assignment
+from persincent_spark.allocation.options import Question
+from persincent_spark.allocation.query import answer
 from persincent_spark.allocation.run import RunData
-from persincent_spark.allocation.run_folder import open_run
+from persincent_spark.allocation.run_folder import open_run, write_run
 from persincent_spark.allocation.run_input import reopen
-from persincent_spark.allocation.summary import KIND, Summary, solution_of
+from persincent_spark.allocation.summary import KIND, Summary
 from persincent_spark.analysis.compare import NEEDS_UTILITIES, compare_run
 from persincent_spark.analysis.comparison import Comparison
 from persincent_spark.analysis.congestion_reasons import explain_congested
 from persincent_spark.analysis.explain import Explanation, explain_run
 from persincent_spark.analysis.verification import Verification
 from persincent_spark.analysis.verify import verify_run
+from persincent_spark.api.arguments import LoadArguments, PageArguments, PlotArguments
 from persincent_spark.api.policy import Policy
 from persincent_spark.display import Block
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import DataFrame, TableLike
 from persincent_spark.errors import InputError
-from persincent_spark.offers.simulation import Simulation
-from persincent_spark.report.document import Report
-from persincent_spark.report.facts import ReportFacts
-from persincent_spark.report.figures import plotly_figure
-from persincent_spark.report.page import write_page
+from persincent_spark.options import Destination, keywords_for, method_takes, pick, takes
 from persincent_spark.serving.calibrate import rule_of
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import Staging
-from persincent_spark.tables.keywords import EngineKeywords, shows_keywords
-from persincent_spark.tables.options import TableOptions, split_options
 from persincent_spark.tables.results import FolderResult
-from persincent_spark.tables.sources import engine_for
+from persincent_spark.tables.sources import Workload, engine_for
 
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
     from pandas import Series
     from plotly.graph_objects import Figure
+
+    from persincent_spark.report.document import Report
 
 
 class Run(FolderResult):
@@ -70,12 +66,6 @@ class Run(FolderResult):
     def summary(self) -> Summary:
         """The totals, the bound, and how the run was made."""
         return self._held.summary
-
-    @summary.setter
-    def summary(self, summary: Summary) -> None:
-        old = self._held.solution
-        solution = solution_of(summary, old.curve, lambda: old.allocation)
-        self._held = replace(self._held, summary=summary, solution=solution)
 
     @property
     def engine(self) -> str:
@@ -126,24 +116,10 @@ class Run(FolderResult):
         self._data.refuse_congestion("each incentive depends on everyone else's choice")
         return Policy(rule_of(self._data, input))
 
-    def at(
-        self,
-        budget: float | None = None,
-        *,
-        target: float | None = None,
-        max_price: float | None = None,
-        max_steps: int | None = None,
-    ) -> "Run":
-        """The greedy's answer to one question, read off the curve without the input.
-
-        Args:
-            budget: Another budget.
-            target: A welfare gain to reach at the least budget.
-            max_price: The most money to pay per unit of welfare.
-            max_steps: The number of steps to take.
-        """
-        asked = {"budget": budget, "target": target, "max_price": max_price, "max_steps": max_steps}
-        return Run(query.answer(self._data, asked))
+    @method_takes(Question)
+    def at(self, budget: float | None = None, **question: Any) -> "Run":
+        """The greedy's answer to exactly one question, read off the curve without the input."""
+        return Run(answer(self._data, Question(budget, **question)))
 
     def explain(self, individual: object, *, input: TableLike | None = None) -> Explanation:
         """Why the individual with this id gets her offer, and what else she could get."""
@@ -167,64 +143,40 @@ class Run(FolderResult):
         self._data.refuse_congestion("policies that ignore it cannot be set beside it")
         return compare_run(self._data, reopen(self._data, input, keep=()), at_budget)
 
-    def plot(
-        self,
-        name: str = "curve",
-        *,
-        input: TableLike | None = None,
-        individual: object = None,
-        max_budget: float | None = None,
-    ) -> "Figure":
+    @method_takes(PlotArguments)
+    def plot(self, name: str = "curve", **keywords: Any) -> "Figure":
         """One of the report's figures, for Plotly. One that this run lacks is an `InputError`.
 
-        Args:
-            name: curve, bound, prices, shares, incentives, transitions, individual, groups or
-                policies; with congestion, gains or loads.
-            individual: Whose options to draw. By default, one who is paid.
-            max_budget: Where the curve ends. By default, at twice the budget.
+        They are curve, bound, prices, shares, incentives, transitions, individual, groups and
+        policies; with facilities, gains and loads.
         """
-        facts = ReportFacts(self._data, input=input, individual=individual, max_budget=max_budget)
-        return plotly_figure(facts, name)
+        from persincent_spark.report.facts import ReportFacts
+        from persincent_spark.report.figures import plotly_figure
 
-    def write_report(
-        self,
-        out: PathLike,
-        *,
-        input: TableLike | None = None,
-        extra: str | Sequence[str] = (),
-        simulation: Simulation | PathLike | dict[str, Any] | None = None,
-        individual: object = None,
-        max_budget: float | None = None,
-        title: str | None = None,
-        overwrite: bool = False,
-        by: str | Sequence[str] = (),
-    ) -> Report:
-        """Write the report to `out`, an HTML file that works offline.
+        return plotly_figure(ReportFacts(self._data, **keywords), name)
 
-        Args:
-            extra: Number columns of the input whose change to show, such as travel time.
-            simulation: A result of `simulate`, or its file.
-            individual, max_budget: As for `plot`.
-            title: The line above the answer.
-            overwrite: Replace an earlier file.
-            by: Kept columns, for a table each of who gets the money.
-        """
-        if (simulation, individual, max_budget) != (None, None, None):
+    @method_takes(PageArguments)
+    def write_report(self, out: PathLike, **keywords: Any) -> "Report":
+        """Write the report to `out`, an HTML file that works offline."""
+        from persincent_spark.report.facts import ReportFacts
+        from persincent_spark.report.page import write_page
+
+        page = PageArguments(out, **keywords)
+        if (page.simulation, page.individual, page.max_budget) != (None, None, None):
             unfit = f"{spell('simulation')}, {spell('individual')} or {spell('max_budget')}"
             self._data.refuse_congestion(f"its page takes no {unfit}")
-        extra, by = (TableOptions(keep=names).keep for names in (extra, by))
         facts = ReportFacts(
             self._data,
-            input=input,
-            individual=individual,
-            max_budget=max_budget,
-            extra=extra,
-            by=by,
+            input=page.input,
+            individual=page.individual,
+            max_budget=page.max_budget,
+            extra=page.extra,
+            by=page.by,
         )
-        return write_page(facts, os.fspath(out), simulation, title, overwrite)
+        return write_page(facts, os.fspath(out), page.simulation, page.title, page.overwrite)
 
     def _write(self, staging: Staging, format: str) -> None:
-        self._data.write(staging, format)
+        write_run(self._data, staging, format)
 
     def _blocks(self) -> list[Block]:
         return self.summary._blocks()
@@ -239,12 +191,25 @@ def data_of(run: Run) -> RunData:
     return run._data
 
 
-@shows_keywords
-def load(path: PathLike, **options: Unpack[EngineKeywords]) -> Run:
+@takes(LoadArguments)
+def load(path: PathLike, **keywords: Any) -> Run:
     """Open a saved run.
 
     Its tables are read when they are first used. If the folder has been replaced by then, that
     is an `InputError`, as is a folder that is damaged.
     """
-    (engine_options,) = split_options(options, EngineOptions)
-    return Run(open_run(path, engine_for(path, engine_options)))
+    return Run(open_run(path, engine_for(path, pick(EngineOptions, keywords))))
+
+
+def query(path: str, destination: Destination | None, **keywords: Any) -> Summary:
+    """`load`, `Run.at` and perhaps `Run.save`, on an engine that has room for all three."""
+    running = pick(EngineOptions, keywords)
+    if destination is None:  # only a few row groups are read
+        engine = engine_for(path, running)
+    else:
+        engine = engine_for(path, running, destination.out, work=Workload("query"))
+    with engine:
+        found = Run(open_run(path, engine)).at(**keywords_for(Question, keywords))
+        if destination is not None:
+            found.save(destination.out, overwrite=destination.overwrite, format=destination.format)
+    return found.summary

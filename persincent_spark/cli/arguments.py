@@ -4,36 +4,17 @@ import argparse
 from dataclasses import fields
 from typing import Any, TypeVar
 
-from persincent_spark.engines.options import EngineOptions
+from persincent_spark.options import parse_path, parse_scale
 
 T = TypeVar("T")
 
 
-def scale(text: str) -> float | str:
-    """Parse a number, or else take the text for a column's header."""
-    try:
-        return float(text)
-    except ValueError:
-        return text
+scale, path = parse_scale, parse_path
 
 
-def path(text: str) -> str:
-    """The type of every path argument: `{date}` is filled in, and a settings file anchors it."""
-    if not text:
-        raise argparse.ArgumentTypeError("the path is empty")
-    return text
-
-
-def add_options(parser: argparse.ArgumentParser, kind: Any, title: str) -> None:
+def add_options(parser: Any, kind: Any, title: str) -> None:
     """A flag for each field of a dataclass of options."""
-    group = parser.add_argument_group(title)
-    for each in fields(kind):
-        if each.metadata.get("flag", True):
-            flag = dict(each.metadata)
-            if flag.get("metavar") in ("FILE", "DIR"):
-                flag["type"] = path
-            default = [] if flag.get("action") == "append" else each.default
-            group.add_argument(f"--{each.name.replace('_', '-')}", default=default, **flag)
+    parser.add_options(kind)
 
 
 def keywords(args: argparse.Namespace, *kinds: Any) -> dict[str, Any]:
@@ -52,18 +33,6 @@ def add_output(
     """Add --out and --overwrite."""
     parser.add_argument("--out", type=path, metavar=metavar, required=required, help=text)
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier output")
-
-
-def add_run(
-    parser: argparse.ArgumentParser, *, reads_input: bool = False, offers: bool = False
-) -> None:
-    """Add the run folder, and --input for a command that reads the run's input."""
-    what = "a run folder" + " or an offers folder" * offers
-    parser.add_argument("run", type=path, metavar="RUN", help=what)
-    if reads_input:
-        parser.add_argument(
-            "--input", type=path, metavar="PATH", help="the run's input, if it has moved"
-        )
 
 
 def add_limits(parser: argparse.ArgumentParser, *, holdout: bool = True) -> None:
@@ -85,13 +54,3 @@ def add_format(parser: argparse.ArgumentParser) -> None:
         default="parquet",
         help="csv also writes a file for a spreadsheet",
     )
-
-
-def add_common(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that every command has."""
-    add_options(parser, EngineOptions, "engine")
-    group = parser.add_argument_group("settings and printing")
-    group.add_argument("--config", metavar="FILE.toml", help="any flag as a key; flags win")
-    group.add_argument("--date", metavar="YYYY-MM-DD", help="for {date} in paths (default: today)")
-    group.add_argument("--json", action="store_true", help="print one JSON object, nothing else")
-    group.add_argument("--quiet", action="store_true", help="show no progress")

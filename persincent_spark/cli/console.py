@@ -16,7 +16,7 @@ from persincent_spark.progress import log
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Reply:
     """A command's answer: `data` for --json, and `blocks`, a paragraph each, for a person."""
 
     data: Mapping[str, Any]
@@ -47,11 +47,11 @@ def _silence(stream: TextIO) -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def show(outcome: Outcome, *, as_json: bool) -> None:
+def show(reply: Reply, *, as_json: bool) -> None:
     """Print a command's answer on standard output."""
     from persincent_spark.storage.publish import to_json
 
-    text = to_json(outcome.data) if as_json else as_text(outcome.blocks)
+    text = to_json(reply.data) if as_json else as_text(reply.blocks)
     encoding = sys.stdout.encoding or "utf-8"
     try:
         print(text.encode(encoding, "replace").decode(encoding), flush=True)

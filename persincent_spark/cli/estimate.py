@@ -3,11 +3,9 @@
 import argparse
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome
+from persincent_spark.cli.console import Reply
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.tables.options import FileOptions
-
-HELP = "fit a multinomial logit to survey or census records"
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_output(parser, "FIT.json", "the fit to write, for `prepare`", required=False)
 
 
-def run(args: argparse.Namespace) -> Outcome:
+def run(args: argparse.Namespace) -> Reply:
     """Run the command."""
     from contextlib import ExitStack
 
@@ -62,4 +60,4 @@ def run(args: argparse.Namespace) -> Outcome:
         if args.out
         else "Nothing was saved: --out FIT.json keeps the fit for prepare."
     )
-    return Outcome(fit.to_dict(), [str(fit), wrote], 0 if fit.converged else 1)
+    return Reply(fit.to_dict(), [str(fit), wrote], 0 if fit.converged else 1)

@@ -3,11 +3,10 @@
 import argparse
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome, saved
+from persincent_spark.cli.console import Reply, saved
+from persincent_spark.cli.flags import Command
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.tables.options import TableOptions, TrialOptions
-
-HELP = "measure what a policy gains, on an experiment or against a run's own hold-out"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_options(parser, TableOptions, "reading the input")
 
 
-def run(args: argparse.Namespace) -> Outcome:
+def run(args: argparse.Namespace) -> Reply:
     """Run the command."""
     from persincent_spark.api.evaluate import evaluate
 
@@ -41,4 +40,7 @@ def run(args: argparse.Namespace) -> Outcome:
     result = evaluate(args.table, **keywords)
     if args.out:
         result.save(args.out, overwrite=args.overwrite, format=args.format)
-    return Outcome(result.summary.to_dict(), [str(result), *saved(args.out)])
+    return Reply(result.summary.to_dict(), [str(result), *saved(args.out)])
+
+
+EVALUATE = Command(add_arguments, run)

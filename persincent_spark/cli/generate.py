@@ -4,9 +4,7 @@ import argparse
 from dataclasses import asdict
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome
-
-HELP = "write a synthetic population of commuters, drawn from the paper's logit"
+from persincent_spark.cli.console import Reply
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_output(parser, "FILE", "the table to write: .parquet, .csv or .csv.gz")
 
 
-def run(args: argparse.Namespace) -> Outcome:
+def run(args: argparse.Namespace) -> Reply:
     """Run the command."""
     from persincent_spark.choice.generate import generate
 
@@ -40,4 +38,4 @@ def run(args: argparse.Namespace) -> Outcome:
         f"{limit}) to {args.out}.\nUtilities are in euros and the social indicator is minus kg of "
         "CO2, both for a day's round trip."
     )
-    return Outcome(asdict(made) | {"synthetic": True}, [text])
+    return Reply(asdict(made) | {"synthetic": True}, [text])

@@ -4,11 +4,10 @@ import argparse
 from typing import Any
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome, saved
+from persincent_spark.cli.console import Reply, saved
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.tables.options import TableOptions
 
-HELP = "write a round of offers, knowing only the systematic part of utility"
 CAMPAIGN = (
     *("budget", "scale", "overspend_risk", "min_incentive", "round_to", "max_contacts"),
     *("contact_cost", "max_incentive", "fixed_cost", "holdout", "refit", "independent_answers"),
@@ -67,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_options(parser, TableOptions, "reading the input")
 
 
-def run(args: argparse.Namespace) -> Outcome:
+def run(args: argparse.Namespace) -> Reply:
     """Run the command."""
     from persincent_spark.offers.campaign import check_settings
     from persincent_spark.offers.offer import Given, offer_on
@@ -90,4 +89,4 @@ def run(args: argparse.Namespace) -> Outcome:
         ) as staging:
             made = offer_on(engine, args.input, options, settings, given, close=args.close)
             write_offers(made, staging, args.format)
-    return Outcome(made.summary.to_dict(), [str(made), *saved(args.out)])
+    return Reply(made.summary.to_dict(), [str(made), *saved(args.out)])

@@ -4,12 +4,10 @@ import argparse
 import shlex
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome
+from persincent_spark.cli.console import Reply
 from persincent_spark.cli.estimate import add_model
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.tables.options import FileOptions
-
-HELP = "turn survey or census records into an input table, with drawn utilities"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace) -> Outcome:
+def run(args: argparse.Namespace) -> Reply:
     """Run the command."""
     from persincent_spark.choice.coefficients import read_coefficients
     from persincent_spark.choice.model_file import read_model
@@ -53,4 +51,4 @@ def run(args: argparse.Namespace) -> Outcome:
 
     command = shlex.join(["persincent", "solve", output.location])
     blocks = [*describe(made, args.out), f"Next: {command} --budget Q --out RUN"]
-    return Outcome(made.to_dict() | {"path": output.location}, blocks)
+    return Reply(made.to_dict() | {"path": output.location}, blocks)

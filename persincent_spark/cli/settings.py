@@ -4,61 +4,74 @@ import argparse
 import datetime
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from persincent_spark.cli import arguments
 from persincent_spark.documents import parse_toml
 from persincent_spark.errors import InputError, suggestion
+from persincent_spark.options import parse_path, parse_scale
 from persincent_spark.tables.options import displaced_by
 
 Parser = argparse.ArgumentParser
+ParserOf = Callable[[str], Parser]  # makes the parser of a command
 _DATE = re.compile(r"\{(date|yesterday)(?::([^}]+))?\}")
 _MEANT_AS_DATE = re.compile(r"\{\s*(?:date|yesterday|today|ds)\s*(?::[^}]*)?\}", re.IGNORECASE)
 _TIME_OF_DAY = re.compile(r"%-?[HIMSfpRTX]")
 
 
 def parse(
-    parser: Parser, commands: Mapping[str, Parser], argv: Sequence[str]
+    name: str, words: Sequence[str], commands: Sequence[str], parser_of: ParserOf
 ) -> argparse.Namespace:
-    """Parse the command line, with defaults from the --config file and dates filled in."""
-    command = commands.get(argv[0]) if argv else None
-    if command is None:
-        return parser.parse_args(argv)
-    words = _join_negative_numbers(argv[1:])
-    scout = Parser(prog=command.prog, add_help=False, allow_abbrev=False)
+    """Parse one command's words, with defaults from the --config file and dates filled in."""
+    parser = parser_of(name)
+    words = _join_negative_numbers(words)
+    scout = Parser(prog=parser.prog, add_help=False, allow_abbrev=False)
     scout.add_argument("--config")
     config = scout.parse_known_args(words)[0].config
-    actions = _actions(command)
-    preset = {} if config is None else _read(config, argv[0], commands)
+    actions = _actions(parser)
+    if config is not None:
+        _preset(parser, _read(config, name, commands, parser_of), words)
+    args = parser.parse_intermixed_args(words)
+    _fill_dates(args, [key for key, action in actions.items() if action.type is parse_path])
+    return args
+
+
+def _preset(parser: Parser, settings: Mapping[str, Any], words: Sequence[str]) -> None:
+    """Make the settings the parser's defaults, so that the flags among `words` win."""
+    actions = _actions(parser)
     displaced = displaced_by(name for name, action in actions.items() if _given(action, words))
-    preset = {name: value for name, value in preset.items() if name not in displaced}
+    preset = {name: value for name, value in settings.items() if name not in displaced}
     for name, value in preset.items():
         action = actions[name]
-        action.required, action.default = False, value
+        action.required = False
+        action.default = value
         if not action.option_strings and action.nargs is None:
             action.nargs = "?"
         if isinstance(action, argparse._AppendAction) and _given(action, words):
             action.default = []
         if isinstance(action, argparse._StoreTrueAction):  # so that a flag can win here too
             negation = f"--no-{action.option_strings[-1][2:]}"
-            command.add_argument(negation, dest=name, action="store_false", default=value)
-    for group in command._mutually_exclusive_groups:
+            parser.add_argument(negation, dest=name, action="store_false", default=value)
+    for group in parser._mutually_exclusive_groups:
         members = group._group_actions
         if any(action.dest in preset for action in members):
             group.required = False
             if any(_given(action, words) for action in members):
-                command.set_defaults(**{action.dest: None for action in members})
+                parser.set_defaults(**{action.dest: None for action in members})
 
-    args = command.parse_intermixed_args(words, argparse.Namespace(command=argv[0]))
-    day, args.of_yesterday = _day(args.date), set()
-    for name, action in actions.items():
-        if action.type is arguments.path and isinstance(value := getattr(args, name), str):
-            _check_dates(value)
-            setattr(args, name, _DATE.sub(partial(_filled, day), value))
-            args.of_yesterday |= {name for word, _ in _DATE.findall(value) if word == "yesterday"}
-    return args
+
+def _fill_dates(args: argparse.Namespace, paths: Sequence[str]) -> None:
+    """Fill in each of these arguments. Those that name yesterday are listed in `of_yesterday`."""
+    day = _day(args.date)
+    args.of_yesterday = set()
+    for name in paths:
+        path = getattr(args, name)
+        if isinstance(path, str):
+            _check_dates(path)
+            setattr(args, name, _DATE.sub(partial(_filled, day), path))
+            if any(word == "yesterday" for word, _ in _DATE.findall(path)):
+                args.of_yesterday.add(name)
 
 
 def _check_dates(path: str) -> None:
@@ -109,7 +122,7 @@ def _day(text: str | None) -> datetime.date:
         raise InputError(f"--date takes YYYY-MM-DD, not {text!r}") from None
 
 
-def _read(file: str, command: str, commands: Mapping[str, Parser]) -> dict[str, Any]:
+def _read(file: str, command: str, commands: Sequence[str], parser_of: ParserOf) -> dict[str, Any]:
     """Top-level keys serve each command that has them; a `[command]` table serves just one."""
     try:
         with open(os.path.expanduser(file), encoding="utf-8-sig") as text:
@@ -123,12 +136,16 @@ def _read(file: str, command: str, commands: Mapping[str, Parser]) -> dict[str, 
         raise InputError(f"the settings file {file} holds no settings")
     sections = {k: v for k, v in document.items() if k in commands and isinstance(v, dict)}
     shared = {key: value for key, value in document.items() if key not in sections}
-    _refuse_unknown(file, shared, [name for each in commands.values() for name in _actions(each)])
+    actions = _actions(parser_of(command))
+    if any(key.replace("-", "_") not in actions for key in shared):
+        _refuse_unknown(
+            file, shared, [key for each in commands for key in _actions(parser_of(each))]
+        )
     for name, section in sections.items():
-        _refuse_unknown(f"[{name}] of {file}", section, list(_actions(commands[name])))
-    actions, folder = _actions(commands[command]), os.path.dirname(os.path.abspath(file))
-    if command == "solve":
-        shared = _for_solve(shared, sections, commands)
+        _refuse_unknown(f"[{name}] of {file}", section, list(_actions(parser_of(name))))
+    if command == "solve" and shared.keys() & {"previous", "seed"}:
+        shared = _for_solve(shared, sections, {each: parser_of(each) for each in commands})
+    folder = os.path.dirname(os.path.abspath(file))
     return {
         name: _convert(actions[name], value, f"{key} in {file}", folder)
         for key, value in (*shared.items(), *sections.get(command, {}).items())
@@ -141,7 +158,7 @@ def _for_solve(
 ) -> dict[str, Any]:
     """Without a top-level `seed` or `previous` that the file holds for another command.
 
-    Files that share these among other commands were valid before `solve` took them.
+    Stored settings files may share these keys among other commands, without meaning `solve`.
     """
     names = {key.replace("-", "_") for key in shared} - _actions(commands["solve"]).keys()
     others = [
@@ -187,13 +204,13 @@ def _convert_one(action: argparse.Action, value: Any, where: str, folder: str) -
         converted: Any = action.type(str(value)) if callable(action.type) else str(value)
     except (ValueError, argparse.ArgumentTypeError):
         kinds: dict[Any, str] = {float: "a number", int: "a whole number"}
-        kinds[arguments.scale] = "a number or a header"
+        kinds[parse_scale] = "a number or a header"
         raise InputError(
             f"{where} must be {kinds.get(action.type, 'text')}, not {value!r}"
         ) from None
     if action.choices and converted not in action.choices:
         raise InputError(f"{where} must be one of {', '.join(action.choices)}, not {value!r}")
     # A scheduler's working folder is anybody's guess, so paths count from the settings file.
-    if action.type is arguments.path and not re.match(r"[A-Za-z][\w+.-]+:|~", converted):
+    if action.type is parse_path and not re.match(r"[A-Za-z][\w+.-]+:|~", converted):
         return os.path.normpath(os.path.join(folder, converted))
     return converted

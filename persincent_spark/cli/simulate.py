@@ -4,13 +4,11 @@ import argparse
 from contextlib import ExitStack
 
 from persincent_spark.cli import arguments
-from persincent_spark.cli.console import Outcome, saved
+from persincent_spark.cli.console import Reply, saved
 from persincent_spark.cli.offer import CAMPAIGN, add_campaign, probability
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import InputError
 from persincent_spark.tables.options import TableOptions
-
-HELP = "play offer rules against the true utilities, beside perfect information"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_options(parser, TableOptions, "reading the input")
 
 
-def run(args: argparse.Namespace) -> Outcome:
+def run(args: argparse.Namespace) -> Reply:
     """Run the command."""
     from persincent_spark.offers.simulate import simulate
     from persincent_spark.storage.files import is_remote, locate
@@ -62,4 +60,4 @@ def run(args: argparse.Namespace) -> Outcome:
         )
         if args.out:
             file.write(to_json(result.to_dict()).encode() + b"\n")
-    return Outcome(result.to_dict(), [str(result), *saved(args.out)])
+    return Reply(result.to_dict(), [str(result), *saved(args.out)])

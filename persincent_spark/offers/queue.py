@@ -70,7 +70,7 @@ def build_queue(candidates: Frame, campaign: Campaign, rows: Rows) -> Queue:
     schema = pa.schema([*map(candidates.schema.field, given), *numbers])
     expected = candidates.map(partial(_expected_table, campaign), schema).materialize()
     roles = {name: name for name in given} | {"utility": rows.roles["systematic_utility"]}
-    terms = Terms(campaign.round_to, ids=kind_of(campaign.settings(), candidates))
+    terms = Terms(round_to=campaign.round_to, ids=kind_of(campaign.settings(), candidates))
     curve = welfare_curve(Instance.of(Rows(expected, roles, TableOptions()), terms))
     steps = curve.ordered.frame.select(
         {name: col(name) for name in (*PAIR, "incentive")}

@@ -51,7 +51,7 @@ def read_input(
     scales, limits = columns_to_read(settings), columns_of(rules_of(settings, "limits"))
     with stage("reading the input"):
         return read_rows(
-            table, options, engine, need=NEED, optional=optional, scales=scales, limits=limits
+            table, options, engine, need=NEED, optional=optional, scales=scales, extras=[limits]
         )
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterator
 
-from persincent_spark.allocation.summary import describe_terms
 from persincent_spark.analysis.comparison import KNOWN_UTILITIES, PolicyEffects
 from persincent_spark.report import receivers, tables
 from persincent_spark.report.cells import PageTable
@@ -237,7 +236,7 @@ def assumptions(facts: ReportFacts) -> list[str]:
     said.append(f"Money and {words.gain}s cover the same period as the input.{tonne}")
     if multiple := summary.settings["round_to"]:
         said.append(f"Amounts are rounded up to multiples of {units.money.text(multiple)}.")
-    if terms := describe_terms(facts.grids.terms, units.money.text):
+    if terms := facts.grids.terms.describe(units.money.text):
         terms = terms.replace("incentive", words.offer).replace("person", words.person)
         said.append(f"The programme's terms: {terms}.")
     size = words.count(summary.people)

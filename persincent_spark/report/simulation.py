@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from persincent_spark.allocation.summary import Summary, describe_terms
+from persincent_spark.allocation.summary import Summary
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.display import number
 from persincent_spark.documents import check_version, parse_json
@@ -41,7 +41,7 @@ class SimulationFile:
         """Whether it was made on another input. The commands' fingerprints cover other columns."""
         if self.individuals != run.individuals:
             return True
-        same = (self.budget, Terms(self.settings["round_to"])) == (
+        same = (self.budget, Terms(round_to=self.settings["round_to"])) == (
             run.budget,
             Terms.of(run.settings),
         )
@@ -58,7 +58,7 @@ class SimulationFile:
             f"while the true one was {_shown(true)}.": true not in (None, scale),
             "It knew nothing of the groups' limits.": run.groups is not None,
             "It knew nothing of the run's limits.": bool(run.limits),
-            "It did not have the run's terms.": bool(describe_terms(Terms.of(run.settings))),
+            "It did not have the run's terms.": bool(Terms.of(run.settings).describe()),
         }
         return [sentence for sentence, holds in said.items() if holds]
 

@@ -17,6 +17,7 @@ from persincent_spark.allocation.grids import Grids, value_roles
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.expand import measure_grids
 from persincent_spark.allocation.limits.menus import COMMON, GAIN, MenuMaker, Menus, Tally
+from persincent_spark.allocation.limits.rules import LimitColumns
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
@@ -29,7 +30,7 @@ from persincent_spark.serving.rule import TIED, Rule, intervals
 from persincent_spark.serving.scalars import hash_text
 from persincent_spark.spelling import spell
 from persincent_spark.tables.ids import id_hashes
-from persincent_spark.tables.limit_columns import MEASURES, LimitColumns, as_filter_text
+from persincent_spark.tables.limit_columns import MEASURES, as_filter_text
 from persincent_spark.tables.options import overridden, split_options
 from persincent_spark.tables.rows import Rows, read_rows
 from persincent_spark.tables.sources import Workload, engine_for
@@ -192,7 +193,7 @@ def apply_rule(rule: Rule, table: TableLike, given: Mapping[str, Any]) -> DataFr
     engine = engine_for(table, engine_options, work=Workload("limits", options))
     with engine.closed_on_error():
         columns = LimitColumns(sorted(filters), sorted(measures))
-        return _allocation(rule, read_rows(table, options, engine, limits=columns)).native()
+        return _allocation(rule, read_rows(table, options, engine, extras=[columns])).native()
 
 
 def _allocation(rule: Rule, rows: Rows) -> Frame:

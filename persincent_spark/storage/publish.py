@@ -20,19 +20,9 @@ from persincent_spark.storage.files import LocalStorage, PathLike, Storage, is_r
 from persincent_spark.storage.locks import locked
 from persincent_spark.storage.swap import SUMMARY, recover, swap
 
-# Each result has the lowest version that can hold it, so that earlier releases open what they can.
-FORMAT_VERSION = 1
-HEAD_VERSION = 2  # a run that keeps only the head of its curve
-LIMITS_VERSION = 3  # a run with limits, `costs`, or terms other than rounding
-CAMPAIGN_VERSION = 2  # offers with contacts, limits, terms or learning, and closed campaigns
-CONGESTION_VERSION = 4  # a run with congestion
-LOAD_VERSION = 5  # a run with congestion, whose loads a column gives
-IDS_VERSION = 5  # a run whose `ids` are hashed otherwise than their type says
-CAMPAIGN_IDS_VERSION = 3  # the same for offers, and a round that holds its input's ids as text
-CAPS_VERSION = 5  # a run with oversized options, a limit on an empty value, or groups as limits
-CAMPAIGN_CAPS_VERSION = 3  # offers whose limits take the input's spelling, and its empty values
-STRATA_VERSION = 2  # an evaluation of an experiment that has groups, or no baseline
-_NEWEST = {"run": LOAD_VERSION, "offers": CAMPAIGN_IDS_VERSION, "evaluation": STRATA_VERSION}
+FORMAT_VERSION = 1  # of every kind of result but these:
+NEWEST_VERSIONS = {"run": 5, "offers": 3, "evaluation": 2}
+CAMPAIGN_VERSION, CAMPAIGN_IDS_VERSION, CAMPAIGN_CAPS_VERSION, STRATA_VERSION = 2, 3, 3, 2
 
 
 @dataclass
@@ -77,7 +67,7 @@ def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any]
         raise InputError(
             f"{folder} is not {what}: its {SUMMARY} is damaged, or another program's"
         ) from None
-    check_version(version, folder, _NEWEST.get(kind, FORMAT_VERSION))
+    check_version(version, folder, NEWEST_VERSIONS.get(kind, FORMAT_VERSION))
     if found != kind:
         raise InputError(f"{folder} is not {what}: its kind is {found}")
     return summary, whole[0]

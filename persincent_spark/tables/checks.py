@@ -1,7 +1,7 @@
 """Checking batches of whole individuals, in the same pass as the work on them."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -16,15 +16,15 @@ from persincent_spark.kernels.hashing import absorb, combine, mix
 from persincent_spark.kernels.segments import Array, Bools, Codes, Floats, Hashes, Ints, Segments
 from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
-from persincent_spark.tables.congestion_columns import DELAY_COST, LOAD, ON
 from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import FILTER, MEASURE, as_filter_text
 from persincent_spark.tables.list_columns import NAMES
 from persincent_spark.tables.roles import ONE_OFFER
-from persincent_spark.tables.rows import KEPT, NUMBERS, UNREADABLE
-from persincent_spark.tables.typed import NO_VALUE
+from persincent_spark.tables.typed import UNREADABLE
 
 NONE = "none"  # everyone's default in a table of costs and benefits
+KEPT = "kept:"  # before a kept column's name, which may also be a role's
+NUMBERS = ("utility", "social", "cost", "benefit", "systematic_utility", "weight")
 EXAMPLES = 5
 _WIDE = ("*", NAMES)  # as the role `alternative`, where one row of the input gives several
 Example = tuple[str, str, str]  # individual, alternative, value
@@ -39,7 +39,7 @@ class Findings:
     rejected: int = 0
     digest: int = 0
     faults: Mapping[str, tuple[int, list[Example]]] = field(default_factory=dict)
-    limit_digest: int = 0  # of the columns that limits name, and those of congestion
+    limit_digest: int = 0  # of the columns that limits name, and other features' own
 
     def __add__(self, other: "Findings") -> "Findings":
         faults = dict(self.faults)
@@ -167,8 +167,12 @@ def check(
     roles: Mapping[str, str],
     more: Callable[[Batch, Flag], None] | None = None,
     control: str | None = None,
+    hashed_numbers: Sequence[str] = (),
 ) -> Checked:
-    """Check one batch of `Rows`, grouped by individual. `more` flags a capability's own faults."""
+    """Check one batch of `Rows`, grouped by individual.
+
+    `more` flags a feature's own faults, and `hashed_numbers` are its columns in the fingerprint.
+    """
     batch = Batch.of(table)
     found: list[tuple[str, Ints, str | None]] = []
 
@@ -184,7 +188,7 @@ def check(
         more(batch, flag)
     schema = rejected_schema(table.schema)
     if not found:
-        return Checked(batch, schema.empty_table(), _count_valid(batch))
+        return Checked(batch, schema.empty_table(), _count_valid(batch, hashed_numbers))
 
     faults, reason = {}, np.full(len(batch.people), -1)
     for number, (problem, rows, column) in reversed(list(enumerate(found))):
@@ -195,7 +199,9 @@ def check(
     problems = pa.array([problem for problem, *_ in found]).take(batch.people.spread(reason)[bad])
     rejected = arrays.conform(table.filter(bad).append_column("reason", problems), schema)
     valid = Batch.of(table.filter(~bad))
-    findings = _count_valid(valid) + Findings(rejected=int((reason >= 0).sum()), faults=faults)
+    findings = _count_valid(valid, hashed_numbers) + Findings(
+        rejected=int((reason >= 0).sum()), faults=faults
+    )
     return Checked(valid, rejected, findings)
 
 
@@ -300,9 +306,6 @@ def _check_values(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
             flag(f"{label(role, roles)} is not a finite number", ~np.isfinite(values), role)
     if "weight" in present:
         flag(f"{label('weight', roles)} is not positive", batch.values("weight") <= 0, "weight")
-    for role in (DELAY_COST, LOAD):
-        if role in present:
-            _check_on_facilities(batch, role, label(role, roles), flag)
     if "chosen" in present:
         column, name = batch.table["chosen"], label("chosen", roles)
         unclear = arrays.to_numpy(column.is_null())
@@ -312,17 +315,6 @@ def _check_values(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
         clear = ~batch.people.spread(batch.people.any(unclear))
         flag(f"{name} marks none of an individual's alternatives", (times == 0) & clear, None)
         flag(f"{name} marks several of an individual's alternatives", (times > 1) & chosen, None)
-
-
-def _check_on_facilities(batch: Batch, role: str, name: str, flag: Flag) -> None:
-    """A number that is never negative, and that only rows with a facility need."""
-    values = batch.values(role)
-    flag(f"{name} is negative", values < 0, role)
-    if (unknown := ~np.isfinite(values)).any():
-        codes, texts = batch.filter_values(ON)
-        is_none = arrays.to_numpy(pc.is_in(texts, pa.array([None, *NO_VALUE])))
-        problem = f"{name} is not a finite number, on a row with a facility"
-        flag(problem, unknown & ~arrays.decoded(is_none, codes), role)
 
 
 def _check_default(batch: Batch, roles: Mapping[str, str], control: str | None, flag: Flag) -> None:
@@ -382,7 +374,7 @@ def _examples(table: pa.Table, rows: Ints, column: str | None) -> list[Example]:
     return [(row["who"], row["what"], row["value"]) for row in first.to_pylist()]
 
 
-def _count_valid(batch: Batch) -> Findings:
+def _count_valid(batch: Batch, hashed_numbers: Sequence[str]) -> Findings:
     """Count and fingerprint valid rows. The sum of their hashes ignores their order."""
     if not batch.people.rows:
         return Findings()
@@ -393,10 +385,12 @@ def _count_valid(batch: Batch) -> Findings:
         elif role in batch.table.column_names:
             numbers.append(batch.values(role).astype(np.float64, copy=False))
     digest = (_row_digest(batch, numbers) + int(mix(person).sum())) % 2**64
-    return Findings(batch.people.rows, len(batch.people), 0, digest, {}, _limit_digest(batch))
+    return Findings(
+        batch.people.rows, len(batch.people), 0, digest, {}, _limit_digest(batch, hashed_numbers)
+    )
 
 
-def _limit_digest(batch: Batch) -> int:
+def _limit_digest(batch: Batch, hashed_numbers: Sequence[str]) -> int:
     columns = sorted(n for n in batch.table.column_names if n.startswith((FILTER, MEASURE)))
     if not columns:
         return 0
@@ -407,7 +401,7 @@ def _limit_digest(batch: Batch) -> int:
         else:
             codes, texts = batch.filter_values(name.removeprefix(FILTER))
             absorb(hashed, arrays.decoded(arrays.hashes(texts), codes))
-    for role in (DELAY_COST, LOAD):
+    for role in hashed_numbers:
         if role in batch.table.column_names:
             absorb(hashed, (np.nan_to_num(batch.values(role)) + 0.0).view(np.uint64))
     return int(mix(hashed).sum())

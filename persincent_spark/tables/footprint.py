@@ -20,8 +20,8 @@ PEAKS = {
     "solve": (320, 170),
     "exact": (330, 260),
     "limits": (470, 230),
-    "congestion": (490, 230),
-    "limited traffic": (550, 430),  # congestion with limits
+    "traffic": (490, 230),  # facilities whose delays change
+    "limited traffic": (550, 430),  # and limits too
     "query": (320, 380),  # for each row of the curve and of the allocation
     "explain": (340, 210),
     "verify": (560, 320),

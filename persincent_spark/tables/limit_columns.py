@@ -1,8 +1,5 @@
 """The input's columns that limits name: filters, which compare as text, and measures."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -10,7 +7,6 @@ from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 from persincent_spark.tables.readers.base import Source, folded
 from persincent_spark.tables.roles import ColumnRoles
-from persincent_spark.tables.typed import Kind, find_header, missing_column
 from persincent_spark.tables.wide import OF
 from persincent_spark.tables.wide_headers import find_header_set
 
@@ -18,36 +14,6 @@ FILTER, MEASURE = "filter:", "measure:"  # before their names, in `Rows`
 MEASURES = ("spend", "gain", "shifted", "people")  # those that need no column
 EMPTY = ""  # in a filter: the value of the rows that have none
 _NOTES = ("note", "remark", "comment", "description", "explanation")
-
-
-@dataclass(frozen=True)
-class LimitColumns:
-    """Headers as the limits write them. The filter `alternative` needs no column of its own."""
-
-    filters: Sequence[str] = ()
-    measures: Sequence[str] = ()
-    location: str | None = None  # of the table of limits
-
-    def find(self, source: Source, layout: ColumnRoles) -> dict[str, tuple[str, Kind]]:
-        """The columns to read. A wide table may have one for each alternative, as for a role."""
-        wanted: list[tuple[str, str, Kind]] = [(FILTER, name, "id") for name in self.filters]
-        wanted += [(MEASURE, name, "number") for name in self.measures]
-        columns: dict[str, tuple[str, Kind]] = {}
-        for prefix, name, kind in wanted:
-            role = folded(name) if folded(name) in ("individual", "group", "weight") else ""
-            header = layout.single.get(role) or find_header(source, name)
-            found = {name: header} if header else by_alternative(source, layout, name)
-            if not found and prefix == MEASURE:
-                advice = f"A measure is {', '.join(MEASURES)} or a column of numbers"
-                raise InputError(f"limits: {missing_column(source, name, advice)}")
-            if not found and not is_notes(name):
-                advice = "If it holds notes, name it notes or put # before its header"
-                raise InputError(
-                    f"limits: the column {name} of {self.location or 'the limits'} is a filter, "
-                    f"but {missing_column(source, name, advice)}"
-                )
-            columns |= {prefix + key: (header, kind) for key, header in found.items()}
-        return columns
 
 
 def is_notes(header: str) -> bool:

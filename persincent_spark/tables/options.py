@@ -4,16 +4,27 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
-from persincent_spark.engines.options import EngineOptions, option
+from persincent_spark.engines.options import EngineOptions
+from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import (
     InputError,
-    require_choice,
-    require_count,
     require_number,
     suggestion,
+)
+from persincent_spark.options import (
+    HelpGroup,
+    Options,
+    column,
+    names,
+    one_of,
+    operand,
+    option,
+    switch,
+    whole_number,
+    word,
 )
 from persincent_spark.spelling import argument, spell
 
@@ -31,16 +42,17 @@ _RIVALS = (
 _SPELT = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
 
 
-def _column(what: str) -> Any:
-    return option(None, f"the column of {what}", metavar="COL")
+def _mark(_: str, value: Any) -> str:
+    return _SPELT.get(str(value), str(value))
 
 
-def _names(value: Any) -> tuple[str, ...]:
-    names = value.split(",") if isinstance(value, str) else () if value is None else value
-    return tuple(name for name in dict.fromkeys(str(name).strip() for name in names) if name)
+def _size(name: str, value: Any) -> float:
+    """A code such as -1e9 may be given with its sign."""
+    size = abs(value) if isinstance(value, int | float) else value
+    return require_number(name, size, positive=True)
 
 
-def _costs(given: Any) -> dict[str, float] | float:
+def _costs(_: str, given: Any) -> dict[str, float] | float:
     """From a number, a mapping, or the text of either."""
 
     def amount(value: Any) -> float:
@@ -65,35 +77,42 @@ def _costs(given: Any) -> dict[str, float] | float:
 
 
 @dataclass(frozen=True)
-class FileOptions:
+class InputTable(Options):
+    """The table that a function takes first."""
+
+    table: TableLike = field(
+        metadata=operand(
+            "the input: a row for each individual and alternative", "INPUT", flag="input"
+        )
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions(Options):
     """How a file is written, whatever it holds. What is not given is found from the file."""
 
-    text_ids: bool = option(False, "read ids as text, even plain integers", action="store_true")
-    input_format: str | None = option(
-        None, "the format; pairs is that of the paper's code", choices=FORMATS
+    help_group = HelpGroup.FILES
+
+    text_ids: bool = switch("read ids as text, even plain integers")
+    input_format: str | None = one_of(FORMATS, "the format; pairs is that of the paper's code")
+    separator: str | None = option(
+        None, "between cells: a character, tab or space", check=_mark, metavar="CHAR"
     )
-    separator: str | None = option(None, "between cells: a character, tab or space", metavar="CHAR")
-    decimal: str | None = option(None, "the decimal mark: point or comma", metavar="MARK")
-    encoding: str | None = option(None, "of a text file, such as cp1251", metavar="NAME")
-    header_row: int | None = option(None, "the header's row, from 1", type=int, metavar="N")
-    sheet: str | None = option(None, "the sheet of a workbook", metavar="NAME")
+    decimal: str | None = option(
+        None, "the decimal mark: point or comma", check=_mark, metavar="MARK"
+    )
+    encoding: str | None = word("of a text file, such as cp1251", "NAME")
+    header_row: int | None = whole_number("the header's row, from 1", least=1, most=10**9)
+    sheet: str | None = word("the sheet of a workbook", "NAME")
 
     def __post_init__(self) -> None:
-        for name in ("separator", "decimal", "encoding", "sheet"):
-            if (value := getattr(self, name)) is not None:
-                spelt = _SPELT if name in ("separator", "decimal") else {}
-                object.__setattr__(self, name, spelt.get(str(value), str(value)))
-        if self.input_format is not None:
-            require_choice("input_format", self.input_format, FORMATS)
+        super().__post_init__()
         if self.separator is not None and not re.fullmatch(r"[\x01\t\x1f !#-~]", self.separator):
             raise InputError(
                 f"{argument('separator')} must be a character, tab or space, not {self.separator!r}"
             )
         if self.decimal not in (None, ".", ","):
             raise InputError(f"{argument('decimal')} must be point or comma, not {self.decimal!r}")
-        if self.header_row is not None:
-            row = require_count("header_row", self.header_row, least=1, most=10**9)
-            object.__setattr__(self, "header_row", row)
         try:
             "a".encode(self.encoding or "utf-8")
         except (LookupError, ValueError):
@@ -104,76 +123,83 @@ class FileOptions:
         return [*ROLES, "min_spend", "max_spend", "accepted", "measure", "min", "max", "per"]
 
 
-@dataclass(frozen=True)
-class TableOptions(FileOptions):
+@dataclass(frozen=True, kw_only=True)
+class MatrixOptions(Options):
+    """Those of `TableOptions` that also bear on matrices."""
+
+    help_group = HelpGroup.COLUMNS
+
+    individual: str | None = column("individuals' ids")
+    alternatives: str | Sequence[str] = names(
+        "names for the alternatives of a wide table or of arrays", "NAMES"
+    )
+    control: str | None = word(
+        "with costs: the default, from whose values the others count", "NAME"
+    )
+    keep: str | Sequence[str] = names("columns to carry to the output")
+    drop_invalid: bool = switch("set invalid individuals aside as rejected, and go on")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(MatrixOptions, FileOptions):
     """Which column of an input table plays which role. By default, the one of the role's name."""
 
-    individual: str | None = _column("individuals' ids")
-    alternative: str | None = _column("alternatives' names")
-    utility: str | None = _column("intrinsic utility, in money")
-    social: str | None = _column("the social indicator (more is better)")
-    emissions: str | None = _column("a social indicator of which less is better")
-    cost: str | None = _column("what an offer costs, in place of utility")
-    benefit: str | None = _column("what an offer gains, in place of social")
-    costs: Mapping[str, float] | float | None = option(
+    help_group = HelpGroup.COLUMNS
+
+    alternative: str | None = column("alternatives' names")
+    utility: str | None = column("intrinsic utility, in money")
+    social: str | None = column("the social indicator (more is better)")
+    emissions: str | None = column("a social indicator of which less is better")
+    cost: str | None = column("what an offer costs, in place of utility")
+    benefit: str | None = column("what an offer gains, in place of social")
+    costs: Mapping[str, float] | float | str | None = option(
         None,
         "in place of a column: each alternative's cost, as in a=1,b=2.5, or one for all",
+        check=_costs,
         metavar="COSTS",
     )
-    weight: str | None = _column("how many people a record stands for")
-    group: str | None = _column("regions or segments")
-    systematic_utility: str | None = _column("the known part of utility, in money")
-    chosen: str | None = _column("the observed default (1/0, true/false, yes/no)")
-    facility: str | None = _column("roads or lines, for congestion; empty for none")
-    delay_cost: str | None = _column("what today's time on the facility is worth, in money")
-    load: str | None = _column("what a row adds to its facility, such as 0.5 cars (default: 1)")
-    available: str | None = _column("availability; rows where it is false are dropped")
-    control: str | None = option(
-        None,
-        "with costs and benefits: the default, from whose values the others count",
-        metavar="NAME",
-    )
-    keep: Sequence[str] = option((), "columns to carry to the output, as in a,b", metavar="COLS")
-    alternatives: Sequence[str] = option(
-        (),
-        "names for the alternatives of a wide table or of arrays, as in a,b",
-        metavar="NAMES",
-    )
+    weight: str | None = column("how many people a record stands for")
+    group: str | None = column("regions or segments")
+    systematic_utility: str | None = column("the known part of utility, in money")
+    chosen: str | None = column("the observed default (1/0, true/false, yes/no)")
+    facility: str | None = column("roads or lines, for congestion; empty for none")
+    delay_cost: str | None = column("what today's time on the facility is worth, in money")
+    load: str | None = column("what a row adds to its facility, such as 0.5 cars (default: 1)")
+    available: str | None = column("availability; rows where it is false are dropped")
     unavailable_beyond: float | None = option(
         None,
         "drop rows whose money or welfare is at least this large in size: codes such as -1e9",
+        check=_size,
         type=float,
         metavar="X",
     )
-    drop_invalid: bool = option(
-        False, "set invalid individuals aside as rejected, and go on", action="store_true"
-    )
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        for name in ("keep", "alternatives"):
-            object.__setattr__(self, name, _names(getattr(self, name)))
-        if hasattr(self.cost, "items") and self.costs is None:  # which can be no header
+        if hasattr(self.cost, "items") and self.costs is None:  # a mapping can be no header
             object.__setattr__(self, "costs", self.cost)
             object.__setattr__(self, "cost", None)
-        if self.costs is not None:
-            if self.cost is not None:
-                raise InputError(f"give {spell('cost')} or {spell('costs')}, not both")
-            object.__setattr__(self, "costs", _costs(self.costs))
-        for role in (*ROLES, "control", "facility", "delay_cost", "load"):
-            if (header := getattr(self, role)) is not None:  # a pandas header need not be text
-                object.__setattr__(self, role, str(header))
+        if self.costs is not None and self.cost is not None:
+            raise InputError(f"give {spell('cost')} or {spell('costs')}, not both")
         if self.social is not None and self.emissions is not None:
             raise InputError(f"give {spell('social')} or {spell('emissions')}, not both")
-        if self.unavailable_beyond is not None:
-            size = self.unavailable_beyond
-            size = abs(size) if isinstance(size, int | float) else size
-            size = require_number("unavailable_beyond", size, positive=True)
-            object.__setattr__(self, "unavailable_beyond", size)
+        super().__post_init__()
+
+    @property
+    def given_costs(self) -> Mapping[str, float] | float | None:
+        """`costs`, whose text has been parsed by now."""
+        assert not isinstance(self.costs, str)
+        return self.costs
 
     def expected_headers(self) -> list[str]:
         given = (getattr(self, role) for role in ROLES)
         return [*ROLES, *filter(None, given), *self.keep]
+
+    def refuse_unread(self, roles: Mapping[str, str]) -> None:
+        """Refuse a column that was named, but whose feature is off and so has not read it."""
+        if self.load is not None and "load" not in roles:
+            raise InputError(
+                f"{spell('load')} needs {spell('congestion')}, whose facilities it loads"
+            )
 
     def changed(self) -> dict[str, Any]:
         """The settings that are not at their default: enough to read the table again."""
@@ -185,20 +211,19 @@ class TableOptions(FileOptions):
         }
 
 
-@dataclass(frozen=True)
-class TrialOptions:
+@dataclass(frozen=True, kw_only=True)
+class TrialOptions(Options):
     """The columns of a randomised experiment. By default, those of these names."""
 
-    assigned: str | None = _column("the alternative that each individual got")
-    outcome: str | None = _column("what followed, in the unit of the benefits")
-    propensity: str | None = _column("the chance of her assignment (default: each arm's share)")
-    score: str | None = _column("unbiased scores of each row's effect, in place of those three")
-    cluster: str | None = _column("the units that were randomised, such as households")
-    against: str | None = _column("a second model's benefits, for a paired comparison")
+    assigned: str | None = column("the alternative that each individual got")
+    outcome: str | None = column("what followed, in the unit of the benefits")
+    propensity: str | None = column("the chance of her assignment (default: each arm's share)")
+    score: str | None = column("unbiased scores of each row's effect, in place of those three")
+    cluster: str | None = column("the units that were randomised, such as households")
+    against: str | None = column("a second model's benefits, for a paired comparison")
 
     def __post_init__(self) -> None:
-        for name, header in self.given().items():
-            object.__setattr__(self, name, str(header))
+        super().__post_init__()
         if self.score and (others := sorted({*self.given()} - {"score", "cluster", "against"})):
             raise InputError(f"give {spell('score')} or {spell(others[0])}, not both")
 

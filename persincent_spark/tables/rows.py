@@ -13,10 +13,10 @@ from persincent_spark.engines.expressions import Expr, ascending, col, lit
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 from persincent_spark.tables import typed
-from persincent_spark.tables.congestion_columns import congestion_columns
+from persincent_spark.tables.checks import KEPT, NUMBERS
+from persincent_spark.tables.extra_columns import ExtraColumns
 from persincent_spark.tables.given_costs import with_costs
 from persincent_spark.tables.id_slips import find_slips
-from persincent_spark.tables.limit_columns import LimitColumns
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import INDEX, UNNAMED, Source, folded, on_engine
 from persincent_spark.tables.readers.matrices import Matrices
@@ -33,14 +33,11 @@ from persincent_spark.tables.roles import (
 )
 from persincent_spark.tables.row_labels import total_labels
 from persincent_spark.tables.sources import open_source
-from persincent_spark.tables.trial_columns import TrialColumns
 from persincent_spark.tables.typed import NO_TEXT, UNREADABLE, Kind, find_header
 from persincent_spark.tables.wide import OF, lengthen
 
 __all__ = ["KEPT", "NUMBERS", "UNREADABLE", "Rows", "read_rows"]
 
-KEPT = "kept:"  # before a kept column's name, which may also be a role's
-NUMBERS = ("utility", "social", "cost", "benefit", "systematic_utility", "weight")
 TYPED_BY_HAND = 20_000  # rows; larger tables come from programs, whose ids may differ by case alone
 
 
@@ -50,7 +47,7 @@ class Rows:
 
     The frame holds `individual` and `alternative`; the roles that were asked for, numbers as
     float64 and `chosen` as boolean, with emissions negated into `social`; `weight` and `group`
-    where given; kept columns after `KEPT`; those of `scales`, limits, a trial and congestion; and
+    where given; kept columns after `KEPT`; those of `scales` and of `extras`; and
     maybe columns after `UNREADABLE`. With costs and benefits, alternatives are text. Values are
     not checked yet.
     """
@@ -65,6 +62,7 @@ class Rows:
     # What may be a mistake. A new input is refused for it; a stored result's is read as it was.
     doubts: Sequence[str] = ()
     labels: Mapping[str, str] = field(default_factory=dict)  # as `total_labels` gives them
+    extras: Sequence[ExtraColumns] = ()
 
 
 def read_rows(
@@ -75,22 +73,16 @@ def read_rows(
     need: Sequence[str] | None = None,
     optional: Sequence[str] = (),
     scales: Mapping[str, str | None] | None = None,
-    limits: LimitColumns | None = None,
-    trial: TrialColumns | None = None,
-    congestion: bool = False,
+    extras: Sequence[ExtraColumns] = (),
 ) -> Rows:
     """Read the roles in `need`; by default utility and social, or else cost and benefit.
 
     Roles in `optional` are read if the table has them. `scales` maps an option to the header of its
-    column of Gumbel scales, or to None for `utility_scale`. With the columns of `limits`,
-    of a `trial` and of `congestion`, that is all that is ever read.
+    column of Gumbel scales, or to None for `utility_scale`. With the columns of `extras`, that is
+    all that is ever read.
     """
-    if options.load is not None and not congestion:
-        raise InputError(f"{spell('load')} needs {spell('congestion')}, whose facilities it loads")
     scales = scales or {}
-    source, layout = open_layout(
-        table, options, engine, need, optional, scales.values(), trial, limits
-    )
+    source, layout = open_layout(table, options, engine, need, optional, scales.values(), extras)
     roles, columns = layout.roles, _columns(source, layout, options)
     if options.control is not None and "cost" not in roles:
         raise InputError(f"{spell('control')} is for a table of costs and benefits")
@@ -101,13 +93,11 @@ def read_rows(
         if name or find_header(source, DRAWN[0])
     }
     columns |= {option: (header, "number") for option, header in headers.items()}
-    columns |= limits.find(source, layout) if limits else {}
-    if trial:
-        named, found = trial.find(source, layout, options.keep)
-        roles, columns = roles | named, columns | found
-    if congestion:
-        named, found = congestion_columns(source, layout, options)
-        roles, columns = roles | named, columns | found
+    for extra in extras:
+        found = extra.find(source, layout, options)
+        roles = roles | found.roles
+        columns |= found.columns
+    options.refuse_unread(roles)
     frame = typed.stage_columns(source, columns, options)
     if layout.alternatives:
         frame = lengthen(frame, layout.alternatives, as_text="cost" in roles or options.text_ids)
@@ -116,8 +106,8 @@ def read_rows(
         if "cost" in roles:
             _refuse_unavailable_default(frame, options.control or "none")
         frame = frame.where(col("available"))
-    if options.costs is not None and "benefit" in roles:
-        frame = with_costs(frame, options.costs, options.control or "none")
+    if options.given_costs is not None and "benefit" in roles:
+        frame = with_costs(frame, options.given_costs, options.control or "none")
     if (limit := options.unavailable_beyond) is not None:
         for size in (abs(col(role)) for role in AMOUNTS if role in roles):
             frame = frame.where(~((size >= limit) & (size < math.inf)).or_else(False))
@@ -132,7 +122,17 @@ def read_rows(
         labels = total_labels(source, layout, options)
     frame = on_engine(frame.select(_final(frame.schema)), engine)
     location = source.location
-    return Rows(frame, roles, options, location, scenario, headers, doubts=doubts, labels=labels)
+    return Rows(
+        frame,
+        roles,
+        options,
+        location,
+        scenario,
+        headers,
+        doubts=doubts,
+        labels=labels,
+        extras=extras,
+    )
 
 
 def open_layout(
@@ -142,8 +142,7 @@ def open_layout(
     need: Sequence[str] | None = None,
     optional: Sequence[str] = (),
     headers: Iterable[str | None] = (),
-    trial: TrialColumns | None = None,
-    limits: LimitColumns | None = None,
+    extras: Sequence[ExtraColumns] = (),
 ) -> tuple[Source, ColumnRoles]:
     """Open an input of any shape, and find its roles. `headers` have other uses."""
     if isinstance(table, tuple) and len(table) in (2, 3):
@@ -151,9 +150,11 @@ def open_layout(
     if isinstance(table, Matrices):
         options = replace(options, individual=None, alternatives=())
         layout = find_roles(table.source(engine), options, need, optional)
-        return table.source(engine, [*limits.filters, *limits.measures] if limits else ()), layout
+        further = [name for extra in extras for name in extra.beside_matrices()]
+        return table.source(engine, further), layout
     source = open_source(table, options, engine)
-    others = [*filter(None, headers), *(trial.headers(source) if trial else ())]
+    others = [header for header in headers if header]
+    others += [header for extra in extras for header in extra.headers(source)]
     source, options = without_arrays(*with_ids(source, options, others))
     return source, find_roles(source, options, need, optional, others)
 

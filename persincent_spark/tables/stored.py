@@ -1,7 +1,6 @@
 """Opening the tables of a stored result, after checking them against its summary."""
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 
 import pyarrow as pa
 
@@ -9,8 +8,6 @@ from persincent_spark.display import listed
 from persincent_spark.engines import arrays, parquet
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.errors import InputError
-from persincent_spark.storage.files import Storage
-from persincent_spark.storage.publish import read_summary
 
 Columns = Mapping[str, pa.DataType | None]  # None for any type
 
@@ -53,18 +50,3 @@ def open_table(
     """The table `name` of a stored result, once `check_table` has passed it."""
     check_table(engine, folder, name, rows=rows, columns=columns)
     return engine.read_parquet([f"{folder}/{name}"])
-
-
-def unchanged(store: Storage, folder: str, kind: str) -> Callable[[], None]:
-    """A check for a result that reads its tables late. It raises once the folder is another."""
-    opened = read_summary(store, folder, kind)
-
-    def require_unchanged() -> None:
-        with suppress(InputError):
-            if repr(read_summary(store, folder, kind)) == repr(opened):  # NaN equals nothing
-                return
-        raise InputError(
-            f"{folder} has been replaced or removed since it was opened: open it again"
-        )
-
-    return require_unchanged

@@ -30,7 +30,7 @@ def test_the_head_is_the_start_of_the_greedy_in_fractions(engine):
         head = frame(run.curve, "step")
         pd.testing.assert_frame_equal(head, frame(whole.curve, "step")[:kept], check_exact=True)
         summary, is_cut = run.summary, kept < len(whole.curve)
-        assert (summary.curve_steps, summary.format_version) == ((kept, 2) if is_cut else (None, 1))
+        assert summary.curve_steps == (kept if is_cut else None)
         for name in ("total_steps", "spent", "welfare_gain", "gap_bound", "split_item"):
             assert getattr(summary, name) == getattr(whole.summary, name)
         assert choices(run.at(budget=most)) == oracles.greedy(table, most, None)["chosen"]

@@ -49,13 +49,11 @@ def with_guest(table):
 def test_a_guest_comes_and_goes_and_the_holdout_stays(cli, engine, tmp_path):
     flags = ["--budget", 150, "--holdout", 0.2, "--seed", 7, "--engine", engine, "--json"]
     days = {"monday": MONDAY, "tuesday": TUESDAY, "wednesday": MONDAY}
-    previous, versions = [], []
+    previous = []
     for day, table in days.items():
         summary = cli("solve", table, *flags, *previous, "--out", tmp_path / day).json
         assert not any((summary["changes"] or {}).values())
         previous = ["--previous", tmp_path / day]
-        versions.append(summary["format_version"])
-    assert versions == [3, 5, 3]
     assert cli("verify", tmp_path / "tuesday", "--engine", engine).status == 0
     runs = [*(load(tmp_path / day) for day in days), solve(TUESDAY, **TRIAL)]
     held = held_out(runs[0].allocation)
@@ -79,8 +77,6 @@ def test_all_that_follows_from_a_run_keeps_its_holdout(tmp_path):
             refused = (n for n in range(200) if policy.choose(kind(n), {"a": (1, 99)}) == "none")
             assert set(map(str, refused)) == held
         assert "hold-out" in run.explain(int(min(held))).reason
-        assert policy.to_dict()["format_version"] == (2 if solved == TUESDAY else 1)
-        assert policy.paced(1, 1).to_dict()["format_version"] == (2 if solved == TUESDAY else 1)
 
 
 def test_a_blank_id_makes_floats_of_the_others_and_changes_nothing():
@@ -125,12 +121,11 @@ def test_padded_ids_keep_their_order_and_names_need_no_new_format():
     padded = equals().assign(individual=[f"{n:03}" for n in range(120)])
     assert paid(solve(padded, 30).allocation) == set(padded.individual[:30])
     named = solve(padded.assign(individual="c" + padded.individual), 30).summary
-    assert named.format_version == 1 and "ids" not in named.settings
+    assert "ids" not in named.settings
 
 
 def test_a_policy_made_among_names_holds_out_numbers_as_any_run_does():
     run = solve(equals().assign(individual=lambda t: "c" + t.individual.astype(str)), **TRIAL)
-    assert run.summary.format_version == 3
     assert held_out(run.policy().apply(TUESDAY)) == held_out(solve(MONDAY, **TRIAL).allocation)
 
 

@@ -213,7 +213,6 @@ def test_a_saved_policy_charges_other_spellings_and_rows_without_a_value(tmp_pat
     table = vouchers(["North", None] * 4).assign(group=["East"] * 8)
     solve(table, limits=cap("*", 15)).policy().save(tmp_path / "policy.json")
     by_region = Policy.load(tmp_path / "policy.json")
-    assert by_region.to_dict()["format_version"] == 2
     by_group = solve(table, group_budgets=pd.DataFrame({"group": ["East"], "max_spend": 15}))
     later = vouchers(["NORTH ", None, "", "South"]).assign(benefit=20)
     later["group"] = ["east", "EAST", "East", "West"]

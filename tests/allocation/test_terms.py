@@ -67,7 +67,7 @@ def test_the_terms_by_command(engine, cli, tmp_path):
     )
     out = ("--out", tmp_path / "run", "--format", "csv", "--engine", engine, "--json")
     summary = cli("solve", COMMUTERS, "--budget", 20, *flags, *out).json
-    assert (summary["spent"], summary["welfare_gain"], summary["format_version"]) == (4.5, 11, 3)
+    assert (summary["spent"], summary["welfare_gain"]) == (4.5, 11)
     payments = pd.read_csv(tmp_path / "run/payments.csv")
     assert payments.set_index("individual").incentive.to_dict() == {"ana": 1.25, "dee": 2.25}
     assert cli("verify", tmp_path / "run", "--engine", engine).status == 0
@@ -193,7 +193,6 @@ def test_the_command_may_replace_the_previous_run(cli, tmp_path):
     cli("solve", COMMUTERS, "--budget", 5, *run)
     summary = cli("solve", COMMUTERS, "--budget", 9, "--previous", tmp_path / "run", *run).json
     assert summary["changes"] == {"new": 1, "changed": 1, "withdrawn": 0}
-    assert summary["format_version"] == 1
 
 
 def test_a_stored_run_of_version_3_opens(tmp_path):

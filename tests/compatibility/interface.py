@@ -5,7 +5,7 @@ import inspect
 import json
 
 import persincent_spark as ps
-from persincent_spark.cli.main import build_parser
+from persincent_spark.cli.main import COMMANDS, parser_of
 
 
 def parameters(function):
@@ -35,8 +35,10 @@ def interface():
             if inspect.isclass(c) and not issubclass(c, Exception)
         },
         "flags": {
-            name: sorted(flag for action in command._actions for flag in action.option_strings)
-            for name, command in build_parser()[1].items()
+            name: sorted(
+                flag for action in parser_of(name)._actions for flag in action.option_strings
+            )
+            for name in COMMANDS
         },
     }
 

@@ -202,7 +202,7 @@ def test_one_offer(cli, tmp_path):
     table.assign(individual=["a", "b", "c"], age=1).drop(columns="cost").to_csv(tmp_path / "in.csv")
     words = "--costs", 0.5, "--alternatives", "mail", "--budget", 1, "--out", tmp_path / "run"
     summary = cli("solve", tmp_path / "in.csv", *words, "--json").json
-    assert (summary["welfare_gain"], summary["format_version"]) == (5, 3)
+    assert summary["welfare_gain"] == 5
     assert cli("verify", tmp_path / "run").status == 0
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from persincent_spark.allocation.congestion.columns import DELAY_COST, FACILITY, LOAD
 from persincent_spark.allocation.congestion.totals import MOST_RATIO
 from persincent_spark.allocation.congestion.trips import Facilities
 from persincent_spark.allocation.grids import Grids, measure
@@ -20,7 +21,6 @@ from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid
 from persincent_spark.kernels.segments import Floats, Ints
-from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY, LOAD
 from persincent_spark.tables.limit_columns import as_filter_text
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.rows import Rows

@@ -19,6 +19,7 @@ import pyarrow as pa
 from persincent_spark.allocation import cut, greedy
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import SHIFTED, UNPAID
+from persincent_spark.allocation.congestion.columns import FACILITY, LOAD
 from persincent_spark.allocation.congestion.greedy_planner import GreedyPlanner
 from persincent_spark.allocation.congestion.limit_planner import LimitPlanner
 from persincent_spark.allocation.congestion.network import Network
@@ -41,7 +42,6 @@ from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
-from persincent_spark.tables.congestion_columns import FACILITY, LOAD
 from persincent_spark.tables.limit_columns import MEASURES
 
 _PAIR = ["individual", "alternative"]

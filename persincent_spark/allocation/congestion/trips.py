@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices, Defaults
+from persincent_spark.allocation.congestion.columns import DELAY_COST, FACILITY, LOAD
 from persincent_spark.allocation.exact_totals import headcount
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.engines import arrays
@@ -16,7 +17,6 @@ from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.hashing import combine, mix
 from persincent_spark.kernels.segments import Array, Codes, Floats, Hashes, Ints, Segments
 from persincent_spark.tables.checks import Batch
-from persincent_spark.tables.congestion_columns import DELAY_COST, FACILITY, LOAD
 from persincent_spark.tables.limit_columns import as_filter_text
 
 

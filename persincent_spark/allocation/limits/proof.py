@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from persincent_spark.allocation.exact import SearchLimits
 from persincent_spark.allocation.limits.core import Core
 from persincent_spark.allocation.limits.menus import GAIN
 from persincent_spark.allocation.limits.passes import Levels
 from persincent_spark.allocation.limits.prices import PriceSearch
 from persincent_spark.allocation.limits.whole import Plan, plan_of, search
+from persincent_spark.allocation.options import SearchLimits
 from persincent_spark.kernels.segments import Floats
 
 # HiGHS has no limit on memory, so that is a limit on the moves and on the nodes that it gets.

@@ -14,11 +14,27 @@ from persincent_spark.display import listed, to_pandas
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
 from persincent_spark.sizes import SIZES
-from persincent_spark.tables.limit_columns import MEASURES, LimitColumns, as_filter_text, is_notes
+from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns
+from persincent_spark.tables.limit_columns import (
+    FILTER,
+    MEASURE,
+    MEASURES,
+    as_filter_text,
+    by_alternative,
+    is_notes,
+)
 from persincent_spark.tables.options import FileOptions, TableOptions
 from persincent_spark.tables.readers.base import Source, folded
+from persincent_spark.tables.roles import ColumnRoles
 from persincent_spark.tables.sources import open_source
-from persincent_spark.tables.typed import NO_VALUE, UNREADABLE, Kind, find_header, read_columns
+from persincent_spark.tables.typed import (
+    NO_VALUE,
+    UNREADABLE,
+    Kind,
+    find_header,
+    missing_column,
+    read_columns,
+)
 
 EACH, TOTAL = "*", "total"
 _BOUNDS = ("min", "max")
@@ -33,6 +49,39 @@ class Rules:
 
     limits: Sequence[Limit]
     location: str | None = None
+
+
+@dataclass(frozen=True)
+class LimitColumns(ExtraColumns):
+    """Headers as the limits write them. The filter `alternative` needs no column of its own."""
+
+    filters: Sequence[str] = ()
+    measures: Sequence[str] = ()
+    location: str | None = None  # of the table of limits
+
+    def beside_matrices(self) -> list[str]:
+        return [*self.filters, *self.measures]
+
+    def find(self, source: Source, layout: ColumnRoles, options: TableOptions) -> FoundColumns:
+        """The columns to read. A wide table may have one for each alternative, as for a role."""
+        wanted: list[tuple[str, str, Kind]] = [(FILTER, name, "id") for name in self.filters]
+        wanted += [(MEASURE, name, "number") for name in self.measures]
+        columns: dict[str, tuple[str, Kind]] = {}
+        for prefix, name, kind in wanted:
+            role = folded(name) if folded(name) in ("individual", "group", "weight") else ""
+            header = layout.single.get(role) or find_header(source, name)
+            found = {name: header} if header else by_alternative(source, layout, name)
+            if not found and prefix == MEASURE:
+                advice = f"A measure is {', '.join(MEASURES)} or a column of numbers"
+                raise InputError(f"limits: {missing_column(source, name, advice)}")
+            if not found and not is_notes(name):
+                advice = "If it holds notes, name it notes or put # before its header"
+                raise InputError(
+                    f"limits: the column {name} of {self.location or 'the limits'} is a filter, "
+                    f"but {missing_column(source, name, advice)}"
+                )
+            columns |= {prefix + key: (header, kind) for key, header in found.items()}
+        return FoundColumns({}, columns)
 
 
 def columns_of(limits: Sequence[Limit], location: str | None = None) -> LimitColumns:

@@ -21,7 +21,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices
-from persincent_spark.allocation.exact import SearchLimits
 from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.group_limits import GroupLimits
 from persincent_spark.allocation.groups import solve_groups
@@ -39,6 +38,7 @@ from persincent_spark.allocation.limits.prices import Conflict, PriceSearch
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.proof import prove
 from persincent_spark.allocation.limits.whole import Plan, round_to_whole, search
+from persincent_spark.allocation.options import SearchLimits
 from persincent_spark.allocation.solution import Limit, Solution
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output

@@ -9,10 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.solve import Problem, read_problem
+from persincent_spark.allocation.options import Problem
+from persincent_spark.allocation.solve import read_problem
 from persincent_spark.analysis.evaluation import folds
 from persincent_spark.analysis.evaluation.balance import Counts, Reach, check_assignment
 from persincent_spark.analysis.evaluation.cells import CellLayout, count_cells
+from persincent_spark.analysis.evaluation.columns import TrialColumns
 from persincent_spark.analysis.evaluation.folds import Bootstrap
 from persincent_spark.analysis.evaluation.measure import COST, GAIN, Measurement, measure
 from persincent_spark.analysis.evaluation.scores import (
@@ -37,7 +39,6 @@ from persincent_spark.spelling import spell
 from persincent_spark.storage.publish import FORMAT_VERSION, STRATA_VERSION
 from persincent_spark.tables.checks import NONE
 from persincent_spark.tables.options import TableOptions, TrialOptions
-from persincent_spark.tables.trial_columns import TrialColumns
 
 RANGES = 400
 SAME = 1e-10  # of two gains: a smaller difference between them is rounding

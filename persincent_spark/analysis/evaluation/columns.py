@@ -1,13 +1,20 @@
 """The columns that a randomised experiment adds to a table of costs and predicted benefits."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+import pyarrow.compute as pc
+
+from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
+from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.spelling import spell
+from persincent_spark.tables.checks import NONE, Batch, Flag, blank, label
+from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns
 from persincent_spark.tables.limit_columns import by_alternative
-from persincent_spark.tables.options import TrialOptions
+from persincent_spark.tables.options import TableOptions, TrialOptions
 from persincent_spark.tables.readers.base import Source
 from persincent_spark.tables.roles import ColumnRoles
 from persincent_spark.tables.typed import Kind, find_header, missing_column
@@ -25,7 +32,7 @@ _LIKE_PROPENSITY = re.compile(
 
 
 @dataclass(frozen=True)
-class TrialColumns:
+class TrialColumns(ExtraColumns):
     """Finds them in a table. `benefit` and `rival` name this model's benefits, and another's."""
 
     options: TrialOptions
@@ -43,10 +50,7 @@ class TrialColumns:
             found += other.headers()
         return found
 
-    def find(
-        self, source: Source, layout: ColumnRoles, kept: Collection[str]
-    ) -> tuple[dict[str, str], dict[str, tuple[str, Kind]]]:
-        """The header of each role, and the columns to read. `kept` have no role on purpose."""
+    def find(self, source: Source, layout: ColumnRoles, options: TableOptions) -> FoundColumns:
         if "cost" not in layout.roles:
             raise InputError("an experiment is a table of costs and predicted benefits")
         given = self.options.given()
@@ -63,10 +67,35 @@ class TrialColumns:
                 advice = f"Name it with {spell(role)}, or unbiased scores with {spell('score')}"
                 raise missing_column(source, role, advice)
         if not scores and "propensity" not in roles:
-            _refuse_unread_propensity(source, kept)
+            _refuse_unread_propensity(source, options.keep)
         columns = {role: (header, KINDS[role]) for role, header in roles.items()}
         columns |= {name: (header, "number") for name, header in scores.items()}
-        return roles | ({"score": given.get("score", "score")} if scores else {}), columns
+        if scores:
+            roles["score"] = given.get("score", "score")
+        return FoundColumns(roles, columns)
+
+    def check(
+        self, batch: Batch, roles: Mapping[str, str], control: str | None, flag: Flag
+    ) -> None:
+        """Flag what is missing, out of range, or not the same on all of an individual's rows."""
+        people, present = batch.people, batch.table.column_names
+        for role in (role for role in KINDS if role in present):
+            column, name = arrays.whole(batch.table[role]), label(role, roles)
+            first = arrays.take(column, people.spread(people.starts))
+            flag(f"{name} varies within an individual", arrays.unequal(column, first), role)
+            if role == "propensity":
+                chance = batch.values(role)
+                flag(f"{name} is not between 0 and 1", ~((chance > 1e-100) & (chance <= 1)), role)
+            elif role == "outcome":
+                is_usable = np.abs(batch.values(role)) <= LARGEST_AMOUNT
+                flag(f"{name} is missing, or not a finite number", ~is_usable, role)
+            else:
+                flag(f"{name} is missing", blank(column), role)
+        if "score" in present:
+            score = batch.values("score")
+            is_default = batch.name == pc.index(batch.names, control or NONE).as_py()
+            is_usable = (np.abs(score) <= LARGEST_AMOUNT) | (is_default & np.isnan(score))
+            flag(f"{label('score', roles)} is not a finite number", ~is_usable, "score")
 
     def _scores(self, source: Source, layout: ColumnRoles) -> dict[str, str]:
         name = self.options.score or "score"
