@@ -16,6 +16,7 @@ from persincent_spark.allocation.columns import HOLDOUT
 from persincent_spark.allocation.grids import Grids, value_roles
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.expand import measure_grids
+from persincent_spark.allocation.limits.measures import MEASURES
 from persincent_spark.allocation.limits.menus import COMMON, GAIN, MenuMaker, Menus, Tally
 from persincent_spark.allocation.limits.rules import LimitColumns
 from persincent_spark.allocation.terms import Terms
@@ -30,7 +31,7 @@ from persincent_spark.serving.rule import TIED, Rule, intervals
 from persincent_spark.serving.scalars import hash_text
 from persincent_spark.spelling import spell
 from persincent_spark.tables.ids import id_hashes
-from persincent_spark.tables.limit_columns import MEASURES, as_filter_text
+from persincent_spark.tables.limit_columns import as_filter_text
 from persincent_spark.tables.options import overridden, split_options
 from persincent_spark.tables.rows import Rows, read_rows
 from persincent_spark.tables.sources import Workload, engine_for

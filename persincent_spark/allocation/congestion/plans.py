@@ -10,7 +10,8 @@ import numpy as np
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.congestion.trips import Trips
-from persincent_spark.allocation.limits.menus import MenuMaker, Menus
+from persincent_spark.allocation.limits.measures import Usage
+from persincent_spark.allocation.limits.menus import MenuMaker
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.kernels.sums import add_counts, exact_sum
@@ -70,7 +71,7 @@ class Outcome:
         return Outcome(self.tallies + other.tallies, counts, self.regret + other.regret, over)
 
 
-def tallies_of(maker: MenuMaker, menus: Menus, rows: Ints, today: Ints) -> Ints:
+def tallies_of(maker: MenuMaker, menus: Usage, rows: Ints, today: Ints) -> Ints:
     """Each tally with everyone on these rows. Arrivals and columns count from today's defaults."""
     is_net = np.array([each.measure not in ("spend", "gain", "shifted") for each in maker.tallies])
     return menus.totals(rows) - (menus.totals(today) * is_net if is_net.any() else 0)
@@ -85,7 +86,7 @@ class Appraiser:
     maker: MenuMaker
     worth: Floats  # of each tally
 
-    def priced(self, trips: Trips) -> tuple[Ints, Choices, Menus, Floats]:
+    def priced(self, trips: Trips) -> tuple[Ints, Choices, Usage, Floats]:
         """The plan's rows, the choices at its loads, and what each row is worth at its prices."""
         choices = trips.from_today(trips.at(self.ratios))
         menus = self.maker.of_every_row(choices)

@@ -14,7 +14,8 @@ import numpy as np
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.congestion.plans import Appraiser, Plan
 from persincent_spark.allocation.congestion.trips import Trips
-from persincent_spark.allocation.limits.menus import COMMON, Menus
+from persincent_spark.allocation.limits.measures import Usage
+from persincent_spark.allocation.limits.menus import COMMON
 from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints
 from persincent_spark.sizes import SIZES
 
@@ -175,8 +176,8 @@ def _option_rows(choices: Choices, kept: Ints, held: Ints, loss: Floats) -> tupl
     return rows, exists
 
 
-def _uses(menus: Menus, rows: Ints, keys: Hashes) -> Uses:
-    ones = np.ones(len(menus.key), dtype=np.int8)
+def _uses(menus: Usage, rows: Ints, keys: Hashes) -> Uses:
+    ones = np.ones(menus.row_count, dtype=np.int8)
     menus = replace(menus, amounts={**menus.amounts, "spend": ones, "shifted": ones})
     place, tally, amount = map(np.concatenate, zip(*menus.entries(rows), strict=True))
     return _taken(Uses(keys[place], tally, amount), tally >= len(COMMON))

@@ -180,7 +180,7 @@ class Survey:
 
 
 def _survey(menus: Menus) -> Survey:
-    exponents, varies = Counter[tuple[str, bool]](), np.zeros(menus.tallies, dtype=np.int64)
+    exponents, varies = Counter[tuple[str, bool]](), np.zeros(menus.tally_count, dtype=np.int64)
     for measure, amounts in menus.amounts.items():
         found = _exponent(np.abs(amounts[amounts != 0].astype(np.float64)))
         exponents.update({(measure, False): len(found), (measure, True): int(found.sum())})

@@ -7,8 +7,8 @@ from fractions import Fraction
 import numpy as np
 
 from persincent_spark.allocation.grids import Grids
+from persincent_spark.allocation.limits.measures import grids_of_totals
 from persincent_spark.allocation.limits.menus import COMMON, GAIN, SPEND, Tally
-from persincent_spark.allocation.limits.rules import TOTAL
 from persincent_spark.allocation.solution import Limit
 from persincent_spark.kernels.grid import Grid, as_written
 from persincent_spark.kernels.segments import Floats, Ints
@@ -44,7 +44,7 @@ class Program:
     @classmethod
     def of(cls, grids: Grids, columns: Mapping[str, Grid], budget: float | None) -> "Program":
         """A program with only the budget. `columns` has the grids of the input's measures."""
-        program = cls(grids.by_measure(columns))
+        program = cls(grids_of_totals(grids, columns))
         if budget is not None:
             label, bound = f"the budget of {budget:.15g}", grids.spent.at_most(budget)
             program.budget = program._add(Row(label, {SPEND: Fraction(1)}, bound, "spend"))
@@ -57,9 +57,8 @@ class Program:
     def tallies_of(self, limit: Limit) -> tuple[int, int | None]:
         """The tally that it limits, and for a ratio the one below the line."""
         tallies = [Tally.of(limit.measure, limit.where)]
-        where = tallies[0].where
         if limit.per is not None:
-            tallies.append(Tally(limit.measure) if limit.per == TOTAL else Tally(limit.per, where))
+            tallies.append(tallies[0].denominator(limit.per))
         numbers = [self.tallies.setdefault(each, len(self.tallies)) for each in tallies]
         return numbers[0], numbers[1] if limit.per else None
 

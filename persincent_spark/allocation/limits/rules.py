@@ -9,6 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from persincent_spark.allocation.limits.measures import MEASURES, TOTAL, follows_payment
 from persincent_spark.allocation.solution import Limit
 from persincent_spark.display import listed, to_pandas
 from persincent_spark.engines.base import Engine
@@ -18,7 +19,6 @@ from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns
 from persincent_spark.tables.limit_columns import (
     FILTER,
     MEASURE,
-    MEASURES,
     as_filter_text,
     by_alternative,
     is_notes,
@@ -36,7 +36,7 @@ from persincent_spark.tables.typed import (
     read_columns,
 )
 
-EACH, TOTAL = "*", "total"
+EACH = "*"
 _BOUNDS = ("min", "max")
 _OWN = ("measure", *_BOUNDS, "per", "name")
 _PERCENT = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+))\s*%")
@@ -211,7 +211,7 @@ def _check_share(
             f"write {bound:.15g}% or {bound / 100:.15g}"
         )
     # Other measures can fall on some rows, so that the rest have more than the whole.
-    if not percent or measure in ("spend", "shifted"):
+    if not percent or follows_payment(measure):
         raise InputError(
             f"{name} is a share, so it must be from 0% to 100%, not {percent or f'{bound:.15g}'}. "
             "For an amount, leave per empty"
