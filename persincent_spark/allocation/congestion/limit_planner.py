@@ -32,11 +32,11 @@ def _unpaid_tallies(maker: MenuMaker, assumed: Assumed, trips: Trips) -> Ints:
     return tallies_of(maker, maker.of_every_row(choices), choices.default, trips.today)
 
 
-def _pick(maker: MenuMaker, assumed: Assumed, plan: whole.Plan, trips: Trips) -> Ints:
+def _pick(maker: MenuMaker, assumed: Assumed, plan: whole.WholePlan, trips: Trips) -> Ints:
     return assigned_rows(maker, plan, assumed.choices(trips))[0]
 
 
-def _loads(maker: MenuMaker, assumed: Assumed, plan: whole.Plan, trips: Trips) -> Ints:
+def _loads(maker: MenuMaker, assumed: Assumed, plan: whole.WholePlan, trips: Trips) -> Ints:
     choices = assumed.choices(trips)
     return trips.loads(assigned_rows(maker, plan, choices)[0], choices.headcount())
 

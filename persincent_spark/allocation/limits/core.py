@@ -8,14 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from persincent_spark.allocation.limits import highs
-from persincent_spark.allocation.limits.highs import Matrix
-from persincent_spark.allocation.limits.passes import DRAW_UNIT, Moves, Pricing, Survey
+from persincent_spark.allocation.limits.highs import LARGEST_BOUND, Matrix, diagonal
+from persincent_spark.allocation.limits.menus import DRAW_UNIT, Pricing
+from persincent_spark.allocation.limits.passes import MenuStatistics, SampledMoves
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.kernels.segments import Bools, Floats, Hashes, Ints, Segments
 
+# HiGHS gets costs in a unit of this share of a typical gain,
+COST_UNIT = 2.0**-16
+# unless a cost would then be more than this.
+LARGEST_COST = 2.0**36
+LEAST_SLACK = 1e-7  # in typical moves: a row with more has no price
+
 
 @dataclass(frozen=True)
-class Model:
+class ScaledProgram:
     """The program in floats, with the scales that keep HiGHS's numbers near 1."""
 
     program: Program
@@ -24,15 +31,20 @@ class Model:
     gain: float  # about what one move gains
 
     @classmethod
-    def of(cls, program: Program, survey: Survey) -> "Model":
+    def of(cls, program: Program, survey: MenuStatistics) -> "ScaledProgram":
         """From the program, and the typical amounts of its measures."""
         typical = [survey.typical(tally.measure) for tally in program.tallies]
         rows = highs.sparse().lil_array((len(program.rows), len(typical)))
         scale = np.ones(len(program.rows))
         for at, row in enumerate(program.rows):
-            rows[at, list(row.terms)] = [*map(float, row.terms.values())]
+            rows[at, list(row.terms)] = [float(each) for each in row.terms.values()]
             scale[at] = max(abs(by) * typical[tally] for tally, by in row.terms.items()) or 1.0
         return cls(program, rows.tocsr(), scale, survey.typical("gain"))
+
+    @property
+    def typical_prices(self) -> Floats:
+        """By row: the price at which a typical move just pays."""
+        return self.gain / self.scale
 
     def pricing(self, objective: Pricing, prices: Floats) -> Pricing:
         """The objective, less what the rows charge at these prices."""
@@ -44,7 +56,8 @@ class Model:
 
     def valid(self, prices: Floats) -> Floats:
         """The nearest prices that give a bound: none negative, and no floor's over the budget's."""
-        prices, floors = np.maximum(prices, 0.0), self.program.floors
+        prices = np.maximum(prices, 0.0)
+        floors = self.program.floors
         if floors:
             prices[floors] = np.minimum(prices[floors], prices[self.program.budget])
         return prices
@@ -58,7 +71,7 @@ class Model:
         return columns.tocsc()
 
 
-class Relaxed(NamedTuple):
+class CoreRelaxation(NamedTuple):
     """The optimum of the core's linear program."""
 
     prices: Floats
@@ -71,35 +84,45 @@ class Relaxed(NamedTuple):
 class Core:
     """Moves away from everyone's best option at `pricing`, in an order that no engine changes."""
 
-    model: Model
+    model: ScaledProgram
     pricing: Pricing
     totals: Ints  # by tally, with no move made
-    person: Hashes
+    person: Hashes  # this and the next three: as in `SampledMoves`
     option: Hashes
     chance: Floats
     draws: Ints
     changes: Matrix  # of integers, by tally and move
 
     @classmethod
-    def of(cls, model: Model, pricing: Pricing, totals: Ints, parts: Sequence[Moves]) -> "Core":
+    def of(
+        cls, model: ScaledProgram, pricing: Pricing, totals: Ints, parts: Sequence[SampledMoves]
+    ) -> "Core":
         """From each batch's moves."""
-        before = np.cumsum([0, *(len(part.person) for part in parts)])
-        move = np.concatenate([p.entries[0] + at for p, at in zip(parts, before, strict=False)])
-        _, tally, amount = np.hstack([part.entries for part in parts])
-        changes = highs.sparse().csc_array((amount, (tally, move)), (len(totals), before[-1]))
-        changes.eliminate_zeros()
-        *columns, _ = zip(*parts, strict=True)
-        person, option, chance, draws = map(np.concatenate, columns)
-        core = cls(model, pricing, totals, person, option, chance, draws, changes)
-        return core.only(np.lexsort((option, person)))
+        core = cls(
+            model,
+            pricing,
+            totals,
+            person=np.concatenate([part.person for part in parts]),
+            option=np.concatenate([part.option for part in parts]),
+            chance=np.concatenate([part.chance for part in parts]),
+            draws=np.concatenate([part.draws for part in parts]),
+            changes=_changes(parts, len(totals)),
+        )
+        return core.only(np.lexsort((core.option, core.person)))
 
     def __len__(self) -> int:
         return len(self.person)
 
     def only(self, moves: Ints) -> "Core":
         """With just these moves."""
-        arrays = {n: getattr(self, n)[moves] for n in ("person", "option", "chance", "draws")}
-        return replace(self, **arrays, changes=self.changes[:, moves])
+        return replace(
+            self,
+            person=self.person[moves],
+            option=self.option[moves],
+            chance=self.chance[moves],
+            draws=self.draws[moves],
+            changes=self.changes[:, moves],
+        )
 
     def after(self, moves: Ints) -> Ints:
         """The totals once these moves are made."""
@@ -110,7 +133,7 @@ class Core:
         """What each move adds to one tally."""
         return np.asarray(self.changes[[tally], :].toarray()[0])
 
-    def reduced(self, pricing: Pricing) -> Floats:
+    def reduced_cost(self, pricing: Pricing) -> Floats:
         """What each move loses at this pricing."""
         lost: Floats = pricing.noise * DRAW_UNIT * self.draws - self.changes.T @ pricing.by_tally
         return lost
@@ -122,7 +145,7 @@ class Core:
 
     @cached_property
     def uses(self) -> Matrix:
-        """By row and move."""
+        """What each move uses of each row, by row and move."""
         return (self.model.rows @ self.changes.astype(np.float64)).tocsr()
 
     def choose_one(self, columns: int) -> Matrix:
@@ -140,47 +163,78 @@ class Core:
         *,
         weighted: bool,
         kept: Bools | None = None,
-    ) -> Relaxed | None:
+    ) -> CoreRelaxation | None:
         """The linear program, in which moves may be made in part; None if it is infeasible.
 
         It is written in reduced costs at `prices`, so the simplex starts from there. A row can be
         broken at its price in `caps`, if that is finite. With `weighted`, a move stands for all
         those that the sample left out. Rows that are not `kept` are ignored.
+
+        The columns are the moves, the floors' reserves, each row's slack, and each row's excess.
         """
-        model, sparse, rows = self.model, highs.sparse(), len(prices)
-        caps = caps if kept is None else np.where(kept, caps, 0.0)
-        weight, soft = 1 / self.chance if weighted else np.ones(len(self)), np.isfinite(caps)
-        one, scaled = sparse.identity(rows, format="csc"), diagonal(1 / model.scale)
-        columns = [scaled @ self.uses @ diagonal(weight), scaled @ model.reserves, one, -one]
+        model, rows = self.model, len(prices)
+        if not rows:
+            return CoreRelaxation(prices, np.zeros(len(self)), 0.0, prices)
+        if kept is not None:
+            caps = np.where(kept, caps, 0.0)
+        may_break = np.isfinite(caps)
+        weight = 1 / self.chance if weighted else np.ones(len(self))
+        moves = slice(len(self))
+        slacks = slice(-2 * rows, -rows)
+        excesses = slice(-rows, None)
+
         cost = np.concatenate(
             [
-                weight * self.reduced(model.pricing(objective, prices)),
+                weight * self.reduced_cost(model.pricing(objective, prices)),
                 prices @ model.reserves,
                 prices * model.scale,
-                np.where(soft, caps - prices, 0.0) * model.scale,
+                np.where(may_break, caps - prices, 0.0) * model.scale,
             ]
         )
-        if not rows:
-            return Relaxed(prices, np.zeros(len(self)), 0.0, prices)
-        unit = max(model.gain * 2.0**-16, np.abs(cost).max() * 2.0**-36)
+        unit = max(model.gain * COST_UNIT, np.abs(cost).max() / LARGEST_COST)
         upper = np.full(len(cost), np.inf)
-        upper[: len(self)], upper[-rows:] = 1.0, np.where(soft, np.inf, 0.0)
-        found = highs.solve_linear(
-            cost / unit,
-            upper,
-            sparse.hstack(columns, format="csr"),
-            np.clip(model.slack(self.totals) / model.scale, -1e15, 1e15),
-            self.choose_one(len(cost)),
+        upper[moves] = 1.0
+        upper[excesses] = np.where(may_break, np.inf, 0.0)
+        room = np.clip(model.slack(self.totals) / model.scale, -LARGEST_BOUND, LARGEST_BOUND)
+        optimum = highs.solve_linear(
+            cost / unit, upper, self._equalities(weight), room, self.choose_one(len(cost))
         )
-        if found is None:
+        if optimum is None:
             return None
-        moved = model.valid(prices - found.duals * unit / model.scale)
-        moved[(found.x[-2 * rows : -rows] > 1e-7) | (caps == 0)] = 0.0  # rows with slack
-        excess = np.where(caps > 0, found.x[-rows:], 0.0)
-        return Relaxed(model.valid(moved), found.x[: len(self)], found.value * unit, excess)
+
+        new_prices = model.valid(prices - optimum.duals * unit / model.scale)
+        new_prices[(optimum.x[slacks] > LEAST_SLACK) | (caps == 0)] = 0.0
+        return CoreRelaxation(
+            prices=model.valid(new_prices),
+            taken=optimum.x[moves],
+            gap=optimum.value * unit,
+            excess=np.where(caps > 0, optimum.x[excesses], 0.0),
+        )
+
+    def _equalities(self, weight: Floats) -> Matrix:
+        """The program's rows over the columns of `relax`, in typical moves."""
+        sparse = highs.sparse()
+        in_moves = diagonal(1 / self.model.scale)
+        identity = sparse.identity(len(self.model.scale), format="csc")
+        moves = in_moves @ self.uses @ diagonal(weight)
+        reserves = in_moves @ self.model.reserves
+        return sparse.hstack([moves, reserves, identity, -identity], format="csr")
 
 
-def diagonal(values: Floats) -> Matrix:
-    """The matrix that scales rows or columns by these values."""
-    places = np.arange(len(values))
-    return highs.sparse().csr_array((values, (places, places)), (len(values), len(values)))
+def _changes(parts: Sequence[SampledMoves], tally_count: int) -> Matrix:
+    """By tally and move, with the parts' moves numbered one after another."""
+    moves, tallies, amounts = [], [], []
+    count = 0
+    for part in parts:
+        move, tally, amount = part.entries
+        moves.append(move + count)
+        tallies.append(tally)
+        amounts.append(amount)
+        count += len(part.person)
+    places = np.concatenate(tallies), np.concatenate(moves)
+    changes = highs.sparse().csc_array((np.concatenate(amounts), places), (tally_count, count))
+    changes.eliminate_zeros()
+    return changes
+
+
+Model = ScaledProgram  # MOVED

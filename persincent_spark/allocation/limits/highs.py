@@ -25,6 +25,8 @@ from persincent_spark.spelling import in_shell
 
 Matrix = Any  # a sparse array
 SHORT_INTEGERS = 12_000  # with more, HiGHS goes for seconds without a look at its clock
+LARGEST_BOUND = 1e15  # of a row: HiGHS takes much larger ones for infinite
+_SOLVED, _INFEASIBLE = 0, 2  # SciPy's statuses
 _diverting = threading.RLock()
 
 
@@ -35,6 +37,12 @@ def sparse() -> Any:
     except ImportError:
         raise RunError("limits need SciPy on the driver: pip install scipy") from None
     return scipy.sparse
+
+
+def diagonal(values: Floats) -> Matrix:
+    """The matrix that scales rows or columns by these values."""
+    places = np.arange(len(values))
+    return sparse().csr_array((values, (places, places)), (len(values), len(values)))
 
 
 @contextmanager
@@ -70,21 +78,23 @@ def _run(call: partial[Any], options: dict[str, Any], *, may_be_short: bool = Tr
     HiGHS repeats its steps there, so the result does not depend on where it ran.
     """
     if may_be_short:
-        seconds = options.get("time_limit", np.inf)
+        allowed = options.get("time_limit", np.inf)
+        short = SIZES.highs_seconds_in_process
         with _quiet():
             started = time.monotonic()
-            found = call(
-                options=options | {"time_limit": min(seconds, SIZES.highs_seconds_in_process)}
-            )
-            if (
-                seconds <= SIZES.highs_seconds_in_process
-                or time.monotonic() - started < SIZES.highs_seconds_in_process
-            ):
-                return found
+            found = call(options=options | {"time_limit": min(allowed, short)})
+            was_cut_short = allowed > short and time.monotonic() - started >= short
+        if not was_cut_short:
+            return found
     return call_in_child(partial(call, options=options), "HiGHS")
 
 
-class Linear(NamedTuple):
+def _is_infeasible(found: Any) -> bool:
+    """SciPy gives the same status for a model that HiGHS refuses."""
+    return bool(found.status == _INFEASIBLE and "infeasible" in found.message.lower())
+
+
+class LinearOptimum(NamedTuple):
     """The optimum of a linear program."""
 
     value: float
@@ -94,7 +104,7 @@ class Linear(NamedTuple):
 
 def solve_linear(
     cost: Floats, upper: Floats, equal: Matrix, to: Floats, choose_one: Matrix
-) -> Linear | None:
+) -> LinearOptimum | None:
     """Minimise `cost` over 0 ≤ x ≤ `upper`, with `equal` x = `to` and `choose_one` x ≤ 1.
 
     None if nothing is feasible.
@@ -107,14 +117,14 @@ def solve_linear(
     for method, presolve in (("highs-ds", False), ("highs-ds", True), ("highs-ipm", True)):
         call = partial(optimize.linprog, cost, **problem, method=method)
         found = _run(call, {"presolve": presolve})
-        if found.status == 0:
-            return Linear(found.fun, found.x, found.eqlin.marginals)
-        if found.status == 2 and "nfeasible" in found.message:
+        if found.status == _SOLVED:
+            return LinearOptimum(found.fun, found.x, found.eqlin.marginals)
+        if _is_infeasible(found):
             return None
     raise RunError(f"HiGHS could not price the limits: {found.message}")
 
 
-class Integer(NamedTuple):
+class IntegerResult(NamedTuple):
     """What a search for integers found."""
 
     x: Floats | None
@@ -125,7 +135,7 @@ class Integer(NamedTuple):
 
 def solve_integer(
     cost: Floats, upper: Floats, whole: int, rows: Matrix, at_most: Floats, **options: Any
-) -> Integer:
+) -> IntegerResult:
     """Minimise `cost` over 0 ≤ x ≤ `upper`, with `rows` x ≤ `at_most`.
 
     The first `whole` variables are integers.
@@ -140,8 +150,10 @@ def solve_integer(
         constraints=optimize.LinearConstraint(rows, ub=at_most),
     )
     found = _run(call, options, may_be_short=whole <= SHORT_INTEGERS)
-    if found.status == 2 and "nfeasible" in found.message:
-        return Integer(None, np.inf, 0, True)
+    if _is_infeasible(found):
+        return IntegerResult(None, np.inf, nodes=0, is_finished=True)
+    is_finished = found.status == _SOLVED
     bound = found.get("mip_dual_bound")
-    bound = (found.fun if found.status == 0 else -np.inf) if bound is None else bound
-    return Integer(found.x, bound, int(found.get("mip_node_count") or 0), found.status == 0)
+    if bound is None:
+        bound = found.fun if is_finished else -np.inf
+    return IntegerResult(found.x, bound, int(found.get("mip_node_count") or 0), is_finished)

@@ -11,6 +11,7 @@ A new built-in measure is one entry of `MEASURES`. The audit and `serving/rule.p
 arithmetic, and need a line each.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,7 +24,10 @@ import pyarrow.compute as pc
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.engines import arrays
-from persincent_spark.kernels.grid import Grid
+from persincent_spark.engines.base import Aggregates, Frame
+from persincent_spark.engines.expressions import col
+from persincent_spark.errors import InputError
+from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid
 from persincent_spark.kernels.segments import Array, Bools, Floats, Ints, Segments
 from persincent_spark.tables.checks import NONE, Batch
 from persincent_spark.tables.limit_columns import EMPTY, MEASURE
@@ -116,6 +120,25 @@ def grids_by_measure(
 def grids_of_totals(grids: Grids, columns: Mapping[str, Grid]) -> dict[str, Grid]:
     """`grids_by_measure`, for the amounts of whole records in a run."""
     return grids_by_measure(columns, money=grids.spent, welfare=grids.gained, people=grids.people)
+
+
+def measure_grids(frame: Frame, terms: float) -> dict[str, Grid]:
+    """For each column that is a measure, a grid for sums of `terms` weighted values."""
+    weight = col("weight") if "weight" in frame.schema.names else 1.0
+    columns = [name for name in frame.schema.names if name.startswith(MEASURE)]
+    if not columns:
+        return {}
+    sizes = {column: abs(col(column)) * weight for column in columns}
+    largest_finite: Aggregates = {
+        column: ("max", (size < math.inf).choose(size, 0.0)) for column, size in sizes.items()
+    }
+    grids = {}
+    for column, largest in frame.total([], largest_finite).fetch().to_pylist()[0].items():
+        name = column.removeprefix(MEASURE)
+        if largest is not None and largest > LARGEST_AMOUNT:
+            raise InputError(f"limits: the measure {name} has values beyond {LARGEST_AMOUNT:g}")
+        grids[name] = Grid.fit(largest or 0.0, terms)
+    return grids
 
 
 Filter = tuple[tuple[str, tuple[str, ...]], ...]  # columns in order, each with its values

@@ -17,6 +17,8 @@ from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.hashing import mix
 from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints, Segments
 
+DRAW_UNIT = 2.0**-32
+
 
 @dataclass(frozen=True)
 class Menus(Usage):
@@ -45,6 +47,12 @@ class Menus(Usage):
             default=remaining.starts + (self.default - people.starts)[kept],
             key=self.key[rows],
         )
+
+    def draws(self, rows: Ints | slice) -> Ints:
+        """Each row's random charge, from 0 to 1 in `DRAW_UNIT`. A default has none."""
+        draws: Ints = (self.key[rows] >> np.uint64(32)).view(np.int64)
+        draws *= self.amounts["shifted"][rows] != 0
+        return draws
 
     def net_totals(self, held: Ints) -> Ints:
         """Each tally with everyone on her row in `held`, less that with all on their defaults."""
@@ -89,6 +97,14 @@ class MenuMaker:
 
 
 @dataclass(frozen=True)
+class Pricing:
+    """What an option is worth: its amounts at a value for each tally, less a tiny random charge."""
+
+    by_tally: Floats
+    noise: float = 0.0  # the largest random charge
+
+
+@dataclass(frozen=True)
 class BestOptions:
     """Everyone's best row in one batch of menus, at some prices.
 
@@ -99,6 +115,14 @@ class BestOptions:
     people: Segments
     reduced_cost: Floats  # by how much each row falls short of her best
     tie_key: Array  # for each row
+
+    @classmethod
+    def of(cls, menus: Menus, pricing: Pricing) -> "BestOptions":
+        """At the same prices for everyone, with the last ties broken by hash."""
+        worth = menus.worth(pricing.by_tally)
+        if pricing.noise:
+            worth -= pricing.noise * DRAW_UNIT * menus.draws(slice(None))
+        return cls.by_worth(menus, menus.people(), worth, menus.key)
 
     @classmethod
     def by_worth(

@@ -13,51 +13,63 @@ from typing import NamedTuple
 
 import numpy as np
 
-from persincent_spark.allocation.limits.core import Core, Model, Relaxed
-from persincent_spark.allocation.limits.menus import GAIN, SPEND
+from persincent_spark.allocation.limits.core import Core, CoreRelaxation, ScaledProgram
+from persincent_spark.allocation.limits.measures import GAIN, SPEND
+from persincent_spark.allocation.limits.menus import DRAW_UNIT, Pricing
 from persincent_spark.allocation.limits.passes import (
-    BINS,
-    DRAW_UNIT,
+    DISTANCE_BINS,
+    MenuStatistics,
+    MoveStrata,
     Passes,
-    Pricing,
-    Response,
-    Strata,
-    Survey,
+    PriceResponse,
 )
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.sizes import SIZES
 
 MOVES_PER_ROW = 40
-MOST_ROUNDS, BACKTRACKS = 40, 3
+MOST_ROUNDS = 40
+MOST_BACKTRACKS = 3
+MOST_GROWTH = 16.0  # of a price in one round
+LARGEST_FIRST_PART = 0.25  # of the input: first prices from more of it would save nothing
 CLOSE_ENOUGH = 5e-6  # of the gain
-GROWTH = 16.0  # of a price in one round
-# Relative to a typical move. The random charge spreads ties out, so that a price can split them.
-# The charge on spend makes the cheaper of two equal options win, even with money to spare.
-NOISE, THRIFT = 2.0**-21, 2.0**-15
+NEGLIGIBLE_PRICE = 1e-11  # of a typical one
+NEGLIGIBLE_SHORTFALL = 1e-12  # of the terms that it is the sum of
+
+# Two tiny charges break ties. Each is a share of a typical move's gain.
+RANDOM_CHARGE = 2.0**-21  # spreads ties out, so that a price can split them
+SPEND_CHARGE = 2.0**-15  # makes the cheaper of two equal options win, even with money to spare
 
 
 class Conflict(Exception):
     """The rows cannot all hold, as the prices in `ray` prove."""
 
     def __init__(self, core: Core, ray: Floats) -> None:
-        self.core, self.ray = core, ray
+        self.core = core
+        self.ray = ray
 
 
-class Point(NamedTuple):
+class DualPoint(NamedTuple):
     """Prices, with everyone's response to them."""
 
     prices: Floats
-    response: Response
+    response: PriceResponse
     bound: float
     slack: Floats  # the bound's gradient
 
 
-class Priced(NamedTuple):
+class PricedCore(NamedTuple):
     """Where the search ended."""
 
     core: Core
-    relaxed: Relaxed | None
+    relaxed: CoreRelaxation | None  # None if the core's own moves cannot keep the rows
     prices: Floats  # those at which the core was taken
+
+
+class PriceBound(NamedTuple):
+    """Prices for the true gain, and the exact bound on it that they prove."""
+
+    prices: Floats
+    bound: Fraction
 
 
 @dataclass(frozen=True)
@@ -65,8 +77,8 @@ class PriceSearch:
     """The search, for one program on one stored instance."""
 
     passes: Passes
-    survey: Survey
-    model: Model
+    survey: MenuStatistics
+    model: ScaledProgram
 
     @property
     def size(self) -> int:
@@ -79,9 +91,16 @@ class PriceSearch:
         return self.survey.moves <= self.size
 
     @cached_property
+    def nothing(self) -> Pricing:
+        """The objective of a search for any allocation at all."""
+        return Pricing(np.zeros(len(self.survey.used)))
+
+    @cached_property
     def gain(self) -> Pricing:
         """The true objective."""
-        return Pricing(np.eye(1, len(self.survey.used), GAIN)[0])
+        by_tally = self.nothing.by_tally.copy()
+        by_tally[GAIN] = 1.0
+        return Pricing(by_tally)
 
     @cached_property
     def objective(self) -> Pricing:
@@ -89,116 +108,120 @@ class PriceSearch:
         if self.is_small:
             return self.gain
         by_tally = self.gain.by_tally.copy()
-        by_tally[SPEND] = -THRIFT * self.model.gain / self.survey.typical("spend")
-        return Pricing(by_tally, NOISE * self.model.gain)
+        by_tally[SPEND] = -SPEND_CHARGE * self.model.gain / self.survey.typical("spend")
+        return Pricing(by_tally, RANDOM_CHARGE * self.model.gain)
 
     @cached_property
-    def _strata(self) -> Strata:
+    def _strata(self) -> MoveStrata:
         rarity = np.argsort(np.argsort(self.survey.used, kind="stable"))
         measures = {tally.measure for tally in self.model.program.tallies}
-        return Strata(rarity, {measure: self.survey.typical(measure) for measure in measures})
+        return MoveStrata(rarity, {measure: self.survey.typical(measure) for measure in measures})
 
-    def run(self, start: Floats) -> Priced:
+    @cached_property
+    def _no_caps(self) -> Floats:
+        """For `Core.relax`: no row may be broken."""
+        return np.full(len(self.model.scale), np.inf)
+
+    def run(self, start: Floats) -> PricedCore:
         """A core near the best prices, with its linear optimum if it has any. Or a `Conflict`."""
-        point, hard = self._at(self._from_few(start)), np.full(len(start), np.inf)
+        point = self._at(self._first_prices(start))
         for _ in range(MOST_ROUNDS):
             core = self._core(point)
-            own = core.relax(self.objective, point.prices, hard, weighted=False)
-            found = Priced(core, own, point.prices)
-            if own is None:
+            relaxed = core.relax(self.objective, point.prices, self._no_caps, weighted=False)
+            priced = PricedCore(core, relaxed, point.prices)
+            if relaxed is None:
                 self._refuse_conflict(core)
-            if self.is_small or (own and own.gap <= self._close_enough(found)):
+            closes_gap = relaxed is not None and relaxed.gap <= self._small_gap(priced)
+            if self.is_small or closes_gap:
                 break
-            caps = GROWTH * (point.prices + self.model.gain / self.model.scale)
+            caps = MOST_GROWTH * (point.prices + self.model.typical_prices)
             step = core.relax(self.objective, point.prices, caps, weighted=True)
             if step is None or np.array_equal(step.prices, point.prices):
                 break
             point = self._towards(point, step.prices)
-        return found
+        return priced
 
-    def _from_few(self, start: Floats) -> Floats:
+    def _first_prices(self, start: Floats) -> Floats:
         """For a large input, the prices of a small part of it. They save half of the passes."""
         share = SIZES.cores_for_first_prices * self.size / max(self.survey.moves, 1)
-        if share > 0.25:
+        if share > LARGEST_FIRST_PART:
             return start
-        passes, program = self.passes.thinned(share), self.model.program.scaled(share)
+        passes = self.passes.thinned(share)
+        model = replace(self.model, program=self.model.program.scaled(share))
         try:
-            few = PriceSearch(passes, passes.survey(), replace(self.model, program=program))
-            _, relaxed, _ = few.run(start)
+            relaxed = PriceSearch(passes, passes.survey(), model).run(start).relaxed
         except Conflict:  # the part may lack those whom a minimum needs
             return start
-        return relaxed.prices if relaxed else start
+        return start if relaxed is None else relaxed.prices
 
-    def _close_enough(self, found: Priced) -> float:
+    def _small_gap(self, priced: PricedCore) -> float:
         """A gap that is small beside the gain, or beside what whole records will lose anyway."""
-        rounding = self.model.gain * (1 + np.count_nonzero(found.prices)) / 100
-        return float(CLOSE_ENOUGH * abs(found.core.totals[GAIN]) + rounding)
+        rounding = self.model.gain * (1 + np.count_nonzero(priced.prices)) / 100
+        return float(CLOSE_ENOUGH * abs(priced.core.totals[GAIN]) + rounding)
 
-    def bound(self, found: Priced) -> tuple[Floats, Fraction]:
-        """Prices for the true gain, without the charges that broke ties, and the bound at them."""
-        core, own, prices = found
-        if own is None:
-            return self._bound_at(prices)
-        hard = np.full(len(prices), np.inf)
-        best = own if self.is_small else core.relax(self.gain, prices, hard, weighted=True) or own
+    def bound(self, priced: PricedCore) -> PriceBound:
+        """The bound, at prices without the charges that broke ties."""
+        core, relaxed = priced.core, priced.relaxed
+        if relaxed is None:
+            return self._bound_at(priced.prices)
+        best = relaxed
+        if not self.is_small:
+            best = core.relax(self.gain, priced.prices, self._no_caps, weighted=True) or relaxed
         first = self._bound_at(best.prices)
-        reached = core.totals[GAIN] + np.sum(core.change(GAIN) * own.taken)
-        if first[1] - reached <= self._close_enough(found):
+        reached = core.totals[GAIN] + np.sum(core.change(GAIN) * relaxed.taken)
+        if first.bound - reached <= self._small_gap(priced):
             return first
-        return min(first, self._bound_at(prices), key=lambda each: each[1])
+        return min(first, self._bound_at(priced.prices), key=lambda each: each.bound)
 
-    def _bound_at(self, prices: Floats) -> tuple[Floats, Fraction]:
+    def _bound_at(self, prices: Floats) -> PriceBound:
+        """At these prices rounded to 13 digits, as a summary keeps them."""
         model = self.model
-        prices = np.where(prices * model.scale > 1e-11 * model.gain, prices, 0.0)
+        prices = np.where(prices * model.scale > NEGLIGIBLE_PRICE * model.gain, prices, 0.0)
         prices = model.valid(np.array([float(f"{price:.13g}") for price in prices]))
         totals = self.passes.respond(model.pricing(self.gain, prices)).totals
-        return prices, int(totals[GAIN]) + model.program.priced_slack(prices.tolist(), totals)
+        bound = int(totals[GAIN]) + model.program.priced_slack(prices.tolist(), totals)
+        return PriceBound(prices, bound)
 
-    def _at(self, prices: Floats) -> Point:
+    def _at(self, prices: Floats) -> DualPoint:
         response = self.passes.respond(self.model.pricing(self.objective, prices), self._strata)
         slack = self.model.slack(response.totals)
         gained = float(np.sum(self.objective.by_tally * response.totals))
         gained -= self.objective.noise * DRAW_UNIT * response.draws
-        return Point(prices, response, gained + float(np.sum(prices * slack)), slack)
+        return DualPoint(prices, response, gained + float(np.sum(prices * slack)), slack)
 
-    def _towards(self, start: Point, prices: Floats) -> Point:
+    def _towards(self, start: DualPoint, prices: Floats) -> DualPoint:
         """The point at `prices`. If its bound is worse, one between: where the tangents cross."""
         end = self._at(prices)
-        for _ in range(BACKTRACKS):
+        for _ in range(MOST_BACKTRACKS):
             step = end.prices - start.prices
-            falls, rises = (float(np.sum(each.slack * step)) for each in (start, end))
-            if end.bound <= start.bound or not falls < 0 < rises:
+            start_slope = float(np.sum(start.slack * step))
+            end_slope = float(np.sum(end.slack * step))
+            has_dip_between = start_slope < 0 < end_slope
+            if end.bound <= start.bound or not has_dip_between:
                 break
-            end = self._at(
-                start.prices + step * (rises + start.bound - end.bound) / (rises - falls)
-            )
+            shorter = step * (end_slope + start.bound - end.bound) / (end_slope - start_slope)
+            end = self._at(start.prices + shorter)
         return end
 
-    def _core(self, point: Point) -> Core:
-        counts = point.response.counts
-        chances = _chances(counts, self.size)
+    def _core(self, point: DualPoint) -> Core:
+        chances = _chances(point.response.counts, self.size)
         pricing = self.model.pricing(self.objective, point.prices)
         moves = self.passes.sample(pricing, self._strata, chances)
         return Core.of(self.model, pricing, point.response.totals, moves)
 
     def _refuse_conflict(self, core: Core) -> None:
         """If the sample cannot keep the rows at any price, try its reason on everyone."""
-        caps = self.model.gain / self.model.scale
+        caps = self.model.typical_prices
         least = core.relax(self.nothing, np.zeros(len(caps)), caps, weighted=True)
-        if least and least.excess.any() and self.shortfall(least.prices) > 0:
+        if least is not None and least.excess.any() and self.shortfall(least.prices) > 0:
             raise Conflict(core, least.prices)
-
-    @cached_property
-    def nothing(self) -> Pricing:
-        """The objective of a search for any allocation at all."""
-        return Pricing(np.zeros(len(self.survey.used)))
 
     def shortfall(self, ray: Floats) -> float:
         """By how much any allocation breaks Σ ray × row; 0 if floats cannot tell it from 0."""
         totals = self.passes.respond(self.model.pricing(self.nothing, ray)).totals
         short = -float(self.model.program.priced_slack(ray.tolist(), totals))
         size = np.sum(ray * (abs(self.model.rows) @ np.abs(totals) + self.model.scale))
-        return short if short > 1e-12 * size else 0.0
+        return short if short > NEGLIGIBLE_SHORTFALL * size else 0.0
 
 
 def _chances(counts: Ints, total: int) -> Floats:
@@ -208,11 +231,13 @@ def _chances(counts: Ints, total: int) -> Floats:
     """
     if counts.sum() <= total:
         return np.ones(len(counts))
-    nearer = np.cumsum(counts.reshape(-1, BINS), axis=1).ravel() - counts
+    nearer = np.cumsum(counts.reshape(-1, DISTANCE_BINS), axis=1).ravel() - counts
     weight = 1 / np.sqrt(16.0 + nearer)
     low, high = 0.0, total / weight.min()
-    for _ in range(50):
+    for _ in range(50):  # bisection, for the largest multiple of the weights that fits
         middle = (low + high) / 2
-        fits = np.minimum(counts, middle * weight).sum() <= total
-        low, high = (middle, high) if fits else (low, middle)
+        if np.minimum(counts, middle * weight).sum() <= total:
+            low = middle
+        else:
+            high = middle
     return np.minimum(low * weight / np.maximum(counts, 1), 1.0)

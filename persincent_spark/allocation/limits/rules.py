@@ -40,7 +40,8 @@ EACH = "*"
 _BOUNDS = ("min", "max")
 _OWN = ("measure", *_BOUNDS, "per", "name")
 _PERCENT = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+))\s*%")
-_WHERE = "where:"
+_WHERE = "where:"  # before the header of a filter, in the rows that are read
+LARGEST_BOUND = 1e100
 
 
 @dataclass(frozen=True)
@@ -64,24 +65,34 @@ class LimitColumns(ExtraColumns):
 
     def find(self, source: Source, layout: ColumnRoles, options: TableOptions) -> FoundColumns:
         """The columns to read. A wide table may have one for each alternative, as for a role."""
-        wanted: list[tuple[str, str, Kind]] = [(FILTER, name, "id") for name in self.filters]
-        wanted += [(MEASURE, name, "number") for name in self.measures]
         columns: dict[str, tuple[str, Kind]] = {}
-        for prefix, name, kind in wanted:
-            role = folded(name) if folded(name) in ("individual", "group", "weight") else ""
-            header = layout.single.get(role) or find_header(source, name)
-            found = {name: header} if header else by_alternative(source, layout, name)
-            if not found and prefix == MEASURE:
-                advice = f"A measure is {', '.join(MEASURES)} or a column of numbers"
-                raise InputError(f"limits: {missing_column(source, name, advice)}")
-            if not found and not is_notes(name):
+        for name in self.filters:
+            headers = _headers_of(name, source, layout)
+            if not headers and not is_notes(name):
                 advice = "If it holds notes, name it notes or put # before its header"
                 raise InputError(
                     f"limits: the column {name} of {self.location or 'the limits'} is a filter, "
                     f"but {missing_column(source, name, advice)}"
                 )
-            columns |= {prefix + key: (header, kind) for key, header in found.items()}
+            columns |= {FILTER + key: (header, "id") for key, header in headers.items()}
+        for name in self.measures:
+            headers = _headers_of(name, source, layout)
+            if not headers:
+                advice = f"A measure is {', '.join(MEASURES)} or a column of numbers"
+                raise InputError(f"limits: {missing_column(source, name, advice)}")
+            columns |= {MEASURE + key: (header, "number") for key, header in headers.items()}
         return FoundColumns({}, columns)
+
+
+def _headers_of(name: str, source: Source, layout: ColumnRoles) -> dict[str, str]:
+    """The input's one header for a name in the limits, or one for each alternative, or none."""
+    header = None
+    if folded(name) in ("individual", "group", "weight"):
+        header = layout.single.get(folded(name))
+    header = header or find_header(source, name)
+    if header:
+        return {name: header}
+    return by_alternative(source, layout, name)
 
 
 def columns_of(limits: Sequence[Limit], location: str | None = None) -> LimitColumns:
@@ -115,13 +126,15 @@ def read_rules(table: Any, options: TableOptions, engine: Engine) -> Rules:
         raise InputError(f"limits: {fault}") from None
     refuse_too_many(len(rows), f"the table has over {SIZES.most_limits:,} rows")
     empty = _words_for_empty(rows)
-    alternative = {"alternative", folded(options.alternative or "alternative")}
+    for_alternative = {"alternative", folded(options.alternative or "alternative")}
     rules = []
     for at, row in enumerate(rows):
         try:
-            rules += _rule(row, empty, alternative)
+            rule = _rule(row, empty, for_alternative)
         except InputError as fault:
             raise InputError(f"limits, rule {at + 1}: {fault}") from None
+        if rule is not None:
+            rules.append(rule)
     if not rules:
         raise InputError("limits: the table has no rule")
     return Rules(rules, source.location)
@@ -147,51 +160,66 @@ def _columns(source: Source) -> dict[str, tuple[str, Kind]]:
             "limits need the column measure, and min or max; "
             f"this table has {listed(source.headers)}"
         )
-    columns: dict[str, tuple[str, Kind]] = {
-        name: (header, "number" if name in _BOUNDS else "text") for name, header in own.items()
-    }
-    return columns | {_WHERE + h: (h, "text") for h in source.named if h not in own.values()}
+    columns: dict[str, tuple[str, Kind]] = {}
+    for name, header in own.items():
+        columns[name] = (header, "number" if name in _BOUNDS else "text")
+    for header in source.named:
+        if header not in own.values():
+            columns[_WHERE + header] = (header, "text")
+    return columns
 
 
-def _words_for_empty(rows: Sequence[Mapping[str, Any]]) -> Sequence[Any]:
+def _words_for_empty(rows: Sequence[Mapping[str, Any]]) -> set[str]:
     """NA may be a region. It stands for an empty cell only where it does so in min or max."""
-    return [*{row.get(UNREADABLE + name) for row in rows for name in _BOUNDS} & {*NO_VALUE}]
+    in_bounds = {row.get(UNREADABLE + name) for row in rows for name in _BOUNDS}
+    return {word for word in NO_VALUE if word in in_bounds}
 
 
-def _rule(row: Mapping[str, Any], empty: Sequence[str], alternative: set[str]) -> list[Limit]:
-    """The row's rule, or nothing for a row that is blank or holds only notes."""
-    text = {
-        name: value.strip()
-        for name, value in row.items()
-        if isinstance(value, str) and value.strip() not in ("", *empty)
-    }
-    least, most = (_bound(name, row.get(name), text.get(UNREADABLE + name)) for name in _BOUNDS)
-    is_blank = all(is_notes(name.removeprefix(_WHERE)) for name in text)
-    if is_blank and least is most is None:
-        return []
-    if "measure" not in text:
+def _rule(row: Mapping[str, Any], empty: set[str], for_alternative: set[str]) -> Limit | None:
+    """None for a row that is blank or holds only notes.
+
+    `empty` has the words for an empty cell, and `for_alternative` the headers of that filter.
+    """
+    stripped = {name: value.strip() for name, value in row.items() if isinstance(value, str)}
+    cells = {name: text for name, text in stripped.items() if text and text not in empty}
+    least = _bound("min", row.get("min"), cells.get(UNREADABLE + "min"))
+    most = _bound("max", row.get("max"), cells.get(UNREADABLE + "max"))
+    has_bound = least is not None or most is not None
+    if not has_bound and all(is_notes(name.removeprefix(_WHERE)) for name in cells):
+        return None
+    if "measure" not in cells:
         raise InputError(f"it has no measure: give {', '.join(MEASURES)} or a column of numbers")
-    if least is most is None:
-        raise InputError(f"{text['measure']} has neither a min nor a max")
+    if not has_bound:
+        raise InputError(f"{cells['measure']} has neither a min nor a max")
     if least is not None and most is not None and least > most:
-        name = text.get("name", text["measure"])
+        name = cells.get("name", cells["measure"])
         raise InputError(f"the min of {name} is above its max: {least:.15g} > {most:.15g}")
-    measure, per = (_measure(text.get(name)) for name in ("measure", "per"))
+
+    measure = _measure(cells["measure"])
+    per = _measure(cells["per"]) if "per" in cells else None
     if measure == TOTAL:
         raise InputError(f"{TOTAL} is no measure: it belongs in the column per")
-    if per is not None and folded(per) == folded(str(measure)):
+    if per is not None and folded(per) == folded(measure):
         raise InputError(f"{measure} per {per} is always 1. For a share, write {TOTAL} as per")
-    for name, bound in zip(_BOUNDS, (least, most), strict=True):
-        if bound is not None:
-            _check_share(name, bound, text.get(UNREADABLE + name), str(measure), per)
+    if least is not None:
+        _check_share("min", least, cells.get(UNREADABLE + "min"), measure, per)
+    if most is not None:
+        _check_share("max", most, cells.get(UNREADABLE + "max"), measure, per)
+    where = _filters(cells, for_alternative)
+    return Limit(cells.get("name", ""), measure, least, most, per, where)
+
+
+def _filters(cells: Mapping[str, str], for_alternative: set[str]) -> dict[str, list[str]]:
     where: dict[str, list[str]] = {}
-    for key in (key for key in text if key.startswith(_WHERE)):
+    for key, cell in cells.items():
+        if not key.startswith(_WHERE):
+            continue
         header = key.removeprefix(_WHERE).strip()
-        column = "alternative" if folded(header) in alternative else header
+        column = "alternative" if folded(header) in for_alternative else header
         if column in where:
             raise InputError(f"it has two filters on {column}")
-        where[column] = _values(header, text[key])
-    return [Limit(text.get("name", ""), str(measure), least, most, per, where)]
+        where[column] = _values(header, cell)
+    return where
 
 
 def _check_share(
@@ -218,18 +246,23 @@ def _check_share(
         )
 
 
-def _measure(name: str | None) -> str | None:
-    return name.casefold() if name and name.casefold() in (*MEASURES, TOTAL) else name
+def _measure(name: str) -> str:
+    """A built-in name may be written in any case. A column's is kept as it is."""
+    lower = name.casefold()
+    return lower if lower in MEASURES or lower == TOTAL else name
 
 
 def _bound(name: str, value: float | None, unread: str | None) -> float | None:
+    """The `min` or the `max`. `unread` is the cell's text, if that was no plain number."""
     if unread is not None and unread not in NO_VALUE:
-        if not (percent := _PERCENT.fullmatch(unread)):
+        percent = _PERCENT.fullmatch(unread)
+        if not percent:
             raise InputError(f"{name} is not a number: {unread!r}")
         value = float(Decimal(percent[1].replace(",", ".")) / 100)
-    if value is None or math.isnan(value) or value == (math.inf if name == "max" else -math.inf):
+    unbounded = math.inf if name == "max" else -math.inf
+    if value is None or math.isnan(value) or value == unbounded:
         return None
-    if abs(value) > 1e100:
+    if abs(value) > LARGEST_BOUND:
         raise InputError(f"{name} is out of range: {value:g}")
     return value
 
