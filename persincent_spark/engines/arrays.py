@@ -9,12 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.kernels import backend
-from persincent_spark.kernels.hashing import GOLDEN, Words, mix
+from persincent_spark.kernels.hashing import GOLDEN, ByteStrings, mix
 from persincent_spark.kernels.segments import Array, Bools, Hashes, Ints, Segments
 
 Column = Any  # an Arrow array, chunked or not
 CODED = pa.dictionary(pa.int32(), pa.string())  # text as numbers into a list of its values
 
+_SMALL_CODES = 1 << 16  # integers below it are ranked in a table, with no hashing
+
+# Types that Spark lacks, and those that stand for them.
 _WIDER = {
     pa.uint8(): pa.int16(),
     pa.uint16(): pa.int32(),
@@ -67,20 +70,22 @@ def as_type(column: Column, kind: pa.DataType) -> Column:
         return column
     if kind == CODED:
         return pc.dictionary_encode(as_type(column, pa.string()))
-    if isinstance(column, pa.DictionaryArray):  # the few distinct values are the cheaper to cast
-        if (
-            kind in (pa.string(), pa.large_string())
-            and column.type == CODED
-            and not column.null_count
-        ):
-            with suppress(pa.ArrowInvalid):  # over 2 GB
-                return take(column.dictionary, to_numpy(column.indices)).cast(kind)
-        return as_type(column.dictionary, kind).take(column.indices)
+    if isinstance(column, pa.DictionaryArray):
+        return _dictionary_as_type(column, kind)
     if pa.types.is_dictionary(column.type):
         return pa.chunked_array([as_type(chunk, kind) for chunk in column.chunks], kind)
     if "dictionary<" in str(column.type):  # inside a list or a record
         column = column.cast(retyped(column.type, _plain_dictionary), safe=False)
     return column.cast(kind, safe="timestamp" not in str(kind))  # nanoseconds may go
+
+
+def _dictionary_as_type(column: pa.DictionaryArray, kind: pa.DataType) -> pa.Array:
+    to_text = column.type == CODED and kind in (pa.string(), pa.large_string())
+    if to_text and not column.null_count:
+        with suppress(pa.ArrowInvalid):  # over 2 GB
+            return take(column.dictionary, to_numpy(column.indices)).cast(kind)
+    # The few distinct values are the cheaper to cast.
+    return as_type(column.dictionary, kind).take(column.indices)
 
 
 def _plain_dictionary(kind: pa.DataType) -> pa.DataType:
@@ -96,18 +101,22 @@ def conform(table: pa.Table, schema: pa.Schema) -> pa.Table:
     return pa.Table.from_arrays(columns, schema=schema)
 
 
+def chunks_of(column: Column) -> list[pa.Array]:
+    """The pieces of a column, which is one if it is not chunked."""
+    return list(column.chunks) if isinstance(column, pa.ChunkedArray) else [column]
+
+
 def whole(column: Column) -> pa.Array:
     """The column in one piece."""
     if not isinstance(column, pa.ChunkedArray):
         return column
-    if (
-        column.num_chunks > 1
-        and column.type in (pa.int64(), pa.float64())
-        and not column.null_count
-    ):
+    if column.num_chunks == 1:
+        return column.chunk(0)
+    is_plain_numbers = column.type in (pa.int64(), pa.float64()) and not column.null_count
+    if is_plain_numbers and column.num_chunks:
         # NumPy asks for huge pages, which are faster to fill and to read at random.
         return pa.array(np.concatenate([chunk.to_numpy() for chunk in column.chunks]))
-    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return column.combine_chunks()
 
 
 def to_numpy(column: Column) -> Array:
@@ -119,21 +128,30 @@ def to_numpy(column: Column) -> Array:
 def take(column: Column, rows: Ints) -> pa.Array:
     """The column at `rows`, which must be in range."""
     column = whole(column)
-    if isinstance(rows, np.ndarray) and (loops := _for_text(column)):
-        offsets, data = _offsets_and_bytes(column)
-        if len(data) < 64:  # a dictionary: it copies faster with room after the last value
-            data = np.append(data, np.zeros(16, np.uint8))
-        # Arrow allocates, so that memory which it has freed is used again.
-        ends = np.frombuffer(bounds := pa.allocate_buffer(4 * len(rows) + 4), np.int32)
-        begins, size = loops.find_text(offsets, np.ascontiguousarray(rows, np.int32), ends)
-        if size < 2**31:
-            taken = pa.allocate_buffer(size + 16)
-            loops.copy_text(data, begins, ends, np.frombuffer(taken, np.uint8))
-            return pa.StringArray.from_buffers(len(rows), bounds, taken)
+    if isinstance(rows, np.ndarray) and (loops := _loops_for_text(column)):
+        taken = _take_text(loops, column, rows)
+        if taken is not None:
+            return taken
     return pc.take(column, rows, boundscheck=False)
 
 
-def _for_text(column: pa.Array) -> Any:
+def _take_text(loops: Any, text: pa.Array, rows: Ints) -> pa.Array | None:
+    """`take` in the compiled kernel. None if the result would pass 2 GB."""
+    offsets, data = _offsets_and_bytes(text)
+    if len(data) < 64:  # a dictionary: it copies faster with room after the last value
+        data = np.append(data, np.zeros(16, np.uint8))
+    # Arrow allocates, so that memory which it has freed is used again.
+    new_offsets = pa.allocate_buffer(4 * len(rows) + 4)
+    ends = np.frombuffer(new_offsets, np.int32)
+    begins, size = loops.find_text(offsets, np.ascontiguousarray(rows, np.int32), ends)
+    if size >= 2**31:
+        return None
+    new_data = pa.allocate_buffer(size + 16)
+    loops.copy_text(data, begins, ends, np.frombuffer(new_data, np.uint8))
+    return pa.StringArray.from_buffers(len(rows), new_offsets, new_data)
+
+
+def _loops_for_text(column: pa.Array) -> Any:
     """The compiled kernel, if it is in use and this is text that it takes."""
     is_plain = column.type == pa.string() and len(column) and not column.null_count
     return backend.compiled() if is_plain else None
@@ -177,7 +195,8 @@ def unequal(left: Column, right: Column) -> Bools:
     if pa.types.is_nested(left.type):
         return np.array([repr(a) != repr(b) for a, b in zip(left, right, strict=True)], dtype=bool)
     if pa.types.is_floating(left.type):
-        a, b = to_numpy(left), to_numpy(right)
+        a = to_numpy(left)
+        b = to_numpy(right)
         return np.asarray((a != b) & ~(np.isnan(a) & np.isnan(b)))
     return differs(left, right)
 
@@ -192,19 +211,10 @@ def runs(keys: Column) -> Segments:
 
 def ranked(column: Column) -> tuple[Array, pa.Array]:
     """Each row's rank among the distinct values, and those values in order (missing last)."""
-    if pa.types.is_integer(column.type) and len(column) and not column.null_count:
-        values = to_numpy(column)
-        if loops := backend.compiled():
-            codes, distinct = loops.rank_small(values.astype(np.int64, copy=False))
-            if len(distinct):
-                return codes, pa.array(distinct, column.type)
-        elif (
-            values.min() >= 0 and (largest := int(values.max())) < 1 << 16
-        ):  # codes need no hashing
-            present = np.zeros(largest + 1, dtype=bool)
-            present[values] = True
-            ranks = np.cumsum(present, dtype=np.int32) - 1
-            return ranks.take(values), pa.array(np.flatnonzero(present), column.type)
+    is_whole_numbers = pa.types.is_integer(column.type) and not column.null_count
+    if is_whole_numbers and len(column) and (found := _ranked_if_small(to_numpy(column))):
+        ranks, distinct = found
+        return ranks, pa.array(distinct, column.type)
     codes, values = _encoded(whole(column))
     order = to_numpy(pc.sort_indices(values)).astype(np.int64)
     rank = np.empty(len(order), dtype=np.int32)
@@ -212,9 +222,22 @@ def ranked(column: Column) -> tuple[Array, pa.Array]:
     return decoded(rank, codes), values.take(order)
 
 
+def _ranked_if_small(values: Array) -> tuple[Array, Array] | None:
+    if loops := backend.compiled():
+        ranks, distinct = loops.rank_small(values.astype(np.int64, copy=False))
+        return (ranks, distinct) if len(distinct) else None
+    largest = int(values.max())
+    if largest >= _SMALL_CODES or values.min() < 0:
+        return None
+    present = np.zeros(largest + 1, dtype=bool)
+    present[values] = True
+    rank = np.cumsum(present, dtype=np.int32) - 1
+    return rank.take(values), np.flatnonzero(present)
+
+
 def _encoded(column: pa.Array) -> tuple[Array, pa.Array]:
     """Each row's place among the distinct values, and those values."""
-    if loops := _for_text(column):
+    if loops := _loops_for_text(column):
         codes, firsts = loops.encode_text(*_offsets_and_bytes(column))
         if len(firsts):
             return codes, column.take(firsts)
@@ -229,12 +252,12 @@ def _offsets_and_bytes(text: pa.Array) -> tuple[Array, Array]:
     return bounds, np.frombuffer(data or b"", np.uint8)
 
 
-def words(column: Column) -> Words:
+def words(column: Column) -> ByteStrings:
     """A column of text, as the hash functions read it. A missing value is empty."""
     text = whole(column.fill_null("") if column.null_count else column)
     if not len(text):
-        return Words(np.zeros(1, dtype=np.int64), np.empty(0, dtype=np.uint8))
-    return Words(*_offsets_and_bytes(text))
+        return ByteStrings(np.zeros(1, dtype=np.int64), np.empty(0, dtype=np.uint8))
+    return ByteStrings(*_offsets_and_bytes(text))
 
 
 def hashes(column: Column) -> Hashes:
@@ -244,6 +267,7 @@ def hashes(column: Column) -> Hashes:
         return mix(to_numpy(filled).astype(np.int64, copy=False).view(np.uint64) + GOLDEN)
     if pa.types.is_floating(column.type):
         return mix((to_numpy(column).astype(np.float64) + 0.0).view(np.uint64) + GOLDEN)
-    if loops := _for_text(column := whole(column)):
+    column = whole(column)
+    if loops := _loops_for_text(column):
         return np.asarray(loops.hash_text(*_offsets_and_bytes(column)))
     return words(column if is_text(column.type) else column.cast(pa.string())).hashes()

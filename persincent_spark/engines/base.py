@@ -45,8 +45,11 @@ class Frame(ABC):
 
     def select(self, columns: Iterable[str] | Mapping[str, str | Expr]) -> "Frame":
         """Columns by name, or new names for old columns and expressions."""
-        named = columns if isinstance(columns, Mapping) else {name: name for name in columns}
-        return self._project({k: col(v) if isinstance(v, str) else v for k, v in named.items()})
+        if not isinstance(columns, Mapping):
+            return self._project({name: col(name) for name in columns})
+        return self._project(
+            {name: col(each) if isinstance(each, str) else each for name, each in columns.items()}
+        )
 
     def with_columns(self, columns: Mapping[str, str | Expr]) -> "Frame":
         return self.select({name: name for name in self.schema.names} | dict(columns))
@@ -207,6 +210,13 @@ def _on_each_side(
     return kernel(*tables)
 
 
+def accumulated_schema(schema: pa.Schema, running: Iterable[str]) -> pa.Schema:
+    """The columns that `Frame.accumulate` gives, with running totals of these names."""
+    for name in [STEP, *running]:
+        schema = schema.append(pa.field(name, pa.int64()))
+    return schema
+
+
 def frame_of(kind: type[F], frame: Frame) -> F:
     """`frame`, for an operation that combines it with one of class `kind`."""
     if not isinstance(frame, kind):
@@ -243,12 +253,8 @@ class Ordered:
         With `falling`, the column decreases and `bound` is its least value. An absent row is None.
         """
         rows = self._near(column, bound, falling)
-        fit = pc.sum(_fits(rows[column], bound, falling)).as_py() or 0
-        last, following = (
-            {name: rows[name][at] for name in rows.column_names} if 0 <= at < len(rows) else None
-            for at in (fit - 1, fit)
-        )
-        return last, following
+        fitting = pc.sum(_fits(rows[column], bound, falling)).as_py() or 0
+        return _row_at(rows, fitting - 1), _row_at(rows, fitting)
 
     def _near(self, column: str, bound: float, falling: bool) -> pa.Table:
         """Some rows in order, among them the two on either side of the cut."""
@@ -258,13 +264,20 @@ class Ordered:
         return self.frame.where((col(STEP) >= last) & (col(STEP) <= last + 1)).fetch().sort_by(STEP)
 
 
+def _row_at(rows: pa.Table, at: int) -> Row | None:
+    if 0 <= at < len(rows):
+        return {name: rows[name][at] for name in rows.column_names}
+    return None
+
+
 def _fits(values: pa.ChunkedArray, bound: float, falling: bool) -> pa.ChunkedArray:
-    return (pc.greater_equal if falling else pc.less_equal)(values, bound)
+    return pc.greater_equal(values, bound) if falling else pc.less_equal(values, bound)
 
 
 def around(rows: pa.Table, column: str, bound: float, falling: bool) -> pa.Table:
     """Of these rows, in any order, the two on either side of the cut."""
-    within, steps = _fits(rows[column], bound, falling), rows[STEP]
+    within = _fits(rows[column], bound, falling)
+    steps = rows[STEP]
     ends = [pc.max(steps.filter(within)).as_py(), pc.min(steps.filter(pc.invert(within))).as_py()]
     return rows.filter(pc.is_in(steps, pa.array(ends, steps.type))).sort_by(STEP)
 
@@ -358,7 +371,8 @@ class Engine(Closing, ABC):
         With `lend_scratch`, the engine keeps its intermediate data beside the staged files, where
         executors can reach it and a later run will clear it. It is closed when the block ends.
         """
-        with publish_folder(*self.locate(os.fspath(path)), kind, **claim) as staging:
+        store, target = self.locate(os.fspath(path))
+        with publish_folder(store, target, kind, **claim) as staging:
             work = staging.path.rpartition("/")[0]
             try:
                 self.check_shared(work)

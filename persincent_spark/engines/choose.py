@@ -22,7 +22,8 @@ def call_for_spark(options: EngineOptions, places: tuple[Any, ...]) -> str | Non
     """Why work on these tables and paths needs Spark whatever its size, or None."""
     if options.engine == "local":
         return None
-    if options.engine == "spark" or options.master or options.remote or options.spark is not None:
+    names_a_session = options.master or options.remote or options.spark is not None
+    if options.engine == "spark" or names_a_session:
         return "as asked"
     if options.plan != "auto":
         return "a Spark plan was asked for"
@@ -46,28 +47,37 @@ def open_engine(
 
     `needs_spark` gives a further reason for Spark, such as the input's size, or None.
     """
-    if options.engine != "local" and (reason := call_for_spark(options, places) or needs_spark()):
-        frames = [place for place in places if is_spark_frame(place)]
-        spark = frames[0].sparkSession if frames else options.spark
-        log.info("engine: spark (%s)", reason)  # first, since starting Spark may fail
-        if spark is None:
-            spark = session.find(
-                remote=options.remote,
-                master=options.master,
-                settings=dict(setting.split("=", 1) for setting in options.spark_conf),
-                log=options.spark_log,
-            )
-        from persincent_spark.engines.spark.engine import SparkEngine
+    if options.engine == "local":
+        return _local_engine(options, "as asked")
+    if reason := call_for_spark(options, places) or needs_spark():
+        return _spark_engine(options, reason, places)
+    return _local_engine(options, "the input fits in memory")
 
-        scratch = None if options.scratch is None else os.fspath(options.scratch)
-        return SparkEngine(
-            spark,
-            reason,
-            scratch=scratch,
-            partitions=options.partitions,
-            plan=options.plan,
-            kernel=options.kernel,
-        )
-    reason = "as asked" if options.engine == "local" else "the input fits in memory"
+
+def _local_engine(options: EngineOptions, reason: str) -> Engine:
     log.info("engine: local (%s)", reason)
     return LocalEngine(reason, options.kernel)
+
+
+def _spark_engine(options: EngineOptions, reason: str, places: tuple[Any, ...]) -> Engine:
+    log.info("engine: spark (%s)", reason)  # first, since starting Spark may fail
+    frames = [place for place in places if is_spark_frame(place)]
+    spark = frames[0].sparkSession if frames else options.spark
+    if spark is None:
+        spark = session.find(
+            remote=options.remote,
+            master=options.master,
+            settings=dict(setting.split("=", 1) for setting in options.spark_conf),
+            log=options.spark_log,
+        )
+    # Only here, once `find` has said in plain words if PySpark is missing.
+    from persincent_spark.engines.spark.engine import SparkEngine
+
+    return SparkEngine(
+        spark,
+        reason,
+        scratch=None if options.scratch is None else os.fspath(options.scratch),
+        partitions=options.partitions,
+        plan=options.plan,
+        kernel=options.kernel,
+    )

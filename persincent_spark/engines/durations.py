@@ -18,23 +18,24 @@ _ARROW_TYPE = "persincent.arrow_type"
 _MICROSECONDS = pa.duration("us")
 
 
-def _changed(kind: pa.DataType, to: pa.DataType, *kept: pa.DataType) -> pa.DataType:
+def _durations_as(kind: pa.DataType, to: pa.DataType, *kept: pa.DataType) -> pa.DataType:
+    """With `to` in place of each duration inside the type, but for those that are `kept`."""
     return retyped(kind, lambda t: to if pa.types.is_duration(t) and t not in kept else t)
 
 
 def held_type(kind: pa.DataType) -> pa.DataType:
     """The type that stands for `kind` inside Spark."""
-    return _changed(kind, pa.int64(), _MICROSECONDS)
+    return _durations_as(kind, pa.int64(), _MICROSECONDS)
 
 
 def interval_type(kind: pa.DataType) -> pa.DataType:
     """The type in which users get `kind` from Spark."""
-    return _changed(kind, _MICROSECONDS)
+    return _durations_as(kind, _MICROSECONDS)
 
 
 def has_duration(kind: pa.DataType) -> bool:
     """Whether the type is a duration or holds one."""
-    return bool(_changed(kind, pa.int64()) != retyped(kind, lambda leaf: leaf))
+    return bool(_durations_as(kind, pa.int64()) != retyped(kind, lambda leaf: leaf))
 
 
 def column_metadata(kind: pa.DataType) -> dict[str, str]:
@@ -44,12 +45,13 @@ def column_metadata(kind: pa.DataType) -> dict[str, str]:
 
 def restored(schema: pa.Schema, metadata: Mapping[bytes, bytes] | None) -> pa.Schema:
     """A Parquet file's schema, with the durations that Spark's note in its footer tells of."""
+    # The note may be missing, or be another program's.
     with suppress(ValueError, LookupError, TypeError, AttributeError, OSError):
         for column in json.loads((metadata or {})[_SPARK_SCHEMA])["fields"]:
             if (kind := _noted_type(column)) is None:
                 continue
             at = schema.names.index(column["name"])
-            if _changed(kind, pa.int64()) == plain_type(schema.types[at]):
+            if _durations_as(kind, pa.int64()) == plain_type(schema.types[at]):
                 schema = schema.set(at, pa.field(column["name"], kind))
     return schema
 

@@ -88,6 +88,11 @@ class Expr:
     def choose(self, if_true: Any, if_false: Any) -> "Expr":
         return Expr("if_else", (self, lit(if_true), lit(if_false)))
 
+    @property
+    def copied(self) -> str | None:
+        """The name of the column, if the expression is just that."""
+        return self.args[0] if self.op == "col" else None
+
     def evaluate(self, column: Callable[[str], Column]) -> Column:
         """The values, or one scalar, given a way to get Arrow columns by name."""
         if self.op == "col":
@@ -95,26 +100,31 @@ class Expr:
         if self.op == "lit":
             return self.args[0]
         operands = [argument.evaluate(column) for argument in self.args]
-        if self.op in ("float", "text"):
-            return pc.cast(
-                operands[0], pa.float64() if self.op == "float" else pa.string(), safe=False
-            )
+        if self.op == "float":
+            return pc.cast(operands[0], pa.float64(), safe=False)
+        if self.op == "text":
+            return pc.cast(operands[0], pa.string(), safe=False)
         if self.op == "ends_with":
             return pc.ends_with(operands[0], operands[1].as_py())
         return pc.call_function(self.op, operands)
 
     def columns(self) -> set[str]:
         """The names of the columns that it reads."""
-        if self.op in ("col", "lit"):
-            return {self.args[0]} if self.op == "col" else set()
+        if self.op == "col":
+            return {self.args[0]}
+        if self.op == "lit":
+            return set()
         return set().union(*(argument.columns() for argument in self.args))
 
     def type_in(self, schema: pa.Schema) -> pa.DataType:
         return self.evaluate(lambda name: pa.nulls(0, schema.field(name).type)).type
 
     def sql(self, name: Callable[[str], str], literal: Callable[[pa.Scalar], str]) -> str:
-        if self.op in ("col", "lit"):
-            return (name if self.op == "col" else literal)(self.args[0])
+        """As Spark's SQL, given the SQL of a column and that of a constant."""
+        if self.op == "col":
+            return name(self.args[0])
+        if self.op == "lit":
+            return literal(self.args[0])
         return _SQL[self.op].format(*(argument.sql(name, literal) for argument in self.args))
 
 
@@ -137,7 +147,8 @@ def ascending(*names: str) -> Order:
 
 def comes_before(keys: Sequence[Expr], bound: Sequence[Any], order: Order) -> Expr:
     """Whether `keys` come strictly before `bound` in the directions of `order`."""
-    earlier: Expr = keys[0] > bound[0] if order[0][1] == "descending" else keys[0] < bound[0]
+    _, direction = order[0]
+    earlier: Expr = keys[0] > bound[0] if direction == "descending" else keys[0] < bound[0]
     if len(keys) == 1:
         return earlier
     earlier |= keys[0].eq(bound[0]) & comes_before(keys[1:], bound[1:], order[1:])

@@ -7,29 +7,44 @@ from pathlib import Path
 
 ROOT = Path("/")
 # Threads and allocators reserve address space that they never fill.
-ADDRESSES_PER_BYTE, ADDRESSES_RESERVED = 1.5, 2 << 30
+ADDRESSES_PER_BYTE = 1.5
+ADDRESSES_RESERVED = 2 << 30
+ASSUMED_BYTES = 8 << 30  # where the system does not tell
 
 
 def memory_bytes() -> int:
     """The machine's memory, or less under a limit of a cgroup or of `ulimit`."""
-    total = 8 << 30
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min([total, *_cgroup_limits(), *_process_limits()])
+    limits = [_installed_bytes()]
+    limits += _cgroup_limits()
+    limits += _process_limits()
+    return min(limits)
+
+
+def _installed_bytes() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return ASSUMED_BYTES
+
+
+def _cgroups() -> set[Path]:
+    """This process's own groups for memory, and each above them."""
+    groups = {Path("/")}
+    with suppress(OSError):
+        for line in (ROOT / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):  # version 2 names none
+                groups.add(Path(path))
+                groups.update(Path(path).parents)
+    return groups
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """Those of this process's own group and of each above it, in either version of cgroups."""
-    own = ["/"]
-    with suppress(OSError):
-        lines = (
-            line.split(":", 2) for line in (ROOT / "proc/self/cgroup").read_text().splitlines()
-        )
-        own += [path for _, names, path in lines if not names or "memory" in names.split(",")]
-    for group in {each for path in map(Path, own) for each in (path, *path.parents)}:
-        for mount, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+    for group in _cgroups():
+        # In version 2 of cgroups, and in version 1.
+        for file in (f"{group}/memory.max", f"memory/{group}/memory.limit_in_bytes"):
             with suppress(ValueError, OSError):
-                yield int((ROOT / f"sys/fs/cgroup/{mount}/{group}/{name}").read_text())
+                yield int((ROOT / f"sys/fs/cgroup/{file}").read_text())
 
 
 def _process_limits() -> Iterator[int]:
@@ -37,5 +52,6 @@ def _process_limits() -> Iterator[int]:
         import resource
 
         for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limit, _ = resource.getrlimit(kind)
+            if limit != resource.RLIM_INFINITY:
                 yield int(max(limit - ADDRESSES_RESERVED, limit / 4) / ADDRESSES_PER_BYTE)

@@ -1,10 +1,10 @@
 """Parquet through Arrow: reading columns, writing folders, and searching sorted files."""
 
-import re
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,9 +15,10 @@ from persincent_spark.engines.threads import in_parallel
 from persincent_spark.errors import InputError
 from persincent_spark.sizes import SIZES
 from persincent_spark.storage.failures import is_about_access, read_failure
-from persincent_spark.storage.files import Storage
+from persincent_spark.storage.files import Storage, folder_values
 
-_OWN = re.compile(f"_|{STEP}$")
+_SAMPLE_ROWS = 1024  # of a column, to try whether it compresses
+_WORTH_COMPRESSING = 0.7  # the largest share of its bytes that it may then keep
 _DAMAGE = (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError, OSError)
 # Every reader takes these from Parquet as they were written, with no schema of Arrow's to help.
 PLAIN_TYPES = (
@@ -66,37 +67,47 @@ def opened(file: BinaryIO, **options: Any) -> pq.ParquetFile:
 def opened_coded(file: BinaryIO, footer: pq.FileMetaData) -> pq.ParquetFile:
     """As `opened`, but text with few distinct values is read as a dictionary."""
     group = footer.row_group(0)
-    few = [
-        chunk.path_in_schema
-        for chunk in map(group.column, range(group.num_columns))
-        if chunk.physical_type == "BYTE_ARRAY" and "." not in chunk.path_in_schema
-        if chunk.has_dictionary_page and chunk.total_uncompressed_size < 2 * group.num_rows
-    ]
-    return opened(file, metadata=footer, read_dictionary=few)
+    coded = []
+    for chunk in map(group.column, range(group.num_columns)):
+        is_text = chunk.physical_type == "BYTE_ARRAY" and "." not in chunk.path_in_schema
+        has_few_values = chunk.total_uncompressed_size < 2 * group.num_rows
+        if is_text and chunk.has_dictionary_page and has_few_values:
+            coded.append(chunk.path_in_schema)
+    return opened(file, metadata=footer, read_dictionary=coded)
+
+
+def leaf_names(footer: pq.FileMetaData) -> list[str]:
+    """The name of each stored column, in the order of a row group's chunks."""
+    return [footer.schema.column(at).path for at in range(footer.num_columns)]
+
+
+def in_arrow(storage: Storage, path: str) -> tuple[Any, str]:
+    """Arrow's file system and its name for `path`, on a storage that was found without the JVM."""
+    found = storage.arrow(path)
+    assert found is not None
+    return found
 
 
 def open_dataset(storage: Storage, paths: Sequence[str], base: str | None = None) -> Any:
     """The Parquet files at `paths`. Under `base`, `key=value` folders become text columns."""
     import pyarrow.dataset as ds
 
-    def inner(path: str) -> Any:
-        return storage.arrow(path)
-
     found = [file.path for path in paths for file in storage.data_files(path)]
-    files, keys = [inner(path)[1] for path in found], pa.schema([])
-    if not files:
+    if not found:
         raise InputError(f"there are no Parquet files at {paths[0]}")
+    system, _ = in_arrow(storage, paths[0])
+    files = [in_arrow(storage, path)[1] for path in found]
+    keys = pa.schema([])
     options = {}
     if base is not None:
-        root = inner(base)[1]
-        folders = files[0].removeprefix(root).split("/")[:-1]
-        keys = pa.schema([(name.split("=")[0], pa.string()) for name in folders if "=" in name])
+        _, root = in_arrow(storage, base)
+        keys = pa.schema([(name, pa.string()) for name in folder_values(files[0], root)])
         options = {"partitioning": ds.partitioning(keys, flavor="hive"), "partition_base_dir": root}
     reader = ds.ParquetFileFormat(coerce_int96_timestamp_unit="us")
     with parquet_errors(paths[0]), storage.open(found[0]) as file:
         own = schema_of(opened(file))
-        schema = pa.schema([*own, *(key for key in keys if key.name not in own.names)])
-        return ds.dataset(files, schema, reader, inner(paths[0])[0], **options)
+        schema = pa.schema(list(own) + [key for key in keys if key.name not in own.names])
+        return ds.dataset(files, schema, reader, system, **options)
 
 
 def read_column(dataset: Any, path: str, name: str) -> arrays.Column:
@@ -108,32 +119,40 @@ def read_column(dataset: Any, path: str, name: str) -> arrays.Column:
         return arrays.as_type(column, arrays.plain_type(column.type))
 
 
+def _is_own_counter(field: pa.Field) -> bool:
+    is_own = field.name == STEP or field.name.startswith("_")
+    return bool(is_own and pa.types.is_integer(field.type))
+
+
+def _compression(field: pa.Field, column: arrays.Column) -> str:
+    """Compression takes most of the time of a write, so it is kept only where it pays."""
+    if field.type in (pa.string(), pa.bool_()):
+        return "snappy"
+    if _is_own_counter(field):
+        return "none"
+    sample = arrays.to_numpy(arrays.whole(column[:_SAMPLE_ROWS]).drop_null()).tobytes()
+    shrinks = len(pa.compress(sample, "snappy")) <= _WORTH_COMPRESSING * len(sample)
+    return "snappy" if shrinks else "none"
+
+
 def _layout(first: pa.Table, schema: pa.Schema) -> tuple[pa.Schema, dict[str, Any]]:
     """The writer's schema and options, for a file of `schema` that starts with these rows.
 
     Text that comes as a dictionary is written as it is. Without Arrow's own schema in the file, it
-    reads back as plain text. Compression takes most of the time, so it is kept where it pays.
+    reads back as plain text.
     """
     text = [field.name for field in schema if field.type == pa.string()]
     if not all(kind in PLAIN_TYPES for kind in schema.types) or not len(first):
         return schema, {"use_dictionary": text}
     coded = [name for name in text if first[name].type == arrays.CODED]
     # Only our own counters get an encoding that some readers lack. Users' columns stay plain.
-    counters = [f.name for f in schema if _OWN.match(f.name) and pa.types.is_integer(f.type)]
-
-    def shrinks(name: str) -> bool:
-        data = arrays.whole(first[name][:1024]).drop_null()
-        if name in text or data.type == pa.bool_():
-            return True
-        plain = arrays.to_numpy(data).tobytes()
-        return name not in counters and len(pa.compress(plain, "snappy")) <= 0.7 * len(plain)
-
+    counters = [field.name for field in schema if _is_own_counter(field)]
     held = pa.schema([f.with_type(arrays.CODED) if f.name in coded else f for f in schema])
     return held, {
         "use_dictionary": text,
         "store_schema": not coded,
         "column_encoding": dict.fromkeys(counters, "DELTA_BINARY_PACKED"),
-        "compression": {name: "snappy" if shrinks(name) else "none" for name in schema.names},
+        "compression": {field.name: _compression(field, first[field.name]) for field in schema},
         "write_batch_size": 16_384,
     }
 
@@ -147,16 +166,15 @@ def file_writer(
     The table has the columns of `schema`. At the end, the file's footer is added to `footers`.
     """
     with storage.create(path) as file, ExitStack() as stack:
-        writers: list[pq.ParquetWriter] = []
+        writer: pq.ParquetWriter | None = None
 
         def write(table: pa.Table) -> None:
-            if not writers:
+            nonlocal writer
+            if writer is None:
                 held, options = _layout(table, schema)
                 writer = pq.ParquetWriter(file, held, metadata_collector=footers, **options)
-                writers.append(stack.enter_context(writer))
-            writers[0].write_table(
-                arrays.conform(table, writers[0].schema), SIZES.result_group_rows
-            )
+                stack.enter_context(writer)
+            writer.write_table(arrays.conform(table, writer.schema), SIZES.result_group_rows)
 
         yield write
 
@@ -167,15 +185,33 @@ def write_file(table: pa.Table, storage: Storage, path: str, schema: pa.Schema) 
         write(table)
 
 
+def part_path(folder: str, number: int) -> str:
+    """The path of a folder's file of this number. The names sort as the numbers do."""
+    return f"{folder}/part-{number:05d}.parquet"
+
+
 def write_folder(table: pa.Table, storage: Storage, folder: str, schema: pa.Schema) -> None:
     """Write a table as a folder of Parquet files, in parallel."""
 
     def write_part(part: int) -> None:
         rows = table.slice(part * SIZES.result_file_rows, SIZES.result_file_rows)
-        write_file(rows, storage, f"{folder}/part-{part:05d}.parquet", schema)
+        write_file(rows, storage, part_path(folder, part), schema)
 
     storage.make_folder(folder)
-    in_parallel(write_part, range(max(1, -(-table.num_rows // SIZES.result_file_rows))))
+    in_parallel(write_part, range(max(1, math.ceil(table.num_rows / SIZES.result_file_rows))))
+
+
+class _Group(NamedTuple):
+    """A row group of a sorted table, with its statistics."""
+
+    path: str
+    number: int
+    steps: Any
+    values: Any  # of the column that is searched
+
+    @property
+    def has_statistics(self) -> bool:
+        return all(each and each.has_min_max for each in (self.steps, self.values))
 
 
 @dataclass(frozen=True)
@@ -186,36 +222,49 @@ class SortedFiles(Ordered):
     folder: str
 
     def _near(self, column: str, bound: float, falling: bool) -> pa.Table:
-        sign = -1 if falling else 1
-        within, across, beyond = [], [], []
         with parquet_errors(self.folder):
-            for steps, values, place in self._groups(column):
-                if not (steps and values and steps.has_min_max and values.has_min_max):
-                    return super()._near(column, bound, falling)
-                low, high = sorted((sign * values.min, sign * values.max))
-                if high <= sign * bound:
-                    within.append((steps.max, place))
-                elif low > sign * bound:
-                    beyond.append((steps.min, place))
-                else:
-                    across.append((0, place))
+            groups = list(self._groups(column))
+            if not all(group.has_statistics for group in groups):
+                return super()._near(column, bound, falling)
             tables = [self.frame.schema.empty_table()]
-            # Rows need not be in order across row groups: Spark's copy of a curve is not.
-            for _, (path, index) in (*sorted(within)[-1:], *across, *sorted(beyond)[:1]):
-                with self.storage.open(path) as file:
-                    rows = opened(file).read_row_group(index)
+            for group in _groups_near(groups, bound, falling):
+                with self.storage.open(group.path) as file:
+                    rows = opened(file).read_row_group(group.number)
                 tables.append(arrays.conform(rows, self.frame.schema))
         return pa.concat_tables(tables).sort_by(STEP)
 
-    def _groups(self, column: str) -> Iterator[tuple[Any, Any, tuple[str, int]]]:
-        """Each row group's statistics for STEP and `column`, and its file and number."""
+    def _groups(self, column: str) -> Iterator[_Group]:
         for entry in self.storage.data_files(self.folder):
             with self.storage.open(entry.path) as file:
                 footer = pq.read_metadata(file)
-            leaves = [footer.schema.column(i).path for i in range(footer.num_columns)]
-            for index in range(footer.num_row_groups):
-                if (group := footer.row_group(index)).num_rows:
-                    steps, values = (
-                        group.column(leaves.index(n)).statistics for n in (STEP, column)
-                    )
-                    yield steps, values, (entry.path, index)
+            leaves = leaf_names(footer)
+            for number in range(footer.num_row_groups):
+                group = footer.row_group(number)
+                if group.num_rows:
+                    steps = group.column(leaves.index(STEP)).statistics
+                    values = group.column(leaves.index(column)).statistics
+                    yield _Group(entry.path, number, steps, values)
+
+
+def _groups_near(groups: Sequence[_Group], bound: float, falling: bool) -> list[_Group]:
+    """Those that hold the cut, and the nearest on either side.
+
+    Rows need not be in order across row groups: Spark's copy of a curve is not.
+    """
+    sign = -1 if falling else 1
+    within = []
+    near = []
+    beyond = []
+    for group in groups:
+        low, high = sorted((sign * group.values.min, sign * group.values.max))
+        if high <= sign * bound:
+            within.append(group)
+        elif low > sign * bound:
+            beyond.append(group)
+        else:
+            near.append(group)
+    if within:
+        near.append(max(within, key=lambda group: group.steps.max))
+    if beyond:
+        near.append(min(beyond, key=lambda group: group.steps.min))
+    return near

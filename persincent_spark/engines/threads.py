@@ -1,11 +1,10 @@
 """Cutting a table into batches, and working on them on all cores."""
 
+import math
 import os
-from collections import deque
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
-from threading import Thread
 from typing import TypeVar
 
 from persincent_spark.engines.arrays import Column
@@ -24,47 +23,31 @@ def work_alone(batch_rows: int) -> None:
 def _cores() -> int:
     if _alone.get():
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def batch_rows(rows: int) -> int:
     """A size that gives every core equally many batches."""
     most = _alone.get() or SIZES.batch_rows
-    batches = _cores() * max(1, -(-rows // (most * _cores())))
-    return max(-(-rows // batches), most // 8, 1)
+    waves = max(1, math.ceil(rows / (most * _cores())))
+    return max(math.ceil(rows / (waves * _cores())), most // 8, 1)
 
 
 def in_parallel(function: Callable[[A], B], items: Iterable[A]) -> list[B]:
-    """`function` of each item, on threads: NumPy and Arrow release the interpreter lock."""
-    waiting = deque(enumerate(items))
-    results: dict[int, B] = {}
-    failures: dict[int, Exception] = {}
+    """`function` of each item, on threads: NumPy and Arrow release the interpreter lock.
 
-    def work() -> None:
-        if more:
-            work_alone(SIZES.batch_rows)  # no threads within threads
-        with suppress(IndexError):  # nothing is left
-            while not failures:
-                at, item = waiting.popleft()
-                try:
-                    results[at] = function(item)
-                except Exception as failure:
-                    failures[at] = failure
-
-    # The caller works too: waking a thread, or the caller after it, can take a millisecond.
-    more = range(min(_cores(), len(waiting)) - 1)
-    helpers = [Thread(target=copy_context().run, args=[work]) for _ in more]
-    for helper in helpers:
-        helper.start()
-    try:
-        copy_context().run(work)
-    finally:
-        waiting.clear()
-        for helper in helpers:
-            helper.join()
-    if failures:
-        raise failures[min(failures)]
-    return [results[at] for at in sorted(results)]
+    Each call sees the caller's context variables. Of several failures, the first item's is raised.
+    """
+    items = list(items)
+    threads = min(_cores(), len(items))
+    if threads <= 1:
+        return [function(item) for item in items]
+    context = copy_context()
+    context.run(work_alone, SIZES.batch_rows)  # no threads within threads
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(lambda item: context.copy().run(function, item), items))
 
 
 def spans(rows: int) -> list[slice]:

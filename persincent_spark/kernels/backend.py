@@ -34,7 +34,8 @@ _rows_so_far = 0
 
 def compiled() -> Any:
     """The module `loops` if the compiled kernel is in use, else None."""
-    return None if (loops := _loops.get()) is _UNSET else loops
+    loops = _loops.get()
+    return None if loops is _UNSET else loops
 
 
 def name() -> str:
@@ -48,9 +49,11 @@ def using(asked: str, rows: int, *, load: bool = True) -> Iterator[None]:
 
     Without `load`, the pass gains too little to be a reason for loading the compiled kernel.
     """
-    if not load and _MODULE not in sys.modules:
-        asked, rows = "numpy", 0
-    token = _loops.set(_choose(asked, rows) if _loops.get() is _UNSET else _loops.get())
+    if _loops.get() is not _UNSET:
+        yield
+        return
+    may_be_compiled = load or _MODULE in sys.modules
+    token = _loops.set(_choose(asked, rows) if may_be_compiled else None)
     try:
         yield
     finally:
@@ -65,12 +68,14 @@ def _choose(asked: str, rows: int) -> Any:
         return None
     with _loading:
         loops = _load()
-    if isinstance(loops, Exception) and asked == "compiled":
+    if not isinstance(loops, Exception):
+        return loops
+    if asked == "compiled":
         raise InputError(
             f"the compiled kernel cannot be loaded ({loops}): install Numba wherever the work "
             f"runs, or use {spell('kernel', 'numpy')}"
         )
-    return None if isinstance(loops, Exception) else loops
+    return None
 
 
 @cache
@@ -113,6 +118,7 @@ def _cached_source() -> Path:
         raise OSError("the user has no home folder")
     if not (path.exists() and path.read_bytes() == source):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        (own := path.with_suffix(f".{os.getpid()}")).write_bytes(source)
+        own = path.with_suffix(f".{os.getpid()}")  # other processes may be writing it too
+        own.write_bytes(source)
         own.replace(path)
     return path

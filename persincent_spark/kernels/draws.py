@@ -57,6 +57,6 @@ def rounded(utility: Floats, top: Floats, chosen: Bools, decimals: int) -> Float
     A tie, here or on a solver's grid, would let another alternative pass for the default.
     """
     power = 10.0**decimals
-    units = np.minimum(np.rint(utility * power), np.rint(top * power) - ~chosen)
-    result: Floats = units / power + 0.0
+    most = np.rint(top * power) - np.where(chosen, 0, 1)
+    result: Floats = np.minimum(np.rint(utility * power), most) / power + 0.0  # no -0.0
     return result

@@ -18,6 +18,7 @@ from persincent_spark.kernels.segments import Floats, Ints, Segments
 
 ROUNDING = 2.0**-50  # bounds are floats, so each is widened by this share of its terms
 STATE_BYTES = 112  # a candidate state, with the copies that sorting it makes
+NONE = -1  # in place of a move, or of a link
 NODE_BYTES = 24  # one link of a state's history, in arrays that double as they grow
 
 
@@ -44,22 +45,25 @@ class _History:
     """Each state's moves, as a tree of links that states share."""
 
     def __init__(self) -> None:
-        self.links, self.size = np.empty((64, 2), dtype=np.int32), 0
+        self.links = np.empty((64, 2), dtype=np.int32)  # the parent link, and a move
+        self.size = 0
 
     def add(self, parents: Ints, moves: Ints) -> Ints:
+        """New links, for one more move after each of `parents`."""
         end = self.size + len(moves)
         if end > len(self.links):
             grown = np.empty((2 * end, 2), dtype=np.int32)
             grown[: self.size] = self.links[: self.size]
             self.links = grown
-        self.links[self.size : end, 0], self.links[self.size : end, 1] = parents, moves
+        self.links[self.size : end, 0] = parents
+        self.links[self.size : end, 1] = moves
         self.size = end
         return np.arange(end - len(moves), end)
 
-    def moves(self, node: int) -> list[int]:
+    def moves(self, link: int) -> list[int]:
         found = []
-        while node >= 0:
-            node, move = self.links[node].tolist()
+        while link != NONE:
+            link, move = self.links[link].tolist()
             found.append(move)
         return found
 
@@ -67,6 +71,92 @@ class _History:
 def _suffix_sums(values: Floats | Ints) -> list[float]:
     """Sums from each place to the end, and a last 0."""
     return [*np.cumsum(values[::-1])[::-1].tolist(), 0]
+
+
+class _Search:
+    """The states that sets of moves lead to, as one individual after another joins."""
+
+    def __init__(self, people: Segments, cost: Ints, gain: Ints, slack: int, slope: float) -> None:
+        self.people = people
+        self.cost = cost
+        self.gain = gain
+        self.slack = slack
+        self.slope = slope
+        self.reduced = reduced_costs(slope, cost, gain)
+
+        # By the number of individuals who have joined, what all the others could still do.
+        least = people.min(self.reduced)
+        least_from = np.minimum.accumulate(np.maximum(least, 0)[::-1])[::-1]
+        self.min_reduced_cost: list[float] = [*least_from.tolist(), math.inf]
+        self.rounding_slack = _suffix_sums(np.maximum(-least, 0))  # of reduced costs below 0
+        self.max_saving = _suffix_sums(np.minimum(people.min(cost), 0))
+
+        # The states, by rising cost. The first has no moves.
+        self.spent: Ints = np.zeros(1, dtype=np.int64)
+        self.gained: Ints = np.zeros(1, dtype=np.int64)
+        self.link: Ints = np.full(1, NONE)
+        self.history = _History()
+
+        self.joined = 0
+        self.most_states = 1
+        self.best = 0
+        self.best_link = NONE
+
+    def run(self, deadline: float, memory: int) -> tuple[int, str | None]:
+        """A bound on the gain, and the limit that stopped the search, if one did."""
+        while True:
+            upper_bound = self._prune()
+            if not len(upper_bound):
+                return self.best, None
+            states = len(upper_bound)
+            sources = {NONE: np.arange(states)}
+            first = int(self.people.starts[self.joined])
+            for move in range(first, first + int(self.people.sizes[self.joined])):
+                sources[move] = np.flatnonzero(upper_bound - self.reduced[move] >= self.best + 1)
+                states += len(sources[move])
+                if states * STATE_BYTES + self.history.size * NODE_BYTES > memory:
+                    return self._bound(upper_bound), "memory limit"
+                if time.monotonic() >= deadline:
+                    return self._bound(upper_bound), "time limit"
+            self._join(sources)
+
+    def _bound(self, upper_bound: Floats) -> int:
+        return math.floor(float(upper_bound.max()) - self.min_reduced_cost[self.joined])
+
+    def _prune(self) -> Floats:
+        """Drop the states that cannot beat the best. Returns a bound for each that is left."""
+        room = self.slope * (self.slack - self.spent)
+        rounding = ROUNDING * (np.abs(room) + np.abs(self.gained))
+        upper_bound: Floats = self.gained + room + rounding + self.rounding_slack[self.joined]
+        can_fit = self.spent <= self.slack - self.max_saving[self.joined]
+        # A state's own gain has been counted; to do better it needs a further move.
+        can_win = upper_bound - self.min_reduced_cost[self.joined] >= self.best + 1
+        live = can_fit & can_win
+        self.spent = self.spent[live]
+        self.gained = self.gained[live]
+        self.link = self.link[live]
+        return upper_bound[live]
+
+    def _join(self, sources: dict[int, Ints]) -> None:
+        """Add an individual. `sources` has the states from which she makes each move, or NONE."""
+        source = np.concatenate(list(sources.values()))
+        move = np.repeat(list(sources), [len(states) for states in sources.values()])
+        spent = self.spent[source] + np.where(move == NONE, 0, self.cost[move])
+        gained = self.gained[source] + np.where(move == NONE, 0, self.gain[move])
+        kept = _undominated(spent, gained)
+        self.spent = spent[kept]
+        self.gained = gained[kept]
+        self.link = self.link[source[kept]]
+        move = move[kept]
+        has_moved = move != NONE
+        self.link[has_moved] = self.history.add(self.link[has_moved], move[has_moved])
+
+        self.joined += 1
+        self.most_states = max(self.most_states, len(kept))
+        fitting = int(np.searchsorted(self.spent, self.slack, side="right")) - 1
+        if fitting >= 0 and self.gained[fitting] > self.best:
+            self.best = int(self.gained[fitting])
+            self.best_link = int(self.link[fitting])
 
 
 def search(
@@ -85,56 +175,24 @@ def search(
     """
     deadline = time.monotonic() + seconds
     # Whole prices and whole gains can be proven only in their own units, not the grid's.
-    cost_gcd, gain_gcd = (int(np.gcd.reduce(values)) or 1 for values in (cost, gain))
-    cost, gain = cost // cost_gcd, gain // gain_gcd
-    slack, slope = slack // cost_gcd, slope * cost_gcd / gain_gcd
-    reduced = reduced_costs(slope, cost, gain)
-    least = people.min(reduced)
-    min_reduced_cost = [*np.minimum.accumulate(np.maximum(least, 0)[::-1])[::-1].tolist(), math.inf]
-    rounding_slack = _suffix_sums(np.maximum(-least, 0))  # rounding can put a reduced cost below 0
-    max_saving = _suffix_sums(np.minimum(people.min(cost), 0))
-
-    spent, gained = np.zeros(1, dtype=np.int64), np.zeros(1, dtype=np.int64)
-    node, history = np.full(1, -1), _History()
-    best, best_node, most_states, stopped_by, joined = 0, -1, 1, None, 0
-    while True:
-        # A state's own gain has been counted; to do better it needs a further move.
-        room = slope * (slack - spent)
-        rounding = ROUNDING * (np.abs(room) + np.abs(gained))
-        upper_bound = gained + room + rounding + rounding_slack[joined]
-        can_fit = spent <= slack - max_saving[joined]
-        live = can_fit & (upper_bound - min_reduced_cost[joined] >= best + 1)
-        spent, gained, node, upper_bound = spent[live], gained[live], node[live], upper_bound[live]
-        if not len(spent):
-            break
-
-        first, count = int(people.starts[joined]), len(spent)
-        sources, moves = [np.arange(count)], [-1]
-        for move in range(first, first + int(people.sizes[joined])):
-            sources.append(np.flatnonzero(upper_bound - reduced[move] >= best + 1))
-            moves.append(move)
-            count += len(sources[-1])
-            if count * STATE_BYTES + history.size * NODE_BYTES > memory:
-                stopped_by = "memory limit"
-            elif time.monotonic() >= deadline:
-                stopped_by = "time limit"
-            if stopped_by:
-                bound = math.floor(upper_bound.max() - min_reduced_cost[joined]) * gain_gcd
-                found = history.moves(best_node)
-                return SearchResult(found, best * gain_gcd, bound, joined, most_states, stopped_by)
-
-        source, made = np.concatenate(sources), np.repeat(moves, [len(s) for s in sources])
-        spent = spent[source] + np.where(made < 0, 0, cost[made])
-        gained = gained[source] + np.where(made < 0, 0, gain[made])
-        kept = _undominated(spent, gained)
-        spent, gained, node, made = spent[kept], gained[kept], node[source[kept]], made[kept]
-        node[made >= 0] = history.add(node[made >= 0], made[made >= 0])
-        most_states, joined = max(most_states, len(kept)), joined + 1
-        fitting = int(np.searchsorted(spent, slack, side="right")) - 1
-        if fitting >= 0 and gained[fitting] > best:
-            best, best_node = int(gained[fitting]), int(node[fitting])
-    best *= gain_gcd
-    return SearchResult(history.moves(best_node), best, best, joined, most_states, None)
+    cost_unit = int(np.gcd.reduce(cost)) or 1
+    gain_unit = int(np.gcd.reduce(gain)) or 1
+    states = _Search(
+        people,
+        cost // cost_unit,
+        gain // gain_unit,
+        slack // cost_unit,
+        slope * cost_unit / gain_unit,
+    )
+    bound, stopped_by = states.run(deadline, memory)
+    return SearchResult(
+        moves=states.history.moves(states.best_link),
+        gain=states.best * gain_unit,
+        bound=bound * gain_unit,
+        individuals=states.joined,
+        most_states=states.most_states,
+        stopped_by=stopped_by,
+    )
 
 
 def _undominated(spent: Ints, gained: Ints) -> Ints:

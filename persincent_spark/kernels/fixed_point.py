@@ -9,9 +9,13 @@ from persincent_spark.kernels.segments import Floats
 from persincent_spark.sizes import SIZES
 
 T = TypeVar("T")
-PATIENCE = 3
-FIRST_STEP, LEAST_STEP = 0.5, 1e-3
+FIRST_STEP = 0.5  # steps are shares of a load's miss
+LEAST_STEP = 1e-3
+CAP_GROWTH = 1.5
 SHORT = 0.9  # of the secant's step
+PATIENCE = 3  # iterations in a row without progress
+PROGRESS = 0.9  # a miss below this share of the least so far
+CLEARLY_LESS = 0.7  # a miss below this share of another
 
 
 class Iterate(NamedTuple, Generic[T]):
@@ -35,41 +39,71 @@ def settle(
 ) -> tuple[Iterate[T] | None, int]:
     """The iterate that missed least, and how many there were. A miss within `grain` is none.
 
-    Each load moves by its own share of its miss, from the secant through its last two values. The
-    share is capped, and the cap falls whenever the load overshoots without coming closer.
     If the response `may_jump` at `start`, a load crosses that only from within the grain.
     `respond` may give None to end the search.
     """
     seen: list[Iterate[T]] = []
 
     def visit(loads: Floats) -> Iterate[T] | None:
-        if found := respond(loads):
-            seen.append(Iterate(loads, found[0] - loads, found[1]))
-        return seen[-1] if found else None
+        response = respond(loads)
+        if response is None:
+            return None
+        caused, details = response
+        seen.append(Iterate(loads, caused - loads, details))
+        return seen[-1]
 
-    step, cap = np.full(len(start), FIRST_STEP), np.ones(len(start))
-    if (now := visit(start)) is None:
+    current = visit(start)
+    if current is None:
         return None, 0
-    stalled, record, nearest, least = 0, now.size, start, np.abs(now.miss)
-    while (is_open := np.abs(now.miss) > grain).any() and stalled < PATIENCE:
-        if len(seen) == SIZES.fixed_point_iterations - 1:
+    step = np.full(len(start), FIRST_STEP)
+    cap = np.ones(len(start))
+    stalled = 0
+    least_size = current.size
+    # For each load apart: its least miss, and the value that had it.
+    least_miss = np.abs(current.miss)
+    nearest = start
+
+    while stalled < PATIENCE and len(seen) != SIZES.fixed_point_iterations - 1:
+        is_open = np.abs(current.miss) > grain
+        if not is_open.any():
             break
-        loads, away = now.assumed + step * now.miss * is_open, now.assumed - start
+        loads = current.assumed + np.where(is_open, step * current.miss, 0.0)
         if may_jump:
-            crosses = ((loads - start) / np.where(np.abs(away) > grain, away, np.nan)) < 1 - SHORT
-            loads = np.where(crosses, start + (1 - SHORT) * away, loads)
-        if (following := visit(loads)) is None:
+            loads = _short_of(start, current.assumed, loads, grain)
+        following = visit(loads)
+        if following is None:
             break
-        last, now = now, following
-        moved, fell = now.assumed - last.assumed, last.miss - now.miss
-        is_wild = (now.miss * last.miss < 0) & (np.abs(now.miss) > 0.7 * np.abs(last.miss))
-        cap = np.where(is_wild, step / 2, np.minimum(1.5 * cap, 1.0))
-        secant = np.divide(SHORT * moved, fell, out=step.copy(), where=moved * fell > 0)
-        step = np.maximum(np.minimum(secant, cap), LEAST_STEP)
-        nearest = np.where(np.abs(now.miss) <= least, now.assumed, nearest)
-        least = np.minimum(least, np.abs(now.miss))
-        stalled = 0 if now.size < 0.9 * record else stalled + 1
-        record = min(record, now.size)
-    if least.sum() < 0.7 * record:  # facilities came nearest in different iterations
+        step, cap = _next_step(current, following, step, cap)
+        current = following
+
+        nearest = np.where(np.abs(current.miss) <= least_miss, current.assumed, nearest)
+        least_miss = np.minimum(least_miss, np.abs(current.miss))
+        stalled = 0 if current.size < PROGRESS * least_size else stalled + 1
+        least_size = min(least_size, current.size)
+
+    if least_miss.sum() < CLEARLY_LESS * least_size:  # loads came nearest in different iterations
         visit(nearest)
     return min(seen, key=lambda each: each.size), len(seen)
+
+
+def _short_of(start: Floats, current: Floats, wanted: Floats, grain: float) -> Floats:
+    """The `wanted` loads, but one that would reach `start` from beyond the grain stops short."""
+    away = current - start
+    share_left = (wanted - start) / np.where(np.abs(away) > grain, away, np.nan)
+    return np.where(share_left < 1 - SHORT, start + (1 - SHORT) * away, wanted)
+
+
+def _next_step(
+    last: Iterate[T], current: Iterate[T], step: Floats, cap: Floats
+) -> tuple[Floats, Floats]:
+    """Each load's step, from the secant through its last two values, and the cap on it.
+
+    The cap falls whenever the load overshoots without coming clearly closer.
+    """
+    has_overshot = current.miss * last.miss < 0
+    is_no_closer = np.abs(current.miss) > CLEARLY_LESS * np.abs(last.miss)
+    cap = np.where(has_overshot & is_no_closer, step / 2, np.minimum(CAP_GROWTH * cap, 1.0))
+    moved = current.assumed - last.assumed
+    fell = last.miss - current.miss
+    secant = np.divide(SHORT * moved, fell, out=step.copy(), where=moved * fell > 0)
+    return np.maximum(np.minimum(secant, cap), LEAST_STEP), cap

@@ -1,13 +1,16 @@
 """Exact money and welfare: amounts are whole numbers of a power-of-ten unit.
 
 Integer sums do not depend on their order, so neither engine nor partitioning can move a total
-or decide a tie, and 0.1 + 0.2 fits a budget of 0.3.
+or decide a tie, and 0.1 + 0.2 fits a budget of 0.3. Floats that have no grid are added without
+rounding, as fractions, for the same reason.
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +20,9 @@ from persincent_spark.kernels.segments import Bools, Floats, Ints, Segments
 SIGNIFICANT_DIGITS = 15
 LARGEST_TOTAL = 2**62
 LARGEST_AMOUNT = 1e100
+K = TypeVar("K")
+_EXPONENTS = 4096  # more than a float has
+_LEAST_EXPONENT = -1074
 
 
 def as_written(value: float) -> Fraction:
@@ -60,7 +66,8 @@ class Grid:
 
     def units(self, values: Floats) -> Ints:
         """`values` on the grid, to the nearest unit."""
-        if (loops := backend.compiled()) and values.ndim == 1 and values.flags.c_contiguous:
+        loops = backend.compiled()
+        if loops and values.ndim == 1 and values.flags.c_contiguous:
             return np.asarray(loops.units(values, self.power, self.decimals >= 0))
         scaled = self.scaled(values)
         return np.rint(scaled, out=scaled).astype(np.int64)
@@ -145,3 +152,37 @@ def _divide(units: Ints, weights: Ints, grid: Grid) -> tuple[Ints, Ints, np.int6
 def round_up(units: Ints, multiple: int) -> Ints:
     """`units` rounded up to a multiple."""
     return -(-units // multiple) * multiple
+
+
+def exact_sums(values: Floats, groups: Ints | None = None) -> dict[int, Fraction]:
+    """The sum of the finite `values` in each group that has any. Good for 2**26 values.
+
+    Values with one exponent are added in two halves of their digits, which floats hold exactly.
+    """
+    digits, places = np.frexp(values)
+    places = places.astype(np.intp) - _LEAST_EXPONENT
+    keys = np.arange(_EXPONENTS)  # for each place, its group and its exponent
+    if groups is not None:
+        keys, places = np.unique(groups * _EXPONENTS + places, return_inverse=True)
+    upper = np.trunc(digits * 2.0**27)
+    high = np.bincount(places, upper)
+    low = np.bincount(places, digits * 2.0**53 - upper * 2.0**26)
+    # A group is listed even if its sum is 0.
+    used = np.flatnonzero((high != 0) | (low != 0)) if groups is None else np.arange(len(high))
+    totals: dict[int, int] = {}
+    for at in used:
+        group, shift = divmod(int(keys[at]), _EXPONENTS)
+        totals[group] = totals.get(group, 0) + (((int(high[at]) << 26) + int(low[at])) << shift)
+    return {group: Fraction(total, 2 ** (53 - _LEAST_EXPONENT)) for group, total in totals.items()}
+
+
+def add_counts(left: Counter[K], right: Counter[K]) -> Counter[K]:
+    """The sums by key. Unlike `left + right`, it keeps those that are negative."""
+    sums = left.copy()
+    sums.update(right)
+    return sums
+
+
+def exact_sum(values: Floats) -> Fraction:
+    """The sum of all the finite `values`."""
+    return exact_sums(values).get(0, Fraction(0))

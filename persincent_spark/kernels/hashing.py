@@ -38,11 +38,12 @@ def _stir(values: Hashes) -> Hashes:
     return values
 
 
-class Words:
+class ByteStrings:
     """Byte strings, given as offsets into one buffer, read eight bytes at a time."""
 
     def __init__(self, offsets: Array, data: Array) -> None:
-        first, last = int(offsets[0]), int(offsets[-1])
+        first = int(offsets[0])
+        last = int(offsets[-1])
         padded = np.zeros(last - first + 8, dtype=np.uint8)
         padded[:-8] = data[first:last]
         self._words: Hashes = np.ndarray((last - first + 1,), "<u8", padded, strides=(1,))
@@ -55,8 +56,10 @@ class Words:
         return self._words[places] & _LOW_BYTES.take(self.lengths[rows] - position, mode="clip")
 
     def hashes(self) -> Hashes:
+        """A hash of each string's length and bytes."""
         hashed = combine((self.lengths.view(np.uint64) + np.uint64(1)) * GOLDEN, self.at(0))
-        position, shortest = 8, int(self.lengths.min()) if len(self.lengths) else 0
+        position = 8
+        shortest = int(self.lengths.min()) if len(self.lengths) else 0
         while position < shortest:
             hashed = combine(hashed, self.at(position))
             position += 8

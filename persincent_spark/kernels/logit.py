@@ -43,7 +43,8 @@ def _gram(matrix: Floats) -> Floats:
     size = matrix.shape[1]
     rows = max(_UNTHREADED // size**2, size)
     whole = len(matrix) // rows * rows
-    pieces, rest = matrix[:whole].reshape(-1, rows, size), matrix[whole:]
+    pieces = matrix[:whole].reshape(-1, rows, size)
+    rest = matrix[whole:]
     result: Floats = (pieces.transpose(0, 2, 1) @ pieces).sum(axis=0) + rest.T @ rest
     return result
 

@@ -20,10 +20,16 @@ INTS, CODES, FLOATS, HASHES, BYTES = (
     types.Array(kind, 1, "C", readonly=True)
     for kind in (types.int64, types.int32, types.float64, types.uint64, types.uint8)
 )
-INT, FLOAT, BOOL = types.int64, types.float64, types.boolean
+INT = types.int64
+FLOAT = types.float64
+BOOL = types.boolean
 
 
 def _loop(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function at once, for arguments of these types.
+
+    Indexes are often made unsigned, which spares Numba's test for a negative one.
+    """
     cache = globals().get("CACHE", False)  # set by `backend`, where there is a folder for it
     made: Callable[..., Any] = numba.njit([arguments], nogil=True, cache=cache, error_model="numpy")
     return made
@@ -34,6 +40,7 @@ _inline: Callable[[Callable[..., Any]], Any] = numba.njit(error_model="numpy", f
 
 @_inline
 def _end(starts: Array, person: int, rows: int) -> Any:
+    """Where an individual's rows end."""
     return starts[person + 1] if person + 1 < len(starts) else rows
 
 
@@ -62,7 +69,10 @@ def _address(context: Any, builder: Any, signature: Any, given: Any) -> Any:
 
 
 def _load(_: Any, data: Any, at: Any) -> Any:
-    return types.uint64(data, at), lambda *code: code[1].load(_address(*code), align=1)
+    def code(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        return builder.load(_address(context, builder, signature, given), align=1)
+
+    return types.uint64(data, at), code
 
 
 def _store(_: Any, data: Any, at: Any, word: Any) -> Any:
@@ -92,11 +102,15 @@ def _word(data: Array, at: int, end: int) -> Any:
 @_loop(CODES, BYTES)
 def encode_text(offsets: Array, data: Array) -> Any:
     """Arrow's `dictionary_encode`: codes, and each value's first row. No rows if they are many."""
-    codes, firsts = np.empty(len(offsets) - 1, np.int32), np.empty(SLOTS // 2, np.int64)
-    held, heads = np.full(SLOTS, -1, np.int32), np.empty(SLOTS, np.uint64)
-    sizes, count = np.empty(SLOTS, np.int64), 0
+    codes = np.empty(len(offsets) - 1, np.int32)
+    firsts = np.empty(SLOTS // 2, np.int64)
+    held = np.full(SLOTS, -1, np.int32)
+    heads = np.empty(SLOTS, np.uint64)
+    sizes = np.empty(SLOTS, np.int64)
+    count = 0
     for row in range(len(codes)):
-        begin, end = np.int64(offsets[row]), np.int64(offsets[row + 1])
+        begin = np.int64(offsets[row])
+        end = np.int64(offsets[row + 1])
         head = hashed = _word(data, begin, end)
         at = begin + 8
         while at < end:
@@ -104,7 +118,8 @@ def encode_text(offsets: Array, data: Array) -> Any:
             at += 8
         slot = (hashed * GOLDEN) >> np.uint64(52)
         while held[slot] >= 0:
-            same, at = heads[slot] == head and sizes[slot] == end - begin, np.int64(8)
+            same = heads[slot] == head and sizes[slot] == end - begin
+            at = np.int64(8)
             while same and begin + at < end:
                 other = np.int64(offsets[firsts[held[slot]]])
                 same = _word(data, begin + at, end) == _word(data, other + at, other + end - begin)
@@ -115,7 +130,10 @@ def encode_text(offsets: Array, data: Array) -> Any:
         if held[slot] < 0:
             if count == len(firsts):
                 return codes, firsts[:0]
-            held[slot], heads[slot], sizes[slot], firsts[count] = count, head, end - begin, row
+            held[slot] = count
+            heads[slot] = head
+            sizes[slot] = end - begin
+            firsts[count] = row
             count += 1
         codes[row] = held[slot]
     return codes, firsts[:count]
@@ -123,10 +141,11 @@ def encode_text(offsets: Array, data: Array) -> Any:
 
 @_loop(CODES, BYTES)
 def hash_text(offsets: Array, data: Array) -> Any:
-    """`Words.hashes`."""
+    """`ByteStrings.hashes`."""
     found = np.empty(len(offsets) - 1, np.uint64)
     for row in range(len(found)):
-        at, end = np.int64(offsets[row]), np.int64(offsets[row + 1])
+        at = np.int64(offsets[row])
+        end = np.int64(offsets[row + 1])
         hashed = _combine(np.uint64(end - at + 1) * GOLDEN, _word(data, at, end))
         while at + 8 < end:
             at += 8
@@ -141,7 +160,8 @@ def find_text(offsets: Array, rows: Array, ends: Array) -> Any:
 
     Apart from the copying, many reads can be under way at once.
     """
-    begins, size = np.empty(len(rows), np.int32), 0
+    begins = np.empty(len(rows), np.int32)
+    size = 0
     ends[0] = 0
     for at in range(len(rows)):
         row = np.uint64(np.uint32(rows[at]))
@@ -155,7 +175,8 @@ def find_text(offsets: Array, rows: Array, ends: Array) -> Any:
 def copy_text(data: Array, begins: Array, ends: Array, taken: Array) -> None:
     """The second half. `taken` has 16 bytes to spare."""
     for at in range(len(begins)):
-        source, target = np.int64(begins[at]), np.int64(ends[at])
+        source = np.int64(begins[at])
+        target = np.int64(ends[at])
         end = source + ends[at + 1] - target
         if end + 16 > len(data):
             for place in range(end - source):
@@ -164,7 +185,8 @@ def copy_text(data: Array, begins: Array, ends: Array, taken: Array) -> None:
         while True:  # it copies too much, which the next row overwrites
             _set_eight_bytes(taken, target, _eight_bytes(data, source))
             _set_eight_bytes(taken, target + 8, _eight_bytes(data, source + 8))
-            source, target = source + 16, target + 16
+            source = source + 16
+            target = target + 16
             if source >= end:
                 break
 
@@ -172,13 +194,19 @@ def copy_text(data: Array, begins: Array, ends: Array, taken: Array) -> None:
 @_loop(INTS)
 def rank_small(values: Array) -> Any:
     """`arrays.ranked` for integers from 0 to 65,535: ranks and values. No values for others."""
-    rank, codes, seen = np.zeros(1 << 16, np.int32), np.empty(len(values), np.int32), 0
+    rank = np.zeros(1 << 16, np.int32)
+    codes = np.empty(len(values), np.int32)
+    seen = 0
     for value in values:
         rank[np.uint16(value)] = 1
         seen |= value
-    distinct, count = np.empty(len(rank), np.int64), 0
-    for value in range(seen + 1 if 0 <= seen < len(rank) else 0):
-        distinct[count], present = value, rank[value]
+    distinct = np.empty(len(rank), np.int64)
+    count = 0
+    if not 0 <= seen < len(rank):
+        return codes, distinct[:0]
+    for value in range(seen + 1):
+        distinct[count] = value
+        present = rank[value]
         rank[value] = count
         count += present
     for row in range(len(values)):
@@ -189,7 +217,8 @@ def rank_small(values: Array) -> Any:
 @_loop(INTS, CODES, INT)
 def has_repeats(starts: Array, name: Array, names: int) -> Any:
     """Whether `checks._check_ids` has an individual's alternative to flag as repeated."""
-    last, found = np.full(names, -1, np.int64), False
+    last = np.full(names, -1, np.int64)
+    found = False
     for person in range(len(starts)):
         for code in name[starts[person] : _end(starts, person, len(name))]:
             found |= last[np.uint32(code)] == person
@@ -202,7 +231,8 @@ def digest(
     starts: Array, ids: Array, name: Array, names: Array, first: Array, second: Array
 ) -> Any:
     """The sum of the rows' hashes in `checks._count_valid`, for two number columns."""
-    hashed, total = np.empty(len(name), np.uint64), np.uint64(0)
+    hashed = np.empty(len(name), np.uint64)
+    total = np.uint64(0)
     for person in range(len(starts)):
         who = _mix(ids[person])
         for row in range(np.uint64(starts[person]), np.uint64(_end(starts, person, len(name)))):
@@ -224,7 +254,9 @@ def units(values: Array, power: float, multiply: bool) -> Any:
 
 @_inline
 def _is_rounded(value: float, power: float, multiply: bool) -> Any:
-    return (np.rint(value * power) / power if multiply else np.rint(value / power) * power) != value
+    if multiply:
+        return np.rint(value * power) / power != value
+    return np.rint(value / power) * power != value
 
 
 @_loop(INTS, FLOATS, FLOAT, BOOL)
@@ -265,16 +297,19 @@ def count_small(values: Array, limit: float) -> Any:
 
 @_inline
 def _least(cost: Array, gain: Array, name: Array, begin: int, end: int, sign: int) -> Any:
+    """The row of least `sign` × cost, then of most gain, then with the smaller name."""
     best: Any = np.uint64(begin)
-    least, tied = sign * cost[begin], False
+    least = sign * cost[begin]
+    tied = False
     for row in range(np.uint64(begin + 1), np.uint64(end)):  # with no branch to mispredict
         own = sign * cost[row]
         tied = (own == least) | (tied & (own > least))
         best = row if own < least else best
         least = min(least, own)
-    for row in range(np.uint64(begin), np.uint64(end if tied else begin)):
-        if sign * cost[row] == least and (-gain[row], name[row]) < (-gain[best], name[best]):
-            best = row
+    if tied:
+        for row in range(np.uint64(begin), np.uint64(end)):
+            if sign * cost[row] == least and (-gain[row], name[row]) < (-gain[best], name[best]):
+                best = row
     return best
 
 
@@ -289,13 +324,17 @@ def cheapest(starts: Array, cost: Array, gain: Array, name: Array) -> Any:
 
 @_loop(INTS, types.int64[::1], types.int64[::1], CODES)
 def from_default(starts: Array, utility: Array, social: Array, name: Array) -> Any:
-    """`defaults.from_default`."""
-    default, baseline = np.empty(len(starts), np.int64), np.empty(len(starts), np.int64)
+    """`hull.from_default`."""
+    default = np.empty(len(starts), np.int64)
+    baseline = np.empty(len(starts), np.int64)
     for person in range(len(starts)):
-        begin, end = starts[person], _end(starts, person, len(name))
+        begin = starts[person]
+        end = _end(starts, person, len(name))
         best = _least(utility, social, name, begin, end, -1)
-        top, own = utility[best], social[best]
-        default[person], baseline[person] = best, own
+        top = utility[best]
+        own = social[best]
+        default[person] = best
+        baseline[person] = own
         for row in range(np.uint64(begin), np.uint64(end)):
             utility[row] = top - utility[row]
             social[row] -= own
@@ -304,21 +343,29 @@ def from_default(starts: Array, utility: Array, social: Array, name: Array) -> A
 
 @_loop(INTS, INTS, INTS, CODES, INTS, INT)
 def wrap(starts: Array, cost: Array, gain: Array, name: Array, start: Array, rounds: int) -> Any:
-    """`hull._wrap`, with the steps in order: row, owner, rank and slope; then the rows left."""
+    """`hull._wrap`: the fields of `Steps`, and the rows that are left."""
     size = len(cost)
-    to, owner, ranks = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
-    slopes, ahead = np.empty(size, np.float64), np.empty(size + 1, np.uint64)
+    to = np.empty(size, np.int64)
+    owner = np.empty(size, np.int64)
+    ranks = np.empty(size, np.int64)
+    slopes = np.empty(size, np.float64)
+    ahead = np.empty(size + 1, np.uint64)
     steps = left = np.uint64(0)  # `ahead` holds the rows left of earlier individuals, then hers
     one = np.uint64(1)
     for person in range(len(starts)):
-        at, end, ceiling = np.uint64(start[person]), left, np.inf
+        at = np.uint64(start[person])
+        end = left
+        ceiling = np.inf
         for row in range(np.uint64(starts[person]), np.uint64(_end(starts, person, size))):
             ahead[end] = row
             end += np.uint64(gain[row] > gain[at])
         for rank in range(1, rounds + 1):
             if end == left:
                 break
-            x, y, best, steepest = cost[at], gain[at], at, -np.inf
+            x = cost[at]
+            y = gain[at]
+            best = at
+            steepest = -np.inf
             for place in range(left, end):
                 row = ahead[place]
                 slope = (gain[row] - y) / (cost[row] - x)
@@ -326,12 +373,17 @@ def wrap(starts: Array, cost: Array, gain: Array, name: Array, start: Array, rou
                     best = row
                 best = row if slope > steepest else best
                 steepest = max(steepest, slope)
-            at, ceiling, kept = best, min(ceiling, steepest), left
-            to[steps], owner[steps], ranks[steps], slopes[steps] = at, person, rank, ceiling
+            at = best
+            ceiling = min(ceiling, steepest)
+            to[steps] = at
+            owner[steps] = person
+            ranks[steps] = rank
+            slopes[steps] = ceiling
             steps += one
+            kept = left
             for place in range(left, end):
                 ahead[kept] = row = ahead[place]
                 kept += np.uint64((gain[row] > gain[at]) & (cost[row] > cost[at]))
             end = kept
         left = end
-    return to[:steps], owner[:steps], ranks[:steps], slopes[:steps], ahead[:left].view(np.int64)
+    return (to[:steps], owner[:steps], ranks[:steps], slopes[:steps]), ahead[:left].view(np.int64)

@@ -53,15 +53,15 @@ class Segments:
 
     def spread(self, values: Array) -> Array:
         """One value per segment, repeated on each of its rows."""
-        return np.repeat(values, self.sizes) if self._long else values.take(self.owner)
+        return np.repeat(values, self.sizes) if self._are_long else values.take(self.owner)
 
     @property
-    def _long(self) -> bool:
+    def _are_long(self) -> bool:
         """NumPy's per-segment routines win on long segments, and lose by far on short ones."""
         return self.rows > 12 * len(self)
 
     def _extreme(self, choose: np.ufunc, values: Array) -> Array:
-        if self._long:
+        if self._are_long:
             return choose.reduceat(values, self.starts)
         best = values.take(self.starts)
         choose.at(best, self.owner, values)
@@ -93,10 +93,8 @@ class Segments:
         for key in ties:
             if len(rows) == len(self):
                 break
-            tied, values = (
-                Segments.of(self.owner.take(rows)),
-                key(rows) if callable(key) else key.take(rows),
-            )
+            tied = Segments.of(self.owner.take(rows))
+            values = key(rows) if callable(key) else key.take(rows)
             rows = rows[values == tied.spread(tied.min(values))]
         if len(rows) > len(self):
             rows = rows[Segments.of(self.owner.take(rows)).starts]

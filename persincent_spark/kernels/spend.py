@@ -16,13 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from persincent_spark.kernels.acceptance import total
-from persincent_spark.kernels.segments import Floats
-from persincent_spark.kernels.sums import exact_sum
+from persincent_spark.kernels.grid import exact_sum
+from persincent_spark.kernels.segments import Floats, Ints
 
 LARGE_RECORDS = 64
 CELLS = 8192  # of the lattice for the convolution; costs are rounded up to it
 MOST_EVENTS = 1e4  # a Poisson count of this mean is as good as normal
 POSSIBLE = 1e-12  # the least risk stated for something that can happen
+NUDGE = 1e-12  # keeps a cost that is a whole number of cells from rounding into the next
 ZERO = Fraction(0)
 
 
@@ -63,18 +64,20 @@ class Spend:
 
         With `copies`, each column is that many records, who answer independently.
         """
-        taken, mean = total(chance), total(chance * cost)
+        taken = total(chance)
+        mean = total(chance * cost)
         off = cost - mean
-        squares, staying = chance * off * off, np.maximum(1 - taken, 0.0) * mean * mean
-        variance, third = total(squares) + staying, total(squares * off) - staying * mean
-        most, least = np.maximum(cost.max(axis=0), 0.0), np.minimum(cost.min(axis=0), 0.0)
-        individuals, top = int(np.count_nonzero(most)), np.flatnonzero(most * (least == 0))
-        if len(top) > LARGE_RECORDS:
-            top = top[variance[top] >= np.partition(variance[top], -LARGE_RECORDS)[-LARGE_RECORDS]]
-            top = top[np.lexsort((third[top], mean[top], variance[top]))[-LARGE_RECORDS:]]
+        squares = chance * off * off
+        staying = np.maximum(1 - taken, 0.0) * mean * mean  # the square if she takes no offer
+        variance = total(squares) + staying
+        third = total(squares * off) - staying * mean
+        most = np.maximum(cost.max(axis=0), 0.0)
+        least = np.minimum(cost.min(axis=0), 0.0)
+
+        top = _largest(np.flatnonzero((most != 0) & (least == 0)), variance, mean, third)
         if copies is not None:
             top = np.repeat(top, np.minimum(copies[top], LARGE_RECORDS).astype(np.int64))
-            top = top[np.lexsort((third[top], mean[top], variance[top]))[-LARGE_RECORDS:]]
+            top = _largest(top, variance, mean, third)
 
         def summed(values: Floats) -> Fraction:
             return exact_sum(values if copies is None else values * copies)
@@ -83,7 +86,7 @@ class Spend:
         large = map(LargeRecord._make, zip(*(part.tolist() for part in parts), strict=True))
         return cls(
             offers=int(np.count_nonzero(cost)),
-            individuals=individuals,
+            individuals=int(np.count_nonzero(most)),
             acceptances=summed(taken),
             gain=summed(total(chance * gain)),
             mean=summed(mean),
@@ -115,7 +118,8 @@ class Spend:
         """The chance of costing more than `left`."""
         if self.most <= left:
             return 0.0
-        if left <= 0 <= self.least or left < self.least:
+        has_no_room = left <= 0 and self.least >= 0
+        if has_no_room or left < self.least:
             return 1.0
         if left <= 0:  # there is no room for a lattice
             rest, chances = replace(self, large=())._rest()
@@ -124,7 +128,7 @@ class Spend:
         cell, mass = _convolved(self.large, left)
         within = np.append(0.0, np.cumsum(mass))
         # The rest cannot be less than the least, whatever its approximation says.
-        cells = np.floor((left - np.maximum(rest, float(self.least))) / cell * (1 + 1e-12)) + 1
+        cells = np.floor((left - np.maximum(rest, float(self.least))) / cell * (1 + NUDGE)) + 1
         safe = math.fsum(chances * within[np.clip(cells, 0, len(mass)).astype(np.intp)])
         return max(round(1 - safe, 12), POSSIBLE)
 
@@ -138,11 +142,24 @@ class Spend:
             return np.array([mean]), np.ones(1)
         skew = max(third / variance**1.5, MOST_EVENTS**-0.5)
         events = max(skew**-2, POSSIBLE)
-        reach = 9 * math.sqrt(events) + 12
+        reach = (
+            9 * math.sqrt(events) + 12
+        )  # counts further from the mean have no chance to speak of
         counts = np.arange(max(math.floor(events - reach), 0), events + reach)
         logs = np.append(0.0, np.cumsum(np.log(events / counts[1:])))
         chances = np.exp(logs - logs.max())
         return mean + (counts - events) * math.sqrt(variance / events), chances / chances.sum()
+
+
+def _largest(records: Ints, variance: Floats, mean: Floats, third: Floats) -> Ints:
+    """At most LARGE_RECORDS of these records: the largest, in the order that `LargeRecord` has."""
+    if len(records) <= LARGE_RECORDS:
+        return records
+    threshold = np.partition(variance[records], -LARGE_RECORDS)[-LARGE_RECORDS]
+    records = records[variance[records] >= threshold]
+    order = np.lexsort((third[records], mean[records], variance[records]))
+    largest: Ints = records[order[-LARGE_RECORDS:]]
+    return largest
 
 
 def _convolved(large: tuple[LargeRecord, ...], left: int) -> tuple[float, Floats]:
@@ -151,14 +168,16 @@ def _convolved(large: tuple[LargeRecord, ...], left: int) -> tuple[float, Floats
     common = math.gcd(*(int(cost) for each in large for cost in each.costs))
     # Rounded amounts have a lattice of their own, on which nothing is lost.
     cell = max(left / math.ceil(CELLS * left / span), common)
-    size = min(int(left / cell * (1 + 1e-12)), CELLS + LARGE_RECORDS + 1) + 1
+    size = min(int(left / cell * (1 + NUDGE)), CELLS + LARGE_RECORDS + 1) + 1
     mass = np.zeros(size)
-    mass[0], used = 1.0, 1
+    mass[0] = 1.0
+    used = 1
     for each in reversed(large):
         before = mass[:used].copy()
         mass[:used] *= max(1 - sum(each.chances), 0.0)
         for cost, chance in zip(each.costs, each.chances, strict=True):
-            if chance and (shift := math.ceil(cost / cell * (1 - 1e-12))) < size:
+            shift = math.ceil(cost / cell * (1 - NUDGE))
+            if chance and shift < size:
                 end = min(shift + len(before), size)
                 mass[shift:end] += chance * before[: end - shift]
                 used = max(used, end)

@@ -1,6 +1,9 @@
 """Streams of the seeded draws that runs, policies and evaluations share. They never change."""
 
-HOLDOUT_STREAM, TIE_STREAM, FOLD_STREAM, RESAMPLE_STREAM = 1001, 1002, 2001, 2002
+HOLDOUT_STREAM = 1001
+TIE_STREAM = 1002
+FOLD_STREAM = 2001
+RESAMPLE_STREAM = 2002
 
 # How ids become the keys of those draws: see `tables/ids.py`.
 MIXED = "mixed"

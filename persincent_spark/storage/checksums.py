@@ -22,7 +22,8 @@ _WITHOUT_CHECKSUMS = ("0.1.0", None)  # the `package_version` of folders that ne
 
 def write_checksums(staging: Staging) -> None:
     """Record the staged files and the summary. Nothing may be written there afterwards."""
-    store, folder = staging.storage, staging.path
+    store = staging.storage
+    folder = staging.path
     document = {
         "summary": checksum(staging.summary),
         "files": _digests(store, folder, _names(store, folder)),
@@ -49,7 +50,14 @@ def find_edits(store: Storage, folder: str, *, sheets: bool = True) -> list[str]
     recorded = _recorded(store, folder)
     if recorded is None:
         return [f"{CHECKSUMS} has been edited"]
-    written, present = recorded["files"], set(_names(store, folder))
+    return _differences(store, folder, recorded, sheets=sheets)
+
+
+def _differences(
+    store: Storage, folder: str, recorded: Mapping[str, Any], *, sheets: bool
+) -> list[str]:
+    written = recorded["files"]
+    present = set(_names(store, folder))
     if not sheets:
         written = {name: digest for name, digest in written.items() if not name.endswith(".csv")}
     tables = tuple({name.partition("/")[0] + "/" for name in written})

@@ -22,6 +22,8 @@ from persincent_spark.storage.uris import azure_account, azure_container, for_ar
 
 PathLike = str | os.PathLike[str]
 CATALOGUE = "table:"  # before the name of a catalogue table
+_HIDDEN = re.compile(r"\.|_[^=]*$")  # the start of a name that Spark passes over
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 
 
@@ -52,7 +54,7 @@ def folder_values(path: str, base: str) -> dict[str, str | None]:
     """The columns that `key=value` folders between `base` and the file give its rows."""
     folders = path.removeprefix(base).split("/")[:-1]
     pairs = (folder.split("=", 1) for folder in folders if "=" in folder)
-    return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else unquote(v) for k, v in pairs}
+    return {key: None if value == _NO_VALUE else unquote(value) for key, value in pairs}
 
 
 @dataclass(frozen=True)
@@ -149,12 +151,14 @@ class Storage(ABC):
         return next(self._below(self.entry(path)), None)
 
     def _below(self, top: Entry | None) -> Iterator[Entry]:
-        if top and top.is_folder:
-            for child in self.children(top.path):
-                if not re.match(r"\.|_[^=]*$", child.name):
-                    yield from self._below(child)
-        elif top:
+        if top is None:
+            return
+        if not top.is_folder:
             yield top
+            return
+        for child in self.children(top.path):
+            if not _HIDDEN.match(child.name):
+                yield from self._below(child)
 
 
 class LocalStorage(Storage):
@@ -217,7 +221,9 @@ class ArrowStorage(Storage):
 
     def __init__(self, system: Any, root: str, inner_root: str = "") -> None:
         """`system` has the name `inner_root` for the URI `root`. Neither ends in a slash."""
-        self._system, self._root, self._inner_root = system, root, inner_root
+        self._system = system
+        self._root = root
+        self._inner_root = inner_root
 
     def arrow(self, path: str) -> tuple[Any, str]:
         return self._system, self._inner(path)
@@ -227,8 +233,9 @@ class ArrowStorage(Storage):
             raise OSError(f"{path} is outside {self._root}")
         inner = self._inner_root + path.removeprefix(self._root).rstrip("/")
         # Where the container is part of the key, Azure's names start with no slash.
-        relative = not self._inner_root and self._system.type_name == "abfs"
-        return inner.removeprefix("/") if relative else inner or "/"
+        if not self._inner_root and self._system.type_name == "abfs":
+            return inner.removeprefix("/")
+        return inner or "/"
 
     @_as_os_error()
     def entry(self, path: str) -> Entry | None:
@@ -243,12 +250,16 @@ class ArrowStorage(Storage):
 
         # Unless it recurses, Arrow shows only those folders of GCS that have a marker object.
         recursive = self._system.type_name == "gcs"
-        selector = fs.FileSelector(self._inner(folder), missing_ok, recursive)
+        selector = fs.FileSelector(
+            self._inner(folder), allow_not_found=missing_ok, recursive=recursive
+        )
         return list(self._system.get_file_info(selector))
 
     def children(self, folder: str) -> list[Entry]:
-        above, entries = self._inner(folder).rstrip("/"), set()
-        folder = folder if folder == self._root else folder.removesuffix("/")
+        above = self._inner(folder).rstrip("/")
+        entries = set()
+        if folder != self._root:
+            folder = folder.removesuffix("/")
         for info in self._listing(folder):
             name, _, deeper = info.path.removeprefix(above).removeprefix("/").partition("/")
             if name in ("", ".", ".."):  # no path leads there, and to skip it might lose rows
@@ -368,7 +379,7 @@ def _remote_storage(uri: str) -> ArrowStorage:
     """The bucket or file system that holds `uri`. Arrow, which would decode it, sees no key."""
     from pyarrow import fs
 
-    root = split_uri(uri)[0]
+    root, _ = split_uri(uri)
     try:
         if account := azure_account(root):
             return ObjectStorage(fs.AzureFileSystem(**account), root, azure_container(root))
@@ -384,7 +395,8 @@ def locate(path: str) -> tuple[Storage, str]:
     """The storage for `path` as this process sees it, with no JVM."""
     if "\0" in path:
         raise InputError(f"the path {path!r} holds a NUL character")
-    if is_remote(path):
-        root, key = split_uri(path)
-        return _remote_storage(path), f"{root}/{key}" if key else root
-    return LocalStorage(), local_path(path)
+    if not is_remote(path):
+        return LocalStorage(), local_path(path)
+    root, key = split_uri(path)
+    full_path = f"{root}/{key}" if key else root
+    return _remote_storage(path), full_path

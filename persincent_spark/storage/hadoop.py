@@ -53,14 +53,17 @@ def has_own_endpoint(spark: Any, uri: str) -> bool:
     """Whether Hadoop is set to seek this S3 bucket on a server that Arrow does not know of."""
     if scheme_of(uri) not in S3:
         return False
-    settings, bucket = _settings(spark), split_uri(uri)[0].rpartition("/")[2]
+    settings = _settings(spark)
+    root, _ = split_uri(uri)
+    bucket = root.rpartition("/")[2]
     endpoint = settings.get(f"fs.s3a.bucket.{bucket}.endpoint") or settings.get("fs.s3a.endpoint")
-    spark_host, arrow_host = (
-        "" if host.endswith(".amazonaws.com") else host
-        for url in (endpoint, s3_endpoint())
-        for host in [(url or "").rpartition("://")[2].rstrip("/")]
-    )
-    return spark_host != arrow_host
+    return _other_host(endpoint) != _other_host(s3_endpoint())
+
+
+def _other_host(endpoint: str | None) -> str:
+    """The host of an S3 endpoint, or nothing if it is Amazon's."""
+    host = (endpoint or "").rpartition("://")[2].rstrip("/")
+    return "" if host.endswith(".amazonaws.com") else host
 
 
 def _missing_connector(spark: Any, scheme: str) -> str:
@@ -71,7 +74,8 @@ def _missing_connector(spark: Any, scheme: str) -> str:
         settings.append(f"spark.hadoop.fs.{scheme}.impl=org.apache.hadoop.fs.s3a.S3AFileSystem")
     remedy = f"Start Spark with {' and '.join(settings)} (see {argument('spark_conf')})"
     if scheme == "gs" and version < "3.5":  # Hadoop had none of its own
-        library, remedy = "gcs-connector", "Add Google's shaded jar of it to spark.jars"
+        library = "gcs-connector"
+        remedy = "Add Google's shaded jar of it to spark.jars"
     return (
         f"it lacks the connector {library}. {remedy}; or, if the input fits in memory, "
         f"use {spell('engine', 'local')}"
@@ -80,7 +84,9 @@ def _missing_connector(spark: Any, scheme: str) -> str:
 
 class _Reader(io.RawIOBase):
     def __init__(self, stream: Any, size: int, io_utils: Any) -> None:
-        self._stream, self._size, self._position = stream, size, 0
+        self._stream = stream
+        self._size = size
+        self._position = 0
         self._io_utils = io_utils  # Java 8's own streams have no call that returns bytes
 
     def readable(self) -> bool:
@@ -90,7 +96,8 @@ class _Reader(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        self._position = (0, self._position, self._size)[whence] + offset
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
     def readinto(self, buffer: Any) -> int:
@@ -113,7 +120,8 @@ class _Reader(io.RawIOBase):
 
 class _Writer(io.RawIOBase):
     def __init__(self, stream: Any) -> None:
-        self._stream, self._position = stream, 0
+        self._stream = stream
+        self._position = 0
 
     def writable(self) -> bool:
         return True
@@ -140,7 +148,8 @@ class HadoopStorage(Storage):
     def __init__(self, spark: Any, path: str) -> None:
         self._path = spark._jvm.org.apache.hadoop.fs.Path
         self._commons = spark._jvm.org.apache.commons
-        if (scheme := scheme_of(path)) in CONNECTORS and not has_file_system(spark, scheme):
+        scheme = scheme_of(path)
+        if scheme in CONNECTORS and not has_file_system(spark, scheme):
             raise InputError(f"Spark cannot reach {path}: {_missing_connector(spark, scheme)}")
         try:
             with _as_os_error():
@@ -194,7 +203,9 @@ class HadoopStorage(Storage):
     def rename(self, source: str, target: str) -> None:
         # Hadoop would move the source *into* an existing folder, and reports failure as False.
         with _as_os_error():
-            if self.exists(target) or not self._system.rename(*map(self._path, (source, target))):
+            if self.exists(target) or not self._system.rename(
+                self._path(source), self._path(target)
+            ):
                 raise OSError(f"cannot rename {source} to {target}")
 
     def delete(self, path: str) -> None:

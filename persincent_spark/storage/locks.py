@@ -7,13 +7,13 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import partial
 
 from persincent_spark.errors import RunError
 from persincent_spark.sizes import SIZES
 from persincent_spark.storage.files import LocalStorage, Storage
 
 READ_TRIES = 3
+LOOKS_PER_BEAT = 5  # at another run's lease
 
 
 def _busy(path: str) -> RunError:
@@ -41,11 +41,7 @@ def _system_lock(path: str) -> Iterator[Callable[[], None]]:
             except OSError:  # some network and FUSE mounts have no locks
                 break
             # The last holder deletes the file; a lock on a deleted file excludes nobody.
-            try:
-                current = os.path.samestat(os.fstat(file.fileno()), os.stat(path))
-            except FileNotFoundError:
-                current = False
-            if current:
+            if _is_at(file.fileno(), path):
                 try:
                     yield lambda: None
                 finally:
@@ -54,6 +50,13 @@ def _system_lock(path: str) -> Iterator[Callable[[], None]]:
                 return
     with _lease(LocalStorage(), path) as own:
         yield own
+
+
+def _is_at(descriptor: int, path: str) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), os.stat(path))
+    except FileNotFoundError:
+        return False
 
 
 def _holder(store: Storage, path: str) -> bytes:
@@ -74,57 +77,77 @@ def _holder(store: Storage, path: str) -> bytes:
     return b""
 
 
-@contextmanager
-def _lease(store: Storage, path: str) -> Iterator[Callable[[], None]]:
+def _wait_until_abandoned(store: Storage, path: str) -> None:
+    """Return once there is no lease, or it has gone stale. Raise if it is being renewed."""
+    seen = _holder(store, path)
+    if not seen:
+        return
+    for _ in range(SIZES.lock_stale_beats * LOOKS_PER_BEAT):
+        time.sleep(SIZES.lock_beat_seconds / LOOKS_PER_BEAT)
+        current = _holder(store, path)
+        if not current:
+            return
+        if current != seen:
+            raise _busy(path)
+
+
+class _Lease:
     """A file that its holder keeps rewriting. One that stops changing is a dead run's.
 
     No clocks are compared. Of two runs that start together, the one that wrote last goes on.
     """
-    token = uuid.uuid4().hex.encode()
-    turn, done = threading.Lock(), threading.Event()
-    holder = partial(_holder, store, path)
-    renewed: float
 
-    def own() -> None:
-        with turn:
-            if not holder().startswith(token):
-                raise _busy(path)
+    def __init__(self, store: Storage, path: str) -> None:
+        self._store = store
+        self._path = path
+        self._token = uuid.uuid4().hex.encode()
+        self._turn = threading.Lock()  # so that we never read our own half-written file
+        self._released = threading.Event()
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._renewed = time.monotonic()
 
-    def beat() -> None:
-        nonlocal renewed
-        while not done.wait(SIZES.lock_beat_seconds):
-            with turn, suppress(OSError):
-                if holder().startswith(token):
-                    began = time.monotonic()
-                    store.write(path, token + uuid.uuid4().hex.encode())
-                    renewed = began
+    def take(self) -> None:
+        self._store.write(self._path, self._token)
+        time.sleep(SIZES.lock_beat_seconds / LOOKS_PER_BEAT)
+        self.require_held()
+        self._heart.start()
 
-    def release() -> None:
+    def require_held(self) -> None:
+        with self._turn:
+            if not self._is_ours():
+                raise _busy(self._path)
+
+    def release(self) -> None:
+        self._released.set()
+        if self._heart.is_alive():
+            self._heart.join()
         try:
-            ours = holder().startswith(token)
+            is_ours = self._is_ours()
         except OSError:  # no run takes over a lock that is not yet stale
-            ours = time.monotonic() - renewed < SIZES.lock_beat_seconds * SIZES.lock_stale_beats
-        if ours:
-            store.delete(path)
+            age = time.monotonic() - self._renewed
+            is_ours = age < SIZES.lock_beat_seconds * SIZES.lock_stale_beats
+        if is_ours:
+            self._store.delete(self._path)
 
-    if seen := holder():
-        for _ in range(SIZES.lock_stale_beats * 5):
-            time.sleep(SIZES.lock_beat_seconds / 5)
-            if not (now := holder()):
-                break
-            if now != seen:
-                raise _busy(path)
-    heart = threading.Thread(target=beat, daemon=True)
-    renewed = time.monotonic()
+    def _is_ours(self) -> bool:
+        return _holder(self._store, self._path).startswith(self._token)
+
+    def _beat(self) -> None:
+        while not self._released.wait(SIZES.lock_beat_seconds):
+            with self._turn, suppress(OSError):
+                if self._is_ours():
+                    began = time.monotonic()
+                    self._store.write(self._path, self._token + uuid.uuid4().hex.encode())
+                    self._renewed = began
+
+
+@contextmanager
+def _lease(store: Storage, path: str) -> Iterator[Callable[[], None]]:
+    _wait_until_abandoned(store, path)
+    lease = _Lease(store, path)
     try:
-        store.write(path, token)
-        time.sleep(SIZES.lock_beat_seconds / 5)
-        own()
-        heart.start()
-        yield own
+        lease.take()
+        yield lease.require_held
     finally:
-        done.set()
-        if heart.is_alive():
-            heart.join()
         with suppress(OSError):
-            release()
+            lease.release()

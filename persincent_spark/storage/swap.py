@@ -16,7 +16,8 @@ SUMMARY = "summary.json"
 
 def swap(store: Storage, staged: str, target: str, summary: bytes) -> None:
     """Put `staged` in place of `target`. Hold the lock, and call `recover` afterwards."""
-    previous, replacing = sibling(target, "previous"), store.exists(f"{target}/{SUMMARY}")
+    previous = sibling(target, "previous")
+    replacing = store.exists(f"{target}/{SUMMARY}")
     if isinstance(store, LocalStorage):
         store.write(f"{staged}/{SUMMARY}", summary)
         _flush(staged)
@@ -37,7 +38,9 @@ def swap(store: Storage, staged: str, target: str, summary: bytes) -> None:
 
 def recover(store: Storage, target: str) -> None:
     """Undo an unfinished swap, and delete all that runs have left beside `target`."""
-    previous, journal, arriving = (sibling(target, e) for e in ("previous", "journal", "arriving"))
+    previous = sibling(target, "previous")
+    journal = sibling(target, "journal")
+    arriving = sibling(target, "arriving")
     if not store.exists(f"{target}/{SUMMARY}"):
         if store.exists(arriving):
             store.delete(target)
@@ -63,8 +66,11 @@ def _place(store: Storage, path: str, data: bytes, target: str) -> None:
 def _merge(store: Storage, source: str, target: str) -> None:
     """Move what `source` holds into `target`. Doing so again finishes an interrupted move."""
     store.make_folder(target)
-    for child in store.children(source) if store.exists(source) else ():
-        if not store.exists(moved := f"{target}/{child.name}"):
+    if not store.exists(source):
+        return
+    for child in store.children(source):
+        moved = f"{target}/{child.name}"
+        if not store.exists(moved):
             store.rename(child.path, moved)
         elif child.is_folder:
             _merge(store, child.path, moved)

@@ -73,9 +73,12 @@ def encoded(uri: str) -> str:
 
 def for_arrow(uri: str) -> str:
     """The URI for `pyarrow.fs`. Given an endpoint, Arrow does not ask Amazon for the region."""
-    if scheme_of(uri) not in S3 or not (endpoint := s3_endpoint()):
+    endpoint = s3_endpoint()
+    if scheme_of(uri) not in S3 or not endpoint:
         return encoded(uri)
     scheme, _, host = endpoint.rstrip("/").rpartition("://")
     region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
     settings = {"scheme": scheme or "https", "endpoint_override": host}
-    return f"{encoded(uri)}?{urlencode(settings | ({'region': region} if region else {}))}"
+    if region:
+        settings["region"] = region
+    return f"{encoded(uri)}?{urlencode(settings)}"

@@ -18,8 +18,11 @@ from persincent_spark.engines.spark.blocks.shuffle import CELLS
 from persincent_spark.engines.spark.engine import SparkEngine
 from persincent_spark.progress import log
 
-marks, fault = Path(sys.argv[1]), sys.argv[2]
-write_parquet, run, stages = SparkEngine.write_parquet, Blocks.run, []
+marks = Path(sys.argv[1])
+fault = sys.argv[2]
+write_parquet = SparkEngine.write_parquet
+run = Blocks.run
+stages = []
 STRUCK = {"checking rows and finding LP-extremes": "hull", "writing the curve": "curve"}
 
 
@@ -46,8 +49,10 @@ def striking(stage):
 
 def faulty_write(engine, df, path, **options):
     plan = df._jdf.queryExecution().analyzed().toString()
-    if stage := "curve" if "Window" in plan else "hull" if "MapInPandas" in plan else None:
-        df = df.mapInArrow(striking(stage), df.schema)
+    if "Window" in plan:
+        df = df.mapInArrow(striking("curve"), df.schema)
+    elif "MapInPandas" in plan:
+        df = df.mapInArrow(striking("hull"), df.schema)
     write_parquet(engine, df, path, **options)
 
 
@@ -60,10 +65,12 @@ def faulty_run(blocks, work, schema):
 
 
 def note_stage(record):
-    stages.extend([record.msg] * hasattr(record, "stage"))
+    if hasattr(record, "stage"):
+        stages.append(record.msg)
     return True
 
 
 log.addFilter(note_stage)
-SparkEngine.write_parquet, Blocks.run = faulty_write, faulty_run
+SparkEngine.write_parquet = faulty_write
+Blocks.run = faulty_run
 sys.exit(run_process(["solve", *sys.argv[3:]]))

@@ -21,17 +21,19 @@ pytestmark = pytest.mark.spark
 def test_a_fault_changes_nothing(plan, fault, master, bare, people, quiet_run, tmp_path):
     speculating = ["spark.speculation=true", "spark.speculation.efficiency.enabled=false"]
     speculating += ["spark.speculation.quantile=0.5", "spark.speculation.multiplier=1.5"]
-    settings = [word for each in speculating for word in ("--conf", each) if fault == "straggler"]
+    words = ["--master", master]
+    if fault == "straggler":
+        words += [word for each in speculating for word in ("--conf", each)]
     # Row groups for four tasks, in which individuals straddle each boundary.
     pq.write_table(pq.read_table(people), people := tmp_path / "in.parquet", row_group_size=9_999)
     (marks := tmp_path / "marks").mkdir()
-    result = spark_submit(
-        *("--master", master, *settings, Path(__file__).with_name("faulty_solve.py"), marks, fault),
-        *(people, "--budget", 300, "--partitions", 4, "--plan", plan, "--out", tmp_path / "run"),
-        env=bare_environment(bare) | {"PYTHONPATH": str(ROOT)},
-    )
+    words += [Path(__file__).with_name("faulty_solve.py"), marks, fault]
+    words += [people, "--budget", 300, "--partitions", 4, "--plan", plan, "--out", tmp_path / "run"]
+    result = spark_submit(*words, env=bare_environment(bare) | {"PYTHONPATH": str(ROOT)})
     assert result.status == 0, result.out + result.err[-3000:]
-    stages = ["hull", "curve", *["shuffle"] * (plan == "blocks")]
+    stages = ["hull", "curve"]
+    if plan == "blocks":
+        stages.append("shuffle")
     assert set(os.listdir(marks)) == {*stages, *(f"{stage} again" for stage in stages)}
     assert not list((tmp_path / "run").glob("*/_attempts"))
     assert_same_runs(tmp_path / "run", quiet_run)

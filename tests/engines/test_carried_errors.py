@@ -23,7 +23,7 @@ def sent(error, monkeypatch):
 
     monkeypatch.setattr(worker.threads, "work_alone", lambda rows: None)
     with pytest.raises(RuntimeError) as raised:
-        list(worker.Context(1, "numpy", 1).run(work))
+        list(worker.WorkerContext(1, "numpy", 1).run(work))
     return str(raised.value)
 
 

@@ -2,6 +2,9 @@
 
 import datetime
 import decimal
+import os
+from contextvars import ContextVar
+from threading import Event, get_ident
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from persincent_spark import solve
-from persincent_spark.engines import arrays
+from persincent_spark.engines import arrays, threads
 from persincent_spark.engines.expressions import ascending, col
 from persincent_spark.engines.local import sorting
 from persincent_spark.engines.spark.worker import regroup
@@ -60,8 +63,35 @@ def test_an_individual_may_straddle_arrow_batches(keys, size, least):
     assert_whole_keys(list(regroup(pieces, "key", least)), keys)
 
 
+def test_threads_see_the_callers_context_and_start_no_threads(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+    spelling = ContextVar("spelling")
+    spelling.set("shell")
+
+    def work(number):
+        inner = threads.in_parallel(lambda _: get_ident(), range(4))
+        return number, spelling.get(), set(inner) == {get_ident()}
+
+    assert threads.in_parallel(work, range(9)) == [(n, "shell", True) for n in range(9)]
+    assert get_ident() not in threads.in_parallel(lambda _: get_ident(), range(2))
+
+
+def test_the_first_items_failure_is_raised_even_if_it_comes_last(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+    later_failed = Event()
+
+    def work(number):
+        if number == 0:
+            assert later_failed.wait(30)
+        later_failed.set()
+        raise ValueError(f"item {number}")
+
+    with pytest.raises(ValueError, match="item 0"):
+        threads.in_parallel(work, range(5))
+
+
 def test_each_task_gets_its_own_label(spark):
-    from persincent_spark.engines.spark.labels import partition_labels
+    from persincent_spark.engines.spark.sql import partition_labels
 
     labels = partition_labels(37)
     hashed = spark.sql(f"SELECT transform(array{tuple(labels)}, x -> pmod(hash(x), 37))").first()[0]

@@ -12,8 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from persincent_spark import InputError, solve, verify
+from persincent_spark.engines.expressions import col
 from persincent_spark.engines.spark.blocks import order, shuffle
-from persincent_spark.engines.spark.blocks.key_ranges import key_ranges
+from persincent_spark.engines.spark.blocks.row_groups import KeySpan
+from persincent_spark.engines.spark.blocks.shuffle import key_ranges
+from persincent_spark.engines.spark.engine import SparkEngine
 from persincent_spark.engines.spark.runtime import SparkRuntime
 from tests.allocation.oracles import instance
 from tests.deployment.clusters import assert_same_runs
@@ -118,17 +121,39 @@ def test_folders_name_columns_in_blocks(spark, tmp_path):
     assert_as_in_process(tmp_path / "in", tmp_path, 9, plan="blocks")
 
 
-def test_the_window_plan_runs_a_pandas_udf_and_a_window(spark, monkeypatch):
+@pytest.mark.parametrize("plan", ["window", "auto"])
+def test_small_input_runs_a_pandas_udf_and_a_window_with_no_shuffle(plan, spark, monkeypatch):
     held, hold = [], SparkRuntime.hold
     monkeypatch.setattr(SparkRuntime, "hold", lambda e, df: held.append(df) or hold(e, df))
 
     def steps(df):
-        return df._jdf.queryExecution().optimizedPlan().toString()
+        return df._jdf.queryExecution().executedPlan().toString()
 
-    with solve(COMMUTERS, 4, plan="window") as run:
+    with solve(COMMUTERS, 4, engine="spark", plan=plan) as run:
         assert (run.summary.welfare_gain, run.summary.plan) == (16, "window")
         assert "MapInPandas" in steps(held[0])
         assert "Window" in steps(run.curve)
+        assert "Exchange" not in steps(held[0]) + steps(run.curve)
+
+
+def test_few_rows_out_of_many_are_not_left_to_one_task(spark):
+    engine = SparkEngine(spark)
+    few = engine.from_arrow(pa.table({"id": [1, 2]}))
+    many = engine.from_spark(spark.range(10**6))
+    assert few.is_small
+    assert few.union(few).materialize().is_small
+    assert not many.where(col("id") < 2).sized(2).is_small
+    assert not few.join(many, ["id"], "inner").is_small
+    assert not few.union(many).is_small
+    assert not few.map(lambda batch: batch, few.schema).is_small
+    engine.close()
+
+
+def test_a_record_with_odd_field_names_can_be_verified(spark, tmp_path):
+    table = pa.Table.from_pandas(pd.read_csv(COMMUTERS))
+    table = table.append_column("card", [[{"zone `a`: 1": 2}] * 11])
+    with solve(table, 4, keep="card", engine="spark") as run:
+        assert run.verify().ok
 
 
 def test_columns_that_pandas_would_change_take_the_arrow_udf(spark, tmp_path):
@@ -143,7 +168,7 @@ def test_columns_that_pandas_would_change_take_the_arrow_udf(spark, tmp_path):
 def test_auto_takes_blocks_for_large_input_and_says_so(spark, cli, tmp_path, sizes):
     table = stored(0, tmp_path / "in", grouped=True)
     words = "solve", table, "--engine", "spark", "--out", tmp_path / "run", "--overwrite"
-    assert "window (the input is small; with an Arrow UDF)" in cli(*words).out
+    assert "window (the input is small; with a pandas UDF)" in cli(*words).out
     sizes.least_rows_for_blocks = 100
     assert "blocks (the input is large)" in cli(*words).out
 
@@ -218,7 +243,7 @@ def test_bad_rows_are_named_in_blocks(spark, tmp_path):
     st.lists(st.lists(st.integers(0, 40), min_size=1, max_size=4), min_size=1), st.integers(1, 6)
 )
 def test_each_key_has_one_range_which_reads_all_its_row_groups(groups, tasks):
-    spans = [(min(keys), max(keys)) for keys in groups]
+    spans = [KeySpan(min(keys), max(keys)) for keys in groups]
     found = key_ranges(spans, [*map(len, groups)], tasks)
     if found is None:  # which only an overlap may cause
         in_order = sorted(spans)
@@ -226,7 +251,7 @@ def test_each_key_has_one_range_which_reads_all_its_row_groups(groups, tasks):
         return
     for number, keys in enumerate(groups):
         for key in keys:
-            (own,) = (each for each in found if each.holds((key, key)))
+            (own,) = (each for each in found if each.holds(KeySpan(key, key)))
             assert number in own.members
 
 

@@ -5,9 +5,9 @@ import numpy as np
 from scipy import stats
 
 from persincent_spark.kernels import draws
+from persincent_spark.kernels.grid import exact_sums
 from persincent_spark.kernels.hashing import GOLDEN, mix
 from persincent_spark.kernels.segments import Segments
-from persincent_spark.kernels.sums import exact_sums
 
 KEYS = mix(np.arange(60_000, dtype=np.uint64) + GOLDEN)
 

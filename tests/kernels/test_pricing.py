@@ -6,10 +6,10 @@ from scipy.optimize import minimize
 
 from persincent_spark.kernels import pricing
 from persincent_spark.kernels.acceptance import accepts_one
-from persincent_spark.kernels.pricing import Prospects, Terms
+from persincent_spark.kernels.pricing import OfferRules, Prospects
 
 UNIT = 1e6  # one scale
-TERMS = Terms(menu=True, scale=UNIT, multiple=1, least=0, left=10**14, rounds=1)
+TERMS = OfferRules(menu=True, scale=UNIT, multiple=1, least=0, left=10**14, rounds=1)
 
 
 def prospects(log_share):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
+from persincent_spark.kernels.grid import exact_sum
 from persincent_spark.kernels.spend import Spend
-from persincent_spark.kernels.sums import exact_sum
 
 
 def spend(cost, chance):

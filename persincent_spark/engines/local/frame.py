@@ -27,6 +27,7 @@ from persincent_spark.engines.base import (
     Scanned,
     Schemas,
     T,
+    accumulated_schema,
     frame_of,
 )
 from persincent_spark.engines.expressions import Expr, Order, ascending
@@ -35,6 +36,10 @@ from persincent_spark.engines.threads import in_parallel
 from persincent_spark.kernels import backend
 from persincent_spark.kernels.segments import Array, Ints
 from persincent_spark.sizes import SIZES
+
+_LEFT_ROW = "\0left"
+_RIGHT_ROW = "\0right"
+_ARROW_JOINS = {"inner": "inner", "left": "left outer", "anti": "left anti"}
 
 
 class LocalFrame(Frame):
@@ -52,8 +57,11 @@ class LocalFrame(Frame):
         held: Callable[[str], Column],
         fresh: Iterable[str] = (),
     ) -> None:
+        self.engine = engine
+        self.schema = schema
+        self.held = held
         self.fresh = frozenset(fresh)
-        self.engine, self.schema, self._rows, self.held = engine, schema, rows, held
+        self._rows = rows
 
     @classmethod
     def of(cls, engine: Engine, table: pa.Table) -> "LocalFrame":
@@ -72,8 +80,8 @@ class LocalFrame(Frame):
         return LocalFrame(engine, schema, sum(map(len, tables)), columns.__getitem__)
 
     def _evaluate(self, expression: Expr) -> Column:
-        if expression.op == "col":
-            return self.held(expression.args[0])
+        if expression.copied is not None:
+            return self.held(expression.copied)
         table = pa.table({name: self.column(name) for name in expression.columns()})
         if table.num_columns < 2 or not self._rows:
             values = expression.evaluate(table.column)
@@ -84,12 +92,12 @@ class LocalFrame(Frame):
     def _project(self, columns: Mapping[str, Expr]) -> Frame:
         schema = pa.schema([(name, each.type_in(self.schema)) for name, each in columns.items()])
         fresh = [
-            n
-            for n, e in columns.items()
-            if e.op == "divide" or (e.op == "col" and e.args[0] in self.fresh)
+            name
+            for name, each in columns.items()
+            if each.op == "divide" or each.copied in self.fresh
         ]
         return LocalFrame(
-            self.engine, schema, self._rows, lambda n: self._evaluate(columns[n]), fresh
+            self.engine, schema, self._rows, lambda name: self._evaluate(columns[name]), fresh
         )
 
     def where(self, condition: Expr) -> "LocalFrame":
@@ -125,37 +133,35 @@ class LocalFrame(Frame):
 
     def gathered(self, results: list[Output[T]], schemas: Schemas, merge: Merge[T]) -> Scanned[T]:
         """The result of a scan, from the kernel's result for each batch."""
-        frames: dict[str, Frame] = {
-            name: self.of_parts(
-                self.engine, (tables[name] for tables, _ in results if name in tables), schema
-            )
-            for name, schema in schemas.items()
-        }
+        frames: dict[str, Frame] = {}
+        for name, schema in schemas.items():
+            parts = [tables[name] for tables, _ in results if name in tables]
+            frames[name] = self.of_parts(self.engine, parts, schema)
         _release_working_memory(sum(frame.count() for frame in frames.values()))
-        return frames, reduce(merge, [note for _, note in results]) if results else None
+        notes = [note for _, note in results]
+        return frames, reduce(merge, notes) if notes else None
 
     def _total(self, keys: Sequence[str], ops: Mapping[str, str]) -> Frame:
         if not keys:
-            values = in_parallel(lambda n: _aggregate(ops[n], self.column(n)), ops)
-            return LocalFrame.of(
-                self.engine, pa.table([pa.repeat(v, 1) for v in values], list(ops))
-            )
+            values = self._each(lambda name: _aggregate(ops[name], self.column(name)), ops)
+            row = pa.table([pa.repeat(value, 1) for value in values], list(ops))
+            return LocalFrame.of(self.engine, row)
         totals = self.fetch().group_by(list(keys)).aggregate(list(ops.items()))
         names = {key: key for key in keys} | {name: f"{name}_{op}" for name, op in ops.items()}
         return LocalFrame.of(self.engine, totals).select(names)
 
+    def _numbered_keys(self, keys: Sequence[str], number: str) -> pa.Table:
+        return self.select(keys).fetch().append_column(number, pa.array(np.arange(self._rows)))
+
     def join(self, other: Frame, on: Sequence[str], how: Literal["inner", "left", "anti"]) -> Frame:
         # Only keys go through Arrow's join, which refuses nested columns.
-        left, right = (
-            side.select(on).fetch().append_column(name, pa.array(np.arange(side.count())))
-            for side, name in ((self, "\0left"), (frame_of(LocalFrame, other), "\0right"))
-        )
-        kind = {"inner": "inner", "left": "left outer", "anti": "left anti"}[how]
-        pairs = left.join(right, list(on), join_type=kind)
-        pairs = pairs.take(sorting.sort_order({"row": pairs["\0left"]}, ascending("row")))
-        joined = self.fetch().take(pairs["\0left"])
+        left = self._numbered_keys(on, _LEFT_ROW)
+        right = frame_of(LocalFrame, other)._numbered_keys(on, _RIGHT_ROW)
+        pairs = left.join(right, list(on), join_type=_ARROW_JOINS[how])
+        pairs = pairs.take(sorting.sort_order({"row": pairs[_LEFT_ROW]}, ascending("row")))
+        joined = self.fetch().take(pairs[_LEFT_ROW])
         if how != "anti":
-            added = other.fetch().drop_columns(list(on)).take(pairs["\0right"])
+            added = other.fetch().drop_columns(list(on)).take(pairs[_RIGHT_ROW])
             for field, column in zip(added.schema, added.columns, strict=True):
                 joined = joined.append_column(field, column)
         return LocalFrame.of(self.engine, joined)
@@ -169,21 +175,24 @@ class LocalFrame(Frame):
         return LocalFrame(self.engine, self.schema, self._rows + other.count(), both)
 
     def _take(self, rows: Ints) -> "LocalFrame":
+        """These rows, in this order."""
+
+        def look_up(name: str) -> Column:
+            column = self.held(name)
+            parts = [arrays.whole(column.slice(row, 1)) for row in rows]
+            return pa.chunked_array(parts, column.type)
+
         def gather(name: str) -> Column:
             column = self.held(name)
-            if len(rows) <= 2:  # a look-up should not copy the column
-                return pa.chunked_array(
-                    [arrays.whole(column.slice(row, 1)) for row in rows], column.type
-                )
             source = sorting.gatherable(column)
             if source.type == column.type:
                 return arrays.take(source, rows)
-            parts = threads.slices(pa.array(rows))
-            return pa.chunked_array([source.take(p).cast(column.type) for p in parts], column.type)
+            parts = [source.take(some).cast(column.type) for some in threads.slices(pa.array(rows))]
+            return pa.chunked_array(parts, column.type)
 
-        return LocalFrame(
-            self.engine, self.schema, len(rows), gather, self.schema.names if len(rows) > 2 else ()
-        )
+        if len(rows) <= 2:  # a look-up should not copy the column
+            return LocalFrame(self.engine, self.schema, len(rows), look_up)
+        return LocalFrame(self.engine, self.schema, len(rows), gather, fresh=self.schema.names)
 
     def _order(self, order: Order) -> Array:
         return sorting.sort_order({name: self.column(name) for name, _ in order}, order)
@@ -193,15 +202,12 @@ class LocalFrame(Frame):
 
     def sort_if_cheap(self, key: str) -> Frame:
         keys = sorting.gatherable(self.column(key))
-        return (
-            self
-            if sorting.is_sorted(keys)
-            else self._take(sorting.sort_order({key: keys}, ascending(key)))
-        )
+        if sorting.is_sorted(keys):
+            return self
+        return self._take(sorting.sort_order({key: keys}, ascending(key)))
 
     def accumulate(self, order: Order, running: Mapping[str, tuple[str, int]]) -> Ordered:
         rows = self._order(order)
-
         ordered = self._take(rows)
 
         def add_up(name: str) -> Column:
@@ -217,24 +223,21 @@ class LocalFrame(Frame):
                 return pa.array(np.arange(1, self._rows + 1))
             return totals[name] if name in totals else ordered.held(name)
 
-        schema = pa.schema([*self.schema, *((name, pa.int64()) for name in (STEP, *running))])
-        return _Searchable(
-            LocalFrame(self.engine, schema, self._rows, held, (STEP, *ordered.fresh)),
-            self._rows,
-            self,
-            rows,
-            totals,
-        )
+        schema = accumulated_schema(self.schema, running)
+        frame = LocalFrame(self.engine, schema, self._rows, held, fresh=ordered.fresh | {STEP})
+        return _Searchable(frame, self._rows, source=self, order=rows, totals=totals)
 
     def materialize(self) -> Frame:
         columns = dict(zip(self.schema.names, self._each(self.held), strict=True))
         return LocalFrame(self.engine, self.schema, self._rows, columns.__getitem__)
 
     def _each(self, work: Callable[[str], T], names: Iterable[str] | None = None) -> list[T]:
+        """`work` on each of these columns, or on all. Few rows do not repay threads."""
         names = self.schema.names if names is None else names
-        small = self._rows < SIZES.batch_rows // 4
         with backend.using(self.engine.kernel, self._rows, load=False):
-            return [*map(work, names)] if small else in_parallel(work, names)
+            if self._rows < SIZES.batch_rows // 4:
+                return [work(name) for name in names]
+            return in_parallel(work, names)
 
     def count(self) -> int:
         return self._rows
@@ -246,7 +249,8 @@ class LocalFrame(Frame):
         return iter(threads.slices(self.fetch()))
 
     def write(self, path: str) -> None:
-        parquet.write_folder(self.as_held(), *self.engine.locate(path), self.schema)
+        store, folder = self.engine.locate(path)
+        parquet.write_folder(self.as_held(), store, folder, self.schema)
 
     def as_held(self) -> pa.Table:
         """As `fetch`, but text may be a dictionary."""
@@ -266,21 +270,26 @@ class LocalFrame(Frame):
             column = self.column(name)
             if column.null_count and pa.types.is_integer(column.type):
                 return pd.arrays.ArrowExtensionArray(column)
-            if column.type in (pa.float64(), pa.int64()) and not column.null_count and len(column):
-                values = arrays.whole(column)
-                view = np.frombuffer(
-                    values.buffers()[1],
-                    column.type.to_pandas_dtype(),
-                    len(values),
-                    8 * values.offset,
-                )
-                own = name in self.fresh or len(getattr(column, "chunks", ())) > 1
-                return view if own and view.flags.writeable else view.copy()
+            if column.type in (pa.float64(), pa.int64()) and _is_filled(column):
+                return _writable(column, is_fresh=name in self.fresh)
             return column.to_pandas().copy()
 
-        return pd.DataFrame(
-            dict(zip(self.schema.names, self._each(convert), strict=True)), copy=False
-        )
+        columns = dict(zip(self.schema.names, self._each(convert), strict=True))
+        return pd.DataFrame(columns, copy=False)
+
+
+def _is_filled(column: Column) -> bool:
+    """Whether the column has values, and none is missing."""
+    return len(column) > 0 and not column.null_count
+
+
+def _writable(column: Column, *, is_fresh: bool) -> Array:
+    """A column of 64-bit numbers as an array that the user may change. It is copied if shared."""
+    values = arrays.whole(column)
+    _, data = values.buffers()
+    view: Array = np.frombuffer(data, column.type.to_pandas_dtype(), len(values), 8 * values.offset)
+    is_own = is_fresh or len(arrays.chunks_of(column)) > 1  # `whole` has then made a copy
+    return view if is_own and view.flags.writeable else view.copy()
 
 
 @dataclass(frozen=True)
@@ -308,46 +317,45 @@ def _release_working_memory(rows: int) -> None:
 
 
 def _end_to_end(parts: list[Column], kind: pa.DataType) -> pa.ChunkedArray:
+    """One column of the parts, with no copy. It stays a dictionary if every part is one."""
     coded = pa.dictionary(pa.int32(), kind)
     held = coded if parts and all(part.type == coded for part in parts) else kind
-    columns = [arrays.as_type(part, held) for part in parts]
-    return pa.chunked_array([c for part in columns for c in getattr(part, "chunks", [part])], held)
+    chunks = [chunk for part in parts for chunk in arrays.chunks_of(arrays.as_type(part, held))]
+    return pa.chunked_array(chunks, held)
 
 
 def _aggregate(op: str, column: Column) -> pa.Scalar:
-    if (
-        op in ("min", "max")
-        and column.type == pa.float64()
-        and len(column) > 0 == column.null_count
-    ):
-        parts = [part for part in getattr(column, "chunks", [column]) if len(part)]
-        end = getattr(np, op)  # several times faster than Arrow's, but it does not skip NaN
-        if not np.isnan(value := end([end(arrays.to_numpy(part)) for part in parts])):
+    if op in ("min", "max") and column.type == pa.float64() and _is_filled(column):
+        extreme = getattr(np, op)  # several times faster than Arrow's, but it does not skip NaN
+        parts = [arrays.to_numpy(chunk) for chunk in arrays.chunks_of(column) if len(chunk)]
+        value = extreme([extreme(part) for part in parts])
+        if not np.isnan(value):
             return pa.scalar(value)
     return pc.call_function(op, [column])
 
 
 @dataclass(frozen=True)
 class _Searchable(Ordered):
+    """A look-up bisects, and puts no column in order."""
+
     source: LocalFrame
-    order: Ints
+    order: Ints  # the source's row at each place
     totals: Mapping[str, Column]
+
+    def _value_by_place(self, column: str) -> Callable[[int], Any]:
+        if column == STEP:
+            return lambda place: place + 1
+        if column in self.totals:
+            return lambda place: self.totals[column][place].as_py()
+        values = self.source.held(column)
+        return lambda place: values[self.order[place]].as_py()
 
     def _near(self, column: str, bound: float, falling: bool) -> pa.Table:
         sign = -1 if falling else 1
-        values = (
-            self.totals.get(column)
-            if column == STEP or column in self.totals
-            else self.source.held(column)
-        )
-
-        def value(place: int) -> Any:
-            if values is None:
-                return place + 1
-            return sign * values[place if column in self.totals else self.order[place]].as_py()
-
-        within = bisect_right(range(self.length), sign * bound, key=value)
+        value = self._value_by_place(column)
+        within = bisect_right(range(self.length), sign * bound, key=lambda at: sign * value(at))
         places = np.arange(max(within - 1, 0), min(within + 1, self.length))
-        given = self.source._take(self.order[places]).fetch().columns
-        added = [places + 1, *(arrays.take(totals, places) for totals in self.totals.values())]
-        return pa.table([*given, *added], schema=self.frame.schema)
+        columns = self.source._take(self.order[places]).fetch().columns
+        columns.append(places + 1)
+        columns += [arrays.take(totals, places) for totals in self.totals.values()]
+        return pa.table(columns, schema=self.frame.schema)

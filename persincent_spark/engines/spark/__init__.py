@@ -1,1 +1,1 @@
-"""The Spark engine. Only `session` and `shipping` can be imported without PySpark."""
+"""The Spark engine. Only `session`, `connectors` and `shipping` can be imported without PySpark."""

@@ -4,10 +4,11 @@ Only what Spark 3.5, Spark 4 and Spark Connect all offer is used.
 """
 
 import pickle
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any, Literal, Self
+from functools import partial, reduce
+from typing import Any, Literal, NamedTuple, Self
 
 import pyarrow as pa
 from pyspark.sql import functions
@@ -27,7 +28,7 @@ from persincent_spark.engines.base import (
     frame_of,
 )
 from persincent_spark.engines.expressions import Order
-from persincent_spark.engines.spark import udfs, worker
+from persincent_spark.engines.spark import worker
 from persincent_spark.engines.spark.failures import translated_errors
 from persincent_spark.engines.spark.sql import slots
 from persincent_spark.engines.spark.sql_frame import SqlFrame
@@ -39,29 +40,66 @@ PARTITION_ROWS = 2_000_000
 _LARGE_CELLS = {"parquet.block.size": str(16 << 20), "parquet.page.size.row.check.min": "1"}
 
 
+class _Counted(NamedTuple):
+    """A scan's note, with the number of rows in each of its tables. That spares a count."""
+
+    rows: Counter[str]
+    note: Any
+
+
+def _counting(kernel: Kernel[T], batch: pa.Table) -> Output[_Counted]:
+    tables, note = kernel(batch)
+    return tables, _Counted(Counter({name: len(table) for name, table in tables.items()}), note)
+
+
+def _add_counted(merge: Merge[T], left: _Counted, right: _Counted) -> _Counted:
+    return _Counted(left.rows + right.rows, merge(left.note, right.note))
+
+
+def _part_of(wide: Any, number: int, positions: Sequence[int]) -> Any:
+    """One table of a scan, out of the replies that hold them all."""
+    columns = [f"c{position} AS c{at}" for at, position in enumerate(positions)]
+    return wide.where(f"c0 = {number}").selectExpr(*columns)
+
+
+def _total_type(op: str, kind: pa.DataType) -> pa.DataType:
+    if op == "count":
+        return pa.int64()
+    if op == "sum":
+        return pa.int64() if pa.types.is_integer(kind) else pa.float64()
+    return kind
+
+
 class SparkFrame(SqlFrame):
     """The operations that run kernels, shuffle rows or move them out of Spark."""
 
     def _run(self, task: PartitionTask, by: str | None) -> Self:
         """The task's replies: Spark groups the rows, and a UDF runs the kernel."""
-        df, source, schema = self.df, self.schema, pa.schema(task.fields)
-        if by is not None:
-            key = functions.col(self.slot(by))
-            partitions = self.engine.partitions_for(self.size(), PARTITION_ROWS)
-            # Spark sorts on a key's first eight bytes, in which text ids may all be alike.
-            whole = pa.types.is_integer(source.field(by).type)
-            order = [key] if whole else [functions.xxhash64(key), key]
-            df = df.repartition(partitions, key).sortWithinPartitions(*order)
+        source = self.schema
+        schema = pa.schema(task.fields)
+        df = self.df if by is None else self._grouped(by)
         context = self.engine.context(self._known_size())
-        least = 1 if task.pickled else context.batch_rows
+        least_rows = 1 if task.pickled else context.batch_rows
 
         def work(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            whole_keys = worker.regroup(worker.named(batches, source), by, least)
+            whole_keys = worker.regroup(worker.named(batches, source), by, least_rows)
             return worker.after_input(context.run(lambda: task.replies(whole_keys)))
 
-        if by is not None and self.engine.plans.takes_pandas([*source.types, *schema.types]):
-            return self.like(udfs.with_pandas(df, source, work, schema), schema)
-        return self.like(udfs.with_arrow(df, work, schema), schema)
+        if by is not None and self.engine.plan_choice.takes_pandas([*source.types, *schema.types]):
+            replies = self.like(worker.with_pandas(df, source, work, schema), schema)
+        else:
+            replies = self.like(worker.with_arrow(df, work, schema), schema)
+        replies.is_small = False  # a kernel may give any number of rows
+        return replies
+
+    def _grouped(self, by: str) -> Any:
+        """The DataFrame, with the rows of each key adjacent in one partition."""
+        df = self.partitioned(self.engine.partitions_for(self.size(), PARTITION_ROWS), by)
+        key = functions.col(self.slot(by))
+        if pa.types.is_integer(self.schema.field(by).type):
+            return df.sortWithinPartitions(key)
+        # Spark sorts on a key's first eight bytes, in which text ids may all be alike.
+        return df.sortWithinPartitions(functions.xxhash64(key), key)
 
     def map(
         self, kernel: Callable[[pa.Table], pa.Table], schema: pa.Schema, *, by: str | None = None
@@ -80,28 +118,26 @@ class SparkFrame(SqlFrame):
         by: str | None = None,
         pickled: bool = False,
     ) -> Scanned[T]:
-        def counted(batch: pa.Table) -> Output[tuple[list[int], T]]:
-            tables, note = kernel(batch)
-            return tables, ([len(tables.get(name, ())) for name in schemas], note)
-
-        def add(left: tuple[list[int], T], right: tuple[list[int], T]) -> tuple[list[int], T]:
-            rows = [a + b for a, b in zip(left[0], right[0], strict=True)]
-            return rows, merge(left[1], right[1])
-
-        task = PartitionTask(counted, dict(schemas), add, pickled)
+        """With `pickled`, each row is a whole batch that `cache` has kept."""
+        add = partial(_add_counted, merge)
+        task = PartitionTask(partial(_counting, kernel), dict(schemas), add, pickled)
         wide = self._run(task, by).df
         if schemas:
             wide, _ = self.engine.hold(wide)
         with translated_errors():
-            rows = wide.where(f"c0 = {worker.NOTE}").select("c1").collect()
-        notes = (pickle.loads(row[0]) for row in rows)
-        counts, note = reduce(add, notes) if rows else ([0] * len(schemas), None)
+            cells = wide.where(f"c0 = {worker.NOTE}").select("c1").collect()
+        notes = [pickle.loads(cell[0]) for cell in cells]
+        total = reduce(add, notes) if notes else _Counted(Counter(), None)
+
         frames: dict[str, Frame] = {}
         for number, (name, schema) in enumerate(schemas.items()):
-            columns = [f"c{place} AS c{at}" for at, place in enumerate(task.positions(name))]
-            part = wide.where(f"c0 = {number}").selectExpr(*columns)
-            frames[name] = self.like(part, schema).sized(counts[number])
-        return frames, note
+            rows = partial(_part_of, wide, number, task.positions(name))
+            part = type(self)(self.engine, rows, schema)
+            # To find the rows of one part, Spark may have to read those of all.
+            if self.engine.is_small(total.rows.total()):
+                part = part.as_source(total.rows[name])
+            frames[name] = part.sized(total.rows[name])
+        return frames, total.note
 
     def cache(self, kernel: Callable[[pa.Table], B], *, by: str) -> Cache[B]:
         schema = pa.schema({"batch": pa.binary()})
@@ -113,17 +149,14 @@ class SparkFrame(SqlFrame):
     def _held(self, **options: str) -> tuple["SparkFrame", Callable[[], object]]:
         """The rows computed once, and a function that frees them. `options` are for Parquet."""
         df, free = self.engine.hold(self.df, **options)
+        if self.is_small:
+            return self.like(df.coalesce(1)), free
         return type(self)(self.engine, df, self.schema), free
 
     def _total_schema(self, keys: Sequence[str], ops: Mapping[str, str]) -> pa.Schema:
         fields = [self.schema.field(key) for key in keys]
         for name, op in ops.items():
-            kind = self.schema.field(name).type
-            if op == "count" or (op == "sum" and pa.types.is_integer(kind)):
-                kind = pa.int64()
-            fields.append(
-                pa.field(name, pa.float64() if op == "sum" and kind != pa.int64() else kind)
-            )
+            fields.append(pa.field(name, _total_type(op, self.schema.field(name).type)))
         return pa.schema(fields)
 
     def _total(self, keys: Sequence[str], ops: Mapping[str, str]) -> Frame:
@@ -137,24 +170,29 @@ class SparkFrame(SqlFrame):
         renamed = right.df.toDF(*(f"r{name}" for name in slots(len(right.schema))))
         equal = " AND ".join(f"{self.slot(key)} = r{right.slot(key)}" for key in on)
         added = [] if how == "anti" else [field for field in right.schema if field.name not in on]
-        schema = pa.schema([*self.schema, *added])
-        joined = self.df.join(renamed, functions.expr(equal), how).select(
-            *slots(len(self.schema)), *(f"r{right.slot(field.name)}" for field in added)
-        )
-        return self.like(joined.toDF(*slots(len(schema))), schema)
+        columns = slots(len(self.schema)) + [f"r{right.slot(field.name)}" for field in added]
+        df = self.df.join(renamed, functions.expr(equal), how).select(*columns)
+        joined = self.like(df.toDF(*slots(len(columns))), pa.schema([*self.schema, *added]))
+        joined.is_small = self.is_small and right.is_small
+        return joined
 
     def union(self, other: Frame) -> Frame:
         right = frame_of(SparkFrame, other).select(self.schema.names)
         larger = max(self, right, key=lambda frame: frame._known_size())
-        return larger.like(lambda: self.df.union(right.df), self.schema)
+        if self.is_small and right.is_small:
+            return larger.like(lambda: self.df.union(right.df).coalesce(1), self.schema)
+        both = larger.like(lambda: self.df.union(right.df), self.schema)
+        both.is_small = False
+        return both
 
     def sort(self, order: Order) -> Frame:
-        keys = [functions.col(self.slot(name)) for name, _ in order]
-        directed = [
-            key.desc_nulls_last() if way == "descending" else key.asc_nulls_last()
-            for key, (_, way) in zip(keys, order, strict=True)
-        ]
-        return self.like(self.df.orderBy(*directed))
+        keys = []
+        for name, direction in order:
+            key = functions.col(self.slot(name))
+            keys.append(
+                key.desc_nulls_last() if direction == "descending" else key.asc_nulls_last()
+            )
+        return self.like(self.df.orderBy(*keys))
 
     def accumulate(self, order: Order, running: Mapping[str, tuple[str, int]]) -> Ordered:
         return accumulated(self, order, running)
@@ -165,7 +203,7 @@ class SparkFrame(SqlFrame):
     def fetch(self, limit: int | None = None) -> pa.Table:
         df = self.df if limit is None else self.df.limit(limit)
         with translated_errors():
-            if hasattr(df, "toArrow"):
+            if hasattr(df, "toArrow"):  # since Spark 4
                 tables = [self._named(df.toArrow())]
             else:
                 tables = [self._unpacked(row) for row in self._packed(df).collect()]
@@ -192,17 +230,19 @@ class SparkFrame(SqlFrame):
         return arrays.conform(table.rename_columns(self.schema.names), self.schema)
 
     def write(self, path: str) -> None:
-        columns = [
-            functions.col(slot).alias(field.name, metadata=durations.column_metadata(field.type))
-            if durations.has_duration(field.type)
-            else functions.col(slot).alias(field.name)
-            for slot, field in zip(slots(len(self.schema)), self.schema, strict=True)
-        ]
+        columns = []
+        for slot, field in zip(slots(len(self.schema)), self.schema, strict=True):
+            if durations.has_duration(field.type):
+                metadata = durations.column_metadata(field.type)
+                columns.append(functions.col(slot).alias(field.name, metadata=metadata))
+            else:
+                columns.append(functions.col(slot).alias(field.name))
         self.engine.write_parquet(self.df.select(*columns), path)
 
     def write_table(self, name: str, *, overwrite: bool) -> None:
         spark = self.engine.spark
-        with self.engine.writing(df := self.native(), allowed="LEGACY"):
+        df = self.native()
+        with self.engine.writing(df, allowed="LEGACY"):
             writer = df.write.mode("overwrite" if overwrite else "error")
             # Delta holds new rows to the earlier columns. The option also ends its partitioning.
             replacing = overwrite and spark.catalog.tableExists(name)
@@ -212,7 +252,7 @@ class SparkFrame(SqlFrame):
 
     def native(self) -> Any:
         shown = pa.schema([(f.name, durations.interval_type(f.type)) for f in self.schema])
-        if all(durations.held_type(f.type) == shown.types[at] for at, f in enumerate(self.schema)):
+        if worker.held_schema(self.schema).types == shown.types:
             return self.df.toDF(*self.schema.names)
         return self.map(lambda batch: batch.cast(shown, safe=False), shown).native()
 

@@ -22,9 +22,12 @@ from persincent_spark.sizes import SIZES
 
 TASK_ROWS = 1_000_000
 MOST_RANGES = 2048
-SAMPLE_PER_TASK, SAMPLE_PER_RANGE = 400, 20
+FETCHED_ROWS = 1000  # a range of no more is cheaper to fetch than to search in a worker
+SAMPLE_PER_TASK = 400
+SAMPLE_PER_RANGE = 20
 RANGE = "\0range"
-Running = Mapping[str, tuple[str, int]]
+_LAST = "\0last"
+Running = Mapping[str, tuple[str, int]]  # as `Frame.accumulate` takes it
 
 
 def find_boundaries(
@@ -34,7 +37,8 @@ def find_boundaries(
 
     `draw` gives a random share of a frame's rows.
     """
-    rows, keys = frame.size(), frame.select(name for name, _ in order)
+    rows = frame.size()
+    keys = frame.select(name for name, _ in order)
     ranges = tasks * max(1, min(rows // SIZES.range_rows, MOST_RANGES) // tasks)
     if ranges == 1 or not rows:
         return keys.schema.empty_table()
@@ -67,9 +71,11 @@ class Ranges:
     def of(cls, numbered: Frame, order: Order, running: Running, boundaries: pa.Table) -> "Ranges":
         """From rows that have their range's number in RANGE."""
         first, direction = order[0]
-        sums = {name: ("sum", summed) for name, (summed, _) in running.items()}
-        last = ("min" if direction == "descending" else "max", first)
-        aggregates: Any = sums | {STEP: ("count", RANGE), "\0last": last}
+        aggregates: dict[str, Any] = {
+            name: ("sum", summed) for name, (summed, _) in running.items()
+        }
+        aggregates[STEP] = ("count", RANGE)
+        aggregates[_LAST] = ("min" if direction == "descending" else "max", first)
         found = {row[RANGE]: row for row in numbered.total([RANGE], aggregates).fetch().to_pylist()}
         totals = [found.get(at, {}) for at in range(boundaries.num_rows + 1)]
         starts = {STEP: 0} | {name: start for name, (_, start) in running.items()}
@@ -77,20 +83,30 @@ class Ranges:
             name: list(accumulate((each.get(name, 0) for each in totals), initial=start))
             for name, start in starts.items()
         }
-        return cls(order, running, boundaries, offsets, [each.get("\0last") for each in totals])
+        return cls(order, running, boundaries, offsets, [each.get(_LAST) for each in totals])
+
+    @property
+    def rows(self) -> int:
+        return self.offsets[STEP][-1]
+
+    def rows_in(self, number: int) -> int:
+        return self.offsets[STEP][number + 1] - self.offsets[STEP][number]
 
     def __len__(self) -> int:
         return len(self.lasts)
 
     def inside(self, number: int) -> Expr:
         """The rows of one range, by their keys so that Spark can skip data."""
-        keys, inside = [*map(col, self.boundaries.column_names)], lit(True)
-        for place, wanted in ((number - 1, False), (number, True)):
-            if 0 <= place < self.boundaries.num_rows:
-                bound = [column[place] for column in self.boundaries.columns]
-                before = comes_before(keys, bound, self.order)
-                inside &= before if wanted else ~before
+        inside = lit(True)
+        if number > 0:
+            inside &= ~self._is_before_boundary(number - 1)
+        if number < self.boundaries.num_rows:
+            inside &= self._is_before_boundary(number)
         return inside
+
+    def _is_before_boundary(self, place: int) -> Expr:
+        keys = [col(name) for name in self.boundaries.column_names]
+        return comes_before(keys, [column[place] for column in self.boundaries.columns], self.order)
 
 
 @dataclass(frozen=True)
@@ -110,10 +126,14 @@ class InRanges(Ordered):
         nearest = partial(around, column=column, bound=bound, falling=falling)
 
         def search(place: int) -> pa.Table:
-            return self.only(filled[place]).map(nearest, self.frame.schema).fetch()
+            rows = self.only(filled[place])
+            if ranges.rows_in(filled[place]) > FETCHED_ROWS:
+                rows = rows.map(nearest, self.frame.schema)
+            return rows.fetch()
 
         place = min(passed, len(filled) - 1)
         pair = nearest(search(place))
-        if place and pair.num_rows < 2 and place == passed:  # the cut is at the range's very start
+        is_at_start_of_range = pair.num_rows < 2 and place == passed
+        if is_at_start_of_range and place > 0:
             pair = nearest(pa.concat_tables([search(place - 1), pair]))
         return pair

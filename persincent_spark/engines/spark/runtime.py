@@ -18,10 +18,10 @@ from pyspark.sql.types import StructType
 from persincent_spark.engines.base import Engine, T
 from persincent_spark.engines.spark import connectors, session, shipping, worker
 from persincent_spark.engines.spark.failures import translated_errors
-from persincent_spark.engines.spark.plans import Plans
 from persincent_spark.engines.threads import A
 from persincent_spark.errors import InputError, RunError
 from persincent_spark.kernels import backend
+from persincent_spark.progress import log
 from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import Storage, is_remote, locate
@@ -36,12 +36,24 @@ _ROOT = re.compile(r"^[^/]*(//[^/]*)?")
 _CALENDARS = ("datetimeRebaseMode", "int96RebaseMode")
 
 
+@contextmanager
+def _probe_in(store: Storage, folder: str) -> Iterator[str]:
+    """The path of a small file that the driver has written, for executors to look for."""
+    probe = f"{folder}/probe-{uuid.uuid4().hex}"
+    store.write(probe, b"probe\n")
+    try:
+        yield probe
+    finally:
+        store.delete(probe)
+
+
 def _can_write_beside(probe: str) -> bool:
     """The driver's file must be there first, or this is another folder of the same name."""
     try:
         store, probe = locate(probe)
         store.read(probe)
-        store.write(own := f"{probe}-{uuid.uuid4().hex}", b"probe\n")
+        own = f"{probe}-{uuid.uuid4().hex}"
+        store.write(own, b"probe\n")
         store.delete(own)
     except (OSError, InputError):
         return False
@@ -52,6 +64,46 @@ def discard(store: Storage, folder: str) -> None:
     """Delete intermediate data, if that is still possible."""
     with suppress(Exception):  # at exit, the JVM behind a Hadoop path may be gone
         store.delete(folder)
+
+
+class PlanChoice:
+    """Which plan one engine runs, and why.
+
+    `auto` starts with the window plan, turns to blocks at the first large table, and stays there.
+    """
+
+    def __init__(self, asked: str, obstacle: Callable[[], str | None]) -> None:
+        """`obstacle` says why workers cannot write files of their own, if they cannot."""
+        self.name = "blocks" if asked == "blocks" else "window"
+        self._obstacle = obstacle
+        self._may_change = asked == "auto"
+        self._cause = "the input is small" if asked == "auto" else "as asked"
+        self._udf: str | None = None  # of the grouped passes so far
+
+    @property
+    def reason(self) -> str:
+        if self.name == "window" and self._udf:
+            return f"{self._cause}; with {self._udf}"
+        return self._cause
+
+    def takes_blocks(self, rows: Callable[[], float]) -> bool:
+        """Whether to work in blocks on a table of about that many rows."""
+        if self._may_change and rows() >= SIZES.least_rows_for_blocks:
+            obstacle = self._obstacle()
+            self._may_change = False
+            self.name = "window" if obstacle else "blocks"
+            self._cause = obstacle or "the input is large"
+            log.info("plan: %s (%s)", self.name, self._cause)
+        return self.name == "blocks"
+
+    def takes_pandas(self, types: Iterable[pa.DataType]) -> bool:
+        """Whether a grouped pass of the window plan, over these types, runs in the pandas UDF."""
+        changed = [kind for kind in types if not worker.pandas_holds(kind)]
+        if changed:
+            self._udf = f"an Arrow UDF, since pandas would change {changed[0]}"
+        elif self._udf is None:
+            self._udf = "a pandas UDF"
+        return not changed
 
 
 class SparkRuntime(Engine):
@@ -70,12 +122,14 @@ class SparkRuntime(Engine):
         plan: str = "auto",
         kernel: str = "auto",
     ) -> None:
-        self.spark, self.reason, self.kernel = spark, reason, kernel
-        self.plans = Plans(plan, self._obstacle_to_files)
-        self._reached: dict[str, bool] = {}
-        self.is_connect = "connect" in type(spark).__module__
-        self.kernel_rows = SIZES.spark_batch_rows
-        self._partitions, self._scratch_root = partitions, scratch
+        self.spark = spark
+        self.reason = reason
+        self.kernel = kernel
+        self.is_connect = session.is_connect(spark)
+        self.plan_choice = PlanChoice(plan, self.obstacle_to_files)
+        self._partitions = partitions
+        self._scratch_root = scratch
+        self._workers_write: dict[str, bool] = {}  # by folder
         self._releases: list[Callable[[], object]] = []
 
     @cached_property
@@ -98,26 +152,30 @@ class SparkRuntime(Engine):
         waves = max(1, -(-rows // (most_rows * self._slots)))
         return max(1, min(waves * self._slots, rows // SMALL_ROWS))
 
+    def is_small(self, rows: int) -> bool:
+        """Whether all work on that many rows is left to one task."""
+        return rows < SMALL_ROWS and not self._partitions
+
     def ship_package(self) -> None:
         shipping.ship(self.spark, connect=self.is_connect)
 
-    def context(self, rows: int) -> worker.Context:
+    def context(self, rows: int) -> worker.WorkerContext:
         """For the workers of a pass over about that many rows. They are sent the package."""
         self.ship_package()
-        each = rows // self._slots
+        rows_each = rows // self._slots
         # A cluster's executors are often new, and each would have to compile the kernel first.
-        repays = each >= (backend.LOAD_ROWS if self._one_machine else backend.COMPILE_ROWS)
+        repays = rows_each >= (backend.LOAD_ROWS if self._one_machine else backend.COMPILE_ROWS)
         kernel = "numpy" if self.kernel == "auto" and not repays else self.kernel
-        return worker.Context(self.kernel_rows, kernel, each)
+        return worker.WorkerContext(SIZES.spark_batch_rows, kernel, rows_each)
 
     def plan(self) -> dict[str, str]:
-        return {"plan": self.plans.name, "plan_reason": self.plans.reason}
+        return {"plan": self.plan_choice.name, "plan_reason": self.plan_choice.reason}
 
     def spread(self, function: Callable[[A], T], items: Sequence[A]) -> list[T]:
         """`function` of each item, on the workers, in at most `probes` tasks."""
 
         def work(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for at in [at for batch in batches for at in batch.column(0).to_pylist()]:
+            for at in worker.task_numbers(batches):
                 yield pa.record_batch([[pickle.dumps(function(items[at]))]], ["data"])
 
         self.ship_package()
@@ -137,18 +195,20 @@ class SparkRuntime(Engine):
     def workers_write(self, folder: str) -> bool:
         """Whether Python workers can read and write in this existing folder, without the JVM."""
         store, folder = self.locate(folder)
-        if folder not in self._reached:
-            reached = self.workers_may_reach(folder)
-            if reached and (is_remote(folder) or not self._one_machine):
-                store.write(probe := f"{folder}/probe-{uuid.uuid4().hex}", b"probe\n")
-                try:
-                    reached = all(self.spread(_can_write_beside, [probe] * self.probes))
-                finally:
-                    store.delete(probe)
-            self._reached[folder] = reached
-        return self._reached[folder]
+        if folder not in self._workers_write:
+            self._workers_write[folder] = self._ask_workers_to_write(store, folder)
+        return self._workers_write[folder]
 
-    def _obstacle_to_files(self) -> str | None:
+    def _ask_workers_to_write(self, store: Storage, folder: str) -> bool:
+        if not self.workers_may_reach(folder):
+            return False
+        if self._one_machine and not is_remote(folder):
+            return True
+        with _probe_in(store, folder) as probe:
+            return all(self.spread(_can_write_beside, [probe] * self.probes))
+
+    def obstacle_to_files(self) -> str | None:
+        """Why Python workers cannot keep intermediate data in files of their own, or None."""
         if self._scratch is None:
             return f"blocks need a shared folder: name one with {spell('scratch')}"
         if not self.workers_write(self._scratch):
@@ -164,7 +224,8 @@ class SparkRuntime(Engine):
         """This engine's own folder for intermediate data, if executors can share one."""
         if self._scratch_root is not None:
             store, root = self.locate(self._scratch_root)
-            store.make_folder(folder := f"{root}/persincent-{uuid.uuid4().hex}")
+            folder = f"{root}/persincent-{uuid.uuid4().hex}"
+            store.make_folder(folder)
         elif self._one_machine:
             store, folder = self.locate(tempfile.mkdtemp(prefix="persincent-"))
         else:
@@ -203,7 +264,7 @@ class SparkRuntime(Engine):
             return self._load(self._reader("parquet").schema(schema), paths)
 
     def guard(self) -> Callable[[], None]:
-        folder = self.__dict__.get("_scratch")
+        folder = self.__dict__.get("_scratch")  # reading the property would make a folder
 
         def require_open() -> None:
             if folder and self.__dict__.get("_scratch") != folder:
@@ -230,9 +291,10 @@ class SparkRuntime(Engine):
 
     def _reader(self, name: str, **options: str) -> Any:
         """Whatever the session says, a file that cannot be read must not be passed over."""
-        strict = {"ignoreCorruptFiles": "false", "ignoreMissingFiles": "false"}
-        calendars = dict.fromkeys(_CALENDARS, "CORRECTED") if name == "parquet" else {}
-        return self.spark.read.format(name).options(**strict, **calendars, **options)
+        own = {"ignoreCorruptFiles": "false", "ignoreMissingFiles": "false"}
+        if name == "parquet":
+            own |= dict.fromkeys(_CALENDARS, "CORRECTED")
+        return self.spark.read.format(name).options(**own, **options)
 
     def _load(self, reader: Any, paths: Sequence[str]) -> Any:
         """Load located paths, which Spark must not take for globs."""
@@ -259,11 +321,13 @@ class SparkRuntime(Engine):
             yield
 
     def write_parquet(self, df: Any, path: str, **options: str) -> None:
-        # Trying a dictionary on numbers that hardly ever repeat only costs time.
-        option = "parquet.enable.dictionary"
+        # Only text gets a dictionary. Trying one on numbers that hardly repeat only costs time.
+        dictionaries = {"parquet.enable.dictionary": "false"}
         with self.writing(df):
-            text = {f"{option}#{name}": "true" for name, kind in df.dtypes if kind == "string"}
-            df.write.options(**{option: "false"}, **text, **options).parquet(self._uri(path))
+            for name, kind in df.dtypes:
+                if kind == "string":
+                    dictionaries[f"parquet.enable.dictionary#{name}"] = "true"
+            df.write.options(**dictionaries, **options).parquet(self._uri(path))
 
     def locate(self, path: str) -> tuple[Storage, str]:
         """A path without a scheme is on the driver's disk, as it is for the local engine."""
@@ -278,23 +342,19 @@ class SparkRuntime(Engine):
         store, folder = self.locate(folder)
         if self._one_machine or isinstance(store, HadoopStorage):
             return
-        probe = f"{folder}/probe-{uuid.uuid4().hex}"
-        store.write(probe, b"probe\n")
-        try:
-            seen = (
-                all(self.spread(os.path.exists, [probe] * self.probes))
-                if probe.startswith("/")
-                else self.read_lines([probe]).count()
-            )
-        except InputError:
-            if probe.startswith("/"):  # the workers' Python is at fault, not the folder
-                raise
-            seen = 0
-        finally:
-            store.delete(probe)
-        if not seen:
+        with _probe_in(store, folder) as probe:
+            is_shared = self._executors_see(probe)
+        if not is_shared:
             other = "the Spark Connect server" if self.is_connect else "Spark's executors"
             raise InputError(
                 f"this process and {other} do not share {os.path.dirname(folder)}: "
                 "use a path that both reach, such as a shared mount or an s3:// or hdfs:// URI"
             )
+
+    def _executors_see(self, file: str) -> bool:
+        if file.startswith("/"):  # an error here is of the workers' Python, not of the folder
+            return all(self.spread(os.path.exists, [file] * self.probes))
+        try:
+            return self.read_lines([file]).count() > 0
+        except InputError:
+            return False

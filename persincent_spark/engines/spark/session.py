@@ -9,8 +9,8 @@ import sys
 import tempfile
 import threading
 import time
-import traceback
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any
@@ -20,6 +20,9 @@ from persincent_spark.errors import InputError, RunError, keeping_interrupts
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
 
+_CONNECT_SECONDS = 15  # to wait for a Spark Connect server
+_EXIT_SECONDS = 10  # for the JVM to end, before it is killed
+_CANCEL_SECONDS = 5  # for cancelled tasks to end
 _started: list[Any] = []  # the sessions that this module made, which it may therefore stop
 
 
@@ -28,12 +31,19 @@ def under_spark_submit() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
+def is_connect(spark: Any) -> bool:
+    """Whether this is a session of Spark Connect, which has no JVM in reach."""
+    return "connect" in type(spark).__module__
+
+
 def _supported_javas() -> tuple[int, ...]:
     """The versions of Java that the installed PySpark supports, or else the latest PySpark."""
     with suppress(ImportError):
         release = tuple(map(int, import_module("pyspark").__version__.split(".")[:2]))
+        if release < (4, 0):
+            return (8, 11, 17)
         if release < (4, 2):
-            return (8, 11, 17) if release < (4, 0) else (17, 21)
+            return (17, 21)
     return (17, 21, 25)
 
 
@@ -47,10 +57,12 @@ def java_problem() -> str | None:
     version = re.search(r'version "(?:1\.)?(\d+)', answer.stderr + answer.stdout)
     if answer.returncode or not version:
         return f"{java} does not run"
-    found, supported = int(version[1]), _supported_javas()
-    if found < supported[0]:
+    found = int(version[1])
+    if found < min(_supported_javas()):
         return f"Java {found} is too old"
-    return f"Java {found} is too new for this PySpark" if found > supported[-1] else None
+    if found > max(_supported_javas()):
+        return f"Java {found} is too new for this PySpark"
+    return None
 
 
 def _java_error(problem: str) -> InputError:
@@ -62,21 +74,23 @@ def _java_error(problem: str) -> InputError:
 
 
 def _own_settings(master: str) -> dict[str, str]:
+    """The defaults of a session whose JVM this process starts."""
+    heap_megabytes = min(max(memory_bytes() // 4 // 2**20, 1024), 16384)
     settings = {
         "spark.master": master,
-        "spark.driver.memory": f"{min(max(memory_bytes() // 4 >> 20, 1024), 16384)}m",
+        "spark.driver.memory": f"{heap_megabytes}m",
         # At any other value Spark 4 measures the Arrow batch after every row. Rows still limit it.
         "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
     }
     if master.startswith("local"):
-        settings |= {
-            "spark.driver.bindAddress": "127.0.0.1",
-            "spark.driver.host": "127.0.0.1",
-            "spark.driver.extraJavaOptions": "-XX:+UseParallelGC"
-            + " -XX:+UseTransparentHugePages" * (sys.platform == "linux"),
-        }
+        java_options = "-XX:+UseParallelGC"
+        if sys.platform == "linux":
+            java_options += " -XX:+UseTransparentHugePages"
+        settings["spark.driver.extraJavaOptions"] = java_options
+        settings["spark.driver.bindAddress"] = "127.0.0.1"
+        settings["spark.driver.host"] = "127.0.0.1"
     return settings
 
 
@@ -96,50 +110,64 @@ def _output_to(file: Any) -> Iterator[None]:
             os.close(original)
 
 
-def _stop_half_started(interrupt: BaseException) -> None:
-    """PySpark keeps no handle on a JVM that is still starting, but for a local variable."""
-    from pyspark import SparkContext
+def _builder(settings: Mapping[str, str]) -> Any:
+    from pyspark.sql import SparkSession
 
-    handles = [
-        frame.f_locals.get("proc") for frame, _ in traceback.walk_tb(interrupt.__traceback__)
-    ]
-    for process in (*handles, getattr(SparkContext._gateway, "proc", None)):
-        if isinstance(process, subprocess.Popen):
+    builder = SparkSession.builder
+    for key, value in settings.items():
+        builder = builder.config(key, value)
+    return builder
+
+
+def _start_jvm_and_session(settings: Mapping[str, str]) -> Any:
+    """A new session. After Ctrl-C, no JVM is left behind."""
+    try:
+        from pyspark import SparkConf, SparkContext
+    except ImportError:
+        raise InputError(
+            "this PySpark is only a client, and cannot start Spark: name a server with "
+            f"{spell('remote')}, or use {spell('engine', 'local')}"
+        ) from None
+    try:
+        with keeping_interrupts():
+            # PySpark tells of its JVM only once that answers. In a thread, which Ctrl-C does not
+            # reach, the start always gets so far.
+            with ThreadPoolExecutor(1) as pool:
+                conf = SparkConf().setAll(list(settings.items()))
+                pool.submit(SparkContext._ensure_initialized, conf=conf).result()
+            return _builder(settings).getOrCreate()
+    except KeyboardInterrupt:
+        if process := getattr(SparkContext._gateway, "proc", None):
             process.terminate()
             _wait_out(process)
+        raise
 
 
 def _wait_out(process: "subprocess.Popen[bytes]") -> None:
     try:
-        process.wait(timeout=10)
+        process.wait(timeout=_EXIT_SECONDS)
     except subprocess.TimeoutExpired:
         process.kill()
         process.wait()
 
 
-def _launch(builder: Any, master: str, log: str | None) -> Any:
+def _launch(master: str, given: Mapping[str, str], log: str | None) -> Any:
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     if master.startswith("local"):
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     with open(log, "ab+") if log else tempfile.TemporaryFile() as file:
         try:
-            with keeping_interrupts(), _output_to(file):
-                return builder.getOrCreate()
-        except KeyboardInterrupt as interrupt:
-            _stop_half_started(interrupt)
+            with _output_to(file):
+                return _start_jvm_and_session(_own_settings(master) | dict(given))
+        except InputError:
             raise
         except Exception as error:
-            if "CONNECT_URL_NOT_SET" in str(error):
-                raise InputError(
-                    "this PySpark is only a client, and cannot start Spark: name a server with "
-                    f"{spell('remote')}, or use {spell('engine', 'local')}"
-                ) from None
             if problem := java_problem():
                 raise _java_error(problem) from None
             file.seek(0)
             said = f"{file.read().decode(errors='replace')}\n{error}"
-            causes = re.findall(r"^.*(?:Error|Exception|Invalid)\b.*$", said, re.MULTILINE)
-            raise RunError(f"Spark did not start: {(causes or [error])[0]}") from error
+            cause = re.search(r"^.*(?:Error|Exception|Invalid)\b.*$", said, re.MULTILINE)
+            raise RunError(f"Spark did not start: {cause[0] if cause else error}") from error
 
 
 def _join_submitted(builder: Any) -> Any:
@@ -171,20 +199,16 @@ def find(
         with suppress(Exception):
             return SparkSession.active()
         remote = os.environ.get("SPARK_REMOTE")
-    builder = SparkSession.builder.appName("persincent")
-    if remote is None and not under_spark_submit():
-        settings = _own_settings(master or "local[*]") | dict(settings or {})
-    for key, value in (settings or {}).items():
-        builder = builder.config(key, value)
+    settings = {"spark.app.name": "persincent"} | dict(settings or {})
 
     interrupt = signal.getsignal(signal.SIGINT)
     with stage("starting Spark"):
         if remote is not None:
-            spark = _connect(builder, remote)
+            spark = _connect(_builder(settings), remote)
         elif under_spark_submit():
-            spark = _join_submitted(builder)
+            spark = _join_submitted(_builder(settings))
         else:
-            spark = _launch(builder, master or "local[*]", log)
+            spark = _launch(master or "local[*]", settings, log)
     # PySpark's own handler calls into the JVM in the middle of another call, and can hang.
     if interrupt is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, interrupt)
@@ -207,7 +231,7 @@ def _connect(builder: Any, remote: str) -> Any:
     channels = getattr(client, "DefaultChannelBuilder", client.ChannelBuilder)(remote)
     with channels.toChannel() as channel:
         try:
-            grpc.channel_ready_future(channel).result(timeout=15)
+            grpc.channel_ready_future(channel).result(timeout=_CONNECT_SECONDS)
         except grpc.FutureTimeoutError:
             raise InputError(f"no Spark Connect server answers at {channels.endpoint}") from None
     return builder.remote(remote).getOrCreate()
@@ -224,15 +248,16 @@ def cancel_jobs(spark: Any) -> None:
 
 
 def _cancel_and_wait(spark: Any) -> None:
-    if "connect" in type(spark).__module__:
+    if is_connect(spark):
         spark.interruptAll()
         return
     spark.sparkContext.cancelAllJobs()
     # A task that is still running would make anew the folders that are about to be deleted.
-    tracker, deadline = spark.sparkContext._jsc.sc().statusTracker(), time.monotonic() + 5
-    while time.monotonic() < deadline and any(
-        executor.numRunningTasks() for executor in tracker.getExecutorInfos()
-    ):
+    tracker = spark.sparkContext._jsc.sc().statusTracker()
+    deadline = time.monotonic() + _CANCEL_SECONDS
+    while time.monotonic() < deadline:
+        if not any(executor.numRunningTasks() for executor in tracker.getExecutorInfos()):
+            return
         time.sleep(0.1)
 
 
@@ -240,7 +265,7 @@ def stop_started() -> None:
     """For commands: stop what `find` started, and wait until its JVM is gone."""
     while _started:
         spark = _started.pop()
-        gateway = None if "connect" in type(spark).__module__ else spark.sparkContext._gateway
+        gateway = None if is_connect(spark) else spark.sparkContext._gateway
         with suppress(Exception):
             spark.stop()
         if process := getattr(gateway, "proc", None):

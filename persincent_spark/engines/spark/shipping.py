@@ -1,5 +1,6 @@
 """The package as one zip: for `--py-files`, and for executors that lack it."""
 
+import atexit
 import hashlib
 import io
 import os
@@ -37,8 +38,10 @@ def package_zip() -> bytes:
 
 @cache
 def _zip_file() -> str:
-    data, folder = package_zip(), tempfile.mkdtemp(prefix="persincent-")
-    weakref.finalize(_zip_file, shutil.rmtree, folder, True)
+    """The path of the zip, which is written once and deleted when the process ends."""
+    data = package_zip()
+    folder = tempfile.mkdtemp(prefix="persincent-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
     path = os.path.join(folder, f"{PACKAGE}-{hashlib.sha256(data).hexdigest()[:12]}.zip")
     with open(path, "wb") as file:
         file.write(data)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import pyarrow as pa
+from pyspark.sql import functions
 
 from persincent_spark.engines.base import Frame, frame_of
 from persincent_spark.engines.expressions import Expr
@@ -25,9 +26,13 @@ class SqlFrame(Frame):
     def __init__(
         self, engine: SparkRuntime, df: Any, schema: pa.Schema, origin: "SqlFrame | None" = None
     ) -> None:
-        self.engine, self._df, self.schema = engine, df, schema
+        self.engine = engine
+        self.schema = schema
+        self._df = df
         self._origin = origin  # a frame of similar size that is cheaper to count
         self._rows: int | None = None
+        # Whether it is made of few rows alone, so that one task can do all its work.
+        self.is_small = False
 
     @cached_property
     def df(self) -> Any:
@@ -35,16 +40,44 @@ class SqlFrame(Frame):
 
     @cached_property
     def _positions(self) -> dict[str, int]:
-        return {name: at for at, name in reversed([*enumerate(self.schema.names)])}
+        """Of a name that is repeated, the first."""
+        positions: dict[str, int] = {}
+        for at, name in enumerate(self.schema.names):
+            positions.setdefault(name, at)
+        return positions
 
     def like(self, df: Any, schema: pa.Schema | None = None) -> Self:
-        return type(self)(self.engine, df, self.schema if schema is None else schema, self)
+        """A frame that is made of this one, and has about its size."""
+        made = type(self)(self.engine, df, self.schema if schema is None else schema, self)
+        made.is_small = self.is_small
+        return made
+
+    def as_source(self, rows: int) -> Self:
+        """This frame of stored rows, whose number is known.
+
+        Few rows are read by one task. Spark then totals and sorts them with no shuffle, each of
+        which would be a job of its own.
+        """
+        if not self.engine.is_small(rows):
+            return self.sized(rows)
+        made = self.like(lambda: self.df.coalesce(1)).sized(rows)
+        made.is_small = True
+        return made
+
+    def partitioned(self, tasks: int, column: str) -> Any:
+        """The DataFrame in that many partitions, by the hash of `column`."""
+        if tasks == 1 and self.is_small:
+            return self.df.coalesce(1)
+        return self.df.repartition(tasks, functions.col(self.slot(column)))
 
     def size(self) -> int:
         """Roughly the number of rows, to choose a number of partitions."""
-        return self._origin.size() if self._origin and self._rows is None else self.count()
+        if self._rows is None and self._origin:
+            return self._origin.size()
+        return self.count()
 
     def slot(self, name: str) -> str:
+        """The name of a column inside Spark."""
         return f"c{self._positions[name]}"
 
     def _sql(self, expression: Expr) -> str:
@@ -56,6 +89,7 @@ class SqlFrame(Frame):
         return self.like(lambda: self.df.selectExpr(*texts), schema)
 
     def with_sql(self, columns: Mapping[str, tuple[str, pa.DataType]]) -> Self:
+        """With further columns, each given as SQL and its type."""
         held = {field.name: (self.slot(field.name), field.type) for field in self.schema}
         return self._select_sql(held | dict(columns))
 
@@ -75,12 +109,13 @@ class SqlFrame(Frame):
                 self._rows = int(self.df.count())
         return self._rows
 
-    def sized(self, rows: int) -> Frame:
+    def sized(self, rows: int) -> Self:
         known = copy(self)
         known._rows = rows
         return known
 
     def _known_size(self) -> int:
+        """As `size`, but 0 where that would take a count."""
         if self._rows is not None:
             return self._rows
         return self._origin._known_size() if self._origin else 0

@@ -7,12 +7,10 @@ and starts from the totals of those before.
 from typing import Any
 
 import pyarrow as pa
-from pyspark.sql import functions
 
 from persincent_spark.engines.base import STEP, Frame, Ordered
 from persincent_spark.engines.expressions import Order, col, comes_before
 from persincent_spark.engines.spark import sql
-from persincent_spark.engines.spark.labels import partition_labels
 from persincent_spark.engines.spark.ranges import (
     MOST_RANGES,
     RANGE,
@@ -24,6 +22,8 @@ from persincent_spark.engines.spark.ranges import (
 )
 from persincent_spark.engines.spark.sql_frame import SqlFrame
 
+_LABEL = "\0label"  # which sends a row to its task
+
 
 def accumulated(frame: SqlFrame, order: Order, running: Running) -> Ordered:
     """`Frame.accumulate` in the window plan."""
@@ -34,10 +34,11 @@ def accumulated(frame: SqlFrame, order: Order, running: Running) -> Ordered:
 
     def only(number: int) -> Frame:
         rows = frame.where(ranges.inside(number))
-        return _windowed(frame, rows.with_sql({RANGE: (_one_range(number), pa.int32())}), ranges, 1)
+        rows = rows.with_sql({RANGE: (_one_range(number), pa.int32())})
+        return _windowed(frame, rows, ranges, tasks=1)
 
     whole = _windowed(frame, numbered, ranges, min(tasks, len(ranges)))
-    return InRanges(whole, ranges.offsets[STEP][-1], ranges, only)
+    return InRanges(whole, ranges.rows, ranges, only)
 
 
 def _draw(frame: Any, share: float) -> Frame:
@@ -53,49 +54,53 @@ def _one_range(number: int) -> str:
 
 def _with_range(frame: SqlFrame, order: Order, boundaries: pa.Table) -> SqlFrame:
     """Number each row's range by bisection, so the code stays small for any number of ranges."""
-    size, names = boundaries.num_rows, boundaries.column_names
-    lists = {f"\0list {name}": name for name in names} if size else {}
-    numbered = frame.with_sql(
-        {RANGE: ("0" if size else _one_range(0), pa.int32())}
-        | {key: (sql.array(boundaries[name]), pa.null()) for key, name in lists.items()}
-    )
+    size = boundaries.num_rows
+    if not size:
+        return frame.with_sql({RANGE: (_one_range(0), pa.int32())})
+    names = boundaries.column_names
+    # Each key's boundaries stand in a constant column, as an array.
+    lists = {f"\0list {name}": (sql.array(boundaries[name]), pa.null()) for name in names}
+    numbered = frame.with_sql({RANGE: ("0", pa.int32())} | lists)
+    is_before = comes_before([col(name) for name in names], [col(name) for name in lists], order)
     found = numbered.slot(RANGE)
-    for stride in (1 << power for power in reversed(range(size.bit_length()))):
-        probe = f"least({found} + {stride}, {size})"
+    for power in reversed(range(size.bit_length())):
+        probe = f"least({found} + {2**power}, {size})"
         columns = {name: frame.slot(name) for name in names}
-        columns |= {key: f"element_at({numbered.slot(key)}, {probe})" for key in lists}
-        before = comes_before([*map(col, names)], [*map(col, lists)], order)
-        test = before.sql(columns.__getitem__, sql.literal)
+        columns |= {name: f"element_at({numbered.slot(name)}, {probe})" for name in lists}
+        test = is_before.sql(columns.__getitem__, sql.literal)
         numbered = numbered.with_sql({RANGE: (f"if({test}, {found}, {probe})", pa.int32())})
     return numbered.select([*frame.schema.names, RANGE])
 
 
-def _windowed(source: SqlFrame, numbered: SqlFrame, ranges: Ranges, tasks: int) -> Frame:
-    """The window, over rows of `source` that carry their range's number."""
-    number = numbered.slot(RANGE)
-    labels = sql.array(pa.array(partition_labels(tasks), pa.int32()))
-    task = f"CAST({number} * {tasks}L DIV {len(ranges)} AS INT)"
-    labelled = numbered.with_sql({"\0label": (f"element_at({labels}, {task} + 1)", pa.int32())})
-    label = labelled.slot("\0label")
+def _in_tasks(numbered: SqlFrame, ranges: Ranges, tasks: int) -> SqlFrame:
+    """The rows with their _LABEL, and each task with a run of whole ranges."""
+    labels = sql.array(pa.array(sql.partition_labels(tasks), pa.int32()))
+    task = f"CAST({numbered.slot(RANGE)} * {tasks}L DIV {len(ranges)} AS INT)"
+    labelled = numbered.with_sql({_LABEL: (f"element_at({labels}, {task} + 1)", pa.int32())})
     # The window's own sort leads with the range, so it must compare whole rows. After a radix
     # sort on the first key alone, it finds them nearly in order.
     first, direction = ranges.order[0]
-    spread = labelled.like(
-        labelled.df.repartition(tasks, functions.col(label)).sortWithinPartitions(
-            source.slot(first), ascending=direction == "ascending"
-        )
+    df = labelled.partitioned(tasks, _LABEL)
+    return labelled.like(
+        df.sortWithinPartitions(labelled.slot(first), ascending=direction == "ascending")
     )
+
+
+def _windowed(source: SqlFrame, numbered: SqlFrame, ranges: Ranges, tasks: int) -> Frame:
+    """The window, over rows of `source` that carry their range's number."""
+    spread = _in_tasks(numbered, ranges, tasks)
+    number = spread.slot(RANGE)
     keys = ", ".join(
-        f"{source.slot(name)} {'DESC' if way == 'descending' else 'ASC'}"
-        for name, way in ranges.order
+        f"{spread.slot(name)} {'DESC' if direction == 'descending' else 'ASC'}"
+        for name, direction in ranges.order
     )
     window = (
-        f"OVER (PARTITION BY {number}, {label} ORDER BY {keys}"
+        f"OVER (PARTITION BY {number}, {spread.slot(_LABEL)} ORDER BY {keys}"
         " ROWS BETWEEN UNBOUNDED PRECEDING AND CURRENT ROW)"
     )
-    sums = {STEP: "row_number()"} | {
-        name: f"sum({source.slot(summed)})" for name, (summed, _) in ranges.running.items()
-    }
+    sums = {STEP: "row_number()"}
+    for name, (summed, _) in ranges.running.items():
+        sums[name] = f"sum({spread.slot(summed)})"
     columns = {}
     for name, total in sums.items():
         offsets = sql.array(pa.array(ranges.offsets[name], pa.int64()))

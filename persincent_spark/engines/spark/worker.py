@@ -1,4 +1,4 @@
-"""What runs in Spark's Python workers: batches are regrouped, and handed to a kernel."""
+"""What runs in Spark's Python workers: a UDF regroups its rows, and hands them to a kernel."""
 
 import os
 import pickle
@@ -13,7 +13,8 @@ import pyarrow as pa
 
 from persincent_spark.engines import arrays, durations, threads
 from persincent_spark.engines.base import Output, T
-from persincent_spark.engines.spark import carried_errors
+from persincent_spark.engines.spark import sql
+from persincent_spark.engines.spark.failures import error_as_text
 from persincent_spark.engines.spark.sql import slots
 from persincent_spark.errors import InputError
 from persincent_spark.kernels import backend
@@ -24,21 +25,22 @@ NOTE = -1  # the part number of the row that carries a partition's note
 SPOOL_BYTES = 256 << 20
 
 
+def task_numbers(batches: Iterable[pa.RecordBatch]) -> list[int]:
+    """A task's share of `spark.range`, read whole before any reply: see `after_input`."""
+    return [number for batch in batches for number in batch.column(0).to_pylist()]
+
+
 def regroup(tables: Iterable[pa.Table], by: str | None, least: int) -> Iterator[pa.Table]:
-    """Tables of at least `least` rows that never split a key. The last key is carried over."""
+    """Tables of about `least` rows or more that never split a key. The last key is carried over."""
     held: list[pa.Table] = []
     rows = 0
     for table in tables:
         if not table.num_rows:
             continue
-        cut = table.num_rows
-        if by is not None and rows + cut >= least:
-            cut = int(arrays.runs(table[by]).starts[-1])
-            if not cut and not (held and arrays.differs(held[-1][by][-1:], table[by][:1])[0]):
-                cut = -1  # one key runs on through this whole batch
-        if cut < 0 or rows + table.num_rows < least:
+        rows += table.num_rows
+        cut = _place_to_cut(held, table, by) if rows >= least else None
+        if cut is None:
             held.append(table)
-            rows += table.num_rows
             continue
         yield pa.concat_tables([*held, table.slice(0, cut)]).combine_chunks()
         rows = table.num_rows - cut
@@ -47,8 +49,20 @@ def regroup(tables: Iterable[pa.Table], by: str | None, least: int) -> Iterator[
         yield pa.concat_tables(held).combine_chunks()
 
 
+def _place_to_cut(earlier: list[pa.Table], table: pa.Table, by: str | None) -> int | None:
+    """Where the last key of `table` begins. None if no other key is known to end there."""
+    if by is None:
+        return len(table)
+    cut = int(arrays.runs(table[by]).starts[-1])
+    if cut > 0:
+        return cut
+    if earlier and arrays.differs(earlier[-1][by][-1:], table[by][:1])[0]:
+        return 0
+    return None
+
+
 @dataclass(frozen=True)
-class Context:
+class WorkerContext:
     """What a worker takes over from the driver."""
 
     batch_rows: int
@@ -64,7 +78,7 @@ class Context:
             with backend.using(self.kernel, self.rows):
                 yield from work()
         except InputError as error:  # only its text would survive the way back
-            raise RuntimeError(carried_errors.as_text(error)) from None
+            raise RuntimeError(error_as_text(error)) from None
 
 
 def named(batches: Iterable[pa.RecordBatch], schema: pa.Schema) -> Iterator[pa.Table]:
@@ -85,14 +99,15 @@ class PartitionTask:
         self, batches: Iterable[pa.Table], notes: list[Any]
     ) -> Iterator[tuple[str, pa.Table]]:
         """Each table that the kernel gives, with its part's name. `notes` gets the merged note."""
-        cached = (pickle.loads(cell.as_buffer()) for table in batches for cell in table[0])
-        for batch in cached if self.pickled else batches:
-            results, note = self.kernel(batch)
+        if self.pickled:
+            batches = (pickle.loads(cell.as_buffer()) for table in batches for cell in table[0])
+        for batch in batches:
+            tables, note = self.kernel(batch)
             if self.merge:
-                notes[:] = [self.merge(notes[0], note) if notes else note]
+                notes.append(self.merge(notes.pop(), note) if notes else note)
             for name in self.parts:
-                if name in results and results[name].num_rows:
-                    yield name, results[name]
+                if name in tables and tables[name].num_rows:
+                    yield name, tables[name]
 
     @cached_property
     def fields(self) -> list[pa.Field]:
@@ -105,6 +120,7 @@ class PartitionTask:
         return [pa.field(name, kind) for name, kind in (*tags, *shared)]
 
     def positions(self, part: str) -> list[int]:
+        """Where the part's columns stand among `fields`."""
         return [self.fields.index(pa.field(f.name, f.type)) for f in self.parts[part]]
 
     def replies(self, batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -113,7 +129,7 @@ class PartitionTask:
         for name, table in self.outputs(batches, notes):
             columns = arrays.conform(table, self.parts[name]).columns
             placed = dict(zip(self.positions(name), columns, strict=True))
-            yield self._reply([*self.parts].index(name), placed)
+            yield self._reply(list(self.parts).index(name), placed)
         if notes:
             yield self._reply(NOTE, {1: pa.array([pickle.dumps(notes[0])], pa.binary())})
 
@@ -164,3 +180,61 @@ def pack(table: pa.Table) -> bytes:
 def unpack(data: bytes | bytearray | pa.Buffer) -> pa.Table:
     """The table that `pack` gave."""
     return pa.ipc.open_stream(pa.py_buffer(data)).read_all()
+
+
+# From a partition's rows to its replies, both with columns named by `sql.slots`.
+Work = Callable[[Iterable[pa.RecordBatch]], Iterator[pa.RecordBatch]]
+
+
+def with_arrow(df: Any, work: Work, result: pa.Schema) -> Any:
+    """`work` over each partition of `df`, in an Arrow UDF."""
+    return df.mapInArrow(lambda batches: work(batches), sql.struct(result))
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind) or kind == pa.bool_())
+
+
+def pandas_holds(kind: pa.DataType) -> bool:
+    """Whether values of this type come through a pandas UDF unchanged.
+
+    Times would be shifted to the session's zone, and integers inside lists could become floats.
+    """
+    as_objects = kind in (pa.string(), pa.binary(), pa.date32()) or pa.types.is_decimal(kind)
+    return _is_number(kind) or as_objects
+
+
+def with_pandas(df: Any, source: pa.Schema, work: Work, result: pa.Schema) -> Any:
+    """`work` over each partition of `df`, in a pandas UDF that gets thousands of rows at a time.
+
+    One missing value would make pandas turn a column of integers into floats, and change those
+    above 2**53. So a number column goes with its gaps filled, beside a column that marks them.
+    """
+    types = dict(zip(sql.slots(len(source)), source.types, strict=True))
+    sent = []
+    for name, kind in types.items():
+        if _is_number(kind):
+            zero = sql.literal(pa.scalar(0).cast(kind))
+            sent += [f"coalesce({name}, {zero}) AS {name}", f"{name} IS NULL AS no_{name}"]
+        else:
+            sent.append(name)
+
+    def pandas_udf(frames: Iterable[Any]) -> Iterator[Any]:
+        import pandas as pd
+
+        for reply in work(_from_pandas(frame, types) for frame in frames):
+            yield reply.to_pandas(types_mapper=pd.ArrowDtype)
+
+    return df.selectExpr(*sent).mapInPandas(pandas_udf, sql.struct(result))
+
+
+def _from_pandas(rows: Any, types: Mapping[str, pa.DataType]) -> pa.RecordBatch:
+    """The columns that `with_pandas` sent, with their gaps put back."""
+    columns = []
+    for name, kind in types.items():
+        if _is_number(kind):
+            missing = rows[f"no_{name}"].to_numpy()
+            columns.append(pa.array(rows[name].to_numpy(), kind, mask=missing))
+        else:
+            columns.append(pa.array(rows[name].astype(object), kind, from_pandas=True))
+    return pa.record_batch(columns, list(types))

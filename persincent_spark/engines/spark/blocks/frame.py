@@ -23,8 +23,8 @@ from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.engines.local.frame import LocalFrame
 from persincent_spark.engines.spark import sql, worker
 from persincent_spark.engines.spark.blocks import order as ordering
-from persincent_spark.engines.spark.blocks import output, shuffle, sources
-from persincent_spark.engines.spark.blocks.pipeline import Blocks, Operation
+from persincent_spark.engines.spark.blocks import output, shuffle
+from persincent_spark.engines.spark.blocks.pipeline import Blocks, Operation, WorkerFiles
 from persincent_spark.engines.spark.frame import SparkFrame
 from persincent_spark.engines.spark.ranges import RANGE, Running
 from persincent_spark.engines.spark.worker import PartitionTask
@@ -45,14 +45,16 @@ class BlockFrame(SparkFrame):
     def blocks(self) -> Blocks | None:
         return self._make_blocks() if self._make_blocks else None
 
-    def also(self, make: Callable[[], Blocks | None]) -> Self:
+    def with_blocks(self, make: Callable[[], Blocks | None]) -> Self:
         """This new frame, told how to get its rows as blocks."""
         self._make_blocks = make
         return self
 
-    def _of(self, blocks: Blocks) -> Self:
-        made = self.like(blocks.dataframe, blocks.schema).also(lambda: blocks)
+    def _of_blocks(self, blocks: Blocks) -> Self:
+        """A frame whose rows only the workers can make."""
+        made = self.like(blocks.dataframe, blocks.schema).with_blocks(lambda: blocks)
         made._jvm_reads = False
+        made.is_small = False
         return made
 
     def _as_blocks(self) -> Blocks:
@@ -62,12 +64,12 @@ class BlockFrame(SparkFrame):
     def _kernel_input(self, by: str | None) -> Blocks | None:
         """The blocks that a kernel is to run on, or None in the window plan."""
         size = self._known_size if by is None else self.size
-        if self.blocks is None and not self.engine.plans.takes_blocks(size):
+        if self.blocks is None and not self.engine.plan_choice.takes_blocks(size):
             return None
         return self._as_blocks() if by is None else shuffle.grouped(self._sized_blocks(), by)
 
     def _sized_blocks(self) -> Blocks:
-        self.size()
+        self.size()  # which counts the rows, unless their number is known
         return self._as_blocks()
 
     def _row_wise(self, made: Self, operation: Operation, copies: Mapping[str, str]) -> Self:
@@ -77,12 +79,12 @@ class BlockFrame(SparkFrame):
             return self.blocks and self.blocks.then(operation, made.schema, copies)
 
         if self._jvm_reads:
-            return made.also(make)
-        return self._of(self._as_blocks().then(operation, made.schema, copies))
+            return made.with_blocks(make)
+        return self._of_blocks(self._as_blocks().then(operation, made.schema, copies))
 
     def _project(self, columns: Mapping[str, Expr]) -> Frame:
         made = frame_of(type(self), super()._project(columns))
-        copies = {name: each.args[0] for name, each in columns.items() if each.op == "col"}
+        copies = {name: each.copied for name, each in columns.items() if each.copied is not None}
         return self._row_wise(made, methodcaller("select", dict(columns)), copies)
 
     def where(self, condition: Expr) -> Self:
@@ -98,20 +100,21 @@ class BlockFrame(SparkFrame):
                 return None
             return self._as_blocks().union(right._as_blocks())
 
-        return made.also(make)
+        return made.with_blocks(make)
 
     def map(
         self, kernel: Callable[[pa.Table], pa.Table], schema: pa.Schema, *, by: str | None = None
     ) -> Frame:
         if (blocks := self._kernel_input(by)) is None:
             return super().map(kernel, schema, by=by)
-        return self._of(blocks.then(methodcaller("map", kernel, schema, by=by), schema))
+        return self._of_blocks(blocks.then(methodcaller("map", kernel, schema, by=by), schema))
 
     def _run(self, task: PartitionTask, by: str | None) -> Self:
         if (blocks := self._kernel_input(by)) is None:
             return super()._run(task, by)
         schema = pa.schema(task.fields)
-        return self.like(blocks.run(lambda f: task.replies(_batches(f, by)), schema), schema)
+        replies = blocks.run(lambda frames: task.replies(_batches(frames, by)), schema)
+        return self.like(replies, schema)
 
     def scan(
         self,
@@ -123,17 +126,18 @@ class BlockFrame(SparkFrame):
         pickled: bool = False,
     ) -> Scanned[T]:
         blocks = self._kernel_input(by)
-        if blocks is None or (schemas and self.engine.plans.obstacle()):
+        if blocks is None or (schemas and self.engine.obstacle_to_files()):
             return super().scan(kernel, schemas, merge, by=by, pickled=pickled)
         task = PartitionTask(kernel, dict(schemas), merge, pickled)
         stored = output.store(
-            blocks, schemas, lambda f, notes: task.outputs(_batches(f, by), notes)
+            blocks, schemas, lambda frames, notes: task.outputs(_batches(frames, by), notes)
         )
         frames: dict[str, Frame] = {name: self._of_files(f) for name, f in stored.files.items()}
         return frames, reduce(merge, stored.notes) if stored.notes else None
 
-    def _of_files(self, files: sources.Files) -> "BlockFrame":
-        schema, blocks = files.reader.schema, Blocks.of_files(files)
+    def _of_files(self, files: WorkerFiles) -> "BlockFrame":
+        schema = files.reader.schema
+        blocks = Blocks.of_files(files)
 
         def read() -> Any:
             struct = sql.struct(schema, list(files.reader.stored.values()))
@@ -141,33 +145,36 @@ class BlockFrame(SparkFrame):
 
         made = BlockFrame(self.engine, read if files.groups else blocks.dataframe, schema)
         made._rows = blocks.rows
-        return made.also(lambda: blocks)
+        return made.with_blocks(lambda: blocks)
 
     def _held(self, **options: str) -> tuple[SparkFrame, Callable[[], object]]:
-        if self.blocks is None or self.engine.plans.obstacle():
+        if self.blocks is None or self.engine.obstacle_to_files():
             return super()._held(**options)
-        stored = output.store(
-            self.blocks, {"": self.schema}, lambda frames, _: (("", f.as_held()) for f in frames)
-        )
-        return self._of_files(stored.files[""]), stored.free
+
+        def outputs(frames: Iterator[LocalFrame], _: object) -> Iterator[tuple[str, pa.Table]]:
+            return ((output.ROWS, frame.as_held()) for frame in frames)
+
+        stored = output.store(self.blocks, {output.ROWS: self.schema}, outputs)
+        return self._of_files(stored.files[output.ROWS]), stored.free
 
     def _total(self, keys: Sequence[str], ops: Mapping[str, str]) -> Frame:
         """Each frame is totalled where it is. Spark totals those few rows, or else `fetch` does."""
         if (blocks := self.blocks) is None:
             return super()._total(keys, ops)
         schema = self._total_schema(keys, ops)
-        own = methodcaller("total", keys, {name: (op, name) for name, op in ops.items()})
+        total = methodcaller("total", keys, {name: (op, name) for name, op in ops.items()})
         merge = partial(_merged_totals, list(keys), dict(ops))
 
-        def in_one(tables: Iterable[pa.Table]) -> pa.Table:
+        def merged(tables: Iterable[pa.Table]) -> pa.Table:
             return merge(LocalEngine().from_batches(tables, schema)).fetch()
 
-        def fetch() -> pa.Table:
-            return in_one(blocks.collect(lambda frames: in_one(own(f).fetch() for f in frames)))
+        def total_of_task(frames: Iterator[LocalFrame]) -> pa.Table:
+            return merged(total(frame).fetch() for frame in frames)
 
-        made = frame_of(BlockFrame, merge(self.like(blocks.then(own, schema).dataframe, schema)))
+        subtotals = self.like(blocks.then(total, schema).dataframe, schema)
+        made = frame_of(BlockFrame, merge(subtotals))
         if list(keys) in ([], [RANGE]):  # other keys may be too many to get from every task
-            made._fetch = fetch
+            made._fetch = lambda: merged(blocks.collect(total_of_task))
         return made
 
     def fetch(self, limit: int | None = None) -> pa.Table:
@@ -180,9 +187,9 @@ class BlockFrame(SparkFrame):
         return LocalEngine().from_batches(tables, self.schema).fetch()
 
     def accumulate(self, order: Order, running: Running) -> Ordered:
-        if self.blocks is None and not self.engine.plans.takes_blocks(self.size):
+        if self.blocks is None and not self.engine.plan_choice.takes_blocks(self.size):
             return super().accumulate(order, running)
-        return ordering.accumulated(self, self._sized_blocks(), order, running, self._of)
+        return ordering.accumulated(self, self._sized_blocks(), order, running, self._of_blocks)
 
     def count(self) -> int:
         if self._rows is None and (blocks := self.blocks) is not None:
@@ -193,13 +200,16 @@ class BlockFrame(SparkFrame):
     def write(self, path: str) -> None:
         store, path = self.engine.locate(path)
         if self.blocks is not None:
-            store.make_folder(parent := path.rpartition("/")[0] or "/")
+            parent = path.rpartition("/")[0] or "/"
+            store.make_folder(parent)
             if self.engine.workers_write(parent):
-                return output.write_folder(self.blocks, path)
-        return super().write(path)
+                output.write_folder(self.blocks, path)
+                return
+        super().write(path)
 
 
 def _merged_totals(keys: Sequence[str], ops: Mapping[str, str], parts: Frame) -> Frame:
+    """The totals of subtotals. Counts are added, and that of no rows is 0."""
     totals = parts._total(keys, {name: "sum" if op == "count" else op for name, op in ops.items()})
     return totals.with_columns({n: col(n).or_else(0) for n, op in ops.items() if op == "count"})
 

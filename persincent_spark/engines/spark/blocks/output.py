@@ -9,7 +9,6 @@ import re
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from functools import partial
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -18,9 +17,8 @@ from persincent_spark.engines import parquet
 from persincent_spark.engines.base import Schemas
 from persincent_spark.engines.local.frame import LocalFrame
 from persincent_spark.engines.spark import sql, worker
-from persincent_spark.engines.spark.blocks.pipeline import Blocks
-from persincent_spark.engines.spark.blocks.row_groups import Reader, RowGroup, row_groups
-from persincent_spark.engines.spark.blocks.sources import Files
+from persincent_spark.engines.spark.blocks.pipeline import Blocks, WorkerFiles
+from persincent_spark.engines.spark.blocks.row_groups import RowGroup, RowGroupReader, row_groups
 from persincent_spark.engines.spark.runtime import discard
 from persincent_spark.engines.threads import in_parallel
 from persincent_spark.storage.files import is_remote, locate
@@ -28,6 +26,7 @@ from persincent_spark.storage.files import is_remote, locate
 Written = dict[str, list[RowGroup]]  # by the name of the output
 # From a task's frames to its named tables. It may add notes to the list.
 Outputs = Callable[[Iterator[LocalFrame], list[Any]], Iterable[tuple[str, pa.Table]]]
+ROWS = "rows"  # the name of the output, where there is just one
 ATTEMPTS = "_attempts"  # readers skip a folder of such a name
 
 
@@ -52,25 +51,28 @@ def _write_outputs(
 def _scratch_schema(schema: pa.Schema) -> pa.Schema:
     """How intermediate files hold a table, so that the JVM can read them too."""
     names = schema.names
-    plain = all(re.fullmatch(r"\w+", name, re.ASCII) for name in names)
-    if not plain or len({name.lower() for name in names}) < len(names):
+    are_plain = all(re.fullmatch(r"\w+", name, re.ASCII) for name in names)
+    are_distinct = len({name.lower() for name in names}) == len(names)
+    if not (are_plain and are_distinct):
         names = sql.slots(len(names))
     return pa.schema(zip(names, worker.held_schema(schema).types, strict=True))
 
 
-class Stored(NamedTuple):
+class StoredPass(NamedTuple):
     """What a pass left in the scratch folder."""
 
-    files: dict[str, Files]
+    files: dict[str, WorkerFiles]
     notes: list[Any]
     free: Callable[[], object]
 
 
-def store(blocks: Blocks, schemas: Schemas, outputs: Outputs) -> Stored:
+def store(blocks: Blocks, schemas: Schemas, outputs: Outputs) -> StoredPass:
     """Run `outputs` in each task. With no `schemas`, no scratch folder is needed."""
-    engine, held = blocks.engine, {name: _scratch_schema(each) for name, each in schemas.items()}
-    storage, folder = engine.locate(engine.scratch_path()) if schemas else (None, "")
-    if storage:
+    engine = blocks.engine
+    held = {name: _scratch_schema(schema) for name, schema in schemas.items()}
+    folder = ""
+    if schemas:
+        storage, folder = engine.locate(engine.scratch_path())
         storage.make_folder(folder)
 
     def write(frames: Iterator[LocalFrame]) -> tuple[Written, list[Any]]:
@@ -78,34 +80,44 @@ def store(blocks: Blocks, schemas: Schemas, outputs: Outputs) -> Stored:
         tables = ((name, rows.select(schemas[name].names)) for name, rows in outputs(frames, notes))
         return _write_outputs(folder, held, tables), notes
 
-    results, files = blocks.collect(write), {}
+    def free() -> None:
+        if schemas:
+            discard(storage, folder)
+
+    results = blocks.collect(write)
+    files = {}
     for name, schema in schemas.items():
         groups = [group for written, _ in results for group in written.get(name, ())]
-        reader = Reader(schema, dict(zip(schema.names, held[name].names, strict=True)))
-        files[name] = Files(engine, reader, groups, linkable=held[name] == schema)
-    notes = [note for _, own in results for note in own]
-    return Stored(files, notes, partial(discard, storage, folder) if storage else lambda: None)
+        reader = RowGroupReader(schema, dict(zip(schema.names, held[name].names, strict=True)))
+        files[name] = WorkerFiles(engine, reader, groups, linkable=held[name] == schema)
+    return StoredPass(files, [note for _, notes in results for note in notes], free)
 
 
 def write_folder(blocks: Blocks, path: str) -> None:
     """Write a new Parquet folder, whose files are in the order of the tasks."""
-    (storage, folder), schema = blocks.engine.locate(path), blocks.schema
-    storage.make_folder(attempts := f"{folder}/{ATTEMPTS}")
+    storage, folder = blocks.engine.locate(path)
+    schema = blocks.schema
+    attempts = f"{folder}/{ATTEMPTS}"
+    storage.make_folder(attempts)
 
     def write(frames: Iterator[LocalFrame]) -> Written:
-        return _write_outputs(attempts, {"": schema}, (("", frame.as_held()) for frame in frames))
+        tables = ((ROWS, frame.as_held()) for frame in frames)
+        return _write_outputs(attempts, {ROWS: schema}, tables)
 
     paths = _linked(blocks.files, attempts)
     if paths is None:
-        paths = [written[""][0].path for written in blocks.collect(write) if written]
-    names = [f"{folder}/part-{number:05d}.parquet" for number in range(max(1, len(paths)))]
-    in_parallel(lambda pair: storage.rename(*pair), zip(paths, names, strict=False))
+        paths = [written[ROWS][0].path for written in blocks.collect(write) if written]
+
+    def put_in_place(number: int) -> None:
+        storage.rename(paths[number], parquet.part_path(folder, number))
+
+    in_parallel(put_in_place, range(len(paths)))
     if not paths:
-        parquet.write_file(schema.empty_table(), storage, names[0], schema)
+        parquet.write_file(schema.empty_table(), storage, parquet.part_path(folder, 0), schema)
     discard(storage, attempts)
 
 
-def _linked(files: Files | None, folder: str) -> list[str] | None:
+def _linked(files: WorkerFiles | None, folder: str) -> list[str] | None:
     """Second names in `folder` for intermediate files, which spares writing them again."""
     if files is None or not files.linkable or any(map(is_remote, [folder, *files.paths])):
         return None

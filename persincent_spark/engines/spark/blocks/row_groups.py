@@ -19,7 +19,13 @@ from persincent_spark.storage.files import Entry, locate
 
 ROW_BYTES = 160  # a wider row counts as several
 READ_LOAD = 250_000  # small row groups are read together, up to this
-Span = tuple[Any, Any]  # a column's least and largest value
+
+
+class KeySpan(NamedTuple):
+    """The ends of a column's values in one row group."""
+
+    least: Any
+    largest: Any
 
 
 class RowGroup(NamedTuple):
@@ -33,28 +39,32 @@ class RowGroup(NamedTuple):
 
 def load_per_row(schema: pa.Schema) -> float:
     """The load of one row, guessed from its types where no footer tells its size."""
-    sizes = (
-        8 if pa.types.is_primitive(t) else 100 if pa.types.is_nested(t) else 24
-        for t in schema.types
-    )
-    return max(sum(sizes) / ROW_BYTES, 1)
+    return max(sum(map(_likely_bytes, schema.types)) / ROW_BYTES, 1)
+
+
+def _likely_bytes(kind: pa.DataType) -> int:
+    if pa.types.is_primitive(kind):
+        return 8
+    return 100 if pa.types.is_nested(kind) else 24
 
 
 def row_groups(path: str, footer: pq.FileMetaData) -> list[RowGroup]:
     """A file's row groups that have rows."""
-    return [
-        RowGroup(path, at, group.num_rows, max(group.num_rows, group.total_byte_size // ROW_BYTES))
-        for at, group in enumerate(map(footer.row_group, range(footer.num_row_groups)))
-        if group.num_rows
-    ]
+    found = []
+    for number in range(footer.num_row_groups):
+        group = footer.row_group(number)
+        if group.num_rows:
+            load = max(group.num_rows, group.total_byte_size // ROW_BYTES)
+            found.append(RowGroup(path, number, group.num_rows, load))
+    return found
 
 
 @contextmanager
 def _opened(path: str, *, coded: bool = False) -> Iterator[pq.ParquetFile]:
     store, path = locate(path)
-    reached: Any = store.arrow(path)
+    system, inner_path = parquet.in_arrow(store, path)
     with parquet.parquet_errors(path):
-        file = reached[0].open_input_file(reached[1])
+        file = system.open_input_file(inner_path)
     with file:
         with parquet.parquet_errors(path):
             reader = parquet.opened(file)
@@ -63,16 +73,16 @@ def _opened(path: str, *, coded: bool = False) -> Iterator[pq.ParquetFile]:
         yield reader
 
 
-def survey(schema: pa.Schema, listed: Entry) -> list[RowGroup] | None:
+def row_groups_if_readable(schema: pa.Schema, listed: Entry) -> list[RowGroup] | None:
     """A file's row groups, if this process finds it with that size and reads it in that schema."""
-    path, size = listed.path, listed.size
     with suppress(InputError, OSError):
-        entry = locate(path)[0].entry(path)
-        if entry and entry.size == size:
-            with _opened(path) as file:
+        store, _ = locate(listed.path)
+        entry = store.entry(listed.path)
+        if entry and entry.size == listed.size:
+            with _opened(listed.path) as file:
                 found = arrays.plain_schema(parquet.schema_of(file))
                 if found.equals(schema) and not _has_julian_dates(file.metadata, schema):
-                    return row_groups(path, file.metadata)
+                    return row_groups(listed.path, file.metadata)
     return None
 
 
@@ -84,22 +94,31 @@ def _has_julian_dates(footer: pq.FileMetaData, schema: pa.Schema) -> bool:
     return is_legacy and any(re.search("date|timestamp", str(kind)) for kind in schema.types)
 
 
-def spans(path: str, column: str) -> dict[int, Span | None]:
+def key_spans(path: str, column: str) -> list[KeySpan | None]:
     """By row group, the span of an integer or text column; None if unstated or it has gaps."""
     with _opened(path) as file:
         footer = file.metadata
-    leaves = [footer.schema.column(at).path for at in range(footer.num_columns)]
-    found: dict[int, Span | None] = dict.fromkeys(range(footer.num_row_groups))
-    for at in found if leaves.count(column) == 1 else ():
-        said = footer.row_group(at).column(leaves.index(column)).statistics
-        if said and said.has_min_max and said.has_null_count and not said.null_count:
-            with suppress(UnicodeError):  # a writer may cut long text in the middle of a letter
-                found[at] = said.min, said.max
-    return found
+    leaves = parquet.leaf_names(footer)
+    if leaves.count(column) != 1:
+        return [None] * int(footer.num_row_groups)
+    place = leaves.index(column)
+    groups = map(footer.row_group, range(footer.num_row_groups))
+    return [_stated_span(group.column(place).statistics) for group in groups]
+
+
+def _stated_span(statistics: Any) -> KeySpan | None:
+    if not statistics or not statistics.has_min_max:
+        return None
+    if not statistics.has_null_count or statistics.null_count:
+        return None
+    try:
+        return KeySpan(statistics.min, statistics.max)
+    except UnicodeError:  # a writer may cut long text in the middle of a letter
+        return None
 
 
 @dataclass(frozen=True)
-class Reader:
+class RowGroupReader:
     """Reads row groups as frames of `schema`. Only the columns that are used are read."""
 
     schema: pa.Schema
@@ -114,7 +133,8 @@ class Reader:
                     yield some, self._frame(file, some)
 
     def _frame(self, file: pq.ParquetFile, groups: Sequence[RowGroup]) -> LocalFrame:
-        path, numbers = groups[0].path, [group.number for group in groups]
+        path = groups[0].path
+        numbers = [group.number for group in groups]
         rows = sum(group.rows for group in groups)
 
         @cache
@@ -123,7 +143,8 @@ class Reader:
                 return pa.repeat(pa.scalar(self.constants[path][name], pa.string()), rows)
             with parquet.parquet_errors(path):
                 table = file.read_row_groups(numbers, [self.stored[name]], use_threads=False)
-                values, kind = table[self.stored[name]], self.schema.field(name).type
+                values = table[self.stored[name]]
+                kind = self.schema.field(name).type
                 is_coded = values.type == arrays.CODED and kind == pa.string()
                 return values if is_coded else arrays.as_type(values, kind)
 
