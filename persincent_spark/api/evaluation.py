@@ -3,25 +3,26 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import fields
 from functools import cached_property
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from persincent_spark.analysis.evaluation.folder import open_evaluation, write_evaluation
-from persincent_spark.analysis.evaluation.summary import KIND, EvaluationSummary, Measured
+from persincent_spark.analysis.evaluation.summary import KIND, EvaluationSummary, MeasuredTotals
+from persincent_spark.api.arguments import LoadArguments
 from persincent_spark.display import Block, Printable, to_pandas
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.choose import open_engine
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import require_choice, require_number
-from persincent_spark.report import evaluation, evaluation_figure
+from persincent_spark.options import method_takes, pick
 from persincent_spark.report.document import Report
 from persincent_spark.report.drawing import Spec
+from persincent_spark.report.evaluation import evaluation_figure, write_evaluation_page
 from persincent_spark.report.figures import as_plotly
 from persincent_spark.storage.files import PathLike, is_remote
-from persincent_spark.tables.keywords import EngineKeywords
-from persincent_spark.tables.options import split_options
 
 if TYPE_CHECKING:
     import pandas
@@ -29,12 +30,11 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def _reaching(path: PathLike, options: EngineOptions) -> Iterator[Engine]:
+def _engine_reaching(path: PathLike, options: EngineOptions) -> Iterator[Engine]:
     """An engine that can read and write there. So little data never needs Spark for its size."""
-    needs = is_remote(os.fspath(path))
-    with open_engine(
-        options if needs else EngineOptions(engine="local"), os.fspath(path)
-    ) as engine:
+    if not is_remote(os.fspath(path)):
+        options = EngineOptions(engine="local")
+    with open_engine(options, os.fspath(path)) as engine:
         yield engine
 
 
@@ -47,7 +47,9 @@ class Evaluation(Printable):
     def __init__(
         self, summary: EvaluationSummary, curve: pa.Table | None, options: EngineOptions
     ) -> None:
-        self.summary, self._curve, self._options = summary, curve, options
+        self.summary = summary
+        self._curve = curve
+        self._options = options
 
     @cached_property
     def curve(self) -> "pandas.DataFrame | None":
@@ -56,14 +58,14 @@ class Evaluation(Printable):
 
     def to_frame(self) -> "pandas.DataFrame":
         """The totals of each group, or of everyone if there are no groups."""
-        rows: Sequence[Measured] = self.summary.groups or [self.summary]
-        names = Measured.__dataclass_fields__
-        return to_pandas({n: getattr(each, n, None) for n in ("group", *names)} for each in rows)
+        rows: Sequence[MeasuredTotals] = self.summary.groups or [self.summary]
+        names = ["group", *(each.name for each in fields(MeasuredTotals))]
+        return to_pandas({name: getattr(row, name, None) for name in names} for row in rows)
 
     def _figure(self, max_budget: float | None) -> Spec:
         if max_budget is not None:
             max_budget = require_number("max_budget", max_budget, positive=True)
-        return evaluation_figure.figure(self.summary, self._curve, max_budget)
+        return evaluation_figure(self.summary, self._curve, max_budget)
 
     def plot(self, *, max_budget: float | None = None) -> "Figure":
         """For Plotly: the measured curve and its band, the prediction and the baseline.
@@ -82,8 +84,8 @@ class Evaluation(Printable):
     ) -> Report:
         """Write the figure and the summary to `out`, an HTML file that works offline."""
         drawn = self._figure(max_budget)
-        with _reaching(out, self._options) as engine:
-            return evaluation.write_evaluation_page(
+        with _engine_reaching(out, self._options) as engine:
+            return write_evaluation_page(
                 self.summary, drawn, engine, os.fspath(out), title, overwrite
             )
 
@@ -92,21 +94,24 @@ class Evaluation(Printable):
         require_choice("format", format, ("parquet", "csv"))
         inputs = [self.summary.input.get(name) for name in ("location", "result")]
         with (
-            _reaching(path, self._options) as engine,
+            _engine_reaching(path, self._options) as engine,
             engine.publish(path, KIND, overwrite=overwrite, inputs=inputs) as staging,
         ):
             write_evaluation(staging, engine, self.summary, self._curve, format)
 
     @classmethod
-    def load(cls, path: PathLike, **options: Unpack[EngineKeywords]) -> "Evaluation":
-        """Open a saved evaluation. `options` are those of `load`."""
-        (chosen,) = split_options(options, EngineOptions)
-        with _reaching(path, chosen) as engine:
-            return cls(*open_evaluation(os.fspath(path), engine), chosen)
+    @method_takes(LoadArguments)
+    def load(cls, path: PathLike, **keywords: Any) -> "Evaluation":
+        """Open a saved evaluation."""
+        options = pick(EngineOptions, keywords)
+        with _engine_reaching(path, options) as engine:
+            summary, curve = open_evaluation(path, engine)
+        return cls(summary, curve, options)
 
     def _blocks(self) -> list[Block]:
         return self.summary._blocks()
 
     def __repr__(self) -> str:
-        shown = ("spent", "predicted_gain", "measured_gain", "standard_error")
-        return f"Evaluation({', '.join(f'{n}={getattr(self.summary, n)}' for n in shown)})"
+        names = ("spent", "predicted_gain", "measured_gain", "standard_error")
+        shown = ", ".join(f"{name}={getattr(self.summary, name)}" for name in names)
+        return f"Evaluation({shown})"

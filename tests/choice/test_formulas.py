@@ -126,7 +126,7 @@ def test_anything_else_is_refused(tmp_path, monkeypatch, expression, message):
     ],
 )
 @pytest.mark.filterwarnings("ignore:the coefficients explain")
-@pytest.mark.filterwarnings("ignore:one scale")
+@pytest.mark.filterwarnings("ignore:for . of 3 individuals, utility's slope in cost differs")
 def test_the_scale_is_the_inverse_of_the_mean_slope(term, function):
     model = MODEL | {"utility": {"constants": False, "generic": {"cost": term}}}
     slopes = [(function(n + 1e-6, n) - function(n - 1e-6, n)) / 2e-6 for n in (1, 2, 3)]

@@ -23,6 +23,7 @@ from tests.choice.test_prepare import BETAS, same
     ],
 )
 @pytest.mark.filterwarnings("ignore:the coefficients explain")
+@pytest.mark.filterwarnings("ignore:the predicted shares are far")
 def test_a_fit_notices_that_its_model_has_changed(survey, sections, message, tmp_path):
     estimate(WIDE, data=survey).save(tmp_path / "fit.json")
     with warnings.catch_warnings(action="error", category=PersincentWarning):
@@ -45,7 +46,10 @@ def test_a_negative_distance_would_reward_driving(survey):
 
 def test_a_rising_cost_is_noticed_where_time_gives_the_scale(survey):
     model = WIDE | {"money": {"value_of_time": 12, "time": "time"}}
-    with pytest.warns(PersincentWarning, match="cost has the wrong sign"):
+    with (
+        pytest.warns(PersincentWarning, match="the predicted shares are far"),
+        pytest.warns(PersincentWarning, match="cost has the wrong sign"),
+    ):
         prepare(model, BETAS | {"cost": 0.01}, data=survey)
 
 

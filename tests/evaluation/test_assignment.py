@@ -10,14 +10,13 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from persincent_spark import Evaluation, InputError, evaluate, solve
+from persincent_spark import Evaluation, InputError, PersincentWarning, evaluate, solve
 from persincent_spark.kernels.tails import log_binomial_tail
 from persincent_spark.sizes import SIZES
 from tests.evaluation.trials import COSTS, scores, trial
 from tests.report.pages import Page
 from tests.support import DATA, FAULTS, needs_data, slow_on_spark
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 TABLE = trial(1500, 0, household=2)
 TURNOUT = DATA / "experiments" / "turnout.csv.gz"
 
@@ -142,7 +141,8 @@ def test_shares_are_taken_in_more_groups_than_are_shown(most_cells, sizes):
     table = one_offer(
         np.random.default_rng(1).random(len(group)) < chance, 10 * chance, group=group
     )
-    summary = evaluate(table).summary
+    with pytest.warns(PersincentWarning, match="over 1,000 groups"):
+        summary = evaluate(table).summary
     assert abs(summary.measured_gain - len(table)) < 3 * summary.standard_error < 0.1 * len(table)
 
 
@@ -183,7 +183,8 @@ def test_a_lone_control_shows_in_the_error():
     assigned = np.where(north, np.arange(600) > 0, np.arange(600) % 2 == 0)
     table = one_offer(assigned, 0, group=np.where(north, "north", "south"))
     table.loc[0, "outcome"] = 3.0
-    summary = evaluate(table).summary
+    with pytest.warns(PersincentWarning, match="a few outcomes carry"):
+        summary = evaluate(table).summary
     assert summary.measured_gain == pytest.approx(by_strata(table, "group")[0])
     assert summary.standard_error > 250 and summary.groups[0].measured_gain is None
     with pytest.raises(InputError, match="too few to tell the effect of 'offer'"):
@@ -322,8 +323,19 @@ def test_version_1_is_shown_without_what_it_could_not_tell(tmp_path):
     stored["groups"][0] |= {"measured_gain": 0.0, "standard_error": 0.0}
     (folder / "summary.json").write_text(json.dumps(stored))
     result = Evaluation.load(folder)
-    assert result.summary.to_dict() == stored
     assert "too few to tell" in str(result) and "From targeting" not in str(result)
+    assert "the same chances for everyone" in result.summary.assumptions()[0]
+
+    for totals in (stored, *stored["groups"]):
+        totals.update(untargeted_gain=None, targeting_gain=None, targeting_standard_error=None)
+    stored["untargeted_spent"] = None
+    stored["groups"][0].update(measured_gain=None, standard_error=None)
+    stored["settings"]["pooled_shares"] = True
+    assert result.summary.to_dict() == stored
+
+    result.save(tmp_path / "again")
+    again = Evaluation.load(tmp_path / "again")
+    assert (again.summary.format_version, str(again)) == (2, str(result))
 
 
 @pytest.mark.parametrize(

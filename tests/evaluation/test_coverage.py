@@ -5,10 +5,14 @@ import pytest
 from scipy import stats
 
 from persincent_spark import InputError
-from persincent_spark.analysis.evaluation.summary import Z
+from persincent_spark.analysis.evaluation.summary import Z_95
 from tests.evaluation.worlds import World, effects
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
+# Among many random experiments, some have these.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:a few outcomes .*carry the estimate"),
+    pytest.mark.filterwarnings("ignore:the rarest arm has a share"),
+]
 TWO_ARMS = ((0.3, 0.7), (0.7, 0.3))
 HONEST = {
     "small": World(150),
@@ -43,7 +47,7 @@ def count(worlds_and_seeds):
 
 
 def report(name, refused, errors):
-    covered = int((np.abs(errors) <= Z).sum())
+    covered = int((np.abs(errors) <= Z_95).sum())
     print(f"\n{name}: {refused} refused, {covered} of {len(errors)} cover")
     return covered
 

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +22,6 @@ from tests.evaluation.trials import COSTS, plain_scores, scores, trial
 from tests.report.pages import Page
 from tests.support import DATA, ROOT, needs_data, spark_submit
 
-pytestmark = pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
 EXPERIMENTS = DATA / "experiments"
 STORED = Path(__file__).with_name("version_1")
 TABLE = trial(3000, 0, household=2)
@@ -35,13 +33,13 @@ def chosen(table, budget, **options):
 
 @needs_data
 @pytest.mark.parametrize("name", ["turnout.csv.gz", "email.csv.gz"])
+@pytest.mark.filterwarnings("ignore:a few outcomes carry")  # as purchases do the e-mails' effect
 def test_maqs_figures(name):
     table = pd.read_csv(EXPERIMENTS / name)
     for arm in {*table.assigned} - {"none"}:
         table[f"score_{arm}"] = plain_scores(table, [arm] * len(table))
     for theirs in json.loads((EXPERIMENTS / "expected.json").read_text())[name]:
-        with warnings.catch_warnings(action="ignore"):  # a few purchases carry the e-mails' effect
-            ours = evaluate(table, theirs.pop("budget"), score="score").summary
+        ours = evaluate(table, theirs.pop("budget"), score="score").summary
         for key, value in theirs.items():
             assert getattr(ours, key) == pytest.approx(value, rel=0.2 if "error" in key else 0.01)
 
@@ -272,6 +270,12 @@ def test_refusals(table, flags, words, cli, tmp_path):
     )
     assert (result.status, words in result.err) == (2, True), result.err
     assert not (tmp_path / "e").exists()
+
+
+@pytest.mark.parametrize("name", ["replicates", "seed"])
+def test_none_is_no_number(name):
+    with pytest.raises(InputError, match=f"{name} must be a whole number"):
+        evaluate(TABLE, 900, costs=COSTS, **{name: None})
 
 
 def test_outcomes_that_vary_and_utilities_are_refused():

@@ -10,7 +10,7 @@ from tests.offers.people import SCALE, answers, population
 from tests.support import slow_on_spark
 
 
-def fielded(size, seed, **options):
+def rolled_out(size, seed, **options):
     """A table, its run, the outcomes that follow, and the run's true gain."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(size, 2))
@@ -37,7 +37,7 @@ def by_hand(people):
 
 
 def test_those_whom_the_policy_would_pay_are_compared(engine, cli, tmp_path):
-    table, run, outcomes, _ = fielded(4000, 1)
+    table, run, outcomes, _ = rolled_out(4000, 1)
     table.to_parquet(tmp_path / "in.parquet")
     outcomes.rename(columns={"outcome": "Spend"}).to_csv(tmp_path / "o.csv", sep=";", decimal=",")
     run.save(tmp_path / "run")
@@ -70,7 +70,7 @@ def test_those_whom_the_policy_would_pay_are_compared(engine, cli, tmp_path):
 
 
 def test_without_its_input_everyone_is(tmp_path):
-    _, run, outcomes, _ = fielded(4000, 1)
+    _, run, outcomes, _ = rolled_out(4000, 1)
     run.save(tmp_path / "run")
     with pytest.warns(PersincentWarning, match="everyone is compared"):
         wide = evaluate(load(tmp_path / "run"), outcomes=outcomes).summary
@@ -79,11 +79,10 @@ def test_without_its_input_everyone_is(tmp_path):
 
 
 @pytest.mark.cluster
-@pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 def test_intervals_cover_the_truth():
     covered = []
     for seed in range(600):
-        _, run, outcomes, truth = fielded(3000, seed)
+        _, run, outcomes, truth = rolled_out(3000, seed)
         low, high = evaluate(run, outcomes=outcomes).summary.interval
         covered.append(low <= truth <= high)
     print(np.mean(covered))
@@ -92,14 +91,13 @@ def test_intervals_cover_the_truth():
 
 def test_a_run_with_limits():
     limits = [{"measure": "people", "alternative": "a", "max": 900}]
-    _, run, outcomes, truth = fielded(12_000, 2, limits=limits)
+    _, run, outcomes, truth = rolled_out(12_000, 2, limits=limits)
     summary = evaluate(run, outcomes=outcomes).summary
     assert summary.holdout.among == "within reach"
     assert abs(summary.measured_gain - truth) < 3 * summary.standard_error < truth / 2
     assert summary.predicted_gain > summary.interval[1]
 
 
-@pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 @slow_on_spark
 def test_a_campaign(engine, tmp_path):
     table = population(3000).assign(group=lambda t: t.individual % 2)
@@ -123,11 +121,12 @@ def test_a_campaign(engine, tmp_path):
     )
     assert sum(each.spent for each in summary.groups) == pytest.approx(summary.spent)
     assert abs(summary.measured_gain - summary.predicted_gain) < 3 * summary.standard_error
-    assert "close=True" in evaluate(first, outcomes=outcomes).summary.notes[0]
+    with pytest.warns(PersincentWarning, match="lack the answers to round 1"):
+        assert "close=True" in evaluate(first, outcomes=outcomes).summary.notes[0]
 
 
 def test_refusals():
-    table, run, outcomes, _ = fielded(1000, 1)
+    table, run, outcomes, _ = rolled_out(1000, 1)
     paid = run.allocation.query("alternative != 'none'").individual.iloc[0]
     for given, options, words in (
         (

@@ -1,26 +1,38 @@
-"""The columns that a randomised experiment adds to a table of costs and predicted benefits."""
+"""The columns that a randomised experiment adds to a table of costs and predicted benefits.
+
+They are found and checked here, and then read from each batch for each individual.
+"""
 
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from persincent_spark.allocation.choices import Choices
+from persincent_spark.analysis.evaluation.options import ExperimentOptions
 from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
+from persincent_spark.kernels.bootstrap import fold_of
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
+from persincent_spark.kernels.hashing import mix
+from persincent_spark.kernels.segments import Bools, Floats, Hashes, Ints
+from persincent_spark.kernels.streams import MIXED
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import NONE, Batch, Flag, blank, label
 from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns
-from persincent_spark.tables.limit_columns import by_alternative
-from persincent_spark.tables.options import TableOptions, TrialOptions
+from persincent_spark.tables.ids import id_hashes
+from persincent_spark.tables.limit_columns import as_filter_text, by_alternative
+from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import Source
-from persincent_spark.tables.roles import ColumnRoles
+from persincent_spark.tables.roles import ONE_OFFER, ColumnRoles
 from persincent_spark.tables.typed import Kind, find_header, missing_column
 from persincent_spark.tables.wide_headers import find_header_set
 
-KINDS: dict[str, Kind] = {
+# The roles that have one value for each individual, and how each is read.
+_KINDS: dict[str, Kind] = {
     "assigned": "text",
     "outcome": "number",
     "propensity": "number",
@@ -29,87 +41,110 @@ KINDS: dict[str, Kind] = {
 _LIKE_PROPENSITY = re.compile(
     r"(?i)propensity.?scores?|propensities|p.?score|(assignment|treatment).?prob(ability)?"
 )
+_CONTROL_CODE = 0  # a batch's names begin with the default
+_UNKNOWN_CODE = -1
 
 
 @dataclass(frozen=True)
-class TrialColumns(ExtraColumns):
+class ExperimentColumns(ExtraColumns):
     """Finds them in a table. `benefit` and `rival` name this model's benefits, and another's."""
 
-    options: TrialOptions
+    options: ExperimentOptions
     benefit: str = "benefit"
     rival: str | None = None
 
+    def _header(self, source: Source, role: str) -> str | None:
+        return find_header(source, self.options.named_columns().get(role, role))
+
     def headers(self, source: Source) -> list[str]:
         """The headers that play no role of the model, such as benefit_old_a beside benefit_a."""
-        named = (self.options.given().get(role, role) for role in (*KINDS, "score"))
-        found = [header for name in named if (header := find_header(source, name))]
-        own, other = (
-            find_header_set(source.headers, [s]) for s in (self.benefit, self.rival or self.benefit)
-        )
-        if other and not (own and own.headers() <= other.headers()):
-            found += other.headers()
+        found = [header for role in (*_KINDS, "score") if (header := self._header(source, role))]
+        own = find_header_set(source.headers, [self.benefit])
+        rivals = find_header_set(source.headers, [self.rival or self.benefit])
+        if rivals and not (own and own.headers() <= rivals.headers()):
+            found += rivals.headers()
         return found
 
     def find(self, source: Source, layout: ColumnRoles, options: TableOptions) -> FoundColumns:
         if "cost" not in layout.roles:
             raise InputError("an experiment is a table of costs and predicted benefits")
-        given = self.options.given()
-        roles = {r: header for r in KINDS if (header := find_header(source, given.get(r, r)))}
-        for role in (role for role in KINDS if role in given and role not in roles):
-            raise missing_column(source, given[role], option=role)
+        named = self.options.named_columns()
+        roles = {}
+        for role in _KINDS:
+            if header := self._header(source, role):
+                roles[role] = header
+            elif role in named:
+                raise missing_column(source, named[role], option=role)
+
         # Many tables call a prediction `score`, so outcomes come first.
-        has_outcomes = bool({"assigned", "outcome"} & roles.keys())
-        scores = {} if has_outcomes and "score" not in given else self._scores(source, layout)
-        if scores:
-            roles = {role: header for role, header in roles.items() if role == "cluster"}
-        for role in ("assigned", "outcome") if not scores else ():
+        has_outcomes = "assigned" in roles or "outcome" in roles
+        if "score" in named or not has_outcomes:
+            scores = self._score_headers(source, layout)
+            if scores:
+                return self._with_scores(scores, roles.get("cluster"))
+
+        for role in ("assigned", "outcome"):
             if role not in roles:
                 advice = f"Name it with {spell(role)}, or unbiased scores with {spell('score')}"
                 raise missing_column(source, role, advice)
-        if not scores and "propensity" not in roles:
+        if "propensity" not in roles:
             _refuse_unread_propensity(source, options.keep)
-        columns = {role: (header, KINDS[role]) for role, header in roles.items()}
-        columns |= {name: (header, "number") for name, header in scores.items()}
-        if scores:
-            roles["score"] = given.get("score", "score")
-        return FoundColumns(roles, columns)
+        return FoundColumns(roles, {role: (header, _KINDS[role]) for role, header in roles.items()})
+
+    def _score_headers(self, source: Source, layout: ColumnRoles) -> dict[str, str]:
+        """By their names in `Rows`. A wide table has one for each alternative."""
+        name = self.options.score or "score"
+        header = find_header(source, name)
+        if header and len(layout.alternatives) < 2:
+            found = {name: header}
+        else:
+            found = by_alternative(source, layout, name)
+        if not found and self.options.score:
+            raise missing_column(source, name, "A wide table has one for each alternative", "score")
+
+        predictions = {layout.single.get("benefit")}
+        if wide := layout.header_sets.get("benefit"):
+            predictions.update(wide.headers())
+        if predictions.intersection(found.values()):
+            raise InputError(f"{name} holds the predictions, which cannot also measure themselves")
+        return {"score" + key.removeprefix(name): header for key, header in found.items()}
+
+    def _with_scores(self, scores: Mapping[str, str], cluster: str | None) -> FoundColumns:
+        found = FoundColumns(roles={}, columns={})
+        if cluster:
+            found.roles["cluster"] = cluster
+            found.columns["cluster"] = (cluster, _KINDS["cluster"])
+        found.roles["score"] = self.options.named_columns().get("score", "score")
+        for name, header in scores.items():
+            found.columns[name] = (header, "number")
+        return found
 
     def check(
         self, batch: Batch, roles: Mapping[str, str], control: str | None, flag: Flag
     ) -> None:
         """Flag what is missing, out of range, or not the same on all of an individual's rows."""
-        people, present = batch.people, batch.table.column_names
-        for role in (role for role in KINDS if role in present):
-            column, name = arrays.whole(batch.table[role]), label(role, roles)
-            first = arrays.take(column, people.spread(people.starts))
-            flag(f"{name} varies within an individual", arrays.unequal(column, first), role)
-            if role == "propensity":
-                chance = batch.values(role)
-                flag(f"{name} is not between 0 and 1", ~((chance > 1e-100) & (chance <= 1)), role)
-            elif role == "outcome":
-                is_usable = np.abs(batch.values(role)) <= LARGEST_AMOUNT
-                flag(f"{name} is missing, or not a finite number", ~is_usable, role)
-            else:
-                flag(f"{name} is missing", blank(column), role)
-        if "score" in present:
+        for role in _KINDS:
+            if role in batch.table.column_names:
+                _check_own_value(batch, role, label(role, roles), flag)
+        if "score" in batch.table.column_names:
             score = batch.values("score")
             is_default = batch.name == pc.index(batch.names, control or NONE).as_py()
             is_usable = (np.abs(score) <= LARGEST_AMOUNT) | (is_default & np.isnan(score))
             flag(f"{label('score', roles)} is not a finite number", ~is_usable, "score")
 
-    def _scores(self, source: Source, layout: ColumnRoles) -> dict[str, str]:
-        name = self.options.score or "score"
-        header = find_header(source, name) if len(layout.alternatives) < 2 else None
-        found = {name: header} if header else by_alternative(source, layout, name)
-        if not found and self.options.score:
-            raise missing_column(source, name, "A wide table has one for each alternative", "score")
-        predictions = layout.header_sets.get("benefit")
-        if {*found.values()} & {
-            layout.single.get("benefit"),
-            *(predictions.headers() if predictions else ()),
-        }:
-            raise InputError(f"{name} holds the predictions, which cannot also measure themselves")
-        return {"score" + key.removeprefix(name): header for key, header in found.items()}
+
+def _check_own_value(batch: Batch, role: str, name: str, flag: Flag) -> None:
+    column = arrays.whole(batch.table[role])
+    on_first_row = arrays.take(column, batch.people.spread(batch.people.starts))
+    flag(f"{name} varies within an individual", arrays.unequal(column, on_first_row), role)
+    if role == "propensity":
+        chance = batch.values(role)
+        flag(f"{name} is not between 0 and 1", ~((chance > 1e-100) & (chance <= 1)), role)
+    elif role == "outcome":
+        is_usable = np.abs(batch.values(role)) <= LARGEST_AMOUNT
+        flag(f"{name} is missing, or not a finite number", ~is_usable, role)
+    else:
+        flag(f"{name} is missing", blank(column), role)
 
 
 def _refuse_unread_propensity(source: Source, kept: Collection[str]) -> None:
@@ -122,3 +157,88 @@ def _refuse_unread_propensity(source: Source, kept: Collection[str]) -> None:
                 f"chance of each one's arm, pass {spell('propensity', header)}; if it is "
                 f"something else, {spell('keep', header)} says so"
             )
+
+
+def own_values(choices: Choices, column: str) -> pa.Array:
+    """Each individual's value. It is from her last row, since her first may be implied."""
+    last_rows = choices.people.starts + choices.people.sizes - 1
+    return arrays.take(choices.batch.table[column], last_rows)
+
+
+def own_numbers(choices: Choices, column: str) -> Floats:
+    """Each individual's weight, propensity or outcome; 1 if the table has no such column."""
+    if column not in choices.batch.table.column_names:
+        return np.ones(len(choices.people))
+    return arrays.to_numpy(own_values(choices, column))
+
+
+def is_certain(choices: Choices) -> Bools:
+    """Who had a propensity of 1. Her outcome says nothing of any effect."""
+    if "propensity" not in choices.batch.table.column_names:
+        return np.zeros(len(choices.people), dtype=bool)
+    return np.equal(own_numbers(choices, "propensity"), 1.0)
+
+
+def menu_hashes(choices: Choices) -> Hashes:
+    """A hash of each individual's set of alternatives."""
+    return choices.people.sum(mix(arrays.hashes(choices.batch.names)).take(choices.batch.name))
+
+
+def own_folds(choices: Choices, seed: int) -> Ints:
+    """Each individual's fold. The members of a cluster share one."""
+    if "cluster" not in choices.batch.table.column_names:
+        return fold_of(choices.keys, seed)
+    return fold_of(id_hashes(own_values(choices, "cluster"), MIXED), seed)
+
+
+def as_matched(names: pa.Array | list[str]) -> list[str]:
+    """Names as assignments are matched with them: 1.0 is 1, and case does not count."""
+    if isinstance(names, list):
+        names = pa.array(names, pa.string())
+    matched: list[str] = pc.utf8_lower(as_filter_text(names)).to_pylist()
+    return matched
+
+
+@dataclass(frozen=True)
+class AssignedArms:
+    """What the individuals of one batch were assigned."""
+
+    got: Bools  # for each row: whether she got its alternative
+    is_control: Bools  # for each individual
+    unknown: set[str]  # assignments that are neither an alternative of the batch nor the control
+
+
+@dataclass(frozen=True)
+class ArmNames:
+    """How the column `assigned` names the arms."""
+
+    control: str
+    is_one_offer: bool
+
+    @classmethod
+    def of(cls, control: str, roles: Mapping[str, str]) -> "ArmNames":
+        return cls(control, is_one_offer=roles["alternative"] == ONE_OFFER)
+
+    def _codes(self, alternatives: pa.Array) -> dict[str, int]:
+        """From each way to write an arm, to its place among a batch's `alternatives`."""
+        (control,) = as_matched([self.control])
+        codes = {}
+        if control == NONE:  # `Run.assignment` numbers the control 0
+            codes.update(dict.fromkeys(("0", "false", "no"), _CONTROL_CODE))
+        if self.is_one_offer:
+            codes.update(dict.fromkeys(("1", "true", "yes"), 1))
+        for code, name in enumerate(as_matched(alternatives)):
+            codes[name] = code
+        codes[control] = _CONTROL_CODE
+        return codes
+
+    def read(self, choices: Choices) -> AssignedArms:
+        places, distinct = arrays.ranked(own_values(choices, "assigned"))
+        known = self._codes(choices.batch.names)
+        codes = np.array([known.get(name, _UNKNOWN_CODE) for name in as_matched(distinct)])
+        own = codes.take(places)
+        return AssignedArms(
+            got=choices.people.spread(own) == choices.batch.name,
+            is_control=own == _CONTROL_CODE,
+            unknown=set(distinct.filter(codes == _UNKNOWN_CODE).to_pylist()),
+        )

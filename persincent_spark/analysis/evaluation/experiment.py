@@ -1,9 +1,16 @@
-"""`evaluate` on a randomised experiment: from the table to the summary and the curve."""
+"""`evaluate` on a randomised experiment: from the table to the summary and the curve.
 
-from collections.abc import Callable, Sequence
+overview.py   the first pass: the arms, the groups and the range of the outcomes
+cells.py      the second pass: totals, from which strata.py finds each arm's share and mean
+measure.py    the third pass: scores.py scores each row, and the greedy's steps are totalled
+balance.py    the test that the arms were assigned at random
+here          resampling those totals, for the standard errors
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,12 +18,25 @@ import pyarrow as pa
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.options import Problem
 from persincent_spark.allocation.solve import read_problem
-from persincent_spark.analysis.evaluation import folds
-from persincent_spark.analysis.evaluation.balance import Counts, Reach, check_assignment
+from persincent_spark.analysis.evaluation.balance import Measurable, check_assignment
 from persincent_spark.analysis.evaluation.cells import CellLayout, count_cells
-from persincent_spark.analysis.evaluation.columns import TrialColumns
-from persincent_spark.analysis.evaluation.folds import Bootstrap
-from persincent_spark.analysis.evaluation.measure import COST, GAIN, Measurement, measure
+from persincent_spark.analysis.evaluation.columns import ArmNames, ExperimentColumns
+from persincent_spark.analysis.evaluation.folds import (
+    MOST_GROUPS,
+    TOO_MANY_GROUPS,
+    interval_doubts,
+    resamples_for,
+)
+from persincent_spark.analysis.evaluation.measure import (
+    COST,
+    GAIN,
+    CurveBudgets,
+    FoldTotals,
+    PolicyByFold,
+    measure_policy,
+)
+from persincent_spark.analysis.evaluation.options import BootstrapOptions, ExperimentOptions
+from persincent_spark.analysis.evaluation.overview import ExperimentOverview, overview_of
 from persincent_spark.analysis.evaluation.scores import (
     COUNTED,
     SCORE,
@@ -24,256 +44,310 @@ from persincent_spark.analysis.evaluation.scores import (
     OutcomeScores,
     Scorer,
 )
-from persincent_spark.analysis.evaluation.strata import Design, design_of
-from persincent_spark.analysis.evaluation.summary import EvaluationSummary, MeasuredGroup, Rival, Z
-from persincent_spark.analysis.evaluation.survey import Assignments, Survey, survey
+from persincent_spark.analysis.evaluation.strata import ExperimentDesign, design_of
+from persincent_spark.analysis.evaluation.summary import (
+    BASELINE_KEYS,
+    Z_95,
+    EvaluationSummary,
+    MeasuredGroup,
+    MeasuredRival,
+)
 from persincent_spark.display import listed
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, quietly
 from persincent_spark.kernels.bootstrap import Resamples
-from persincent_spark.kernels.segments import Bools, Floats
+from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
-from persincent_spark.storage.publish import FORMAT_VERSION, STRATA_VERSION
 from persincent_spark.tables.checks import NONE
-from persincent_spark.tables.options import TableOptions, TrialOptions
+from persincent_spark.tables.options import TableOptions
 
-RANGES = 400
-SAME = 1e-10  # of two gains: a smaller difference between them is rounding
+CURVE_RANGES = 400
+SAME_GAIN = 1e-10  # of two gains: a smaller difference between them is rounding
 FEW_MATCHED = 5  # who are expected both to be given an arm by the policy, and to have drawn it
 
 
-def _budgets(budget: float | None, least: float, most: float) -> list[float]:
+def _curve_budgets(budget: float | None, least: float, most: float) -> list[float]:
     """Where the curve has its points. Half of them lie below twice the budget, and one at it."""
-    near = most if not budget else min(2 * budget, most)
-    half = RANGES // 2
-    spread = np.linspace(least, most, RANGES + 1)
+    near = min(2 * budget, most) if budget else most
     if 0 < near < most / 2:
-        spread = np.append(np.linspace(least, near, half + 1), np.linspace(near, most, half + 1))
-    own = [] if budget is None or budget >= most else [budget]
-    inner = (float(f"{each:.6g}") for each in spread[1:-1])
-    return sorted({least, most, *own, *(each for each in inner if least < each < most)})
+        points = CURVE_RANGES // 2 + 1
+        spread = np.append(np.linspace(least, near, points), np.linspace(near, most, points))
+    else:
+        spread = np.linspace(least, most, CURVE_RANGES + 1)
+    budgets = {least, most}
+    if budget is not None and budget < most:
+        budgets.add(budget)
+    rounded = [float(f"{each:.6g}") for each in spread[1:-1]]
+    budgets.update(each for each in rounded if least < each < most)
+    return sorted(budgets)
 
 
-def _less(left: Any, right: Any) -> Any:
-    """The difference of two gains, and exactly 0 where they are one sum, taken in two orders."""
+def _difference(left: Any, right: Any) -> Any:
+    """Of two gains. It is exactly 0 where they are one sum, taken in two orders."""
     difference = np.subtract(left, right)
     size = np.abs(left).max(initial=0.0)
-    return np.where(np.abs(difference) <= SAME * size, 0.0, difference)
+    return np.where(np.abs(difference) <= SAME_GAIN * size, 0.0, difference)
 
 
-@dataclass(frozen=True)
-class _Model:
-    """One model's policy, measured."""
+def _cuts(steps: FoldTotals, spent: Floats) -> Floats:
+    """Where to cut a resampled curve. A spend at the curve's end takes every step."""
+    return np.where(spent >= steps.total(COST), np.inf, spent)
+
+
+class _BaselineGains(NamedTuple):
+    gains: Floats  # at each budget
+    replicates: Floats  # the same, with a row for each replicate
+
+
+@dataclass(frozen=True, kw_only=True)
+class _MeasuredPolicy:
+    """One model's policy, and its resamples."""
 
     instance: Instance
-    survey: Survey
-    totals: Measurement
+    overview: ExperimentOverview
+    design: ExperimentDesign | None  # None for a table that has its own scores
+    totals: PolicyByFold
+    measurable: Measurable
     settings: dict[str, Any]
     budget: float | None  # with limits, what the policy spends
     is_limited: bool
-    bootstrap: Bootstrap
-    design: Design | None  # None for a table that has its own scores
-    reach: Reach
+    bootstrap: BootstrapOptions
 
     @property
     def has_baseline(self) -> bool:
         """Offers at random would break the limits, and some may be beyond the experiment."""
-        return not self.is_limited and bool(self.reach.extremes[self.totals.mix > 0].all())
+        is_given = self.totals.baseline.mix > 0
+        return not self.is_limited and bool(self.measurable.extremes[is_given].all())
+
+    @property
+    def heads(self) -> Ints:
+        """The people in each fold."""
+        heads: Ints = self.totals.heads.sum(axis=1)
+        return heads
+
+    @property
+    def gain_by_fold(self) -> Floats:
+        gains: Floats = self.totals.chosen.by_fold(SCORE).sum(axis=1)
+        return gains
+
+    def total(self, name: str) -> float:
+        return self.totals.chosen.total(name)
+
+    def on_curve(self, name: str) -> Floats:
+        """An amount at each of the curve's budgets."""
+        return self.totals.ranges.running(name)[1:-1]
 
     @cached_property
     def resamples(self) -> Resamples:
-        heads = self.totals.heads.sum(axis=1)
-        drawn = self.bootstrap.resamples(heads)
+        resamples = resamples_for(self.heads, self.bootstrap)
         if self.totals.pulls is not None:  # the estimate does not suffer from the arms' luck
-            drawn = drawn.holding(self.totals.pulls, heads)
-        return drawn if self.design is None else replace(drawn, widening=self.design.widening)
+            resamples = resamples.holding(self.totals.pulls, self.heads)
+        if self.design is not None:
+            resamples = replace(resamples, widening=self.design.widening)
+        return resamples
 
-    def total(self, name: str) -> float:
-        return float(self.totals.chosen.running(name)[-1])
+    def _resampled(self, steps: FoldTotals, spent: Floats) -> Floats:
+        return self.resamples.along(steps.by_fold(COST), steps.by_fold(SCORE), _cuts(steps, spent))
 
-    def replicates(self, spent: Floats) -> Floats:
-        """Each replicate's gain at these spends. One at the curve's end takes every step."""
-        ranges = self.totals.ranges
-        cuts = np.where(spent >= ranges.running(COST)[-1], np.inf, spent)
-        return self.resamples.along(ranges.cost, ranges.score, cuts)
+    def curve_replicates(self) -> Floats:
+        """Each replicate's gain at each of the curve's points."""
+        return self._resampled(self.totals.ranges, self.on_curve(COST))
 
     @cached_property
-    def at_budget(self) -> Floats:
-        """Each replicate's gain. It keeps the allocation where the curve cannot be cut anew."""
-        if self.is_limited or not self.reach.points.all():
-            return self.resamples.totals(self.totals.chosen.score.sum(axis=1))
-        return self.replicates(np.array([self.total(COST)]))[:, 0]
+    def replicates(self) -> Floats:
+        """Each one's gain at the budget. It keeps the allocation where the curve cannot be cut."""
+        if self.is_limited or not self.measurable.points.all():
+            return self.resamples.totals(self.gain_by_fold)
+        return self._resampled(self.totals.ranges, np.array([self.total(COST)]))[:, 0]
 
-    def baseline(self, budgets: Floats) -> tuple[Floats, Floats]:
-        """The untargeted gain at these budgets, and each replicate's."""
-        steps = self.totals.untargeted
-        cuts = np.where(budgets >= steps.running(COST)[-1], np.inf, budgets)
-        gain = np.interp(cuts, steps.running(COST), steps.running(SCORE))
-        return gain, self.resamples.along(steps.cost, steps.score, cuts)
+    def baseline_at(self, budgets: Floats) -> _BaselineGains:
+        steps = self.totals.baseline_steps
+        gains = np.interp(_cuts(steps, budgets), steps.running(COST), steps.running(SCORE))
+        return _BaselineGains(gains, self._resampled(steps, budgets))
 
     def error(self, replicates: Floats) -> Any:
+        """The standard error: one number, or a list with one for each column."""
         return self.resamples.error(replicates).tolist()
 
 
-def _measured(
-    engine: Engine,
-    table: TableLike,
-    options: TableOptions,
-    trial: TrialColumns,
-    problem: Problem,
-    bootstrap: Bootstrap,
-    budgets_for: Callable[[float, float], Sequence[float]],
-) -> _Model:
-    with stage("reading the input"):
-        rows, solver, settings = read_problem(engine, table, options, problem, trial)
+@dataclass(frozen=True)
+class _Experiment:
+    """What does not depend on the model that is measured."""
+
+    engine: Engine
+    table: TableLike
+    problem: Problem
+    bootstrap: BootstrapOptions
+
+    def measure(
+        self, options: TableOptions, columns: ExperimentColumns, curve_budgets: CurveBudgets
+    ) -> _MeasuredPolicy:
+        problem = self.problem
         control = options.control or NONE
-        if control != NONE and not rows.frame.where(col("alternative").eq(control)).count():
-            rows = replace(rows, options=replace(options, control=None))  # only `assigned` has it
-    instance = Instance.of(rows, problem.terms)
-    with stage("checking the experiment"):
-        assignments = Assignments.of(control, rows.roles)
-        found = survey(instance, assignments)
-        if "assigned" in rows.roles and found.names:
-            layout = CellLayout.of(found, assignments, instance.largest)
-            design = design_of(count_cells(instance, layout), "propensity" in rows.roles)
-            scorer: Scorer = OutcomeScores.of(found, instance, layout, design.strata)
-        elif "assigned" in rows.roles:
-            raise InputError("nobody has an alternative with a cost and a benefit to measure")
+        with stage("reading the input"):
+            rows, solver, settings = read_problem(
+                self.engine, self.table, options, problem, columns
+            )
+            if control != NONE and not rows.frame.where(col("alternative").eq(control)).count():
+                # Only the column `assigned` names it.
+                rows = replace(rows, options=replace(options, control=None))
+        instance = Instance.of(rows, problem.terms)
+        with stage("checking the experiment"):
+            arm_names = ArmNames.of(control, rows.roles)
+            overview = overview_of(instance, arm_names)
+            scorer, design = _scorer_and_design(instance, overview, arm_names)
+
+        allocation = None
+        budget = problem.budget
+        if problem.limits is not None or problem.group_budgets is not None:
+            solution = solver(instance, budget, None)
+            allocation = solution.allocation
+            budget = solution.totals.spent
+        totals = measure_policy(instance, overview, scorer, budget, allocation, curve_budgets)
+
+        extremes = totals.baseline.extremes
+        if isinstance(scorer, OutcomeScores) and design is not None:
+            groups = [] if totals.groups is None else totals.groups.to_pylist()
+            counts = totals.counts.in_people(scorer.layout.mass)
+            measurable = check_assignment(counts, design, rows.roles, groups, extremes)
         else:
-            design, scorer = None, GivenScores.of(found, instance)
-    allocation, budget = None, problem.budget
-    if problem.limits is not None or problem.group_budgets is not None:
-        solution = solver(instance, budget, None)
-        allocation, budget = solution.allocation, solution.totals.spent
-    totals = measure(instance, found, scorer, budget, allocation, budgets_for)
-    if design is None:
-        reach = Reach.whole(len(totals.budgets), len(totals.extremes))
-    else:
-        groups = totals.groups.to_pylist() if totals.groups else []
-        counts = Counts.of(totals.counts, layout.mass)
-        reach = check_assignment(counts, design, rows.roles, groups, totals.extremes)
-    is_limited = allocation is not None
-    return _Model(instance, found, totals, settings, budget, is_limited, bootstrap, design, reach)
+            measurable = Measurable.everything(len(totals.budgets), len(extremes))
+        return _MeasuredPolicy(
+            instance=instance,
+            overview=overview,
+            design=design,
+            totals=totals,
+            measurable=measurable,
+            settings=settings,
+            budget=budget,
+            is_limited=allocation is not None,
+            bootstrap=self.bootstrap,
+        )
+
+    def measure_rival(
+        self, options: TableOptions, own_columns: ExperimentColumns, own: _MeasuredPolicy
+    ) -> _MeasuredPolicy:
+        """The second model's policy, with its curve at the budgets of the first."""
+        benefit, against = own_columns.benefit, own_columns.rival
+        assert against is not None
+        columns = replace(own_columns, benefit=against, rival=benefit)
+
+        def same_budgets(least: float, most: float) -> Sequence[float]:
+            return [float(each) for each in own.totals.budgets]
+
+        try:
+            with quietly():
+                rival = self.measure(replace(options, benefit=against), columns, same_budgets)
+        except InputError as error:
+            raise InputError(f"with {spell('against', against)} as the benefit: {error}") from None
+        if not np.array_equal(own.totals.heads, rival.totals.heads):
+            raise InputError(f"{benefit} and {against} must be given for the same individuals")
+        return rival
+
+
+def _scorer_and_design(
+    instance: Instance, overview: ExperimentOverview, arm_names: ArmNames
+) -> tuple[Scorer, ExperimentDesign | None]:
+    roles = instance.rows.roles
+    if "assigned" not in roles:
+        return GivenScores.of(overview, instance), None
+    if not overview.alternatives:
+        raise InputError("nobody has an alternative with a cost and a benefit to measure")
+    layout = CellLayout.of(overview, arm_names, instance.largest)
+    design = design_of(count_cells(instance, layout), has_propensities="propensity" in roles)
+    return OutcomeScores.of(overview, instance, layout, design.strata), design
 
 
 def evaluate_experiment(
     engine: Engine,
     table: TableLike,
     options: TableOptions,
-    trial: TrialOptions,
+    named: ExperimentOptions,
     problem: Problem,
-    bootstrap: Bootstrap,
+    bootstrap: BootstrapOptions,
 ) -> tuple[EvaluationSummary, pa.Table]:
     """The summary and the curve."""
     # Ties go by a hash: ids may follow the assignment, as in a file that is sorted by arm.
     problem = replace(problem, terms=replace(problem.terms, seed=bootstrap.seed))
-    benefit, rival = options.benefit or "benefit", None
-    columns, budgets = (
-        TrialColumns(trial, benefit, trial.against),
-        partial(_budgets, problem.budget),
-    )
-    own = _measured(engine, table, options, columns, problem, bootstrap, budgets)
-    if trial.against:
-        theirs = (
-            replace(options, benefit=trial.against),
-            TrialColumns(trial, trial.against, benefit),
-        )
-        try:
-            with quietly():
-                rival = _measured(
-                    engine,
-                    table,
-                    *theirs,
-                    problem,
-                    bootstrap,
-                    lambda *_: own.totals.budgets.tolist(),
-                )
-        except InputError as error:
-            raise InputError(
-                f"with {spell('against', trial.against)} as the benefit: {error}"
-            ) from None
-        if not np.array_equal(own.totals.heads, rival.totals.heads):
-            raise InputError(
-                f"{benefit} and {trial.against} must be given for the same individuals"
-            )
+    experiment = _Experiment(engine, table, problem, bootstrap)
+    columns = ExperimentColumns(named, benefit=options.benefit or "benefit", rival=named.against)
+    own = experiment.measure(options, columns, partial(_curve_budgets, problem.budget))
+    rival = experiment.measure_rival(options, columns, own) if named.against else None
+
+    rows, tally = own.instance.rows, own.instance.tally
+    settings = {name: value for name, value in own.settings.items() if name != "exact"}
     with stage("resampling"):
         curve = _curve(own, rival)
-        findings, counts, rows = (
-            own.instance.tally.findings,
-            own.instance.tally.counts,
-            own.instance.rows,
-        )
-        is_first_format = own.has_baseline and "group" not in rows.roles
         summary = EvaluationSummary(
             **_totals(own),
-            format_version=FORMAT_VERSION if is_first_format else STRATA_VERSION,
             budget=problem.budget,
             groups=_groups(own),
-            against=_rival(own, rival, str(trial.against)) if rival else None,
-            individuals=findings.individuals,
-            people=own.instance.grids.people.value(counts["people"]),
-            rejected=findings.rejected,
+            against=None if rival is None else _comparison(own, rival, str(named.against)),
+            individuals=tally.findings.individuals,
+            people=own.instance.grids.people.value(tally.counts["people"]),
+            rejected=tally.findings.rejected,
             folds=own.resamples.folds,
             curve_points=len(curve),
             money_unit=problem.money_unit,
             welfare_unit=problem.welfare_unit,
             columns=dict(rows.roles),
-            settings={name: value for name, value in own.settings.items() if name != "exact"}
-            | {"replicates": bootstrap.replicates, "limited": own.is_limited},
+            settings=settings | {"replicates": bootstrap.replicates, "limited": own.is_limited},
             input={
                 "location": rows.location,
-                "fingerprint": findings.fingerprint,
-                "options": options.changed() | trial.given(),
+                "fingerprint": tally.findings.fingerprint,
+                "options": options.changed() | named.named_columns(),
             },
             engine=engine.name,
-            notes=_doubts(own, rival),
+            notes=_notes(own, rival),
         )
     return summary, curve
 
 
-def _totals(own: _Model) -> dict[str, Any]:
+def _totals(own: _MeasuredPolicy) -> dict[str, Any]:
     budget = np.inf if own.budget is None else own.budget
     totals = {
         "spent": min(own.total(COST), budget),
         "predicted_gain": own.total(GAIN),
         "measured_gain": own.total(SCORE),
-        "standard_error": own.error(own.at_budget),
-    }
-    if not own.has_baseline:
-        return totals
-    untargeted, replicates = own.baseline(np.array([budget]))
-    return totals | {
-        "untargeted_spent": min(float(own.totals.untargeted.running(COST)[-1]), budget),
-        "untargeted_gain": float(untargeted[0]),
-        "targeting_gain": float(_less(own.total(SCORE), untargeted[0])),
-        "targeting_standard_error": own.error(_less(own.at_budget, replicates[:, 0])),
-    }
-
-
-def _groups(own: _Model) -> list[MeasuredGroup] | None:
-    """Each group's part of both policies. For its errors, a replicate keeps the allocation."""
-    chosen, mixed = own.totals.chosen, own.totals.mixed
-    if own.totals.groups is None:
-        return None
-    measured = {
-        "measured_gain": chosen.columns(SCORE).tolist(),
-        "standard_error": own.error(own.resamples.totals(chosen.score)),
+        "standard_error": own.error(own.replicates),
     }
     if own.has_baseline:
-        measured |= {
-            "untargeted_gain": mixed.sum(axis=0).tolist(),
-            "targeting_gain": _less(chosen.columns(SCORE), mixed.sum(axis=0)).tolist(),
-            "targeting_standard_error": own.error(own.resamples.totals(_less(chosen.score, mixed))),
-        }
-    spent, predicted = chosen.columns(COST).tolist(), chosen.columns(GAIN).tolist()
+        baseline = own.baseline_at(np.array([budget]))
+        added = _difference(own.replicates, baseline.replicates[:, 0])
+        totals["untargeted_spent"] = min(own.totals.baseline_steps.total(COST), budget)
+        totals["untargeted_gain"] = float(baseline.gains[0])
+        totals["targeting_gain"] = float(_difference(own.total(SCORE), baseline.gains[0]))
+        totals["targeting_standard_error"] = own.error(added)
+    return totals
+
+
+def _groups(own: _MeasuredPolicy) -> list[MeasuredGroup] | None:
+    """Each group's part of both policies. For its errors, a replicate keeps the allocation."""
+    if own.totals.groups is None:
+        return None
+    chosen = own.totals.chosen
+    scores = chosen.by_fold(SCORE)
+    measured = {
+        "measured_gain": chosen.columns(SCORE).tolist(),
+        "standard_error": own.error(own.resamples.totals(scores)),
+    }
+    if own.has_baseline:
+        untargeted = own.totals.baseline_scores.sum(axis=0)
+        added_by_fold = _difference(scores, own.totals.baseline_scores)
+        measured["untargeted_gain"] = untargeted.tolist()
+        measured["targeting_gain"] = _difference(chosen.columns(SCORE), untargeted).tolist()
+        measured["targeting_standard_error"] = own.error(own.resamples.totals(added_by_fold))
+
+    spent = chosen.columns(COST).tolist()
+    predicted = chosen.columns(GAIN).tolist()
     groups = []
     for at, name in enumerate(own.totals.groups.to_pylist()):
         is_served = bool(spent[at] or predicted[at])
-        has_no_events = is_served and not chosen.score[:, at].any()
-        is_too_few = own.design is not None and name not in own.design.telling
+        has_no_events = is_served and not scores[:, at].any()
+        is_too_few = own.design is not None and name not in own.design.measurable_groups
         if has_no_events or is_too_few:
             figures = dict.fromkeys(measured)
         else:
@@ -284,87 +358,94 @@ def _groups(own: _Model) -> list[MeasuredGroup] | None:
     return groups
 
 
-def _rival(own: _Model, rival: _Model, column: str) -> Rival:
-    return Rival(
+def _comparison(own: _MeasuredPolicy, rival: _MeasuredPolicy, column: str) -> MeasuredRival:
+    return MeasuredRival(
         column=column,
         spent=rival.total(COST),
         predicted_gain=rival.total(GAIN),
         measured_gain=rival.total(SCORE),
-        standard_error=own.error(rival.at_budget),
-        difference=float(_less(own.total(SCORE), rival.total(SCORE))),
-        difference_standard_error=own.error(_less(own.at_budget, rival.at_budget)),
+        standard_error=own.error(rival.replicates),
+        difference=float(_difference(own.total(SCORE), rival.total(SCORE))),
+        difference_standard_error=own.error(_difference(own.replicates, rival.replicates)),
     )
 
 
-def _curve(own: _Model, rival: _Model | None) -> pa.Table:
+def _curve(own: _MeasuredPolicy, rival: _MeasuredPolicy | None) -> pa.Table:
     budgets = own.totals.budgets
-    spent, predicted, gain = (own.totals.ranges.running(name)[1:-1] for name in (COST, GAIN, SCORE))
-    replicates, (untargeted, baselines) = own.replicates(spent), own.baseline(budgets)
+    gain = own.on_curve(SCORE)
+    replicates = own.curve_replicates()
     error = own.resamples.error(replicates)
+    baseline = own.baseline_at(budgets)
     columns = {
         "budget": budgets,
-        "spent": np.minimum(spent, budgets),
-        "predicted_gain": predicted,
+        "spent": np.minimum(own.on_curve(COST), budgets),
+        "predicted_gain": own.on_curve(GAIN),
         "measured_gain": gain,
         "standard_error": error,
-        "lower": gain - Z * error,
-        "upper": gain + Z * error,
-        "untargeted_gain": untargeted,
-        "targeting_gain": _less(gain, untargeted),
-        "targeting_standard_error": own.error(_less(replicates, baselines)),
+        "lower": gain - Z_95 * error,
+        "upper": gain + Z_95 * error,
+        "untargeted_gain": baseline.gains,
+        "targeting_gain": _difference(gain, baseline.gains),
+        "targeting_standard_error": own.error(_difference(replicates, baseline.replicates)),
     }
-    if rival:
-        its_spend, its_gain = (rival.totals.ranges.running(name)[1:-1] for name in (COST, SCORE))
-        columns |= {"against_gain": its_gain, "difference": _less(gain, its_gain)}
-        columns["difference_standard_error"] = own.error(
-            _less(replicates, rival.replicates(its_spend))
-        )
-    lacks_baseline = ~_with_baseline(own)
-    for name in ("untargeted_gain", "targeting_gain", "targeting_standard_error"):
+    lacks_baseline = ~_points_with_baseline(own)
+    for name in BASELINE_KEYS:
         columns[name] = pa.array(columns[name], pa.float64(), mask=lacks_baseline)
-    is_measured = own.reach.points & rival.reach.points if rival else own.reach.points
+
+    is_measured = own.measurable.points
+    if rival is not None:
+        differences = _difference(replicates, rival.curve_replicates())
+        columns["against_gain"] = rival.on_curve(SCORE)
+        columns["difference"] = _difference(gain, rival.on_curve(SCORE))
+        columns["difference_standard_error"] = own.error(differences)
+        is_measured = is_measured & rival.measurable.points
     return pa.table(columns).filter(pa.array(is_measured))
 
 
-def _with_baseline(own: _Model) -> Bools:
-    """The points of the curve that have a baseline."""
-    budgets, is_open = own.totals.budgets, own.reach.extremes
+def _points_with_baseline(own: _MeasuredPolicy) -> Bools:
+    """Those at which the baseline gives out only extremes that can be measured."""
+    budgets = own.totals.budgets
     if not own.has_baseline:
         return np.zeros(len(budgets), dtype=bool)
-    costs = own.totals.untargeted.running(COST)
-    return np.equal(np.interp(budgets, costs, (~is_open).astype(np.float64)), 0.0)
+    is_unknown = (~own.measurable.extremes).astype(np.float64)
+    unknown_share = np.interp(budgets, own.totals.baseline_steps.running(COST), is_unknown)
+    return np.equal(unknown_share, 0.0)
 
 
-def _doubts(own: _Model, rival: _Model | None) -> list[str]:
-    found, notes = own.survey, []
-    if found.unused and not own.instance.rows.options.alternatives:
+def _notes(own: _MeasuredPolicy, rival: _MeasuredPolicy | None) -> list[str]:
+    overview = own.overview
+    notes = []
+    if overview.unused and not own.instance.rows.options.alternatives:
         notes.append(
-            f"some individuals got {listed(found.unused, 5)}, which is neither an alternative nor "
-            "the control, so their outcomes are not used"
+            f"some individuals got {listed(overview.unused, 5)}, which is neither an alternative "
+            "nor the control, so their outcomes are not used"
         )
-    estimates = [each.totals.chosen.score.sum(axis=1) for each in (own, rival) if each]
+    estimates = [own.gain_by_fold]
+    if rival is not None:
+        estimates.append(rival.gain_by_fold)
     if own.has_baseline:
-        estimates.append(own.totals.mixed.sum(axis=1))
-    notes += folds.doubts(own.totals.heads.sum(axis=1), estimates, found.least_chance)
-    notes += _rare_arm(own)
-    if len(found.groups) > folds.MOST_GROUPS:
-        notes.append(folds.TOO_MANY_GROUPS)
+        estimates.append(own.totals.baseline_scores.sum(axis=1))
+    notes += interval_doubts(own.heads, estimates, overview.least_chance)
+    if (share := _share_of_rare_arm(own)) is not None:
+        notes.append(
+            f"the rarest arm has a share of {share:.2g}, so next to none of those served can have "
+            "got it. If the policy gives it, the interval may be too narrow: leave its benefit "
+            "empty, or measure on more individuals"
+        )
+    if len(overview.groups) > MOST_GROUPS:
+        notes.append(TOO_MANY_GROUPS)
     return notes
 
 
-def _rare_arm(own: _Model) -> list[str]:
-    """If none of those served drew such an arm, the outcomes show nothing of its noise."""
-    arms, counts = len(own.survey.names), own.totals.counts
+def _share_of_rare_arm(own: _MeasuredPolicy) -> float | None:
+    """Of an arm that none of those served may have drawn, so that no outcome shows its noise."""
+    arms = len(own.overview.alternatives)
     if own.design is None or arms < 2 or "propensity" in own.instance.rows.roles:
-        return []
+        return None
     chances = own.design.strata.arm.chance
     rarest = float(chances[chances > 0].min(initial=1.0))
-    share = counts["chosen"][COUNTED].sum() / max(counts["everyone"][COUNTED].sum(), 1)
-    served = share * own.instance.tally.findings.individuals
-    if not 0 < served / arms * rarest < FEW_MATCHED:
-        return []
-    return [
-        f"the rarest arm has a share of {rarest:.2g}, so next to none of those served can have "
-        "got it. If the policy gives it, the interval may be too narrow: leave its benefit empty, "
-        "or measure on more individuals"
-    ]
+    counts = own.totals.counts
+    share_served = counts.chosen[COUNTED].sum() / max(counts.everyone[COUNTED].sum(), 1)
+    served = share_served * own.instance.tally.findings.individuals
+    matched = served / arms * rarest
+    return rarest if 0 < matched < FEW_MATCHED else None

@@ -1,7 +1,6 @@
 """Totals by fold, as the bootstrap takes them, and what they say of the estimate's worth."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,36 +8,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation.exact_totals import sums
+from persincent_spark.analysis.evaluation.options import BootstrapOptions
 from persincent_spark.engines import arrays
-from persincent_spark.engines.base import Frame
-from persincent_spark.errors import InputError, require_count
+from persincent_spark.engines.base import Aggregates, Frame
+from persincent_spark.errors import InputError
 from persincent_spark.kernels.bootstrap import FOLDS, Resamples, carrying_folds
-from persincent_spark.kernels.draws import LARGEST_SEED
 from persincent_spark.kernels.segments import Array, Floats, Ints
 
 FOLD = "fold"
 MOST_GROUPS = 1_000
-FEW_FOLDS, FEW_CARRYING = 30, 15
 TOO_MANY_GROUPS = f"there are over {MOST_GROUPS:,} groups, so no results are given by group"
+FEW_FOLDS = 30  # that hold anybody
+FEW_CARRYING = 15  # folds that in effect carry an estimate
+TINY_PROPENSITY = 0.02
 
 
-@dataclass(frozen=True)
-class Bootstrap:
-    """The arguments that say how to resample, checked."""
-
-    replicates: int
-    seed: int
-
-    def __post_init__(self) -> None:
-        count = require_count("replicates", self.replicates, least=20, most=10_000)
-        object.__setattr__(self, "replicates", count)
-        object.__setattr__(self, "seed", require_count("seed", self.seed, most=LARGEST_SEED))
-
-    def resamples(self, heads: Array) -> Resamples:
-        """For a sample with this many people in each fold."""
-        if np.count_nonzero(heads) < 2:
-            raise InputError("a standard error needs more than one individual, or one cluster")
-        return Resamples.of(heads, self.replicates, self.seed)
+def resamples_for(heads: Array, bootstrap: BootstrapOptions) -> Resamples:
+    """For a sample with this many people in each fold."""
+    if np.count_nonzero(heads) < 2:
+        raise InputError("a standard error needs more than one individual, or one cluster")
+    return Resamples.of(heads, bootstrap.replicates, bootstrap.seed)
 
 
 def no_events(header: str) -> InputError:
@@ -49,40 +38,72 @@ def no_events(header: str) -> InputError:
     )
 
 
-def added_up(columns: Mapping[str, Any], keys: Sequence[str]) -> pa.Table:
-    """One batch's integer columns, totalled by `keys`, so that less is left for the engine."""
-    values = [name for name in columns if name not in keys]
-    totals = (
-        pa.table(columns).group_by(keys, use_threads=False).aggregate([(n, "sum") for n in values])
-    )
-    return pa.table({k: totals[k] for k in keys} | {n: totals[f"{n}_sum"] for n in values})
+def integer_fields(names: Sequence[str]) -> list[pa.Field]:
+    """For the schema of totals in grid units."""
+    return [pa.field(name, pa.int64()) for name in names]
 
 
-def by_fold(frame: Frame, key: str, values: pa.Array, names: Sequence[str]) -> dict[str, Ints]:
-    """Each column's totals, with a row for each fold and a column for each of `values`."""
-    keys = [FOLD, key] if key in frame.schema.names else [FOLD]
-    found = frame.total(keys, sums(*names)).fetch()
-    place = np.zeros(len(found), dtype=np.int64)
-    if key in keys:
-        place = arrays.to_numpy(pc.index_in(arrays.as_type(found[key], values.type), values))
-    totals = {name: np.zeros((FOLDS, len(values)), dtype=np.int64) for name in names}
+def totalled(table: pa.Table, keys: Sequence[str], aggregates: Aggregates) -> pa.Table:
+    """`Frame.total` for one batch, so that less is left for the engine. Names must not change."""
+    asked = [(name, operation) for name, (operation, _) in aggregates.items()]
+    totals = table.group_by(list(keys), use_threads=False).aggregate(asked)
+    columns = {key: totals[key] for key in keys}
+    for name, operation in asked:
+        columns[name] = totals[f"{name}_{operation}"]
+    return pa.table(columns)
+
+
+def added_up(keys: Mapping[str, Any], amounts: Mapping[str, Any]) -> pa.Table:
+    """The sums of one batch's columns `amounts`, by its columns `keys`."""
+    return totalled(pa.table({**keys, **amounts}), list(keys), sums(*amounts))
+
+
+def groups_to_show(groups: Collection[Any], schema: pa.Schema) -> pa.Array | None:
+    """In order, with the type that they have in `schema`. None if there are none, or too many."""
+    if not groups or len(groups) > MOST_GROUPS:
+        return None
+    _, in_order = arrays.ranked(pa.array(list(groups), schema.field("group").type))
+    return in_order
+
+
+def by_fold(
+    frame: Frame, key: str, values: pa.Array | None, names: Sequence[str]
+) -> dict[str, Ints]:
+    """The totals of `names`, with a row for each fold and a column for each of the key's `values`.
+
+    Without values, there is one column.
+    """
+    if values is None:
+        found = frame.total([FOLD], sums(*names)).fetch()
+        column = np.zeros(len(found), dtype=np.int64)
+    else:
+        found = frame.total([FOLD, key], sums(*names)).fetch()
+        column = arrays.to_numpy(pc.index_in(arrays.as_type(found[key], values.type), values))
+    width = 1 if values is None else len(values)
+    totals = {}
     for name in names:
-        totals[name][arrays.to_numpy(found[FOLD]), place] = arrays.to_numpy(found[name])
+        totals[name] = np.zeros((FOLDS, width), dtype=np.int64)
+        totals[name][arrays.to_numpy(found[FOLD]), column] = arrays.to_numpy(found[name])
     return totals
 
 
-def doubts(heads: Array, estimates: Sequence[Floats], least_chance: float = 1.0) -> list[str]:
+def interval_doubts(
+    heads: Array, estimates: Sequence[Floats], least_chance: float = 1.0
+) -> list[str]:
     """Why the intervals may be wrong, for estimates with these totals by fold."""
-    if (filled := np.count_nonzero(heads)) < FEW_FOLDS:
+    filled = np.count_nonzero(heads)
+    if filled < FEW_FOLDS:
         return [f"about {filled} individuals or clusters are too few for a sound interval"]
     carrying = min(carrying_folds(each, heads) for each in estimates)
     if carrying >= FEW_CARRYING:
         return []
-    cause, advice = "a few outcomes", "Cap extreme outcomes, or measure on more individuals"
-    if least_chance < 0.02:
-        cause += f" or tiny propensities (down to {least_chance:.2g})"
-        advice = "Cap extreme outcomes, or leave out those who had next to no chance of some arm"
+    if least_chance < TINY_PROPENSITY:
+        cause = f"a few outcomes or tiny propensities (down to {least_chance:.2g})"
+        remedy = "leave out those who had next to no chance of some arm"
+    else:
+        cause = "a few outcomes"
+        remedy = "measure on more individuals"
     return [
         f"{cause} carry the estimate, about {carrying:.0f} in effect, so its interval may be too "
-        f"narrow. {advice}"
+        f"narrow. Cap extreme outcomes, or {remedy}"
     ]

@@ -4,9 +4,10 @@ The gain is the difference between the two mean outcomes, times the people who w
 """
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,33 +17,52 @@ from persincent_spark.allocation.columns import GAINED, HOLDOUT, SPENT
 from persincent_spark.allocation.exact_totals import paid, sums, with_totals
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import is_missing, reopen
-from persincent_spark.analysis.evaluation import folds
-from persincent_spark.analysis.evaluation.folds import FOLD, MOST_GROUPS, Bootstrap
-from persincent_spark.analysis.evaluation.outcomes import with_outcomes
-from persincent_spark.analysis.evaluation.summary import EvaluationSummary, HoldOut, MeasuredGroup
+from persincent_spark.analysis.evaluation.folds import (
+    FOLD,
+    MOST_GROUPS,
+    TOO_MANY_GROUPS,
+    added_up,
+    by_fold,
+    groups_to_show,
+    integer_fields,
+    interval_doubts,
+    no_events,
+    resamples_for,
+)
+from persincent_spark.analysis.evaluation.options import BootstrapOptions, ExperimentOptions
+from persincent_spark.analysis.evaluation.summary import (
+    EvaluationSummary,
+    HoldoutComparison,
+    MeasuredGroup,
+)
+from persincent_spark.display import listed
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame
-from persincent_spark.engines.expressions import col, lit
+from persincent_spark.engines.expressions import ascending, col, lit
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, quietly
 from persincent_spark.kernels.bootstrap import Resamples, fold_of
-from persincent_spark.kernels.grid import Grid
+from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.streams import MIXED
 from persincent_spark.serving.batches import within_reach
 from persincent_spark.serving.calibrate import prices_of
 from persincent_spark.spelling import spell
-from persincent_spark.tables.ids import id_hashes
-from persincent_spark.tables.options import TableOptions, TrialOptions
+from persincent_spark.tables.ids import as_ids, id_hashes
+from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.readers.base import Source
+from persincent_spark.tables.sources import open_source
+from persincent_spark.tables.typed import Kind, find_header, missing_column, read_columns
 
-LEFT_OUT = 0.01  # of the predicted gain: the most that may lie outside of the policy's reach
-_SIDES = ("treated", "held out")
-_TOTALS = [f"{side} {what}" for side in _SIDES for what in ("records", "people", "outcome")]
+MOST_BEYOND_REACH = 0.01  # of the predicted gain: what may lie outside of the policy's reach
+_PERSON = ["individual"]
+_KINDS: dict[str, Kind] = {"individual": "text", "outcome": "number", "cluster": "id"}
+_OUTCOME_RANGE: Aggregates = {"lowest": ("min", "outcome"), "highest": ("max", "outcome")}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fielded:
-    """What a run or a campaign did."""
+class Rollout:
+    """What a run or a campaign did: whom it held out, what it spent and what it predicted."""
 
     people: Frame  # those to compare: `individual`, HOLDOUT, and maybe `weight` and `group`
     among: str = "everyone"
@@ -52,6 +72,9 @@ class Fielded:
     notes: list[str] = field(default_factory=list)
 
 
+Fielded = Rollout  # MOVED
+
+
 def no_holdout(what: str) -> InputError:
     """The error for a run or a campaign in which nobody was held out."""
     return InputError(
@@ -59,174 +82,300 @@ def no_holdout(what: str) -> InputError:
     )
 
 
-def fielded_run(run: RunData, table: TableLike | None) -> Fielded:
+def rollout_of_run(run: RunData, table: TableLike | None) -> Rollout:
     """Outcomes of those whom the policy would never pay only add noise, so they are left out."""
-    summary, allocation, grids = run.summary, run.solution.allocation, run.solution.curve.grids
-    if not grids.terms.holdout:
+    summary, allocation = run.summary, run.solution.allocation
+    if not run.solution.curve.grids.terms.holdout:
         raise no_holdout("run")
-    shown = [
-        name
-        for name in ("individual", HOLDOUT, "weight", "group")
-        if name in allocation.schema.names
-    ]
-    people, among, notes = allocation.select(shown), "everyone", []
+    wanted = ("individual", HOLDOUT, "weight", "group")
+    people = allocation.select([name for name in wanted if name in allocation.schema.names])
+    among = "everyone"
+    notes = []
     if is_missing(run, table):
         notes.append(
             "the run's input was not found, so everyone is compared, and not just those whom its "
             f"policy may pay. The error is smaller with {spell('input')}"
         )
-    else:
-        with quietly():
-            reach = within_reach(prices_of(run), reopen(run, table))
-        ids = people.select(["individual"]).schema
-        reach = reach.map(partial(arrays.conform, schema=ids), ids)
-        beyond = with_totals(paid(allocation).join(reach, ["individual"], "anti"), grids)
-        missed = beyond.total([], {GAINED: ("sum", abs(col(GAINED)))}).fetch()[GAINED][0].as_py()
-        if grids.gained.value(missed or 0) <= LEFT_OUT * abs(summary.welfare_gain):
-            people, among = people.join(reach, ["individual"], "inner"), "within reach"
-    by_group = {}
-    if "group" in shown:
-        totals = with_totals(allocation, grids).total(["group"], sums(SPENT, GAINED))
-        for row in totals.fetch(MOST_GROUPS + 1).to_pylist():
-            by_group[row["group"]] = grids.spent.value(row[SPENT]), grids.gained.value(row[GAINED])
-    names = "spent", "budget", "individuals", "people", "rejected", "money_unit", "welfare_unit"
-    known = {name: getattr(summary, name) for name in names}
-    known["predicted_gain"] = summary.welfare_gain
-    known["input"] = {"result": run.folder, "fingerprint": summary.input["fingerprint"]}
-    header = summary.columns["individual"]
-    return Fielded(
-        people=people, among=among, by_group=by_group, header=header, known=known, notes=notes
+    elif (payable := _payable(run, table)) is not None:
+        people = people.join(payable, _PERSON, "inner")
+        among = "within reach"
+    return Rollout(
+        people=people,
+        among=among,
+        by_group=_planned_by_group(run),
+        header=summary.columns["individual"],
+        known={
+            "spent": summary.spent,
+            "budget": summary.budget,
+            "predicted_gain": summary.welfare_gain,
+            "individuals": summary.individuals,
+            "people": summary.people,
+            "rejected": summary.rejected,
+            "money_unit": summary.money_unit,
+            "welfare_unit": summary.welfare_unit,
+            "input": {"result": run.folder, "fingerprint": summary.input["fingerprint"]},
+        },
+        notes=notes,
     )
 
 
-def _by_side(seed: int, grids: tuple[Grid, Grid], keys: list[str], table: pa.Table) -> pa.Table:
-    cluster = table["cluster" if "cluster" in table.column_names else "individual"]
-    weight, outcome, is_held = (arrays.to_numpy(table[n]) for n in ("weight", "outcome", HOLDOUT))
-    values = (
-        np.ones(len(table), np.int64),
-        grids[0].units(weight + 0.0),
-        grids[1].units(weight * outcome),
-    )
-    sides = [each * is_side for is_side in (~is_held, is_held) for each in values]
-    columns = {FOLD: fold_of(id_hashes(cluster, MIXED), seed)} | {
-        key: table[key] for key in keys[1:]
+def _payable(run: RunData, table: TableLike | None) -> Frame | None:
+    """The ids of those whom the run's prices may pay. None if it gains much from others too."""
+    allocation, grids = run.solution.allocation, run.solution.curve.grids
+    with quietly():
+        payable = within_reach(prices_of(run), reopen(run, table))
+    ids = allocation.select(_PERSON).schema
+    payable = payable.map(partial(arrays.conform, schema=ids), ids)
+    others = with_totals(paid(allocation).join(payable, _PERSON, "anti"), grids)
+    missed = others.total([], {GAINED: ("sum", abs(col(GAINED)))}).fetch()[GAINED][0].as_py()
+    if grids.gained.value(missed or 0) > MOST_BEYOND_REACH * abs(run.summary.welfare_gain):
+        return None
+    return payable
+
+
+def _planned_by_group(run: RunData) -> dict[Any, tuple[float, float]]:
+    allocation, grids = run.solution.allocation, run.solution.curve.grids
+    if "group" not in allocation.schema.names:
+        return {}
+    totals = with_totals(allocation, grids).total(["group"], sums(SPENT, GAINED))
+    return {
+        row["group"]: (grids.spent.value(row[SPENT]), grids.gained.value(row[GAINED]))
+        for row in totals.fetch(MOST_GROUPS + 1).to_pylist()
     }
-    return folds.added_up(columns | dict(zip(_TOTALS, sides, strict=True)), keys)
 
 
-def _compare(totals: dict[str, Floats], resamples: Resamples) -> tuple[Floats, Floats]:
-    """Each column's gain and its error. Both are NaN where a side has fewer than two records."""
-    whole = {name: values.sum(axis=0) for name, values in totals.items()}
+def _outcome_headers(
+    source: Source, options: TableOptions, named: ExperimentOptions, ids_in_input: str
+) -> dict[str, str]:
+    """By role. The ids may also have the header that they had in the run's input."""
+    asked = {"individual": options.individual, "outcome": named.outcome, "cluster": named.cluster}
+    headers = {}
+    for role, name in asked.items():
+        header = find_header(source, name or role)
+        if role == "individual" and not name and not header:
+            header = find_header(source, ids_in_input)
+        is_optional = role == "cluster" and not name
+        if header:
+            headers[role] = header
+        elif not is_optional:
+            raise missing_column(source, name or role, f"Name it with {spell(role)}")
+    return headers
 
-    def gain(each: dict[str, Floats]) -> Floats:
-        treated, held = (each[f"{side} outcome"] / each[f"{side} people"] for side in _SIDES)
-        total: Floats = (treated - held) * whole["treated people"]
-        return total
 
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        found = (
-            gain(whole),
-            resamples.error(gain({n: resamples.totals(v) for n, v in totals.items()})),
-        )
-    is_known = np.minimum(whole["treated records"], whole["held out records"]) >= 2
-    return np.where(is_known, found[0], np.nan), np.where(is_known, found[1], np.nan)
+def _with_ids_of_type(kind: pa.DataType, table: pa.Table) -> pa.Table:
+    ids = as_ids(arrays.whole(table["individual"]), kind, "the outcomes")
+    return table.set_column(table.column_names.index("individual"), "individual", ids)
 
 
-def evaluate_holdout(
-    fielded: Fielded,
-    outcomes: Any,
-    options: TableOptions,
-    trial: TrialOptions,
-    bootstrap: Bootstrap,
-) -> EvaluationSummary:
-    """`options` and `trial` say how to read `outcomes`."""
-    people, headers, location = with_outcomes(
-        fielded.people, outcomes, options, trial, fielded.header
+def _with_outcomes(
+    people: Frame, source: Source, headers: Mapping[str, str], options: TableOptions
+) -> Frame:
+    """Each of `people` needs one outcome. Other individuals' rows are not used."""
+    columns = {role: (header, _KINDS[role]) for role, header in headers.items()}
+    rows = read_columns(source, columns, options).select(list(headers))
+    ids = people.schema.field("individual")
+    rows = rows.map(partial(_with_ids_of_type, ids.type), rows.schema.set(0, ids))
+    joined = people.join(rows, _PERSON, "left").materialize()
+
+    counts = joined.total(_PERSON, {"rows": ("count", "individual")})
+    _refuse_any(counts.where(col("rows") > 1), "have several rows: total each one's outcome")
+    is_number = (abs(col("outcome")) <= LARGEST_AMOUNT).or_else(False)
+    _refuse_any(
+        joined.where(~is_number), "have no outcome that is a number: write 0 where nothing happened"
     )
-    if "weight" not in people.schema.names:
-        people = people.with_columns({"weight": lit(1.0)})
-    ends: Aggregates = {"lowest": ("min", "outcome"), "highest": ("max", "outcome")}
-    span = people.total([], ends).fetch().to_pylist()[0]
-    lowest = span["lowest"] or 0.0  # outcomes count from here, so that their level does not matter
-    people = people.with_columns({"outcome": col("outcome") - lowest})
+    if "cluster" in headers:
+        _refuse_any(joined.where(col("cluster").is_null()), "have no cluster")
+    return joined
+
+
+def _refuse_any(faulty: Frame, problem: str) -> None:
+    count = faulty.count()
+    if not count:
+        return
+    first = faulty.select(_PERSON).sort(ascending("individual")).fetch(5)["individual"]
+    named = listed(first.to_pylist())
+    if count > len(first):
+        named += ", ..."
+    raise InputError(f"in the outcomes, {count:,} of the individuals ({named}) {problem}")
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The totals of the treated, or of those held out: a row for each fold, maybe by group."""
+
+    records: Floats
+    people: Floats
+    outcome: Floats  # weighted
+
+    def pooled(self) -> "_Side":
+        """Over the groups."""
+        return _Side(self.records.sum(axis=1), self.people.sum(axis=1), self.outcome.sum(axis=1))
+
+    @property
+    def mean(self) -> Any:
+        return self.outcome.sum(axis=0) / self.people.sum(axis=0)
+
+    def resampled_means(self, resamples: Resamples) -> Floats:
+        means: Floats = resamples.totals(self.outcome) / resamples.totals(self.people)
+        return means
+
+    def influence(self) -> Floats:
+        """How far each fold moves the mean."""
+        moves: Floats = (self.outcome - self.mean * self.people) / self.people.sum()
+        return moves
+
+
+class _Sides(NamedTuple):
+    treated: _Side
+    held_out: _Side
+
+
+class _Gains(NamedTuple):
+    """Both are NaN where a side has fewer than two records."""
+
+    gain: Floats
+    error: Floats
+
+
+_SIDE_TOTALS = [
+    f"{side} {what}" for side in _Sides._fields for what in ("records", "people", "outcome")
+]
+
+
+def _totals_of_batch(
+    seed: int, people_grid: Grid, outcome_grid: Grid, by_group: bool, table: pa.Table
+) -> pa.Table:
+    cluster = table["cluster" if "cluster" in table.column_names else "individual"]
+    keys = {FOLD: fold_of(id_hashes(cluster, MIXED), seed)}
+    if by_group:
+        keys["group"] = table["group"]
+    weight = arrays.to_numpy(table["weight"]).astype(np.float64)
+    people = people_grid.units(weight)
+    outcome = outcome_grid.units(weight * arrays.to_numpy(table["outcome"]))
+    is_held_out = arrays.to_numpy(table[HOLDOUT])
+    amounts = {}
+    for side, is_on in (("treated", ~is_held_out), ("held_out", is_held_out)):
+        amounts[f"{side} records"] = is_on.astype(np.int64)
+        amounts[f"{side} people"] = np.where(is_on, people, 0)
+        amounts[f"{side} outcome"] = np.where(is_on, outcome, 0)
+    return added_up(keys, amounts)
+
+
+def _total_by_side(people: Frame, groups: pa.Array | None, seed: int) -> _Sides:
     sizes: Aggregates = {
         "people": ("max", "weight"),
         "outcome": ("max", col("outcome") * col("weight")),
         "rows": ("count", "weight"),
     }
     largest = people.total([], sizes).fetch().to_pylist()[0]
-    grids = {
-        what: Grid.fit(largest[what] or 0.0, largest["rows"]) for what in ("people", "outcome")
-    }
-    has_groups = 0 < len(fielded.by_group) <= MOST_GROUPS
-    keys, groups = [FOLD], pa.array([None], pa.string())
-    if has_groups:
-        keys, groups = (
-            [FOLD, "group"],
-            arrays.ranked(pa.array([*fielded.by_group], people.schema.field("group").type))[1],
+    people_grid = Grid.fit(largest["people"] or 0.0, largest["rows"])
+    outcome_grid = Grid.fit(largest["outcome"] or 0.0, largest["rows"])
+
+    fields = integer_fields([FOLD, *_SIDE_TOTALS])
+    if groups is not None:
+        fields.insert(1, pa.field("group", groups.type))
+    kernel = partial(_totals_of_batch, seed, people_grid, outcome_grid, groups is not None)
+    units = by_fold(people.map(kernel, pa.schema(fields)), "group", groups, _SIDE_TOTALS)
+
+    def side(name: str) -> _Side:
+        return _Side(
+            records=units[f"{name} records"].astype(np.float64),
+            people=people_grid.values(units[f"{name} people"]),
+            outcome=outcome_grid.values(units[f"{name} outcome"]),
         )
-    schema = pa.schema(
-        [*zip(keys, (pa.int64(), groups.type), strict=False), *((n, pa.int64()) for n in _TOTALS)]
-    )
-    parts = people.map(
-        partial(_by_side, bootstrap.seed, (grids["people"], grids["outcome"]), keys), schema
-    )
-    units = folds.by_fold(parts, "group", groups, _TOTALS)
-    totals = {n: grids.get(n.rpartition(" ")[2], Grid(0)).values(each) for n, each in units.items()}
-    pooled = {name: values.sum(axis=1) for name, values in totals.items()}
-    whole = {name: float(values.sum()) for name, values in pooled.items()}
-    if min(whole[f"{side} records"] for side in _SIDES) < 2:
+
+    return _Sides(side("treated"), side("held_out"))
+
+
+def _compare(treated: _Side, held_out: _Side, resamples: Resamples) -> _Gains:
+    people = treated.people.sum(axis=0)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a side may be empty
+        gain = (treated.mean - held_out.mean) * people
+        differences = treated.resampled_means(resamples) - held_out.resampled_means(resamples)
+        error = resamples.error(differences * people)
+    is_known = np.minimum(treated.records.sum(axis=0), held_out.records.sum(axis=0)) >= 2
+    return _Gains(np.where(is_known, gain, np.nan), np.where(is_known, error, np.nan))
+
+
+def _measured_groups(
+    rollout: Rollout, people: Frame, groups: pa.Array, found: _Gains
+) -> list[MeasuredGroup]:
+    ranges = people.total(["group"], _OUTCOME_RANGE)
+    varied = ranges.where(col("lowest") < col("highest")).fetch()["group"]
+    has_events = arrays.to_numpy(pc.is_in(groups, arrays.as_type(varied, groups.type)))
+    is_measured = has_events & ~np.isnan(found.error)
+    measured = []
+    for at, name in enumerate(groups.to_pylist()):
+        spent, predicted_gain = rollout.by_group[name]
+        measured.append(
+            MeasuredGroup(
+                group=name,
+                spent=spent,
+                predicted_gain=predicted_gain,
+                measured_gain=float(found.gain[at]) if is_measured[at] else None,
+                standard_error=float(found.error[at]) if is_measured[at] else None,
+            )
+        )
+    return measured
+
+
+def evaluate_holdout(
+    rollout: Rollout,
+    outcomes: TableLike,
+    options: TableOptions,
+    named: ExperimentOptions,
+    bootstrap: BootstrapOptions,
+) -> EvaluationSummary:
+    """`options` and `named` say how to read `outcomes`."""
+    source = open_source(outcomes, options, rollout.people.engine)
+    headers = _outcome_headers(source, options, named, rollout.header)
+    people = _with_outcomes(rollout.people, source, headers, options)
+    if "weight" not in people.schema.names:
+        people = people.with_columns({"weight": lit(1.0)})
+    span = people.total([], _OUTCOME_RANGE).fetch().to_pylist()[0]
+    lowest = span["lowest"] or 0.0  # outcomes count from here, so that their level does not matter
+    people = people.with_columns({"outcome": col("outcome") - lowest})
+
+    groups = groups_to_show(rollout.by_group, people.schema)
+    by_group = _total_by_side(people, groups, bootstrap.seed)
+    treated = by_group.treated.pooled()
+    held_out = by_group.held_out.pooled()
+    if min(treated.records.sum(), held_out.records.sum()) < 2:
         raise InputError(
-            f"there are too few to compare: {whole['treated records']:.0f} individuals with "
-            f"{whole['held out records']:.0f} held out"
+            f"there are too few to compare: {treated.records.sum():.0f} individuals with "
+            f"{held_out.records.sum():.0f} held out"
         )
     if span["lowest"] == span["highest"]:
-        raise folds.no_events(headers["outcome"])
-    heads = pooled["treated people"] + pooled["held out people"]
-    resamples = bootstrap.resamples(heads)
-    gain, error = _compare(pooled, resamples)
-    means = [whole[f"{side} outcome"] / whole[f"{side} people"] for side in _SIDES]
-    treated, held = (
-        (pooled[f"{side} outcome"] - mean * pooled[f"{side} people"]) / whole[f"{side} people"]
-        for side, mean in zip(_SIDES, means, strict=True)
-    )
-    notes = fielded.notes + folds.doubts(heads, [treated - held])
-    if len(fielded.by_group) > MOST_GROUPS:
-        notes.append(folds.TOO_MANY_GROUPS)
-    by_group = None
-    if has_groups:
-        varied = people.total(["group"], ends).where(col("lowest") < col("highest")).fetch()
-        has_events = arrays.to_numpy(pc.is_in(groups, arrays.as_type(varied["group"], groups.type)))
-        gains, errors = _compare(totals, resamples)
-        by_group = _groups(fielded, groups, gains, np.where(has_events, errors, np.nan))
+        raise no_events(headers["outcome"])
+
+    heads = treated.people + held_out.people
+    resamples = resamples_for(heads, bootstrap)
+    overall = _compare(treated, held_out, resamples)
+    notes = rollout.notes + interval_doubts(heads, [treated.influence() - held_out.influence()])
+    if len(rollout.by_group) > MOST_GROUPS:
+        notes.append(TOO_MANY_GROUPS)
+    measured_groups = None
+    if groups is not None:
+        gains = _compare(by_group.treated, by_group.held_out, resamples)
+        measured_groups = _measured_groups(rollout, people, groups, gains)
+
+    known = dict(rollout.known)
+    known["input"] = known["input"] | {"location": source.location}
     return EvaluationSummary(
-        **fielded.known | {"input": fielded.known["input"] | {"location": location}},
-        measured_gain=float(gain),
-        standard_error=float(error),
-        groups=by_group,
-        holdout=HoldOut(
-            among=fielded.among,
-            treated=int(whole["treated records"]),
-            held_out=int(whole["held out records"]),
-            treated_mean=lowest + means[0],
-            held_out_mean=lowest + means[1],
+        **known,
+        measured_gain=float(overall.gain),
+        standard_error=float(overall.error),
+        groups=measured_groups,
+        holdout=HoldoutComparison(
+            among=rollout.among,
+            treated=int(treated.records.sum()),
+            held_out=int(held_out.records.sum()),
+            treated_mean=lowest + float(treated.mean),
+            held_out_mean=lowest + float(held_out.mean),
         ),
         folds=resamples.folds,
         columns=headers,
-        settings=vars(bootstrap).copy(),
+        settings={"replicates": bootstrap.replicates, "seed": bootstrap.seed},
         engine=people.engine.name,
         notes=notes,
     )
-
-
-def _groups(fielded: Fielded, names: pa.Array, gain: Floats, error: Floats) -> list[MeasuredGroup]:
-    return [
-        MeasuredGroup(
-            group=name,
-            spent=fielded.by_group[name][0],
-            predicted_gain=fielded.by_group[name][1],
-            measured_gain=None if np.isnan(errs) else gained,
-            standard_error=None if np.isnan(errs) else errs,
-        )
-        for name, gained, errs in zip(names.to_pylist(), gain.tolist(), error.tolist(), strict=True)
-    ]

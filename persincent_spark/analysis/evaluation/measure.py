@@ -5,242 +5,322 @@ measured curve (Sverdrup, Wu, Athey and Wager, arXiv 2306.11979). Totals by fold
 that order are all that the bootstrap needs, so the steps are sorted only once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import add
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices, Chosen
 from persincent_spark.allocation.columns import RANK, SPENT, TIE, step_order
 from persincent_spark.allocation.exact_totals import paid
 from persincent_spark.allocation.hulls import increments, walk
 from persincent_spark.allocation.instance import Instance
-from persincent_spark.analysis.evaluation.folds import FOLD, MOST_GROUPS, added_up, by_fold
-from persincent_spark.analysis.evaluation.scores import SCORE, Scorer
-from persincent_spark.analysis.evaluation.survey import Survey, folds
-from persincent_spark.analysis.evaluation.untargeted import Untargeted
+from persincent_spark.analysis.evaluation.balance import AssignmentCounts
+from persincent_spark.analysis.evaluation.columns import own_folds
+from persincent_spark.analysis.evaluation.folds import (
+    FOLD,
+    added_up,
+    by_fold,
+    groups_to_show,
+    integer_fields,
+)
+from persincent_spark.analysis.evaluation.overview import ExperimentOverview
+from persincent_spark.analysis.evaluation.scores import SCORE, ScoredBatch, Scorer
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
 from persincent_spark.engines.expressions import col
 from persincent_spark.kernels.bootstrap import FOLDS
 from persincent_spark.kernels.grid import LARGEST_TOTAL, Grid
-from persincent_spark.kernels.segments import Floats, Ints
+from persincent_spark.kernels.hull import cheapest, lp_extremes
+from persincent_spark.kernels.segments import Floats, Ints, Segments
 from persincent_spark.progress import stage
 
-COST, GAIN = "cost", "gain"
-AMOUNTS = COST, GAIN, SCORE  # for whole records, in grid units
-HEADS, MIXED, RANGE = "heads", "untargeted score", "range"
-_PAIR = ["individual", "alternative"]
-_Note = dict[tuple[str, str], Ints]  # by part of `Counts` and amount: totals by fold
-_PULLS = "arms", "pull"  # in the note too
+COST = "cost"
+GAIN = "gain"  # as predicted
+_AMOUNTS = (COST, GAIN, SCORE)  # for whole records, in grid units
+_HEADS = "heads"
+_BASELINE_SCORE = "untargeted score"
+_RANGE = "range"
+_OPTION = ["individual", "alternative"]
+_Units = dict[str, Ints]  # amounts in grid units
+
+# From the least and the most that can be spent, to the budgets at which the curve has its points.
+CurveBudgets = Callable[[float, float], Sequence[float]]
 
 
 @dataclass(frozen=True)
-class Totals:
-    """Cost, predicted gain and score, each with a row for each fold, in the user's units."""
+class UntargetedPolicy:
+    """The baseline that needs no model: alternatives given out at random.
 
-    cost: Floats
-    gain: Floats
-    score: Floats
-    exact: dict[str, list[int]]  # the sum of each column, in grid units
-    grids: dict[str, Grid]
+    Giving one alternative to all who have it has a total cost and a total predicted gain. The
+    LP-extremes of those totals are the alternatives worth giving, and a budget mixes two of them.
+    """
+
+    extremes: Sequence[str | None]  # by rising cost; None for the default
+    costs: Ints
+    mix: Floats  # the share of individuals who get each extreme, at the budget
 
     @classmethod
-    def of(cls, units: dict[str, Ints], grids: dict[str, Grid]) -> "Totals":
-        cost, gain, score = (grids[name].values(units[name]) for name in AMOUNTS)
-        return cls(cost, gain, score, {n: units[n].sum(axis=0).tolist() for n in AMOUNTS}, grids)
+    def of(cls, overview: ExperimentOverview, budget: int) -> "UntargetedPolicy":
+        """`budget` is in grid units."""
+        names = [None, *overview.alternatives]
+        cost = np.array([0, *overview.by_alternative("cost").values()], np.int64)
+        gain = np.array([0, *overview.by_alternative("gain").values()], np.int64)
+        as_one_person = Segments.from_sizes(np.array([len(names)]))
+        rank = np.arange(len(names), dtype=np.int32)
+        start = cheapest(as_one_person, cost, gain, rank)
+        rows = np.append(start, lp_extremes(as_one_person, cost, gain, rank, start).row)
+
+        places = np.arange(len(rows))
+        reached = np.interp(budget, cost[rows], places)
+        mix = np.maximum(1 - np.abs(places - reached), 0.0)
+        return cls([names[row] for row in rows], cost[rows], mix)
+
+    def places(self, choices: Choices) -> Ints:
+        """Each row's place among the extremes; or one past them, if it is none or is barred."""
+        past = len(self.extremes)
+        found = pc.index_in(choices.batch.names, pa.array(self.extremes, pa.string()))
+        of_names = arrays.to_numpy(found.fill_null(past)).astype(np.int64)
+        places: Ints = arrays.decoded(of_names, choices.batch.name)
+        return places if choices.barred is None else np.where(choices.barred, past, places)
+
+
+@dataclass(frozen=True)
+class FoldTotals:
+    """COST, GAIN and SCORE, with a row for each fold. They are added up exactly, in grid units."""
+
+    units: Mapping[str, Ints]
+    grids: Mapping[str, Grid]
+
+    def by_fold(self, name: str) -> Floats:
+        return self.grids[name].values(self.units[name])
 
     def columns(self, name: str) -> Floats:
         """Each column's total."""
-        return self.grids[name].values(np.array(self.exact[name]))
+        return self.grids[name].values(self.units[name].sum(axis=0))
 
     def running(self, name: str) -> Floats:
         """The running total of the columns."""
-        return self.grids[name].values(np.cumsum(self.exact[name]))
+        return self.grids[name].values(np.cumsum(self.units[name].sum(axis=0)))
+
+    def total(self, name: str) -> float:
+        return float(self.running(name)[-1])
 
 
 @dataclass(frozen=True)
-class Measurement:
+class PolicyByFold:
     """A policy's totals, and the baseline's."""
 
     budgets: Floats  # at the end of each range but the last
-    ranges: Totals  # the first is everyone's start, and the last is past all the budgets
-    untargeted: Totals  # what each of its LP-extremes adds
-    extremes: Sequence[str | None]  # their names
-    mix: Floats  # the share who get each of them at the budget
+    ranges: FoldTotals  # the first is everyone's start, and the last is past all the budgets
     groups: pa.Array | None
     heads: Ints  # by fold and group
-    chosen: Totals  # by group, at the budget
-    mixed: Floats  # by fold and group: the baseline's scores at the budget
-    counts: dict[str, dict[str, Ints]]  # the scorer's other amounts, for each part of `Counts`
-    pulls: Ints | None  # by fold and arm, as `Scored` has them
+    chosen: FoldTotals  # by group, at the budget
+    baseline: UntargetedPolicy
+    baseline_steps: FoldTotals  # what each of its LP-extremes adds
+    baseline_scores: Floats  # by fold and group, at the budget
+    counts: AssignmentCounts  # the scorer's other amounts, in grid units
+    pulls: Ints | None  # by fold and arm, as `ScoredBatch` has them
 
 
 @dataclass(frozen=True)
-class _Pass:
+class _SmallTotals:
+    """The totals by fold that the driver gets from each batch."""
+
+    everyone: _Units
+    extremes: _Units  # a column for each extreme of the baseline
+    pulls: Ints | None
+
+    def __add__(self, other: "_SmallTotals") -> "_SmallTotals":
+        return _SmallTotals(
+            {name: each + other.everyone[name] for name, each in self.everyone.items()},
+            {name: each + other.extremes[name] for name, each in self.extremes.items()},
+            None if self.pulls is None or other.pulls is None else self.pulls + other.pulls,
+        )
+
+
+def _grid_of_totals(folds: Ints, columns: Ints | int, width: int, values: Ints) -> Ints:
+    """The totals of `values`, with a row for each fold and `width` columns."""
+    totals = np.zeros(FOLDS * width, dtype=np.int64)
+    np.add.at(totals, folds * width + columns, values)
+    return totals.reshape(FOLDS, width)
+
+
+def _amounts(options: Chosen, scored: ScoredBatch) -> _Units:
+    amounts = {COST: options.record_cost(), GAIN: options.record_gain()}
+    for name, values in scored.rows.items():
+        amounts[name] = values.take(options.rows)
+    return amounts
+
+
+@dataclass(frozen=True)
+class _ScoringPass:
+    """The kernel. It gives the scored `steps`, the totals of the `starts`, and maybe `options`."""
+
     scorer: Scorer
-    untargeted: Untargeted
-    mix: Floats
+    baseline: UntargetedPolicy
     seed: int
+    arms: int  # with the control
     by_group: bool
     with_options: bool
-    arms: int  # with the control
 
-    def __call__(self, choices: Choices) -> Output[_Note]:
+    @property
+    def amounts(self) -> list[str]:
+        return [COST, GAIN, *self.scorer.names]
+
+    def schemas(self, given: pa.Schema) -> dict[str, pa.Schema]:
+        totals = integer_fields([FOLD, *self.amounts])
+        if self.by_group:
+            totals.append(given.field("group"))
+        individual = given.field("individual")
+        order = [("efficiency", pa.float64()), (TIE, pa.float64()), (RANK, pa.int32())]
+        schemas = {
+            "steps": pa.schema([individual, *order, *totals]),
+            "starts": pa.schema(totals + integer_fields([_HEADS, _BASELINE_SCORE])),
+        }
+        if self.with_options:
+            schemas["options"] = pa.schema([individual, given.field("alternative"), *totals])
+        return schemas
+
+    def __call__(self, choices: Choices) -> Output[_SmallTotals]:
         batch, people = choices.batch, choices.people
-        scored, fold = self.scorer(choices), folds(choices, self.seed)
-        score = scored.rows[SCORE]
-        group = batch.per_person("group") if self.by_group else None
+        scored = self.scorer(choices)
+        fold = own_folds(choices, self.seed)
 
         def keys(owners: Ints) -> dict[str, arrays.Column]:
-            return {FOLD: fold.take(owners)} | ({"group": group.take(owners)} if group else {})
-
-        def amounts(rows: Chosen) -> dict[str, Ints]:
-            return {
-                COST: rows.record_cost(),
-                GAIN: rows.record_gain(),
-                **{name: values.take(rows.rows) for name, values in scored.rows.items()},
-            }
+            if self.by_group:
+                return {FOLD: fold.take(owners), "group": batch.per_person("group").take(owners)}
+            return {FOLD: fold.take(owners)}
 
         start, _, steps, order = walk(choices)
-        started, reached = amounts(choices.at(start)), amounts(choices.at(steps.row, steps.owner))
+        at_start = _amounts(choices.at(start), scored)
+        after_step = _amounts(choices.at(steps.row, steps.owner), scored)
         columns = {"individual": arrays.take(batch.ids, steps.owner), **keys(steps.owner)}
-        columns |= {name: order[name] for name in ("efficiency", TIE, RANK)}
-        columns |= {name: increments(steps, reached[name], started[name]) for name in reached}
+        for name in ("efficiency", TIE, RANK):
+            columns[name] = order[name]
+        for name in after_step:
+            columns[name] = increments(steps, after_step[name], at_start[name])
         tables = {"steps": pa.table(columns)}
 
-        every, extremes = choices.at(np.arange(people.rows)), len(self.mix)
-        place = arrays.decoded(self.untargeted.places(batch.names), batch.name)
-        place = place if choices.barred is None else np.where(choices.barred, extremes, place)
-        cell, values = people.spread(fold) * (extremes + 1) + place, amounts(every)
-        note = {("everyone", n): _placed(fold, each, 1)[:, 0] for n, each in scored.people.items()}
-        for name, each in values.items():
-            note["extremes", name] = _placed(cell, each, extremes + 1)[:, :extremes]
-        if scored.pulls:
-            arm, pull = scored.pulls
-            note[_PULLS] = _placed(people.spread(fold) * self.arms + arm, pull, self.arms)
-        mixed = people.sum(np.rint(np.append(self.mix, 0.0).take(place) * score).astype(np.int64))
-        own = keys(np.arange(len(people)))
-        tables["starts"] = added_up(
-            own | started | {HEADS: choices.headcount(), MIXED: mixed}, [*own]
-        )
+        extreme = self.baseline.places(choices)
+        share = np.append(self.baseline.mix, 0.0).take(extreme)
+        at_start[_BASELINE_SCORE] = people.sum(np.rint(share * scored.rows[SCORE]).astype(np.int64))
+        at_start[_HEADS] = choices.headcount()
+        tables["starts"] = added_up(keys(np.arange(len(people))), at_start)
+
+        of_rows = _amounts(choices.at(np.arange(people.rows)), scored)
         if self.with_options:
-            named = {name: batch.table[name] for name in _PAIR}
-            tables["options"] = pa.table(named | keys(people.owner) | values)
-        return tables, note
+            names = {name: batch.table[name] for name in _OPTION}
+            tables["options"] = pa.table(names | keys(people.owner) | of_rows)
+        return tables, self._small_totals(scored, of_rows, extreme, fold, people)
+
+    def _small_totals(
+        self, scored: ScoredBatch, of_rows: _Units, extreme: Ints, fold: Ints, people: Segments
+    ) -> _SmallTotals:
+        fold_of_row = people.spread(fold)
+        everyone = {}
+        for name, values in scored.people.items():
+            everyone[name] = _grid_of_totals(fold, 0, 1, values)[:, 0]
+        extremes = {}
+        width = len(self.baseline.extremes) + 1
+        for name, values in of_rows.items():
+            extremes[name] = _grid_of_totals(fold_of_row, extreme, width, values)[:, :-1]
+        pulls = None
+        if scored.pulls is not None:
+            pulls = _grid_of_totals(fold_of_row, scored.pulls.arm, self.arms, scored.pulls.pull)
+        return _SmallTotals(everyone, extremes, pulls)
 
 
-def _placed(cells: Ints, values: Ints, columns: int) -> Ints:
-    """The totals of `values`, with a row for each fold. `cells` number those rows' places."""
-    totals = np.zeros(FOLDS * columns, dtype=np.int64)
-    np.add.at(totals, cells, values)
-    return totals.reshape(FOLDS, columns)
+def _totals_of_ranges(edges: Ints, names: Sequence[str], steps: pa.Table) -> pa.Table:
+    place = np.searchsorted(edges, arrays.to_numpy(steps[SPENT])) + 1
+    return added_up({_RANGE: place, FOLD: steps[FOLD]}, {name: steps[name] for name in names})
 
 
-def _merged(left: _Note, right: _Note) -> _Note:
-    return {key: values + right[key] for key, values in left.items()}
+def _by_range(ordered: Frame, edges: Ints, starts: _Units, names: Sequence[str]) -> _Units:
+    """Range 0 is the starts. Each further one ends at an edge, and the last has all the rest."""
+    schema = pa.schema(integer_fields([_RANGE, FOLD, *names]))
+    parts = ordered.map(partial(_totals_of_ranges, edges, names), schema)
+    ranges = by_fold(parts, _RANGE, pa.array(np.arange(len(edges) + 2)), names)
+    for name in names:
+        ranges[name][:, 0] = starts[name].sum(axis=1)
+    return ranges
 
 
-def _in_ranges(edges: Ints, names: Sequence[str], table: pa.Table) -> pa.Table:
-    found = np.searchsorted(edges, arrays.to_numpy(table[SPENT])) + 1
-    return added_up({RANGE: found} | {n: table[n] for n in (FOLD, *names)}, [RANGE, FOLD])
+def _counts_only(amounts: _Units) -> _Units:
+    return {name: totals for name, totals in amounts.items() if name not in _AMOUNTS}
 
 
-def _integers(*names: str) -> list[tuple[str, pa.DataType]]:
-    return [(name, pa.int64()) for name in names]
-
-
-def measure(
+def measure_policy(
     instance: Instance,
-    found: Survey,
+    overview: ExperimentOverview,
     scorer: Scorer,
     budget: float | None,
     allocation: Frame | None,
-    budgets_for: Callable[[float, float], Sequence[float]],
-) -> Measurement:
-    """The greedy's curve, and its point at `budget`; or in that point's place, an `allocation`.
-
-    `budgets_for` gives the ends of the ranges, from the least and the most that can be spent.
-    """
-    names = [COST, GAIN, *scorer.names]
+    curve_budgets: CurveBudgets,
+) -> PolicyByFold:
+    """The greedy's curve, and its point at `budget`; or in that point's place, an `allocation`."""
     schema, money = instance.rows.frame.schema, instance.grids.spent
-    grids = {COST: money, GAIN: instance.grids.gained, SCORE: scorer.grid}
     most = LARGEST_TOTAL if budget is None else money.at_most(budget)
-    groups, untargeted = _groups(found, schema), Untargeted.of(found)
-    keys = [(FOLD, pa.int64()), *([schema.field("group")] if groups else [])]
-    order = [("efficiency", pa.float64()), (TIE, pa.float64()), (RANK, pa.int32())]
-    schemas = {
-        "steps": pa.schema([schema.field("individual"), *keys, *order, *_integers(*names)]),
-        "starts": pa.schema([*keys, *_integers(*names, HEADS, MIXED)]),
-    }
-    if allocation is not None:
-        schemas["options"] = pa.schema([*map(schema.field, _PAIR), *keys, *_integers(*names)])
-    seed = instance.grids.terms.seed or 0
-    kernel = _Pass(
+    groups = groups_to_show(overview.groups, schema)
+    baseline = UntargetedPolicy.of(overview, most)
+    kernel = _ScoringPass(
         scorer,
-        untargeted,
-        untargeted.mix(most),
-        seed,
-        bool(groups),
-        bool(allocation),
-        len(found.names) + 1,
+        baseline,
+        seed=instance.grids.terms.seed or 0,
+        arms=len(overview.alternatives) + 1,
+        by_group=groups is not None,
+        with_options=allocation is not None,
     )
+    names = kernel.amounts
     with stage("scoring the steps"):
-        frames, note = instance.scan(kernel, schemas, _merged)
-        values = groups or pa.array([None], pa.string())
-        starts = by_fold(frames["starts"], "group", values, [*names, HEADS, MIXED])
-    origin = int(starts[COST].sum())
+        frames, small = instance.scan(kernel, kernel.schemas(schema), add)
+        starts = by_fold(frames["starts"], "group", groups, [*names, _HEADS, _BASELINE_SCORE])
 
     with stage("ordering the steps"):
         steps = frames["steps"]
+        origin = int(starts[COST].sum())
         end = origin + (steps.total([], {COST: ("sum", COST)}).fetch()[COST][0].as_py() or 0)
-        budgets = budgets_for(money.value(origin), money.value(max(end, untargeted.costs[-1])))
-        ordered = steps.accumulate(step_order(instance.grids.terms), {SPENT: (COST, origin)}).frame
-        ordered = ordered.select([SPENT, *pa.schema(keys).names, *names])
-        ordered = ordered.materialize() if groups and allocation is None else ordered
+        budgets = curve_budgets(money.value(origin), money.value(max(end, baseline.costs[-1])))
         edges = np.array([money.at_most(each) for each in budgets])
-        parts = ordered.map(
-            partial(_in_ranges, edges, names), pa.schema(_integers(RANGE, FOLD, *names))
-        )
-        ranges = by_fold(parts, RANGE, pa.array(np.arange(len(edges) + 2)), names)
-    for name in names:
-        ranges[name][:, 0] = starts[name].sum(axis=1)
+        ordered = steps.accumulate(step_order(instance.grids.terms), {SPENT: (COST, origin)}).frame
+        keys = [FOLD] if groups is None else [FOLD, "group"]
+        ordered = ordered.select([SPENT, *keys, *names])
+        if groups is not None and allocation is None:  # it is read again below
+            ordered = ordered.materialize()
+        ranges = _by_range(ordered, edges, starts, names)
 
     if allocation is not None:
-        taken = frames["options"].join(paid(allocation).select(_PAIR), _PAIR, "inner")
-        chosen = by_fold(taken, "group", values, names)
-    elif groups:
-        added = by_fold(ordered.where(col(SPENT) <= most), "group", values, names)
+        taken = frames["options"].join(paid(allocation).select(_OPTION), _OPTION, "inner")
+        chosen = by_fold(taken, "group", groups, names)
+    elif groups is not None:
+        added = by_fold(ordered.where(col(SPENT) <= most), "group", groups, names)
         chosen = {name: starts[name] + added[name] for name in names}
     else:
-        within = np.searchsorted(edges, most, "right") + 1 + (most >= end)
+        within = 1 + int(np.searchsorted(edges, most, "right"))
+        if most >= end:
+            within += 1
         chosen = {name: ranges[name][:, :within].sum(axis=1, keepdims=True) for name in names}
-    baseline = {name: np.diff(note["extremes", name], axis=1, prepend=0) for name in AMOUNTS}
-    pulls = note.pop(_PULLS, None)
-    parts_of = {"ranges": ranges, "chosen": chosen, "extremes": {}, "everyone": {}}
-    for (part, name), totals in note.items():
-        parts_of[part][name] = totals
-    return Measurement(
-        np.array(budgets),
-        Totals.of(ranges, grids),
-        Totals.of(baseline, grids),
-        untargeted.names,
-        kernel.mix,
-        groups,
-        starts[HEADS],
-        Totals.of(chosen, grids),
-        scorer.grid.values(starts[MIXED]),
-        {
-            part: {name: totals for name, totals in found.items() if name not in AMOUNTS}
-            for part, found in parts_of.items()
-        },
-        pulls,
+
+    grids = {COST: money, GAIN: instance.grids.gained, SCORE: scorer.grid}
+    baseline_steps = {name: np.diff(small.extremes[name], axis=1, prepend=0) for name in _AMOUNTS}
+    return PolicyByFold(
+        budgets=np.array(budgets),
+        ranges=FoldTotals(ranges, grids),
+        groups=groups,
+        heads=starts[_HEADS],
+        chosen=FoldTotals(chosen, grids),
+        baseline=baseline,
+        baseline_steps=FoldTotals(baseline_steps, grids),
+        baseline_scores=scorer.grid.values(starts[_BASELINE_SCORE]),
+        counts=AssignmentCounts(
+            ranges=_counts_only(ranges),
+            chosen=_counts_only(chosen),
+            extremes=_counts_only(small.extremes),
+            everyone=small.everyone,
+        ),
+        pulls=small.pulls,
     )
-
-
-def _groups(found: Survey, schema: pa.Schema) -> pa.Array | None:
-    if not 0 < len(found.groups) <= MOST_GROUPS:
-        return None
-    return arrays.ranked(pa.array([*found.groups], schema.field("group").type))[1]

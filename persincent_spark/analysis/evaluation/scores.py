@@ -7,52 +7,72 @@ and `p` her chance of it, that of alternative j is
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.analysis.evaluation.cells import CellLayout, group_hashes
-from persincent_spark.analysis.evaluation.strata import Side, Strata
-from persincent_spark.analysis.evaluation.survey import Survey, is_certain, numbers
+from persincent_spark.analysis.evaluation.columns import is_certain, own_numbers
+from persincent_spark.analysis.evaluation.overview import ExperimentOverview
+from persincent_spark.analysis.evaluation.strata import SideEstimates, StratumEstimates
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid
-from persincent_spark.kernels.segments import Array, Bools, Floats, Ints, Segments
+from persincent_spark.kernels.segments import Bools, Floats, Ints, Segments
+
+
+class SideAmounts(NamedTuple):
+    """The names of three amounts for the test of assignment, all in people.
+
+    With unequal chances, the last two are scaled to the least chance.
+    """
+
+    counted: str  # all who took part
+    expected: str  # how many of them chance would put on this side
+    observed: str  # how many are there
+
 
 SCORE = "score"
-# For the test of assignment, in people: all who are counted, and on each side how many chance
-# would put there and how many are there. With unequal chances, both are scaled to the least.
 COUNTED = "counted"
-ARM = COUNTED, "arm expected", "arm observed"
-CONTROL = COUNTED, "control expected", "control observed"
-LIKELIER = "likelier counted", "likelier expected", "likelier observed"  # of only two arms
-# With propensities, in records: those whose own is 1, and those who got another alternative.
-RECORDS = CERTAIN, ELSEWHERE = "certain", "elsewhere"
+ARM = SideAmounts(COUNTED, "arm expected", "arm observed")
+CONTROL = SideAmounts(COUNTED, "control expected", "control observed")
+LIKELIER = SideAmounts("likelier counted", "likelier expected", "likelier observed")  # of two arms
+# With propensities, two more amounts, in records:
+CERTAIN = "certain"  # those whose own is 1
+ELSEWHERE = "elsewhere"  # those who got another alternative
 NEAR_EVEN = 0.015  # with chances this near a half, neither of two arms is the likelier
 
 
+class ArmPulls(NamedTuple):
+    """For each row: its arm, and how far it pulls that arm's share up."""
+
+    arm: Ints  # the control is arm 0, on the defaults
+    pull: Ints
+
+
 @dataclass(frozen=True)
-class Scored:
+class ScoredBatch:
     """One batch's amounts, for whole records and in grid units."""
 
     rows: dict[str, Ints]  # 0 on a default
     people: dict[str, Ints]  # whatever the policy gives them
-    # Where shares are taken from the sample: each row's arm, and how far it pulls that arm's share
-    # up. The control is arm 0, on the defaults.
-    pulls: tuple[Ints, Ints] | None = None
+    pulls: ArmPulls | None = None  # where shares are taken from the sample
 
 
 @dataclass(frozen=True)
-class _Drawn:
+class _Assigned:
     """One batch's assignments."""
 
     people: Segments
-    stratum: Ints  # for each row, as is `got`
+    # For each row:
+    stratum: Ints
     got: Bools
-    offer: Ints  # for each individual, as are the rest: the row of her last alternative by name
+    # For each individual:
     is_control: Bools
+    control_chance: Floats  # in the stratum of her last alternative by name
     weight: Floats  # 0 for those who took no part in the draw
-    chance: Floats  # her propensity, or 1 without them
+    propensity: Floats  # 1 without them
 
 
 def _grid(largest: float, instance: Instance) -> Grid:
@@ -66,18 +86,22 @@ class GivenScores:
     """The kernel for a table that has its own scores."""
 
     grid: Grid
-    names = (SCORE,)
 
     @classmethod
-    def of(cls, found: Survey, instance: Instance) -> "GivenScores":
-        return cls(_grid(2 * max(abs(found.lowest), abs(found.highest)), instance))
+    def of(cls, overview: ExperimentOverview, instance: Instance) -> "GivenScores":
+        return cls(_grid(2 * max(abs(overview.lowest), abs(overview.highest)), instance))
 
-    def __call__(self, choices: Choices) -> Scored:
-        people, score = choices.people, np.nan_to_num(choices.batch.values("score"))
-        score = score - people.spread(score.take(choices.default))
-        return Scored(
-            {SCORE: self.grid.units(score * people.spread(numbers(choices, "weight")))}, {}
-        )
+    @property
+    def names(self) -> list[str]:
+        """The amounts of each row."""
+        return [SCORE]
+
+    def __call__(self, choices: Choices) -> ScoredBatch:
+        spread = choices.people.spread
+        score = np.nan_to_num(choices.batch.values("score"))
+        score = score - spread(score.take(choices.default))
+        weighted = score * spread(own_numbers(choices, "weight"))
+        return ScoredBatch(rows={SCORE: self.grid.units(weighted)}, people={})
 
 
 @dataclass(frozen=True)
@@ -85,110 +109,138 @@ class OutcomeScores:
     """The kernel that scores outcomes, and counts the arms."""
 
     layout: CellLayout
-    strata: Strata
+    strata: StratumEstimates
     has_propensities: bool
-    has_two_arms: bool  # so that the chance of one tells that of the other
+    knows_both_chances: bool  # of only two arms, her propensity of one tells that of the other
     grid: Grid
 
     @classmethod
     def of(
-        cls, found: Survey, instance: Instance, layout: CellLayout, strata: Strata
+        cls,
+        overview: ExperimentOverview,
+        instance: Instance,
+        layout: CellLayout,
+        strata: StratumEstimates,
     ) -> "OutcomeScores":
         factor = max(side.factor.max(initial=0.0) for side in (strata.arm, strata.control))
-        largest = found.heaviest * (found.highest - found.lowest) * (1 + factor)
+        largest = overview.heaviest * (overview.highest - overview.lowest) * (1 + factor)
+        has_propensities = "propensity" in instance.rows.roles
+        has_two_arms = len(overview.alternatives) == 1 and not overview.unused
         return cls(
             layout,
             strata,
-            has_propensities="propensity" in instance.rows.roles,
-            has_two_arms=len(found.names) == 1 and not found.unused,
+            has_propensities,
+            knows_both_chances=has_propensities and has_two_arms,
             grid=_grid(largest, instance),
         )
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def names(self) -> list[str]:
         """The amounts of each row."""
-        names = (SCORE, *ARM, *CONTROL[1:])
-        return (*names, *RECORDS) if self.has_propensities else names
-
-    def __call__(self, choices: Choices) -> Scored:
-        batch, people = choices.batch, choices.people
-        groups = batch.per_person("group") if "group" in batch.table.column_names else None
-        arms = self.layout.arms(choices)
-        stratum = self.strata.of_cells(
-            people.spread(group_hashes(groups, len(people))),
-            people.spread(self.layout.menus(choices)),
-            arms,
-        )
-        got, is_control, _ = self.layout.assignments.rows(choices)
-        takes_part = (people.sizes > 1) & ~is_certain(choices)
-        weight = np.where(takes_part, numbers(choices, "weight"), 0.0)
-        offer = people.first(batch.name == people.spread(people.max(batch.name)))
-        chance = numbers(choices, "propensity")
-        drawn = _Drawn(people, stratum, got, offer, is_control, weight, chance)
-        heads = {name: self.layout.mass.units(each) for name, each in self._heads(drawn).items()}
-        rows = {name: people.spread(heads[name]) for name in CONTROL}
-        rows |= {name: self.layout.mass.units(each) for name, each in self._arm(drawn).items()}
-        outcome = numbers(choices, "outcome") - self.layout.lowest
-        rows[SCORE] = self.grid.units(self._score(drawn, outcome))
+        names = [SCORE, COUNTED, ARM.expected, ARM.observed, CONTROL.expected, CONTROL.observed]
         if self.has_propensities:
-            rows[CERTAIN] = people.spread(is_certain(choices).astype(np.int64))
-            rows[ELSEWHERE] = (~got & ~people.spread(is_control)).astype(np.int64)
+            names += [CERTAIN, ELSEWHERE]
+        return names
+
+    def __call__(self, choices: Choices) -> ScoredBatch:
+        spread, units = choices.people.spread, self.layout.mass.units
+        arms = self.layout.arms(choices)
+        assigned = self._assigned(choices, arms)
+        heads = {name: units(each) for name, each in self._head_counts(assigned).items()}
+
+        rows = {name: spread(heads[name]) for name in CONTROL}
+        rows |= {name: units(each) for name, each in self._arm_counts(assigned).items()}
+        outcome = own_numbers(choices, "outcome") - self.layout.lowest
+        rows[SCORE] = self.grid.units(self._scores(assigned, outcome))
+        if self.has_propensities:
+            rows[CERTAIN] = spread(is_certain(choices).astype(np.int64))
+            rows[ELSEWHERE] = (~assigned.got & ~spread(assigned.is_control)).astype(np.int64)
         for values in rows.values():
             values[choices.default] = 0
-        if self.has_propensities:
-            return Scored(rows, heads)
-        pulls = self.layout.mass.units(self._pulls(drawn, choices.default))
-        return Scored(rows, heads, (np.where(batch.name == 0, 0, arms + 1), pulls))
 
-    def _pulls(self, drawn: _Drawn, default: Ints) -> Floats:
+        if self.has_propensities:
+            return ScoredBatch(rows, heads)
+        pulls = ArmPulls(
+            arm=np.where(choices.batch.name == 0, 0, arms + 1),
+            pull=units(self._pulls(assigned, choices.default)),
+        )
+        return ScoredBatch(rows, heads, pulls)
+
+    def _assigned(self, choices: Choices, arms: Ints) -> _Assigned:
+        batch, people = choices.batch, choices.people
+        named = batch.per_person("group") if "group" in batch.table.column_names else None
+        groups = group_hashes(named, len(people))
+        menus = self.layout.menus(choices)
+        stratum = self.strata.of_cells(people.spread(groups), people.spread(menus), arms)
+        last_by_name = people.first(batch.name == people.spread(people.max(batch.name)))
+        takes_part = (people.sizes > 1) & ~is_certain(choices)
+        written = self.layout.arm_names.read(choices)
+        return _Assigned(
+            people,
+            stratum,
+            got=written.got,
+            is_control=written.is_control,
+            control_chance=self.strata.control.chance.take(stratum.take(last_by_name)),
+            weight=np.where(takes_part, own_numbers(choices, "weight"), 0.0),
+            propensity=own_numbers(choices, "propensity"),
+        )
+
+    def _pulls(self, assigned: _Assigned, default: Ints) -> Floats:
         """What each row adds to its arm's head-count, beyond the share of her stratum.
 
         Inverse weights would let a lone control outweigh all others, and so hide her own noise.
         """
-        is_on, share = drawn.got.copy(), self.strata.arm.chance.take(drawn.stratum)
-        is_on[default] = drawn.is_control
-        share[default] = self.strata.control.chance.take(drawn.stratum.take(drawn.offer))
-        pulls: Floats = drawn.people.spread(drawn.weight) * (is_on - share)
+        is_on = assigned.got.copy()
+        is_on[default] = assigned.is_control
+        share = self.strata.arm.chance.take(assigned.stratum)
+        share[default] = assigned.control_chance
+        pulls: Floats = assigned.people.spread(assigned.weight) * (is_on - share)
         return pulls
 
-    def _score(self, drawn: _Drawn, outcome: Floats) -> Floats:
-        spread = drawn.people.spread
-        weight, mass = spread(drawn.weight), spread(drawn.weight / drawn.chance)
+    def _scores(self, assigned: _Assigned, outcome: Floats) -> Floats:
+        spread = assigned.people.spread
+        weight = spread(assigned.weight)
+        mass = spread(assigned.weight / assigned.propensity)
 
-        def estimate(side: Side, is_on: Bools) -> Array:
-            mean, factor = side.mean.take(drawn.stratum), side.factor.take(drawn.stratum)
+        def estimate(side: SideEstimates, is_on: Bools) -> Floats:
+            mean = side.mean.take(assigned.stratum)
             distance = np.where(is_on, spread(outcome) - mean, 0.0)
-            total: Array = weight * mean + mass * factor * distance
+            total: Floats = weight * mean + mass * side.factor.take(assigned.stratum) * distance
             return total
 
-        control = estimate(self.strata.control, spread(drawn.is_control))
-        return estimate(self.strata.arm, drawn.got) - control
+        control = estimate(self.strata.control, spread(assigned.is_control))
+        return estimate(self.strata.arm, assigned.got) - control
 
-    def _arm(self, drawn: _Drawn) -> dict[str, Floats]:
+    def _arm_counts(self, assigned: _Assigned) -> dict[str, Floats]:
         """Each row's expected and observed count on its own alternative."""
-        spread = drawn.people.spread
-        chance = self.strata.arm.chance.take(drawn.stratum)
-        if self.has_propensities and self.has_two_arms:
-            chance = spread(np.where(drawn.is_control, 1 - drawn.chance, drawn.chance))
-        weight = spread(drawn.weight)
-        observed = np.where(drawn.got, weight, 0.0)
+        spread, own = assigned.people.spread, assigned.propensity
+        if self.knows_both_chances:
+            chance = spread(np.where(assigned.is_control, 1 - own, own))
+        else:
+            chance = self.strata.arm.chance.take(assigned.stratum)
+        weight = spread(assigned.weight)
+        observed = np.where(assigned.got, weight, 0.0)
         if self.has_propensities:
-            observed *= chance / spread(drawn.chance)
-        return {ARM[1]: weight * chance, ARM[2]: observed}
+            observed *= chance / spread(own)
+        return {ARM.expected: weight * chance, ARM.observed: observed}
 
-    def _heads(self, drawn: _Drawn) -> dict[str, Floats]:
+    def _head_counts(self, assigned: _Assigned) -> dict[str, Floats]:
         """Each individual's counts on the control, and on the likelier of two arms."""
-        weight, own = drawn.weight, drawn.chance
-        chance = self.strata.control.chance.take(drawn.stratum.take(drawn.offer))
-        observed, heads = np.where(drawn.is_control, weight, 0.0), {}
-        if self.has_propensities and self.has_two_arms:
-            chance = np.where(drawn.is_control, own, 1 - own)
-            uneven = np.where(np.abs(own - 0.5) > NEAR_EVEN, weight, 0.0)
-            likelier = uneven, uneven * np.maximum(own, 1 - own), np.where(own > 0.5, uneven, 0.0)
-            heads = dict(zip(LIKELIER, likelier, strict=True))
+        weight, own = assigned.weight, assigned.propensity
+        if self.knows_both_chances:
+            chance = np.where(assigned.is_control, own, 1 - own)
+        else:
+            chance = assigned.control_chance
+        observed = np.where(assigned.is_control, weight, 0.0)
         if self.has_propensities:
             observed *= chance / own
-        return heads | dict(zip(CONTROL, (weight, weight * chance, observed), strict=True))
+        counts = {COUNTED: weight, CONTROL.expected: weight * chance, CONTROL.observed: observed}
+        if self.knows_both_chances:
+            uneven = np.where(np.abs(own - 0.5) > NEAR_EVEN, weight, 0.0)
+            counts[LIKELIER.counted] = uneven
+            counts[LIKELIER.expected] = uneven * np.maximum(own, 1 - own)
+            counts[LIKELIER.observed] = np.where(own > 0.5, uneven, 0.0)
+        return counts
 
 
 Scorer = GivenScores | OutcomeScores

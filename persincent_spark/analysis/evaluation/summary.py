@@ -5,17 +5,19 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from persincent_spark.display import Block, Printable, TextTable, number, rounded_up
-from persincent_spark.storage.publish import FORMAT_VERSION
+from persincent_spark.storage.publish import NEWEST_VERSIONS
 from persincent_spark.version import __version__
 
 KIND = "evaluation"
-Z = 1.959964  # standard errors on each side of a 95% interval
+Z_95 = 1.959964  # standard errors on each side of a 95% interval
 GROUPS_SHOWN = 12
 TOO_FEW = "too few to tell"
+BASELINE_KEYS = ("untargeted_gain", "targeting_gain", "targeting_standard_error")
+POOLED_SHARES = "pooled_shares"  # a setting: arms' shares were taken over all groups together
 
 
 @dataclass(frozen=True, kw_only=True)
-class Measured:
+class MeasuredTotals:
     """A policy's totals: what it spends, what its model predicts, and what was measured."""
 
     spent: float
@@ -28,20 +30,19 @@ class Measured:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MeasuredGroup(Measured):
+class MeasuredGroup(MeasuredTotals):
     """One group's part of the totals."""
 
     group: Any
 
     @property
     def is_too_few(self) -> bool:
-        """Whether nothing was measured. Version 1 stored a group with no events as 0 ± 0."""
-        is_empty = self.spent != 0 and self.measured_gain == 0 and self.standard_error == 0
-        return self.measured_gain is None or is_empty
+        """Whether nothing was measured."""
+        return self.measured_gain is None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rival:
+class MeasuredRival:
     """A second model's policy at the same budget. `difference` is the first's gain less its own."""
 
     column: str
@@ -54,7 +55,7 @@ class Rival:
 
 
 @dataclass(frozen=True, kw_only=True)
-class HoldOut:
+class HoldoutComparison:
     """Whose outcomes were compared."""
 
     among: str  # "everyone", or "within reach": those whom the run's policy may pay
@@ -63,16 +64,21 @@ class HoldOut:
     treated_mean: float
     held_out_mean: float
 
+    @property
+    def whom(self) -> str:
+        """`among`, for a sentence."""
+        return "everyone" if self.among == "everyone" else "those whom the policy may pay"
+
 
 @dataclass(frozen=True, kw_only=True)
-class EvaluationSummary(Measured, Printable):
+class EvaluationSummary(MeasuredTotals, Printable):
     """What a policy was measured to gain: the keys of an evaluation's `summary.json`.
 
     The main attributes are `spent`, `predicted_gain`, `measured_gain`, `standard_error`,
     `untargeted_gain` and `targeting_gain`. docs/format.md defines them all.
     """
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = NEWEST_VERSIONS[KIND]
     kind: str = KIND
     package_version: str = __version__
     measured_gain: float
@@ -80,8 +86,8 @@ class EvaluationSummary(Measured, Printable):
     budget: float | None
     untargeted_spent: float | None = None
     groups: list[MeasuredGroup] | None = None
-    against: Rival | None = None
-    holdout: HoldOut | None = None
+    against: MeasuredRival | None = None
+    holdout: HoldoutComparison | None = None
     individuals: int
     people: float
     rejected: int = 0
@@ -98,15 +104,13 @@ class EvaluationSummary(Measured, Printable):
     @property
     def interval(self) -> tuple[float, float]:
         """The 95% confidence interval of `measured_gain`."""
-        return (
-            self.measured_gain - Z * self.standard_error,
-            self.measured_gain + Z * self.standard_error,
-        )
+        margin = Z_95 * self.standard_error
+        return self.measured_gain - margin, self.measured_gain + margin
 
     @property
     def has_baseline(self) -> bool:
         """Whether the policy can be compared with offers at random, which ignore any limits."""
-        return self.untargeted_gain is not None and not self.settings["limited"]
+        return self.untargeted_gain is not None
 
     @property
     def why_no_baseline(self) -> str:
@@ -121,98 +125,103 @@ class EvaluationSummary(Measured, Printable):
 
     def assumptions(self) -> list[str]:
         """What the measurement rests on, one sentence each."""
-        unit = "individuals" if "cluster" not in self.columns else "clusters"
-        apart = f"Different {unit} do not affect each other's outcomes."
+        units = "clusters" if "cluster" in self.columns else "individuals"
+        independence = f"Different {units} do not affect each other's outcomes."
         if self.holdout:
             return [
                 "Those held out got nothing, and everyone else got what was planned.",
                 "Outcomes are in the unit of the predicted gain, and recorded alike for everyone.",
-                apart,
+                independence,
             ]
-        drawn = "The scores are unbiased." if "score" in self.columns else "Assignment was random."
-        if not {"score", "propensity"} & self.columns.keys():
-            by_group = "group" in self.columns and self.format_version > 1
-            whom = "within each group" if by_group else "for everyone"
-            drawn = f"Assignment was random, with the same chances {whom}."
-        return [drawn, "The predictions were not fitted on these outcomes.", apart]
+        if "score" in self.columns:
+            design = "The scores are unbiased."
+        elif "propensity" in self.columns:
+            design = "Assignment was random."
+        elif "group" in self.columns and not self.settings.get(POOLED_SHARES):
+            design = "Assignment was random, with the same chances within each group."
+        else:
+            design = "Assignment was random, with the same chances for everyone."
+        return [design, "The predictions were not fitted on these outcomes.", independence]
+
+    def _money(self, amount: float) -> str:
+        return number(rounded_up(amount), self.money_unit)
 
     def _with_error(self, value: float | None, error: float | None) -> str:
-        value, error = value or 0.0, error or 0.0
+        value = value or 0.0
+        error = error or 0.0
         return (
             f"{number(value, self.welfare_unit)} (standard error {number(error)}; 95% interval "
-            f"{number(value - Z * error)} to {number(value + Z * error)})"
+            f"{number(value - Z_95 * error)} to {number(value + Z_95 * error)})"
         )
 
-    def _lines(self) -> list[tuple[str, str]]:
-        money, welfare = self.money_unit, self.welfare_unit
-        limit = "no limit"
-        if self.budget is not None:
-            limit = f"budget {number(rounded_up(self.budget), money)}"
+    def _gain_rows(self) -> list[tuple[str, str]]:
+        limit = "no limit" if self.budget is None else f"budget {self._money(self.budget)}"
         rows = [
-            ("Spent", f"{number(rounded_up(self.spent), money)} ({limit})"),
-            ("Predicted gain", number(self.predicted_gain, welfare)),
+            ("Spent", f"{self._money(self.spent)} ({limit})"),
+            ("Predicted gain", number(self.predicted_gain, self.welfare_unit)),
             ("Measured gain", self._with_error(self.measured_gain, self.standard_error)),
         ]
         if self.has_baseline:
-            gain, spent = (
-                number(self.untargeted_gain, welfare),
-                number(rounded_up(self.untargeted_spent or 0.0), money),
-            )
-            rows += [
-                ("Untargeted", f"{gain} for {spent}, given out at random"),
-                (
-                    "From targeting",
-                    self._with_error(self.targeting_gain, self.targeting_standard_error),
-                ),
-            ]
+            gain = number(self.untargeted_gain, self.welfare_unit)
+            spent = self._money(self.untargeted_spent or 0.0)
+            added = self._with_error(self.targeting_gain, self.targeting_standard_error)
+            rows.append(("Untargeted", f"{gain} for {spent}, given out at random"))
+            rows.append(("From targeting", added))
         elif not self.holdout:
             rows.append(("Untargeted", f"no baseline: {self.why_no_baseline}"))
-        if other := self.against:
-            rows += [
-                (
-                    f"With {other.column}",
-                    self._with_error(other.measured_gain, other.standard_error),
-                ),
-                ("Difference", self._with_error(other.difference, other.difference_standard_error)),
-            ]
-        counted = f"{self.individuals:,}"
-        if self.rejected:
-            counted += f", and {self.rejected:,} set aside"
-        rows.append(("Individuals", counted))
-        if held := self.holdout:
-            whom = "everyone" if held.among == "everyone" else "those whom the policy may pay"
-            rows += [
-                ("Compared", f"{held.treated:,} with {held.held_out:,} held out, among {whom}"),
-                (
-                    "Mean outcome",
-                    f"{number(held.treated_mean)} against {number(held.held_out_mean)}",
-                ),
-            ]
-        roles = (r if r == header else f"{r} = {header}" for r, header in self.columns.items())
-        return [*rows, ("Columns", ", ".join(roles))]
+        if rival := self.against:
+            gain = self._with_error(rival.measured_gain, rival.standard_error)
+            difference = self._with_error(rival.difference, rival.difference_standard_error)
+            rows.append((f"With {rival.column}", gain))
+            rows.append(("Difference", difference))
+        return rows
 
-    def _group_table(self) -> list[Block]:
-        groups = sorted(self.groups or (), key=lambda each: -each.spent)
+    def _sample_rows(self) -> list[tuple[str, str]]:
+        individuals = f"{self.individuals:,}"
+        if self.rejected:
+            individuals += f", and {self.rejected:,} set aside"
+        rows = [("Individuals", individuals)]
+        if held := self.holdout:
+            compared = f"{held.treated:,} with {held.held_out:,} held out, among {held.whom}"
+            means = f"{number(held.treated_mean)} against {number(held.held_out_mean)}"
+            rows.append(("Compared", compared))
+            rows.append(("Mean outcome", means))
+        roles = [
+            role if role == header else f"{role} = {header}"
+            for role, header in self.columns.items()
+        ]
+        rows.append(("Columns", ", ".join(roles)))
+        return rows
+
+    def _group_row(self, group: MeasuredGroup, width: int) -> list[str]:
+        name = "(no group)" if group.group is None else str(group.group)
+        cells = [name, number(group.spent), number(group.predicted_gain)]
+        if group.is_too_few:
+            cells.append(TOO_FEW)
+            return cells + ["" for _ in range(len(cells), width)]
+        cells += [number(group.measured_gain), number(group.standard_error)]
+        if self.has_baseline:
+            cells += [number(getattr(group, key)) for key in BASELINE_KEYS]
+        return cells
+
+    def _group_blocks(self) -> list[Block]:
+        if not self.groups:
+            return []
         header = ["Group", "Spent", "Predicted", "Measured", "Error"]
         if self.has_baseline:
             header += ["Untargeted", "From targeting", "Error"]
-        rows = []
-        for each in groups[:GROUPS_SHOWN]:
-            cells = [number(getattr(each, name)) for name in Measured.__dataclass_fields__]
-            if each.is_too_few:
-                cells[2:] = [TOO_FEW, "", "", "", ""]
-            name = "(no group)" if each.group is None else str(each.group)
-            rows.append([name, *cells][: len(header)])
-        blocks: list[Block] = [TextTable(rows, header)] if rows else []
-        if (more := len(groups) - GROUPS_SHOWN) > 0:
+        largest = sorted(self.groups, key=lambda each: -each.spent)[:GROUPS_SHOWN]
+        blocks: list[Block] = [
+            TextTable([self._group_row(each, len(header)) for each in largest], header)
+        ]
+        if more := len(self.groups) - len(largest):
             blocks.append(f"  ... and {more:,} more groups, in the summary's `groups`")
         return blocks
 
     def _blocks(self) -> list[Block]:
-        notes = [f"Take care: {note}." for note in self.notes]
-        said = (*notes, f"This assumes: {' '.join(self.assumptions())}")
-        return [
-            TextTable(self._lines()),
-            *self._group_table(),
-            *(textwrap.fill(each, 88) for each in said),
-        ]
+        paragraphs = [f"Take care: {note}." for note in self.notes]
+        paragraphs.append(f"This assumes: {' '.join(self.assumptions())}")
+        blocks: list[Block] = [TextTable(self._gain_rows() + self._sample_rows())]
+        blocks += self._group_blocks()
+        blocks += [textwrap.fill(each, 88) for each in paragraphs]
+        return blocks
