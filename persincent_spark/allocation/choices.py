@@ -1,8 +1,9 @@
 """A checked batch as a knapsack: each row's cost and gain over the default, on the grids."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,14 +23,38 @@ from persincent_spark.tables.rows import KEPT
 ALLOCATION = ("individual", "default_alternative", "alternative", "incentive", "gain")
 
 
+class OptionalColumn(NamedTuple):
+    """A column that an allocation has under some terms. Its name then cannot be kept."""
+
+    name: str
+    type: pa.DataType
+    is_there: Callable[[Terms], bool]
+    values: Callable[["Chosen"], Array]
+
+
+OPTIONAL_COLUMNS = (
+    OptionalColumn(
+        HOLDOUT,
+        pa.bool_(),
+        is_there=lambda terms: terms.holdout is not None,
+        values=lambda chosen: chosen.choices.held_out.take(chosen.owners),
+    ),
+)
+
+
+def optional_columns(terms: Terms) -> list[OptionalColumn]:
+    """Those that an allocation with these terms has."""
+    return [each for each in OPTIONAL_COLUMNS if each.is_there(terms)]
+
+
 def offer_schema(rows: pa.Schema, terms: Terms) -> pa.Schema:
     """The allocation's columns, for an input with these."""
-    name, number = rows.field("alternative").type, pa.float64()
-    types = (rows.field("individual").type, name, name, number, number)
+    name = rows.field("alternative").type
+    types = (rows.field("individual").type, name, name, pa.float64(), pa.float64())
     given = [rows.field(role) for role in ("weight", "group") if role in rows.names]
+    optional = [(each.name, each.type) for each in optional_columns(terms)]
     kept = [f.with_name(f.name.removeprefix(KEPT)) for f in rows if f.name.startswith(KEPT)]
-    marks = [] if terms.holdout is None else [(HOLDOUT, pa.bool_())]
-    return pa.schema([*zip(ALLOCATION, types, strict=True), *given, *marks, *kept])
+    return pa.schema([*zip(ALLOCATION, types, strict=True), *given, *optional, *kept])
 
 
 @dataclass(frozen=True)
@@ -78,6 +103,16 @@ class Choices:
             weight = grids.weights(arrays.to_numpy(batch.per_person("weight")))
         cost, barred = _under_terms(batch, grids, default, cost)
         return cls(batch, grids, default, cost, gain, baseline, weight, barred, implied)
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether the input gives costs and benefits, and not utilities."""
+        return "cost" in self.batch.table.column_names
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether records stand for several people."""
+        return self.weight is not None
 
     @property
     def origin(self) -> Ints:
@@ -134,6 +169,10 @@ class Choices:
         owners = self.people.owner.take(rows) if owners is None else owners
         return Chosen(self, rows, owners, self.cost.take(rows), self.gain.take(rows))
 
+    def every_row(self) -> "Chosen":
+        """All the rows as choices, for what each would cost and gain."""
+        return Chosen(self, np.arange(self.people.rows), self.people.owner, self.cost, self.gain)
+
 
 @dataclass(frozen=True)
 class Chosen:
@@ -175,17 +214,18 @@ class Chosen:
         """The columns of `offer_schema`, and UNPAID once delays have changed."""
         batch, grids = self.choices.batch, self.choices.grids
         defaults = batch.name.take(self.choices.origin).take(self.owners)
-        stays = self.rows is self.choices.default and self.choices.today is None
-        nothing = np.zeros(len(self.rows) * stays)
         columns = {
             "individual": arrays.take(batch.ids, self.owners),
             "default_alternative": arrays.named(defaults, batch.names),
             "alternative": arrays.named(batch.name.take(self.rows), batch.names),
-            "incentive": nothing if stays else grids.money.values(self.incentive()),
-            "gain": nothing if stays else grids.welfare.values(self.gain),
         }
-        if grids.terms.holdout is not None:
-            columns[HOLDOUT] = self.choices.held_out.take(self.owners)
+        if self.rows is self.choices.default and self.choices.today is None:
+            columns["incentive"] = columns["gain"] = np.zeros(len(self.rows))
+        else:
+            columns["incentive"] = grids.money.values(self.incentive())
+            columns["gain"] = grids.welfare.values(self.gain)
+        for each in optional_columns(grids.terms):
+            columns[each.name] = each.values(self)
         for column in batch.table.column_names:
             if column in ("weight", "group") or column.startswith(KEPT):
                 columns[column.removeprefix(KEPT)] = arrays.take(batch.table[column], self.rows)
@@ -199,7 +239,8 @@ def _under_terms(
     batch: Batch, grids: Grids, default: Ints, cost: Ints
 ) -> tuple[Ints, Bools | None]:
     """Each row's cost to the budget, and the rows that are barred. `cost` may be overwritten."""
-    terms, barred = grids.terms, None
+    terms = grids.terms
+    barred = None
     if grids.margin:
         cost += grids.margin
     if grids.round_to != 1:
@@ -230,7 +271,7 @@ def _with_default_rows(batch: Batch, defaults: Defaults) -> tuple[Batch, Ints, I
     grown = Segments.from_sizes(people.sizes + lacking)
     added = grown.starts[lacking]
     source = np.ones(grown.rows, dtype=np.int64)
-    source[0], source[added + 1] = 0, 0
+    source[0] = source[added + 1] = 0
     np.cumsum(source, out=source)  # an added row copies the one after it
 
     def zero_if_added(values: Array) -> Array:
@@ -238,10 +279,13 @@ def _with_default_rows(batch: Batch, defaults: Defaults) -> tuple[Batch, Ints, I
         values[added] = 0
         return values
 
-    name, shared = zero_if_added(name), [KEPT + each for each in defaults.per_individual]
+    name = zero_if_added(name)
+    shared = [KEPT + each for each in defaults.per_individual]
     columns = {"alternative": arrays.named(name, names)}
     columns |= {role: zero_if_added(batch.values(role)) for role in ("cost", "benefit")}
-    for column in (column for column in table.column_names if column not in columns):
+    for column in table.column_names:
+        if column in columns:
+            continue
         if column in ("individual", "weight", "group", *shared):
             columns[column] = arrays.take(table[column], source)
         else:

@@ -9,7 +9,7 @@ RANK = "_rank"  # her first step is 1
 NEXT = "_next"  # the efficiency of her next step, or 0
 TIE = "_tie"  # with a seed or mixed ids: her place among steps of equal efficiency
 HOLDOUT = "holdout"
-UNPAID = "unpaid_alternative"  # with congestion: her best without an incentive, at the plan's loads
+UNPAID = "unpaid_alternative"  # where a plan changes costs: her best there without an incentive
 # Exact running totals: money and welfare on their grids, records and people off their default.
 SPENT, GAINED, SHIFTED, PEOPLE = "_spent", "_gained", "_shifted", "_people"
 

@@ -3,18 +3,23 @@
 import math
 import time
 from contextlib import nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation import cut, greedy
+from persincent_spark.allocation import greedy
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import GAINED, RANK, SPENT, increment, working
-from persincent_spark.allocation.cut import Cut
-from persincent_spark.allocation.hulls import walk
+from persincent_spark.allocation.curve import (
+    Cut,
+    scale_of_gain,
+    split_efficiency,
+    totals_in_user_units,
+)
+from persincent_spark.allocation.hulls import hulls_of
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.options import SearchLimits
 from persincent_spark.allocation.rounding import OPTIMAL_WITHIN, widen
@@ -42,7 +47,8 @@ def solve_exact(
         with stage("finding the split item"):
             point = greedy.stop_at(curve, budget)
         start = greedy.solution_at(curve, point, budget)
-        if point.split and curve.grids.spent.unspent(budget, point.totals[SPENT]):
+        has_room = curve.grids.spent.unspent(budget, point.totals[SPENT]) > 0
+        if point.split and has_room:
             return _improve(instance, start, point, limits)
     idle = {"individuals": 0, "states": 0, "moved": 0, "stopped_by": None}
     return replace(start, greedy=start.totals, search=idle)
@@ -57,13 +63,15 @@ def _moves(
     rounding has put below 0.
     """
     people = choices.people
-    start, _, steps, keys = walk(choices)
-    keyed = pa.table(keys | {"individual": arrays.take(choices.batch.ids, steps.owner)})
+    hulls = hulls_of(choices)
+    steps = hulls.steps
+    keyed = pa.table(hulls.step_keys | {"individual": arrays.take(choices.batch.ids, steps.owner)})
     is_last = greedy.is_last_taken(point.is_taken, col("efficiency"), col(RANK))
-    held, last = start.copy(), arrays.to_numpy(is_last.evaluate(keyed.column))
+    last = arrays.to_numpy(is_last.evaluate(keyed.column))
+    held = hulls.start.copy()
     held[steps.owner[last]] = steps.row[last]
 
-    totals = choices.at(np.arange(people.rows)).totals()
+    totals = choices.every_row().totals()
     changes = {name: values - people.spread(values[held]) for name, values in totals.items()}
     reduced = reduced_costs(slope, changes[SPENT], changes[GAINED])
     reduced[(changes[SPENT] >= 0) & (changes[GAINED] <= 0)] = np.inf  # no better than staying
@@ -90,62 +98,88 @@ def _by_individual(moves: pa.Table) -> tuple[pa.Table, Segments]:
     return moves.take(order), Segments.of(number[order])
 
 
-def _improve(instance: Instance, start: Solution, point: Cut, limits: SearchLimits) -> Solution:
-    curve, budget = start.curve, start.totals.budget
-    money, welfare = curve.grids.spent, curve.grids.gained
-    offers = curve.starts.select(curve.columns).schema
-    slack = math.floor(money.unspent(budget, point.totals[SPENT]) / money.unit)
-    slope = float(cut.split_efficiency(curve, point) * money.unit / welfare.unit)
-    # Costs may have been rounded up, so the bound is that of a slightly larger budget.
-    relaxed = slack + math.ceil(as_written(curve.rounding.money) / money.unit)
-    gap = slope * relaxed * (1 + ROUNDING)
-    changes = [(increment(name), pa.int64()) for name in curve.origin]
-    schema = pa.schema([*offers, *changes, (REDUCED, pa.float64()), (SHUFFLE, pa.int64())])
-    with stage("fixing individuals by reduced cost"):
-        kernel = partial(_moves, point, slope, gap)
-        frames, (left_out, rounding_slack) = instance.scan(kernel, {"moves": schema}, _merge)
-        order = ascending(REDUCED, SHUFFLE, "individual", "alternative")
-        moves = frames["moves"].sort(order).fetch(SIZES.exact_moves + 1)
-    # What a set of moves could gain if it has one that the search never sees.
-    unseen = math.floor(max(gap - left_out + rounding_slack, 0))
-    if moves.num_rows > SIZES.exact_moves:
-        cost_gcd, gain_gcd = _common_divisors(frames["moves"])
-        room = slope * (relaxed // cost_gcd * cost_gcd) * (1 + ROUNDING)
-        upper_bound = math.floor(room - moves[REDUCED][SIZES.exact_moves].as_py() + rounding_slack)
-        unseen, moves = (
-            max(unseen, upper_bound // gain_gcd * gain_gcd),
-            moves.slice(0, SIZES.exact_moves),
-        )
+@dataclass(frozen=True)
+class _Room:
+    """What the greedy has left, in grid units."""
 
+    slack: int  # of the budget
+    relaxed: int  # the same, if no cost had been rounded up: the bound must cover that
+    slope: float  # the split item's efficiency
+
+    @classmethod
+    def after(cls, start: Solution, point: Cut) -> "_Room":
+        curve = start.curve
+        money, welfare = curve.grids.spent, curve.grids.gained
+        slack = math.floor(money.unspent(start.totals.budget, point.totals[SPENT]) / money.unit)
+        relaxed = slack + math.ceil(as_written(curve.rounding.money) / money.unit)
+        slope = float(split_efficiency(curve, point) * money.unit / welfare.unit)
+        return cls(slack, relaxed, slope)
+
+
+def _candidates(
+    instance: Instance, start: Solution, point: Cut, room: _Room
+) -> tuple[pa.Table, int]:
+    """The moves to search, and the most that a set of moves could gain if it has any other."""
+    curve = start.curve
+    gap = room.slope * room.relaxed * (1 + ROUNDING)
+    changes = [(increment(name), pa.int64()) for name in curve.origin]
+    schema = pa.schema(
+        [*instance.offer_schema, *changes, (REDUCED, pa.float64()), (SHUFFLE, pa.int64())]
+    )
+    kernel = partial(_moves, point, room.slope, gap)
+    frames, (left_out, rounding_slack) = instance.scan(kernel, {"moves": schema}, _merge)
+    order = ascending(REDUCED, SHUFFLE, "individual", "alternative")
+    most = SIZES.exact_moves
+    moves = frames["moves"].sort(order).fetch(most + 1)
+    unseen = math.floor(max(gap - left_out + rounding_slack, 0))
+    if moves.num_rows <= most:
+        return moves, unseen
+    cost_gcd, gain_gcd = _common_divisors(frames["moves"])
+    reachable = room.slope * (room.relaxed // cost_gcd * cost_gcd) * (1 + ROUNDING)
+    with_a_later_move = math.floor(reachable - moves[REDUCED][most].as_py() + rounding_slack)
+    return moves.slice(0, most), max(unseen, with_a_later_move // gain_gcd * gain_gcd)
+
+
+def _improve(instance: Instance, start: Solution, point: Cut, limits: SearchLimits) -> Solution:
+    curve = start.curve
+    room = _Room.after(start, point)
+    with stage("fixing individuals by reduced cost"):
+        moves, unseen = _candidates(instance, start, point, room)
     with stage("searching the core"):
         moves, people = _by_individual(moves)
         cost, gain = (arrays.to_numpy(moves[increment(name)]) for name in (SPENT, GAINED))
-        deadline, memory = time.monotonic() + limits.seconds, int(limits.megabytes * 2**20)
-        within = partial(search, people, cost, gain, slope=slope, memory=memory)
-        found = wider = within(slack, seconds=limits.seconds)
-        if relaxed > slack:
-            wider = within(relaxed, seconds=deadline - time.monotonic())
-    bound = max(wider.bound, unseen)
-    stopped_by = found.stopped_by or ("core size limit" if unseen > wider.gain else None)
+        deadline = time.monotonic() + limits.seconds
+        memory = int(limits.megabytes * 2**20)
+        within = partial(search, people, cost, gain, slope=room.slope, memory=memory)
+        found = wider = within(room.slack, seconds=limits.seconds)
+        if room.relaxed > room.slack:
+            wider = within(room.relaxed, seconds=deadline - time.monotonic())
 
     made = moves.take(pa.array(sorted(found.moves), pa.int64()))
     totals = {n: point.totals[n] + sum(made[increment(n)].to_pylist()) for n in curve.origin}
-    best = replace(start.totals, **cut.totals_in_user_units(curve, budget, totals))
-    size = max(abs(best.welfare_gain), cut.scale_of_gain(curve, point))
-    searched = widen((bound - found.gain) * welfare.unit, curve.rounding.welfare, size)["gap_bound"]
-    linear = Fraction(start.totals.gap_bound) - found.gain * welfare.unit
+    best = replace(start.totals, **totals_in_user_units(curve, start.totals.budget, totals))
+    size = max(abs(best.welfare_gain), scale_of_gain(curve, point))
+    unit = curve.grids.gained.unit
+    open_gap = (max(wider.bound, unseen) - found.gain) * unit
+    searched = widen(open_gap, curve.rounding.welfare, size)["gap_bound"]
+    linear = Fraction(start.totals.gap_bound) - found.gain * unit
     remaining = float(max(min(searched, linear), 0))
-    stopped_by = stopped_by if remaining else None
+
+    stopped_by = None
+    if remaining and found.stopped_by:
+        stopped_by = found.stopped_by
+    elif remaining and unseen > wider.gain:
+        stopped_by = "core size limit"
     warn_of_stop(stopped_by, remaining)
-    proven = not stopped_by and remaining <= OPTIMAL_WITHIN * size
-    best = replace(best, gap_bound=remaining, optimal=proven)
+    is_proven = not stopped_by and remaining <= OPTIMAL_WITHIN * size
+    best = replace(best, gap_bound=remaining, optimal=is_proven)
     report = {
         "individuals": found.individuals,
         "states": found.most_states,
         "moved": made.num_rows,
         "stopped_by": stopped_by,
     }
-    allocation = partial(_with_moves, start, arrays.conform(made, offers))
+    allocation = partial(_with_moves, start, arrays.conform(made, instance.offer_schema))
     return Solution(best, curve, allocation, greedy=start.totals, search=report)
 
 

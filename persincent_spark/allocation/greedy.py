@@ -15,10 +15,17 @@ Source: Javaudin, Araldo and de Palma, "Large-Scale Allocation of Personalized I
 
 from functools import partial
 
-from persincent_spark.allocation import cut
 from persincent_spark.allocation.columns import NEXT, RANK, SPENT, increment, step_order
-from persincent_spark.allocation.curve import Curve
-from persincent_spark.allocation.cut import Cut, IsTaken
+from persincent_spark.allocation.curve import (
+    Curve,
+    Cut,
+    IsTaken,
+    at_steps,
+    last_point_within,
+    scale_of_gain,
+    split_efficiency,
+    totals_in_user_units,
+)
 from persincent_spark.allocation.head import order_head
 from persincent_spark.allocation.hulls import find_hulls
 from persincent_spark.allocation.instance import Instance
@@ -44,7 +51,8 @@ def welfare_curve(instance: Instance, curve_to: float | None = None) -> Curve:
     # Line 4: each individual's LP-extremes. A step leads from one of them to the next.
     # Line 6: she starts on the first, which is her default unless an offer has a negative cost.
     hulls = find_hulls(instance)
-    steps, grids, order = hulls.steps, instance.grids, step_order(instance.grids.terms)
+    steps, grids = hulls.steps, instance.grids
+    order = step_order(grids.terms)
 
     # Line 5: sort all the steps by decreasing incremental efficiency.
     # Lines 1 to 3, 8 and 9: take them in that order, and add up their costs and gains.
@@ -61,8 +69,8 @@ def welfare_curve(instance: Instance, curve_to: float | None = None) -> Curve:
 def stop_at(curve: Curve, budget: float | None) -> Cut:
     """Line 7: stop at the first step that does not fit, the split item, and do not take it."""
     if budget is None:
-        return cut.at_steps(curve, curve.ordered.length)
-    return cut.at_most(curve, SPENT, curve.grids.spent.at_most(budget))
+        return at_steps(curve, curve.ordered.length)
+    return last_point_within(curve, SPENT, curve.grids.spent.at_most(budget))
 
 
 def is_last_taken(is_taken: IsTaken, efficiency: Expr, rank: Expr) -> Expr:
@@ -79,18 +87,18 @@ def allocate(starts: Frame, steps: Frame, is_taken: IsTaken, columns: list[str])
 
 def solution_at(curve: Curve, point: Cut, budget: float | None) -> Solution:
     """The output: the allocation, the budget used, the split item and the bound."""
-    efficiency = cut.split_efficiency(curve, point)
+    efficiency = split_efficiency(curve, point)
 
     # The theorem "Upper bound", which follows the algorithm in the paper:
     # optimum − gain ≤ the split item's efficiency × (budget − budget used).
     gap = efficiency * curve.grids.spent.unspent(budget, point.totals[SPENT])
 
     totals = Totals(
-        **cut.totals_in_user_units(curve, budget, point.totals),
+        **totals_in_user_units(curve, budget, point.totals),
         steps=point.totals[STEP],
         marginal_price=float(1 / efficiency) if efficiency else None,
         split_item=point.split_item(float(efficiency)),
-        **widen(gap, curve.rounding.allowance(float(efficiency)), cut.scale_of_gain(curve, point)),
+        **widen(gap, curve.rounding.allowance(float(efficiency)), scale_of_gain(curve, point)),
     )
     allocation = partial(allocate, curve.starts, curve.any_order, point.is_taken, curve.columns)
     return Solution(totals, curve, allocation)

@@ -66,11 +66,6 @@ class Grids:
         """The grid on which weight units turn an amount per person into a record's."""
         return Grid(self.weight.decimals - (self.shift or 0))
 
-    def by_measure(self, columns: Mapping[str, Grid]) -> dict[str, Grid]:
-        """The grid of each measure's totals. `columns` has those of the input's own columns."""
-        heads = dict.fromkeys(("shifted", "people"), self.people)
-        return {**columns, "spend": self.spent, "gain": self.gained, **heads}
-
     def weights(self, values: Floats) -> Ints:
         """Weights on their grid. None becomes 0, which would make a record free."""
         return np.maximum(self.weight.units(values), 1)
@@ -107,7 +102,8 @@ class Grids:
         if not 0 < multiple < LARGEST_TOTAL:
             raise InputError(f"{spell('round_to', round_to)} is out of range for this input")
         for name in ("fixed_cost", "margin"):
-            if as_written(amount := getattr(terms, name) or 0) / grids["money"].unit > 2**53:
+            amount = getattr(terms, name) or 0
+            if as_written(amount) / grids["money"].unit > 2**53:
                 raise InputError(f"{spell(name, amount)} is out of range for this input")
         return cls(**grids, terms=terms, shift=decimals.get("shift"))
 
@@ -124,9 +120,9 @@ def measure(rows: Rows) -> dict[str, float]:
     """
     roles = [role for role in (*value_roles(rows), "weight") if role in rows.frame.schema.names]
     aggregates: Aggregates = {f"{op} {role}": (op, role) for role in roles for op in ("min", "max")}
-    totals: Aggregates = {
-        f"total {r}": ("sum", _weighted_size(r)) for r in roles if "weight" in roles
-    }
+    totals: Aggregates = {}
+    if "weight" in roles:
+        totals = {f"total {role}": ("sum", _weighted_size(role)) for role in roles}
     counted: Aggregates = {
         "rows": ("count", col(roles[0]).is_null()),
         **count_numerals(rows.frame.schema),

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -39,26 +40,49 @@ class Hulls:
     origin: dict[str, int]  # the totals of `starts`
 
 
-def walk(choices: Choices) -> tuple[Ints, dict[str, Array], Steps, dict[str, Array]]:
-    """Everyone's starting row and its NEXT; the steps, and their NEXT and keys of the order."""
-    points = choices.people, *choices.open_points(), choices.batch.name
-    start = cheapest(*points) if "cost" in choices.batch.table.column_names else choices.default
-    steps = lp_extremes(*points, start)
-    efficiency, firsts = choices.grids.efficiency(steps.slope), np.flatnonzero(steps.rank == 1)
-    opening, following = np.zeros(len(start)), np.roll(efficiency, -1)
-    opening[steps.owner.take(firsts)], following[firsts - 1] = efficiency.take(firsts), 0.0
-    keys: dict[str, Array]
-    keys = {"efficiency": efficiency, RANK: steps.rank.astype(np.int32), NEXT: following}
-    opening_keys: dict[str, Array] = {NEXT: opening}
+class BatchHulls(NamedTuple):
+    """The LP-extremes of one batch."""
+
+    start: Ints  # each individual's first row
+    start_keys: dict[str, Array]  # her NEXT, and her place among ties
+    steps: Steps
+    step_keys: dict[str, Array]  # each step's NEXT, and its keys in the curve's order
+
+
+def hulls_of(choices: Choices) -> BatchHulls:
+    """Everyone's start, and her steps from it."""
+    cost, gain = choices.open_points()
+    if choices.has_costs:  # an offer may cost less than none
+        start = cheapest(choices.people, cost, gain, choices.batch.name)
+    else:
+        start = choices.default
+    steps = lp_extremes(choices.people, cost, gain, choices.batch.name, start)
+
+    efficiency = choices.grids.efficiency(steps.slope)
+    firsts = np.flatnonzero(steps.rank == 1)
+    after_start = np.zeros(len(start))
+    after_start[steps.owner.take(firsts)] = efficiency.take(firsts)
+    after_step = np.roll(efficiency, -1)
+    after_step[firsts - 1] = 0.0  # the step before someone's first is another's last
+    start_keys: dict[str, Array] = {NEXT: after_start}
+    step_keys: dict[str, Array] = {
+        "efficiency": efficiency,
+        RANK: steps.rank.astype(np.int32),
+        NEXT: after_step,
+    }
     if tie_keys(choices.grids.terms):
-        opening_keys[TIE] = choices.tie_places()
-        keys[TIE] = opening_keys[TIE].take(steps.owner)
-    return start, opening_keys, steps, keys
+        start_keys[TIE] = choices.tie_places()
+        step_keys[TIE] = start_keys[TIE].take(steps.owner)
+    return BatchHulls(start, start_keys, steps, step_keys)
+
+
+walk = hulls_of  # MOVED
 
 
 def increments(steps: Steps, reached: Ints, at_start: Ints) -> Ints:
     """What each step adds to an amount, from its values after each step and on everyone's start."""
-    firsts, earlier = np.flatnonzero(steps.rank == 1), np.roll(reached, 1)
+    firsts = np.flatnonzero(steps.rank == 1)
+    earlier = np.roll(reached, 1)
     earlier[firsts] = at_start.take(steps.owner.take(firsts))
     added: Ints = np.subtract(reached, earlier, out=earlier)
     return added
@@ -69,19 +93,24 @@ def _starts_and_steps(
 ) -> tuple[dict[str, pa.Table], Counter[str]]:
     if narrow is not None:
         choices = narrow(choices)
-    start, opening, steps, keys = walk(choices)
-    started, reached = choices.at(start), choices.at(steps.row, steps.owner)
-    columns, before = reached.offers() | keys, started.totals()
+    hulls = hulls_of(choices)
+    steps = hulls.steps
+    started = choices.at(hulls.start)
+    reached = choices.at(steps.row, steps.owner)
+    columns = reached.offers() | hulls.step_keys
+    before = started.totals()
     for total, values in reached.totals().items():
         added = increments(steps, values, before[total])
         columns[increment(total)] = added.astype(np.int8) if total == SHIFTED else added
-    tables = {"starts": pa.table(started.offers() | opening), "steps": pa.table(columns)}
+    tables = {"starts": pa.table(started.offers() | hulls.start_keys), "steps": pa.table(columns)}
     return tables, Counter({total: int(values.sum()) for total, values in before.items()})
 
 
 def find_hulls(instance: Instance, narrow: Narrow | None = None) -> Hulls:
     """One pass over the instance, in parallel across individuals."""
-    totals = [SPENT, GAINED, SHIFTED, *[PEOPLE] * ("weight" in instance.rows.roles)]
+    totals = [SPENT, GAINED, SHIFTED]
+    if "weight" in instance.rows.roles:
+        totals.append(PEOPLE)
     added = [(increment(t), pa.int8() if t == SHIFTED else pa.int64()) for t in totals]
     keys = [(name, pa.float64()) for name in (NEXT, *tie_keys(instance.grids.terms))]
     starts = pa.schema([*instance.offer_schema, *keys])

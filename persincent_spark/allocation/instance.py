@@ -10,8 +10,14 @@ from operator import or_
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.choices import ALLOCATION, Choices, Defaults, offer_schema
-from persincent_spark.allocation.columns import HOLDOUT, RESERVED, tie_keys
+from persincent_spark.allocation.choices import (
+    ALLOCATION,
+    Choices,
+    Defaults,
+    offer_schema,
+    optional_columns,
+)
+from persincent_spark.allocation.columns import RESERVED, tie_keys
 from persincent_spark.allocation.grids import Grids, fit_grids, measure, value_roles
 from persincent_spark.allocation.rounding import Rounding, count_errors
 from persincent_spark.allocation.terms import Terms
@@ -35,17 +41,19 @@ Ranges = Mapping[str, tuple[float, Grid]]  # by role: the column's largest magni
 
 
 @dataclass(frozen=True)
-class _Tally:
+class _PassTotals:
     findings: Findings = field(default_factory=Findings)
     counts: Counter[str] = field(default_factory=Counter)
     glance: Glance = field(default_factory=Glance)
 
-    def __add__(self, other: "_Tally") -> "_Tally":
+    def __add__(self, other: "_PassTotals") -> "_PassTotals":
         counts = add_counts(self.counts, other.counts)
-        return _Tally(self.findings + other.findings, counts, self.glance + other.glance)
+        return _PassTotals(self.findings + other.findings, counts, self.glance + other.glance)
 
 
-_CheckedBatch = tuple[Choices | None, pa.Table, _Tally]  # valid individuals, rejected rows, totals
+_CheckedBatch = tuple[
+    Choices | None, pa.Table, _PassTotals
+]  # valid individuals, rejected rows, totals
 
 
 @dataclass
@@ -62,7 +70,7 @@ class Instance:
     fingerprint: str | None = None  # set by the first pass, unless it is a stored run's input
     largest: Mapping[str, float] = field(default_factory=dict)  # from `measure`, for a new input
     rejected: Frame | None = None  # after the first pass, with `drop_invalid`
-    tally: _Tally = field(default_factory=_Tally)  # after the first pass
+    tally: _PassTotals = field(default_factory=_PassTotals)  # after the first pass
     _stored: Cache[_CheckedBatch] | None = None
 
     @classmethod
@@ -108,17 +116,20 @@ class Instance:
         """One pass: the kernel's tables, and its merged notes. Bad or changed input is refused."""
         if self.fingerprint is None and self.rows.options.drop_invalid:
             schemas = {**schemas, "rejected": checks.rejected_schema(self.rows.frame.schema)}
-        work, merged, check = partial(_apply, kernel), partial(_merge, merge), self._checker()
+        work = partial(_apply, kernel)
+        merged = partial(_merge, merge)
+        check = self._checker()
         if self._stored is None:
             frames, note = self.rows.frame.scan(
                 lambda table: work(check(table)), schemas, merged, by="individual"
             )
         else:
             frames, note = self._stored.scan(work, schemas, merged)
-        tally, results = note or (_Tally(), [])
+        tally, results = note or (_PassTotals(), [])
         if self.fingerprint is None:
             self._accept(tally)
-            self.tally, self.fingerprint = tally, tally.findings.fingerprint
+            self.tally = tally
+            self.fingerprint = tally.findings.fingerprint
             self.rejected = frames.pop("rejected", None)
         self.confirm(tally.findings)
         return frames, results[0]
@@ -158,14 +169,15 @@ class Instance:
         return RowChecks(dict(self.rows.roles), self.rows.extras, self.grids, self.defaults)
 
     def _ranges(self) -> Ranges:
+        if self.fingerprint is not None:  # only a new input is judged by them
+            return {}
         pairs = zip(value_roles(self.rows), (self.grids.money, self.grids.welfare), strict=True)
-        is_new = self.fingerprint is None
-        return {role: (self.largest[role], grid) for role, grid in pairs if is_new}
+        return {role: (self.largest[role], grid) for role, grid in pairs}
 
     def _checker(self) -> Callable[[pa.Table], _CheckedBatch]:
         return partial(_check, self.row_checks, self._ranges())
 
-    def _accept(self, tally: _Tally) -> None:
+    def _accept(self, tally: _PassTotals) -> None:
         """Refuse a new input, or warn, for what the first pass found."""
         rows, counts = self.rows, tally.counts
         checks.refuse_or_warn(
@@ -213,8 +225,7 @@ class RowChecks:
 def _own_columns(rows: Rows, terms: Terms) -> list[str]:
     """The names that the run's tables use."""
     own = [*ALLOCATION, *RESERVED, *tie_keys(terms)]
-    if terms.holdout is not None:
-        own.append(HOLDOUT)
+    own += [each.name for each in optional_columns(terms)]
     for extra in rows.extras:
         own += extra.written
     return own
@@ -249,11 +260,13 @@ def _check(row_checks: RowChecks, ranges: Ranges, table: pa.Table) -> _CheckedBa
             values = checked.batch.values(role)
             counts.update(sentinel_checks.count_magnitudes(role, values, largest, grid))
         counts.update(count_errors(choices))
-        counts.update(social_sign.count_signs(checked.batch) if roles.keys() & _WELFARE else {})
-        counts.update(control.count_free(checked.batch) if "cost" in roles else {})
+        if roles.keys() & _WELFARE:
+            counts.update(social_sign.count_signs(checked.batch))
+        if choices.has_costs:
+            counts.update(control.count_free(checked.batch))
         if roles.keys() & {*_WELFARE, "emissions"}:
             glance = Glance.at(checked.batch)
-    return choices, checked.rejected, _Tally(checked.findings, counts, glance)
+    return choices, checked.rejected, _PassTotals(checked.findings, counts, glance)
 
 
 def _made_of(
@@ -265,7 +278,7 @@ def _made_of(
 
 def _apply(
     kernel: Callable[[Choices], Output[T]], batch: _CheckedBatch
-) -> Output[tuple[_Tally, list[T]]]:
+) -> Output[tuple[_PassTotals, list[T]]]:
     choices, rejected, tally = batch
     if choices is None:
         return {"rejected": rejected}, (tally, [])
@@ -274,7 +287,7 @@ def _apply(
 
 
 def _merge(
-    merge: Merge[T], left: tuple[_Tally, list[T]], right: tuple[_Tally, list[T]]
-) -> tuple[_Tally, list[T]]:
+    merge: Merge[T], left: tuple[_PassTotals, list[T]], right: tuple[_PassTotals, list[T]]
+) -> tuple[_PassTotals, list[T]]:
     results = left[1] + right[1]
     return left[0] + right[0], [merge(*results)] if len(results) == 2 else results

@@ -35,17 +35,6 @@ class LimitOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CongestionOption(Options):
-    """The facilities whose delays a plan changes."""
-
-    help_group = HelpGroup.LIMITS
-
-    congestion: TableLike | Callable[[Any], Any] | None = file(
-        "a table of facilities, whose delays change with their loads"
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
 class UnitOptions(Options):
     """Labels, which are kept with a result."""
 
@@ -79,7 +68,23 @@ class SearchLimits:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Problem(RunOptions, UnitOptions, CongestionOption, LimitOptions, Budget):
+class MatrixProblem(UnitOptions, RunOptions, LimitOptions):
+    """What can be asked of any input, even a matrix."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableProblem(MatrixProblem):
+    """Also what needs a table of utilities."""
+
+    help_group = HelpGroup.LIMITS
+
+    congestion: TableLike | Callable[[Any], Any] | None = file(
+        "a table of facilities, whose delays change with their loads; in Python also a function"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(TableProblem, Budget):
     """All that says what to solve, checked."""
 
     terms: Terms = field(default_factory=Terms)

@@ -1,18 +1,17 @@
 """Questions to a curve that is already in order."""
 
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from persincent_spark.allocation import cut, greedy
+from persincent_spark.allocation import greedy
 from persincent_spark.allocation.changes import changes
 from persincent_spark.allocation.columns import SPENT
-from persincent_spark.allocation.curve import Curve
+from persincent_spark.allocation.curve import Curve, Cut, at_price, at_steps, at_target
 from persincent_spark.allocation.options import Question
-from persincent_spark.allocation.run import RunData
-from persincent_spark.allocation.run_folder import RUN_FOLDER
-from persincent_spark.allocation.solution import Totals
+from persincent_spark.allocation.run import RUN_FOLDER, RunData
+from persincent_spark.allocation.solution import Constraint, Totals
 from persincent_spark.allocation.summary import Summary, keys_of
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.display import spend_and_gain
@@ -33,24 +32,24 @@ def answer(run: RunData, question: Question) -> RunData:
     given = {name: value for name, value in asked.items() if value is not None}
     if len(given) != 1:
         raise InputError(f"ask exactly one of {', '.join(map(spell, asked))}")
-    if run.solution.is_limited or summary.congestion:
-        raise InputError(_solve_again(summary, given))
+    if constraints := run.solution.constraints.given:
+        raise InputError(_solve_again(summary, constraints, given))
     ((name, value),) = given.items()
-    look_up: dict[str, Callable[[Curve, Any], cut.Cut]] = {
+    look_up: dict[str, Callable[[Curve, Any], Cut]] = {
         "budget": greedy.stop_at,
-        "target": cut.at_target,
-        "max_price": cut.at_price,
-        "max_steps": cut.at_steps,
+        "target": at_target,
+        "max_price": at_price,
+        "max_steps": at_steps,
     }
     with timed_stages() as seconds, stage("finding the split item"):
         point = look_up[name](curve, value)
     budget = value if name == "budget" else curve.grids.spent.value(point.totals[SPENT])
 
-    notes = [] if run.solution.on_curve else [AFTER_EXACT]
-    for note in notes:
-        warn(note)
     solution = greedy.solution_at(curve, point, budget)
+    notes = []
     if not run.solution.on_curve:
+        notes.append(AFTER_EXACT)
+        warn(AFTER_EXACT)
         _warn_if_the_run_does_better(summary, solution.totals, name, value)
     kept = ("round_to", "curve_to", *curve.grids.terms.settings())
     settings = {name: summary.settings[name] for name in kept if name in summary.settings}
@@ -85,26 +84,26 @@ def _warn_if_the_run_does_better(run: Summary, found: Totals, asked: str, value:
         warn(f"the run itself is a better answer: it gains {gain} for {spent}")
 
 
-def _solve_again(summary: Summary, asked: Mapping[str, Any]) -> str:
+def _solve_again(
+    summary: Summary, constraints: Sequence[Constraint], asked: Mapping[str, Any]
+) -> str:
     """How to put the question to `solve`, with all else that shaped the run."""
     settings = summary.settings
     budget = asked.get("budget", summary.budget)
     given = summary.input["options"] | {"budget": budget} | Terms.of(settings).given()
-    given |= {
-        name: settings.get(name) for name in ("limits", "group_budgets", "congestion", "exact")
-    }
+    given |= {each.option: settings.get(each.option) for each in constraints}
+    given["exact"] = settings.get("exact")
     words = [
         spell(name, ",".join(value) if isinstance(value, list) else value)
         for name, value in given.items()
         if value is not None and value is not False
     ]
-    tables: dict[str, Any] = {"limits": summary.limits, "group_budgets": summary.groups}
-    tables["congestion"] = summary.congestion
-    words += [f"{spell(name)}..." for name, held in tables.items() if held and not given[name]]
+    # Those that were given in memory have no path.
+    words += [f"{spell(each.option)}..." for each in constraints if not given[each.option]]
     source = summary.input["location"] or "TABLE"
     call = f"solve({', '.join([repr(source), *words])})"
     if in_shell.get():
         call = " ".join(["persincent solve", shlex.quote(source), *words, "--out RUN"])
     how = "" if "budget" in asked else " Only a budget can be asked, so try several."
-    what = "congestion" if summary.congestion else "limits" if summary.limits else "group budgets"
+    what = constraints[0].noun
     return f"this run has {what}, which its curve does not know.{how} Solve again:\n  {call}"

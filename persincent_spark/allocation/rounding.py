@@ -52,8 +52,9 @@ def widen(gap: Fraction, allowance: float, gain: float) -> dict[str, Any]:
 def count_errors(choices: Choices) -> Counter[str]:
     """Each individual's largest errors, added up in units of `spent` and of `gained`."""
     batch, grids, people = choices.batch, choices.grids, choices.people
-    roles = ("cost", "benefit") if "cost" in batch.table.column_names else ("utility", "social")
-    everyone, errors = np.arange(len(people)), Counter[str]()
+    roles = ("cost", "benefit") if choices.has_costs else ("utility", "social")
+    everyone = np.arange(len(people))
+    errors = Counter[str]()
     columns = zip(roles, (grids.money, grids.welfare), (choices.cost, choices.gain), strict=True)
     for name, (role, grid, units) in zip(("money", "welfare"), columns, strict=True):
         # An amount is the difference of two values, each rounded by half a unit at most.
@@ -62,7 +63,7 @@ def count_errors(choices: Choices) -> Counter[str]:
         if choices.weight is not None:
             error += _weight_errors(choices, choices.weight, units)
         errors[f"{name} error"] = error
-    if errors["money error"] and "utility" in roles:
+    if errors["money error"] and not choices.has_costs:
         errors["welfare error"] += _tie_errors(choices)
     return errors
 

@@ -1,20 +1,55 @@
 """A run: a solution and its summary, and the folder that stores them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from persincent_spark.allocation.curve import Curve
+import pyarrow as pa
+
+from persincent_spark.allocation.changes import count_changes
+from persincent_spark.allocation.columns import (
+    GAINED,
+    NEXT,
+    PEOPLE,
+    RANK,
+    SHIFTED,
+    SPENT,
+    TIE,
+    UNPAID,
+    tie_keys,
+)
+from persincent_spark.allocation.curve import Curve, at_steps, totals_in_user_units
+from persincent_spark.allocation.exact_totals import paid
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.rounding import Rounding
 from persincent_spark.allocation.solution import Solution
-from persincent_spark.allocation.summary import Summary, kept_steps, solution_of
+from persincent_spark.allocation.summary import (
+    KIND,
+    Summary,
+    constraints_of,
+    kept_steps,
+    labels_of,
+    solution_of,
+)
 from persincent_spark.allocation.terms import Terms
-from persincent_spark.engines.base import Engine, Frame, Ordered, unguarded
+from persincent_spark.engines.base import STEP, Engine, Frame, Ordered, unguarded
+from persincent_spark.engines.parquet import SortedFiles
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
+from persincent_spark.progress import stage, timed_stages
+from persincent_spark.storage.files import PathLike
+from persincent_spark.storage.publish import Staging
 from persincent_spark.tables.ids import id_kind
-from persincent_spark.tables.result_folder import held
+from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.result_folder import (
+    Columns,
+    ResultFolder,
+    Sheet,
+    StoredTable,
+    Tables,
+    held,
+    require_columns,
+)
 
 
 @dataclass
@@ -65,11 +100,118 @@ class RunData:
         curve = self.solution.curve
         return curve.grids.terms.ids or id_kind(curve.starts.schema.field("individual").type)
 
-    def refuse_congestion(self, why: str) -> None:
-        """For what would be wrong of a run with congestion."""
-        if self.summary.congestion:
-            raise InputError(f"this run has congestion, so {why}")
+    @property
+    def has_costs(self) -> bool:
+        """Whether the input gives costs and benefits, and not utilities."""
+        return labels_of(self.summary).is_predicted
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether its records stand for several people."""
+        return "weight" in self.summary.columns
 
 
 def _unpickled(summary: Summary, curve: Frame, frames: Mapping[str, Frame], source: Any) -> RunData:
     return RunData.of(summary, Ordered(curve, kept_steps(summary)), held(frames), source=source)
+
+
+class RunFolder(ResultFolder[Summary]):
+    """The folder of a run. Its formats differ only in keys that have a default."""
+
+    kind = KIND
+
+    def parse(self, values: dict[str, Any]) -> Summary:
+        summary = Summary.from_dict(values)
+        Grids.of(summary.grid_decimals, Terms.of(summary.settings))
+        Rounding(**summary.rounding or {})
+        TableOptions(**summary.input["options"])
+        if not set(summary.curve_origin) <= {SPENT, GAINED, SHIFTED, PEOPLE}:
+            raise ValueError("curve_origin has unknown keys")
+        return summary
+
+    def tables(self, summary: Summary) -> list[StoredTable]:
+        offer: Columns = {
+            **dict.fromkeys(("individual", "default_alternative", "alternative")),
+            **dict.fromkeys(("incentive", "gain"), pa.float64()),
+        }
+        order = dict.fromkeys((NEXT, *tie_keys(Terms.of(summary.settings))), pa.float64())
+        totals = dict.fromkeys((STEP, *summary.curve_origin), pa.int64())
+        step = {**offer, **order, **totals, "efficiency": pa.float64(), RANK: None}
+        own = {**offer, UNPAID: None} if constraints_of(summary).change_costs else offer
+        tables = [
+            StoredTable("starts", summary.individuals, {**offer, **order}),
+            StoredTable("curve", kept_steps(summary), step),
+            StoredTable("allocation", summary.individuals, own),
+            StoredTable("rejected", None, {"reason": None}, is_optional=True),
+        ]
+        if summary.changes is not None:
+            rows = sum(summary.changes.values())
+            tables.append(StoredTable("changes", rows, {"change": pa.string()}))
+        return tables
+
+    def check_together(self, folder: str, columns: Mapping[str, Columns]) -> None:
+        """Starts, steps and the allocation all have the columns of an offer, kept ones too."""
+        offer = {name: kind for name, kind in columns["starts"].items() if name not in (NEXT, TIE)}
+        for name in ("curve", "allocation"):
+            require_columns(folder, name, columns[name], offer)
+        if lost := columns["allocation"].keys() - columns["starts"].keys() - {UNPAID}:
+            raise InputError(f"{folder} is damaged: starts/ lacks the column {min(lost)!r}")
+
+    def sheets(self, tables: Tables) -> dict[str, Sheet]:
+        allocation = tables["allocation"]()
+        return {
+            "allocation.csv": Sheet(allocation, ["individual"], "the allocation"),
+            "payments.csv": Sheet(paid(allocation), ["individual"], "the allocation"),
+        }
+
+
+RUN_FOLDER = RunFolder()
+
+
+def open_run(path: PathLike, engine: Engine, *, check: bool = True) -> RunData:
+    """Open a run folder. Its tables are read on first use. `verify` does the `check` itself."""
+    opened = RUN_FOLDER.open(engine, path, check=check)
+    store, folder = engine.locate(opened.path)
+    if missing := {"curve", "starts"} - {entry.name for entry in store.children(folder)}:
+        raise InputError(f"the run {folder} is damaged: it lacks {', '.join(sorted(missing))}")
+    summary = opened.summary
+    ordered = SortedFiles(opened.tables["curve"](), kept_steps(summary), store, f"{folder}/curve")
+    run = RunData.of(
+        summary, ordered, opened.tables, folder=folder, curve_folder=folder, guard=opened.guard
+    )
+    if check:
+        check_curve(run)
+    return run
+
+
+def write_run(run: RunData, staging: Staging, format: str) -> None:
+    """Fill a run folder, and add the time that it took to the run's summary."""
+    curve = run.solution.curve
+    with timed_stages() as seconds:
+        with stage("writing the curve"):
+            tables = {"curve": curve.stored(), "starts": curve.starts}
+            RUN_FOLDER.write_tables(staging, tables, "parquet")
+        with stage("writing the allocation"):
+            tables = {"allocation": run.solution.allocation}
+            tables |= {name: make() for name, make in run.tables.items()}
+            RUN_FOLDER.write_tables(staging, tables, format)
+    changes = run.summary.changes
+    if "changes" in run.tables:
+        changes = count_changes(run.engine.read_parquet([f"{staging.path}/changes"]))
+    seconds = run.summary.stage_seconds | seconds
+    run.summary = replace(
+        run.summary, **RUN_FOLDER.versions(), stage_seconds=seconds, changes=changes
+    )
+    staging.summary = run.summary.to_dict()
+
+
+def check_curve(run: RunData) -> None:
+    """Refuse a curve that does not pass through the greedy's totals, as another run's would not."""
+    greedy, curve = run.solution.plain, run.solution.curve
+    point = at_steps(replace(curve, kept_to=None), max(greedy.steps, 0))
+    found = totals_in_user_units(curve, greedy.budget, point.totals)
+    if any(found[n] != getattr(greedy, n) for n in ("spent", "welfare_gain", "people_shifted")):
+        raise InputError(
+            f"{run.folder or 'the run'} is damaged: the curve does not pass through the run's "
+            f"totals at step {greedy.steps}"
+        )

@@ -1,4 +1,4 @@
-"""The main job: from a table to an instance, through a solver, to a run."""
+"""The main job: from a table to an instance, through a solver, to a run and its warnings."""
 
 import os
 from collections.abc import Callable
@@ -12,27 +12,28 @@ from persincent_spark.allocation.congestion.network import fitted_to, read_netwo
 from persincent_spark.allocation.congestion.solver import solve_congested
 from persincent_spark.allocation.exact import solve_exact
 from persincent_spark.allocation.greedy import solve_greedy
-from persincent_spark.allocation.group_limits import read_limits
+from persincent_spark.allocation.groups.budgets import GroupLimits, read_limits
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.rules import Rules, columns_of, read_rules
 from persincent_spark.allocation.limits.solver import solve_within
 from persincent_spark.allocation.options import Problem
-from persincent_spark.allocation.previous import continuing
-from persincent_spark.allocation.result_checks import warn_of_result
-from persincent_spark.allocation.rounding import Rounding
-from persincent_spark.allocation.run import RunData
-from persincent_spark.allocation.run_folder import open_run
-from persincent_spark.allocation.solution import Solution
-from persincent_spark.allocation.summary import Summary, keys_of
+from persincent_spark.allocation.rounding import IMPRECISE, Rounding
+from persincent_spark.allocation.run import RunData, open_run
+from persincent_spark.allocation.solution import MATERIAL, Solution, has_large_gap
+from persincent_spark.allocation.summary import Summary, keys_of, labels_of
+from persincent_spark.allocation.terms import Terms
+from persincent_spark.display import number
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.types import TableLike
-from persincent_spark.errors import InputError
+from persincent_spark.errors import InputError, warn
 from persincent_spark.progress import stage, timed_stages
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
 from persincent_spark.tables.extra_columns import ExtraColumns
+from persincent_spark.tables.ids import has_numbers
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import on_engine
+from persincent_spark.tables.respelt_ids import refuse_other_spelling
 from persincent_spark.tables.rows import Rows, read_rows
 
 Solver = Callable[[Instance, float | None, float | None], Solution]
@@ -50,9 +51,11 @@ def read_problem(
     settings |= problem.terms.given()
     if problem.curve_to is not None:
         settings["curve_to"] = problem.curve_to
-    if search := problem.search:
+    search = problem.search
+    if search:
         settings.update(time_limit=search.seconds, memory_limit=search.megabytes)
-    groups, rules = None, Rules([])
+    groups: GroupLimits | None = None
+    rules = Rules([])
     if problem.group_budgets is not None:
         groups = read_limits(problem.group_budgets, problem.budget, options.decimal, engine)
         settings["group_budgets"] = groups.location
@@ -81,11 +84,10 @@ def read_problem(
         solver = partial(solve_within, rules=rules.limits, groups=groups, exact=search)
     if network is not None:
         network = fitted_to(network, rows)
-        rows, within = (
-            replace(rows, headroom=network.headroom),
-            partial(solve_congested, without=solver),
+        rows = replace(rows, headroom=network.headroom)
+        solver = partial(
+            solve_congested, without=solver, network=network, rules=rules.limits, groups=groups
         )
-        solver = partial(within, network=network, rules=rules.limits, groups=groups)
     return rows, solver, settings
 
 
@@ -97,7 +99,6 @@ def solve_on(
     previous: RunData | PathLike | None = None,
 ) -> RunData:
     """Read `table` and solve it, on an engine that the caller has opened."""
-    tables: dict[str, Callable[[], Frame]] = {}
     with timed_stages() as seconds:
         with stage("reading the input"):
             if isinstance(previous, str | os.PathLike):
@@ -106,27 +107,57 @@ def solve_on(
         instance = Instance.of(rows, continuing(problem.terms, previous, rows))
         settings |= instance.grids.terms.settings()
         solution = solver(instance, problem.budget, problem.curve_to)
+        changed = None
         if previous is not None:
-            with stage("comparing with the previous run"):
-                previous.guard()
-                before = on_engine(offers_of(previous.solution.allocation), engine)
-                # Now, since this run may be about to replace that one.
-                changed = changes(before, solution.allocation).materialize()
-                tables["changes"] = partial(changed.sort_if_cheap, "individual")
-                settings["previous"] = previous.folder
+            changed = _changes_since(previous, solution)
+            settings["previous"] = previous.folder
 
-    curve, findings, counts = solution.curve, instance.tally.findings, instance.tally.counts
-    optional = {
-        "per_individual": list(instance.defaults.per_individual),
-        "measures": {name: grid.decimals for name, grid in solution.measure_grids.items()},
+    summary = _summary(instance, solution, problem, settings, seconds)
+    tables: dict[str, Callable[[], Frame]] = {}
+    if changed is not None:
+        tables["changes"] = partial(changed.sort_if_cheap, "individual")
+        summary = replace(summary, changes=count_changes(changed))
+    if instance.rejected is not None:
+        tables["rejected"] = partial(instance.rejected.sort_if_cheap, "individual")
+    _warn_of_result(solution, summary)
+    source = table if rows.location is None else None
+    return RunData(summary, solution, tables, source, guard=engine.guard())
+
+
+def _changes_since(previous: RunData, solution: Solution) -> Frame:
+    """Worked out at once, since this run may be about to replace that one."""
+    with stage("comparing with the previous run"):
+        previous.guard()
+        after = solution.allocation
+        before = on_engine(offers_of(previous.solution.allocation), after.engine)
+        return changes(before, after).materialize()
+
+
+def _summary(
+    instance: Instance,
+    solution: Solution,
+    problem: Problem,
+    settings: dict[str, Any],
+    seconds: dict[str, float],
+) -> Summary:
+    rows, curve = instance.rows, solution.curve
+    findings, counts = instance.tally.findings, instance.tally.counts
+    engine = rows.frame.engine
+    read: dict[str, Any] = {
+        "location": rows.location,
+        "fingerprint": findings.fingerprint,
+        "options": rows.options.changed(),
     }
-    summary = Summary(
+    if instance.defaults.per_individual:
+        read["per_individual"] = list(instance.defaults.per_individual)
+    for constraint in solution.beside_budget:
+        read |= constraint.input_keys()
+    return Summary(
         **keys_of(solution),
         individuals=findings.individuals,
         people=curve.grids.people.value(counts["people"]),
         rejected=findings.rejected,
         baseline_social=curve.grids.gained.value(counts["baseline"]),
-        changes=count_changes(changed) if tables else None,
         total_steps=curve.any_order.count(),
         curve_steps=None if curve.kept_to is None else curve.ordered.length,
         money_unit=problem.money_unit or rows.scenario.get("money_unit"),
@@ -134,12 +165,7 @@ def solve_on(
         scenario=dict(rows.scenario) or None,
         columns=dict(rows.roles),
         settings=settings,
-        input={
-            "location": rows.location,
-            "fingerprint": findings.fingerprint,
-            "options": options.changed(),
-            **{key: value for key, value in optional.items() if value},
-        },
+        input=read,
         grid_decimals=curve.grids.decimals(),
         rounding=vars(curve.rounding) if curve.rounding != Rounding() else None,
         curve_origin=dict(curve.origin),
@@ -150,8 +176,82 @@ def solve_on(
         stage_seconds=seconds,
         run_id=problem.run_id,
     )
-    warn_of_result(summary, solution)
-    if instance.rejected is not None:
-        tables["rejected"] = partial(instance.rejected.sort_if_cheap, "individual")
-    source = table if rows.location is None else None
-    return RunData(summary, solution, tables, source, guard=engine.guard())
+
+
+def continuing(terms: Terms, previous: RunData | None, rows: Rows) -> Terms:
+    """`terms`, with what they need of the previous run's so that its hold-out is not lost."""
+    if previous is None:
+        return terms
+    previous.guard()
+    starts = previous.solution.curve.starts
+    before = previous.solution.curve.grids.terms
+    if starts.schema.field("individual").type != rows.frame.schema.field("individual").type:
+        ids = on_engine(starts.select(["individual"]), rows.frame.engine)
+        refuse_other_spelling("individual", rows.frame, [ids], "the previous run")
+    if not before.holdout:
+        return terms
+    if terms.holdout and terms.seed is None:
+        terms = replace(terms, seed=before.seed)
+    is_same_draw = (terms.seed or 0) == (before.seed or 0)
+    if (terms.holdout or 0) < before.holdout or not is_same_draw:
+        flags = f"{spell('holdout', before.holdout)} and {spell('seed', before.seed or 0)}"
+        warn(f"some whom the previous run held out may now be paid: {flags} keep them out")
+    return _with_its_ids(terms, previous, rows) if terms.holdout and is_same_draw else terms
+
+
+def _with_its_ids(terms: Terms, previous: RunData, rows: Rows) -> Terms:
+    text_ids = rows.options.text_ids
+    is_alike = previous.ids == "text" if text_ids else previous.ids not in ("text", "float")
+    if is_alike or not has_numbers(previous.solution.curve.starts):
+        return terms
+    if text_ids:
+        warn(
+            f"the previous run drew its hold-out from the ids as numbers, so "
+            f"{spell('text_ids', True)} draws another one. Leave it out to keep the hold-out"
+        )
+        return terms
+    remedy = f"{spell('text_ids', True)} or " if previous.ids == "text" else ""
+    warn(
+        f"the previous run drew its hold-out from the ids as {previous.ids}, and this run keeps "
+        f"it. A run without {remedy}{spell('previous')} would draw another one"
+    )
+    return replace(terms, ids=previous.ids)
+
+
+def _warn_of_result(solution: Solution, summary: Summary) -> None:
+    """Of a solution that is valid, but may not be what the user wants."""
+    labels = labels_of(summary)
+    budget = summary.budget or 0.0
+    left = budget - summary.spent if budget and summary.split_item else 0.0
+    if solution.on_curve and left and has_large_gap(summary):
+        warn(
+            f"the greedy gains {number(summary.welfare_gain, labels.welfare)}, and the optimum may "
+            f"gain up to {number(summary.gap_bound)} more: {spell('exact', True)} finds it"
+        )
+    for constraint in solution.beside_budget:
+        for message in constraint.warnings(solution, labels):
+            warn(message)
+    has_heavy_records = summary.people > summary.individuals
+    if left > MATERIAL * budget and has_heavy_records and not solution.constraints.effective:
+        warn(
+            f"an amount of {number(left, labels.money)} ({left / budget:.0%} of the budget) stays "
+            "unspent, since a weighted record moves as a whole. To serve a part of one, split it "
+            "into records of smaller weights"
+        )
+    if summary.shifted:
+        _warn_of_rounding(solution)
+
+
+def _warn_of_rounding(solution: Solution) -> None:
+    totals, grids, rounding = solution.totals, solution.curve.grids, solution.curve.rounding
+    # Only those who are shifted add to the error of this allocation's spend.
+    on_shifted = float(totals.people_shifted * grids.money.unit + totals.shifted * grids.spent.unit)
+    for name, error, size in (
+        ("spend", min(rounding.money, on_shifted), max(abs(totals.spent), totals.budget or 0.0)),
+        ("gain", rounding.welfare, abs(totals.welfare_gain)),
+    ):
+        if error > IMPRECISE * size:
+            warn(
+                f"the input's values span so many magnitudes that rounding may change the {name} "
+                f"by up to {error:.3g}. gap_bound allows for that"
+            )

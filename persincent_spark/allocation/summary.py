@@ -1,17 +1,32 @@
 """A run's summary, as `summary.json` holds it and as it prints."""
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import pyarrow as pa
 
 from persincent_spark.allocation.columns import GAINED, SHIFTED, SPENT
+from persincent_spark.allocation.congestion.constraint import Congestion
 from persincent_spark.allocation.congestion.totals import CongestionTotals
 from persincent_spark.allocation.curve import Curve
-from persincent_spark.allocation.solution import GroupTotals, LimitTotals, Solution, Totals
+from persincent_spark.allocation.group_totals import GroupTotals
+from persincent_spark.allocation.groups.constraint import GroupBudgets
+from persincent_spark.allocation.limits.constraint import LIMITS_SHOWN as LIMITS_SHOWN  # MOVED
+from persincent_spark.allocation.limits.constraint import Limits
+from persincent_spark.allocation.limits.constraint import by_importance as by_importance  # MOVED
+from persincent_spark.allocation.limits.constraint import limit_cells as limit_cells  # MOVED
+from persincent_spark.allocation.limits.totals import LimitTotals
+from persincent_spark.allocation.solution import (
+    Constraint,
+    Constraints,
+    Labels,
+    Solution,
+    Totals,
+    budget_price,
+)
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.display import (
     Block,
@@ -26,12 +41,12 @@ from persincent_spark.documents import typed
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.storage.publish import NEWEST_VERSIONS
-from persincent_spark.tables.limit_columns import MEASURES
 from persincent_spark.version import __version__
 
 KIND = "run"
-L = TypeVar("L", bound=LimitTotals)
-GROUPS_SHOWN, LIMITS_SHOWN = 12, 30
+Line = tuple[str, str]  # a label and its text
+LEAST_INVERTIBLE = 1e-300
+MOST_DECIMALS = 300  # of a grid, in either direction
 PREDICTED = (
     "The gain adds up the input's benefits. If a model predicted them, the true gain may be far "
     "less: `evaluate` measures it, on an experiment or against a hold-out."
@@ -84,74 +99,15 @@ class Summary(Totals, Printable):
 
     def lines(self) -> list[tuple[str, str]]:
         """The main results as (label, text) pairs, rounded for reading."""
-        money, welfare = self.money_unit, self.welfare_unit
-        per = f"{money + ' ' if money else ''}per {welfare or 'unit of welfare'}"
-        if self.budget is None:
-            limit = "no limit"
-        elif self.budget < 0:  # the answer to a query, where offers save money
-            limit = "no budget needed"
-        else:
-            limit = f"budget {number(rounded_up(self.budget), money)}"
-        shifted = f"{self.shifted:,} of {self.individuals:,} individuals"
-        if "weight" in self.columns:
-            shifted += (
-                f", standing for {number(self.people_shifted)} of {number(self.people)} people"
-            )
-        gap = f"at most {number(self.gap_bound, welfare)} more is possible"
-        optimum = "reached" if self.optimal else gap
-        is_congested = bool(self.congestion and self.congestion.iterations)
-        has_steps = self.limits is None and not is_congested
-        is_predicted = "cost" in self.columns
-        spent, gain = spend_and_gain(self.spent, self.welfare_gain, money, welfare)
-        rows = [
-            ("Spent", f"{spent} ({limit})"),
-            ("Predicted gain" if is_predicted else "Welfare gain", gain),
-            ("Shifted", f"{shifted} ({self.people_shifted / (self.people or 1):.2%})"),
-            *(self.congestion.lines() if self.congestion else ()),
-            *[("Steps", f"{self.steps:,} of {self.total_steps:,}")] * has_steps,
-            ("Bound", f"{gap} at the same loads") if is_congested else ("Optimum", optimum),
-        ]
-        if self.curve_steps is not None:
-            kept = number(rounded_down(self.settings["curve_to"]), money)
-            rows.append(("Curve", f"kept up to a spend of {kept} ({self.curve_steps:,} steps)"))
-        if self.spent > 0 and self.welfare_gain > 0:
-            rows.append(("Average price", number(self.spent / self.welfare_gain, per)))
-        if self.split_item:
-            item = f"{self.split_item.individual} to {self.split_item.alternative}"
-            rows.append(
-                ("Marginal price", f"{number(self.marginal_price, per)} (split item: {item})")
-            )
-        elif self.marginal_price:
-            rows.append(("Marginal price", number(self.marginal_price, per)))
-        if terms := Terms.of(self.settings).describe(partial(number, unit=money)):
-            rows.append(("Terms", terms))
-        if self.greedy and not is_congested:
-            name = "Greedy" if self.cost_of_limits is None else "Without limits"
-            spent, gain = spend_and_gain(
-                self.greedy.spent, self.greedy.welfare_gain, money, welfare
-            )
-            gains = "is predicted to gain" if is_predicted else "gains"
-            rows.append((name, f"{gains} {gain} for {spent}"))
-        if self.search and self.search["stopped_by"]:
-            rows.append(
-                ("Search", f"stopped by the {self.search['stopped_by']}; this is the best found")
-            )
-        if self.cost_of_limits is not None:
-            rows.append(("Cost of limits", number(self.cost_of_limits, welfare)))
-        if self.changes:
-            rows.append(("Changes", ", ".join(f"{n:,} {kind}" for kind, n in self.changes.items())))
-        if self.rejected:
-            rows.append(("Set aside", f"{self.rejected:,} invalid individuals, in rejected/"))
-        roles = (
-            role if role == header else f"{role} = {header}"
-            for role, header in self.columns.items()
-        )
+        constraints = constraints_of(self)
+        own = [line for each in constraints.others for line in each.lines()]
         return [
-            *rows,
-            ("Columns", ", ".join(roles)),
-            ("Engine", f"{self.engine} ({self.engine_reason})"),
-            *([("Plan", f"{self.plan} ({self.plan_reason})")] if self.plan else []),
-            *([("Kernel", str(self.kernel))] if self.kernel not in (None, "numpy") else []),
+            *_total_lines(self),
+            *own,
+            *_bound_lines(self, constraints),
+            *_price_lines(self),
+            *_comparison_lines(self, constraints),
+            *_origin_lines(self),
         ]
 
     def caveats(self) -> list[str]:
@@ -165,17 +121,14 @@ class Summary(Totals, Printable):
         ]
 
     def _blocks(self) -> list[Block]:
-        said = [*self.caveats(), *[PREDICTED] * ("cost" in self.columns)]
-        notes = [textwrap.fill(note, 88) for note in said]
-        gain = "Predicted gain" if "cost" in self.columns else "Gain"
-        tables = *_limit_table(self.limits or []), *_group_table(self.groups or [], gain)
-        if self.congestion:
-            limited = bool(self.limits or self.groups)
-            traffic = self.congestion.blocks(
-                self.welfare_gain, self.welfare_unit, is_limited=limited
-            )
-            tables = *traffic, *tables
-        return [TextTable(self.lines()), *tables, *notes]
+        labels = labels_of(self)
+        notes = self.caveats()
+        if labels.is_predicted:
+            notes.append(PREDICTED)
+        blocks: list[Block] = [TextTable(self.lines())]
+        for each in constraints_of(self).others:
+            blocks += each.blocks(self, labels)
+        return [*blocks, *(textwrap.fill(note, 88) for note in notes)]
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `summary.json`."""
@@ -188,51 +141,8 @@ class Summary(Totals, Printable):
     def from_dict(cls, values: dict[str, Any]) -> "Summary":
         """The summary that `to_dict` gave."""
         summary: Summary = typed(cls, values)
-        summary._check()
+        _check_stored(summary)
         return summary
-
-    def _check(self) -> None:
-        """Refuse a summary that an edit has left unusable."""
-        for totals in (self, self.greedy or self):
-            if totals.split_item and not totals.split_item.efficiency > 0:
-                raise ValueError("the split item has no efficiency")
-        if any(isinstance(each.group, list | dict) for each in self.groups or ()):
-            raise ValueError("a group's name is not a single value")
-        if any(0 < abs(each.marginal_price or 0) < 1e-300 for each in self.groups or ()):
-            raise ValueError("a group's marginal_price has no inverse")
-        if self.marginal_price is not None and not self.marginal_price > 1e-300:
-            raise ValueError("marginal_price has no inverse")
-        if self.congestion:
-            self.congestion.check()
-            if self.congestion.iterations and self.greedy is None:
-                raise ValueError("it has congestion, and lacks the plain greedy's totals")
-        measures = typed(dict[str, int], self.input.get("measures", {}), "input.measures")
-        for name, decimals in (("grid_decimals", self.grid_decimals), ("input.measures", measures)):
-            if any(abs(each) > 300 for each in decimals.values()):
-                raise ValueError(f"{name} is {decimals}")
-        for limit in self.limits or ():
-            if not {limit.measure, limit.denominator} <= {*measures, *MEASURES}:
-                raise ValueError(f"the limit {limit.name} has an unknown measure")
-            bounds = {"min": limit.min, "max": limit.max}
-            if any(bounds.get(side) is None or m <= 0 for side, m in limit.multipliers.items()):
-                raise ValueError(f"the limit {limit.name} has impossible multipliers")
-        needed: dict[str, dict[str, Any]] = {
-            "input": {"location": str | None, "fingerprint": str, "options": dict[str, Any]},
-            "settings": {"round_to": float | None},
-            "curve_origin": dict.fromkeys((SPENT, GAINED, SHIFTED), int),
-            "search": {"stopped_by": str | None},
-        }
-        if self.limits is not None:
-            needed["search"]["linear_gap"] = float
-        if self.curve_steps is not None:
-            needed["settings"]["curve_to"] = float
-        for name, kinds in needed.items():
-            values = getattr(self, name)
-            for key, kind in kinds.items() if values is not None else ():
-                if key not in values:
-                    raise ValueError(f"{name} lacks {key}")
-                typed(kind, values[key], f"{name}.{key}")
-        typed(list[str], self.input.get("per_individual", []), "input.per_individual")
 
 
 def kept_steps(summary: Summary) -> int:
@@ -240,86 +150,168 @@ def kept_steps(summary: Summary) -> int:
     return summary.total_steps if summary.curve_steps is None else summary.curve_steps
 
 
+def labels_of(summary: Summary) -> Labels:
+    """What it calls its figures."""
+    return Labels(summary.money_unit, summary.welfare_unit, "cost" in summary.columns)
+
+
 def keys_of(solution: Solution) -> dict[str, Any]:
     """The summary's keys that describe a solution."""
-    if solution.congestion:
+    keys: dict[str, Any] = dict.fromkeys(("groups", "limits", "congestion"))
+    for each in solution.beside_budget:
+        keys |= each.summary_keys()
+    if keys["congestion"]:
         method = "congestion"
-    elif solution.groups and not solution.limits and not solution.search:
+    elif keys["groups"] and not keys["limits"] and not solution.search:
         method = "groups"
-    elif solution.limits is not None:
+    elif keys["limits"] is not None:
         method = "limits"
     else:
         method = "exact" if solution.search else "greedy"
-    keys = "greedy", "search", "groups", "limits", "cost_of_limits", "oversized", "congestion"
-    return vars(solution.totals) | {
+    return {
+        **vars(solution.totals),
+        **keys,
         "method": method,
-        **{key: getattr(solution, key) for key in keys},
+        "greedy": solution.greedy,
+        "search": solution.search,
+        "oversized": solution.oversized,
+        "cost_of_limits": solution.constraints.cost_of_bounds(solution.totals, solution.greedy),
     }
 
 
+def constraints_of(summary: Summary, allocation: pa.Schema | None = None) -> Constraints:
+    """The reverse of `keys_of`. With the `allocation`'s columns, groups have the input's type."""
+    others: list[Constraint] = []
+    if summary.congestion:
+        has_limits = bool(summary.limits or summary.groups)
+        others.append(Congestion(summary.congestion, has_limits, "load" not in summary.columns))
+    if summary.limits is not None:
+        measures = summary.input.get("measures", {})
+        others.append(Limits(summary.limits, {name: Grid(each) for name, each in measures.items()}))
+    if summary.groups:
+        groups = GroupBudgets(summary.groups, budget_price(summary))
+        others.append(groups if allocation is None else groups.typed_as(allocation))
+    return Constraints.of(summary, others)
+
+
 def solution_of(summary: Summary, curve: Curve, allocation: Callable[[], Frame]) -> Solution:
-    """The solution that a summary describes: the reverse of `keys_of`."""
+    """The solution that a summary describes."""
     totals = Totals(**{each.name: getattr(summary, each.name) for each in fields(Totals)})
-    grids = {name: Grid(decimals) for name, decimals in summary.input.get("measures", {}).items()}
-    groups = summary.groups and _typed(summary.groups, curve.starts.schema)
-    parts = summary.greedy, groups, summary.search, summary.limits
-    return Solution(totals, curve, allocation, *parts, grids, summary.congestion, summary.oversized)
+    others = constraints_of(summary, curve.starts.schema).others
+    return Solution(
+        totals, curve, allocation, others, summary.greedy, summary.search, summary.oversized
+    )
 
 
-def _typed(groups: list[GroupTotals], schema: pa.Schema) -> list[GroupTotals]:
-    """With names of the input's type: JSON has made text of dates, times and decimals."""
-    try:
-        kind = schema.field("group").type
-        if not (pa.types.is_temporal(kind) or pa.types.is_decimal(kind)):
-            return groups
-        names = pa.array([each.group for each in groups]).cast(kind).to_pylist()
-    except (pa.ArrowException, KeyError, OverflowError):  # a damaged run, which `verify` reports
-        return groups
-    return [replace(each, group=name) for each, name in zip(groups, names, strict=True)]
+def _check_stored(summary: Summary) -> None:
+    """Refuse a summary that an edit has left unusable."""
+    for totals in (summary, summary.greedy or summary):
+        if totals.split_item and not totals.split_item.efficiency > 0:
+            raise ValueError("the split item has no efficiency")
+    if summary.marginal_price is not None and not summary.marginal_price > LEAST_INVERTIBLE:
+        raise ValueError("marginal_price has no inverse")
+    measures = typed(dict[str, int], summary.input.get("measures", {}), "input.measures")
+    for name, decimals in (("grid_decimals", summary.grid_decimals), ("input.measures", measures)):
+        if any(abs(each) > MOST_DECIMALS for each in decimals.values()):
+            raise ValueError(f"{name} is {decimals}")
+    constraints = constraints_of(summary)
+    for each in constraints.others:
+        each.check_stored()
+    if constraints.change_costs and summary.greedy is None:
+        raise ValueError("it lacks the plain greedy's totals")
+
+    _require(summary, "input", location=str | None, fingerprint=str, options=dict[str, Any])
+    typed(list[str], summary.input.get("per_individual", []), "input.per_individual")
+    _require(summary, "settings", round_to=float | None)
+    _require(summary, "curve_origin", **dict.fromkeys((SPENT, GAINED, SHIFTED), int))
+    if summary.curve_steps is not None:
+        _require(summary, "settings", curve_to=float)
+    if summary.search is not None:
+        _require(summary, "search", stopped_by=str | None)
+        if constraints.effective or "linear_gap" in summary.search:
+            _require(summary, "search", linear_gap=float)
 
 
-def by_importance(limits: list[L]) -> list[L]:
-    """The limits in their own order; if there are too many to show, those that bind first."""
-    return sorted(limits, key=lambda each: len(limits) > LIMITS_SHOWN and not each.binding)
+def _require(summary: Summary, name: str, /, **kinds: Any) -> None:
+    """The mapping `name` has these keys, with values of these types."""
+    values = getattr(summary, name)
+    for key, kind in kinds.items():
+        if key not in values:
+            raise ValueError(f"{name} lacks {key}")
+        typed(kind, values[key], f"{name}.{key}")
 
 
-def limit_cells(limit: LimitTotals, show: Callable[[float], str] = number) -> list[str]:
-    """Its min, max, value and price. A share is in percent, and its price is per point."""
-    scale, sign = (100, "%") if limit.per == "total" else (1, "")
-    cells = [v if v is None else v * scale for v in (limit.min, limit.max, limit.value)]
-    price = show(limit.price / scale) + " a point" * bool(sign and limit.price)
-    return [*("" if cell is None else show(cell) + sign for cell in cells), price]
+def _total_lines(summary: Summary) -> Iterator[Line]:
+    labels = labels_of(summary)
+    if summary.budget is None:
+        limit = "no limit"
+    elif summary.budget < 0:  # the answer to a query, where offers save money
+        limit = "no budget needed"
+    else:
+        limit = f"budget {number(rounded_up(summary.budget), labels.money)}"
+    spent, gain = spend_and_gain(summary.spent, summary.welfare_gain, labels.money, labels.welfare)
+    yield "Spent", f"{spent} ({limit})"
+    yield "Predicted gain" if labels.is_predicted else "Welfare gain", gain
+    shifted = f"{summary.shifted:,} of {summary.individuals:,} individuals"
+    if "weight" in summary.columns:
+        people = f"{number(summary.people_shifted)} of {number(summary.people)} people"
+        shifted += f", standing for {people}"
+    yield "Shifted", f"{shifted} ({summary.people_shifted / (summary.people or 1):.2%})"
 
 
-def _limit_table(limits: list[LimitTotals]) -> list[Block]:
-    if not limits:
-        return []
-    rows = [
-        [each.name, *limit_cells(each), "yes" if each.binding else "no"]
-        for each in by_importance(limits)[:LIMITS_SHOWN]
-    ]
-    note = "  A price is the welfare that relaxing the limit by one would bring, at the margin."
-    if len(limits) > LIMITS_SHOWN:
-        note = f"  ... and {len(limits) - LIMITS_SHOWN:,} more, in the summary's `limits`\n{note}"
-    return [TextTable(rows, ("Limit", "Min", "Max", "Value", "Price", "Binds")), note]
+def _bound_lines(summary: Summary, constraints: Constraints) -> Iterator[Line]:
+    if not constraints.effective:
+        yield "Steps", f"{summary.steps:,} of {summary.total_steps:,}"
+    gap = f"at most {number(summary.gap_bound, summary.welfare_unit)} more is possible"
+    if constraints.change_costs:
+        yield "Bound", f"{gap} {constraints.scope}"
+    else:
+        yield "Optimum", "reached" if summary.optimal else gap
+    if summary.curve_steps is not None:
+        kept = number(rounded_down(summary.settings["curve_to"]), summary.money_unit)
+        yield "Curve", f"kept up to a spend of {kept} ({summary.curve_steps:,} steps)"
 
 
-def _group_table(groups: list[GroupTotals], gain_title: str) -> list[Block]:
-    groups = sorted(groups, key=lambda each: -each.spent)
-    rows = [
-        [
-            "(no group)" if each.group is None else str(each.group),
-            *map(number, (each.min_spend, each.max_spend, each.spent, each.welfare_gain)),
-            number(each.marginal_price),
-            each.binding,
-            number(each.unused_floor),
-        ]
-        for each in groups[:GROUPS_SHOWN]
-    ]
-    header = ("Group", "Floor", "Cap", "Spent", gain_title, "Price", "Binding", "Unused floor")
-    blocks: list[Block] = [TextTable(rows, header)] if groups else []
-    if len(groups) > GROUPS_SHOWN:
-        blocks.append(
-            f"  ... and {len(groups) - GROUPS_SHOWN:,} more groups, in the summary's `groups`"
+def _price_lines(summary: Summary) -> Iterator[Line]:
+    money = summary.money_unit
+    per = f"{money or ''} per {summary.welfare_unit or 'unit of welfare'}".lstrip()
+    if summary.spent > 0 and summary.welfare_gain > 0:
+        yield "Average price", number(summary.spent / summary.welfare_gain, per)
+    marginal = number(summary.marginal_price, per)
+    if item := summary.split_item:
+        yield "Marginal price", f"{marginal} (split item: {item.individual} to {item.alternative})"
+    elif summary.marginal_price:
+        yield "Marginal price", marginal
+    if terms := Terms.of(summary.settings).describe(partial(number, unit=money)):
+        yield "Terms", terms
+
+
+def _comparison_lines(summary: Summary, constraints: Constraints) -> Iterator[Line]:
+    """Against the plain greedy, and against an earlier run."""
+    labels = labels_of(summary)
+    if summary.greedy and not constraints.change_costs:
+        greedy = summary.greedy
+        spent, gain = spend_and_gain(
+            greedy.spent, greedy.welfare_gain, labels.money, labels.welfare
         )
-    return blocks
+        gains = "is predicted to gain" if labels.is_predicted else "gains"
+        yield "Without limits" if constraints.bounds else "Greedy", f"{gains} {gain} for {spent}"
+    if summary.search and summary.search["stopped_by"]:
+        yield "Search", f"stopped by the {summary.search['stopped_by']}; this is the best found"
+    if summary.cost_of_limits is not None:
+        yield "Cost of limits", number(summary.cost_of_limits, labels.welfare)
+    if summary.changes:
+        yield "Changes", ", ".join(f"{count:,} {kind}" for kind, count in summary.changes.items())
+
+
+def _origin_lines(summary: Summary) -> Iterator[Line]:
+    """What was read, and where it ran."""
+    if summary.rejected:
+        yield "Set aside", f"{summary.rejected:,} invalid individuals, in rejected/"
+    roles = [role if role == name else f"{role} = {name}" for role, name in summary.columns.items()]
+    yield "Columns", ", ".join(roles)
+    yield "Engine", f"{summary.engine} ({summary.engine_reason})"
+    if summary.plan:
+        yield "Plan", f"{summary.plan} ({summary.plan_reason})"
+    if summary.kernel not in (None, "numpy"):
+        yield "Kernel", str(summary.kernel)

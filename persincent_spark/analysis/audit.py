@@ -1,7 +1,7 @@
 """Checking allocation rows against the input, one individual at a time, without the hull code."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -9,23 +9,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.allocation.choices import Choices, Defaults
-from persincent_spark.allocation.congestion.totals import CongestionTotals
-from persincent_spark.allocation.grids import Grids
+from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.instance import RowChecks
-from persincent_spark.allocation.solution import LimitTotals
-from persincent_spark.analysis.congestion_audit import Traffic
-from persincent_spark.analysis.limit_audit import NEGATIVE, OVERSIZED, LimitUse, SpendCaps
+from persincent_spark.allocation.solution import ConstraintAudit, Tallies
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col, lit
-from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.kernels.sums import add_counts, exact_sum
-from persincent_spark.tables.checks import EXAMPLES, Findings
+from persincent_spark.tables.checks import EXAMPLES, Example, Findings
 
 PAID = "paid:"  # before the allocation's columns, beside the input's
-_LOWERS = "she is paid to lower welfare"
+# Ties must count as ties, whatever the rounding of floats, and though a solver's prices have only
+# 13 digits.
+FLOAT_TIE, PRICE_TIE = 2.0**-48, 1e-11
 
 
 @dataclass(frozen=True)
@@ -34,15 +31,24 @@ class Audit:
 
     input: Findings
     wrong: Findings = field(default_factory=Findings)
-    totals: Counter[tuple[str, int]] = field(default_factory=Counter)  # by group; -1 is everyone
+    totals: Counter[str] = field(default_factory=Counter)  # in grid units
+    tallies: dict[int, Tallies] = field(default_factory=dict)  # by the constraint's place
     regret: float = 0.0  # how much more gain − price × cost her best options would give
     unrounded: Counter[str] = field(default_factory=Counter)  # see `_unrounded`
 
     def __add__(self, other: "Audit") -> "Audit":
-        totals = add_counts(self.totals, other.totals)
-        unrounded = add_counts(self.unrounded, other.unrounded)
-        regret = self.regret + other.regret
-        return Audit(self.input + other.input, self.wrong + other.wrong, totals, regret, unrounded)
+        tallies = {
+            at: add_counts(self.tallies.get(at, Counter()), other.tallies.get(at, Counter()))
+            for at in self.tallies | other.tallies
+        }
+        return Audit(
+            self.input + other.input,
+            self.wrong + other.wrong,
+            add_counts(self.totals, other.totals),
+            tallies,
+            self.regret + other.regret,
+            add_counts(self.unrounded, other.unrounded),
+        )
 
 
 def stacked(rows: Frame, allocation: Frame) -> Frame:
@@ -55,193 +61,205 @@ def stacked(rows: Frame, allocation: Frame) -> Frame:
     return marked.union(allocation.select(filled | {PAID: lit(True)}))
 
 
+@dataclass
+class _Faults:
+    """What is wrong with one batch of the allocation, with a few rows of each problem."""
+
+    found: dict[str, tuple[int, list[Example]]] = field(default_factory=dict)
+
+    def flag(self, problem: str, rows: pa.Table, wrong: Bools, column: str | None = None) -> None:
+        if not wrong.any():
+            return
+        examples = []
+        for row in rows.filter(wrong).slice(0, EXAMPLES).to_pylist():
+            value = f": {row[column]}" if column else ""
+            examples.append((str(row["individual"]), str(row["alternative"]), value))
+        self.found[problem] = (int(wrong.sum()), examples)
+
+
 @dataclass(frozen=True)
 class Auditor:
     """The kernel of `verify`, for batches of `stacked` rows."""
 
     row_checks: RowChecks
-    grids: Grids
-    defaults: Defaults
-    efficiency: float  # the budget's price
-    groups: pa.Array | None = None
-    efficiencies: tuple[float, ...] = ()  # each group's own
-    limits: Sequence[LimitTotals] | None = None
-    measure_grids: Mapping[str, Grid] = field(default_factory=dict)
-    congestion: CongestionTotals | None = None
-    caps: SpendCaps | None = None
+    audits: Sequence[ConstraintAudit]
+    is_priced: bool  # whether prices beside the budget's chose the allocation
+    leaves_out_oversized: bool
 
     def __call__(self, table: pa.Table) -> Audit:
         given = [name for name in table.column_names if not name.startswith(PAID)]
-        rows = table.filter(pc.invert(table[PAID])).select(given)
-        checked = self.row_checks(rows)
         paid = table.filter(table[PAID]).drop_columns([*given, PAID])
         paid = paid.rename_columns([name.removeprefix(PAID) for name in paid.column_names])
-        faults = {}
+        checked = self.row_checks(table.filter(pc.invert(table[PAID])).select(given))
+        faults = _Faults()
+        owner = arrays.to_numpy(pc.index_in(paid["individual"], checked.batch.ids).fill_null(-1))
+        faults.flag("the input has no such individual", paid, owner < 0)
+        if not len(checked.batch.ids):
+            return Audit(checked.findings, Findings(faults=faults.found))
 
-        def flag(problem: str, rows: pa.Table, wrong: Bools, column: str | None = None) -> None:
-            if count := int(wrong.sum()):
-                first = rows.filter(wrong).slice(0, EXAMPLES).to_pylist()
-                shown = [
-                    (
-                        str(r["individual"]),
-                        str(r["alternative"]),
-                        f": {r[column]}" if column else "",
-                    )
-                    for r in first
-                ]
-                faults[problem] = (count, shown)
-
-        ids = checked.batch.ids
-        owner = arrays.to_numpy(pc.index_in(paid["individual"], ids).fill_null(-1))
-        flag("the input has no such individual", paid, owner < 0)
-        if not len(ids):
-            return Audit(checked.findings, Findings(faults=faults))
-        choices = Choices.of(checked.batch, self.grids, self.defaults)
-        traffic = Traffic.of(choices, self.congestion) if self.congestion else None
-        choices = traffic.choices if traffic else choices
-        people, batch = choices.people, choices.batch
-        times = np.bincount(owner[owner >= 0], minlength=len(people))
-        flag(
-            "the allocation leaves an individual out", batch.table.take(choices.default), times == 0
-        )
-        flag("an individual is allocated more than once", paid, (owner >= 0) & (times[owner] > 1))
-        paid, owner = paid.filter(owner >= 0), owner[owner >= 0].astype(np.int64)
-
-        name = arrays.to_numpy(pc.index_in(paid["alternative"], batch.names).fill_null(-1))
-        pairs = pa.array(people.owner * len(batch.names) + batch.name)
-        wanted = pa.array(owner * len(batch.names) + name, mask=name < 0)
-        rows = arrays.to_numpy(pc.index_in(wanted, pairs).fill_null(-1)).astype(np.int64)
-        flag("the individual has no such alternative", paid, rows < 0)
-        paid, rows = paid.filter(rows >= 0), rows[rows >= 0]
-
-        for problem, ruled_out in self._ruled_out(choices).items():
-            if not (problem == _LOWERS and traffic):  # a few may be, to keep the loads exact
-                flag(problem, paid, ruled_out[rows])
-        due = arrays.conform(pa.table(choices.at(rows).offers()), paid.schema)
-        offered, needed = (arrays.to_numpy(each["incentive"]) for each in (paid, due))
-        flag("the incentive is too small to move her", paid, ~(offered >= needed), "incentive")
-        flag("the incentive is more than she needs", paid, offered > needed, "incentive")
-        for column in set(due.column_names) - {"individual", "alternative", "incentive"}:
-            flag(
-                f"{column} is not the input's",
-                paid,
-                arrays.unequal(paid[column], due[column]),
-                column,
-            )
-        return Audit(
-            checked.findings, Findings(faults=faults), *self._totals(choices, rows, traffic)
-        )
-
-    def _ruled_out(self, choices: Choices) -> dict[str, Bools]:
-        """The rows that nobody may be given, by the reason."""
-        terms, rules = self.grids.terms, {}
-        is_priced = self.limits is not None or self.congestion is not None
-        if not (terms.holdout or terms.max_incentive is not None or is_priced):
-            return {}
-        rows = choices.at(np.arange(choices.people.rows))
-        if terms.holdout:
-            rules["she is in the hold-out"] = choices.people.spread(choices.held_out)
-        if terms.max_incentive is not None:
-            most = self.grids.money.at_most(terms.max_incentive)
-            rules["the incentive is above the maximum"] = rows.incentive() > most
-        if is_priced:
-            unpaid = choices.people.spread(choices.gain[choices.default])
-            rules[_LOWERS] = (choices.cost > 0) & (choices.gain < unpaid)
-        return {problem: wrong & rows.is_shifted() for problem, wrong in rules.items()}
+        choices = Choices.of(checked.batch, self.row_checks.grids, self.row_checks.defaults)
+        for audit in self.audits:
+            choices = audit.as_faced(choices)
+        paid, rows = _matched(choices, paid.filter(owner >= 0), owner[owner >= 0], faults)
+        forbidden = _against_terms(choices)
+        for problem, wrong in forbidden.items():
+            faults.flag(problem, paid, wrong[rows])
+        closed = list(forbidden.values())
+        if self.is_priced:
+            closed.append(lowers := _paid_to_lower(choices))
+            if choices.today is None:  # else a few may be, so that costs come out as planned
+                faults.flag("she is paid to lower welfare", paid, lowers[rows])
+        _check_offers(choices, paid, rows, faults)
+        if faults.found:
+            return Audit(checked.findings, Findings(faults=faults.found))
+        held = choices.default.copy()
+        held[choices.people.owner[rows]] = rows
+        return self._totals(checked.findings, choices, held, closed)
 
     def _totals(
-        self, choices: Choices, rows: Ints, traffic: Traffic | None
-    ) -> tuple[Counter[tuple[str, int]], float, Counter[str]]:
-        people, grids = choices.people, self.grids
-        owners, everyone = people.owner[rows], np.arange(len(people))
-        shifted = rows != choices.origin[owners]
-        chosen = choices.at(rows)
-        amounts = {"spent": chosen.record_cost(), "welfare_gain": chosen.record_gain()}
-        whole = amounts | {
-            "shifted": shifted,
-            "people_shifted": choices.headcount()[owners] * shifted,
-            "people": choices.headcount(),
-            "baseline_social": choices.weighted(choices.baseline, everyone, up=False),
-        }
-        totals = Counter({(name, -1): int(values.sum()) for name, values in whole.items()})
-        efficiency, group = np.full(len(people), self.efficiency), np.zeros_like(everyone)
-        if self.groups is not None:
-            groups = choices.batch.per_person("group")
-            group = arrays.to_numpy(pc.index_in(groups, self.groups).fill_null(len(self.groups)))
-            efficiency = np.array([*self.efficiencies, self.efficiency])[group]
-            present, place = np.unique(group[owners], return_inverse=True)
-            for name, values in amounts.items():
-                sums = np.zeros(len(present), dtype=np.int64)
-                np.add.at(sums, place, values)
-                totals.update(
-                    {(name, g): s for g, s in zip(present.tolist(), sums.tolist(), strict=True)}
-                )
-
-        held = choices.default.copy()
-        held[owners] = rows
-        charges = np.zeros(people.rows)
-        if self.limits:
-            use = LimitUse(choices, self.measure_grids)
-            totals.update(use.totals(self.limits, held))
-            charges = use.charges(self.limits)
-            charges -= people.spread(charges[held])
-        if traffic:
-            totals.update(traffic.totals(held))
-            charges += traffic.prices - people.spread(traffic.prices[held])
-        if self.limits is not None or traffic:  # prices have 13 digits, and ties must still be ties
-            more = grids.welfare.values(choices.gain - people.spread(choices.gain[held]))
-            charges += 1e-11 * (np.abs(charges) + np.abs(more))
-        for ruled_out in self._ruled_out(choices).values():
-            charges[ruled_out] = np.inf  # never her best
-        if self.caps is not None:
-            is_open = np.isfinite(charges)
-            is_oversized = self.caps.passed_by(choices, group)
-            totals[OVERSIZED] = int(np.count_nonzero(is_oversized & is_open & (choices.gain >= 0)))
-            totals[NEGATIVE] = int(np.count_nonzero(is_open & (choices.cost < 0)))
-            charges[is_oversized] = np.inf
-        charges[held] = 0.0
+        self, findings: Findings, choices: Choices, held: Ints, closed: list[Bools]
+    ) -> Audit:
+        """With everyone on her row in `held`. The `closed` rows are never her best."""
+        people, grids = choices.people, choices.grids
+        totals = _overall(choices, held)
+        tallies = {at: audit.tally(choices, held) for at, audit in enumerate(self.audits)}
         cost = grids.money.values(choices.cost - people.spread(choices.cost[held]))
         gain = grids.welfare.values(choices.gain - people.spread(choices.gain[held]))
-        price = people.spread(efficiency) * cost
-        # Ties at the price must count as ties, whatever the rounding of these floats.
-        regret = people.max(gain - price - charges - 2.0**-48 * (np.abs(gain) + np.abs(price)))
-        weight = 1.0 if choices.weight is None else grids.weight.values(choices.weight)
-        unrounded = _unrounded(choices, held, efficiency, charges)
-        return totals, float((regret * weight).sum()), unrounded
+
+        price_of_money = np.zeros(len(people))
+        charges = np.zeros(people.rows)
+        for audit in self.audits:
+            price_of_money = audit.price_of_money(choices, price_of_money)
+            if (own := audit.charges(choices)) is not None:
+                charges += own - people.spread(own[held])
+        if self.is_priced:
+            charges += PRICE_TIE * (np.abs(charges) + np.abs(gain))
+        for rows in closed:
+            charges[rows] = np.inf
+        if self.leaves_out_oversized:
+            is_open = np.isfinite(charges)
+            too_dear = self._too_dear(choices)
+            totals["oversized"] = int(np.count_nonzero(too_dear & is_open & (choices.gain >= 0)))
+            totals["negative costs"] = int(np.count_nonzero(is_open & (choices.cost < 0)))
+            charges[too_dear] = np.inf
+        charges[held] = 0.0
+
+        charged = people.spread(price_of_money) * cost
+        regret = people.max(gain - charged - charges - FLOAT_TIE * (np.abs(gain) + np.abs(charged)))
+        if choices.weight is not None:
+            regret = regret * grids.weight.values(choices.weight)
+        unrounded = _unrounded(choices, held, price_of_money, charges)
+        return Audit(findings, Findings(), totals, tallies, float(regret.sum()), unrounded)
+
+    def _too_dear(self, choices: Choices) -> Bools:
+        too_dear = np.zeros(choices.people.rows, dtype=bool)
+        for audit in self.audits:
+            if (own := audit.too_dear(choices)) is not None:
+                too_dear |= own
+        return too_dear
 
 
-def _unrounded(choices: Choices, held: Ints, efficiency: Floats, charges: Floats) -> Counter[str]:
+def _matched(
+    choices: Choices, paid: pa.Table, owner: Ints, faults: _Faults
+) -> tuple[pa.Table, Ints]:
+    """The allocation's rows that name one of her alternatives, and the input's row for each."""
+    people, batch = choices.people, choices.batch
+    owner = owner.astype(np.int64)
+    times = np.bincount(owner, minlength=len(people))
+    if (times == 0).any():
+        defaults = batch.table.take(choices.default)
+        faults.flag("the allocation leaves an individual out", defaults, times == 0)
+    faults.flag("an individual is allocated more than once", paid, times[owner] > 1)
+
+    name = arrays.to_numpy(pc.index_in(paid["alternative"], batch.names).fill_null(-1))
+    pairs = pa.array(people.owner * len(batch.names) + batch.name)
+    wanted = pa.array(owner * len(batch.names) + name, mask=name < 0)
+    rows = arrays.to_numpy(pc.index_in(wanted, pairs).fill_null(-1)).astype(np.int64)
+    faults.flag("the individual has no such alternative", paid, rows < 0)
+    return paid.filter(rows >= 0), rows[rows >= 0]
+
+
+def _against_terms(choices: Choices) -> dict[str, Bools]:
+    """The rows that the terms forbid, by the reason."""
+    grids = choices.grids
+    terms = grids.terms
+    forbidden = {}
+    if terms.holdout:
+        forbidden["she is in the hold-out"] = choices.people.spread(choices.held_out)
+    if terms.max_incentive is not None:
+        most = grids.money.at_most(terms.max_incentive)
+        forbidden["the incentive is above the maximum"] = choices.every_row().incentive() > most
+    return {problem: rows & choices.every_row().is_shifted() for problem, rows in forbidden.items()}
+
+
+def _paid_to_lower(choices: Choices) -> Bools:
+    """The rows that cost money, and gain less than she would unpaid."""
+    unpaid = choices.people.spread(choices.gain[choices.default])
+    lowers: Bools = (choices.cost > 0) & (choices.gain < unpaid)
+    return lowers
+
+
+def _check_offers(choices: Choices, paid: pa.Table, rows: Ints, faults: _Faults) -> None:
+    """Each column of the allocation is what the input gives for that row."""
+    due = arrays.conform(pa.table(choices.at(rows).offers()), paid.schema)
+    offered = arrays.to_numpy(paid["incentive"])
+    needed = arrays.to_numpy(due["incentive"])
+    faults.flag("the incentive is too small to move her", paid, ~(offered >= needed), "incentive")
+    faults.flag("the incentive is more than she needs", paid, offered > needed, "incentive")
+    for column in set(due.column_names) - {"individual", "alternative", "incentive"}:
+        differs = arrays.unequal(paid[column], due[column])
+        faults.flag(f"{column} is not the input's", paid, differs, column)
+
+
+def _overall(choices: Choices, held: Ints) -> Counter[str]:
+    """The summary's totals, under its keys."""
+    chosen = choices.at(held)
+    shifted = held != choices.origin
+    everyone = np.arange(len(held))
+    amounts = {
+        "spent": chosen.record_cost(),
+        "welfare_gain": chosen.record_gain(),
+        "shifted": shifted,
+        "people_shifted": choices.headcount()[shifted],
+        "people": choices.headcount(),
+        "baseline_social": choices.weighted(choices.baseline, everyone, up=False),
+    }
+    return Counter({name: int(values.sum()) for name, values in amounts.items()})
+
+
+def _unrounded(
+    choices: Choices, held: Ints, price_of_money: Floats, charges: Floats
+) -> Counter[str]:
     """Totals from the input's own floats, which owe nothing to the grids.
 
     They are what is `spent`, the `gain`, the `regret`, and the `shortfall` of the incentives. A
     `size` is the total of the terms' magnitudes, and `noise` the most that floats can lose.
     """
-    batch, people, default = choices.batch, choices.people, choices.default
-    roles = ("cost", "benefit") if "cost" in batch.table.column_names else ("utility", "social")
-    money, welfare = (batch.values(role) for role in roles)
-    cost = money - people.spread(money[default])
-    gain = welfare - people.spread(welfare[choices.origin])
-    cost = cost if "cost" in roles else -cost
-    payable = choices.grids.money.values(choices.cost)
-    priced = payable if choices.grids.terms.markup else cost
-    noise = [
-        2.0**-50 * (np.abs(each) + people.spread(np.abs(each[base])))
-        for each, base in ((money, default), (welfare, choices.origin))
-    ]
-    price = people.spread(efficiency)
-    worth, doubt = gain - price * priced - charges, noise[1] + price * noise[0]
-    moved, incentive = (
-        held != choices.origin,
-        choices.grids.money.values(choices.at(held).incentive()),
-    )
+    batch, people, grids = choices.batch, choices.people, choices.grids
+    if choices.has_costs:
+        money, welfare = batch.values("cost"), batch.values("benefit")
+    else:
+        money, welfare = -batch.values("utility"), batch.values("social")
+    money_before = people.spread(money[choices.default])
+    welfare_before = people.spread(welfare[choices.origin])
+    cost = money - money_before
+    gain = welfare - welfare_before
+    cost_noise = 2.0**-50 * (np.abs(money) + np.abs(money_before))
+    gain_noise = 2.0**-50 * (np.abs(welfare) + np.abs(welfare_before))
+
+    payable = grids.money.values(choices.cost)
+    price = people.spread(price_of_money)
+    worth = gain - price * (payable if grids.terms.markup else cost) - charges
+    doubt = gain_noise + price * cost_noise
+    incentive = grids.money.values(choices.at(held).incentive())
     terms = {
         "spent": payable[held],
         "gain": gain[held],
         "regret": np.maximum(people.max(worth - doubt) - (worth + doubt)[held], 0.0),
-        "shortfall": np.maximum(cost[held] - incentive - noise[0][held], 0.0),
+        "shortfall": np.maximum(cost[held] - incentive - cost_noise[held], 0.0),
         "spent size": np.abs(payable[held]),
         "gain size": np.abs(gain[held]),
-        "gain noise": noise[1][held] * moved,
+        "gain noise": np.where(held != choices.origin, gain_noise[held], 0.0),
     }
-    weight = 1.0 if choices.weight is None else arrays.to_numpy(batch.per_person("weight"))
+    weight = arrays.to_numpy(batch.per_person("weight")) if choices.has_weights else 1.0
     return Counter({name: cast(int, exact_sum(values * weight)) for name, values in terms.items()})

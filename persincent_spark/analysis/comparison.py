@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from persincent_spark.allocation.summary import GROUPS_SHOWN
+from persincent_spark.allocation.groups.constraint import GROUPS_SHOWN
 from persincent_spark.display import (
     Block,
     Printable,

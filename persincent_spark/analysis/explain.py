@@ -2,49 +2,39 @@
 
 import re
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
 from operator import add
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.choices import ALLOCATION, Choices
 from persincent_spark.allocation.columns import HOLDOUT
-from persincent_spark.allocation.hulls import walk
+from persincent_spark.allocation.curve import Curve
+from persincent_spark.allocation.hulls import hulls_of
+from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import reopen
-from persincent_spark.allocation.solution import LimitTotals, Solution
+from persincent_spark.allocation.solution import Solution
 from persincent_spark.allocation.terms import Terms
-from persincent_spark.analysis import limit_reasons
-from persincent_spark.analysis.limit_reasons import Priced, Use, uses_of
+from persincent_spark.analysis.reasons import PricedOption, reason_by_prices
 from persincent_spark.display import Block, Printable, TextTable, number, rounded_up, to_pandas
-from persincent_spark.display import listed as in_words
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.grid import Grid
+from persincent_spark.tables.checks import Batch
 
 if TYPE_CHECKING:
     import pandas
 
-Point = tuple[float, float, Any]  # an alternative's cost, gain and name
-RULED_OUT = "ruled out"
-
-
-class _Hers(NamedTuple):
-    """What the input says of one individual."""
-
-    points: list[Point]
-    hull: list[dict[str, Any]]  # her steps
-    barred: set[Any]  # the alternatives that the terms rule out
-    uses: list[Use]  # of each point
+START, LP_EXTREME, RULED_OUT, OTHER = "start", "LP-extreme", "ruled out", "other"
+_HAS_ZONE = re.compile(r":\d\d(\.\d+)?(Z|[-+][\d:]+)$")
 
 
 @dataclass(frozen=True)
@@ -58,11 +48,11 @@ class ExplainedOption:
     cost: float
     gain: float
     status: str  # "start", "LP-extreme", "dominated", "LP-dominated" or "ruled out".
-    # With congestion: "assigned", "best unpaid", "other" or "ruled out".
-    dominated_by: tuple[Any, ...]  # one alternative, or the two whose mix beats it
-    step: int | None  # for an LP-extreme: its place on the curve,
-    efficiency: float | None  # its incremental efficiency,
-    budget: float | None  # and the least budget at which the plain greedy takes it
+    # Where the plan changes costs: "assigned", "best unpaid", "other" or "ruled out".
+    dominated_by: tuple[Any, ...] = ()  # one alternative, or the two whose mix beats it
+    step: int | None = None  # for an LP-extreme: its place on the curve,
+    efficiency: float | None = None  # its incremental efficiency,
+    budget: float | None = None  # and the least budget at which the plain greedy takes it
     net_gain: float | None = None  # with limits: its gain less what all prices charge it,
     kept_by: str | None = None  # and the limit that keeps her from it, if it gains more
     facility: str | None = None  # with congestion: the one that it uses,
@@ -114,21 +104,24 @@ class Explanation(Printable):
                 f"to {self.alternative}, which {gains} {number(self.gain)}"
             )
         if any(each.delay_change is not None for each in self.options):
-            return self._in_traffic()
+            return self._with_delays()
         is_priced = any(each.net_gain is not None for each in self.options)
         table = self._at_prices() if is_priced else self._on_curve()
         return [f"Individual {self.individual} {offer}.", table, self.reason]
 
-    def _in_traffic(self) -> list[Block]:
+    def _with_delays(self) -> list[Block]:
         move = f"move from {self.default_alternative} to {self.alternative}"
         if self.alternative == self.default_alternative:
             move = f"stay on {self.alternative}"
         pay = f"is offered {_needed(self.incentive)} to" if self.incentive else "will, unpaid,"
         rows = [
             [
-                *(str(each.alternative), each.facility or ""),
-                *(number(each.delay_change), _needed(each.cost), number(each.gain)),
-                "" if each.status == "other" else each.status,
+                str(each.alternative),
+                each.facility or "",
+                number(each.delay_change),
+                _needed(each.cost),
+                number(each.gain),
+                "" if each.status == OTHER else each.status,
             ]
             for each in self.options
         ]
@@ -139,7 +132,8 @@ class Explanation(Printable):
         rows = [
             [
                 str(each.alternative),
-                *(_needed(each.cost), number(each.gain)),
+                _needed(each.cost),
+                number(each.gain),
                 RULED_OUT if each.net_gain is None else number(each.net_gain),
                 each.kept_by or "",
             ]
@@ -171,48 +165,52 @@ def _needed(money: float) -> str:
 
 def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Explanation:
     """Why `individual` gets her offer. `table` is the run's input, if it has moved."""
-    solution, curve = run.solution, run.solution.curve
-    key, offer = her_offer(run, individual)
-    is_hers = col("individual").eq(key)
-    start = curve.starts.where(is_hers).fetch()["alternative"][0].as_py()
-    steps = curve.shown().where(is_hers).fetch().sort_by(STEP).to_pylist()
-    kernel = partial(_hers, key, solution.limits or (), solution.measure_grids)
-    (hers,) = reopen(run, table).fold(kernel, add)
-    steps += hers.hull[len(steps) :]  # which lie past the head of a curve
-    listed = _classify(hers, start, steps)
-    extremes = [each for each in listed if each.status == "LP-extreme"]
-    ahead = [each for each in extremes if each.step is None or each.step > solution.totals.steps]
-    upcoming = ahead[0] if ahead and solution.on_curve else None
-    if solution.limits is None:
-        reason = _reason(solution, offer, listed, ahead)
+    solution = run.solution
+    constraints = solution.constraints
+    key, offer = _her_offer(run, individual)
+    choices = _her_choices(reopen(run, table), key)
+    for each in constraints.effective:
+        choices = each.as_faced(choices)
+    names = choices.batch.table["alternative"].to_pylist()
+    held = names.index(offer["alternative"])
+    if constraints.change_costs:
+        options = _off_the_curve(choices, held)
     else:
-        listed, reason = _with_prices(solution, offer, hers, listed)
+        options = _on_the_curve(choices, solution.curve, key)
+
+    steps = [each for each in options if each.status == LP_EXTREME]
+    ahead = [each for each in steps if each.step is None or each.step > solution.totals.steps]
+    if constraints.effective:
+        options, reason = _at_prices(solution, choices, held, options)
+    else:
+        reason = _reason_by_steps(solution, offer["alternative"], options, ahead)
+    upcoming = ahead[0] if ahead and solution.on_curve else None
     return Explanation(
-        **{name: offer[name] for name in ("individual", "default_alternative", "alternative")},
-        incentive=offer["incentive"],
-        gain=offer["gain"],
-        options=listed,
+        **{name: offer[name] for name in ALLOCATION},
+        options=options,
         next_alternative=upcoming.alternative if upcoming else None,
         next_budget=upcoming.budget if upcoming else None,
-        reason=_under_terms(curve.grids.terms, offer, listed, hers.barred, reason),
-        is_predicted="cost" in run.summary.columns,
+        reason=_under_terms(solution.curve.grids.terms, offer, options, reason),
+        is_predicted=run.has_costs,
     )
 
 
-def her_offer(run: RunData, individual: Any) -> tuple[pa.Scalar, dict[str, Any]]:
+def _her_offer(run: RunData, individual: Any) -> tuple[pa.Scalar, dict[str, Any]]:
     """Her id as the run has it, and her row of the allocation."""
     key = as_id(individual, run.solution.curve.starts.schema.field("individual").type)
-    offers = run.solution.allocation.where(col("individual").eq(key)).fetch().to_pylist()
-    if not offers:
-        raise InputError(_absence(run, individual, key))
-    return key, offers[0]
+    is_hers = col("individual").eq(key)
+    if offers := run.solution.allocation.where(is_hers).fetch().to_pylist():
+        return key, offers[0]
+    if "rejected" in run.tables:
+        rows = run.tables["rejected"]().where(is_hers).fetch(1)
+        if rows.num_rows:
+            raise InputError(f"individual {individual} was set aside: {rows['reason'][0].as_py()}")
+    raise InputError(f"the run has no individual {individual}")
 
 
 def as_id(individual: Any, kind: pa.DataType) -> pa.Scalar:
     """An id that the user gave, converted to the type of the run's ids."""
-    if getattr(kind, "tz", None) and not re.search(
-        r":\d\d(\.\d+)?(Z|[-+][\d:]+)$", str(individual)
-    ):
+    if getattr(kind, "tz", None) and not _HAS_ZONE.search(str(individual)):
         raise InputError(f"the run's ids are instants, so {individual} needs a time zone")
     try:
         if kind == pa.binary() and isinstance(individual, str):
@@ -222,114 +220,145 @@ def as_id(individual: Any, kind: pa.DataType) -> pa.Scalar:
         raise InputError(f"the run has no individual {individual}: its ids are {kind}") from None
 
 
-def _absence(run: RunData, individual: Any, key: pa.Scalar) -> str:
-    if "rejected" in run.tables:
-        rows = run.tables["rejected"]().where(col("individual").eq(key)).fetch(1)
-        if rows.num_rows:
-            return f"individual {individual} was set aside: {rows['reason'][0].as_py()}"
-    return f"the run has no individual {individual}"
-
-
-def _hers(
-    key: pa.Scalar, limits: Sequence[LimitTotals], measures: Mapping[str, Grid], choices: Choices
-) -> list[_Hers]:
-    """Her alternatives and her steps, if she is in this batch."""
-    table, grids = choices.batch.table, choices.grids
+def _her_rows(key: pa.Scalar, choices: Choices) -> list[pa.Table]:
+    """As the input has them, if she is in this batch."""
+    table = choices.batch.table
     rows = np.flatnonzero(arrays.to_numpy(pc.equal(table["individual"], key)))
-    if not len(rows):
-        return []
-    cost, gain = grids.money.values(choices.cost[rows]), grids.welfare.values(choices.gain[rows])
-    names = arrays.take(table["alternative"], rows).to_pylist()
-    points = list(zip(cost.tolist(), gain.tolist(), names, strict=True))
-    _, _, steps, keys = walk(choices)
-    hers = np.isin(steps.row, rows)
-    reached = (points[row - rows[0]] for row in steps.row[hers])
-    hull = [
-        {"alternative": name, "efficiency": efficiency, STEP: None}
-        for (*_, name), efficiency in zip(reached, keys["efficiency"][hers].tolist(), strict=True)
-    ]
-    barred = set() if choices.barred is None else set(compress(names, choices.barred[rows]))
-    return [_Hers(points, hull, barred, uses_of(choices, rows, limits, measures))]
+    return [table.take(np.setdiff1d(rows, choices.implied))] if len(rows) else []
 
 
-def _classify(hers: _Hers, start: Any, steps: list[dict[str, Any]]) -> list[ExplainedOption]:
-    on_curve = {step["alternative"]: step for step in steps}
-    cost_of = {name: cost for cost, _, name in hers.points}
-    hull, costs = [start, *on_curve], [cost_of[name] for name in on_curve]
-    listed, best, best_gain = [], start, -np.inf
-    extremes = set(hull)
-    points = sorted(hers.points, key=lambda p: (p[0], -p[1], p[2] not in extremes, p[2]))
-    for cost, gain, name in points:
-        if name in hers.barred:
-            listed.append(ExplainedOption(name, cost, gain, RULED_OUT, (), None, None, None))
-            continue
-        if step := on_curve.get(name):
-            place = step[STEP], step["efficiency"], max(step["spent"], 0.0) if step[STEP] else None
-            listed.append(ExplainedOption(name, cost, gain, "LP-extreme", (), *place))
-        elif name == start:
-            listed.append(ExplainedOption(name, cost, gain, "start", (), None, None, None))
-        elif gain <= best_gain:
-            listed.append(ExplainedOption(name, cost, gain, "dominated", (best,), None, None, None))
+def _her_choices(instance: Instance, key: pa.Scalar) -> Choices:
+    """A batch of her alone. The pass also confirms that the input is the run's."""
+    (rows,) = instance.fold(partial(_her_rows, key), add)
+    return Choices.of(Batch.of(rows), instance.grids, instance.defaults)
+
+
+def _unclassified(choices: Choices) -> list[ExplainedOption]:
+    """An option for each row. Its status is OTHER, unless the terms rule it out."""
+    names = choices.batch.table["alternative"].to_pylist()
+    costs = choices.grids.money.values(choices.cost).tolist()
+    gains = choices.grids.welfare.values(choices.gain).tolist()
+    options = []
+    for row, name in enumerate(names):
+        is_barred = choices.barred is not None and choices.barred[row]
+        options.append(
+            ExplainedOption(name, costs[row], gains[row], RULED_OUT if is_barred else OTHER)
+        )
+    return options
+
+
+def _off_the_curve(choices: Choices, held: int) -> list[ExplainedOption]:
+    """Her options by rising cost, where the costs are not those that the curve was drawn for."""
+    options = _unclassified(choices)
+    unpaid = int(choices.default[0])
+    options[unpaid] = replace(options[unpaid], status="best unpaid")
+    options[held] = replace(options[held], status="assigned")
+    return sorted(options, key=lambda each: (each.cost, -each.gain, each.alternative))
+
+
+def _on_the_curve(choices: Choices, curve: Curve, key: pa.Scalar) -> list[ExplainedOption]:
+    """Her options by rising cost, each on her hull or dominated."""
+    options = _unclassified(choices)
+    hulls = hulls_of(choices)
+    hull = [int(hulls.start[0]), *hulls.steps.row.tolist()]
+    options[hull[0]] = replace(options[hull[0]], status=START)
+    for row, efficiency in zip(hull[1:], hulls.step_keys["efficiency"].tolist(), strict=True):
+        options[row] = replace(options[row], status=LP_EXTREME, efficiency=efficiency)
+    # The head of a curve may lack her later steps.
+    kept = curve.shown().where(col("individual").eq(key)).fetch().sort_by(STEP).to_pylist()
+    for row, step in zip(hull[1:], kept, strict=False):
+        options[row] = replace(options[row], step=step[STEP], budget=max(step["spent"], 0.0))
+
+    extremes = [options[row] for row in hull]
+    options.sort(
+        key=lambda each: (
+            each.cost,
+            -each.gain,
+            each.status not in (START, LP_EXTREME),
+            each.alternative,
+        )
+    )
+    return list(_with_dominance(options, extremes))
+
+
+def _with_dominance(
+    options: list[ExplainedOption], hull: list[ExplainedOption]
+) -> Iterator[ExplainedOption]:
+    """`options` are by rising cost. Each that is off the hull is given what beats it."""
+    step_costs = [each.cost for each in hull[1:]]
+    best: ExplainedOption | None = None  # of the cheaper ones, that which gains most
+    for each in options:
+        if each.status != OTHER:
+            yield each
+        elif best is not None and each.gain <= best.gain:
+            yield replace(each, status="dominated", dominated_by=(best.alternative,))
         else:
-            pair = tuple(hull[bisect_right(costs, cost) :][:2])
-            listed.append(ExplainedOption(name, cost, gain, "LP-dominated", pair, None, None, None))
-        if gain > best_gain:
-            best, best_gain = name, gain
-    return listed
+            first = bisect_right(step_costs, each.cost)
+            pair = tuple(extreme.alternative for extreme in hull[first : first + 2])
+            yield replace(each, status="LP-dominated", dominated_by=pair)
+        if each.status != RULED_OUT and (best is None or each.gain > best.gain):
+            best = each
 
 
-def _with_prices(
-    solution: Solution, offer: dict[str, Any], hers: _Hers, listed: list[ExplainedOption]
+def _at_prices(
+    solution: Solution, choices: Choices, held: int, options: list[ExplainedOption]
 ) -> tuple[list[ExplainedOption], str]:
-    priced = {
-        name: Priced.of(solution, offer, (cost, gain, name), use)
-        for (cost, gain, name), use in zip(hers.points, hers.uses, strict=True)
-        if name not in hers.barred and (gain >= 0 or cost <= 0)
-    }
-    held = priced[offer["alternative"]]
-    for at, each in enumerate(listed):
-        if own := priced.get(each.alternative):
-            kept_by, _ = own.obstacle(held) or (None, None)
-            listed[at] = replace(each, net_gain=own.net_gain, kept_by=kept_by)
-    return listed, limit_reasons.reason(list(priced.values()), held)
+    """Her options with what the constraints make of each, and the reason for her offer."""
+    constraints = solution.constraints
+    bearings = [
+        each.bearing(choices, held) for each in (constraints.budget, *constraints.effective)
+    ]
+    names = choices.batch.table["alternative"].to_pylist()
+    row_of = {name: row for row, name in enumerate(names)}
+    unpaid_gain = choices.gain[choices.default[0]]
+    priced = {}
+    for each in options:
+        row = row_of[each.alternative]
+        lowers_welfare = choices.gain[row] < unpaid_gain and choices.cost[row] > 0
+        if row == held or not (each.status == RULED_OUT or lowers_welfare):
+            claims = [claim for bearing in bearings for claim in bearing.claims[row]]
+            priced[row] = PricedOption(
+                each.alternative, each.gain, claims, bool(solution.oversized)
+            )
+
+    explained = []
+    for each in options:
+        row = row_of[each.alternative]
+        fields = {
+            name: values[row] for bearing in bearings for name, values in bearing.details.items()
+        }
+        if row in priced:
+            obstacle = priced[row].obstacle(priced[held])
+            fields["net_gain"] = priced[row].net_gain
+            fields["kept_by"] = obstacle.name if obstacle else None
+        explained.append(replace(each, **fields))
+    remarks = [remark for bearing in bearings for remark in bearing.remarks]
+    return explained, " ".join([*remarks, reason_by_prices(list(priced.values()), priced[held])])
 
 
 def _under_terms(
-    terms: Terms,
-    offer: dict[str, Any],
-    listed: list[ExplainedOption],
-    barred: set[Any],
-    reason: str,
+    terms: Terms, offer: dict[str, Any], options: list[ExplainedOption], reason: str
 ) -> str:
     """`reason`, which speaks only of the alternatives that the terms leave her."""
     if terms.holdout and offer[HOLDOUT]:
         return "She is in the hold-out, which gets nothing whatever the budget."
-    dear = [e.alternative for e in listed if e.alternative in barred and e.gain > offer["gain"]]
-    if not dear:
+    ruled_out = [each for each in options if each.status == RULED_OUT and each.gain > offer["gain"]]
+    if not ruled_out:
         return reason
-    return (
-        f"The maximum incentive of {number(terms.max_incentive)} rules out {in_words(dear)}. "
-        f"Of the rest: {reason[0].lower()}{reason[1:]}"
-    )
+    why = terms.why_ruled_out([each.alternative for each in ruled_out])
+    return f"{why} Of the rest: {reason[0].lower()}{reason[1:]}"
 
 
-def _reason(
-    solution: Solution,
-    offer: dict[str, Any],
-    listed: list[ExplainedOption],
-    ahead: list[ExplainedOption],
+def _reason_by_steps(
+    solution: Solution, held: Any, options: list[ExplainedOption], ahead: list[ExplainedOption]
 ) -> str:
-    hull = [each for each in listed if each.status in ("start", "LP-extreme")]
+    """With only a budget. `ahead` are her steps that the greedy does not take."""
+    hull = [each for each in options if each.status in (START, LP_EXTREME)]
     greedy = hull[len(hull) - len(ahead) - 1].alternative
-    if len(hull) == 1 and offer["alternative"] == greedy:
+    if len(hull) == 1 and held == greedy:
         return "She has no alternative that gains more, so no budget changes this."
-    if solution.is_limited:
-        return (
-            f"Her steps were taken while the budget and the limits of her group, {offer['group']}, "
-            "allowed. The budgets listed hold without group limits."
-        )
     if solution.search:
-        how = "kept" if offer["alternative"] == greedy else "changed"
+        how = "kept" if held == greedy else "changed"
         return (
             f"The exact search {how} the greedy's choice, {greedy}. Any other budget may change "
             "an exact allocation; the budgets listed are the greedy's."

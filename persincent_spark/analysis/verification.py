@@ -26,8 +26,8 @@ class Verification(Printable):
     Attributes:
         ok: Whether every check passed.
         failures: What is wrong, one message each.
-        upper_bound: No allocation within the limits gains more than this; with congestion, none
-            with the same loads. None after a failure, and for anything but a run.
+        upper_bound: No allocation within the limits gains more than this; where plans change
+            costs, none at the same costs. None after a failure, and for anything but a run.
         notes: Limits that a campaign missed, what was not checked, and what the bound covers.
         confirmed: What holds, in words. Empty after a failure.
     """

@@ -5,38 +5,38 @@ gain − price × cost. At the split item's efficiency that Lagrangian must conf
 Each further limit adds its own price in the same way.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from operator import add
 
+import numpy as np
 import pyarrow as pa
 
+from persincent_spark.allocation.changes import count_changes
 from persincent_spark.allocation.columns import UNPAID
+from persincent_spark.allocation.exact_totals import is_paid
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.rounding import IMPRECISE, OPTIMAL_WITHIN, Rounding
-from persincent_spark.allocation.run import RunData
-from persincent_spark.allocation.run_folder import RUN_FOLDER, check_curve
+from persincent_spark.allocation.run import RUN_FOLDER, RunData, check_curve
 from persincent_spark.allocation.run_input import is_missing, reopen
 from persincent_spark.allocation.solution import Solution
 from persincent_spark.allocation.summary import keys_of
 from persincent_spark.analysis.audit import Audit, Auditor, stacked
-from persincent_spark.analysis.changes_audit import check_changes
-from persincent_spark.analysis.congestion_audit import AT_REST, check_congestion, congestion_notes
-from persincent_spark.analysis.limit_audit import SpendCaps, check_limits
-from persincent_spark.analysis.verification import (
-    Verification,
-    failed,
-    verify_folder,
-)
+from persincent_spark.analysis.verification import Verification, failed, verify_folder
 from persincent_spark.display import listed, number
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Frame
+from persincent_spark.engines.expressions import col, lit
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.grid import as_written
+from persincent_spark.kernels.segments import Bools
 from persincent_spark.progress import stage
 from persincent_spark.tables.checks import Findings
 from persincent_spark.tables.result_folder import held
 
-PRECISION = 1e-6
+PRECISION = 1e-6  # of totals from the input's own floats
+FLOAT_PRECISION = 1e-12  # of a gap
+SOLVER_PRECISION = 1e-9  # of a gap whose prices come from a solver in floats
 LINEAR_ONLY = "Only the linear bound is certified. The exact search's tighter bound is not checked."
 
 
@@ -52,7 +52,9 @@ def verify_run(run: RunData, table: TableLike | None, run_id: str | None = None)
 
 
 def _against_input(run: RunData, table: TableLike | None) -> Verification:
-    notes = [LINEAR_ONLY] if run.solution.search else congestion_notes(run.solution)
+    constraints = run.solution.constraints
+    notes = [LINEAR_ONLY] if run.solution.search else []
+    notes += [note for each in constraints.all for note in each.audit_notes()]
     with stage("checking the run against its input"):
         try:
             instance = reopen(run, table)
@@ -67,139 +69,106 @@ def _against_input(run: RunData, table: TableLike | None) -> Verification:
             return failed([str(damage)], notes)
     if failures:
         return failed(failures, notes)
-    within = "the limits and at these loads" if AT_REST in notes else "the limits"
+    scope = constraints.scope if constraints.change_costs else "within the limits"
     confirmed = (
         "the input is unchanged, everyone has one of her own alternatives,\n"
         "each incentive is as due, the totals are right, and the budget and limits are kept.\n"
-        f"No allocation within {within} gains more than {number(bound)}."
+        f"No allocation {scope} gains more than {number(bound)}."
     )
     return Verification(True, [], bound, notes, confirmed)
 
 
-def _examine(run: RunData, instance: Instance) -> tuple[list[str], float | None]:
-    solution, allocation = run.solution, run.solution.allocation
-    expected = instance.offer_schema
-    if solution.is_congested:
-        expected = expected.append(expected.field("alternative").with_name(UNPAID))
-    due, found = ({f.name: f.type for f in schema} for schema in (expected, allocation.schema))
-    if odd := sorted(name for name in due | found if due.get(name) != found.get(name)):
-        return [f"the allocation's columns do not match the input's: {listed(odd, 5)}"], None
-
-    budget, limits, groups = solution.budget, solution.group_limits, None
-    if limits:
-        try:
-            groups = pa.array([each.group for each in limits]).cast(expected.field("group").type)
-        except (pa.ArrowException, OverflowError, KeyError):
-            return ["the summary's groups are not the input's"], None
-    price, prices = float(budget.price), tuple(float(budget.price + each.price) for each in limits)
+def _examine(run: RunData, instance: Instance) -> tuple[list[str], float]:
+    """What is wrong, and a bound on the gain. A fault that ends the check is an `InputError`."""
+    solution = run.solution
+    constraints = solution.constraints
+    _require_columns(solution, instance)
+    audits = [each.audit(instance) for each in constraints.all]
     auditor = Auditor(
-        instance.row_checks,
-        instance.grids,
-        instance.defaults,
-        price,
-        groups,
-        prices,
-        solution.limits,
-        solution.measure_grids,
-        solution.congestion,
-        SpendCaps.of(solution),
+        instance.row_checks, audits, bool(constraints.effective), bool(solution.oversized)
     )
-    audit = stacked(instance.rows.frame, allocation).fold(auditor, add, by="individual")
+    audit = stacked(instance.rows.frame, solution.allocation).fold(auditor, add, by="individual")
     audit = audit or Audit(Findings())
     instance.confirm(audit.input)
     if audit.wrong.faults:
-        return [audit.wrong.describe()], None
+        raise InputError(audit.wrong.describe())
 
-    unspent = instance.grids.spent.unspent(budget.max, audit.totals["spent", -1])
-    gap = audit.regret + price * float(unspent)
-    gap = sum((float(each.price) * each.slack for each in limits if each.price), gap)
-    failures, priced, size = check_limits(solution, audit.totals)
-    gap += priced
-    failures += [*_totals(run, audit), *_spend(solution, audit), *_bound(run, gap, size)]
-    failures += [
-        *_unrounded(solution, audit, gap),
-        *check_congestion(solution, audit.totals, instance),
-    ]
+    results = [each.result(audit.tallies[at], solution, instance) for at, each in enumerate(audits)]
+    gap = audit.regret + sum(each.priced_slack for each in results)
+    allowance = solution.curve.rounding.allowance(max(each.dearest_price for each in results))
+    failures = [failure for each in results for failure in each.failures]
+    failures += _totals(run, audit)
+    failures += _bound(run, gap, sum(each.size for each in results), allowance)
+    failures += _unrounded(solution, audit, gap)
     failures += _files(run)
-    allowance = solution.curve.rounding.allowance(max([price, *prices]))
     return failures, solution.totals.welfare_gain + gap + allowance
 
 
+def _require_columns(solution: Solution, instance: Instance) -> None:
+    due = {each.name: each.type for each in instance.offer_schema}
+    if solution.constraints.change_costs:
+        due[UNPAID] = due["alternative"]
+    found = {each.name: each.type for each in solution.allocation.schema}
+    if odd := sorted(name for name in due | found if due.get(name) != found.get(name)):
+        raise InputError(f"the allocation's columns do not match the input's: {listed(odd, 5)}")
+
+
 def _totals(run: RunData, audit: Audit) -> Iterator[str]:
-    grids, summary, totals = run.solution.curve.grids, run.summary, audit.totals
-    found = {
+    """The summary's figures are those of the audit, and agree with each other."""
+    summary, grids, totals = run.summary, run.solution.curve.grids, audit.totals
+    figures = {
         "individuals": audit.input.individuals,
         "rejected": audit.input.rejected,
-        "shifted": totals["shifted", -1],
-        "spent": grids.spent.value(totals["spent", -1]),
-        **{n: grids.gained.value(totals[n, -1]) for n in ("welfare_gain", "baseline_social")},
-        **{n: grids.people.value(totals[n, -1]) for n in ("people", "people_shifted")},
+        "shifted": totals["shifted"],
+        "oversized": totals["oversized"],
+        "spent": grids.spent.value(totals["spent"]),
+        "welfare_gain": grids.gained.value(totals["welfare_gain"]),
+        "baseline_social": grids.gained.value(totals["baseline_social"]),
+        "people": grids.people.value(totals["people"]),
+        "people_shifted": grids.people.value(totals["people_shifted"]),
     }
-    stated = [(name, getattr(summary, name), value) for name, value in found.items()]
-    for at, each in enumerate(summary.groups or ()):
-        for name, grid in (("spent", grids.spent), ("welfare_gain", grids.gained)):
-            label = f"{name} of {each.group}"
-            stated.append((label, getattr(each, name), grid.value(totals[name, at])))
-    if summary.method != keys_of(run.solution)["method"]:
-        yield f"the summary gives the method as {summary.method!r}, which its other keys contradict"
-    cost = run.solution.cost_of_limits
-    if summary.cost_of_limits != cost:
-        yield f"the summary gives cost_of_limits as {summary.cost_of_limits!r}, but it is {cost!r}"
     if summary.split_item:
-        stated.append(("marginal_price", summary.marginal_price, 1 / summary.split_item.efficiency))
-    for name, claimed, value in stated:
-        if claimed is None or abs(claimed - value) > abs(value) * 2.0**-50:
-            yield f"the summary gives {name} as {claimed!r}, but it is {value!r}"
+        figures["marginal_price"] = 1 / summary.split_item.efficiency
+    for name, true in figures.items():
+        stated = getattr(summary, name)
+        if stated is None or abs(stated - true) > abs(true) * 2.0**-50:
+            yield f"the summary gives {name} as {stated!r}, but it is {true!r}"
+    if totals["negative costs"]:
+        yield "the bound leaves out options that a negative cost could make room for"
+    derived = keys_of(run.solution)
+    if summary.method != derived["method"]:
+        yield f"the summary gives the method as {summary.method!r}, which its other keys contradict"
+    if summary.cost_of_limits != (cost := derived["cost_of_limits"]):
+        yield f"the summary gives cost_of_limits as {summary.cost_of_limits!r}, but it is {cost!r}"
 
 
-def _spend(solution: Solution, audit: Audit) -> Iterator[str]:
-    budget, money = solution.budget.max, solution.curve.grids.spent
-    committed = audit.totals["spent", -1]
-    for at, each in enumerate(solution.group_limits):
-        spent = audit.totals["spent", at]
-        if each.max is not None and spent > money.at_most(each.max):
-            yield f"{each.group} spends {money.value(spent)!r}, over its cap of {each.max!r}"
-        if each.min is not None:
-            committed += max(as_written(each.min) // money.unit - spent, 0)
-    if budget is not None and committed > money.at_most(budget):
-        yield f"the run commits {money.value(committed)!r}, over its budget of {budget!r}"
-
-
-def _bound(run: RunData, gap: float, of_limits: float) -> Iterator[str]:
-    solution, totals, grids = run.solution, run.solution.totals, run.solution.curve.grids
-    price, claimed = float(solution.budget.price), solution.linear_gap
-    greedy = solution.greedy or totals
+def _bound(run: RunData, gap: float, size_of_slacks: float, allowance: float) -> Iterator[str]:
+    """The stated gap is no less than the `gap` that the prices prove."""
+    solution = run.solution
+    totals, plain, grids = solution.totals, solution.plain, solution.curve.grids
+    constraints = solution.constraints
+    price = float(constraints.budget.price)
     size = abs(totals.welfare_gain) + price * abs(totals.spent)
-    tolerance = 1e-12 * (size + totals.gap_bound + greedy.gap_bound)
-    if (
-        solution.limits is not None or solution.is_congested
-    ):  # their prices come from a solver in floats
-        size += of_limits + abs(greedy.welfare_gain)
-        tolerance += 1e-9 * (size + totals.gap_bound)
-    if "weight" in run.summary.columns:  # each shifted record's cost and gain were rounded once
-        tolerance += totals.shifted * float(grids.gained.unit + price * grids.spent.unit)
-    if (
-        not (solution.is_limited or solution.is_congested)
-        and totals.welfare_gain < greedy.welfare_gain
-    ):
+    tolerance = FLOAT_PRECISION * (size + totals.gap_bound + plain.gap_bound)
+    if constraints.effective:
+        size += size_of_slacks + abs(plain.welfare_gain)
+        tolerance += SOLVER_PRECISION * (size + totals.gap_bound)
+    elif totals.welfare_gain < plain.welfare_gain:
         yield "the exact run gains less than the greedy"
+    if run.has_weights:  # each shifted record's cost and gain were rounded once
+        tolerance += totals.shifted * float(grids.gained.unit + price * grids.spent.unit)
     if totals.split_item and totals.budget is None:
         yield "the run has no budget, yet it has a split item"
-    if not gap <= claimed + tolerance:
-        yield f"the run puts the optimum within {claimed!r}, but only {gap!r} is confirmed"
-    if solution.is_congested:
-        return
-    most = max(solution.curve.rounding.allowance(price), OPTIMAL_WITHIN * (size + greedy.gap_bound))
-    most = max(
-        [
-            most,
-            *(
-                solution.curve.rounding.allowance(price + each.price)
-                for each in solution.group_limits
-            ),
-        ]
-    )
-    if totals.gap_bound > most * (1 + 1e-9) if totals.optimal else totals.gap_bound == 0:
+    stated = solution.linear_gap
+    if not gap <= stated + tolerance:
+        yield f"the run puts the optimum within {stated!r}, but only {gap!r} is confirmed"
+
+    if totals.optimal:
+        negligible = max(allowance, OPTIMAL_WITHIN * (size + plain.gap_bound))
+        is_consistent = totals.gap_bound <= negligible * (1 + SOLVER_PRECISION)
+    else:  # a bound at fixed costs may be reached, and still prove nothing of other costs
+        is_consistent = totals.gap_bound != 0 or constraints.change_costs
+    if not is_consistent:
         yield f"optimal is {totals.optimal}, but gap_bound is {totals.gap_bound!r}"
 
 
@@ -211,18 +180,18 @@ def _unrounded(solution: Solution, audit: Audit, gap: float) -> Iterator[str]:
     totals, rounding = solution.totals, solution.curve.rounding
     precision = IMPRECISE if rounding == Rounding() else PRECISION
     true = {name: float(value) for name, value in audit.unrounded.items()}
-    money, welfare = (precision * true[f"{name} size"] for name in ("spent", "gain"))
-    welfare += true["gain noise"]
+    money = precision * true["spent size"]
+    welfare = precision * true["gain size"] + true["gain noise"]
     again = "Solve it again with this release"
-    for name, stated, value, within in (
-        ("spent", totals.spent, true["spent"], money + rounding.money),
-        ("welfare_gain", totals.welfare_gain, true["gain"], welfare + rounding.welfare),
-    ):
-        if not abs(stated - value) <= within:
-            yield f"{name} is {stated!r}, but {value!r} without rounding. {again}"
+    if not abs(totals.spent - true["spent"]) <= money + rounding.money:
+        yield f"spent is {totals.spent!r}, but {true['spent']!r} without rounding. {again}"
+    gain = totals.welfare_gain
+    if not abs(gain - true["gain"]) <= welfare + rounding.welfare:
+        yield f"welfare_gain is {gain!r}, but {true['gain']!r} without rounding. {again}"
     if true["shortfall"] > money + rounding.money:
         yield f"without rounding, the incentives are {true['shortfall']!r} too small. {again}"
-    confirmed, price = gap - audit.regret + true["regret"], float(solution.budget.price)
+    confirmed = gap - audit.regret + true["regret"]
+    price = float(solution.constraints.budget.price)
     allowance = welfare + price * money + rounding.allowance(price)
     if confirmed > max(gap, solution.linear_gap) * (1 + PRECISION) + allowance:
         yield f"without rounding, the optimum is only confirmed within {confirmed!r}. {again}"
@@ -239,6 +208,66 @@ def _files(run: RunData) -> Iterator[str]:
         yield str(damage)
     else:
         if "changes" in run.tables:
-            yield from check_changes(run.tables["changes"](), allocation, run.summary.changes)
+            yield from _check_changes(run.tables["changes"](), allocation, run.summary.changes)
     if run.folder is not None:
         yield from RUN_FOLDER.check_sheets(run.engine, run.folder, held({"allocation": allocation}))
+
+
+_DUE, _IS_PAID = "due:", "\0is paid"
+_OWN = ("previous_alternative", "previous_incentive", "change")
+
+
+def _check_changes(
+    changes: Frame, allocation: Frame, counts: Mapping[str, int] | None
+) -> Iterator[str]:
+    """Each row is the allocation's, and the kind of change fits it. `counts` are the summary's.
+
+    Only checksums can vouch for the previous offers.
+    """
+    names = changes.schema.names
+    shared = [name for name in names if name not in _OWN]
+    if not ({"individual", *_OWN} <= {*names} and {*shared} <= {*allocation.schema.names}):
+        yield "changes/ has other columns than the allocation"
+        return
+    if counts is not None and (found := count_changes(changes)) != counts:
+        yield f"the summary gives changes as {dict(counts)}, but they are {found}"
+
+    # Ids and names become text in changes/ where the previous run had them as text.
+    schema = pa.schema([*map(changes.schema.field, shared), (_IS_PAID, pa.bool_())])
+    due = allocation.select({name: col(name) for name in shared} | {_IS_PAID: is_paid(allocation)})
+    if due.schema != schema:
+        due = due.map(partial(arrays.conform, schema=schema), schema)
+    values = [name for name in shared if name != "individual"]
+    due = due.select(
+        {"individual": "individual", _IS_PAID: _IS_PAID} | {_DUE + name: name for name in values}
+    )
+    both = changes.join(due, ["individual"], "left").with_columns(
+        {
+            _IS_PAID: col(_IS_PAID).or_else(False),
+            # Whoever has left the input has no offer.
+            **{_DUE + name: col(_DUE + name).or_else(lit(0.0)) for name in ("incentive", "gain")},
+        }
+    )
+    if wrong := both.fold(partial(_wrong_rows, values), add):
+        who = ", ".join(sorted(wrong)[:5])
+        yield f"changes/ does not agree with the allocation, for individual {who}"
+
+
+def _wrong_rows(columns: Sequence[str], rows: pa.Table) -> list[str]:
+    """The first few ids."""
+    wrong = ~_kind_fits(rows)
+    for name in columns:
+        wrong |= arrays.unequal(rows[name], rows[_DUE + name])
+    return sorted(map(str, rows["individual"].filter(pa.array(wrong)).to_pylist()))[:5]
+
+
+def _kind_fits(rows: pa.Table) -> Bools:
+    kind = np.asarray(rows["change"].to_pylist(), dtype=object)
+    has_offer = arrays.to_numpy(rows[_IS_PAID]).astype(bool)
+    was_unpaid = arrays.to_numpy(rows["previous_incentive"]) == 0
+    differs = arrays.unequal(rows["incentive"], rows["previous_incentive"])
+    differs |= arrays.unequal(rows["alternative"], rows["previous_alternative"])
+    fits = (kind == "new") & has_offer & was_unpaid
+    fits |= (kind == "changed") & has_offer & differs
+    fits |= (kind == "withdrawn") & ~has_offer
+    return np.asarray(fits)

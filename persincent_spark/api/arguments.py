@@ -7,10 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from persincent_spark.allocation.options import (
     Budget,
-    CongestionOption,
-    LimitOptions,
-    RunOptions,
-    UnitOptions,
+    MatrixProblem,
+    TableProblem,
 )
 from persincent_spark.allocation.terms import HoldoutTerms, MarginTerm, PaymentTerms
 from persincent_spark.engines.options import EngineOptions
@@ -45,19 +43,16 @@ class _Previous(Options):
 @dataclass(frozen=True, kw_only=True)
 class _Solving(
     EngineOptions,
-    UnitOptions,
     _Previous,
-    RunOptions,
     HoldoutTerms,
     MarginTerm,
     PaymentTerms,
-    LimitOptions,
 ):
     pass
 
 
 @dataclass(frozen=True)
-class SolveArguments(TableOptions, CongestionOption, _Solving, Budget, InputTable):
+class SolveArguments(TableOptions, _Solving, TableProblem, Budget, InputTable):
     """Of `solve`."""
 
 
@@ -72,7 +67,7 @@ class _Matrices(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MatrixArguments(MatrixOptions, _Solving, Budget, _Matrices):
+class MatrixArguments(MatrixOptions, _Solving, MatrixProblem, Budget, _Matrices):
     """Of `solve_matrix`."""
 
     weight: Matrix | str | None = option(None, "a value for each individual, or one of `columns`")

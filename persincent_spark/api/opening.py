@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from persincent_spark.allocation.run_folder import RUN_FOLDER, open_run
+from persincent_spark.allocation.run import RUN_FOLDER, open_run
 from persincent_spark.api.run import Run
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.choose import call_for_spark

@@ -4,20 +4,22 @@ import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from persincent_spark.allocation.assignment import assignment
 from persincent_spark.allocation.options import Question
 from persincent_spark.allocation.query import answer
-from persincent_spark.allocation.run import RunData
-from persincent_spark.allocation.run_folder import open_run, write_run
-from persincent_spark.allocation.run_input import reopen
+from persincent_spark.allocation.run import RunData, open_run, write_run
+from persincent_spark.allocation.run_input import assignment, reopen
 from persincent_spark.allocation.summary import KIND, Summary
 from persincent_spark.analysis.compare import NEEDS_UTILITIES, compare_run
 from persincent_spark.analysis.comparison import Comparison
-from persincent_spark.analysis.congestion_reasons import explain_congested
 from persincent_spark.analysis.explain import Explanation, explain_run
 from persincent_spark.analysis.verification import Verification
 from persincent_spark.analysis.verify import verify_run
-from persincent_spark.api.arguments import LoadArguments, PageArguments, PlotArguments
+from persincent_spark.api.arguments import (
+    FigureOptions,
+    LoadArguments,
+    PageArguments,
+    PlotArguments,
+)
 from persincent_spark.api.policy import Policy
 from persincent_spark.display import Block
 from persincent_spark.engines.options import EngineOptions
@@ -113,7 +115,9 @@ class Run(FolderResult):
 
         It reads the input only if the run has limits, or a stored curve that ends too soon.
         """
-        self._data.refuse_congestion("each incentive depends on everyone else's choice")
+        self._data.solution.constraints.refuse_interaction(
+            "each incentive depends on everyone else's choice"
+        )
         return Policy(rule_of(self._data, input))
 
     @method_takes(Question)
@@ -123,8 +127,7 @@ class Run(FolderResult):
 
     def explain(self, individual: object, *, input: TableLike | None = None) -> Explanation:
         """Why the individual with this id gets her offer, and what else she could get."""
-        explain = explain_congested if self._data.solution.is_congested else explain_run
-        return explain(self._data, individual, input)
+        return explain_run(self._data, individual, input)
 
     def verify(self, *, input: TableLike | None = None, run_id: str | None = None) -> Verification:
         """Check the allocation, the totals, the limits and the bound against the input.
@@ -138,9 +141,11 @@ class Run(FolderResult):
 
         With `at_budget`, what each subsidy would gain within this run's budget instead.
         """
-        if "cost" in self.summary.columns:
+        if self._data.has_costs:
             raise InputError(NEEDS_UTILITIES)
-        self._data.refuse_congestion("policies that ignore it cannot be set beside it")
+        self._data.solution.constraints.refuse_interaction(
+            "policies that ignore it cannot be set beside it"
+        )
         return compare_run(self._data, reopen(self._data, input, keep=()), at_budget)
 
     @method_takes(PlotArguments)
@@ -153,7 +158,7 @@ class Run(FolderResult):
         from persincent_spark.report.facts import ReportFacts
         from persincent_spark.report.figures import plotly_figure
 
-        return plotly_figure(ReportFacts(self._data, **keywords), name)
+        return plotly_figure(ReportFacts(self._data, **vars(FigureOptions(**keywords))), name)
 
     @method_takes(PageArguments)
     def write_report(self, out: PathLike, **keywords: Any) -> "Report":
@@ -164,7 +169,7 @@ class Run(FolderResult):
         page = PageArguments(out, **keywords)
         if (page.simulation, page.individual, page.max_budget) != (None, None, None):
             unfit = f"{spell('simulation')}, {spell('individual')} or {spell('max_budget')}"
-            self._data.refuse_congestion(f"its page takes no {unfit}")
+            self._data.solution.constraints.refuse_interaction(f"its page takes no {unfit}")
         facts = ReportFacts(
             self._data,
             input=page.input,

@@ -5,13 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from persincent_spark.allocation import cut
+from persincent_spark.allocation.curve import least_efficiency
 from persincent_spark.allocation.greedy import allocate
 from persincent_spark.allocation.hulls import find_hulls
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.options import Problem
-from persincent_spark.allocation.run import RunData
-from persincent_spark.allocation.run_folder import write_run
+from persincent_spark.allocation.run import RunData, write_run
 from persincent_spark.allocation.solve import solve_on
 from persincent_spark.allocation.summary import KIND, Summary
 from persincent_spark.allocation.terms import Terms
@@ -44,8 +43,7 @@ def solve(table: TableLike, budget: float | None = None, **keywords: Any) -> Run
     """Allocate incentives within a budget, and draw the welfare curve.
 
     The table has `utility` and `social`, or `cost` and `benefit`. It may also be wide. `limits`
-    may be a list of dicts. `congestion` may be a function, from a pandas table of `facility`,
-    `load` and `load_today` to each facility's delay over today's.
+    may be a list of dicts.
 
     Raises:
         InputError: The table or an argument is wrong. The message names the cause.
@@ -161,7 +159,7 @@ def solve_matrix(
 
 def _warn_of_ties(steps: Frame, price: float) -> None:
     """A run's own split item has its price, so one tied step is expected."""
-    least, most = cut.least_efficiency(price), cut.least_efficiency(price, strict=True)
+    least, most = least_efficiency(price), least_efficiency(price, strict=True)
     tied = steps.where((col("efficiency") >= least) & (col("efficiency") <= most)).count()
     if tied > 1:
         warn(
@@ -181,16 +179,16 @@ def apply_price(table: TableLike, price: float | Run | None, **keywords: Any) ->
     """
     terms = pick(Terms, keywords)
     if isinstance(price, Run):
-        data_of(price).refuse_congestion("its price alone pays for no equilibrium")
-        if price.summary.groups is not None:
-            raise InputError("this run has a price for each group: use its `policy().apply`")
-        if price.summary.limits is not None:
-            raise InputError("this run has a price for each limit: use its `policy().apply`")
+        constraints = data_of(price).solution.constraints
+        constraints.refuse_interaction("its price alone pays for no equilibrium")
+        if constraints.given:
+            noun = constraints.given[-1].noun
+            raise InputError(f"this run has prices for its {noun} too: use its `policy().apply`")
         terms = Terms.of(price.summary.settings | terms.given() | {"ids": data_of(price).ids})
         keywords = overridden(meaning_of(price.summary.input["options"]), keywords)
         price = price.summary.marginal_price
     price = None if price is None else require_number("price", price)
-    least = 0.0 if price is None else cut.least_efficiency(price, strict=True)
+    least = 0.0 if price is None else least_efficiency(price, strict=True)
     table_options = pick(TableOptions, keywords)
     engine = engine_for(table, pick(EngineOptions, keywords), work=Workload("solve", table_options))
     with engine.closed_on_error():

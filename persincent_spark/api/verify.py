@@ -6,7 +6,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-from persincent_spark.allocation.run_folder import RUN_FOLDER
+from persincent_spark.allocation.run import RUN_FOLDER
 from persincent_spark.allocation.summary import KIND as RUN
 from persincent_spark.analysis.evaluation.summary import KIND as EVALUATION
 from persincent_spark.analysis.verification import (

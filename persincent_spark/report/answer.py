@@ -1,14 +1,12 @@
 """The top of a run's page: the answer, what it takes on trust, and six numbers."""
 
-import math
-
 from persincent_spark.allocation.columns import PEOPLE
-from persincent_spark.allocation.result_checks import MATERIAL
+from persincent_spark.allocation.solution import MATERIAL
 from persincent_spark.report.document import Tile
 from persincent_spark.report.facts import ReportFacts
 from persincent_spark.report.flows import AFTER, BEFORE
 from persincent_spark.report.simulation import SimulationFile
-from persincent_spark.report.units import headcount, joined, label, percent
+from persincent_spark.units import headcount, joined, label, percent
 
 UNSPENT = 0.02  # of the budget: more than this is worth a sentence
 MOVES_NAMED = 3
@@ -35,9 +33,9 @@ def _of_nobody(facts: ReportFacts) -> str:
             return "Nobody is shifted: no alternative that may be offered is better for society."
         return "No offer is made: none that may be made brings a benefit."
     within = "The plan" if summary.budget is None else f"A budget of {cost(summary.budget)}"
-    if facts.solution.is_limited or facts.solution.is_congested:
+    if facts.constraints.effective:
         within = within if summary.optimal else "The best plan that was found"
-        return f"{within} {none}{' within the limits' * facts.solution.is_limited}."
+        return f"{within} {none}{facts.of_bounds(' within {}')}."
     if summary.steps or not facts.solution.on_curve:
         return f"{within} {none}."  # steps may lead from offers that save money back to no offer
     first = cost(float(facts.thinned.points.spent[1]))
@@ -50,12 +48,13 @@ def sentence(facts: ReportFacts) -> str:
     if not summary.shifted:
         return _of_nobody(facts)
     spent, result = units.money.up(summary.spent), outcome(facts, summary.welfare_gain)
-    result += " once traffic has settled" * facts.solution.is_congested
+    result = " ".join([result, *(each.condition for each in facts.on_page if each.condition)])
     result += f", {words.how} {words.count(summary.people_shifted)}."
     text = f"spending {units.money.text(spent)} {result}"
     if spent < 0:
         text = f"the plan saves {units.money.text(-spent)} and {result}"
-    return f"Within the limits, {text}" if facts.solution.is_limited else text[0].upper() + text[1:]
+    text = facts.of_bounds("within {}, ") + text
+    return text[0].upper() + text[1:]
 
 
 def _moves(facts: ReportFacts) -> str:
@@ -78,11 +77,7 @@ def _moves(facts: ReportFacts) -> str:
 
 def _limits(facts: ReportFacts) -> str:
     summary, units = facts.summary, facts.units
-    binding = [label(each.name, 60) for each in summary.limits or () if each.binding]
-    for each in facts.bound_groups:
-        binding.append(
-            f"the {'cap' if each.binding == 'cap' else 'floor'} of group {label(each.group)}"
-        )
+    binding = [name for each in facts.on_page for name in each.binding]
     said = f"The limits that hold it back: {joined(binding)}." if binding else ""
     if (cost := summary.cost_of_limits) is None:
         return said
@@ -101,10 +96,9 @@ def _unspent(facts: ReportFacts) -> str:
     if not summary.budget or left <= UNSPENT * summary.budget or not summary.shifted:
         return ""
     why = f"the next most efficient {offer} does not fit"
-    if facts.solution.is_limited or facts.solution.is_congested:
-        why = f"no further {offer} was found that fits" + " the limits" * facts.solution.is_limited
-        if idle := math.fsum(each.unused_floor for each in summary.groups or ()):
-            why += f", and floors reserve {money.text(idle)} that their groups do not use"
+    if facts.constraints.effective:
+        why = f"no further {offer} was found that fits" + facts.of_bounds(" {}")
+        why = ", and ".join([why, *(each.unspent for each in facts.on_page if each.unspent)])
     elif summary.optimal:
         why = "no use of it does better"
     elif not facts.solution.on_curve:
@@ -121,27 +115,13 @@ def _room(facts: ReportFacts) -> str:
     return f"A better plan may exist, by up to {facts.units.gain_text(summary.gap_bound)}."
 
 
-def _traffic(facts: ReportFacts) -> str:
-    if (found := facts.summary.congestion) is None:
-        return ""
-    if not found.iterations:
-        return "No delay depends on the loads, so this is the plan without congestion."
-    promised, kept = map(facts.units.gain_text, (found.greedy_promises, found.greedy_keeps))
-    ignored = "congestion" + " and the limits" * facts.solution.is_limited
-    records = "records" if facts.has_weights else "people"
-    return (
-        f"A plan that ignores {ignored} promises {promised}, and would keep {kept}. This one pays "
-        f"{found.paid:,} {records}, {found.paid_to_stay:,} of them to stay as they are, and "
-        f"{found.moved_unpaid:,} change unpaid."
-    )
-
-
 def paragraphs(facts: ReportFacts) -> list[str]:
     """Who moves, what the limits cost, and why money is left."""
-    said = [_moves(facts) if facts.summary.shifted else "", _traffic(facts)]
+    said = [_moves(facts) if facts.summary.shifted else ""]
+    said += [each.paragraph for each in facts.on_page]
     return [
         *said,
-        _limits(facts) if facts.solution.is_limited else "",
+        _limits(facts) if facts.constraints.bounds else "",
         _unspent(facts),
         _room(facts),
     ]
@@ -156,16 +136,17 @@ def doubts(facts: ReportFacts, played: SimulationFile | None) -> list[str]:
             "benefit may be far less: an experiment or a hold-out can measure it."
         ]
     said = ["This assumes that everyone's preferences are known exactly."]
-    own = "the gain without limits" if facts.solution.is_limited else "this plan's gain"
+    own = "the gain without limits" if facts.constraints.bounds else "this plan's gain"
     if played and not played.caveats(summary) and played.budget == summary.budget:
         rows, kept = played.rows, "In a simulation without that knowledge, offers kept"
         gain, whole = max((row.welfare_gain for row in rows[1:]), default=0.0), rows[0].welfare_gain
         kept += " at best" * (len(rows) > 2)
     else:
         kept = "Where they are only estimated, one round of real offers is expected to keep"
-        kept += ", without limits," * facts.solution.is_limited
+        if facts.constraints.bounds:
+            kept += ", without limits,"
         gain = facts.campaign_gain or 0.0
-        whole = (facts.greedy if facts.solution.is_limited else summary).welfare_gain
+        whole = (facts.greedy if facts.constraints.bounds else summary).welfare_gain
     if 0 < gain < whole:
         said.append(f"{kept} {units.gain_text(gain)}: {gain / whole:.0%} of {own}.")
     elif gain > 0 < whole:
@@ -188,10 +169,9 @@ def doubts(facts: ReportFacts, played: SimulationFile | None) -> list[str]:
 
 
 def _marginal(facts: ReportFacts) -> str:
-    summary, solution = facts.summary, facts.solution
+    summary = facts.summary
     if summary.marginal_price:
-        more = "the price of gaining a little more" + " within the limits" * solution.is_limited
-        return more + ", at these loads" * solution.is_congested
+        return f"the price of gaining a little more {facts.constraints.scope}".rstrip()
     if summary.budget is None:
         return "there is no budget"
     return "the budget is not what holds it back"
@@ -199,7 +179,7 @@ def _marginal(facts: ReportFacts) -> str:
 
 def tiles(facts: ReportFacts) -> dict[str, Tile]:
     """The summary's own figures."""
-    summary, units, words, solution = facts.summary, facts.units, facts.words, facts.solution
+    summary, units, words = facts.summary, facts.units, facts.words
     money, gain, gap, budget = units.money, summary.welfare_gain, summary.gap_bound, summary.budget
     limit = (
         "with no budget limit" if budget is None else f"of a budget of {units.cost_text(budget)}"
@@ -215,9 +195,7 @@ def tiles(facts: ReportFacts) -> dict[str, Tile]:
         divided = (
             f"there is no {words.gain}" if gain <= 0 else f"the {words.offer}s cost nothing net"
         )
-    among = (
-        " within the limits" * solution.is_limited + " with the same loads" * solution.is_congested
-    )
+    among = f" {facts.constraints.scope}".rstrip()
     share = f": {percent(gap, gain)} of the {words.gain}" if gain > 0 else ""
     better = (
         f"no plan{among} does better" if summary.optimal else f"at most, for a plan{among}{share}"

@@ -13,10 +13,10 @@ from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.expressions import Order
 from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.errors import InputError
-from persincent_spark.report.units import label
 from persincent_spark.spelling import spell
 from persincent_spark.tables.readers.base import folded
 from persincent_spark.tables.spreadsheet import write_csv
+from persincent_spark.units import label
 
 MOST_COLUMNS, MOST_SHOWN, MOST_PINNED = 5, 20, 200
 MOST_IN_CSV, MOST_BYTES = 2000, 120_000

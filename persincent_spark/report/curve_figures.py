@@ -6,7 +6,7 @@ from persincent_spark.report import drawing
 from persincent_spark.report.drawing import BLUE, VERMILION, Spec, axis, dots, line
 from persincent_spark.report.facts import NothingToShowError, ReportFacts
 from persincent_spark.report.thinning import ThinnedCurve
-from persincent_spark.report.units import percent
+from persincent_spark.units import percent
 
 NO_STEPS = "No budget would change anything."
 NO_CURVE = "This run keeps the curve only up to a spend of 0."
@@ -35,7 +35,7 @@ def _own_budget(facts: ReportFacts) -> Spec:
 
 def _curve_name(facts: ReportFacts) -> str:
     name = "Welfare curve" if facts.has_utilities else "Predicted benefit"
-    return f"{name}, without the limits" if facts.solution.is_limited else name
+    return name + facts.of_bounds(", without {}")
 
 
 def _hover(facts: ReportFacts, budgets: list[float], gains: list[float]) -> Spec:
@@ -86,7 +86,7 @@ def bound(facts: ReportFacts) -> Spec:
         line("Upper bound", near.spent, near.gained, drawing.GREEN, dash="dot"),
         dots("Split item", near.spent[split], near.gained[split], drawing.INK, symbol="diamond"),
     ]
-    if not facts.solution.is_limited:  # whose gain can lie far below this close-up
+    if not facts.constraints.bounds:  # whose gain can lie far below this close-up
         data.append(dots("This run", [greedy.budget], [summary.welfare_gain], VERMILION))
     x, y = axis(units.money.titled("Budget"), nticks=5), axis(units.own.titled(units.gain))
     return drawing.spec(data, x, y, **drawing.upright(greedy.budget, "budget"))

@@ -13,7 +13,7 @@ import pyarrow as pa
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import RANK
 from persincent_spark.allocation.exact_totals import assigned, paid, sums
-from persincent_spark.allocation.hulls import walk
+from persincent_spark.allocation.hulls import hulls_of
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
 from persincent_spark.analysis.explain import as_id
@@ -98,8 +98,9 @@ def _example(choices: Choices, offer: pa.Table) -> list[Example]:
     if not len(found):
         return []
     people, cost, gain, name = choices.people, choices.cost, choices.gain, batch.name
-    (start, _, steps, _), at = walk(choices), found[0]
-    hull = np.append(start[at], steps.row[steps.owner == at])
+    hulls = hulls_of(choices)
+    at = found[0]
+    hull = np.append(hulls.start[at], hulls.steps.row[hulls.steps.owner == at])
     rest = np.setdiff1d(np.flatnonzero(people.owner == at), hull)
     is_assigned = arrays.hashes(batch.names).take(name) == arrays.hashes(offer["alternative"])[0]
 

@@ -8,12 +8,18 @@ from typing import Any, BinaryIO
 
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
+from persincent_spark.page_parts import PageTable
+from persincent_spark.page_parts import Section as Section  # MOVED
+from persincent_spark.page_parts import Shown as Shown  # MOVED
 from persincent_spark.progress import stage
-from persincent_spark.report import units
-from persincent_spark.report.cells import PageTable
 from persincent_spark.report.drawing import Spec
 from persincent_spark.storage.publish import publish_file
+from persincent_spark.units import Unit, label
 from persincent_spark.version import __version__
+
+NO_INTERACTION = (
+    "One person's choice does not affect another's: congestion and crowding are ignored."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,31 +49,15 @@ class Tile:
     note: str
 
     @classmethod
-    def of(cls, title: str, value: float | None, unit: units.Unit, note: str) -> "Tile":
+    def of(cls, title: str, value: float | None, unit: Unit, note: str) -> "Tile":
         if value is None:
             return cls(title, None, "–", "", note)
         return cls(title, value, unit.signed(value), unit.suffix or "", note)
 
     @classmethod
-    def rounded(cls, title: str, value: float, shown: float, unit: units.Unit, note: str) -> "Tile":
+    def rounded(cls, title: str, value: float, shown: float, unit: Unit, note: str) -> "Tile":
         """For a value that is shown rounded in one direction."""
         return cls(title, value, unit.signed(shown), unit.suffix or "", note)
-
-
-@dataclass(frozen=True)
-class Shown:
-    """A figure's place in a section."""
-
-    name: str
-    caption: str
-
-
-@dataclass(frozen=True)
-class Section:
-    """A reader's question, and the paragraphs, figures and tables that answer it."""
-
-    question: str
-    parts: Sequence[str | Shown | PageTable]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,7 +120,7 @@ def _render(page: Page) -> str:
     )
     environment = Environment(autoescape=True, undefined=StrictUndefined)
     environment.tests["shown"] = lambda part: isinstance(part, Shown)
-    source = units.label((page.input["location"] or "a table in memory").split("/")[-1], 80)
+    source = label((page.input["location"] or "a table in memory").split("/")[-1], 80)
     return environment.from_string(template).render(
         **vars(page),
         source=source,

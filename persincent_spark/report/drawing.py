@@ -5,7 +5,8 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
-from persincent_spark.report.units import label
+from persincent_spark.page_parts import BarChart, Tone
+from persincent_spark.units import label
 
 Spec = dict[str, Any]
 
@@ -126,3 +127,25 @@ def spec(data: list[Spec], x: Spec, y: Spec, *, height: int = 360, **layout: Any
         "hoverlabel": {"namelength": -1},
     }
     return {"data": data, "layout": shared | layout}
+
+
+_TONES = {Tone.GOOD: BLUE, Tone.BAD: VERMILION, Tone.PLAIN: GREY, Tone.FAINT: "#B9C2CB"}
+
+
+def bar_chart(chart: BarChart) -> Spec:
+    """The figure that a feature has described."""
+    lengths = list(chart.lengths)
+    trace_settings: Spec = {}
+    values = axis(chart.title)
+    if chart.texts:
+        trace_settings, values["range"] = labelled(lengths, list(chart.texts))
+    if chart.category is None:
+        names = [literal(each).replace("\n", "<br>") for each in chart.labels]
+        labels = categories(None, names, autorange="reversed")
+        height = 90 + 50 * len(names)
+    else:
+        names = trace_settings["hovertext"] = [named(each) for each in chart.labels]
+        labels = categories(chart.category, names, range=[len(names) - 0.5, -0.5])
+        height = 110 + 18 * len(names)
+    drawn = bars(chart.name, lengths, [_TONES[each] for each in chart.tones], **trace_settings)
+    return spec([drawn], values, labels, height=height)

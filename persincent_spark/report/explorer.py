@@ -14,8 +14,8 @@ def explorer(facts: ReportFacts) -> dict[str, Any]:
     stops = sorted({*thinned.stops, own})
     points = thinning.whole(solution.curve, stops)
     note = "What if: this is not the plan."
-    if solution.is_limited:
-        note += " For an answer within the limits, solve again with that budget."
+    if facts.constraints.bounds:
+        note += facts.of_bounds(" For an answer within {}, solve again with that budget.")
     elif not solution.on_curve:
         more = summary.welfare_gain - facts.greedy.welfare_gain
         note = "What if, by the quick method and without the plan's exact search"
@@ -39,7 +39,7 @@ def explorer(facts: ReportFacts) -> dict[str, Any]:
             "note": "This is the plan. Type a budget or a target, or move the slider.",
         },
         "note": note,
-        "isLimited": solution.is_limited,
+        "isLimited": bool(facts.constraints.bounds),
         "caption": _caption(facts),
         "money": vars(units.money),
         "gain": vars(units.in_sentences),
@@ -51,13 +51,13 @@ def explorer(facts: ReportFacts) -> dict[str, Any]:
 def _caption(facts: ReportFacts) -> str:
     solution, units = facts.solution, facts.units
     said = [f"What each budget {'can' if facts.has_utilities else 'is predicted to'} buy."]
-    if solution.is_limited:
-        said.append("The curve ignores the limits.")
+    if facts.constraints.bounds:
+        said.append(facts.of_bounds("The curve ignores {}."))
     elif not solution.on_curve:
         said.append("The curve is the quick method's, and the plan's exact search can beat it.")
     if most := facts.thinned.most:
         gain, cost = units.reached_text(most[1]), units.cost_text(most[0])
-        start = "Without them, the" if solution.is_limited else "The"
+        start = "Without them, the" if facts.constraints.bounds else "The"
         brings = "brings" if facts.has_utilities else "is predicted to bring"
         return " ".join([*said, f"{start} most that any budget {brings} is {gain}, for {cost}."])
     kept = units.money.text(units.money.down(solution.curve.kept_to or 0.0))

@@ -1,29 +1,32 @@
 """All that a report can show of a run. Each part is small, and is computed on first use."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from persincent_spark.allocation.congestion.totals import FacilityTotals
-from persincent_spark.allocation.exact_totals import with_totals
+from persincent_spark.allocation.exact_totals import paid, with_totals
+from persincent_spark.allocation.group_totals import GroupTotals
+from persincent_spark.allocation.groups.constraint import GroupBudgets
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import input_of, is_missing, reopen
-from persincent_spark.allocation.solution import GroupTotals
+from persincent_spark.allocation.solution import OnPage
 from persincent_spark.analysis.compare import NEEDS_UTILITIES, compare_run
 from persincent_spark.analysis.comparison import Comparison
 from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.types import TableLike
-from persincent_spark.errors import InputError, quietly, require_number
+from persincent_spark.errors import InputError, quietly
 from persincent_spark.offers.campaign import check_settings
 from persincent_spark.offers.setup import Setup, State, read_input
+from persincent_spark.page_parts import BarChart
 from persincent_spark.progress import stage
 from persincent_spark.report import details, flows, receivers, thinning
 from persincent_spark.report.breakdown import Breakdown, columns_named
-from persincent_spark.report.units import Units
 from persincent_spark.report.words import COUPONS, INCENTIVES
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import TableOptions
+from persincent_spark.units import Units
 
 
 class NothingToShowError(InputError):
@@ -43,21 +46,56 @@ class ReportFacts:
         extra: Sequence[str] = (),
         by: Sequence[str] = (),
     ) -> None:
-        if max_budget is not None:
-            max_budget = require_number("max_budget", max_budget, positive=True)
         self.run, self.summary, self.solution = run, run.summary, run.solution
         self.grids = run.solution.curve.grids
-        self.greedy = run.solution.greedy or run.solution.totals  # the run's point of the curve
-        self.has_utilities = "cost" not in run.summary.columns
-        self.has_weights = "weight" in run.summary.columns
+        self.greedy = run.solution.plain  # the run's point of the curve
+        self.constraints = run.solution.constraints
+        self.group_budgets = self.constraints.find(GroupBudgets)
+        self.has_utilities = not run.has_costs
+        self.has_weights = run.has_weights
         self.words = INCENTIVES if self.has_utilities else COUPONS
-        self.paid = run.summary.congestion.paid if run.summary.congestion else run.summary.shifted
         self.extra, self._by = extra, by
         self._input, self.individual, self._max_budget = input, individual, max_budget
 
     @cached_property
     def units(self) -> Units:
-        return Units.of(self.summary, self.summary.welfare_gain)
+        summary = self.summary
+        noun = "welfare" if self.has_utilities else "benefit"
+        units = Units.named(summary.money_unit, summary.welfare_unit, summary.welfare_gain, noun)
+        if not self.has_utilities:
+            return replace(units, gain="Predicted benefit")
+        is_mass = units.price.size != 1
+        if "emissions" in summary.columns or (is_mass and summary.baseline_social < 0):
+            return replace(units, gain="Emissions avoided", avoided=True)
+        return units
+
+    @cached_property
+    def on_page(self) -> list[OnPage]:
+        """What each kind of constraint beside the budget adds to the page."""
+        records = "records" if self.has_weights else "people"
+        return [each.on_page(self.summary, self.units, records) for each in self.constraints.others]
+
+    @cached_property
+    def charts(self) -> dict[str, BarChart]:
+        """The constraints' own figures."""
+        return {name: chart for each in self.on_page for name, chart in each.charts.items()}
+
+    def of_bounds(self, phrase: str) -> str:
+        """`phrase`, with "the limits" or the like for its {}; nothing if there are none."""
+        return phrase.format(self.constraints.bounds) if self.constraints.bounds else ""
+
+    def require_fixed_costs(self, why: str) -> None:
+        """For a figure that would be wrong of a plan that changes what options cost."""
+        for each in self.constraints.effective:
+            if each.is_interactive:
+                raise NothingToShowError(f"This run has {each.noun}{why}")
+
+    @cached_property
+    def paid(self) -> int:
+        """How many individuals get an offer."""
+        if self.constraints.change_costs:  # some are paid to stay, and some move unpaid
+            return paid(self.solution.allocation).count()
+        return self.summary.shifted
 
     @cached_property
     def instance(self) -> Instance | None:
@@ -79,8 +117,7 @@ class ReportFacts:
 
     @cached_property
     def thinned(self) -> thinning.ThinnedCurve:
-        if self.solution.is_congested:
-            raise NothingToShowError("This run has congestion, which its curve does not know.")
+        self.require_fixed_costs(", which its curve does not know.")
         with stage("thinning the curve"):
             return thinning.thin(self.solution.curve, self.greedy, self._max_budget)
 
@@ -115,8 +152,7 @@ class ReportFacts:
     @cached_property
     def bound_groups(self) -> list[GroupTotals]:
         """The groups that their own floor or cap stops, or whose floor keeps money idle."""
-        groups = self.solution.groups or ()
-        return [each for each in groups if each.binding in ("cap", "floor") or each.unused_floor]
+        return self.group_budgets.held_back if self.group_budgets else []
 
     @cached_property
     def groups(self) -> Breakdown:
@@ -128,14 +164,6 @@ class ReportFacts:
         """The totals by one column of the allocation."""
         with stage("totalling who is paid"):
             return receivers.by_column(self._totalled, column, pinned)
-
-    @cached_property
-    def facilities(self) -> list[FacilityTotals]:
-        """From those whose load changes most."""
-        if not (self.summary.congestion and self.summary.congestion.facilities):
-            raise NothingToShowError("This run has no congestion.")
-        found = self.summary.congestion.facilities
-        return sorted(found, key=lambda each: -abs(each.load_after - each.load_before))
 
     @cached_property
     def changes(self) -> dict[str, dict[str, Any]]:
@@ -152,7 +180,9 @@ class ReportFacts:
         The input must have a choice model's columns, and its scale.
         """
         summary = self.summary
-        if not (self.has_utilities and summary.budget and self.instance) or summary.congestion:
+        if not (self.has_utilities and summary.budget and self.instance):
+            return None
+        if any(each.is_interactive for each in self.constraints.given):
             return None
         terms = self.grids.terms.given()
         terms = {
@@ -173,13 +203,14 @@ class ReportFacts:
     def details(self) -> details.Details:
         instance = self._needing_input()
         with stage("reading the input"):
-            offer = None if self.solution.is_congested else details.pick(self.run, self.individual)
+            offer = (
+                None if self.constraints.change_costs else details.pick(self.run, self.individual)
+            )
             return details.details(self.run, instance, offer, self.extra)
 
     @cached_property
     def comparison(self) -> Comparison:
         if not self.has_utilities:
             raise InputError(NEEDS_UTILITIES)
-        if self.solution.is_congested:
-            raise NothingToShowError("This run has congestion, which other policies would ignore.")
+        self.require_fixed_costs(", which other policies would ignore.")
         return compare_run(self.run, self._needing_input())

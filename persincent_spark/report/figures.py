@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from persincent_spark.errors import InputError
-from persincent_spark.report import curve_figures, people_figures, traffic_figures
-from persincent_spark.report.drawing import Spec
+from persincent_spark.report import curve_figures, people_figures
+from persincent_spark.report.drawing import Spec, bar_chart
 from persincent_spark.report.facts import ReportFacts
 
 if TYPE_CHECKING:
@@ -21,8 +21,6 @@ FIGURES: dict[str, Callable[[ReportFacts], Spec]] = {
     "individual": people_figures.individual,
     "groups": people_figures.groups,
     "policies": people_figures.policies,
-    "gains": traffic_figures.gains,
-    "loads": traffic_figures.loads,
 }
 
 
@@ -36,6 +34,9 @@ def as_plotly(spec: Spec) -> "Figure":
 
 def plotly_figure(facts: ReportFacts, name: str) -> "Figure":
     """The run's figure called `name`."""
+    if name in facts.charts:
+        return as_plotly(bar_chart(facts.charts[name]))
     if name not in FIGURES:
-        raise InputError(f"there is no figure {name!r}; choose from {', '.join(FIGURES)}")
+        known = ", ".join([*FIGURES, *facts.charts])
+        raise InputError(f"this run has no figure {name!r}; choose from {known}")
     return as_plotly(FIGURES[name](facts))

@@ -6,13 +6,13 @@ from typing import Any
 from persincent_spark.errors import warn
 from persincent_spark.report import answer, sections
 from persincent_spark.report.document import Page, Report, claimed
-from persincent_spark.report.drawing import Spec
+from persincent_spark.report.drawing import Spec, bar_chart
 from persincent_spark.report.explorer import explorer
 from persincent_spark.report.facts import NothingToShowError, ReportFacts
 from persincent_spark.report.figures import FIGURES
 from persincent_spark.report.simulation import read_simulation
-from persincent_spark.report.units import label
 from persincent_spark.spelling import spell
+from persincent_spark.units import label
 
 
 def write_page(
@@ -55,7 +55,7 @@ def _left_out(facts: ReportFacts) -> list[str]:
         _ = facts.details  # a changed input is refused here
         return []
     parts = ["the comparison with other policies"] * facts.has_utilities
-    parts = [] if facts.solution.is_congested else [*parts, "one individual's options"]
+    parts = [] if facts.constraints.change_costs else [*parts, "one individual's options"]
     parts += [f"the change in {label(name)}" for name in facts.extra]
     where = facts.summary.input["location"] or "a table in memory"
     if parts:
@@ -72,4 +72,4 @@ def _draw(facts: ReportFacts) -> dict[str, Spec]:
         with suppress(NothingToShowError):
             if name != "policies" or facts.has_utilities:
                 drawn[name] = draw(facts)
-    return drawn
+    return drawn | {name: bar_chart(chart) for name, chart in facts.charts.items()}

@@ -8,7 +8,7 @@ from persincent_spark.report import drawing
 from persincent_spark.report.details import DrawnOption
 from persincent_spark.report.drawing import BLUE, GREY, SKY, Spec, axis, dots, literal, named
 from persincent_spark.report.facts import NothingToShowError, ReportFacts
-from persincent_spark.report.units import percent
+from persincent_spark.units import percent
 
 MOST_LABELS, MOST_BARS = 10, 40
 CELL_WIDTH = 76  # in pixels: a narrower matrix scrolls
@@ -26,7 +26,9 @@ def incentives(facts: ReportFacts) -> Spec:
         [low - 0.04 * (high - low), high + 0.04 * (high - low)]
         for low, high in spread.edges[:, [0, -1]].tolist()
     ]
-    if price and not facts.solution.is_congested:  # whose gains count from another place than costs
+    if (
+        price and not facts.constraints.change_costs
+    ):  # whose gains count from another place than costs
         reach = [0, padded[0][1]]
         data.append(
             drawing.line(
@@ -127,8 +129,7 @@ def transitions(facts: ReportFacts) -> Spec:
 
 def individual(facts: ReportFacts) -> Spec:
     """One individual's alternatives and her hull."""
-    if facts.solution.is_congested:
-        raise NothingToShowError("This run has congestion: `explain` gives her costs at its loads.")
+    facts.require_fixed_costs(": `explain` gives her costs under the plan.")
     example, units = facts.details.example, facts.units
     if example is None:
         raise NothingToShowError("Nobody has a step to take.")

@@ -2,35 +2,29 @@
 
 from collections.abc import Collection, Iterator
 
+from persincent_spark.allocation.solution import THE_BUDGET
 from persincent_spark.analysis.comparison import KNOWN_UTILITIES, PolicyEffects
+from persincent_spark.page_parts import PageTable, Section, Shown
 from persincent_spark.report import receivers, tables
-from persincent_spark.report.cells import PageTable
-from persincent_spark.report.document import Section, Shown
+from persincent_spark.report.document import NO_INTERACTION
 from persincent_spark.report.facts import ReportFacts
 from persincent_spark.report.simulation import SimulationFile
-from persincent_spark.report.units import joined, label, percent
+from persincent_spark.units import joined, label, percent
 
 SAME_GAIN = 0.01  # within this share, another policy's gain is called the same
 Parts = list[str | Shown | PageTable]
 
 
 def _unlimited(facts: ReportFacts) -> str:
-    return " This ignores the limits." * facts.solution.is_limited
+    return facts.of_bounds(" This ignores {}.")
 
 
 def _broken(facts: ReportFacts, policy: PolicyEffects) -> str:
     """The groups' floors and caps that a subsidy would not keep."""
-    money, costs = facts.units.money, {e.group: e.regulator_cost for e in policy.groups or ()}
-    broken = []
-    for each in facts.solution.groups or ():
-        cost, name = costs.get(each.group, 0.0), label(each.group)
-        is_over = each.max_spend is not None and cost > each.max_spend
-        if is_over or cost < min(each.min_spend or 0.0, each.spent):
-            kind, bound = ("cap", each.max_spend) if is_over else ("floor", each.min_spend)
-            broken.append(
-                f"the {kind} of {money.text(bound or 0.0)} for group {name} (it spends "
-                f"{money.text(cost)} there)"
-            )
+    if facts.group_budgets is None:
+        return ""
+    costs = {each.group: each.regulator_cost for each in policy.groups or ()}
+    broken = facts.group_budgets.broken_by(costs, facts.units.money)
     return f" But it breaks {joined(broken, 2)}." if broken else ""
 
 
@@ -80,23 +74,6 @@ def _simulation(facts: ReportFacts, played: SimulationFile) -> Section:
     return Section(question, [*parts, tables.simulation(facts, played)])
 
 
-def _traffic(facts: ReportFacts) -> Section:
-    found, said = facts.summary.congestion, ""
-    assert found
-    if found.iterations:
-        said = (
-            "An incentive that only just moves someone fails as soon as the delays change. This "
-            "plan is made for the loads that it causes: at those, nobody prefers another "
-            "alternative to hers."
-        )
-    if not found.settled:
-        said += " The search for those loads did not settle, so another plan may gain much more."
-    gains = "What a plan that ignores congestion promises and keeps, and what this plan gains."
-    loads = "The change in the load on each facility, from those that change most."
-    parts: Parts = [said, Shown("gains", gains), Shown("loads", loads), tables.facilities(facts)]
-    return Section("What happens to traffic?", parts)
-
-
 def _choices(facts: ReportFacts) -> Section:
     parts: Parts = ["Nothing, in this plan." if facts.has_utilities else "None, in this plan."]
     matrix = "Shares of all customers, by the offer that they get. Grey cells get none."
@@ -131,7 +108,7 @@ def _receivers(facts: ReportFacts, drawn: Collection[str]) -> Section:
             caption = (
                 f"Dots are a sample of {receivers.MOST_DOTS:,} offers; the bars count them all."
             )
-        if facts.summary.marginal_price and not facts.solution.is_congested:
+        if facts.summary.marginal_price and not facts.constraints.change_costs:
             caption += f" On the dashed line, a {words.gain} costs the marginal price; above, less."
         parts.append(Shown("incentives", caption))
     return Section("Who gets the money?", parts)
@@ -142,13 +119,11 @@ def sections(
 ) -> Iterator[Section]:
     """In the order in which a board asks."""
     summary, words = facts.summary, facts.words
-    if summary.congestion and summary.congestion.facilities:
-        yield _traffic(facts)
-    if summary.limits:
-        yield Section("What does each limit cost?", [tables.run_limits(facts)])
+    for each in facts.on_page:
+        yield from each.sections
     if "changes" in facts.run.tables:
         yield Section("What has changed since the earlier plan?", [tables.changes(facts)])
-    if facts.paid or facts.by or summary.groups:
+    if facts.paid or facts.by or facts.group_budgets:
         yield _receivers(facts, drawn)
     if summary.shifted or "shares" in drawn:
         yield _choices(facts)
@@ -170,7 +145,7 @@ def sections(
 
 
 def _example(facts: ReportFacts) -> str:
-    example, solution = facts.details.example, facts.solution
+    example = facts.details.example
     assert example
     who = "one individual" if facts.has_utilities else "one customer"
     if facts.individual is not None:  # an id may be personal, so it is shown only on request
@@ -181,8 +156,8 @@ def _example(facts: ReportFacts) -> str:
     if facts.has_utilities:
         said = f"The alternatives of {who}{some}, with the incentive that each needs."
     said += " The line joins her LP-extremes, which give the most for the money."
-    if solution.is_limited:
-        return f"{said} What she gets also depends on the limits."
+    if facts.constraints.bounds:
+        return f"{said} What she gets also depends on {facts.constraints.bounds}."
     if example.extremes[-1].is_assigned:
         return f"{said} She is at its end, so a larger budget brings her nothing more."
     return f"{said} A large enough budget takes her to its end."
@@ -198,23 +173,21 @@ def method(facts: ReportFacts, drawn: Collection[str]) -> Parts:
         "a dearer one, most efficient first. It stops at the first step that does not fit: the "
         "split item."
     ]
-    if solution.is_congested:
-        said.append("This plan repeats that at the delays that it causes, until they settle.")
-    if solution.is_limited:
-        said.append("Each limit has a price, which changes the order of the steps that use it.")
+    said += dict.fromkeys(each.method for each in facts.on_page if each.method)
     if solution.search:
         said.append("An exact search then tried other combinations.")
-    within = " within the budget" * (summary.budget is not None)
-    if solution.is_limited:
-        within += " and the limits" if within else " within the limits"
-    within += " that causes the same loads" * solution.is_congested
+    kept = [] if summary.budget is None else [THE_BUDGET]
+    if facts.constraints.bounds:
+        kept.append(facts.constraints.bounds)
+    within = f" within {' and '.join(kept)}" if kept else ""
+    for each in facts.constraints.effective:
+        if each.is_interactive:
+            within += f" {each.scope}"
     if summary.optimal:
         said.append(f"No plan{within} does better than this one.")
     else:
         gap = facts.units.gain_text(summary.gap_bound)
         said.append(f"No plan{within} beats this one by more than {gap}.")
-    if solution.is_congested:
-        said.append("A plan with other loads may.")
     bound = "The curve close to the budget. No plan at all lies above the dotted line."
     parts: Parts = [" ".join(said), Shown("bound", bound + _unlimited(facts))]
     return [*parts, Shown("individual", _example(facts))] if "individual" in drawn else parts
@@ -228,10 +201,8 @@ def assumptions(facts: ReportFacts) -> list[str]:
         said = [
             "Each person's preferences are known, and she accepts an incentive that leaves her at "
             "least as well off as without it.",
-            "One person's choice does not affect another's: congestion and crowding are ignored.",
         ]
-    if summary.congestion:
-        said[1] = "Delays follow the given curves or traffic model, and other traffic is fixed."
+        said += [each.interaction for each in facts.on_page if each.interaction] or [NO_INTERACTION]
     tonne = " “t” is a metric ton, 1,000 kg." * (units.price.size != 1)
     said.append(f"Money and {words.gain}s cover the same period as the input.{tonne}")
     if multiple := summary.settings["round_to"]:

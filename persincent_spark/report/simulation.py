@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from persincent_spark.allocation.summary import Summary
+from persincent_spark.allocation.summary import Summary, constraints_of
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.display import number
 from persincent_spark.documents import check_version, parse_json
@@ -51,16 +51,22 @@ class SimulationFile:
     def caveats(self, run: Summary) -> list[str]:
         """What, beside the budget, sets its perfect information apart from the run."""
         scale, true = self.settings["scale"], self.settings["true_scale"]
-        said = {
-            "It was made on another input than this run's.": self.is_of_other_input(run),
-            "Its preferences were drawn anew.": self.drawn,
-            f"Its offers took the unknown part of preferences to have a scale of {_shown(scale)}, "
-            f"while the true one was {_shown(true)}.": true not in (None, scale),
-            "It knew nothing of the groups' limits.": run.groups is not None,
-            "It knew nothing of the run's limits.": bool(run.limits),
-            "It did not have the run's terms.": bool(Terms.of(run.settings).describe()),
-        }
-        return [sentence for sentence, holds in said.items() if holds]
+        said = []
+        if self.is_of_other_input(run):
+            said.append("It was made on another input than this run's.")
+        if self.drawn:
+            said.append("Its preferences were drawn anew.")
+        if true not in (None, scale):
+            said.append(
+                "Its offers took the unknown part of preferences to have a scale of "
+                f"{_shown(scale)}, while the true one was {_shown(true)}."
+            )
+        said += [
+            f"It knew nothing of the run's {each.noun}." for each in constraints_of(run).effective
+        ]
+        if Terms.of(run.settings).describe():
+            said.append("It did not have the run's terms.")
+        return said
 
 
 def _shown(scale: float | str | None) -> str:

@@ -1,29 +1,21 @@
 """The tables of a run's page."""
 
-from collections.abc import Sequence
-
 from persincent_spark.allocation.changes import KINDS
 from persincent_spark.allocation.columns import GAINED, PEOPLE, SPENT
 from persincent_spark.allocation.exact_totals import HEADS
-from persincent_spark.allocation.solution import LimitTotals
-from persincent_spark.allocation.summary import by_importance, limit_cells
+from persincent_spark.allocation.limits.constraint import OF_PRICES as OF_PRICES  # MOVED
+from persincent_spark.allocation.limits.constraint import limit_columns as limit_columns  # MOVED
 from persincent_spark.analysis.comparison import TITLES, PolicyEffects
 from persincent_spark.display import rounded_down, rounded_up
+from persincent_spark.page_parts import BLANK, Column, PageTable, amounts, people
 from persincent_spark.report.breakdown import Breakdown
-from persincent_spark.report.cells import BLANK, Column, PageTable, amounts, people
 from persincent_spark.report.facts import ReportFacts
 from persincent_spark.report.flows import AFTER, BEFORE
 from persincent_spark.report.simulation import SimulatedRule, SimulationFile
-from persincent_spark.report.units import Units, label, percent, readable, signed
+from persincent_spark.units import label, percent, readable, signed
 
 RULES = {"paper": "Expected-loss offers", "single": "One priced offer", "menu": "Priced menu"}
 RULES |= {"posted": "A posted rate"}
-BINDING = {"cap": "its cap", "floor": "its floor", "budget": "the budget", "none": "nothing"}
-MOST_FACILITIES = 200
-OF_PRICES = (
-    "A price is what relaxing that limit by one would add. It holds for small changes, and is 0 "
-    "where the limit holds nothing back."
-)
 
 
 def _totals(facts: ReportFacts, pairs: list[tuple[float, float]]) -> tuple[Column, Column]:
@@ -74,13 +66,9 @@ def receivers(facts: ReportFacts, name: str, column: str, found: Breakdown) -> P
         people(words.paid, paid),
         (f"Share of its {words.people}", list(map(percent, paid, heads))),
     ]
-    if is_group and (limits := {each.group: each for each in facts.solution.groups or ()}):
-        own = [limits.get(each.value) if each.stands_for == 1 else None for each in parts]
-        columns += [
-            amounts("Floor", money, (each.min_spend if each else None for each in own)),
-            amounts("Cap", money, (each.max_spend if each else None for each in own)),
-            ("Stopped by", [BINDING.get(e.binding, e.binding) if e else BLANK for e in own]),
-        ]
+    if is_group and facts.group_budgets:
+        names = [each.value if each.stands_for == 1 else ... for each in parts]
+        columns += facts.group_budgets.page_columns(names, money)
     titles = money.titled("Spent"), facts.units.own.titled(facts.units.gain), words.paid
     in_csv = {
         title: lambda part, n=n, grid=grid: grid.value(part.totals[n])
@@ -89,23 +77,6 @@ def receivers(facts: ReportFacts, name: str, column: str, found: Breakdown) -> P
     lost = len(facts.bound_groups) - len(found.pinned) if is_group else 0
     note = f"Another {lost:,} groups are at a floor or a cap: the summary lists them." * (lost > 0)
     return PageTable.of(name, *columns, note=note, csv=found.csv(column, in_csv))
-
-
-def limit_columns(shown: Sequence[LimitTotals], units: Units) -> list[Column]:
-    """The limits' names, bounds, values and prices."""
-    *cells, prices = zip(*(limit_cells(each, readable) for each in shown), strict=True)
-    titled = zip(("At least", "At most", "Used"), cells, strict=True)
-    return [
-        ("Limit", [label(each.name, 80) for each in shown]),
-        *((title, [cell or BLANK for cell in column]) for title, column in titled),
-        (units.own.titled("Price"), list(prices)),
-    ]
-
-
-def run_limits(facts: ReportFacts) -> PageTable:
-    """Each limit's use and price. Those that bind come first, if there are many."""
-    shown = by_importance(facts.summary.limits or [])
-    return PageTable.of("limits", *limit_columns(shown, facts.units), note=OF_PRICES)
 
 
 def moves(facts: ReportFacts) -> PageTable:
@@ -117,22 +88,6 @@ def moves(facts: ReportFacts) -> PageTable:
         names = "The offers of most benefit", [label(move[AFTER]) for move in found]
     count = people(facts.words.people.title(), (grids.people.value(m[PEOPLE]) for m in found))
     return PageTable.of("moves", names, count, *_totals(facts, totals))
-
-
-def facilities(facts: ReportFacts) -> PageTable:
-    """Each facility's load and delay, from those whose load changes most."""
-    found = facts.facilities[:MOST_FACILITIES]
-    more = len(facts.facilities) - len(found)
-    columns = [
-        ("Facility", [label(each.facility) for each in found]),
-        people("Load today", (each.load_before for each in found)),
-        people("Under the plan", (each.load_after for each in found)),
-        ("Change in delay", [signed(percent(each.ratio - 1, 1)) for each in found]),
-    ]
-    if found[0].capacity is not None:
-        columns.insert(1, people("Capacity", (each.capacity or 0.0 for each in found)))
-    note = f"Another {more:,} facilities change less: the summary lists them." * bool(more)
-    return PageTable.of("facilities", *columns, note=note)
 
 
 def changes(facts: ReportFacts) -> PageTable:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from persincent_spark.report.units import headcount
+from persincent_spark.units import headcount
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from persincent_spark.allocation.group_limits import in_units
+from persincent_spark.allocation.groups.budgets import in_units
 from persincent_spark.kernels.grid import Grid
 
 AMOUNTS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-999, 10**6).map(

@@ -52,13 +52,11 @@ def test_prices_times_slacks_add_up_to_the_gap(tmp_path, monkeypatch, sizes):
     limits = pd.DataFrame({"group": ["ben", "dee"], "min_spend": [None, 1], "max_spend": [2, None]})
     run = solve(table, 2.5, group_budgets=limits)
     run.save(tmp_path / "run")
-    for solution in (run._data.solution, load(tmp_path / "run")._data.solution):
-        budget, limits = solution.budget, {each.group: each for each in solution.group_limits}
-        assert (budget.value, budget.price, budget.slack) == (1, 2.5, 1.5)  # dee's step is split
-        ben = limits["ben"]  # his step gains 10 for 3, and his cap is 2
-        assert (ben.value, ben.slack, float(ben.price)) == (0, 2, pytest.approx(10 / 3 - 2.5))
-        gap = sum(each.price * each.slack for each in (budget, *limits.values()) if each.price)
-        assert gap == pytest.approx(solution.totals.gap_bound)
+    for summary in (run.summary, load(tmp_path / "run").summary):
+        assert (summary.spent, summary.marginal_price) == (1, 1 / 2.5)  # dee's step is split
+        ben = next(each for each in summary.groups if each.group == "ben")
+        assert (ben.spent, ben.marginal_price) == (0, pytest.approx(3 / 10))  # it passes his cap
+        assert summary.gap_bound == pytest.approx(2.5 * 1.5 + (10 / 3 - 2.5) * 2)
 
 
 def test_the_algorithm_fits_one_screen():

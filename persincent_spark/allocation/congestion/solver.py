@@ -16,10 +16,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation import cut, greedy
+from persincent_spark.allocation import greedy
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import SHIFTED, UNPAID
 from persincent_spark.allocation.congestion.columns import FACILITY, LOAD
+from persincent_spark.allocation.congestion.constraint import Congestion
 from persincent_spark.allocation.congestion.greedy_planner import GreedyPlanner
 from persincent_spark.allocation.congestion.limit_planner import LimitPlanner
 from persincent_spark.allocation.congestion.network import Network
@@ -28,13 +29,14 @@ from persincent_spark.allocation.congestion.search import Found, Search
 from persincent_spark.allocation.congestion.stored_trips import stored_trips
 from persincent_spark.allocation.congestion.totals import CongestionTotals, FacilityTotals
 from persincent_spark.allocation.congestion.trips import Facilities, Trips, facility_places
+from persincent_spark.allocation.curve import totals_in_user_units
 from persincent_spark.allocation.exact_totals import headcount, paid
 from persincent_spark.allocation.grids import Grids
-from persincent_spark.allocation.group_limits import GroupLimits
+from persincent_spark.allocation.groups.budgets import GroupLimits
 from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.limits.result import in_user_units, limit_totals
 from persincent_spark.allocation.limits.solver import Limited
-from persincent_spark.allocation.solution import Limit, Solution, Totals
+from persincent_spark.allocation.limits.totals import Limit
+from persincent_spark.allocation.solution import Constraint, Solution, Totals, budget_price
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
 from persincent_spark.errors import RunError
@@ -42,7 +44,6 @@ from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
-from persincent_spark.tables.limit_columns import MEASURES
 
 _PAIR = ["individual", "alternative"]
 
@@ -60,7 +61,8 @@ def solve_congested(
     """An equilibrium within the budget and the limits. `without` solves it if no delay changes."""
     if network.is_inert:
         return _unchanged(instance, network, without(instance, budget, curve_to))
-    if has_limits := bool(rules or groups):  # each iteration makes its menus from the rows
+    has_limits = bool(rules or groups)
+    if has_limits:  # each iteration makes its menus from the rows
         instance.rows = replace(instance.rows, frame=instance.rows.frame.materialize())
     own = Limited.of(
         instance, partial(greedy.solve_greedy, instance, budget, curve_to), rules, groups
@@ -69,15 +71,21 @@ def solve_congested(
     is_taken = greedy.stop_at(own.plain.curve, budget).is_taken
     storing = stored_trips(instance, network, is_taken, for_limits=has_limits)
     with stage("settling the loads"), storing as stored:
-        network.check_today(today := stored.today)
+        today = stored.today
+        network.check_today(today)
         weight = largest.get("weight", 1.0)
-        planner: Planner = LimitPlanner(stored.fold, instance, own, network.facilities)
-        if not has_limits:
+        planner: Planner
+        if has_limits:
+            planner = LimitPlanner(stored.fold, instance, own, network.facilities)
+        else:
             delay_grid = Grid.fit(network.largest_cost * weight, largest["rows"])
-            price = float(own.plain.budget.price)
+            price = float(budget_price(own.plain.totals))
             planner = GreedyPlanner(stored.fold, own.program, grids, delay_grid, price)
-        sizes = stored.grain, weight * network.largest_load, largest["social"] / stored.typical_load
-        search = Search(stored.fold, planner, own, network, today, *sizes)
+        heaviest = weight * network.largest_load
+        largest_toll = largest["social"] / stored.typical_load
+        search = Search(
+            stored.fold, planner, own, network, today, stored.grain, heaviest, largest_toll
+        )
         found, from_tolls, settled, largest_miss = search.run()
         keeps = stored.greedy_keeps()
     with stage("paying for the settled loads"):
@@ -95,7 +103,8 @@ def solve_congested(
         largest_miss=largest_miss,
         facilities=_facilities(network, today, loads, found.delays, found.plan.assumed.tolls),
     )
-    return _solution(own, found, allocation, congestion)
+    counts_people = "load" not in instance.rows.roles
+    return _solution(own, found, allocation, Congestion(congestion, has_limits, counts_people))
 
 
 def _facilities(
@@ -123,7 +132,8 @@ def _assign(facilities: Facilities, plan: Plan, ratios: Floats, today: Choices) 
 
 
 def _allocate(instance: Instance, network: Network, found: Found, today: Floats) -> Frame:
-    offer, ratios = instance.offer_schema, found.delays / network.delays(today, today)
+    offer = instance.offer_schema
+    ratios = found.delays / network.delays(today, today)
     schemas = {"allocation": offer.append(offer.field("alternative").with_name(UNPAID))}
     kernel = partial(_assign, network.facilities, found.plan, ratios)
     frames, totals = instance.scan(kernel, schemas, add_counts)
@@ -135,16 +145,14 @@ def _allocate(instance: Instance, network: Network, found: Found, today: Floats)
     return frames["allocation"].sort_if_cheap("individual")
 
 
-def _solution(
-    own: Limited, found: Found, allocation: Frame, congestion: CongestionTotals
-) -> Solution:
-    program, plain, by_group, outcome = own.program, own.plain, own.by_group, found.outcome
-    curve, prices = plain.curve, in_user_units(program, found.plan.prices)
-    shared = 0.0 if program.budget is None else prices[program.budget]
+def _solution(own: Limited, found: Found, allocation: Frame, congestion: Congestion) -> Solution:
+    program, plain, outcome = own.program, own.plain, found.outcome
+    curve = plain.curve
+    shared = own.budget_price(found.plan.prices)
     gap = outcome.regret + program.priced_slack(found.plan.prices.tolist(), outcome.tallies)
     running = {name: outcome.counts[name] for name in curve.origin}
     totals = Totals(
-        **cut.totals_in_user_units(curve, plain.totals.budget, running),
+        **totals_in_user_units(curve, plain.totals.budget, running),
         steps=running[SHIFTED],
         marginal_price=1 / shared if shared else None,
         split_item=None,
@@ -152,21 +160,15 @@ def _solution(
         + curve.rounding.allowance(shared),
         optimal=False,
     )
-    limits = [limit_totals(program, *each, prices, outcome.tallies) for each in own.limits]
-    return Solution(
-        totals,
-        curve,
-        lambda: allocation,
-        greedy=plain.totals,
-        groups=by_group.totals(allocation, curve.grids, prices, shared) if by_group else None,
-        limits=limits if limits or by_group else None,
-        measure_grids={name: g for name, g in program.grids.items() if name not in MEASURES},
-        congestion=congestion,
-    )
+    constraints: list[Constraint] = [congestion]
+    if congestion.has_limits:
+        constraints += own.constraints(totals, allocation, found.plan.prices, outcome.tallies)
+    return Solution(totals, curve, lambda: allocation, constraints, plain.totals)
 
 
 def _loads_of(facilities: Facilities, grids: Grids, table: pa.Table) -> Ints:
-    places, added = facility_places(table[FACILITY], facilities.names), headcount(table, grids)
+    places = facility_places(table[FACILITY], facilities.names)
+    added = headcount(table, grids)
     if facilities.load_grid:
         load = np.where(places < len(facilities.names), arrays.to_numpy(table[LOAD]), 0.0)
         added = facilities.load_grid.units(load * grids.people.values(added))
@@ -177,7 +179,8 @@ def _loads_of(facilities: Facilities, grids: Grids, table: pa.Table) -> Ints:
 
 def _unchanged(instance: Instance, network: Network, solution: Solution) -> Solution:
     """The solution as it is, with the loads that it causes."""
-    allocation, grids, loads = solution.allocation, instance.grids, []
+    allocation, grids = solution.allocation, instance.grids
+    loads = []
     rows = instance.rows.frame
     rows = rows.select(n for n in (*_PAIR, FACILITY, LOAD, "weight") if n in rows.schema.names)
     for column in ("default_alternative", "alternative"):
@@ -185,8 +188,10 @@ def _unchanged(instance: Instance, network: Network, solution: Solution) -> Solu
         kernel = partial(_loads_of, network.facilities, grids)
         units = rows.join(held, _PAIR, "inner").fold(kernel, add)
         loads.append(network.grid(grids).values(units) if units is not None else np.zeros(0))
-    network.check_today(today := loads[0])
-    plain, delays = solution.greedy or solution.totals, network.delays(loads[1], today)
+    today, after = loads
+    network.check_today(today)
+    plain = solution.plain
+    delays = network.delays(after, today)
     congestion = CongestionTotals(
         greedy_promises=plain.welfare_gain,
         greedy_keeps=plain.welfare_gain,
@@ -194,6 +199,10 @@ def _unchanged(instance: Instance, network: Network, solution: Solution) -> Solu
         paid_to_stay=0,
         moved_unpaid=0,
         iterations=0,
-        facilities=_facilities(network, today, loads[1], delays, np.zeros_like(today)),
+        facilities=_facilities(network, today, after, delays, np.zeros_like(today)),
     )
-    return replace(solution, make_allocation=lambda: allocation, congestion=congestion)
+    counts_people = "load" not in instance.rows.roles
+    idle = Congestion(congestion, bool(solution.beside_budget), counts_people)
+    return replace(
+        solution, make_allocation=lambda: allocation, beside_budget=[idle, *solution.beside_budget]
+    )

@@ -1,20 +1,14 @@
-"""The summary's `congestion`, and how it prints."""
+"""The summary's `congestion`."""
 
 import math
-import textwrap
 from dataclasses import dataclass
 
 import numpy as np
 
-from persincent_spark.display import Block, TextTable, number, rounded_down
 from persincent_spark.kernels.segments import Floats
 
-FACILITIES_SHOWN = 12
 MOST_RATIO = 100.0  # of a delay to today's: the money grid leaves room for this much
 SETTLED = 1e-3  # of a load: the largest miss, beyond two of the heaviest records
-BOUND = (
-    "The bound covers only plans that cause these same loads. One with other loads may gain more."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +25,11 @@ class FacilityTotals:
     delay_before: float
     delay_after: float
     price: float = 0.0  # the welfare that the plan charged for each unit of its load
+
+    @property
+    def change(self) -> float:
+        """In its load."""
+        return self.load_after - self.load_before
 
     @property
     def ratio(self) -> float:
@@ -53,6 +52,11 @@ class CongestionTotals:
     largest_miss: float = 0.0
     facilities: list[FacilityTotals]
 
+    @property
+    def has_function(self) -> bool:
+        """Whether a function gave the delays, in place of curves."""
+        return any(each.capacity is None for each in self.facilities)
+
     def ratios(self) -> Floats:
         """Each facility's delay over today's."""
         return np.array([each.ratio for each in self.facilities], dtype=np.float64)
@@ -67,34 +71,3 @@ class CongestionTotals:
                 raise ValueError(f"the facility {each.facility} has impossible delays")
             if curve.count(None) not in (0, 3) or each.capacity == 0 or abs(each.price) == math.inf:
                 raise ValueError(f"the facility {each.facility} has an impossible curve or price")
-
-    def lines(self) -> list[tuple[str, str]]:
-        """Rows for the summary's main table."""
-        loads = f"settled in {self.iterations} iterations"
-        if not self.settled:
-            miss = f"they are up to {self.largest_miss:.2%} from those that the plan was made for"
-            loads = f"did not settle in {self.iterations} iterations: {miss}"
-        rows = [
-            ("Paid", f"{self.paid:,}, of whom {self.paid_to_stay:,} to stay"),
-            ("Moved unpaid", f"{self.moved_unpaid:,}"),
-            ("Loads", loads),
-        ]
-        return rows if self.iterations else [("Loads", "change no delay")]
-
-    def blocks(self, gain: float, unit: str | None, *, is_limited: bool) -> list[Block]:
-        """The three gains, the facilities that change most, and what the bound covers."""
-        greedy = "The plain greedy" + ", without limits," * is_limited
-        header = f"{greedy} promises", "Its incentives would keep", "This plan gains"
-        totals = self.greedy_promises, self.greedy_keeps, gain
-        gains = [number(each, unit) for each in map(rounded_down, totals)]
-        changed = sorted(self.facilities, key=lambda each: -abs(each.load_after - each.load_before))
-        rows = [
-            [e.facility, number(e.load_before), number(e.load_after), f"{e.ratio - 1:+.2%}"]
-            for e in changed[:FACILITIES_SHOWN]
-        ]
-        blocks: list[Block] = [TextTable([gains], header)]
-        if rows:
-            blocks.append(TextTable(rows, ("Facility", "Load today", "Under the plan", "Delay")))
-        if (more := len(changed) - FACILITIES_SHOWN) > 0:
-            blocks.append(f"  ... and {more:,} more facilities, in the summary's `congestion`")
-        return blocks + [textwrap.fill(BOUND, 88)] * bool(self.iterations)

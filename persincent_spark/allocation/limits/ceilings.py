@@ -7,8 +7,8 @@ widens the bound. This holds only if no option has a negative cost, which could 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
 from operator import add, or_
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -18,14 +18,22 @@ from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import SPENT
 from persincent_spark.allocation.grids import value_roles
 from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.limits.menus import MenuMaker, Tally
-from persincent_spark.allocation.solution import Limit, Solution
+from persincent_spark.allocation.limits.measures import Tally, usage
+from persincent_spark.allocation.limits.totals import Limit
+from persincent_spark.allocation.solution import Solution
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.grid import LARGEST_TOTAL, Grid
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.progress import stage
 
 Worth = Callable[[Choices], Floats]  # of each row, at a solution's prices
+
+
+class BindingCaps(NamedTuple):
+    """Whether each cap rules out an option that the prices would buy."""
+
+    limits: list[bool]  # for each limit that is a cap on spend
+    groups: list[bool]
 
 
 @dataclass(frozen=True)
@@ -64,10 +72,10 @@ class Ceilings:
         """Among the options that would otherwise be open."""
         most = np.full(choices.people.rows, self.budget)
         if self.tallies:
-            most = MenuMaker(self.tallies, {}).of_every_row(choices).least(self.caps, self.budget)
+            most = usage(choices, self.tallies, {}).least(self.caps, self.budget)
         if self.group_caps is not None:
             most = np.minimum(most, self.group_caps[self._group_of_rows(choices)])
-        cost = choices.at(np.arange(choices.people.rows)).record_cost()
+        cost = choices.every_row().record_cost()
         is_oversized: Bools = (cost > np.maximum(most, 0)) & (choices.gain >= 0)
         return is_oversized if choices.barred is None else is_oversized & ~choices.barred
 
@@ -94,39 +102,30 @@ class Ceilings:
 
     def _binding(self, worth: Worth, choices: Choices) -> Bools:
         """For each of `caps` and then of `group_caps`."""
-        people, values, is_oversized = choices.people, worth(choices), self._oversized(choices)
+        people = choices.people
+        values = worth(choices)
+        is_oversized = self._oversized(choices)
         is_open = ~is_oversized & ((choices.gain >= 0) | (choices.cost <= 0))
         if choices.barred is not None:
             is_open &= ~choices.barred
         best = people.spread(people.max(np.where(is_open, values, -np.inf)))
-        cost = choices.at(np.arange(people.rows)).record_cost()
+        cost = choices.every_row().record_cost()
         wanted = np.flatnonzero(is_oversized & (values > best) & (cost <= self.budget))
         by_limit = np.zeros(len(self.caps), dtype=bool)
         if self.tallies:
-            menus = MenuMaker(self.tallies, {}).of_every_row(choices)
-            for _, tally, amount in menus.entries(wanted):
+            for _, tally, amount in usage(choices, self.tallies, {}).entries(wanted):
                 by_limit[tally[amount > self.caps[tally]]] = True
         if self.group_caps is None:
             return by_limit
-        by_group, group = np.zeros(len(self.group_caps), bool), self._group_of_rows(choices)[wanted]
+        group = self._group_of_rows(choices)[wanted]
+        by_group = np.zeros(len(self.group_caps), dtype=bool)
         by_group[group[cost[wanted] > self.group_caps[group]]] = True
         return np.concatenate([by_limit, by_group])
 
-    def marked(self, solution: Solution, instance: Instance, worth: Worth) -> Solution:
-        """With `binding` set for each cap that rules out an option which the prices would buy.
-
-        Such a cap may have no price, since one more unit of it would not make room.
-        """
+    def binding(self, instance: Instance, worth: Worth) -> BindingCaps:
+        """Such a cap may have no price, since one more unit of it would not make room."""
         if not len(self.caps) and self.group_caps is None:
-            return solution
+            return BindingCaps([], [])
         with stage("finding the caps that bind"):
             binds = instance.fold(partial(self._binding, worth), or_).tolist()
-        limits, groups = solution.limits, solution.groups
-        if limits is not None:
-            capped = [at for at, each in enumerate(limits) if each.spend_cap is not None]
-            places = set(compress(capped, binds))
-            limits = [replace(e, binding=e.binding or at in places) for at, e in enumerate(limits)]
-        if groups is not None:
-            pairs = zip(groups, binds[len(self.caps) :], strict=True)
-            groups = [replace(each, binding="cap") if is_cap else each for each, is_cap in pairs]
-        return replace(solution, limits=limits, groups=groups)
+        return BindingCaps(binds[: len(self.caps)], binds[len(self.caps) :])

@@ -8,38 +8,46 @@
 5. A last pass over the input gives everyone her best option at the prices, or her move.
 """
 
+from persincent_spark.allocation.limits import measures
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.columns import SHIFTED
+from persincent_spark.allocation.curve import totals_in_user_units
+from persincent_spark.allocation.exact import warn_of_stop
 from persincent_spark.allocation.greedy import solve_greedy
-from persincent_spark.allocation.group_limits import GroupLimits
-from persincent_spark.allocation.groups import solve_groups
+from persincent_spark.allocation.groups.budgets import GroupLimits, GroupRows
+from persincent_spark.allocation.groups.constraint import GroupBudgets
+from persincent_spark.allocation.groups.sorting import solve_groups
 from persincent_spark.allocation.hulls import Narrow
 from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.limits import conflict, menus, result
-from persincent_spark.allocation.limits.ceilings import Ceilings
+from persincent_spark.allocation.limits import conflict, menus
+from persincent_spark.allocation.limits.ceilings import BindingCaps, Ceilings
+from persincent_spark.allocation.limits.constraint import Limits
 from persincent_spark.allocation.limits.core import Model
 from persincent_spark.allocation.limits.expand import expand, measure_grids
 from persincent_spark.allocation.limits.filter_checks import check_filters, refuse_empty_ratios
-from persincent_spark.allocation.limits.group_rows import GroupRows
-from persincent_spark.allocation.limits.menus import GAIN, MenuMaker
+from persincent_spark.allocation.limits.measures import GAIN, MEASURES
+from persincent_spark.allocation.limits.menus import MenuMaker
 from persincent_spark.allocation.limits.passes import Best, Passes, Pricing
 from persincent_spark.allocation.limits.prices import Conflict, PriceSearch
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.proof import prove
+from persincent_spark.allocation.limits.totals import Limit, LimitTotals
 from persincent_spark.allocation.limits.whole import Plan, round_to_whole, search
 from persincent_spark.allocation.options import SearchLimits
-from persincent_spark.allocation.solution import Limit, Solution
+from persincent_spark.allocation.rounding import widen
+from persincent_spark.allocation.solution import Constraint, Solution, Totals, budget_price
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
 from persincent_spark.errors import RunError
@@ -48,6 +56,9 @@ from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
 from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
+
+NO_GAP = 1e-10  # of the gain: what prices of 13 digits leave of a gap that is 0
+NODES_TO_REFUTE = 10_000  # of a search that only asks whether any plan exists
 
 
 @dataclass(frozen=True)
@@ -94,8 +105,77 @@ class Limited:
         """By row: the greedy's price for the budget, and none for the others."""
         prices, grids = np.zeros(len(self.program.rows)), self.plain.curve.grids
         if (row := self.program.budget) is not None:
-            prices[row] = self.plain.budget.price * grids.spent.unit / grids.gained.unit
+            prices[row] = budget_price(self.plain.totals) * grids.spent.unit / grids.gained.unit
         return prices
+
+    def user_prices(self, prices: Floats) -> list[float]:
+        """The rows' prices, from grid units to welfare per unit of each one's measure."""
+        grids = self.program.grids
+        return [
+            _to_13_digits(float(Fraction(price) * grids["gain"].unit / grids[row.measure].unit))
+            for price, row in zip(prices.tolist(), self.program.rows, strict=True)
+        ]
+
+    def budget_price(self, prices: Floats) -> float:
+        """In the user's units."""
+        return 0.0 if self.program.budget is None else self.user_prices(prices)[self.program.budget]
+
+    def constraints(
+        self, totals: Totals, allocation: Frame, prices: Floats, tallies: Ints
+    ) -> list[Constraint]:
+        """The limits and the group budgets, for an allocation with these `tallies`."""
+        user_prices = self.user_prices(prices)
+        limits = [
+            self._limit_totals(limit, rows, user_prices, tallies) for limit, rows in self.limits
+        ]
+        columns = {name: grid for name, grid in self.program.grids.items() if name not in MEASURES}
+        constraints: list[Constraint] = [Limits(limits, columns)]
+        if self.by_group is not None:
+            grids = self.plain.curve.grids
+            groups = self.by_group.totals(allocation, grids, user_prices, self.budget_price(prices))
+            constraints.append(GroupBudgets(groups, budget_price(totals)))
+        return constraints
+
+    def _limit_totals(
+        self, limit: Limit, rows: Sequence[int], prices: Sequence[float], tallies: Ints
+    ) -> LimitTotals:
+        program = self.program
+        above, below = program.tallies_of(limit)
+        amount = int(tallies[above]) * program.grids[limit.measure].unit
+        if below is None:
+            per = Fraction(1)
+            # A total that fits can be shown one float outside its bounds.
+            least = -np.inf if limit.min is None else limit.min
+            most = np.inf if limit.max is None else limit.max
+            value: float | None = min(max(float(amount), least), most)
+        else:
+            per = int(tallies[below]) * program.grids[limit.denominator].unit
+            value = float(amount / per) if per else None
+        multipliers = {
+            "min" if program.rows[at].is_minimum else "max": prices[at] for at in rows if prices[at]
+        }
+        return LimitTotals(
+            **vars(limit),
+            value=value,
+            price=_to_13_digits(sum(multipliers.values()) * abs(float(per))),
+            binding=bool(multipliers),
+            multipliers=multipliers,
+        )
+
+
+def _to_13_digits(price: float) -> float:
+    return float(f"{price:.13g}")
+
+
+class BoundedPlan(NamedTuple):
+    """What the searches found, in grid units."""
+
+    plan: Plan
+    prices: Floats  # by row
+    linear: Fraction  # the bound at those prices
+    bound: Fraction
+    search: dict[str, Any] | None
+    typical_gain: float
 
 
 def solve_within(
@@ -136,8 +216,17 @@ def solve_limited(
         with suppress(conflict.Infeasible):
             solution, prices = _solved(instance, own, exact, ceilings.bar)
             worth = partial(_worth, own.maker, own.program.worth(prices))
-            return ceilings.marked(replace(solution, oversized=oversized), instance, worth)
+            binding = ceilings.binding(instance, worth)
+            marked = [_with_binding(each, binding) for each in solution.beside_budget]
+            return replace(solution, beside_budget=marked, oversized=oversized)
     return _solved(instance, own, exact, _all_open)[0]
+
+
+def _with_binding(constraint: Constraint, binding: BindingCaps) -> Constraint:
+    if isinstance(constraint, GroupBudgets):
+        return constraint.with_binding(binding.groups)
+    assert isinstance(constraint, Limits)
+    return constraint.with_binding(binding.limits)
 
 
 def _worth(maker: MenuMaker, by_tally: Floats, choices: Choices) -> Floats:
@@ -156,33 +245,84 @@ def _solved(
     instance: Instance, own: Limited, exact: SearchLimits | None, narrow: Narrow
 ) -> tuple[Solution, Floats]:
     """Among the options that `narrow` leaves open. The prices are by row, in grid units."""
-    program, make_menus = own.program, partial(_menus, own.maker, narrow)
+    program = own.program
+    make_menus = partial(_menus, own.maker, narrow)
     with stage("pricing the limits"), instance.stored_as(make_menus) as stored:
-        survey = (passes := Passes(stored)).survey()
+        passes = Passes(stored)
+        survey = passes.survey()
         refuse_empty_ratios(own.by_rule, program, survey)
         check_filters(own.by_rule, program, survey)
         prices = PriceSearch(passes, survey, Model.of(program, survey))
         found = best_plan(prices, own.first_prices(), exact)
     with stage("assigning whole records"):
         allocation, totals = _allocate(instance, own.maker, narrow, found.plan)
-    parts = own.limits, own.by_group, own.plain, allocation, totals
-    return result.solution(program, found, *parts), found.prices
+    return _solution(own, found, allocation, totals), found.prices
 
 
-def best_plan(prices: PriceSearch, start: Floats, exact: SearchLimits | None) -> result.Outcome:
+def _solution(
+    own: Limited, found: BoundedPlan, allocation: Frame, running: dict[str, int]
+) -> Solution:
+    """In the user's units. `running` has the allocation's totals on the grids."""
+    plain, curve = own.plain, own.plain.curve
+    welfare = curve.grids.gained
+    gained = int(found.plan.totals[GAIN])
+    size = max(abs(welfare.value(gained)), abs(plain.totals.welfare_gain))
+    size = size or found.typical_gain * float(welfare.unit)
+    allowance = curve.rounding.welfare * (1 + _price_of("gain", own.program, found.prices))
+    on_spend = _price_of("spend", own.program, found.prices) * float(welfare.unit)
+    allowance += curve.rounding.money * on_spend / float(curve.grids.spent.unit)
+
+    def gap(bound: Fraction) -> dict[str, Any]:
+        left = (bound - gained) * welfare.unit
+        return widen(left if left > NO_GAP * size else Fraction(0), allowance, size)
+
+    price = own.budget_price(found.prices)
+    totals = Totals(
+        **totals_in_user_units(curve, plain.totals.budget, running),
+        steps=running[SHIFTED],
+        marginal_price=1 / price if price else None,
+        split_item=None,
+        **gap(found.bound),
+    )
+    report = None
+    if found.search is not None:
+        report = found.search | {"linear_gap": gap(found.linear)["gap_bound"]}
+        warn_of_stop(report["stopped_by"], totals.gap_bound)
+    constraints = own.constraints(totals, allocation, found.prices, found.plan.totals)
+    return Solution(totals, curve, lambda: allocation, constraints, plain.totals, report)
+
+
+def _price_of(measure: str, program: Program, prices: Floats) -> float:
+    """The most that the rows together charge for a unit of this measure."""
+    tallies = list(program.tallies)
+    return sum(
+        price * abs(float(by))
+        for price, row in zip(prices.tolist(), program.rows, strict=True)
+        for at, by in row.terms.items()
+        if tallies[at].measure == measure
+    )
+
+
+def best_plan(prices: PriceSearch, start: Floats, exact: SearchLimits | None) -> BoundedPlan:
     """Steps 2 to 4. Limits that conflict are an `InputError`."""
     try:
-        core, relaxed, _ = priced = prices.run(start)
+        priced = prices.run(start)
     except Conflict as found:
         raise conflict.linear_conflict(prices, found) from None
     at, linear = prices.bound(priced)
-    plan = relaxed and round_to_whole(core, relaxed, prices.objective)
-    plan = max(filter(None, (plan, _no_offers(prices))), key=lambda p: p.totals[GAIN], default=None)
+    core, relaxed, _ = priced
+    rounded = None if relaxed is None else round_to_whole(core, relaxed, prices.objective)
+    plans = [each for each in (rounded, _no_offers(prices)) if each is not None]
+    plan = max(plans, key=lambda each: each.totals[GAIN], default=None)
     bound: Fraction | None = linear
     report: dict[str, Any] | None = None
     if exact:
         plan, bound, report = prove(prices, at, linear, plan, exact)
-    elif plan is None and prices.is_small and search(core, node_limit=10_000).bound == -np.inf:
+    elif (
+        plan is None
+        and prices.is_small
+        and search(core, node_limit=NODES_TO_REFUTE).bound == -np.inf
+    ):
         bound = None
     if bound is None:
         raise conflict.whole_conflict(prices, core)
@@ -192,13 +332,14 @@ def best_plan(prices: PriceSearch, start: Floats, exact: SearchLimits | None) ->
             "no allocation of whole records within the limits was found, although one may exist. "
             f"Leave more room between a min and a max, or search longer with {more}"
         )
-    return result.Outcome(plan, at, linear, bound, report, prices.model.gain)
+    return BoundedPlan(plan, at, linear, bound, report, prices.model.gain)
 
 
 def _no_offers(prices: PriceSearch) -> Plan | None:
     """Everyone on her default, if the limits allow that."""
-    totals, by_tally = np.zeros_like(prices.survey.used), prices.nothing.by_tally.copy()
-    by_tally[menus.SHIFTED] = -1.0
+    totals = np.zeros_like(prices.survey.used)
+    by_tally = prices.nothing.by_tally.copy()
+    by_tally[measures.SHIFTED] = -1.0
     plan = Plan(Pricing(by_tally), np.empty(0, dtype=np.uint64), totals)
     return plan if prices.model.program.holds(totals) else None
 
@@ -207,8 +348,8 @@ def _allocate(
     instance: Instance, maker: MenuMaker, narrow: Narrow, plan: Plan
 ) -> tuple[Frame, dict[str, int]]:
     """The allocation and its running totals. Its tallies must be those that were planned."""
-    kernel, schemas = partial(_assign, maker, narrow, plan), {"allocation": instance.offer_schema}
-    frames, (tallies, totals) = instance.scan(kernel, schemas, _merge)
+    kernel = partial(_assign, maker, narrow, plan)
+    frames, (tallies, totals) = instance.scan(kernel, {"allocation": instance.offer_schema}, _merge)
     if not np.array_equal(tallies, plan.totals):
         raise RunError(
             "the allocation's totals are not those that were planned: the input is being written "

@@ -6,7 +6,7 @@ draws from the shared pool. In the global order those draws give the split item.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from decimal import MAX_PREC, Context, Decimal
 from fractions import Fraction
 from functools import partial
@@ -16,26 +16,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.allocation import cut, greedy
+from persincent_spark.allocation import greedy
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import GAINED, RANK, SPENT, increment, working
-from persincent_spark.allocation.curve import Curve
-from persincent_spark.allocation.exact_totals import sums, with_totals
-from persincent_spark.allocation.group_limits import (
-    MOST_GROUPS,
+from persincent_spark.allocation.curve import Curve, Cut, taken_before, totals_in_user_units
+from persincent_spark.allocation.group_totals import GroupTotals
+from persincent_spark.allocation.groups.budgets import (
+    GroupInfo,
     GroupLimits,
-    as_text,
-    in_units,
-    refuse,
+    group_info,
+    what_binds,
 )
+from persincent_spark.allocation.groups.constraint import GroupBudgets
 from persincent_spark.allocation.hulls import find_hulls
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.ceilings import Ceilings
 from persincent_spark.allocation.rounding import widen
-from persincent_spark.allocation.solution import GroupTotals, Solution, Totals
+from persincent_spark.allocation.solution import Solution, Totals, budget_price
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Aggregates, Frame
-from persincent_spark.engines.expressions import Expr, col, lit
+from persincent_spark.engines.expressions import Expr, col
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import LARGEST_TOTAL, as_written
 from persincent_spark.kernels.segments import Floats, Ints
@@ -52,64 +52,33 @@ def solve_groups(
     """The greedy within each group's floor and cap, beside the plain greedy's totals."""
     plain = greedy.solve_greedy(instance, budget, curve_to)
     with stage("applying the group budgets"):
-        curve, info = plain.curve, group_info(plain.curve, limits, instance.rejected)
+        curve = plain.curve
+        info = group_info(curve, limits, instance.rejected)
         ceilings = ceilings_of(curve, info, budget)
         oversized = ceilings.count_in(instance, plain)
         if oversized:
             curve = with_own_hulls(curve, instance, ceilings)
         limited = greedy_by_group(curve, info, budget)
+        budgets = limited.constraints.find(GroupBudgets)
+        assert budgets is not None
         if oversized:
-            prices = np.array([1 / (e.marginal_price or np.inf) for e in limited.groups or ()])
-            limited = ceilings.marked(limited, instance, partial(_worth, info, prices))
-    return replace(limited, curve=plain.curve, greedy=plain.totals, oversized=oversized)
+            prices = np.array([1 / (each.marginal_price or np.inf) for each in budgets.groups])
+            binding = ceilings.binding(instance, partial(_worth, info, prices))
+            budgets = budgets.with_binding(binding.groups)
+    return replace(
+        limited,
+        curve=plain.curve,
+        beside_budget=[budgets],
+        greedy=plain.totals,
+        oversized=oversized,
+    )
 
 
-def _worth(info: "GroupInfo", prices: Floats, choices: Choices) -> Floats:
+def _worth(info: GroupInfo, prices: Floats, choices: Choices) -> Floats:
     """Each row's gain, less its cost at her group's price."""
     price = choices.people.spread(prices[info.number(choices.batch.per_person("group"))])
     grids = choices.grids
     return grids.welfare.values(choices.gain) - price * grids.money.values(choices.cost)
-
-
-@dataclass(frozen=True)
-class GroupInfo:
-    """Each group's starting totals and limits, in grid units and in order of group."""
-
-    limits: GroupLimits  # in the input's spelling
-    groups: pa.Array
-    start: Ints  # its spend and gain before any step
-    start_gain: Ints
-    floor: Ints
-    cap: Ints
-
-    def number(self, groups: arrays.Column) -> Ints:
-        return arrays.to_numpy(pc.index_in(groups, self.groups)).astype(np.int64)
-
-    def column(self, totals: pa.Table, name: str) -> Any:
-        """A column of totals by group, with 0 for the groups that have none."""
-        values = arrays.to_numpy(totals[name].fill_null(0))
-        spread = np.zeros(len(self.groups), dtype=values.dtype)
-        spread[self.number(totals["group"])] = values
-        return spread
-
-
-def group_info(curve: Curve, limits: GroupLimits, rejected: Frame | None) -> GroupInfo:
-    """The input's groups. Limits that name others, or that no allocation can keep, are refused."""
-    rows = with_totals(curve.starts, curve.grids).select(["group", SPENT, GAINED])
-    if rejected is not None:  # a group whose members were all set aside still exists
-        rows = rows.union(rejected.with_columns({SPENT: lit(0), GAINED: lit(0)}))
-    start = rows.total(["group"], sums(SPENT, GAINED)).fetch(MOST_GROUPS + 1).sort_by("group")
-    if start.num_rows > MOST_GROUPS:
-        raise InputError(f"group budgets: the input has more than {MOST_GROUPS:,} groups")
-    groups, money = arrays.whole(start["group"]), curve.grids.spent
-    names = as_text(groups)
-    limits = limits.matched_to(names)
-    floor = in_units(limits.floors, names, money, absent=-NO_LIMIT)
-    cap = in_units(limits.caps, names, money, absent=NO_LIMIT)
-    cost, gain = (arrays.to_numpy(start[name]) for name in (SPENT, GAINED))
-    too_low = [names[at] for at in np.flatnonzero(cap < cost)]
-    refuse("max_spend is below the least it can spend", too_low)
-    return GroupInfo(limits, groups, cost, gain, floor, cap)
 
 
 def ceilings_of(curve: Curve, info: GroupInfo, budget: float | None) -> Ceilings:
@@ -131,7 +100,8 @@ def _against_limits(info: GroupInfo, earlier: Ints, batch: pa.Table) -> pa.Table
     """`earlier` is by group: the cost of all steps of the groups before it."""
     group = arrays.to_numpy(batch[NUMBER])
     after = arrays.to_numpy(batch[SPENT]) - earlier[group] + info.start[group]
-    before, floor = after - arrays.to_numpy(batch[COST]), info.floor[group]
+    before = after - arrays.to_numpy(batch[COST])
+    floor = info.floor[group]
     columns = dict(zip(batch.column_names, batch.columns, strict=True))
     columns[DRAW] = np.maximum(after, floor) - np.maximum(before, floor)
     return pa.table(columns | {OVER_FLOOR: after > floor, OVER_CAP: after > info.cap[group]})
@@ -164,7 +134,7 @@ def _allocate(curve: Curve, taken: Frame, stops: pa.Table) -> Frame:
         return frame.map(partial(_with_stop, stops), pa.schema([*frame.schema, *stop.items()]))
 
     def is_taken(efficiency: Expr, rank: Expr) -> Expr:
-        is_before = cut.taken_before([*map(col, stop)], curve.order)
+        is_before = taken_before([*map(col, stop)], curve.order)
         return is_before(efficiency, rank).or_else(efficiency > 0.0)
 
     return greedy.allocate(with_stop(curve.starts), with_stop(taken), is_taken, curve.columns)
@@ -174,7 +144,8 @@ def greedy_by_group(curve: Curve, info: GroupInfo, budget: float | None) -> Solu
     """Each group takes its steps in order, up to the first that does not fit."""
     steps = curve.any_order
     costs = info.column(steps.total(["group"], {COST: ("sum", COST)}).fetch(), COST)
-    order, keys = curve.order, [name for name, _ in curve.order]
+    order = curve.order
+    keys = [name for name, _ in order]
     numbered = pa.schema([*steps.schema, (NUMBER, pa.int64())])
     by_group = steps.map(partial(_numbered, info), numbered).materialize()
     running = by_group.accumulate([(NUMBER, "ascending"), *order], {SPENT: (COST, 0)}).frame
@@ -188,7 +159,7 @@ def greedy_by_group(curve: Curve, info: GroupInfo, budget: float | None) -> Solu
         drawing = steps.where(col(OVER_FLOOR) & ~col(OVER_CAP)).select([*keys, "alternative", DRAW])
         pool = _pool(curve, info, budget)
         split = drawing.accumulate(order, {SPENT: (DRAW, 0)}).cut(SPENT, pool)[1]
-    point = cut.Cut({}, split, order)
+    point = Cut({}, split, order)
     taken = ~col(OVER_CAP) & (~col(OVER_FLOOR) | point.is_taken(col("efficiency"), col(RANK)))
 
     aggregates: Aggregates = {
@@ -205,14 +176,16 @@ def greedy_by_group(curve: Curve, info: GroupInfo, budget: float | None) -> Solu
     first_left = steps.engine.from_arrow(totals.select(["stop"]).rename_columns([STEP]))
     stops = steps.select([STEP, "group", *keys]).join(first_left, [STEP], "inner").fetch()
     allocation = _allocate(curve, steps.where(taken), stops.select(["group", *keys]))
-    return Solution(overall, curve, lambda: allocation, groups=groups)
+    return Solution(
+        overall, curve, lambda: allocation, [GroupBudgets(groups, budget_price(overall))]
+    )
 
 
 def _totals_and_bound(
     curve: Curve,
     info: GroupInfo,
     budget: float | None,
-    point: cut.Cut,
+    point: Cut,
     columns: dict[str, Any],
 ) -> tuple[Totals, list[GroupTotals]]:
     """The totals, overall and by group, with the Lagrangian bound of docs/method.md.
@@ -229,7 +202,8 @@ def _totals_and_bound(
     spends = (info.start + columns[SPENT]).tolist()
     gains = (info.start_gain + columns[GAINED]).tolist()
 
-    exact, unit = Context(prec=MAX_PREC), Decimal(1).scaleb(-money.decimals)
+    exact = Context(prec=MAX_PREC)
+    unit = Decimal(1).scaleb(-money.decimals)
 
     def unspent(limit: float | None, units: int) -> Decimal:
         """`money.unspent` in decimals, which are as exact as fractions and far quicker."""
@@ -237,15 +211,15 @@ def _totals_and_bound(
             return Decimal(0)
         return max(exact.fma(-units, unit, Decimal(repr(limit))), Decimal(0))
 
-    priced, groups = Decimal(0), []
-    names = zip(info.groups.to_pylist(), as_text(info.groups), strict=True)
-    for at, (group, name) in enumerate(names):
-        floor, cap, price = limits.floors.get(name or ""), limits.caps.get(name or ""), prices[at]
+    priced = Decimal(0)
+    groups = []
+    for at, (group, name) in enumerate(info.named()):
+        floor, cap = limits.floors.get(name), limits.caps.get(name)
+        price = prices[at]
         unused = unspent(floor, spends[at])
         if price != shared:
             slack = unused if price < shared else unspent(cap, spends[at])
             priced = exact.fma(exact.subtract(Decimal(price), Decimal(shared)), slack, priced)
-        binding = "floor" if price < shared else "cap" if capped[at] else "budget"
         spent = money.value(spends[at])
         groups.append(
             GroupTotals(
@@ -255,14 +229,14 @@ def _totals_and_bound(
                 spent=spent if cap is None else min(spent, cap),
                 welfare_gain=welfare.value(gains[at]),
                 marginal_price=1 / price if price else None,
-                binding=binding if price else "none",
+                binding=what_binds(price, shared, is_capped=capped[at]),
                 unused_floor=float(unused),
             )
         )
     gap = Fraction(shared) * money.unspent(budget, totals[SPENT]) + Fraction(priced)
     allowance = curve.rounding.allowance(max(shared, *prices))
     overall = Totals(
-        **cut.totals_in_user_units(curve, budget, totals),
+        **totals_in_user_units(curve, budget, totals),
         steps=int(columns[STEP].sum()),
         marginal_price=1 / shared if shared else None,
         split_item=point.split_item(shared),
