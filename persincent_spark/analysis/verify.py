@@ -157,6 +157,8 @@ def _bound(run: RunData, gap: float, size_of_slacks: float, allowance: float) ->
         yield "the exact run gains less than the greedy"
     if run.has_weights:  # each shifted record's cost and gain were rounded once
         tolerance += totals.shifted * float(grids.gained.unit + price * grids.spent.unit)
+    if totals.marginal_price and not (totals.split_item or constraints.effective):
+        yield "the run has a marginal price, yet no split item"
     if totals.split_item and totals.budget is None:
         yield "the run has no budget, yet it has a split item"
     stated = solution.linear_gap

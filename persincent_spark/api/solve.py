@@ -182,8 +182,8 @@ def apply_price(table: TableLike, price: float | Run | None, **keywords: Any) ->
         constraints = data_of(price).solution.constraints
         constraints.refuse_interaction("its price alone pays for no equilibrium")
         if constraints.given:
-            noun = constraints.given[-1].noun
-            raise InputError(f"this run has prices for its {noun} too: use its `policy().apply`")
+            each = constraints.given[-1].noun.removesuffix("s")
+            raise InputError(f"this run has a price for each {each}: use its `policy().apply`")
         terms = Terms.of(price.summary.settings | terms.given() | {"ids": data_of(price).ids})
         keywords = overridden(meaning_of(price.summary.input["options"]), keywords)
         price = price.summary.marginal_price

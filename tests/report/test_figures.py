@@ -121,7 +121,7 @@ def test_a_figure_that_the_run_lacks_is_refused_with_the_reason():
         "bound": "no split",
         "groups": "no groups",
         "policies": "costs",
-        "loads": "no congestion",
+        "loads": "no figure 'loads'",
     }
     for name, reason in reasons.items():
         with pytest.raises(InputError, match=reason):

@@ -161,9 +161,7 @@ def test_the_sentence_of_a_degenerate_run(rows, budget, sentence, tmp_path):
     ],
 )
 def test_masses_are_scaled_for_reading(unit, gain, total, price):
-    units = Units.of(
-        solve(CASES / "commuters.csv", money_unit="€", welfare_unit=unit).summary, gain
-    )
+    units = Units.named("€", unit, gain)
     assert (units.total.text(gain), units.price.text(0.2)) == (total, price)
 
 

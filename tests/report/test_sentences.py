@@ -183,7 +183,7 @@ def test_congestion(page):
     run = solve(table, 100, congestion=facilities)
     shown, found = page(run), run.summary.congestion
     assert f"promises {found.greedy_promises:,.2f} in welfare, and would keep" in shown.top
-    assert "with the same loads" in shown.top and "are ignored" not in shown.text
+    assert "at the same loads" in shown.top and "are ignored" not in shown.text
     assert shown.data["explorer"] is None and "subsidy" not in shown.text
     loads = {name: int(row[2]) for name, row in shown.table("facilities").items()}
     assert loads == {each.facility: each.load_after for each in found.facilities}

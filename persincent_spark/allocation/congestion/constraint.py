@@ -53,7 +53,7 @@ class Congestion(Constraint):
 
     @property
     def has_effect(self) -> bool:
-        return self.stated.iterations > 0
+        return self.stated.iterations != 0
 
     @property
     def _by_change(self) -> list[FacilityTotals]:

@@ -256,9 +256,7 @@ class GroupAudit(ConstraintAudit):
             failures += _misstated(each, "welfare_gain", welfare.value(tallies["gain", at]))
             if each.max_spend is not None and spent > money.at_most(each.max_spend):
                 over = f"over its cap of {each.max_spend!r}"
-                failures.append(
-                    f"{each.group} spends {money.value(spent)!r}, {over}"
-                )
+                failures.append(f"{each.group} spends {money.value(spent)!r}, {over}")
             if each.min_spend is not None:
                 reserved += max(as_written(each.min_spend) // money.unit - spent, 0)
             if price := stated.extra_price(each):

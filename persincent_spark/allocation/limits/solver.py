@@ -8,7 +8,6 @@
 5. A last pass over the input gives everyone her best option at the prices, or her move.
 """
 
-from persincent_spark.allocation.limits import measures
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -31,7 +30,7 @@ from persincent_spark.allocation.groups.constraint import GroupBudgets
 from persincent_spark.allocation.groups.sorting import solve_groups
 from persincent_spark.allocation.hulls import Narrow
 from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.limits import conflict, menus
+from persincent_spark.allocation.limits import conflict, measures, menus
 from persincent_spark.allocation.limits.ceilings import BindingCaps, Ceilings
 from persincent_spark.allocation.limits.constraint import Limits
 from persincent_spark.allocation.limits.core import Model
