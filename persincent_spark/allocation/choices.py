@@ -13,8 +13,8 @@ from persincent_spark.allocation.columns import GAINED, HOLDOUT, PEOPLE, SHIFTED
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
-from persincent_spark.kernels.defaults import from_default
 from persincent_spark.kernels.grid import round_up
+from persincent_spark.kernels.hull import from_default
 from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints, Segments
 from persincent_spark.tables.checks import NONE, Batch
 from persincent_spark.tables.ids import id_places

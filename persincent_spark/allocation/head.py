@@ -12,7 +12,7 @@ from persincent_spark.allocation.columns import SPENT, increment
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Frame, Ordered
 from persincent_spark.engines.expressions import Order, col
-from persincent_spark.kernels.sums import add_counts
+from persincent_spark.kernels.grid import add_counts
 
 # Efficiencies share a bin if their floats differ only in this many last bits: by under 1.6%.
 BIN_BITS = 46

@@ -23,9 +23,9 @@ from persincent_spark.allocation.columns import (
 )
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.engines.base import Frame
+from persincent_spark.kernels.grid import add_counts
 from persincent_spark.kernels.hull import Steps, cheapest, lp_extremes
 from persincent_spark.kernels.segments import Array, Ints
-from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
 
 Narrow = Callable[[Choices], Choices]  # bars more options than the terms do

@@ -25,8 +25,7 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Cache, Frame, Merge, Output, Schemas, T
 from persincent_spark.errors import InputError, RunError
 from persincent_spark.kernels import backend
-from persincent_spark.kernels.grid import Grid
-from persincent_spark.kernels.sums import add_counts
+from persincent_spark.kernels.grid import Grid, add_counts
 from persincent_spark.progress import stage
 from persincent_spark.tables import checks, control, sentinel_checks, social_sign
 from persincent_spark.tables.checks import Batch, Checked, Findings, Flag

@@ -15,8 +15,8 @@ from persincent_spark.allocation.solution import ConstraintAudit, Tallies
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col, lit
+from persincent_spark.kernels.grid import add_counts, exact_sum
 from persincent_spark.kernels.segments import Bools, Floats, Ints
-from persincent_spark.kernels.sums import add_counts, exact_sum
 from persincent_spark.tables.checks import EXAMPLES, Example, Findings
 
 PAID = "paid:"  # before the allocation's columns, beside the input's

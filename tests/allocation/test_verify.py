@@ -100,7 +100,10 @@ def test_a_tampered_allocation_fails(change, message, run, cli):
         ({"gap_bound": 2.4}, "only 2.5 is confirmed"),
         ({"optimal": True}, "optimal is True"),
         ({"split_item": None}, "yet no split item"),
-        ({"split_item": None, "marginal_price": None, "gap_bound": 0, "optimal": True}, "only 7.99"),
+        (
+            {"split_item": None, "marginal_price": None, "gap_bound": 0, "optimal": True},
+            "only 7.99",
+        ),
     ],
 )
 def test_a_tampered_summary_fails(values, message, run):

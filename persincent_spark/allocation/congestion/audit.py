@@ -21,8 +21,8 @@ from persincent_spark.allocation.congestion.totals import SETTLED, CongestionTot
 from persincent_spark.allocation.greedy import stop_at
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.solution import AuditResult, ConstraintAudit, Solution, Tallies
+from persincent_spark.kernels.grid import exact_sum
 from persincent_spark.kernels.segments import Floats, Ints
-from persincent_spark.kernels.sums import exact_sum
 
 PRECISION = 1e-12
 MOST_FAILURES = 10

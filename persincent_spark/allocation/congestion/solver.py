@@ -40,9 +40,8 @@ from persincent_spark.allocation.solution import Constraint, Solution, Totals, b
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
 from persincent_spark.errors import RunError
-from persincent_spark.kernels.grid import Grid
+from persincent_spark.kernels.grid import Grid, add_counts
 from persincent_spark.kernels.segments import Floats, Ints
-from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
 
 _PAIR = ["individual", "alternative"]

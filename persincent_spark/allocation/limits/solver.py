@@ -33,25 +33,23 @@ from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits import conflict, measures, menus
 from persincent_spark.allocation.limits.ceilings import BindingCaps, Ceilings
 from persincent_spark.allocation.limits.constraint import Limits
-from persincent_spark.allocation.limits.core import Model
-from persincent_spark.allocation.limits.expand import expand, measure_grids
-from persincent_spark.allocation.limits.filter_checks import check_filters, refuse_empty_ratios
-from persincent_spark.allocation.limits.measures import GAIN, MEASURES
-from persincent_spark.allocation.limits.menus import MenuMaker
-from persincent_spark.allocation.limits.passes import Best, Passes, Pricing
+from persincent_spark.allocation.limits.core import ScaledProgram
+from persincent_spark.allocation.limits.filters import check_filters, expand, refuse_empty_ratios
+from persincent_spark.allocation.limits.measures import GAIN, MEASURES, measure_grids
+from persincent_spark.allocation.limits.menus import BestOptions, MenuMaker, Pricing
+from persincent_spark.allocation.limits.passes import Passes
 from persincent_spark.allocation.limits.prices import Conflict, PriceSearch
 from persincent_spark.allocation.limits.program import Program
-from persincent_spark.allocation.limits.proof import prove
 from persincent_spark.allocation.limits.totals import Limit, LimitTotals
-from persincent_spark.allocation.limits.whole import Plan, round_to_whole, search
+from persincent_spark.allocation.limits.whole import WholePlan, best_moves, prove, round_to_whole
 from persincent_spark.allocation.options import SearchLimits
 from persincent_spark.allocation.rounding import widen
 from persincent_spark.allocation.solution import Constraint, Solution, Totals, budget_price
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
 from persincent_spark.errors import RunError
+from persincent_spark.kernels.grid import add_counts
 from persincent_spark.kernels.segments import Floats, Ints
-from persincent_spark.kernels.sums import add_counts
 from persincent_spark.progress import stage
 from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
@@ -169,7 +167,7 @@ def _to_13_digits(price: float) -> float:
 class BoundedPlan(NamedTuple):
     """What the searches found, in grid units."""
 
-    plan: Plan
+    plan: WholePlan
     prices: Floats  # by row
     linear: Fraction  # the bound at those prices
     bound: Fraction
@@ -251,7 +249,7 @@ def _solved(
         survey = passes.survey()
         refuse_empty_ratios(own.by_rule, program, survey)
         check_filters(own.by_rule, program, survey)
-        prices = PriceSearch(passes, survey, Model.of(program, survey))
+        prices = PriceSearch(passes, survey, ScaledProgram.of(program, survey))
         found = best_plan(prices, own.first_prices(), exact)
     with stage("assigning whole records"):
         allocation, totals = _allocate(instance, own.maker, narrow, found.plan)
@@ -320,7 +318,7 @@ def best_plan(prices: PriceSearch, start: Floats, exact: SearchLimits | None) ->
     elif (
         plan is None
         and prices.is_small
-        and search(core, node_limit=NODES_TO_REFUTE).bound == -np.inf
+        and best_moves(core, node_limit=NODES_TO_REFUTE).bound == -np.inf
     ):
         bound = None
     if bound is None:
@@ -334,17 +332,17 @@ def best_plan(prices: PriceSearch, start: Floats, exact: SearchLimits | None) ->
     return BoundedPlan(plan, at, linear, bound, report, prices.model.gain)
 
 
-def _no_offers(prices: PriceSearch) -> Plan | None:
+def _no_offers(prices: PriceSearch) -> WholePlan | None:
     """Everyone on her default, if the limits allow that."""
     totals = np.zeros_like(prices.survey.used)
     by_tally = prices.nothing.by_tally.copy()
     by_tally[measures.SHIFTED] = -1.0
-    plan = Plan(Pricing(by_tally), np.empty(0, dtype=np.uint64), totals)
+    plan = WholePlan(Pricing(by_tally), np.empty(0, dtype=np.uint64), totals)
     return plan if prices.model.program.holds(totals) else None
 
 
 def _allocate(
-    instance: Instance, maker: MenuMaker, narrow: Narrow, plan: Plan
+    instance: Instance, maker: MenuMaker, narrow: Narrow, plan: WholePlan
 ) -> tuple[Frame, dict[str, int]]:
     """The allocation and its running totals. Its tallies must be those that were planned."""
     kernel = partial(_assign, maker, narrow, plan)
@@ -360,10 +358,10 @@ def _allocate(
 _Note = tuple[Ints, Counter[str]]
 
 
-def assigned_rows(maker: MenuMaker, plan: Plan, choices: Choices) -> tuple[Ints, Ints]:
+def assigned_rows(maker: MenuMaker, plan: WholePlan, choices: Choices) -> tuple[Ints, Ints]:
     """Each individual's row under the plan, and the batch's tallies."""
     own, rows = maker.with_rows(choices)
-    best = Best.of(own, plan.pricing)
+    best = BestOptions.of(own, plan.pricing)
     moved = np.flatnonzero(arrays.to_numpy(pc.is_in(pa.array(own.key), pa.array(plan.options))))
     best.rows[best.people.owner[moved]] = moved
     held = choices.default.copy()
@@ -371,7 +369,7 @@ def assigned_rows(maker: MenuMaker, plan: Plan, choices: Choices) -> tuple[Ints,
     return held, own.net_totals(best.rows)
 
 
-def _assign(maker: MenuMaker, narrow: Narrow, plan: Plan, choices: Choices) -> Output[_Note]:
+def _assign(maker: MenuMaker, narrow: Narrow, plan: WholePlan, choices: Choices) -> Output[_Note]:
     held, tallies = assigned_rows(maker, plan, narrow(choices))
     chosen = choices.at(held)
     totals = Counter({name: int(values.sum()) for name, values in chosen.totals().items()})
