@@ -12,6 +12,7 @@ from typing import Any, get_args, get_origin
 from persincent_spark.errors import InputError
 
 DEEPEST = 64  # levels of nesting; code that walks a document may then use recursion
+_LARGEST = {int: 2**63, float: 1e300}  # in size, so that arithmetic on them cannot overflow
 
 
 def parse_json(text: str | bytes) -> Any:
@@ -61,19 +62,25 @@ def check_version(version: object, what: str, newest: int = 1) -> None:
 def _parsed(parse: Callable[[Any], Any], text: str | bytes) -> Any:
     too_deep = ValueError(f"it is nested more than {DEEPEST} levels deep")
     try:
-        level = [document := parse(text)]
+        document = parse(text)
     except RecursionError:
         raise too_deep from None
+    level = [document]
     for _ in range(DEEPEST):
-        inner = (
-            each.values() if isinstance(each, dict) else each
-            for each in level
-            if isinstance(each, dict | list)
-        )
-        level = [value for values in inner for value in values]
+        level = _one_level_down(level)
     if level:
         raise too_deep
     return document
+
+
+def _one_level_down(level: list[Any]) -> list[Any]:
+    inner: list[Any] = []
+    for value in level:
+        if isinstance(value, dict):
+            inner.extend(value.values())
+        elif isinstance(value, list):
+            inner.extend(value)
+    return inner
 
 
 def typed(kind: Any, value: Any, name: str = "it") -> Any:
@@ -81,24 +88,37 @@ def typed(kind: Any, value: Any, name: str = "it") -> Any:
 
     Keys that a dataclass lacks are left out, since a later release may have added them.
     """
-    origin, inner = get_origin(kind), get_args(kind)
-    if kind is Any or (value is None and NoneType in inner and origin is UnionType):
+    if kind is Any:
         return value
-    if origin is UnionType:
-        return typed(inner[0], value, name)
-    if is_dataclass(kind) and isinstance(kind, type) and isinstance(value, dict):
-        for each in fields(kind):
-            if each.name not in value and each.default is each.default_factory is MISSING:
-                raise ValueError(f"{name} lacks {each.name}")
-        known = (each for each in fields(kind) if each.name in value)
-        return kind(**{f.name: typed(f.type, value[f.name], f.name) for f in known})
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin is UnionType:  # such as `int | None`
+        if value is None and NoneType in arguments:
+            return None
+        return typed(arguments[0], value, name)
+    if is_dataclass(kind) and isinstance(value, dict):
+        return _as_dataclass(kind, value, name)
     if origin is dict and isinstance(value, dict):
-        return {key: typed(inner[1], each, f"{name}.{key}") for key, each in value.items()}
+        return {key: typed(arguments[1], each, f"{name}.{key}") for key, each in value.items()}
     if origin is list and isinstance(value, list):
-        return [typed(inner[0], each, f"an item of {name}") for each in value]
+        return [typed(arguments[0], each, f"an item of {name}") for each in value]
+    if not _is_of_type(kind, value):
+        raise ValueError(f"{name} is {reprlib.repr(value)}")
+    return value
+
+
+def _as_dataclass(kind: Any, values: Mapping[str, Any], name: str) -> Any:
+    for field in fields(kind):
+        is_required = field.default is MISSING and field.default_factory is MISSING
+        if is_required and field.name not in values:
+            raise ValueError(f"{name} lacks {field.name}")
+    given = [field for field in fields(kind) if field.name in values]
+    return kind(
+        **{field.name: typed(field.type, values[field.name], field.name) for field in given}
+    )
+
+
+def _is_of_type(kind: Any, value: Any) -> bool:
+    """An integer will do for a float, but true is no number."""
     if kind in (int, float):
-        if type(value) in (int, kind) and abs(value) <= (2**63 if kind is int else 1e300):
-            return value
-    elif type(value) is kind:
-        return value
-    raise ValueError(f"{name} is {reprlib.repr(value)}")
+        return type(value) in (int, kind) and abs(value) <= _LARGEST[kind]
+    return type(value) is kind

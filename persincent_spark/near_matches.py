@@ -41,7 +41,9 @@ def loose(text: str) -> str:
         text = re.sub("[ ,']", "", text)
     if _NUMBER.fullmatch(text):
         number = f"{Decimal(text.replace(',', '.')):f}"
-        return number.rstrip("0").rstrip(".") if "." in number else number
+        if "." in number:
+            number = number.rstrip("0").rstrip(".")
+        return number
     text = _BETWEEN_DIGITS.sub(":", text)
     return _LEADING_ZEROS.sub("", _BETWEEN_WORDS.sub("", text))
 
@@ -55,7 +57,8 @@ class Spellings:
     """The values of one column, to be found again under any spelling."""
 
     def __init__(self, column: str, values: Iterable[str]) -> None:
-        self.column, self._by_key = column, defaultdict[str, list[str]](list)
+        self.column = column
+        self._by_key: dict[str, list[str]] = defaultdict(list)
         for value in values:
             self._by_key[loose(value)].append(value)
 
@@ -70,8 +73,10 @@ class Spellings:
         different values if the limit's table has `named` each.
         """
         found = self.of(name)
-        if len(found) <= 1:
-            return found[0] if found else name
+        if not found:
+            return name
+        if len(found) == 1:
+            return found[0]
         is_id = self.column == "individual"  # ids may differ by case alone
         if name in found and (is_id or all(each in named for each in found)):
             return name
@@ -100,8 +105,12 @@ def is_typo(words: list[str], others: list[str]) -> bool:
     if not (one + other).isalpha() or max(len(one), len(other)) < SHORTEST_TYPO:
         return False
     short, long = sorted((one, other), key=len)
-    if len(words) > 1 and short == long[0] + long[-1]:
-        return True
+    is_contraction = len(words) > 1 and short == long[0] + long[-1]
+    return is_contraction or _differ_by_one_slip(one, other)
+
+
+def _differ_by_one_slip(one: str, other: str) -> bool:
+    # Only what lies between their common start and their common end is compared.
     while one and other and one[0] == other[0]:
         one, other = one[1:], other[1:]
     while one and other and one[-1] == other[-1]:

@@ -7,8 +7,7 @@ from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 from persincent_spark.tables.readers.base import Source, folded
 from persincent_spark.tables.roles import ColumnRoles
-from persincent_spark.tables.wide import OF
-from persincent_spark.tables.wide_headers import find_header_set
+from persincent_spark.tables.wide import OF, find_header_set
 
 FILTER, MEASURE = "filter:", "measure:"  # before their names, in `Rows`
 MEASURES = ("spend", "gain", "shifted", "people")  # those that need no column
@@ -23,12 +22,16 @@ def is_notes(header: str) -> bool:
 
 def by_alternative(source: Source, layout: ColumnRoles, name: str) -> dict[str, str]:
     """A wide table's headers with this stem, by the names that `lengthen` takes."""
-    found = find_header_set(source.headers, [name]) if layout.alternatives else None
-    members = found.merged().members if found else {}
+    if not layout.alternatives:
+        return {}
+    found = find_header_set(source.headers, [name])
+    if found is None:
+        return {}
+    in_any_pattern = found.merged()
     return {
-        f"{name}{OF}{each}": members[each.casefold()][1]
+        f"{name}{OF}{each}": header
         for each in layout.alternatives
-        if each.casefold() in members
+        if (header := in_any_pattern.header_of(each))
     }
 
 

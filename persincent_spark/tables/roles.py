@@ -7,21 +7,20 @@ from dataclasses import dataclass, field, replace
 from persincent_spark.display import listed
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
-from persincent_spark.tables import list_columns, wide_headers
+from persincent_spark.tables import wide
 from persincent_spark.tables.options import ROLES, TableOptions
 from persincent_spark.tables.readers.base import INDEX, Source, folded
-from persincent_spark.tables.typed import find_header, missing_column
-from persincent_spark.tables.wide_headers import AVAILABILITY, HeaderSet, find_header_set
+from persincent_spark.tables.typed import AMOUNTS, find_header, missing_column
+from persincent_spark.tables.wide import AVAILABILITY, HeaderSet, find_header_set
 
-AMOUNTS = ("utility", "social", "emissions", "cost", "benefit", "systematic_utility")
-DRAWN = ("utility_scale", "utility_origin")
+DRAWN = ("utility_scale", "utility_origin")  # the constant columns of a table of drawn utilities
 MEAN_SCALE = "mean_utility_scale"  # beside `utility_scale`, where that is each one's own
 UNITS = {"money_unit": ("utility", "systematic_utility"), "welfare_unit": ("social",)}
+ONE_OFFER = "(one offer)"  # as the role `alternative`, in a table with one row for each individual
 _ID_HEADER = re.compile(
     r"(?i)(.*[\W_])?(id|uuid|key|no|nr|number|name|e-?mail)([\W_].*)?|(?-i:.*[a-z]I[dD])"
     r"|(customer|client|user|member|account|person|respondent|household|individu)[a-z]{0,3}"
 )
-ONE_OFFER = "(one offer)"  # as the role `alternative`, in a table with one row for each individual
 
 
 @dataclass(frozen=True)
@@ -36,37 +35,59 @@ class ColumnRoles:
 
     @property
     def roles(self) -> dict[str, str]:
-        shown = {**self.single, **{role: each.pattern for role, each in self.header_sets.items()}}
-        shown = {"alternative": "*", **shown, **self.implied}
+        """Each role's header or pattern, as summaries and messages show it."""
+        shown = {"alternative": "*", **self.single}
+        shown |= {role: header_set.pattern for role, header_set in self.header_sets.items()}
+        shown |= self.implied
         return {role: shown[role] for role in ROLES if role in shown}
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether the table has costs and benefits, in place of utilities."""
+        return "cost" in self.roles
 
 
 class _Finder:
+    """Looks up the headers for roles. A header that was given one role gets no other."""
+
     def __init__(self, source: Source, options: TableOptions, others: Collection[str]) -> None:
-        self.source, self.others, self.has_costs = source, others, options.costs is not None
+        self.source = source
+        self.others = others  # headers with another use
+        self.costs_are_given = options.costs is not None
         self.given = {role: name for role in ROLES if (name := getattr(options, role)) is not None}
         if not self.given.keys() & set(AMOUNTS):
             self.given |= source.roles
         self.taken = {find_header(source, name): role for role, name in self.given.items()}
 
     def single(self, role: str) -> str | None:
+        """The one column for this role."""
         header = find_header(self.source, self.given.get(role, role))
-        return header if role in self.given or header not in self.taken else None
+        if role not in self.given and header in self.taken:
+            return None
+        return header
 
     def header_set(self, role: str, used: Collection[str] = ()) -> HeaderSet | None:
-        stems: Sequence[str] = [self.given.get(role, role)]
-        if role not in self.given:
-            if folded(role) in map(folded, self.given.values()):
-                return None
-            stems = AVAILABILITY if role == "available" else stems
-        reserved = set(map(folded, (*ROLES, *DRAWN, MEAN_SCALE, *self.others)))
+        """A wide table's columns for this role, apart from those that are `used`."""
+        stems: Sequence[str]
+        if role in self.given:
+            stems = [self.given[role]]
+        elif folded(role) in map(folded, self.given.values()):
+            return None
+        elif role == "available":
+            stems = AVAILABILITY
+        else:
+            stems = [role]
+        reserved = {folded(name) for name in (*ROLES, *DRAWN, MEAN_SCALE, *self.others)}
         free = [h for h in self.source.headers if h not in self.taken and folded(h) not in reserved]
         if stems == ["utility"] and (longer := find_header_set(free, ["systematic_utility"])):
             used = {*used, *longer.headers()}
-        return find_header_set((h for h in free if h not in used), stems, loose=role == "available")
+        unused = [header for header in free if header not in used]
+        return find_header_set(unused, stems, loose=role == "available")
 
-    def has(self, role: str, wide: bool) -> bool:
-        return (self.header_set(role) if wide else self.single(role)) is not None
+    def has(self, role: str, is_wide: bool) -> bool:
+        if is_wide:
+            return self.header_set(role) is not None
+        return self.single(role) is not None
 
     @property
     def names_alternatives(self) -> bool:
@@ -74,10 +95,60 @@ class _Finder:
 
     @property
     def is_wide(self) -> bool:
-        found = (self.header_set(role) and not self.single(role) for role in AMOUNTS)
-        return not self.names_alternatives and any(found)
+        if self.names_alternatives:
+            return False
+        return any(self.header_set(role) and not self.single(role) for role in AMOUNTS)
+
+    @property
+    def is_one_offer(self) -> bool:
+        """Whether it has a cost and a benefit, and nothing that tells alternatives apart."""
+        if self.names_alternatives or self.is_wide or not self.single("benefit"):
+            return False
+        return "benefit" in self.amounts(is_wide=False)
+
+    @property
+    def lead_array(self) -> str | None:
+        """The header of the amounts, if they are arrays."""
+        for role in ("benefit", *AMOUNTS):
+            header = self.single(role)
+            if header and self.source.holds_lists(header):
+                return header
+        return None
+
+    def amounts(self, is_wide: bool) -> tuple[str, ...]:
+        """The roles to read: utility and social, or else cost and benefit."""
+        cost_options = sorted(self.given.keys() & {"cost", "benefit"})
+        if self.costs_are_given:
+            cost_options.append("costs")
+        utility_options = sorted(self.given.keys() & {"utility", "social", "emissions"})
+        if cost_options and utility_options:
+            raise InputError(
+                f"{spell(cost_options[0])} and {spell(utility_options[0])} do not go together: a "
+                "table gives utility with social or emissions, or else cost with benefit"
+            )
+        if self.costs_are_given:
+            return ("benefit",)
+        if cost_options or (not utility_options and self._has_more_of_costs(is_wide)):
+            return ("cost", "benefit")
+        return ("utility", "social")
+
+    def _has_more_of_costs(self, is_wide: bool) -> bool:
+        """Whether the table has more of cost and benefit than of utility and social."""
+        has_welfare = self.has("social", is_wide) or self.has("emissions", is_wide)
+        of_costs = [self.has("cost", is_wide), self.has("benefit", is_wide)]
+        of_utilities = [self.has("utility", is_wide), has_welfare]
+        return of_costs.count(True) > of_utilities.count(True)
+
+    def welfare_role(self, is_wide: bool) -> str:
+        """`emissions` if that is given or is all that the table has, and else `social`."""
+        if "emissions" in self.given:
+            return "emissions"
+        if "social" in self.given or self.has("social", is_wide):
+            return "social"
+        return "emissions" if self.has("emissions", is_wide) else "social"
 
     def missing(self, role: str, why: str = "") -> InputError:
+        """The error for a role that no column plays."""
         if role in self.given:
             return missing_column(self.source, self.given[role], option=role)
         advice = f"Name the column with {spell(role)}"
@@ -92,37 +163,6 @@ class _Finder:
         return missing_column(self.source, role, advice)
 
 
-def _amounts(finder: _Finder, wide: bool) -> tuple[str, ...]:
-    """Utility and social, or else cost and benefit."""
-    costs = sorted(finder.given.keys() & {"cost", "benefit"}) + ["costs"] * finder.has_costs
-    utilities = sorted(finder.given.keys() & {"utility", "social", "emissions"})
-    if costs and utilities:
-        raise InputError(
-            f"{spell(costs[0])} and {spell(utilities[0])} do not go together: a table gives "
-            "utility with social or emissions, or else cost with benefit"
-        )
-    if not costs and not utilities:
-        welfare = finder.has("social", wide) or finder.has("emissions", wide)
-        costs = [role for role in ("cost", "benefit") if finder.has(role, wide)]
-        costs = costs if len(costs) > finder.has("utility", wide) + welfare else []
-    if finder.has_costs:
-        return ("benefit",)
-    return ("cost", "benefit") if costs else ("utility", "social")
-
-
-def _is_one_offer(finder: _Finder) -> bool:
-    """Whether it has a cost and a benefit, and nothing that tells alternatives apart."""
-    if finder.names_alternatives or finder.is_wide or not finder.single("benefit"):
-        return False
-    return "benefit" in _amounts(finder, wide=False)
-
-
-def _lead_array(finder: _Finder) -> str | None:
-    """The header of the amounts, if they are arrays."""
-    headers = (finder.single(role) for role in ("benefit", *AMOUNTS))
-    return next((each for each in headers if each and finder.source.holds_lists(each)), None)
-
-
 def with_ids(
     source: Source, options: TableOptions, others: Collection[str] = ()
 ) -> tuple[Source, TableOptions]:
@@ -132,28 +172,31 @@ def with_ids(
     finder = _Finder(source, options, others)
     if "individual" in finder.given or finder.single("individual"):
         return source, options
+    known = {header for role in ROLES if (header := finder.single(role))}
+    known.update(others, options.keep)
     # With one offer and further columns, it may well be a long table whose roles need naming.
-    known = {*map(finder.single, ROLES), *others, *options.keep}
-    is_clear = bool(options.alternatives) or known >= {*source.named}
-    if _lead_array(finder) or finder.is_wide or (is_clear and _is_one_offer(finder)):
-        if source.written_index:
-            return source, replace(options, individual=source.written_index)
-        if source.with_index is None:
-            raise finder.missing("individual", "since its rows have no order to number them by")
-        if source.location is not None:
-            _refuse_unnamed_ids(finder, known)
-        return source.with_index(), replace(options, individual=INDEX)
-    return source, options
+    is_clear = bool(options.alternatives) or known.issuperset(source.named)
+    has_one_row_each = finder.lead_array or finder.is_wide or (is_clear and finder.is_one_offer)
+    if not has_one_row_each:
+        return source, options
+    if source.written_index:
+        return source, replace(options, individual=source.written_index)
+    if source.with_index is None:
+        raise finder.missing("individual", "since its rows have no order to number them by")
+    if source.location is not None:
+        _refuse_unnamed_ids(finder, known)
+    return source.with_index(), replace(options, individual=INDEX)
 
 
-def _refuse_unnamed_ids(finder: _Finder, known: Collection[str | None]) -> None:
+def _refuse_unnamed_ids(finder: _Finder, known: Collection[str]) -> None:
     """A file's positions, which start at 0, would pass for the ids in such a column."""
-    read = set(map(folded, filter(None, known)))
+    read = set(map(folded, known))
     for role in (*AMOUNTS, "available", "chosen"):
         if header_set := finder.header_set(role):
-            read |= set(map(folded, header_set.headers()))
+            read.update(map(folded, header_set.headers()))
     unread = [header for header in finder.source.named if folded(header) not in read]
-    if likely := [header for header in unread if _ID_HEADER.fullmatch(header.strip())]:
+    likely = [header for header in unread if _ID_HEADER.fullmatch(header.strip())]
+    if likely:
         raise InputError(
             f"{finder.source.name} has no column individual, but has {listed(likely)}. Name the "
             f"ids with {spell('individual', likely[0])}; or pass "
@@ -164,11 +207,12 @@ def _refuse_unnamed_ids(finder: _Finder, known: Collection[str | None]) -> None:
 def without_arrays(source: Source, options: TableOptions) -> tuple[Source, TableOptions]:
     """A table whose amounts are arrays as a long one. Any other stays as it is."""
     finder = _Finder(source, options, ())
-    if (lead := _lead_array(finder)) is None:
+    lead = finder.lead_array
+    if lead is None:
         return source, options
-    whole = [header for name in options.keep if (header := find_header(source, name))]
-    source = list_columns.exploded(source, lead, options.alternatives, whole)
-    names = options.alternative if finder.names_alternatives else list_columns.NAMES
+    kept = [header for name in options.keep if (header := find_header(source, name))]
+    source = wide.exploded(source, lead, options.alternatives, kept)
+    names = options.alternative if finder.names_alternatives else wide.POSITION
     return source, replace(options, alternative=names, alternatives=())
 
 
@@ -184,63 +228,100 @@ def find_roles(
     `others` are headers with another use, which name no alternative of a wide table.
     """
     finder = _Finder(source, options, others)
-    wide, one_offer = finder.is_wide, need is None and _is_one_offer(finder)
-    if len(options.alternatives) > one_offer and not wide:
+    is_wide = finder.is_wide
+    is_one_offer = need is None and finder.is_one_offer
+    most_names = 1 if is_one_offer else 0
+    if not is_wide and len(options.alternatives) > most_names:
         raise InputError(
             f"{spell('alternatives')} is for a wide table, with columns such as utility_car"
         )
-    if need is not None and finder.has_costs and {*need} & {*AMOUNTS}:
+    if need is None:
+        need = finder.amounts(is_wide)
+    elif finder.costs_are_given and set(need) & set(AMOUNTS):
         raise InputError(f"{spell('costs')} is for a table of benefits")
-    implied = {"cost": "(given)"} if finder.has_costs else {}
-    need = (
-        "individual",
-        *["alternative"] * (not wide and not one_offer),
-        *(_amounts(finder, wide) if need is None else need),
-    )
-    less_is_better = "emissions" in finder.given or (
-        "social" not in finder.given
-        and not finder.has("social", wide)
-        and finder.has("emissions", wide)
-    )
-    single, header_sets = {}, dict[str, HeaderSet]()
-    for asked in dict.fromkeys((*need, *optional, "weight", "group", "available")):
-        role = "emissions" if asked == "social" and less_is_better else asked
-        header = None if wide and role in AMOUNTS else finder.single(role)
+
+    required = ["individual"]
+    if not is_wide and not is_one_offer:
+        required.append("alternative")
+    required += need
+    wanted = dict.fromkeys([*required, *optional, "weight", "group", "available"])
+    welfare = finder.welfare_role(is_wide)
+    is_required = {welfare if role == "social" else role: role in required for role in wanted}
+
+    implied = {"cost": "(given)"} if finder.costs_are_given else {}
+    if is_wide:
+        return _wide_roles(finder, is_required, options, implied)
+    single = _long_headers(finder, is_required)
+    if is_one_offer:
+        implied["alternative"] = ONE_OFFER
+        return ColumnRoles(single, {}, options.alternatives or ["offer"], implied)
+    return ColumnRoles(single, {}, (), implied)
+
+
+def _long_headers(finder: _Finder, is_required: Mapping[str, bool]) -> dict[str, str]:
+    single = {}
+    for role in is_required:
+        header = finder.single(role)
+        if header is not None:
+            single[role] = header
+        elif is_required[role] or role in finder.given:
+            raise finder.missing(role)
+    return single
+
+
+def _wide_headers(
+    finder: _Finder, is_required: Mapping[str, bool], options: TableOptions
+) -> tuple[dict[str, str], dict[str, HeaderSet]]:
+    """The roles that one column plays, and those that have a column for each alternative."""
+    single: dict[str, str] = {}
+    header_sets: dict[str, HeaderSet] = {}
+    for role in is_required:
+        header = None if role in AMOUNTS else finder.single(role)
         header_set = None
-        if wide and role == "available":  # an alternative may be named av
-            header_set = finder.header_set(
-                role, {h for each in header_sets.values() for h in each.headers()}
-            )
-        elif wide and role in (*AMOUNTS, "chosen") and header is None:
+        if role == "available":
+            # An alternative may be named av, so the amounts' columns are passed over.
+            used = {name for each in header_sets.values() for name in each.headers()}
+            header_set = finder.header_set(role, used)
+            if header is not None and header_set and role not in finder.given:
+                raise InputError(
+                    f"availability is marked both in {header} and in {header_set.pattern}: "
+                    f"combine them, or choose one with {spell('available')}"
+                )
+        elif header is None and (role in AMOUNTS or role == "chosen"):
             header_set = finder.header_set(role)
-        if header is not None and header_set and role not in finder.given:
-            raise InputError(
-                f"availability is marked both in {header} and in {header_set.pattern}: "
-                f"combine them, or choose one with {spell('available')}"
-            )
+
         if header is not None:
             single[role] = header
         elif header_set:
             header_sets[role] = header_set.merged() if options.alternatives else header_set
-        elif wide and role == "cost" and (header := finder.single(role)):
-            single[role] = header  # if there is only one alternative
-        elif asked in need or role in finder.given:
-            if wide and role in AMOUNTS and finder.single(role):
+        elif role == "cost" and (header := finder.single(role)):
+            single[role] = header  # which will do if there is only one alternative
+        elif is_required[role] or role in finder.given:
+            if role in AMOUNTS and finder.single(role):
                 raise InputError(f"a wide table needs a column of {role} for each alternative")
             raise finder.missing(role)
-    if one_offer:
-        names = options.alternatives or ["offer"]
-        return ColumnRoles(single, {}, names, implied | {"alternative": ONE_OFFER})
-    if not wide:
-        return ColumnRoles(single, header_sets, (), implied)
-    marks, amounts = header_sets.pop("available", None), list(header_sets.values())
-    alternatives = wide_headers.find_alternatives(amounts, options.alternatives)
+    return single, header_sets
+
+
+def _wide_roles(
+    finder: _Finder,
+    is_required: Mapping[str, bool],
+    options: TableOptions,
+    implied: Mapping[str, str],
+) -> ColumnRoles:
+    single, header_sets = _wide_headers(finder, is_required, options)
+    marks = header_sets.pop("available", None)
+    amounts = list(header_sets.values())
+    alternatives = wide.find_alternatives(amounts, options.alternatives)
     if "cost" in single and len(alternatives) > 1:
         raise InputError(
             f"a wide table needs a column of cost for each alternative, or {spell('costs')}"
         )
-    if marks and wide_headers.marks_availability(marks, amounts, alternatives, options):
-        header_sets["available"] = marks
-    doubts = [] if options.alternatives else wide_headers.unread_alternatives(amounts)
-    doubts += wide_headers.misspelt_marks(marks, amounts, alternatives) if marks else []
+    doubts = []
+    if not options.alternatives:
+        doubts += wide.unread_alternatives(amounts)
+    if marks:
+        if wide.marks_availability(marks, amounts, alternatives, options):
+            header_sets["available"] = marks
+        doubts += wide.misspelt_marks(marks, amounts, alternatives)
     return ColumnRoles(single, header_sets, alternatives, implied, doubts)

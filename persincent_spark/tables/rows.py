@@ -3,26 +3,27 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
+from persincent_spark.display import counted, listed
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import Expr, ascending, col, lit
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 from persincent_spark.tables import typed
-from persincent_spark.tables.checks import KEPT, NUMBERS
+from persincent_spark.tables.checks import EXAMPLES, NONE
+from persincent_spark.tables.checks import KEPT as KEPT  # MOVED
 from persincent_spark.tables.extra_columns import ExtraColumns
-from persincent_spark.tables.given_costs import with_costs
-from persincent_spark.tables.id_slips import find_slips
+from persincent_spark.tables.ids import find_slips
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import INDEX, UNNAMED, Source, folded, on_engine
 from persincent_spark.tables.readers.matrices import Matrices
 from persincent_spark.tables.readers.numbers import read_numbers
 from persincent_spark.tables.roles import (
-    AMOUNTS,
     DRAWN,
     MEAN_SCALE,
     UNITS,
@@ -31,12 +32,11 @@ from persincent_spark.tables.roles import (
     with_ids,
     without_arrays,
 )
-from persincent_spark.tables.row_labels import total_labels
 from persincent_spark.tables.sources import open_source
-from persincent_spark.tables.typed import NO_TEXT, UNREADABLE, Kind, find_header
+from persincent_spark.tables.total_labels import find_total_labels
+from persincent_spark.tables.typed import AMOUNTS, NO_TEXT, Kind, find_header
+from persincent_spark.tables.typed import UNREADABLE as UNREADABLE  # MOVED
 from persincent_spark.tables.wide import OF, lengthen
-
-__all__ = ["KEPT", "NUMBERS", "UNREADABLE", "Rows", "read_rows"]
 
 TYPED_BY_HAND = 20_000  # rows; larger tables come from programs, whose ids may differ by case alone
 
@@ -61,8 +61,17 @@ class Rows:
     headroom: float = 0.0  # by how much a solver may change a utility
     # What may be a mistake. A new input is refused for it; a stored result's is read as it was.
     doubts: Sequence[str] = ()
-    labels: Mapping[str, str] = field(default_factory=dict)  # as `total_labels` gives them
+    labels: Mapping[str, str] = field(default_factory=dict)  # as `find_total_labels` gives them
     extras: Sequence[ExtraColumns] = ()
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether it has costs and benefits, in place of utilities."""
+        return "cost" in self.roles
+
+    @property
+    def has_weights(self) -> bool:
+        return "weight" in self.roles
 
 
 def read_rows(
@@ -83,52 +92,38 @@ def read_rows(
     """
     scales = scales or {}
     source, layout = open_layout(table, options, engine, need, optional, scales.values(), extras)
-    roles, columns = layout.roles, _columns(source, layout, options)
-    if options.control is not None and "cost" not in roles:
+    roles = layout.roles
+    columns = _role_columns(layout) | _kept_columns(source, layout, options)
+    if options.control is not None and not layout.has_costs:
         raise InputError(f"{spell('control')} is for a table of costs and benefits")
-    scenario = _drawn(source, roles)
-    headers = {
-        option: _scale_header(source, option, name or DRAWN[0])
-        for option, name in scales.items()
-        if name or find_header(source, DRAWN[0])
-    }
-    columns |= {option: (header, "number") for option, header in headers.items()}
+    scenario = _scenario(source, roles)
+    scale_headers = _scale_headers(source, scales)
+    for option, header in scale_headers.items():
+        columns[option] = (header, "number")
     for extra in extras:
         found = extra.find(source, layout, options)
-        roles = roles | found.roles
+        roles |= found.roles
         columns |= found.columns
     options.refuse_unread(roles)
-    frame = typed.stage_columns(source, columns, options)
-    if layout.alternatives:
-        frame = lengthen(frame, layout.alternatives, as_text="cost" in roles or options.text_ids)
-    if "available" in roles:
-        _refuse_unclear_availability(frame, roles["available"], is_wide=bool(layout.alternatives))
-        if "cost" in roles:
-            _refuse_unavailable_default(frame, options.control or "none")
-        frame = frame.where(col("available"))
-    if options.given_costs is not None and "benefit" in roles:
-        frame = with_costs(frame, options.given_costs, options.control or "none")
-    if (limit := options.unavailable_beyond) is not None:
-        for size in (abs(col(role)) for role in AMOUNTS if role in roles):
-            frame = frame.where(~((size >= limit) & (size < math.inf)).or_else(False))
+
+    frame = _available_rows(typed.stage_columns(source, columns, options), layout, options)
+
     doubts = list(layout.doubts)
-    is_small = not frame.engine.distributed and frame.count() <= TYPED_BY_HAND
-    if source.may_have_slips and is_small and not options.text_ids:
+    labels = {}
+    may_be_typed_by_hand = not frame.engine.distributed and frame.count() <= TYPED_BY_HAND
+    if may_be_typed_by_hand and source.may_have_slips and not options.text_ids:
         pairs = frame.select(["individual", "alternative"]).fetch()
         leads = roles["alternative"] == source.headers[0]
         doubts += find_slips(pairs, is_text=source.is_text, alternative_leads=leads)
-    labels = {}
-    if source.is_text and is_small and roles["individual"] in (INDEX, *UNNAMED):
-        labels = total_labels(source, layout, options)
-    frame = on_engine(frame.select(_final(frame.schema)), engine)
-    location = source.location
+    if may_be_typed_by_hand and source.is_text and roles["individual"] in (INDEX, *UNNAMED):
+        labels = find_total_labels(source, layout, options)
     return Rows(
-        frame,
-        roles,
-        options,
-        location,
-        scenario,
-        headers,
+        frame=on_engine(frame.select(_final_columns(frame.schema)), engine),
+        roles=roles,
+        options=options,
+        location=source.location,
+        scenario=scenario,
+        scales=scale_headers,
         doubts=doubts,
         labels=labels,
         extras=extras,
@@ -145,7 +140,7 @@ def open_layout(
     extras: Sequence[ExtraColumns] = (),
 ) -> tuple[Source, ColumnRoles]:
     """Open an input of any shape, and find its roles. `headers` have other uses."""
-    if isinstance(table, tuple) and len(table) in (2, 3):
+    if isinstance(table, tuple) and len(table) in (2, 3):  # benefit, cost, and maybe columns
         table = Matrices.of(options, *table)
     if isinstance(table, Matrices):
         options = replace(options, individual=None, alternatives=())
@@ -155,7 +150,8 @@ def open_layout(
     source = open_source(table, options, engine)
     others = [header for header in headers if header]
     others += [header for extra in extras for header in extra.headers(source)]
-    source, options = without_arrays(*with_ids(source, options, others))
+    source, options = with_ids(source, options, others)
+    source, options = without_arrays(source, options)
     return source, find_roles(source, options, need, optional, others)
 
 
@@ -166,30 +162,32 @@ def row_ids(table: Any, options: TableOptions, engine: Engine) -> arrays.Column:
     return typed.stage_columns(source, {"id": (header, "id")}, options).select(["id"]).fetch()["id"]
 
 
-def _scale_header(source: Source, option: str, name: str) -> str:
-    if (header := find_header(source, name)) is None:
-        advice = "A scale is a number, or the header of a column"
-        raise typed.missing_column(source, name, advice, option)
-    return header
+# Which columns to read.
 
 
-def _columns(
-    source: Source, layout: ColumnRoles, options: TableOptions
-) -> dict[str, tuple[str, Kind]]:
+def _role_columns(layout: ColumnRoles) -> dict[str, tuple[str, Kind]]:
     kinds: dict[str, Kind] = dict.fromkeys((*AMOUNTS, "weight"), "number")
     kinds |= {"individual": "id", "group": "id", "available": "flag", "chosen": "flag"}
-    kinds["alternative"] = "text" if "cost" in layout.roles else "id"
+    kinds["alternative"] = "text" if layout.has_costs else "id"
     columns = {role: (header, kinds[role]) for role, header in layout.single.items()}
-    if layout.alternatives and "chosen" in columns:
+    if layout.alternatives and "chosen" in columns:  # it names the alternative
         columns["chosen"] = (layout.single["chosen"], "text")
     for role, header_set in layout.header_sets.items():
         for name in layout.alternatives:
-            if member := header_set.members.get(name.casefold()):
-                columns[f"{role}{OF}{name}"] = (member[1], kinds[role])
+            if header := header_set.header_of(name):
+                columns[f"{role}{OF}{name}"] = (header, kinds[role])
+    return columns
+
+
+def _kept_columns(
+    source: Source, layout: ColumnRoles, options: TableOptions
+) -> dict[str, tuple[str, Kind]]:
+    columns: dict[str, tuple[str, Kind]] = {}
+    always_written = {"individual", "alternative", "weight", "group"} & layout.roles.keys()
     for name in options.keep:
-        header, role = find_header(source, name), folded(name)
-        shown = role in ("individual", "alternative", "weight", "group") and role in layout.roles
-        if shown and header in (None, layout.single.get(role)):
+        header = find_header(source, name)
+        role = folded(name)
+        if role in always_written and header in (None, layout.single.get(role)):
             continue
         if header is None:
             raise typed.missing_column(source, name, option="keep")
@@ -197,7 +195,135 @@ def _columns(
     return columns
 
 
-def _final(schema: pa.Schema) -> dict[str, Expr]:
+def _scale_headers(source: Source, scales: Mapping[str, str | None]) -> dict[str, str]:
+    """By option. A column that was named must be there, and `utility_scale` may."""
+    headers = {}
+    for option, name in scales.items():
+        header = find_header(source, name or "utility_scale")
+        if header is not None:
+            headers[option] = header
+        elif name:
+            advice = "A scale is a number, or the header of a column"
+            raise typed.missing_column(source, name, advice, option)
+    return headers
+
+
+def _scenario(source: Source, roles: Mapping[str, str]) -> dict[str, Any]:
+    """What a table of drawn utilities says of itself, in constant columns."""
+    names = (*DRAWN, MEAN_SCALE, *UNITS)
+    headers = {name: header for name in names if (header := find_header(source, name))}
+    if not all(name in headers for name in DRAWN):
+        return {}
+    first = source.first(list(headers.values()))
+    if not len(first):
+        return {}
+    said = {name: str(first[header][0].as_py() or "").strip() for name, header in headers.items()}
+    origin = said["utility_origin"]
+    # Where each has her own scale, the first row's would depend on the rows' order.
+    written_scale = said.get(MEAN_SCALE) or said["utility_scale"]
+    scale = read_numbers(pa.array([written_scale]), None).values[0].as_py()
+    if origin not in ("synthetic", "drawn") or scale is None or not 0 < scale < math.inf:
+        return {}
+    scenario = {"drawn": True, "synthetic": origin == "synthetic", "scale": scale}
+    if said.get(MEAN_SCALE):
+        scenario["per_individual"] = True
+    for unit, own_columns in UNITS.items():
+        # A unit is that of the table's own columns, and not of another that plays their role.
+        if said.get(unit) and any(roles.get(role) in own_columns for role in own_columns):
+            scenario[unit] = said[unit]
+    return scenario
+
+
+# From the typed columns to the rows.
+
+
+def _available_rows(frame: Frame, layout: ColumnRoles, options: TableOptions) -> Frame:
+    """Long rows with their costs, without the alternatives that are not available."""
+    roles = layout.roles
+    default = options.control or NONE
+    if layout.alternatives:
+        frame = lengthen(frame, layout.alternatives, as_text=layout.has_costs or options.text_ids)
+    if "available" in roles:
+        _refuse_unclear_availability(frame, roles["available"], is_wide=bool(layout.alternatives))
+        if layout.has_costs:
+            _refuse_unavailable_default(frame, default)
+        frame = frame.where(col("available"))
+    if options.given_costs is not None and "benefit" in roles:
+        frame = _with_given_costs(frame, options.given_costs, default)
+    if options.unavailable_beyond is not None:
+        for role in AMOUNTS:
+            if role in roles:
+                size = abs(col(role))
+                is_code = (size >= options.unavailable_beyond) & (size < math.inf)
+                frame = frame.where(~is_code.or_else(False))
+    return frame
+
+
+def _refuse_unclear_availability(frame: Frame, header: str, *, is_wide: bool) -> None:
+    written = UNREADABLE + "available"
+    shown = {
+        "individual": col("individual"),
+        "alternative": col("alternative"),
+        "value": col(written) if written in frame.schema.names else NO_TEXT,
+    }
+    unclear = frame.where(col("available").is_null()).select(shown)
+    count = unclear.count()
+    if not count:
+        return
+    if is_wide:  # each individual is one row of the file
+        count = unclear.total(["individual"], {"cells": ("count", "alternative")}).count()
+    lines = [
+        f"available (column {header!r}) is not 1/0, true/false or yes/no "
+        f"in {counted(count, 'row')}:"
+    ]
+    for row in unclear.sort(ascending("individual", "alternative")).fetch(EXAMPLES).to_pylist():
+        value = "(empty)" if row["value"] is None else repr(row["value"][:80])
+        lines.append(f"  individual {row['individual']}, alternative {row['alternative']}: {value}")
+    raise InputError("\n".join(lines))
+
+
+def _refuse_unavailable_default(frame: Frame, default: str) -> None:
+    barred = frame.where(~col("available") & col("alternative").eq(default)).select(["individual"])
+    first = barred.sort(ascending("individual")).fetch(1)["individual"].to_pylist()
+    if first:
+        raise InputError(
+            f"the default {default!r} is marked unavailable for individual {first[0]}, but anyone "
+            f"may be left on it. To serve everyone, name the least offer with {spell('control')}"
+        )
+
+
+def _with_given_costs(frame: Frame, costs: Mapping[str, float] | float, default: str) -> Frame:
+    """With a column `cost`, from one number or one for each alternative.
+
+    The `default` is free, unless `costs` names it.
+    """
+    if not isinstance(costs, Mapping):
+        is_default = col("alternative").eq(default).or_else(False)
+        return frame.with_columns({"cost": is_default.choose(0.0, costs)})
+    schema = frame.schema.append(pa.field("cost", pa.float64()))
+    return frame.map(partial(_append_costs, {default: 0.0, **costs}), schema)
+
+
+def _append_costs(costs: Mapping[str, float], table: pa.Table) -> pa.Table:
+    codes, names = arrays.ranked(table["alternative"])
+    caseless = {name.casefold(): amount for name, amount in costs.items()}  # as headers are matched
+    amounts, lacking = [], []
+    for name in names.to_pylist():
+        if not name:
+            amounts.append(0.0)  # a missing name is left to the checks
+        elif name in costs:
+            amounts.append(costs[name])
+        elif name.casefold() in caseless:
+            amounts.append(caseless[name.casefold()])
+        else:
+            lacking.append(name)
+    if lacking:
+        raise InputError(f"{spell('costs')} has no cost for the alternative {listed(lacking)}")
+    return table.append_column("cost", pa.array(amounts, pa.float64()).take(codes))
+
+
+def _final_columns(schema: pa.Schema) -> dict[str, Expr]:
+    """Emissions become `social`, an empty group becomes null, and `available` is dropped."""
     columns = {}
     for name in schema.names:
         if name == "emissions":
@@ -209,54 +335,3 @@ def _final(schema: pa.Schema) -> dict[str, Expr]:
         elif name not in ("available", UNREADABLE + "available"):
             columns[name] = col(name)
     return columns
-
-
-def _refuse_unavailable_default(frame: Frame, default: str) -> None:
-    barred = frame.where(~col("available") & col("alternative").eq(default)).select(["individual"])
-    for row in barred.sort(ascending("individual")).fetch(1).to_pylist():
-        raise InputError(
-            f"the default {default!r} is marked unavailable for individual {row['individual']}, "
-            "but anyone may be left on it. To serve everyone, name the least offer with "
-            + spell("control")
-        )
-
-
-def _refuse_unclear_availability(frame: Frame, header: str, *, is_wide: bool) -> None:
-    value = UNREADABLE + "available"
-    shown = {"individual": col("individual"), "alternative": col("alternative")}
-    shown["value"] = col(value) if value in frame.schema.names else NO_TEXT
-    unclear = frame.where(col("available").is_null()).select(shown)
-    if count := unclear.count():
-        if is_wide:  # each individual is one row of the file
-            count = unclear.total(["individual"], {"cells": ("count", "alternative")}).count()
-        lines = [
-            f"  individual {row['individual']}, alternative {row['alternative']}: "
-            + ("(empty)" if row["value"] is None else repr(row["value"][:80]))
-            for row in unclear.sort(ascending("individual", "alternative")).fetch(5).to_pylist()
-        ]
-        raise InputError(
-            f"available (column {header!r}) is not 1/0, true/false or yes/no in {count:,} "
-            f"row{'s' * (count != 1)}:\n" + "\n".join(lines)
-        )
-
-
-def _drawn(source: Source, roles: Mapping[str, str]) -> dict[str, Any]:
-    """What a table of drawn utilities says of itself, in constant columns."""
-    names = (*DRAWN, MEAN_SCALE, *UNITS)
-    headers = {name: header for name in names if (header := find_header(source, name))}
-    if not headers.keys() >= set(DRAWN) or not len(first := source.first([*headers.values()])):
-        return {}
-    said = {name: str(first[header][0].as_py() or "").strip() for name, header in headers.items()}
-    scale, origin = (said[name] for name in DRAWN)
-    scale = said.get(MEAN_SCALE) or scale  # the first row's own would depend on the rows' order
-    number = read_numbers(pa.array([scale]), None).values[0].as_py()
-    if origin not in ("synthetic", "drawn") or number is None or not 0 < number < math.inf:
-        return {}
-    # A unit is that of the table's own columns, and not of another that plays their role.
-    units = {
-        name: said[name]
-        for name, own in UNITS.items()
-        if said.get(name) and any(roles.get(role) in own for role in own)
-    }
-    own = {"per_individual": True} if said.get(MEAN_SCALE) else {}
-    return {"drawn": True, "synthetic": origin == "synthetic", "scale": number} | own | units

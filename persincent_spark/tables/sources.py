@@ -24,7 +24,8 @@ def engine_for(
     table: Any, options: EngineOptions, *outputs: Any, work: Workload | None = None
 ) -> Engine:
     """The engine for reading `table` and writing to `outputs`."""
-    table, *places = (os.fspath(p) if isinstance(p, os.PathLike) else p for p in (table, *outputs))
+    table = _path_as_text(table)
+    places = [_path_as_text(output) for output in outputs]
     return open_engine(
         options,
         table,
@@ -33,29 +34,41 @@ def engine_for(
     )
 
 
+def _path_as_text(given: Any) -> Any:
+    return os.fspath(given) if isinstance(given, os.PathLike) else given
+
+
 def _needs_spark(table: Any, work: Workload, options: EngineOptions | None = None) -> str | None:
+    """Why the input calls for Spark, or None if it can be read in process."""
     if not isinstance(table, str):
         return None
     store, path = locate(table)
     try:
-        if store.exists(f"{path}/summary.json") and not store.exists(f"{path}/rows"):
-            if work.command != "query":
-                return None
+        is_result = store.exists(f"{path}/summary.json") and not store.exists(f"{path}/rows")
+        if not is_result:
+            return _files_need_spark(find_files(store, path), work, options or EngineOptions())
+        if work.command == "query":
             tables = [find_files(store, f"{path}/{name}") for name in ("curve", "starts")]
             return too_large(tables, work)
-        files = find_files(store, path)
-        if files.format == "orc":
-            return "the input is ORC"
-        if files.format == "delta":
-            if connectors.may_have(connectors.DELTA, options or EngineOptions()):
-                return "the input is a Delta table"
-            if not delta.is_installed() or not (files := delta.live_files(files)).entries:
-                return None
-        return too_large([files], work)
+        return None
     except OutageError:
         raise
     except (InputError, OSError):  # the reader, which knows the options, will say what is wrong
         return None
+
+
+def _files_need_spark(files: Files, work: Workload, options: EngineOptions) -> str | None:
+    if files.format == "orc":
+        return "the input is ORC"
+    if files.format == "delta":
+        if connectors.may_have(connectors.DELTA, options):
+            return "the input is a Delta table"
+        if not delta.is_installed():
+            return None
+        files = delta.live_files(files)
+        if not files.entries:
+            return None
+    return too_large([files], work)
 
 
 def open_source(table: Any, options: FileOptions, engine: Engine) -> Source:
@@ -68,7 +81,8 @@ def open_source(table: Any, options: FileOptions, engine: Engine) -> Source:
     if path.startswith(CATALOGUE):
         _require_spark(engine, f"{path} is a catalogue table")
         return memory.open_frame(engine.read_table(path.removeprefix(CATALOGUE)), path)
-    files = find_files(*engine.locate(path), options.input_format)
+    store, located = engine.locate(path)
+    files = find_files(store, located, options.input_format)
     if files.format == "orc":
         return _open_orc(files, engine)
     if files.format == "delta":

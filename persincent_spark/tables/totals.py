@@ -9,8 +9,9 @@ suspicion does a second pass add up the rows by their kind of label.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,8 +20,8 @@ import pyarrow.compute as pc
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.segments import Bools, Floats
-from persincent_spark.tables import total_words
+from persincent_spark.kernels.segments import Bools, Floats, Ints
+from persincent_spark.tables import total_labels
 from persincent_spark.tables.checks import Batch, blank
 from persincent_spark.tables.readers.base import INDEX, UNNAMED
 from persincent_spark.tables.rows import TYPED_BY_HAND, Rows
@@ -32,8 +33,25 @@ MOST_LEVELS = 4  # of subtotals; each level adds up to the whole table once
 FEWEST_OTHERS = 3  # rows, for a total that no word names
 FEWEST_CELLS = 10  # in the other rows, for a total that has no label at all
 _AMOUNTS = ("utility", "systematic_utility", "social", "cost", "benefit")
-# Kinds of label, the most telling first: `Grand total`, `Total`, `North Total`, no digit, others.
-TITLE, WORD, PHRASE, NO_DIGIT, PLAIN = range(5)
+_SIZE = "size "  # before an amount's name: its largest absolute value
+
+
+class _Label(IntEnum):
+    """Kinds of label, the most telling first."""
+
+    TITLE = 0  # `Grand total`
+    WORD = 1  # `Total`, `All`
+    PHRASE = 2  # `North Total`
+    NO_DIGIT = 3
+    PLAIN = 4
+
+
+class _Peak(NamedTuple):
+    """The welfare value that is largest in size, and the individual who has it."""
+
+    size: float
+    her_sum: float  # over all her rows
+    individual: Any
 
 
 @dataclass(frozen=True)
@@ -41,8 +59,7 @@ class Glance:
     """What one pass sees of the welfare column. Adding is associative and commutative."""
 
     total: float = 0.0
-    # The largest size of a value; the sum of the values of the individual who has it; her id.
-    peak: tuple[float, float, Any] | None = None
+    peak: _Peak | None = None
     has_total_alternative: bool = False
     people: int = 0
     ids: tuple[pa.Array, ...] = ()  # all of them, if they are few and text
@@ -50,29 +67,30 @@ class Glance:
     @classmethod
     def at(cls, batch: Batch) -> "Glance":
         """Of a batch with at least one valid individual."""
-        values = batch.values("social" if "social" in batch.table.column_names else "benefit")
-        row = max(values.argmax(), values.argmin(), key=lambda at: abs(values[at]))
+        values = batch.welfare()
         starts = batch.people.starts
+        row = max(values.argmax(), values.argmin(), key=lambda at: abs(values[at]))
         who = int(np.searchsorted(starts, row, side="right")) - 1
         end = starts[who + 1] if who + 1 < len(starts) else len(values)
-        peak = abs(float(values[row])), float(values[starts[who] : end].sum())
+        her_sum = float(values[starts[who] : end].sum())
         has_few_names = len(starts) <= TYPED_BY_HAND and batch.ids.type == pa.string()
         return cls(
-            float(values.sum()),
-            (*peak, batch.ids[who].as_py()),
-            bool(total_words.is_margin(batch.names).any()),
-            len(starts),
-            (batch.ids,) if has_few_names else (),
+            total=float(values.sum()),
+            peak=_Peak(abs(float(values[row])), her_sum, batch.ids[who].as_py()),
+            has_total_alternative=bool(total_labels.is_margin(batch.names).any()),
+            people=len(starts),
+            ids=(batch.ids,) if has_few_names else (),
         )
 
     def __add__(self, other: "Glance") -> "Glance":
         people = self.people + other.people
+        peaks = [peak for peak in (self.peak, other.peak) if peak is not None]
         return Glance(
-            self.total + other.total,
-            max(filter(None, (self.peak, other.peak)), default=None),
-            self.has_total_alternative or other.has_total_alternative,
-            people,
-            self.ids + other.ids if people <= TYPED_BY_HAND else (),
+            total=self.total + other.total,
+            peak=max(peaks, default=None),
+            has_total_alternative=self.has_total_alternative or other.has_total_alternative,
+            people=people,
+            ids=self.ids + other.ids if people <= TYPED_BY_HAND else (),
         )
 
     @property
@@ -80,14 +98,15 @@ class Glance:
         """Whether the table may hold totals."""
         if self.peak is None or self.people < 2:
             return False
-        _, hers, who = self.peak
-        if self.has_total_alternative or _near(2 * hers, self.total, EXACT):
+        equals_the_others = _near(2 * self.peak.her_sum, self.total, EXACT)
+        if self.has_total_alternative or equals_the_others:
             return True
-        if not isinstance(who, str):
+        if not isinstance(self.peak.individual, str):
             return False
-        ids = pa.concat_arrays([pa.array([who]), *self.ids])
-        if total_words.is_summary(ids).any() or total_words.mentions_sum(ids).any():
+        ids = pa.concat_arrays([pa.array([self.peak.individual]), *self.ids])
+        if total_labels.is_summary(ids).any() or total_labels.mentions_sum(ids).any():
             return True
+        # A name among codes.
         no_digit = _has_no_digit(ids)
         return bool(no_digit[0] and not no_digit.all())
 
@@ -98,7 +117,7 @@ def refuse_totals(glance: Glance, rows: Rows) -> None:
     if rows.labels:
         found = _Sums.of(_with_labels_as_ids(rows), "").labelled()
     if not found and glance.peak is not None and glance.is_suspicious:
-        sums = _Sums.of(rows, glance.peak[2])
+        sums = _Sums.of(rows, glance.peak.individual)
         found = sums.labelled() or sums.unnamed(rows.roles)
     if found:
         raise InputError(
@@ -130,49 +149,65 @@ def _has_no_digit(ids: pa.Array) -> Bools:
     return ~arrays.to_numpy(pc.match_substring_regex(ids.fill_null(""), "[0-9]"))
 
 
-def _kinds(table: pa.Table) -> np.ndarray:
+def _is_number(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind))
+
+
+def _label_kinds(table: pa.Table) -> Ints:
+    """Each row's `_Label`."""
     ids = arrays.whole(table["individual"])
     codes, names = arrays.ranked(table["alternative"])
-    is_phrase = total_words.mentions_sum(ids) | total_words.is_margin(names)[codes]
+    is_phrase = total_labels.mentions_sum(ids) | total_labels.is_margin(names)[codes]
     if "group" in table.column_names:
         codes, names = arrays.ranked(table["group"])
-        is_phrase |= total_words.is_sum(names)[codes]
-    tests = total_words.is_title(ids), total_words.is_summary(ids), is_phrase, _has_no_digit(ids)
-    return np.select(tests, (TITLE, WORD, PHRASE, NO_DIGIT), PLAIN)
+        is_phrase |= total_labels.is_sum(names)[codes]
+    kinds = np.full(len(ids), _Label.PLAIN, np.int64)
+    kinds[_has_no_digit(ids)] = _Label.NO_DIGIT
+    kinds[is_phrase] = _Label.PHRASE
+    kinds[total_labels.is_summary(ids)] = _Label.WORD
+    kinds[total_labels.is_title(ids)] = _Label.TITLE
+    return kinds
 
 
-def _labelled(amounts: list[str], peak: Any, table: pa.Table) -> pa.Table:
+def _with_label_kinds(amounts: list[str], peak: Any, table: pa.Table) -> pa.Table:
     """The rows, with their kind of label. Those that could be a total alone get a `key`."""
-    ids, kind = arrays.whole(table["individual"]), _kinds(table)
-    values = {role: arrays.to_numpy(table[role]) for role in amounts}
+    ids = arrays.whole(table["individual"])
+    kind = _label_kinds(table)
     is_peak = arrays.to_numpy(pc.equal(ids, pa.scalar(peak, ids.type)).fill_null(False))
-    shown = ids if ids.type != pa.binary() else pa.nulls(len(ids), pa.string())
-    is_number = pa.types.is_integer(ids.type) or pa.types.is_floating(ids.type)
-    shown = shown.cast(pa.string())
+    if ids.type == pa.binary():
+        id_text = pa.nulls(len(ids), pa.string())
+    else:
+        id_text = ids.cast(pa.string())
+    # What a careless sum of the column of ids adds up: the numbers, or the texts' lengths.
+    id_size = ids if _is_number(ids.type) else pc.utf8_length(id_text)
     group = table["group"] if "group" in table.column_names else pa.nulls(len(ids))
     columns = {
         "kind": kind,
-        "key": pc.if_else(is_peak | (kind <= WORD), shown, "").fill_null(""),
+        "key": pc.if_else(is_peak | (kind <= _Label.WORD), id_text, "").fill_null(""),
         "alternative": table["alternative"].cast(pa.string()),
         "group": group.cast(pa.string()).fill_null(""),
-        "id": shown,
-        "id_size": (ids if is_number else pc.utf8_length(shown)).cast(pa.float64(), safe=False),
+        "id": id_text,
+        "id_size": id_size.cast(pa.float64(), safe=False),
     }
     # A spreadsheet's sum skips what is no number. A total with such a cell is already set aside.
-    finite = {role: np.where(np.isfinite(each), each, 0.0) for role, each in values.items()}
-    columns |= finite | {f"size {role}": np.abs(each) for role, each in finite.items()}
-    is_whole = np.all([np.isfinite(each) for each in values.values()], axis=0)
+    all_finite = np.ones(len(ids), dtype=bool)
+    for role in amounts:
+        values = arrays.to_numpy(table[role])
+        is_finite = np.isfinite(values)
+        all_finite &= is_finite
+        columns[role] = np.where(is_finite, values, 0.0)
+        columns[_SIZE + role] = np.abs(columns[role])
     is_named = ~blank(ids) & ~blank(arrays.whole(table["alternative"]))
-    return pa.table(columns).filter(pa.array(is_named & (is_whole | (kind > PHRASE))))
+    return pa.table(columns).filter(pa.array(is_named & (all_finite | (kind > _Label.PHRASE))))
 
 
 @dataclass(frozen=True)
 class _Sums:
-    """The table added up. Each method describes the total that it finds, if any."""
+    """The table added up. Each public method describes the total that it finds, if any."""
 
     parts: Any  # a pandas table, with a row for each kind, key, alternative and group
     amounts: list[str]
-    peak: str
+    peak: str  # the key of the individual with the largest welfare
     has_number_ids: bool
 
     @classmethod
@@ -182,7 +217,8 @@ class _Sums:
         if rows.options.costs is not None:  # which no export has added up
             amounts = [role for role in amounts if role != "cost"]
         labels = [name for name in ("individual", "alternative", "group") if name in given.names]
-        narrow, kernel = rows.frame.select([*labels, *amounts]), partial(_labelled, amounts, peak)
+        narrow = rows.frame.select(labels + amounts)
+        kernel = partial(_with_label_kinds, amounts, peak)
         labelled = narrow.map(kernel, kernel(narrow.schema.empty_table()).schema)
         aggregates: Aggregates = {
             "rows": ("count", "kind"),
@@ -191,25 +227,43 @@ class _Sums:
             "id_size": ("sum", "id_size"),
             "top_id": ("max", "id_size"),
             **{role: ("sum", role) for role in amounts},
-            **{f"size {role}": ("max", f"size {role}") for role in amounts},
+            **{_SIZE + role: ("max", _SIZE + role) for role in amounts},
         }
         parts = labelled.total(["kind", "key", "alternative", "group"], aggregates).fetch()
         ordered = parts.to_pandas().sort_values(["first_id", "alternative"])
-        kind = given.field("individual").type
-        key = "" if kind == pa.binary() else pa.scalar(peak, kind).cast(pa.string()).as_py()
-        return cls(ordered, amounts, key, pa.types.is_integer(kind) or pa.types.is_floating(kind))
+        id_type = given.field("individual").type
+        if id_type == pa.binary():
+            key = ""
+        else:
+            key = pa.scalar(peak, id_type).cast(pa.string()).as_py()
+        return cls(ordered, amounts, key, _is_number(id_type))
+
+    @property
+    def _ordinary(self) -> Any:
+        """The parts whose labels say nothing of a total."""
+        return self.parts[self.parts.kind > _Label.PHRASE]
+
+    @property
+    def _size_columns(self) -> list[str]:
+        return [_SIZE + role for role in self.amounts]
 
     def _sum(self, parts: Any) -> Floats:
         return np.asarray(parts[self.amounts].sum(), np.float64)
 
     def _size(self, parts: Any) -> Floats:
-        return np.asarray(parts[[f"size {role}" for role in self.amounts]].max(), np.float64)
+        return np.asarray(parts[self._size_columns].max(), np.float64)
 
     def _adds_up(self, parts: Any, others: Any, tolerance: float, times: int = 1) -> bool:
         """In every column. One that is 0 throughout says nothing either way."""
-        own, due = self._sum(parts), times * self._sum(others)
+        own = self._sum(parts)
+        due = times * self._sum(others)
         near = _near(own, due, tolerance)
-        return bool(near.any() and (near | ((own == 0) & (due == 0))).all())
+        both_zero = (own == 0) & (due == 0)
+        return bool(near.any() and (near | both_zero).all())
+
+    def _dwarfs(self, parts: Any, others: Any) -> bool:
+        """Whether it is far larger than any other row, in every column."""
+        return bool((self._size(parts) > DWARFS * self._size(others)).all())
 
     def labelled(self) -> str | None:
         """Any total that a word names."""
@@ -217,23 +271,23 @@ class _Sums:
 
     def titled(self) -> str | None:
         """A label that nobody has, whatever its amounts."""
-        titled = self.parts[self.parts.kind == TITLE]
+        titled = self.parts[self.parts.kind == _Label.TITLE]
         return f"{_name(titled)} is a row of totals" if len(titled) else None
 
     def named(self) -> str | None:
         """A word such as `Total` or `All`, with the others' sum or mean, or far more than any."""
-        others = self.parts[self.parts.kind > PHRASE]
+        others = self._ordinary
         if not len(others):
             return None
-        for key, hers in self.parts[self.parts.kind == WORD].groupby("key"):
+        for key, hers in self.parts[self.parts.kind == _Label.WORD].groupby("key"):
             everyone_else = self.parts[self.parts.key != key]
             for rest in (others, everyone_else):
                 if _near(self._sum(hers), self._sum(rest), ROUNDED).any():
                     return f"{_name(hers)} holds the sum of the other rows"
             if self._is_mean(hers, others):
                 return f"{_name(hers)} holds the mean of the other rows"
-            is_sum = total_words.is_sum(pa.array([key]))[0]
-            if is_sum and (self._size(hers) > DWARFS * self._size(others)).all():
+            is_sum = total_labels.is_sum(pa.array([key]))[0]
+            if is_sum and self._dwarfs(hers, others):
                 return f"{_name(hers)} looks like a row of totals, far larger than any other"
         return None
 
@@ -243,15 +297,15 @@ class _Sums:
         shared = hers[hers.alternative.isin(theirs.index[theirs.rows > 1])]
         theirs = theirs.loc[shared.alternative]
         means = theirs[self.amounts].to_numpy() / theirs[["rows"]].to_numpy()
-        sizes = others.groupby("alternative")[[f"size {role}" for role in self.amounts]].max()
+        sizes = others.groupby("alternative")[self._size_columns].max()
         if np.allclose(sizes.loc[shared.alternative], np.abs(means), rtol=ROUNDED, atol=0):
             return False
         return np.allclose(shared[self.amounts], means, rtol=ROUNDED, atol=0)
 
     def subtotals(self) -> str | None:
         """Labels such as `North Total`, which add up to the whole table or to their own group."""
-        labelled = self.parts[self.parts.kind <= PHRASE]
-        others = self.parts[self.parts.kind > PHRASE]
+        labelled = self.parts[self.parts.kind <= _Label.PHRASE]
+        others = self._ordinary
         if not len(labelled) or others.rows.sum() < 2:
             return None
         for levels in range(1, min(MOST_LEVELS, labelled.rows.sum()) + 1):
@@ -259,35 +313,38 @@ class _Sums:
                 return f"{_name(labelled)} holds a sum of other rows"
         members = others.groupby("group")
         for group, own in labelled.groupby("group"):
-            rest = members.get_group(group) if group in members.groups else others[:0]
+            if group not in members.groups:
+                continue
+            rest = members.get_group(group)
             if rest.rows.sum() > 1 and self._adds_up(own, rest, ROUNDED):
                 return f"{_name(own)} holds the sum of the group {group!r}"
         return None
 
     def stale_subtotals(self) -> str | None:
         """`North Total`, or several such as `Total Nord`, far larger than any other row."""
-        own, others = self.parts[self.parts.kind == PHRASE], self.parts[self.parts.kind > PHRASE]
+        own = self.parts[self.parts.kind == _Label.PHRASE]
+        others = self._ordinary
         if not len(own) or not len(others):
             return None
         ids = sorted({*own.first_id, *own.last_id})
-        are_several = total_words.mentions_sum(pa.array(ids)).sum() > 1
-        is_named = are_several or any(map(total_words.ends_with_sum, ids))
-        if is_named and (self._size(own) > DWARFS * self._size(others)).all():
+        are_several = total_labels.mentions_sum(pa.array(ids)).sum() > 1
+        is_named = are_several or any(map(total_labels.ends_with_sum, ids))
+        if is_named and self._dwarfs(own, others):
             return f"{_name(own)} looks like a subtotal, far larger than any other row"
         return None
 
     def unnamed(self, roles: Mapping[str, str]) -> str | None:
         """Exact sums, under ids that are unlike the others."""
-        words = self.parts[self.parts.kind < PLAIN]
-        plain = self.parts[self.parts.kind == PLAIN]
-        are_few = 0 < 2 * words.rows.sum() <= plain.rows.sum() >= FEWEST_OTHERS
-        if are_few and self._adds_up(words, plain, EXACT):
+        words = self.parts[self.parts.kind < _Label.PLAIN]
+        plain = self.parts[self.parts.kind == _Label.PLAIN]
+        are_few = 0 < 2 * words.rows.sum() <= plain.rows.sum()
+        if are_few and plain.rows.sum() >= FEWEST_OTHERS and self._adds_up(words, plain, EXACT):
             return f"{_name(words)} holds a sum of other rows"
         is_hers = self.parts.key == self.peak
         hers, others = self.parts[is_hers], self.parts[~is_hers]
         if others.rows.sum() < FEWEST_OTHERS or not self._adds_up(hers, others, EXACT):
             return None
-        if (hers.kind <= PHRASE).any() or self._is_no_id(hers, others):
+        if (hers.kind <= _Label.PHRASE).any() or self._is_no_id(hers, others):
             return f"{_name(hers)} holds the sum of the other rows"
         if roles["individual"] in (INDEX, *UNNAMED) and self._is_unlabelled(hers, others):
             return f"the row with the index {self.peak} holds the sum of the other rows"
@@ -295,20 +352,30 @@ class _Sums:
 
     def _is_no_id(self, hers: Any, others: Any) -> bool:
         """A placeholder, or what adding up the column of ids gave: pandas joins text end to end."""
-        if self.peak == "-1" or (len(self.peak) > 2 and not self.peak.strip("9")):
+        is_all_nines = len(self.peak) > 2 and set(self.peak) == {"9"}
+        if self.peak == "-1" or is_all_nines:
             return True
-        count, size = others.rows.sum(), hers.top_id.max()
-        if count <= FEWEST_OTHERS or size != others.id_size.sum():  # 0 + 1 + 2 is the next id
+        other_rows = others.rows.sum()
+        id_size = hers.top_id.max()
+        if other_rows <= FEWEST_OTHERS:  # 0 + 1 + 2 is just the next id
             return False
-        ends = others.first_id.min(), others.last_id.max()
-        return self.has_number_ids or (size > count and all(end in self.peak for end in ends))
+        if id_size != others.id_size.sum():
+            return False
+        if self.has_number_ids:
+            return True
+        outer_ids = (others.first_id.min(), others.last_id.max())
+        return id_size > other_rows and all(each in self.peak for each in outer_ids)
 
     def _is_unlabelled(self, hers: Any, others: Any) -> bool:
         """Where ids are positions: the first or last row, with too many sums to be chance."""
-        is_outer = self.peak == "0" or hers.top_id.max() > others.top_id.max()
-        if not (self.has_number_ids and is_outer) or len(hers) * len(self.amounts) < 2:
+        is_first_or_last = self.peak == "0" or hers.top_id.max() > others.top_id.max()
+        if not (self.has_number_ids and is_first_or_last):
             return False
-        return others.rows.sum() * len(self.amounts) >= FEWEST_CELLS and all(
+        her_cells = len(hers) * len(self.amounts)
+        other_cells = others.rows.sum() * len(self.amounts)
+        if her_cells < 2 or other_cells < FEWEST_CELLS:
+            return False
+        return all(
             self._adds_up(own, others[others.alternative == name], EXACT)
             for name, own in hers.groupby("alternative")
         )
@@ -317,6 +384,6 @@ class _Sums:
 def _name(parts: Any) -> str:
     """The first of these rows, by whichever of its labels tells of a total."""
     first = parts.iloc[0]
-    if total_words.is_margin(pa.array([first.alternative]))[0]:
+    if total_labels.is_margin(pa.array([first.alternative]))[0]:
         return f"the alternative {first.alternative!r} of individual {first.first_id[:80]!r}"
     return f"the individual {first.first_id[:80]!r}"

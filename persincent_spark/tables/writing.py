@@ -1,20 +1,24 @@
-"""Writing one table, streamed and published whole, in the format that its name asks for."""
+"""Writing one table: streamed and published whole for programs, or as CSV for a spreadsheet."""
 
+import codecs
 import gzip
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv as pa_csv
 import pyarrow.parquet as pq
 
+from persincent_spark.documents import as_text
+from persincent_spark.engines.arrays import Column
 from persincent_spark.engines.base import Engine, Frame
-from persincent_spark.engines.expressions import Order
+from persincent_spark.engines.expressions import Order, ascending
 from persincent_spark.errors import InputError
 from persincent_spark.sizes import SIZES
 from persincent_spark.storage.files import PathLike, Storage
@@ -23,6 +27,8 @@ from persincent_spark.version import __version__
 
 KIND = "table"
 ROWS = "rows"
+_SAMPLE_ROWS = 4096  # that show whether a column repeats its values
+_LEAST_REPEATS = 16  # of each value, for a dictionary to pay
 _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".csv": "csv", ".csv.gz": "gzip"}
 
 
@@ -46,17 +52,18 @@ def _row_groups(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
         yield pa.concat_tables(held)
 
 
+def _suits_a_dictionary(sample: Column) -> bool:
+    if pa.types.is_floating(sample.type) or pa.types.is_integer(sample.type):
+        return len(sample.unique()) <= len(sample) // _LEAST_REPEATS
+    return True
+
+
 def _write_parquet(batches: Iterable[pa.Table], schema: pa.Schema, file: BinaryIO) -> None:
     groups = _row_groups(batches)
     first = next(groups, schema.empty_table())
     # Trying a dictionary on every column takes a third of the time, and fails on most numbers.
-    sample = first.slice(0, 4096)
-    repetitive = [
-        field.name
-        for field in schema
-        if not (pa.types.is_floating(field.type) or pa.types.is_integer(field.type))
-        or len(sample[field.name].unique()) <= len(sample) // 16
-    ]
+    sample = first.slice(0, _SAMPLE_ROWS)
+    repetitive = [name for name in schema.names if _suits_a_dictionary(sample[name])]
     # Without Arrow's own schema, dictionary columns read back as plain text.
     with (
         pq.ParquetWriter(file, schema, use_dictionary=repetitive, store_schema=False) as writer,
@@ -69,27 +76,31 @@ def _write_parquet(batches: Iterable[pa.Table], schema: pa.Schema, file: BinaryI
         writing.result()
 
 
-def _write_csv(
-    batches: Iterable[pa.Table], schema: pa.Schema, file: BinaryIO, zipped: bool
-) -> None:
-    """Values exactly as they are, since programs read this file back: see also `spreadsheet`."""
-    for field in schema:
-        if pa.types.is_nested(field.type) or field.type == pa.binary():
-            raise InputError(f"CSV cannot hold the column {field.name} ({field.type}): use Parquet")
-    with ExitStack() as stack:
-        # No name and no time in the header, so that the same rows give the same bytes.
-        out = stack.enter_context(gzip.GzipFile("", "wb", 1, file, mtime=0)) if zipped else file
-        for at, batch in enumerate(chain([schema.empty_table()], batches)):
-            sink = pa.BufferOutputStream()
-            pa_csv.write_csv(batch, sink, pa_csv.WriteOptions(include_header=at == 0))
-            out.write(sink.getvalue())
+def _write_csv_rows(batches: Iterable[pa.Table], schema: pa.Schema, file: BinaryIO) -> None:
+    """The header, and then the values exactly as they are."""
+    for at, batch in enumerate(chain([schema.empty_table()], batches)):
+        sink = pa.BufferOutputStream()
+        pa_csv.write_csv(batch, sink, pa_csv.WriteOptions(include_header=at == 0))
+        file.write(sink.getvalue().to_pybytes())
+
+
+def _has_no_text_form(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_nested(kind) or kind == pa.binary())
 
 
 def _write(batches: Iterable[pa.Table], schema: pa.Schema, file: BinaryIO, kind: str) -> None:
     if kind == "parquet":
         _write_parquet(batches, schema, file)
+        return
+    for field in schema:
+        if _has_no_text_form(field.type):
+            raise InputError(f"CSV cannot hold the column {field.name} ({field.type}): use Parquet")
+    if kind == "gzip":
+        # No name and no time in the header, so that the same rows give the same bytes.
+        with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as packed:
+            _write_csv_rows(batches, schema, cast(BinaryIO, packed))
     else:
-        _write_csv(batches, schema, file, kind == "gzip")
+        _write_csv_rows(batches, schema, file)
 
 
 def write_file(
@@ -108,7 +119,7 @@ def write_file(
 
 
 @dataclass(frozen=True)
-class Output:
+class TableOutput:
     """A place that has been claimed for one table."""
 
     location: str  # where a reader will find the rows
@@ -133,19 +144,58 @@ def publish_table(
     overwrite: bool = False,
     inputs: Iterable[str | None] = (),
     lend_scratch: bool = False,
-) -> Iterator[Output]:
+) -> Iterator[TableOutput]:
     """Claim `path` before the work begins.
 
     A name with an ending is one file, which the driver streams. Any other, or one that ends in a
     slash, is a folder, whose `rows/` the executors write side by side as Parquet.
     """
     store, target = engine.locate(os.fspath(path))
-    if os.fspath(path).endswith("/") or "." not in target.rpartition("/")[2]:
+    has_ending = "." in target.rpartition("/")[2]
+    if os.fspath(path).endswith("/") or not has_ending:
         with engine.publish(
             path, KIND, overwrite=overwrite, inputs=inputs, lend_scratch=lend_scratch
         ) as staging:
-            yield Output(f"{target}/{ROWS}", staging)
+            yield TableOutput(f"{target}/{ROWS}", staging)
     else:
-        file_format(target)
+        file_format(target)  # an unknown ending is refused before the work
         with publish_file(store, target, overwrite=overwrite, inputs=inputs) as file:
-            yield Output(target, file)
+            yield TableOutput(target, file)
+
+
+# CSV for a spreadsheet to open.
+
+_FORMULA = r"(\s*[=+@-]|[\t\r])"  # how text that a spreadsheet would run begins
+
+
+def write_csv(frame: Frame, order: Sequence[str], file: BinaryIO) -> None:
+    """Write `frame`, sorted by `order`, in UTF-8 with the byte-order mark that Excel needs."""
+    names = _inert(pa.array(frame.schema.names)).to_pylist()
+
+    def inert_table(table: pa.Table) -> pa.Table:
+        return pa.table([_inert(column) for column in table.columns], names)
+
+    if order:
+        frame = frame.sort(ascending(*order))
+    file.write(codecs.BOM_UTF8)
+    schema = inert_table(frame.schema.empty_table()).schema
+    _write_csv_rows(map(inert_table, frame.batches()), schema, file)
+
+
+def _inert(column: Column) -> Column:
+    """Text that would run as a formula gets a leading apostrophe. Quotes would not stop it."""
+    if _has_no_text_form(column.type):
+        shown = [as_text(value) if value else None for value in column.to_pylist()]
+        column = pa.array(shown, pa.string())
+    if column.type != pa.string():
+        return column
+    return pc.replace_substring_regex(column, f"^{_FORMULA}", r"'\1", max_replacements=1)
+
+
+def without_apostrophe(text: Column) -> Column:
+    """The text that `write_csv` would have written so, with an added apostrophe; else null."""
+    is_marked = pc.match_substring_regex(text, f"^'{_FORMULA}")
+    return pc.if_else(is_marked, pc.utf8_slice_codeunits(text, 1, 2**31 - 1), None)
+
+
+Output = TableOutput  # MOVED

@@ -101,7 +101,8 @@ def test_a_price_that_only_the_split_item_has_is_no_tie():
 
 def test_an_empty_benefit_names_the_way_to_mark_it_unavailable(solved):
     refused = solved("wide_missing_benefit.csv", "--budget", 10)
-    assert (refused.status, "leave all of its cells empty" in refused.err) == (2, True)
+    assert refused.status == 2
+    assert "leave all of its cells empty" in refused.err
     assert "--drop-invalid" not in refused.err
     table = pd.read_csv(FAULTS / "wide_missing_benefit.csv")
     assert solve(table.assign(cost_v5=[None, 5]), 10).summary.welfare_gain == 30
@@ -122,6 +123,7 @@ def test_a_column_that_describes_the_individual_is_kept_for_the_unpaid(engine):
 
 def test_an_unavailable_default_is_refused(solved):
     refused = solved("none_unavailable.csv", "--budget", 5)
-    assert (refused.status, "--control" in refused.err) == (2, True)
+    assert refused.status == 2
+    assert "--control" in refused.err
     run = solve(FAULTS / "none_unavailable.csv", 3, control="small")
     assert choices(run) == {"a": "big", "b": "small"}

@@ -5,7 +5,7 @@ import csv
 import pandas as pd
 import pytest
 
-from persincent_spark import InputError, RunError, explain, load, solve
+from persincent_spark import InputError, PersincentWarning, RunError, explain, load, solve
 from persincent_spark.allocation import instance
 from persincent_spark.allocation.grids import measure
 from tests.allocation.oracles import choices
@@ -79,6 +79,29 @@ def test_the_default_none_may_be_listed_only_as_nothing():
         solve(table, 8)
 
 
+@pytest.mark.parametrize("batch_rows", [1, 1000])
+@pytest.mark.parametrize(
+    ("last_row", "advice"),
+    [
+        ("z,x,1,", "Fill in the missing values"),
+        ("z,x,1,#N/A", "Fill in the missing values"),
+        ("z,x,1,plenty", "Correct the input"),
+        ("z,x,1,inf", "Correct the input"),
+        ("z,,1,1", "Correct the input"),
+        ("z,none,1,1", "To count the other alternatives from its values"),
+    ],
+)
+def test_the_advice_fits_every_fault_and_not_just_those_shown(
+    last_row, advice, batch_rows, sizes, tmp_path
+):
+    sizes.batch_rows = batch_rows
+    gaps = [f"{who},x,1,NA" for who in "abcdef"]
+    lines = ["individual,alternative,cost,benefit", "valid,x,1,1", *gaps, last_row]
+    (tmp_path / "in.csv").write_text("\n".join(lines))
+    with pytest.raises(InputError, match=advice):
+        solve(tmp_path / "in.csv", 5)
+
+
 def test_an_input_that_changes_between_passes_is_refused(monkeypatch):
     monkeypatch.setattr(instance, "measure", lambda rows: measure(rows) | {"rows": 10.0})
     with pytest.raises(RunError, match="had 10 rows, then 11"):
@@ -112,7 +135,8 @@ def test_ids_stay_text_in_a_spreadsheet(engine, tmp_path):
     table = pd.DataFrame(
         {"individual": ids, "alternative": "=A1", "cost": -1.5, "benefit": 1, "=x": "=2"}
     )
-    run = solve(table, keep="=x", engine=engine)
+    with pytest.warns(PersincentWarning, match="are taken for two individuals"):
+        run = solve(table, keep="=x", engine=engine)
     run.save(tmp_path / "run", format="csv")
     with open(tmp_path / "run" / "allocation.csv", encoding="utf-8-sig", newline="") as file:
         header, *rows = csv.reader(file)

@@ -1,13 +1,12 @@
 """What the readers' tests share."""
 
 import csv
-import warnings
 
 import pandas as pd
 import pytest
 
 from persincent_spark.engines.options import EngineOptions
-from persincent_spark.errors import InputError, PersincentWarning
+from persincent_spark.errors import InputError
 from persincent_spark.spelling import spelling
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.rows import read_rows
@@ -34,8 +33,7 @@ def commuters():
 
 def opened(table, engine="local", need=None, **options):
     """The `Rows`, and their content."""
-    with engine_for(table, EngineOptions(engine=engine)) as running, warnings.catch_warnings():
-        warnings.simplefilter("ignore", PersincentWarning)
+    with engine_for(table, EngineOptions(engine=engine)) as running:
         rows = read_rows(table, TableOptions(**options), running, need=need)
         return rows, rows.frame.fetch()
 

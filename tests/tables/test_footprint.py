@@ -47,6 +47,13 @@ def test_a_gzip_is_judged_unpacked(members, rows_seen, tmp_path):
     assert rows_seen("solve", tmp_path / "t.csv.gz") == pytest.approx(ROWS, rel=0.1)
 
 
+def test_a_long_gzip_is_judged_by_its_start(rows_seen, tmp_path):
+    numbers = np.random.default_rng(0).integers(10**8, 10**9, 200_000)
+    text = HEADER + "".join(f"{number},x,1,1\n" for number in numbers).encode()
+    (tmp_path / "t.csv.gz").write_bytes(gzip.compress(text, 1))
+    assert rows_seen("solve", tmp_path / "t.csv.gz") == pytest.approx(len(numbers), rel=0.05)
+
+
 @pytest.mark.parametrize("name", ["t.parquet", "t.csv"])
 def test_only_a_wide_tables_amounts_multiply_its_rows(name, rows_seen, tmp_path):
     def rows(columns, *flags):

@@ -154,7 +154,7 @@ def test_a_slip_in_an_id_is_refused_until_the_ids_are_confirmed(text, problem, t
     path = saved(tmp_path, text)
     with pytest.raises(InputError, match=problem):
         solve(path, 4)
-    assert solve(path, 4, text_ids=True).verify().ok
+    assert solve(path, 100, text_ids=True).verify().ok
 
 
 def test_an_id_that_spaces_split_is_refused_where_they_are_kept(tmp_path):

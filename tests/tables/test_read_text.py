@@ -55,6 +55,16 @@ def test_resavings_give_the_clean_rows(name, block, tmp_path, sizes):
     assert read(saved(tmp_path, RESAVINGS[name])) == COMMUTERS
 
 
+@pytest.mark.parametrize("block", [7, 1 << 20])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-be"])
+def test_one_accent_in_a_short_file_is_read_right(encoding, block, tmp_path, sizes):
+    # Statistical detectors get several of these wrong, even among just these encodings.
+    sizes.text_block_bytes = block
+    for name in ("Rhône", "CRÉÉE", "Côte-d’Or", "Größe", "Ávila", "nº 1", "5€", "10 €"):
+        path = saved(tmp_path, f"{HEADER}{name},x,1,2\r\n".encode(encoding))
+        assert read(path) == [(name, "x", 1, 2)]
+
+
 DAMAGED = {
     "is empty": "\n \n",
     "line 12: the header has 4 cells but this row has 2": TEXT[:-8],
@@ -65,6 +75,7 @@ DAMAGED = {
     "truncated or damaged": gzip.compress(TEXT.encode())[:-12],
     "is truncated, or not utf-16": TEXT.encode("utf-16")[:-1],
     "not utf-8 throughout": (TEXT + "é,a,1,1\n").encode() + "é,b,1,1\n".encode("cp1252"),
+    "neither UTF-8 nor Windows": (TEXT + "é,a,1,1\n").encode("cp1252") + "é,b,1,1\n".encode(),
     "--encoding cp1251": (TEXT + "Иван,a,1,1\n").encode("cp1251"),
     "longer than the limit of 1,048,576 bytes": TEXT + "x" * (1 << 20) + ",a,1,1\n",
     "is not text": bytes(range(1, 128)),

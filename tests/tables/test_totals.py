@@ -143,7 +143,8 @@ def test_every_command_that_reads_people_refuses_a_total():
     refused(export, "'Total'", exact=True)
     refused(export, "'Total'", limits=[{"measure": "shifted", "max": 3}])
     refused(export, "'Total'", drop_invalid=True)
-    policy = solve(table(*PEOPLE), 5).policy()
+    with pytest.warns(PersincentWarning, match="the optimum may gain"):
+        policy = solve(table(*PEOPLE), 5).policy()
     refused(export, "'Total'", lambda table, _: policy.apply(table))
     benefit = pd.read_csv(export, index_col=0)[["benefit"]]
     refused(benefit, "'Total'", lambda matrix, budget: solve_matrix(matrix, 1, budget))

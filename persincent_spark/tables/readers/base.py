@@ -24,6 +24,7 @@ T = TypeVar("T")
 Stream = tuple[Iterable[pa.Table], pa.Schema]
 INDEX = "(index)"  # the header of a table's index, or of its rows' positions
 UNNAMED = ("column 1", "Unnamed: 0")  # an index, as pandas and R write it to text
+_LEAST_WITH_EXPONENT = 1e16  # as Python prints floats
 
 
 class NotByLinesError(InputError):
@@ -31,14 +32,15 @@ class NotByLinesError(InputError):
 
 
 @dataclass(frozen=True)
-class Raw:
+class RawColumns:
     """Columns before they are typed. A small table is in process, whatever the engine."""
 
     frame: Frame
     decode: Callable[[pa.Table], pa.Table] | None = None  # from lines to columns of text
-    in_order: "Callable[[], Raw] | None" = None  # the way out after a NotByLinesError
+    in_order: "Callable[[], RawColumns] | None" = None  # the way out after a NotByLinesError
 
-    def attempt(self, work: "Callable[[Raw], T]") -> T:
+    def attempt(self, work: "Callable[[RawColumns], T]") -> T:
+        """Do the work, and do it again in order if the lines cannot be read apart."""
         try:
             return work(self)
         except NotByLinesError:
@@ -53,7 +55,8 @@ class Source:
 
     headers: Sequence[str]
     engine: Engine
-    raw: Callable[[Sequence[str], Collection[str]], Raw]  # of headers; those to become numbers
+    # Its arguments are the headers to read, and those of them that are to become numbers.
+    raw: Callable[[Sequence[str], Collection[str]], RawColumns]
     first: Callable[[Sequence[str]], pa.Table]  # the first row, if any, at next to no cost
     location: str | None = None  # None for a table in memory
     is_text: bool = False  # a file that people type: its text is trimmed and typed by content
@@ -83,7 +86,7 @@ class Source:
     def read(self, headers: Sequence[str]) -> Frame:
         """A frame of just these headers."""
 
-        def decoded(raw: Raw) -> Frame:
+        def decoded(raw: RawColumns) -> Frame:
             if raw.decode is None:
                 return on_engine(raw.frame, self.engine)
             return raw.frame.map(raw.decode, text_schema(headers)).materialize()
@@ -97,13 +100,14 @@ def source_in_process(
     read: Callable[[Sequence[str], Collection[str], int | None], pa.Table],
 ) -> Source:
     """A source that the driver reads. `read` is like `Source.raw`, with a row limit."""
-    return Source(
-        headers,
-        engine,
-        lambda names, numeric: Raw(LocalEngine().from_arrow(read(names, numeric, None))),
-        lambda names: read(names, (), 1),
-        may_have_slips=True,
-    )
+
+    def raw(names: Sequence[str], numeric: Collection[str]) -> RawColumns:
+        return RawColumns(LocalEngine().from_arrow(read(names, numeric, None)))
+
+    def first(names: Sequence[str]) -> pa.Table:
+        return read(names, (), 1)
+
+    return Source(headers, engine, raw, first, may_have_slips=True)
 
 
 def with_positions(
@@ -115,7 +119,7 @@ def with_positions(
     empty in the columns that are read has a position, but is left out.
     """
 
-    def raw(names: Sequence[str], numeric: Collection[str]) -> Raw:
+    def raw(names: Sequence[str], numeric: Collection[str]) -> RawColumns:
         own = [name for name in names if name != INDEX]
         tables, schema = stream(own or source.headers[:1], numeric)
 
@@ -129,7 +133,7 @@ def with_positions(
                 yield rows
 
         with_index = schema.append(pa.field(INDEX, pa.int64()))
-        return Raw(holder.from_batches(numbered(), with_index).select(names))
+        return RawColumns(holder.from_batches(numbered(), with_index).select(names))
 
     return replace(source, headers=[*source.headers, INDEX], raw=raw)
 
@@ -146,6 +150,14 @@ def text_schema(headers: Iterable[str]) -> pa.Schema:
     return pa.schema([(header, pa.string()) for header in headers])
 
 
+def places_of(headers: Sequence[str]) -> dict[str, int]:
+    """Where each header first stands."""
+    places: dict[str, int] = {}
+    for at, header in enumerate(headers):
+        places.setdefault(header, at)
+    return places
+
+
 def folded(name: str) -> str:
     """A header without its case, spacing and way of encoding accents."""
     return re.sub(r"[\s_.\ufeff-]+", "", unicodedata.normalize("NFKC", name)).casefold()
@@ -158,16 +170,23 @@ def cell_text(value: Any) -> str | None:
     if isinstance(value, bool | list | dict):
         return json.dumps(value, ensure_ascii=False, default=str)
     if isinstance(value, float):
-        text = str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(float(value))
-        # With a fourth decimal, the point cannot be taken for a thousands separator.
-        return text + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text))
+        return _float_text(value)
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return str(value)
 
 
+def _float_text(value: float) -> str:
+    if value.is_integer() and abs(value) < _LEAST_WITH_EXPONENT:
+        return str(int(value))
+    text = repr(float(value))
+    if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", text):
+        return text + "0"  # with a fourth decimal, the point cannot be a thousands separator
+    return text
+
+
 def mixed_text(values: Sequence[Any], *, numeric: bool) -> pa.Array:
-    """Such a column. If it is to be read as numbers, those stored as numbers get no mark."""
+    """A column of mixed types as text. If `numeric`, stored numbers get no decimal mark."""
     text = pa.array([cell_text(value) for value in values], pa.string())
     if not numeric:
         return text
@@ -182,3 +201,6 @@ def refuse_too_many(rows: float, name: str, engine: Engine) -> None:
             f"{name} has about {rows:,.0f} rows, and the limit in process is "
             f"{SIZES.most_rows_in_process:,}: use {spell('engine', 'spark')}"
         )
+
+
+Raw = RawColumns  # MOVED

@@ -7,6 +7,7 @@ right, with clues, and the choice among the readings is a mere projection.
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,28 +16,27 @@ from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
 from persincent_spark.tables.readers.numbers import MARKS, Clues, read_numbers
 
-TRUE = ("1", "1.0", "1,0", "1.00", "1,00", "true", "t", "yes", "y", "vrai", "oui", "wahr", "ja")
-FALSE = (
-    "0",
-    "0.0",
-    "0,0",
-    "0.00",
-    "0,00",
-    "false",
-    "f",
-    "no",
-    "n",
-    "faux",
-    "non",
-    "falsch",
-    "nein",
-)
+_ONES = ("1", "1.0", "1,0", "1.00", "1,00")
+_ZEROS = ("0", "0.0", "0,0", "0.00", "0,00")
+TRUE = (*_ONES, "true", "t", "yes", "y", "vrai", "oui", "wahr", "ja")
+FALSE = (*_ZEROS, "false", "f", "no", "n", "faux", "non", "falsch", "nein")
 GAPS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None")
-# Names of readings and clues.
-VALUE, BAD, INTEGER, TEXT = "value", "bad", "integer", "text"
-FILLED, FRACTIONAL, WORDED = "filled", "fractional", "worded"
+# Postcodes with a leading zero, telephone and card numbers, and codes such as 12E3.
+_CODE = r"^(-?0\d|\+|\d{19,}$|\d+[eE]\d+$)"
+_FIRST_CELLS = 64  # failing is slow, so a few cells are tried before all
+
+# The names of readings. Each decimal mark names one more: the doubtful cells, read with that mark.
+VALUE = "value"
+BAD = "bad"  # the cells that could not be read; as a clue, that there are some
+INTEGER = "integer"
+TEXT = "text"
+# The names of clues.
+FILLED = "filled"  # some cell is not empty
+FRACTIONAL = "fractional"  # some cell is no plain integer
+WORDED = "worded"  # some cell is no number
+
 _NUMBER = dict.fromkeys((VALUE, *MARKS), pa.float64())
-READINGS = {
+READINGS = {  # for each way to parse a column
     "number": _NUMBER | {BAD: pa.string()},
     "flag": {VALUE: pa.bool_(), BAD: pa.string()},
     "text": {TEXT: pa.string()},
@@ -44,7 +44,14 @@ READINGS = {
     "auto": _NUMBER | {TEXT: pa.string(), INTEGER: pa.int64()},
     "decimal": {VALUE: pa.float64()},
 }
-Readings = tuple[dict[str, pa.Array], dict[str, str]]
+
+
+class _Parsed(NamedTuple):
+    readings: dict[str, pa.Array]
+    clues: dict[str, str]
+
+    def merged(self, other: "_Parsed") -> "_Parsed":
+        return _Parsed(self.readings | other.readings, self.clues | other.clues)
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,7 @@ class ColumnTask:
     way: str  # a key of READINGS
 
     def slot(self, reading: str) -> str:
+        """The name of the column that holds this reading. No user's header can be the same."""
         return f"\0{self.way}\0{reading}\0{self.header}"
 
 
@@ -73,65 +81,31 @@ class ColumnParser:
         return pa.schema([*self.passed, *made])
 
     def __call__(self, batch: pa.Table) -> tuple[dict[str, pa.Table], dict[ColumnTask, Clues]]:
-        batch = self.decode(batch) if self.decode else batch
-        columns, clues = {name: batch[name] for name in self.passed.names}, {}
+        if self.decode:
+            batch = self.decode(batch)
+        columns = {name: batch[name] for name in self.passed.names}
+        clues: dict[ColumnTask, Clues] = {}
         for task in self.tasks:
             text = _as_text(arrays.whole(batch[task.header]), task.header)
-            readings, clues[task] = self._read(text, task.way)
+            parsed = _parse(text, task.way, self.decimal)
+            clues[task] = parsed.clues
             for name, kind in READINGS[task.way].items():
-                found = readings.get(name)
+                found = parsed.readings.get(name)
                 columns[task.slot(name)] = pa.nulls(len(text), kind) if found is None else found
-        return {"rows": pa.table(columns)}, dict(clues)
-
-    def _read(self, text: pa.Array, way: str) -> tuple[Mapping[str, pa.Array], Clues]:
-        if way == "decimal":  # Arrow prints a float32 as its shortest decimal
-            return {VALUE: text.cast(pa.float64())}, {}
-        if way == "number":
-            numbers = read_numbers(text, self.decimal)
-            readings, clues = _with_bad(numbers.values, text)
-            return {**readings, **numbers.grouped}, {**clues, **numbers.clues}
-        if way == "flag":
-            word = pc.utf8_lower(pc.utf8_trim_whitespace(text))
-            true, false = (pc.is_in(word, pa.array(words)) for words in (TRUE, FALSE))
-            return _with_bad(pc.if_else(pc.or_(true, false), true, None), text)
-        readings, clues = {TEXT: text}, {}
-        if way == "text":
-            return readings, clues
-        if way == "auto":
-            text = pc.if_else(pc.is_in(text, pa.array(GAPS)), None, text)
-        if text.null_count < len(text):
-            clues[FILLED] = ""
-        if (integers := _integers(text)) is None:
-            clues[FRACTIONAL] = ""
-        else:
-            readings[INTEGER] = integers
-        if way == "auto":
-            more, seen = self._any_numbers(text)
-            return readings | more, clues | seen
-        return readings, clues
-
-    def _any_numbers(self, text: pa.Array) -> Readings:
-        # Codes are not numbers: postcodes with a leading zero, card and telephone numbers.
-        code = pc.match_substring_regex(text, r"^(-?0\d|\+|\d{19,}$|\d+[eE]\d+$)")
-        for cells in (text[:64], text):
-            numbers = read_numbers(cells, self.decimal)
-            if numbers.values.null_count > cells.null_count or pc.any(code).as_py():
-                return {}, {WORDED: ""}
-        return {VALUE: numbers.values, **numbers.grouped}, dict(numbers.clues)
+        return {"rows": pa.table(columns)}, clues
 
 
 def merge_clues(
     left: Mapping[ColumnTask, Clues], right: Mapping[ColumnTask, Clues]
 ) -> dict[ColumnTask, Clues]:
     """The clues of two batches together, with the least example of each."""
-
-    def both(one: Clues, other: Clues) -> Clues:
-        return {
-            clue: min(each[clue] for each in (one, other) if clue in each)
-            for clue in {*one, *other}
-        }
-
-    return {task: both(left[task], right[task]) for task in left}
+    merged: dict[ColumnTask, Clues] = {}
+    for task in left:
+        clues = dict(left[task])
+        for clue, example in right[task].items():
+            clues[clue] = min(example, clues.get(clue, example))
+        merged[task] = clues
+    return merged
 
 
 def _as_text(column: pa.Array, header: str) -> pa.Array:
@@ -141,18 +115,58 @@ def _as_text(column: pa.Array, header: str) -> pa.Array:
         raise InputError(f"the column {header!r} holds {column.type}, not text") from None
 
 
-def _with_bad(values: pa.Array, text: pa.Array) -> Readings:
+def _parse(text: pa.Array, way: str, decimal: str | None) -> _Parsed:
+    if way == "decimal":  # Arrow prints a float32 as its shortest decimal
+        return _Parsed({VALUE: text.cast(pa.float64())}, {})
+    if way == "number":
+        numbers = read_numbers(text, decimal)
+        by_mark = _Parsed(dict(numbers.grouped), dict(numbers.clues))
+        return _with_bad_cells(numbers.values, text).merged(by_mark)
+    if way == "flag":
+        return _with_bad_cells(_flags(text), text)
+    as_written = _Parsed({TEXT: text}, {})
+    if way == "text":
+        return as_written
+    if way == "id":
+        return as_written.merged(_as_integers(text))
+    filled = pc.if_else(pc.is_in(text, pa.array(GAPS)), None, text)
+    return as_written.merged(_as_integers(filled)).merged(_as_numbers(filled, decimal))
+
+
+def _flags(text: pa.Array) -> pa.Array:
+    word = pc.utf8_lower(pc.utf8_trim_whitespace(text))
+    is_true = pc.is_in(word, pa.array(TRUE))
+    is_false = pc.is_in(word, pa.array(FALSE))
+    return pc.if_else(pc.or_(is_true, is_false), is_true, None)
+
+
+def _with_bad_cells(values: pa.Array, text: pa.Array) -> _Parsed:
     if values.null_count == text.null_count:
-        return {VALUE: values}, {}
-    bad = pc.and_(values.is_null(), pc.not_equal(pc.utf8_trim_whitespace(text), ""))
-    return {VALUE: values, BAD: pc.if_else(bad, text, None)}, {BAD: ""}
+        return _Parsed({VALUE: values}, {})
+    is_bad = pc.and_(values.is_null(), pc.not_equal(pc.utf8_trim_whitespace(text), ""))
+    return _Parsed({VALUE: values, BAD: pc.if_else(is_bad, text, None)}, {BAD: ""})
 
 
-def _integers(text: pa.Array) -> pa.Array | None:
-    """The values, if all are written just as integers print: no leading zero, no plus."""
+def _as_integers(text: pa.Array) -> _Parsed:
+    """They count only if all are written just as integers print: no leading zero, no plus."""
+    clues = {}
+    if text.null_count < len(text):
+        clues[FILLED] = ""
     with suppress(pa.ArrowInvalid):
-        text[:8].cast(pa.int64())  # failing is slow, so fail on a few
+        text[:_FIRST_CELLS].cast(pa.int64())
         integers = text.cast(pa.int64())
         if integers.cast(pa.string()).equals(text):
-            return integers
-    return None
+            return _Parsed({INTEGER: integers}, clues)
+    return _Parsed({}, clues | {FRACTIONAL: ""})
+
+
+def _as_numbers(text: pa.Array, decimal: str | None) -> _Parsed:
+    """They count only if every cell is a number, and none is a code."""
+    worded = _Parsed({}, {WORDED: ""})
+    if pc.any(pc.match_substring_regex(text, _CODE)).as_py():
+        return worded
+    for cells in (text[:_FIRST_CELLS], text):
+        numbers = read_numbers(cells, decimal)
+        if numbers.values.null_count > cells.null_count:
+            return worded
+    return _Parsed({VALUE: numbers.values, **numbers.grouped}, dict(numbers.clues))

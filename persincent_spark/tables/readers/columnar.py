@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -14,7 +15,7 @@ from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
 from persincent_spark.storage.files import Entry
 from persincent_spark.tables.readers.base import (
-    Raw,
+    RawColumns,
     Source,
     Stream,
     refuse_too_many,
@@ -45,17 +46,24 @@ def _opened(files: Files, entry: Entry) -> Iterator[pq.ParquetFile]:
 
 def read_footers(files: Files, sample: Sequence[Entry]) -> Footers:
     """Read the footers of the `sample`, and scale their counts up to all the files."""
-    schemas, rows, text = {}, 0, 0
+    schemas = {}
+    rows = 0
+    text = 0
     for entry in sample:
         with _opened(files, entry) as file:
-            footer, schemas[entry.path] = file.metadata, parquet.schema_of(file)
+            schemas[entry.path] = parquet.schema_of(file)
+            footer = file.metadata
         rows += footer.num_rows
-        leaves = map(footer.schema.column, range(footer.num_columns))
-        texts = [at for at, leaf in enumerate(leaves) if leaf.physical_type == "BYTE_ARRAY"]
-        for group in map(footer.row_group, range(footer.num_row_groups)):
-            text += sum(group.column(at).total_uncompressed_size for at in texts)
-    times = files.size / sum(entry.size for entry in sample)
-    return Footers(schemas, rows * times, text * times)
+        text += _text_bytes(footer)
+    scale = files.size / sum(entry.size for entry in sample)
+    return Footers(schemas, rows * scale, text * scale)
+
+
+def _text_bytes(footer: pq.FileMetaData) -> int:
+    columns = range(footer.num_columns)
+    texts = [at for at in columns if footer.schema.column(at).physical_type == "BYTE_ARRAY"]
+    groups = map(footer.row_group, range(footer.num_row_groups))
+    return sum(group.column(at).total_uncompressed_size for group in groups for at in texts)
 
 
 def _spark_refuses(kind: pa.DataType) -> bool:
@@ -83,85 +91,124 @@ def open_parquet(files: Files, engine: Engine) -> Source:
     """Open Parquet files. Parts must have the same columns."""
     footers = read_footers(files, files.sample() if engine.distributed else files.entries)
     refuse_too_many(footers.rows, files.location, engine)
-    (first_path, schema), *others = footers.schemas.items()
-    for path, other in others:
-        if odd := sorted(set(other.names) ^ set(schema.names)):
-            raise InputError(f"of {first_path} and {path}, only one has the column {listed(odd)}")
-    keys = [key for key in files.keys() if key not in schema.names]  # noqa: SIM118
-    kinds = {key: {pa.string()} for key in keys}
-    for field in (field for each in footers.schemas.values() for field in each):
-        kinds.setdefault(field.name, set()).add(_comparable(field.type))
-    # Parts that disagree on a type meet as text, which loses nothing. So do hashes of 64 bits.
-    as_text = {name for name, seen in kinds.items() if len(seen) > 1 or _is_foreign(*seen)}
-    numeric = {n for n in as_text if not any(map(arrays.is_text, kinds[n]))}
-    folders = [files.partition(entry) for entry in files.entries]
-    numeric |= _numeric_keys(files).intersection(keys)
+    _refuse_different_columns(footers.schemas)
+    reader = _ParquetReader(files, list(footers.schemas.values()), engine)
+    source = Source(
+        headers=reader.headers,
+        engine=engine,
+        raw=reader.raw,
+        first=reader.first,
+        location=files.location,
+        untyped=reader.numbers_as_text(),
+        holds_lists=reader.holds_lists,
+    )
+    return replace(source, with_index=partial(with_positions, source, engine, reader.stream))
 
-    def tables(
-        names: Sequence[str], rows: int, amounts: Collection[str] = ()
+
+def _refuse_different_columns(schemas: dict[str, pa.Schema]) -> None:
+    first_path, first = next(iter(schemas.items()))
+    for path, schema in schemas.items():
+        if odd := sorted(set(schema.names) ^ set(first.names)):
+            raise InputError(f"of {first_path} and {path}, only one has the column {listed(odd)}")
+
+
+class _ParquetReader:
+    """Reads columns for a `Source`: by the engine if it can, and else through the driver."""
+
+    def __init__(self, files: Files, schemas: Sequence[pa.Schema], engine: Engine) -> None:
+        self._files = files
+        self._schemas = schemas
+        self._engine = engine
+        self._keys = [key for key in files.partition_keys() if key not in schemas[0].names]
+        self.headers = schemas[0].names + self._keys
+        self._types = {key: {pa.string()} for key in self._keys}  # all that a column has
+        for schema in schemas:
+            for field in schema:
+                self._types.setdefault(field.name, set()).add(_comparable(field.type))
+        # Parts that disagree on a type meet as text, which loses nothing. So do hashes of 64 bits.
+        self._as_text = {
+            name
+            for name, types in self._types.items()
+            if len(types) > 1 or any(map(_engines_lack, types))
+        }
+
+    def numbers_as_text(self) -> set[str]:
+        """The columns that are read as text, though no part holds text in them."""
+        converted = {n for n in self._as_text if not any(map(arrays.is_text, self._types[n]))}
+        return converted | _numeric_keys(self._files).intersection(self._keys)
+
+    def holds_lists(self, header: str) -> bool:
+        return any(map(arrays.is_list, self._types[header]))
+
+    def raw(self, names: Sequence[str], numeric: Collection[str]) -> RawColumns:
+        if self._needs_driver(names):
+            tables, schema = self.stream(names, numeric)
+            return RawColumns(self._engine.from_batches(tables, schema))
+        base = self._files.base if self._keys else None
+        return RawColumns(self._engine.read_parquet(self._files.paths, base=base).select(names))
+
+    def first(self, names: Sequence[str]) -> pa.Table:
+        return next(self._tables(names, 1, ()), self._schema_of(names).empty_table())
+
+    def stream(self, names: Sequence[str], numeric: Collection[str]) -> Stream:
+        return self._tables(names, STREAMED_ROWS, numeric), self._schema_of(names)
+
+    def _needs_driver(self, names: Sequence[str]) -> bool:
+        converted = self._as_text.intersection(names)
+        if not self._engine.distributed:
+            return bool(converted)
+        # Spark reads unsigned integers as decimals, at no loss.
+        if any(self._types[name] != {pa.uint64()} for name in converted):
+            return True
+        return self._files.hidden or any(_spark_refuses_any(list(s)) for s in self._schemas)
+
+    def _schema_of(self, names: Sequence[str]) -> pa.Schema:
+        fields = []
+        for name in names:
+            kind = pa.string() if name in self._as_text else next(iter(self._types[name]))
+            fields.append((name, kind))
+        return arrays.plain_schema(pa.schema(fields))
+
+    def _tables(
+        self, names: Sequence[str], batch_rows: int, numeric: Collection[str]
     ) -> Iterator[pa.Table]:
-        for entry, constants in zip(files.entries, folders, strict=True):
-            with _opened(files, entry) as file:
-                own = [name for name in names if name not in keys]
+        own = [name for name in names if name not in self._keys]
+        schema = self._schema_of(names)
+        for entry in self._files.entries:
+            folder_values = self._files.partition(entry)
+            with _opened(self._files, entry) as file:
                 if absent := sorted(set(own) - set(file.schema_arrow.names)):
                     raise InputError(f"{entry.path} lacks the column {listed(absent)}")
-                for batch in file.iter_batches(rows, columns=own):
+                for batch in file.iter_batches(batch_rows, columns=own):
                     columns = {name: holdable(batch.column(name)) for name in own}
-                    for name in as_text.intersection(own, amounts):
+                    for name in self._as_text.intersection(own, numeric):
                         if not arrays.is_text(columns[name].type):
                             columns[name] = unmarked(columns[name].cast(pa.string()))
-                    for key in keys:
-                        columns[key] = pa.repeat(pa.scalar(constants[key], pa.string()), len(batch))
-                    yield arrays.conform(pa.table(columns), schema_of(names))
-
-    def schema_of(names: Sequence[str]) -> pa.Schema:
-        types = (pa.string() if name in as_text else next(iter(kinds[name])) for name in names)
-        return arrays.plain_schema(pa.schema(zip(names, types, strict=True)))
-
-    def raw(names: Sequence[str], amounts: Collection[str]) -> Raw:
-        converted = as_text & set(names)
-        if engine.distributed:  # which reads unsigned integers as decimals, at no loss
-            converted = {name for name in converted if kinds[name] != {pa.uint64()}}
-        refused = files.hidden or any(
-            _spark_refuses_any(list(each)) for each in footers.schemas.values()
-        )
-        if converted or (engine.distributed and refused):
-            return Raw(engine.from_batches(*stream(names, amounts)))
-        return Raw(
-            engine.read_parquet(files.paths, base=files.base if keys else None).select(names)
-        )
-
-    def first(names: Sequence[str]) -> pa.Table:
-        return next(tables(names, 1), schema_of(names).empty_table())
-
-    def stream(names: Sequence[str], amounts: Collection[str]) -> Stream:
-        return tables(names, STREAMED_ROWS, amounts), schema_of(names)
-
-    source = Source(
-        [*schema.names, *keys],
-        engine,
-        raw,
-        first,
-        files.location,
-        untyped=numeric,
-        holds_lists=lambda header: any(map(arrays.is_list, kinds[header])),
-    )
-    return replace(source, with_index=lambda: with_positions(source, engine, stream))
+                    for key in self._keys:
+                        value = pa.scalar(folder_values[key], pa.string())
+                        columns[key] = pa.repeat(value, len(batch))
+                    yield arrays.conform(pa.table(columns), schema)
 
 
 def _comparable(kind: pa.DataType) -> pa.DataType:
     return kind if kind in (pa.uint64(), pa.null()) else arrays.plain_type(kind)
 
 
-def _is_foreign(kind: pa.DataType) -> bool:
-    odd = isinstance(kind, pa.BaseExtensionType) or pa.types.is_time(kind)
-    return odd or kind in (pa.uint64(), pa.null())
+def _engines_lack(kind: pa.DataType) -> bool:
+    """Whether it is a type that not both engines hold."""
+    if isinstance(kind, pa.BaseExtensionType) or pa.types.is_time(kind):
+        return True
+    return kind in (pa.uint64(), pa.null())
 
 
 def _numeric_keys(files: Files) -> set[str]:
     """The columns in folder names that hold only numbers."""
     folders = [files.partition(entry) for entry in files.entries]
-    return {key for key in files.keys() if all(re.fullmatch(_PLAIN, f[key] or "") for f in folders)}  # noqa: SIM118
+    return {
+        key
+        for key in files.partition_keys()
+        if all(re.fullmatch(_PLAIN, folder[key] or "") for folder in folders)
+    }
 
 
 def open_orc(files: Files, engine: Engine) -> Source:
@@ -171,6 +218,6 @@ def open_orc(files: Files, engine: Engine) -> Source:
             f"Spark cannot read ORC files whose names start with . or _, or hold a colon: "
             f"rename those of {files.location}"
         )
-    base = files.base if files.keys() else None
+    base = files.base if files.partition_keys() else None
     frame = engine.read_format("orc", files.paths, base=base, mergeSchema="true")
     return replace(open_frame(frame, files.location), untyped=_numeric_keys(files))

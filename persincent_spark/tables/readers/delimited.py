@@ -14,12 +14,15 @@ import pyarrow.csv as pa_csv
 
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
-from persincent_spark.tables.readers.base import NotByLinesError, text_schema
+from persincent_spark.tables.readers.base import NotByLinesError, places_of, text_schema
 from persincent_spark.tables.readers.dialect import BLANKS, Dialect, column_names, records
 from persincent_spark.tables.readers.streams import LONGEST_LINE
 
-_QUOTED, _ESCAPED = re.compile(rb'"(?:[^"\\]|\\.)*"'), re.compile(rb'\\["\\]')
-_PLAIN = {b'\\"': b'""', b"\\\\": b"\\"}
+_QUOTED_CELL = re.compile(rb'"(?:[^"\\]|\\.)*"')
+_ESCAPE = re.compile(rb'\\["\\]')
+_UNESCAPED = {b'\\"': b'""', b"\\\\": b"\\"}
+_LEAST_ARROW_BLOCK = 1 << 20  # bytes
+_ARROW_BLOCK_A_COLUMN = 1 << 12  # so that a block of a very wide table holds many rows
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,8 @@ class Delimited:
     def headers(self) -> list[str]:
         """Without the unnamed ones that trailing separators make."""
         header = self.dialect.header
-        return column_names(header[: max(at for at, cell in enumerate(header) if cell) + 1])
+        last_named = max(at for at, cell in enumerate(header) if cell)
+        return column_names(header[: last_named + 1])
 
     @property
     def preamble(self) -> tuple[bytes, ...]:
@@ -42,66 +46,74 @@ class Delimited:
 
     @property
     def layout(self) -> object:
+        """It is equal for files whose lines one parser can read."""
         return self.dialect.separator, self.dialect.header
 
     def stream(self, blocks: Iterable[bytes], names: Sequence[str]) -> Iterator[pa.Table]:
         """A whole file, from its first line."""
-        skip = line = len(self.preamble)
-        rest = b""
+        to_skip = len(self.preamble)
+        lines_done = len(self.preamble)
+        unclosed = b""  # the lines of a row whose quote is still open
         for block in blocks:
-            if skip:
-                *dropped, block = block.split(b"\n", skip)
-                skip -= len(dropped)
-            block, rest = rest + self._unescaped(block), b""
+            if to_skip:
+                *skipped, block = block.split(b"\n", to_skip)
+                to_skip -= len(skipped)
+            block = unclosed + self._unescaped(block)
+            unclosed = b""
             table = self._regular(block, names)
             if table is None:
-                table, rest = self._irregular(block, names, line)
-            line += block.count(b"\n") - rest.count(b"\n")
-            if len(rest) > LONGEST_LINE:
+                table, unclosed = self._irregular(block, names, lines_done)
+            lines_done += block.count(b"\n") - unclosed.count(b"\n")
+            if len(unclosed) > LONGEST_LINE:
                 break
             yield table
-        if rest:
+        if unclosed:
             raise InputError(
-                f"{self.name}, line {line + 1}: a quote is never closed; is the file truncated?"
+                f"{self.name}, line {lines_done + 1}: a quote is never closed; "
+                "is the file truncated?"
             )
 
     def parse(self, block: bytes, names: Sequence[str]) -> pa.Table:
         """Lines from anywhere below the header."""
-        table = self._regular(block := self._unescaped(block), names)
-        return self._irregular(block, names, None)[0] if table is None else table
+        block = self._unescaped(block)
+        table = self._regular(block, names)
+        if table is None:
+            table, _ = self._irregular(block, names, None)
+        return table
 
     def _unescaped(self, block: bytes) -> bytes:
         """Spark and R put a backslash before a quote. Lines that read only so get it doubled."""
         if b'\\"' not in block:
             return block
+        lines = []
+        for line in block.split(b"\n"):
+            if b'\\"' in line and not self._is_one_whole_row(line):
+                doubled = _QUOTED_CELL.sub(_with_doubled_quotes, line)
+                if self._is_one_whole_row(doubled):
+                    line = doubled
+            lines.append(line)
+        return b"\n".join(lines)
 
-        def fits(line: bytes) -> bool:
-            try:
-                rows = records(line.decode(), self.dialect.separator, strict=True)
-                return [len(row) for _, row in rows] == [len(self.dialect.header)]
-            except csv.Error:
-                return False
-
-        def respelt(line: bytes) -> bytes:
-            if b'\\"' not in line or fits(line):
-                return line
-            doubled = _QUOTED.sub(lambda cell: _ESCAPED.sub(lambda m: _PLAIN[m[0]], cell[0]), line)
-            return doubled if fits(doubled) else line
-
-        return b"\n".join(map(respelt, block.split(b"\n")))
+    def _is_one_whole_row(self, line: bytes) -> bool:
+        try:
+            rows = records(line.decode(), self.dialect.separator, strict=True)
+            return [len(row) for _, row in rows] == [len(self.dialect.header)]
+        except csv.Error:
+            return False
 
     def _places(self, names: Sequence[str]) -> list[int]:
-        place = {name: at for at, name in reversed([*enumerate(self.headers)])}
-        return [place[name] for name in names]
+        places = places_of(self.headers)
+        return [places[name] for name in names]
 
     def _regular(self, block: bytes, names: Sequence[str]) -> pa.Table | None:
-        quotes = block.count(b'"') if b'"' in block else 0
-        if quotes % 2 or (quotes and self._spaced_quotes(block)):
+        """The rows as Arrow reads them; None unless each line is one whole row."""
+        has_quotes = b'"' in block  # which is faster than counting them
+        if has_quotes and (block.count(b'"') % 2 or self._spaced_quotes(block)):
             return None
         places = self._places(names)
         try:
             table = self._arrow(block, places)
-            if quotes and table.num_rows != block.count(b"\n"):
+            if has_quotes and table.num_rows != block.count(b"\n"):
                 return None
             if pc.any(self._is_filler(table, places)).as_py():
                 everything = range(len(self.dialect.header))
@@ -119,13 +131,12 @@ class Delimited:
         return block.startswith(b" ") or separator + b" " in block or b"\n " in block
 
     def _arrow(self, block: bytes, places: Sequence[int]) -> pa.Table:
-        slots, wanted = (
-            [str(at) for at in range(len(self.dialect.header))],
-            [str(at) for at in places],
-        )
+        slots = [str(at) for at in range(len(self.dialect.header))]
+        wanted = [str(at) for at in places]
+        block_size = max(_LEAST_ARROW_BLOCK, len(slots) * _ARROW_BLOCK_A_COLUMN)
         table = pa_csv.read_csv(
             pa.BufferReader(block),
-            pa_csv.ReadOptions(column_names=slots, block_size=max(1 << 20, len(slots) << 12)),
+            pa_csv.ReadOptions(column_names=slots, block_size=block_size),
             pa_csv.ParseOptions(delimiter=self.dialect.separator),
             pa_csv.ConvertOptions(
                 column_types=text_schema(wanted),
@@ -135,60 +146,79 @@ class Delimited:
                 check_utf8=False,
             ),
         )
-        rare = (blank.encode() for blank in BLANKS if blank != self.dialect.separator)
-        plain = block.isascii()
-        if any(blank in block for blank in rare if len(blank) == 1 or not plain) or (
-            b'"' in block and self.dialect.separator in BLANKS
-        ):
-            trimmed = (pc.utf8_trim(column, BLANKS) for column in table.columns)
-            table = pa.table([pc.if_else(pc.equal(t, ""), None, t) for t in trimmed], wanted)
-        return table
+        if not self._may_have_blanks(block):
+            return table
+        trimmed = [pc.utf8_trim(column, BLANKS) for column in table.columns]
+        return pa.table([pc.if_else(pc.equal(t, ""), None, t) for t in trimmed], wanted)
+
+    def _may_have_blanks(self, block: bytes) -> bool:
+        """Whether any cell may need trimming. A search of the bytes is faster than the trim."""
+        separator = self.dialect.separator
+        if separator in BLANKS and b'"' in block:  # a quoted cell may hold the separator
+            return True
+        blanks = [blank for blank in BLANKS if blank != separator]
+        if block.isascii():
+            blanks = [blank for blank in blanks if blank.isascii()]
+        return any(blank.encode() in block for blank in blanks)
 
     def _is_filler(self, table: pa.Table, places: Sequence[int]) -> pa.ChunkedArray:
         """Rows that are empty in these columns, or repeat the header as joined files do."""
-        empty = repeated = pa.scalar(True)
+        is_empty = pa.scalar(True)
+        is_header = pa.scalar(True)
         for at, column in zip(places, table.columns, strict=True):
-            empty = pc.and_(empty, column.is_null())
-            if cell := self.dialect.header[at]:
-                repeated = pc.and_(repeated, pc.equal(column, cell).fill_null(False))
-        return repeated if self.keeps_empty else pc.or_(empty, repeated)
+            is_empty = pc.and_(is_empty, column.is_null())
+            if title := self.dialect.header[at]:
+                is_header = pc.and_(is_header, pc.equal(column, title).fill_null(False))
+        return is_header if self.keeps_empty else pc.or_(is_empty, is_header)
 
     def _irregular(
-        self, block: bytes, names: Sequence[str], line: int | None
+        self, block: bytes, names: Sequence[str], earlier_lines: int | None
     ) -> tuple[pa.Table, bytes]:
         """The rows, and the lines of a last one whose quote is still open.
 
-        `line` counts the file's earlier lines. Executors do not know it.
+        Executors do not know the number of `earlier_lines` in the file.
         """
         header, separator = self.dialect.header, self.dialect.separator
-        named = len(self.headers)
+        on_executor = earlier_lines is None
+        named_cells = len(self.headers)
+        lines = block.split(b"\n")
         places = self._places(names)
-        lines, rows, done = block.split(b"\n"), [], 0
+        rows = []
+        done = 0
         # The added empty line is a row of its own, unless an open quote swallows it.
         for end, row in records(block.decode() + "\n", separator):
-            if end > done + 1 and line is None:
+            spans_lines = end > done + 1
+            if spans_lines and on_executor:
                 raise NotByLinesError(f"{self.name} has line breaks inside quotes")
             if end == len(lines):
                 break
             written = b"\n".join(lines[done:end]).decode()
-            where = self.name if line is None else f"{self.name}, line {line + done + 1}"
-            if end > done + 1:
+            where = self.name
+            if earlier_lines is not None:
+                where += f", line {earlier_lines + done + 1}"
+            if spans_lines:
                 _refuse_stray_quote(written, separator, where)
             done = end
             if not any(row) and not (self.keeps_empty and len(row) == len(header)):
                 continue
-            if len(row) == len(header) or len(row) == named:
-                if any(cell != title for cell, title in zip(row, header, strict=False) if title):
-                    rows.append([row[at] or None if at < len(row) else None for at in places])
-            elif not _is_comment(written, row, named):
-                error = NotByLinesError if line is None and b'"' in block else InputError
-                raise error(f"{where}: {self._ragged(row)}: {written[:200]!r}")
-        columns = list(zip(*rows, strict=True)) or [() for _ in names]
-        table = pa.table([pa.array(column, pa.string()) for column in columns], list(names))
-        return table, b"\n".join(lines[done:])
+            if len(row) in (len(header), named_cells):
+                if not self._repeats_header(row):
+                    rows.append([row[at] or None for at in places])
+            elif not _is_comment(written, row, named_cells):
+                problem = f"{where}: {self._ragged(row)}: {written[:200]!r}"
+                if on_executor and b'"' in block:  # it may be the end of a quoted cell
+                    raise NotByLinesError(problem)
+                raise InputError(problem)
+        columns = [pa.array([row[at] for row in rows], pa.string()) for at in range(len(names))]
+        return pa.table(columns, list(names)), b"\n".join(lines[done:])
+
+    def _repeats_header(self, row: Sequence[str]) -> bool:
+        cells = zip(row, self.dialect.header, strict=False)
+        return all(cell == title for cell, title in cells if title)
 
     def _ragged(self, row: Sequence[str]) -> str:
-        width, separator = len(self.dialect.header), self.dialect.separator
+        width = len(self.dialect.header)
+        separator = self.dialect.separator
         if len(row) < width:
             cause = "the file may be truncated, or have a note below the table"
         elif separator == ",":
@@ -201,12 +231,17 @@ class Delimited:
         )
 
 
+def _with_doubled_quotes(cell: re.Match[bytes]) -> bytes:
+    return _ESCAPE.sub(lambda escape: _UNESCAPED[escape[0]], cell[0])
+
+
 def _is_comment(written: str, row: Sequence[str], width: int) -> bool:
     """A name such as `# of riders`, in a row that lacks only its last cells, makes no comment."""
     if len(row) == 1:
         return written.startswith(("#", "```"))
-    is_nearly_whole = max(width / 2, 2) < len(row) < width and any(c[:1].isdigit() for c in row[1:])
-    return written.startswith(("# ", "```")) and not is_nearly_whole
+    is_nearly_whole = max(width / 2, 2) < len(row) < width
+    has_numbers = any(cell[:1].isdigit() for cell in row[1:])
+    return written.startswith(("# ", "```")) and not (is_nearly_whole and has_numbers)
 
 
 def _refuse_stray_quote(written: str, separator: str, where: str) -> None:

@@ -16,7 +16,7 @@ from persincent_spark.errors import InputError, OutageError
 from persincent_spark.storage import uris
 from persincent_spark.storage.failures import tells_of_outage
 from persincent_spark.storage.files import Entry, is_remote
-from persincent_spark.tables.readers.base import Raw, Source, refuse_too_many
+from persincent_spark.tables.readers.base import RawColumns, Source, refuse_too_many
 from persincent_spark.tables.readers.files import Files
 
 INSTALL = "install persincent with its extra `delta`, or run pip install -U 'deltalake[pyarrow]'"
@@ -57,10 +57,12 @@ def _table(location: str) -> Any:
             f"{location} is a Delta table, and the deltalake package misreads the {escape[0]} in "
             f"its path: rename the folder, or {_ON_SPARK}"
         )
-    plain = uris.scheme_of(location) in uris.S3 and (uris.s3_endpoint() or "").startswith("http:")
+    storage_options = None
+    if uris.scheme_of(location) in uris.S3 and (uris.s3_endpoint() or "").startswith("http:"):
+        storage_options = {"allow_http": "true"}
     with _delta_errors(location):
         uri = uris.encoded(location) if is_remote(location) else location
-        return DeltaTable(uri, storage_options={"allow_http": "true"} if plain else None)
+        return DeltaTable(uri, storage_options=storage_options)
 
 
 def live_files(files: Files) -> Files:
@@ -70,7 +72,7 @@ def live_files(files: Files) -> Files:
         added = pa.table(table.get_add_actions()).select(["path", "size_bytes"]).to_pydict()
     entries = [
         Entry(f"{files.location}/{unquote(path)}", False, size)
-        for path, size in sorted(zip(*added.values(), strict=True))
+        for path, size in sorted(zip(added["path"], added["size_bytes"], strict=True))
     ]
     return replace(files, entries=entries, format="parquet", whole=False)
 
@@ -79,7 +81,8 @@ def open_delta(files: Files, engine: Engine) -> Source:
     """Open a Delta table. This process reads it, whatever the engine."""
     table = _table(files.location)
     with _delta_errors(files.location):
-        schema, rows = arrays.plain_schema(pa.schema(table.schema().to_arrow())), table.count()
+        schema = arrays.plain_schema(pa.schema(table.schema().to_arrow()))
+        rows = table.count()
     refuse_too_many(rows, files.location, engine)
 
     def schema_of(names: Sequence[str]) -> pa.Schema:
@@ -91,8 +94,8 @@ def open_delta(files: Files, engine: Engine) -> Source:
             for batch in pa.RecordBatchReader.from_stream(table.scan(columns=list(names))):
                 yield arrays.conform(pa.table(batch), schema_of(names))
 
-    def raw(names: Sequence[str], _: Collection[str]) -> Raw:
-        return Raw(engine.from_batches(tables(names), schema_of(names)))
+    def raw(names: Sequence[str], _: Collection[str]) -> RawColumns:
+        return RawColumns(engine.from_batches(tables(names), schema_of(names)))
 
     def first(names: Sequence[str]) -> pa.Table:
         found = (part[:1] for part in tables(names) if len(part))

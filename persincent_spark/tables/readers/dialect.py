@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from statistics import median_low
+from typing import NamedTuple
 
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import argument
@@ -19,6 +20,9 @@ HEAD_ROWS = 200
 BLANKS = " \t\xa0\u202f\u3000\u200b\0\x1a"
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # in a tie, the one that is rarest inside cells
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[.,]?([eE][-+]?\d+)?")
+_MOST_ROWS_TO_HEADER = 30  # below the first full row
+_CONTROL_CHARACTERS = re.compile(r"[\x02-\x08]|^\0")
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)  # as Excel reads it
 Row = Sequence[str]
 
 
@@ -29,6 +33,10 @@ class Dialect:
     separator: str
     header: tuple[str, ...]  # one cell for each cell of a row; some may be empty
     preamble: tuple[bytes, ...]  # the lines down to the header's last
+
+    def begins(self, head: bytes) -> bool:
+        """Whether a file begins with the same lines, down to the header."""
+        return head.startswith(b"\n".join(self.preamble) + b"\n")
 
 
 def column_names(header: Row) -> list[str]:
@@ -55,10 +63,11 @@ def is_number(cell: str) -> bool:
 def familiarity(row: Row, options: FileOptions) -> int:
     """How many cells are headers that we look for; 0 unless that marks the row as the header."""
     known = {folded(name) for name in options.expected_headers()}
-    found = sum(
-        bool(known & {folded(cell), folded(cell.split("_")[0]), folded(cell.split("_")[-1])})
-        for cell in set(row)
-    )
+    found = 0
+    for cell in set(row):
+        words = cell.split("_")  # a wide table has the role at either end
+        if any(folded(name) in known for name in (cell, words[0], words[-1])):
+            found += 1
     return found if found > 1 else 0
 
 
@@ -67,20 +76,45 @@ def find_header_row(rows: Sequence[Row], options: FileOptions) -> int | None:
     if options.header_row is not None:
         at = options.header_row - 1
         return at if at < len(rows) and any(rows[at]) else None
-    filled = {at: sum(map(bool, row[1:])) for at, row in enumerate(rows) if any(row)}
+    # The filled cells of each row that has any. The first does not count: above an index it is
+    # empty.
+    filled = {at: sum(1 for cell in row[1:] if cell) for at, row in enumerate(rows) if any(row)}
     if not filled:
         return None
-    # The first cell does not count: above an index it is empty.
-    usual = max(median_low(filled.values()), min(max(filled.values()), 1))
-    full = [at for at, count in filled.items() if count >= usual]
-    worded = [at for at in filled if at < full[0] + 30 and not any(map(is_number, rows[at]))]
-    best = max([full[0], *worded], key=lambda at: (familiarity(rows[at], options), -at))
-    if familiarity(rows[best], options):
-        return best
-    if full[0] in worded:
-        return full[0]
-    # A header with gaps, just above the first row of numbers.
-    return full[0] - 1 if full[0] - 1 in worded and filled[full[0] - 1] else full[0]
+    usual = median_low(filled.values())
+    if usual == 0 and any(filled.values()):
+        usual = 1
+    first_full = next(at for at, count in filled.items() if count >= usual)
+    without_numbers = [
+        at
+        for at in filled
+        if at < first_full + _MOST_ROWS_TO_HEADER and not any(map(is_number, rows[at]))
+    ]
+    candidates = sorted({first_full, *without_numbers})
+    most_familiar = max(candidates, key=lambda at: familiarity(rows[at], options))
+    if familiarity(rows[most_familiar], options):
+        return most_familiar
+    above = first_full - 1
+    if first_full not in without_numbers and above in without_numbers and filled[above]:
+        return above  # a header with gaps, just above the first row of numbers
+    return first_full
+
+
+class _Split(NamedTuple):
+    """The head of a file, split by one separator."""
+
+    separator: str
+    rows: list[list[str]]
+    last_lines: list[int]  # of each row, counted from 1
+    header_at: int | None
+
+
+class _Fit(NamedTuple):
+    """How well a separator fits. An earlier field decides before a later one."""
+
+    familiar_headers: int
+    share_of_one_width: float
+    is_default: bool = False  # the comma, where nothing splits the rows
 
 
 def sniff(head: bytes, options: FileOptions, name: str) -> Dialect | None:
@@ -88,57 +122,67 @@ def sniff(head: bytes, options: FileOptions, name: str) -> Dialect | None:
     text = head.decode()
     if not text.strip(BLANKS + "\n"):
         return None
-    if re.search(r"[\x02-\x08]|^\0", text[:1000]):
+    if _CONTROL_CHARACTERS.search(text[:1000]):
         raise InputError(f"{name} is not text, Parquet or a workbook; is it damaged?")
-    told = re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE)
-    given = options.separator or (told and told[1])
-    parsed = {
-        separator: list(islice(records(text, separator), HEAD_ROWS + (options.header_row or 0)))
-        for separator in ([given] if given else _SEPARATORS)
-        if given or separator in text or separator == ","
-    }
-    tables = {
-        separator: [[] if told and end == 1 else row for end, row in rows]
-        for separator, rows in parsed.items()
-    }
-    places = {separator: find_header_row(rows, options) for separator, rows in tables.items()}
-    separator = max(tables, key=lambda each: _fit(tables[each], places[each], each, options))
-    rows, at = tables[separator], places[separator]
-    if at is None:
-        raise InputError(
-            f"{name} has no header"
-            + f" in that {argument('header_row')}" * bool(options.header_row)
-        )
-    end = parsed[separator][at][0]
-    *preamble, rest = head.split(b"\n", end)
-    quoted = preamble[-1].startswith(b'"') and rest.startswith(b'"')
-    header = _aligned(rows[at], [row for row in rows[at + 1 :] if any(row)], quoted, separator)
-    return Dialect(separator, header, tuple(preamble))
+    splits = [_split(text, separator, options) for separator in _candidates(text, options)]
+    best = max(splits, key=lambda split: _fit(split, options))
+    if best.header_at is None:
+        if options.header_row:
+            raise InputError(f"{name} has no header in that {argument('header_row')}")
+        raise InputError(f"{name} has no header")
+    *preamble, rest = head.split(b"\n", best.last_lines[best.header_at])
+    is_quoted = preamble[-1].startswith(b'"') and rest.startswith(b'"')
+    body = [row for row in best.rows[best.header_at + 1 :] if any(row)]
+    header = _aligned(best.rows[best.header_at], body, is_quoted, best.separator)
+    return Dialect(best.separator, header, tuple(preamble))
 
 
-def _fit(
-    rows: Sequence[Row], at: int | None, separator: str, options: FileOptions
-) -> tuple[int, float, bool]:
-    """Familiar headers, then the share of rows of one width."""
-    if at is None:
-        return -1, 0.0, False
-    widths = Counter(len(row) for row in rows if any(row))
+def _candidates(text: str, options: FileOptions) -> list[str]:
+    """The separators to try."""
+    if options.separator:
+        return [options.separator]
+    if line := _SEPARATOR_LINE.match(text):
+        return [line[1]]
+    return [separator for separator in _SEPARATORS if separator in text or separator == ","]
+
+
+def _split(text: str, separator: str, options: FileOptions) -> _Split:
+    has_separator_line = _SEPARATOR_LINE.match(text) is not None
+    rows, last_lines = [], []
+    for last_line, row in islice(records(text, separator), HEAD_ROWS + (options.header_row or 0)):
+        rows.append([] if has_separator_line and last_line == 1 else row)
+        last_lines.append(last_line)
+    return _Split(separator, rows, last_lines, find_header_row(rows, options))
+
+
+def _fit(split: _Split, options: FileOptions) -> _Fit:
+    if split.header_at is None:
+        return _Fit(-1, 0.0)
+    header = split.rows[split.header_at]
+    familiar = familiarity(header, options)
+    widths = Counter(len(row) for row in split.rows if any(row))
     width, count = widths.most_common(1)[0]
-    share = count / widths.total() if width > 1 and len(rows[at]) > 1 else 0.0
-    if separator == " ":  # any two words would do, so it must beat the others clearly
-        return familiarity(rows[at], options) * (share > 0.5), share / 2 * (share == 1), False
-    return familiarity(rows[at], options), share, not share and separator == ","
+    share = count / widths.total() if width > 1 and len(header) > 1 else 0.0
+    if split.separator != " ":
+        return _Fit(familiar, share, is_default=share == 0 and split.separator == ",")
+    # Any two words would do, so a space must beat the others clearly.
+    if share == 1:
+        return _Fit(familiar, 0.5)
+    if share > 0.5:
+        return _Fit(familiar, 0.0)
+    return _Fit(0, 0.0)
 
 
-def _aligned(header: Row, body: Sequence[Row], quoted: bool, separator: str) -> tuple[str, ...]:
+def _aligned(header: Row, body: Sequence[Row], is_quoted: bool, separator: str) -> tuple[str, ...]:
     """The header, with a cell for any column that every row has and it lacks."""
     header = [header[0].removeprefix("# "), *header[1:]]  # as NumPy writes it
-    if body and all(len(row) == len(header) + 1 for row in body):
-        labels = [row[0] for row in body]
-        if not any(row[-1] for row in body):
-            return (*header, "")
-        # R's row names. With commas and no quotes, the extra cell may be half of a number.
-        numbered = separator != "," and all(label.isdigit() for label in labels)
-        if len(set(labels)) == len(labels) and (quoted or numbered):
-            return ("", *header)
+    if not body or any(len(row) != len(header) + 1 for row in body):
+        return tuple(header)
+    if not any(row[-1] for row in body):  # trailing separators
+        return (*header, "")
+    # R's row names. With commas and no quotes, the extra cell may be half of a number.
+    labels = [row[0] for row in body]
+    are_numbered = separator != "," and all(label.isdigit() for label in labels)
+    if len(set(labels)) == len(labels) and (is_quoted or are_numbered):
+        return ("", *header)
     return tuple(header)

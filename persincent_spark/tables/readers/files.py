@@ -51,6 +51,7 @@ class Files:
 
     @property
     def paths(self) -> list[str]:
+        """What to give the engine: one folder is faster to list than its files."""
         return [self.location] if self.whole else [entry.path for entry in self.entries]
 
     @property
@@ -75,9 +76,10 @@ class Files:
         return [self.entries[at] for at in sorted(places)]
 
     def partition(self, entry: Entry) -> dict[str, str | None]:
+        """The values that a file's `key=value` folders give."""
         return folder_values(entry.path, self.base)
 
-    def keys(self) -> list[str]:
+    def partition_keys(self) -> list[str]:
         """The columns that folder names hold."""
         keys = list(self.partition(self.entries[0]))
         for entry in self.entries:
@@ -93,35 +95,42 @@ def find_files(store: Storage, path: str, asked: str | None = None) -> Files:
     with read_errors(path):
         if store.exists(f"{path}/summary.json") and store.exists(f"{path}/rows"):
             path += "/rows"  # a folder that `prepare` published
-        base, tops = path, [top] if (top := store.entry(path)) else []
+        top = store.entry(path)
         if top and top.is_folder and store.exists(f"{path}/_delta_log"):
             if asked not in (None, "delta"):
                 raise InputError(f"{path} is a Delta table; as {asked} its deleted rows would show")
-            return Files(store, path, path, [], "delta", True)
-        if not top and (wild := _WILD.search(path)):
-            base, tops = _glob(store, path, wild.start())
-            if not tops:
-                raise InputError(f"no file matches {path}")
-        if not tops:
-            raise InputError(f"{path} does not exist")
+            return Files(store, path, base=path, entries=[], format="delta", whole=True)
+        if top:
+            base, matches = path, [top]
+        else:
+            base, matches = _glob(store, path)
         if asked == "delta":
             raise InputError(f"{path} is not a Delta table: it has no _delta_log")
-        found = {file.path: file for each in tops for file in store.data_files(each.path)}
+        found = {file.path: file for match in matches for file in store.data_files(match.path)}
         _refuse_unsettled(store, base, list(found))
-        named = top is not None and not top.is_folder
-        data = [file for file in found.values() if named or not _NO_DATA.fullmatch(file.name)]
-        for file in data:
-            if not named and _finished(file.name) != file.name:
-                raise InputError(
-                    f"{file.path} is being written, or a copy failed: wait, or copy it again"
-                )
-        # Spark leaves empty parts of text; an empty Parquet file is a failed write.
-        entries = [f for f in data if f.size or (_by_name(f) == "parquet" and not named)]
-        if not entries:
-            raise InputError(f"{path} is empty" if named else f"{path} holds no data files")
-        kind = asked or _format(store, entries)
+        if top and not top.is_folder:
+            entries = [file for file in found.values() if file.size]
+            if not entries:
+                raise InputError(f"{path} is empty")
+        else:
+            entries = _data_parts(list(found.values()), path)
         whole = top is not None and len(entries) == len(found)
-        return Files(store, path, base, entries, kind, whole)
+        return Files(store, path, base, entries, asked or _format(store, entries), whole)
+
+
+def _data_parts(found: Sequence[Entry], path: str) -> list[Entry]:
+    """Of the files in a folder or behind a pattern, those that hold rows."""
+    data = [file for file in found if not _NO_DATA.fullmatch(file.name)]
+    for file in data:
+        if _finished(file.name) != file.name:
+            raise InputError(
+                f"{file.path} is being written, or a copy failed: wait, or copy it again"
+            )
+    # Spark leaves empty parts of text. An empty Parquet file is a failed write, to be refused.
+    parts = [file for file in data if file.size or _format_by_name(file) == "parquet"]
+    if not parts:
+        raise InputError(f"{path} holds no data files")
+    return parts
 
 
 def _finished(name: str) -> str:
@@ -129,65 +138,93 @@ def _finished(name: str) -> str:
     return _UNFINISHED.sub(r"\g<ending>", name)
 
 
-def _glob(store: Storage, pattern: str, wild: int) -> tuple[str, list[Entry]]:
-    base = pattern[: max(pattern.rfind("/", 0, wild), 0)]
+def _glob(store: Storage, pattern: str) -> tuple[str, list[Entry]]:
+    """The pattern's fixed start, and the files and folders that it matches."""
+    wildcard = _WILD.search(pattern)
+    if not wildcard:
+        raise InputError(f"{pattern} does not exist")
+    base = pattern[: wildcard.start()].rpartition("/")[0]
     parts = pattern[len(base) + 1 :].split("/")
     while len(parts) > 1 and store.exists(f"{base}/{parts[0]}"):  # a folder such as "data [old]"
         base = f"{base}/{parts.pop(0)}"
-
-    def matches(entry: Entry, rest: Sequence[str]) -> Iterator[Entry]:
-        if not rest:
-            yield entry
-        elif entry.is_folder:
-            if rest[0] == "**":
-                yield from matches(entry, rest[1:])
-            for child in store.children(entry.path):
-                if _HIDDEN.match(child.name) and child.name != rest[0]:
-                    continue
-                if rest[0] == "**":
-                    yield from matches(child, rest)
-                elif any(
-                    name == rest[0] or fnmatchcase(name, rest[0])
-                    for name in (child.name, _finished(child.name))
-                ):
-                    yield from matches(child, rest[1:])
-
     top = store.entry(base or "/")
-    return base, list(matches(top, parts)) if top else []
+    matches = list(_matches(store, top, parts)) if top else []
+    if not matches:
+        raise InputError(f"no file matches {pattern}")
+    return base, matches
+
+
+def _matches(store: Storage, entry: Entry, parts: Sequence[str]) -> Iterator[Entry]:
+    """What the remaining `parts` of a pattern match below `entry`."""
+    if not parts:
+        yield entry
+        return
+    if not entry.is_folder:
+        return
+    part, rest = parts[0], parts[1:]
+    if part == "**":
+        yield from _matches(store, entry, rest)
+    for child in store.children(entry.path):
+        if _HIDDEN.match(child.name) and child.name != part:
+            continue
+        names = (child.name, _finished(child.name))  # so that one still arriving is noticed
+        if part == "**":
+            yield from _matches(store, child, parts)
+        elif any(name == part or fnmatchcase(name, part) for name in names):
+            yield from _matches(store, child, rest)
+
+
+def _folders_above(paths: Sequence[str]) -> Iterator[str]:
+    """Each folder that holds any of these files at any depth, once."""
+    seen = set()
+    for path in paths:
+        folder = path.rpartition("/")[0]
+        while folder and not folder.endswith((":", "/")) and folder not in seen:
+            seen.add(folder)
+            yield folder
+            folder = folder.rpartition("/")[0]
 
 
 def _refuse_unsettled(store: Storage, base: str, paths: Sequence[str]) -> None:
     """Folders whose files are not just their rows: a log says which count, or more are to come."""
     if isinstance(store, LocalStorage):
         paths = [*paths, *map(os.path.realpath, paths)]
-    seen = set()
-    for path in paths:
-        while (path := path.rpartition("/")[0]) not in seen and path and path[-1] not in ":/":
-            seen.add(path)
-            holds: Callable[[str], bool] = partial(_holds, store, path)
-            if isinstance(store, ArrowStorage) and path.startswith(f"{base}/"):
-                # One request in place of eight, for each of maybe thousands of partitions.
-                holds = {child.name for child in store.children(path)}.__contains__
-            if holds("_delta_log"):
-                raise InputError(
-                    f"{path} is a Delta table, whose files include deleted rows: "
-                    "name exactly that folder"
-                )
-            if holds("_spark_metadata"):
-                raise InputError(
-                    f"{path} is a stream's output, whose files may include failed batches: read "
-                    "it with spark.read, or from the catalogue as table:NAME"
-                )
-            if path.startswith(base) and holds("_temporary") and not holds("_SUCCESS"):
-                raise InputError(
-                    f"{path} has _temporary and no _SUCCESS: it is being written, or a write failed"
-                )
-            iceberg = path.endswith("/data") and _is_iceberg(store, path.removesuffix("/data"))
-            if iceberg or holds(".hoodie"):
-                raise InputError(
-                    f"{path} belongs to an {'Iceberg' if iceberg else 'Apache Hudi'} table, whose "
-                    "files include deleted rows: read it from the catalogue, as table:NAME"
-                )
+    for folder in _folders_above(paths):
+        holds = _name_test(store, folder, base)
+        if holds("_delta_log"):
+            raise InputError(
+                f"{folder} is a Delta table, whose files include deleted rows: "
+                "name exactly that folder"
+            )
+        if holds("_spark_metadata"):
+            raise InputError(
+                f"{folder} is a stream's output, whose files may include failed batches: read "
+                "it with spark.read, or from the catalogue as table:NAME"
+            )
+        if folder.startswith(base) and holds("_temporary") and not holds("_SUCCESS"):
+            raise InputError(
+                f"{folder} has _temporary and no _SUCCESS: it is being written, or a write failed"
+            )
+        if folder.endswith("/data") and _is_iceberg(store, folder.removesuffix("/data")):
+            raise _belongs_to_table(folder, "Iceberg")
+        if holds(".hoodie"):
+            raise _belongs_to_table(folder, "Apache Hudi")
+
+
+def _belongs_to_table(folder: str, kind: str) -> InputError:
+    return InputError(
+        f"{folder} belongs to an {kind} table, whose files include deleted rows: "
+        "read it from the catalogue, as table:NAME"
+    )
+
+
+def _name_test(store: Storage, folder: str, base: str) -> Callable[[str], bool]:
+    """A test of whether the folder holds a name."""
+    if isinstance(store, ArrowStorage) and folder.startswith(f"{base}/"):
+        # One request in place of eight, for each of maybe thousands of partitions.
+        names = {child.name for child in store.children(folder)}
+        return lambda name: name in names
+    return partial(_holds, store, folder)
 
 
 def _holds(store: Storage, folder: str, name: str) -> bool:
@@ -200,37 +237,42 @@ def _holds(store: Storage, folder: str, name: str) -> bool:
 
 
 def _is_iceberg(store: Storage, folder: str) -> bool:
-    entry = store.entry(f"{folder}/metadata") if _holds(store, folder, "metadata") else None
-    children = store.children(entry.path) if entry and entry.is_folder else []
-    return any(child.name.endswith(".metadata.json") for child in children)
-
-
-def _by_name(entry: Entry) -> str | None:
-    ending = entry.name.lower().removesuffix(".gz").rpartition(".")[2]
-    return next((kind for kind, endings in _ENDINGS.items() if ending in endings), None)
+    if not _holds(store, folder, "metadata"):
+        return False
+    metadata = store.entry(f"{folder}/metadata")
+    if metadata is None or not metadata.is_folder:
+        return False
+    return any(child.name.endswith(".metadata.json") for child in store.children(metadata.path))
 
 
 def _format(store: Storage, entries: Sequence[Entry]) -> str:
     """Content counts before name. "text" is left for the text reader to tell apart."""
-    examples = {_by_name(entry): entry for entry in reversed(entries)}
-    kinds = {_by_content(store, entry) or name or "text": entry for name, entry in examples.items()}
-    if kinds.keys() == {"csv", "text"}:
+    first_of_each_ending = {_format_by_name(entry): entry for entry in reversed(entries)}
+    examples = {}
+    for by_name, entry in first_of_each_ending.items():
+        examples[_format_by_content(store, entry) or by_name or "text"] = entry
+    if examples.keys() == {"csv", "text"}:
         return "csv"
-    if len(kinds) > 1:
-        one, other, *_ = (entry.path for entry in kinds.values())
+    if len(examples) > 1:
+        paths = [entry.path for entry in examples.values()]
         raise InputError(
-            f"{one} and {other} are of different formats: name the files with a pattern, "
+            f"{paths[0]} and {paths[1]} are of different formats: name the files with a pattern, "
             "such as 'folder/*.csv'"
         )
-    return next(iter(kinds))
+    return next(iter(examples))
 
 
-def _by_content(store: Storage, entry: Entry) -> str | None:
+def _format_by_name(entry: Entry) -> str | None:
+    ending = entry.name.lower().removesuffix(".gz").rpartition(".")[2]
+    return next((kind for kind, endings in _ENDINGS.items() if ending in endings), None)
+
+
+def _format_by_content(store: Storage, entry: Entry) -> str | None:
+    """None for text. A format that cannot be read is refused."""
     with store.open(entry.path) as file:
         start = file.read(64)
-    if entry.name.endswith((".snappy", ".deflate", ".lz4")) and not start.startswith(
-        (b"PAR1", b"ORC")
-    ):
+    is_named_for_a_codec = entry.name.endswith((".snappy", ".deflate", ".lz4"))
+    if is_named_for_a_codec and not start.startswith((b"PAR1", b"ORC")):
         raise InputError(f"{entry.path} is compressed, but not by gzip: unpack it")
     for magic, what in _FOREIGN.items():
         if re.match(magic, start):
@@ -239,4 +281,6 @@ def _by_content(store: Storage, entry: Entry) -> str | None:
         return "xlsx"
     if start.startswith(b"PAR1\x15"):
         return "parquet"
-    return "orc" if re.match(rb"ORC[^\w ,;]", start) else None
+    if re.match(rb"ORC[^\w ,;]", start):  # and not a header such as ORCID
+        return "orc"
+    return None

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,14 +17,21 @@ from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.engines.local.frame import LocalFrame
 from persincent_spark.engines.local.grouped_frame import GroupedFrame
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.segments import Array, Floats, Ints
+from persincent_spark.kernels.segments import Array, Bools, Floats, Ints
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers import memory
-from persincent_spark.tables.readers.base import Raw, Source, folded
-from persincent_spark.tables.wide_headers import HeaderSet, find_header_set
+from persincent_spark.tables.readers.base import RawColumns, Source, folded
+from persincent_spark.tables.wide import HeaderSet, find_header_set
 
 _OWN = pa.schema({"alternative": pa.string(), "cost": pa.float64(), "benefit": pa.float64()})
+
+
+class _Naming(NamedTuple):
+    """The two ways in which costs may name the columns of `benefit`."""
+
+    alternatives: list[str]
+    labels: list[str]  # the matrix's own, or else 1, 2, ...
 
 
 @dataclass(frozen=True)
@@ -43,23 +50,25 @@ class Matrices:
         """Check the shapes, and line up whatever has labels with those of `benefit`."""
         import pandas as pd
 
-        benefit = benefit.to_frame() if isinstance(benefit, pd.Series) else benefit
+        if isinstance(benefit, pd.Series):
+            benefit = benefit.to_frame()
         index = benefit.index if isinstance(benefit, pd.DataFrame) else None
         values = _numbers("benefit", benefit)
-        values = values[:, None] if values.ndim == 1 else values
+        if values.ndim == 1:
+            values = values[:, None]
         if values.ndim != 2 or not values.size:
             raise InputError(
                 "benefit needs a row for each individual and a column for each alternative, "
                 f"but its shape is {values.shape}"
             )
-        labels = range(1, values.shape[1] + 1) if index is None else benefit.columns
-        names = list(options.alternatives or map(str, labels))
+        labels = _numbered(values.shape[1]) if index is None else list(map(str, benefit.columns))
+        names = list(options.alternatives or labels)
         if len(set(names)) != values.shape[1] or "" in names:
             raise InputError(
                 f"benefit has {values.shape[1]} columns, which need as many different names, "
                 f"not {listed(names)}: give them with {spell('alternatives')}"
             )
-        costs = _costs(cost, values.shape, index, [names, list(map(str, labels))])
+        costs = _costs(cost, values.shape, index, _Naming(names, labels))
         further = None if columns is None else _columns(columns, len(values), index)
         return cls(values, costs, names, index, _ids(options, index, further), further)
 
@@ -68,84 +77,122 @@ class Matrices:
 
         Further columns such as `redeem_a` and `redeem_b` become one, if `redeem` is in `stems`.
         """
-        further = None if self.columns is None else memory.open_memory(self.columns, LocalEngine())
         own = ["individual", *_OWN.names]
-        others = [h for h in further.headers if folded(h) not in own] if further else []
-        single = set(map(folded, (*own, *others)))
-        spread = {
+        others = []
+        if self.columns is not None:
+            others = [header for header in self._further().headers if folded(header) not in own]
+        taken = {folded(header) for header in own + others}
+        header_sets = {
             stem: found.merged()
             for stem in stems
-            if folded(stem) not in single and (found := find_header_set(others, [stem]))
+            if folded(stem) not in taken and (found := find_header_set(others, [stem]))
         }
 
-        def raw(names: Sequence[str], numeric: Collection[str]) -> Raw:
-            asked = [name for name in names if name not in own and name not in spread]
-            given = further.raw(asked, numeric).frame.fetch() if further and asked else pa.table({})
+        def raw(names: Sequence[str], numeric: Collection[str]) -> RawColumns:
+            asked = [name for name in names if name not in own and name not in header_sets]
+            per_person = self._read_further(asked, numeric)
             stacked = pa.table(
-                {n: self._stacked(spread[n], n in numeric) for n in names if n in spread}
+                {n: self._stacked(header_sets[n], n in numeric) for n in names if n in header_sets}
             )
             size = max(threads.batch_rows(self.benefit.size) // len(self.names), 1)
             spans = [slice(at, at + size) for at in range(0, len(self.benefit), size)]
             parts = threads.in_parallel(
-                lambda span: self._part(span, given, stacked, engine), spans
+                lambda span: self._part(span, per_person, stacked, engine), spans
             )
-            return Raw(GroupedFrame(parts).select(names))
+            return RawColumns(GroupedFrame(parts).select(names))
 
-        headers = [*own, *others, *spread]
-        return Source(headers, engine, raw, lambda names: raw(names, ()).frame.fetch(1))
+        def first(names: Sequence[str]) -> pa.Table:
+            return raw(names, ()).frame.fetch(1)
+
+        return Source(own + others + list(header_sets), engine, raw, first)
+
+    def _further(self) -> Source:
+        return memory.open_memory(self.columns, LocalEngine())
+
+    def _read_further(self, headers: Sequence[str], numeric: Collection[str]) -> pa.Table:
+        if self.columns is None or not headers:
+            return pa.table({})
+        return self._further().raw(headers, numeric).frame.fetch()
 
     def _stacked(self, header_set: HeaderSet, numeric: bool) -> Column:
         """The alternatives' columns end to end, then one value for any row `none`."""
-        members = [header_set.members.get(name.casefold()) for name in self.names]
-        table = memory.open_memory(self.columns, LocalEngine())
-        headers = [member[1] for member in members if member]
-        found = table.raw(headers, headers if numeric else ()).frame.fetch() if headers else {}
-        parts = [found[m[1]] if m else pa.nulls(len(self.benefit)) for m in members]
+        headers = [header_set.header_of(name) for name in self.names]
+        present = [header for header in headers if header]
+        table = self._read_further(present, present if numeric else ())
+        parts = [table[header] if header else pa.nulls(len(self.benefit)) for header in headers]
         kind = _common_type({part.type for part in parts if part.null_count < len(part)})
         parts.append(pa.array([0 if numeric else None]))
         return pa.concat_arrays([arrays.whole(_as_type(part, kind)) for part in parts])
 
-    def _part(self, span: slice, given: pa.Table, stacked: pa.Table, engine: Engine) -> LocalFrame:
+    def _part(
+        self, span: slice, per_person: pa.Table, stacked: pa.Table, engine: Engine
+    ) -> LocalFrame:
+        """The long rows of a span of individuals. A column is made only when it is needed."""
         benefit = self.benefit[span]
         cost = np.broadcast_to(self.cost, self.benefit.shape)[span]
-        (size, width), absent = benefit.shape, np.isnan(benefit) | np.isnan(cost)
-        lone, cells = np.empty(0, dtype=np.int64), None
-        if absent.any():  # whoever has no alternative at all gets a row `none`, so as to count
-            lone = np.flatnonzero(absent.all(axis=1))
-            absent[lone, 0] = False
-            cells = np.flatnonzero(~absent)
+        cells = _AvailableCells(np.isnan(benefit) | np.isnan(cost), span.start)
 
-        def flat(matrix: Array, if_lone: float | None = None) -> Array:
-            values = matrix.reshape(-1)
-            if cells is not None:
-                values = values.take(cells)
-                if if_lone is not None:
-                    values[np.searchsorted(cells, lone * width)] = if_lone
-            return values
-
-        def rows() -> Ints:
-            return flat(np.repeat(np.arange(span.start, span.start + size), width))
-
-        def codes() -> Array:
-            return flat(np.tile(np.arange(width, dtype=np.int32), size), width)
-
-        def held(name: str) -> Column:
+        def column(name: str) -> Column:
             if name == "individual":
-                return pa.array(rows()) if self.ids is None else arrays.take(self.ids, rows())
+                if self.ids is None:
+                    return pa.array(cells.rows())
+                return arrays.take(self.ids, cells.rows())
             if name == "alternative":
-                return arrays.named(codes(), pa.array([*self.names, "none"]))
+                return arrays.named(cells.columns(), pa.array([*self.names, "none"]))
             if name in ("cost", "benefit"):
-                matrix = cost if name == "cost" else benefit
-                return pa.array(flat(matrix, 0.0).astype(np.float64, copy=False))
+                values = cells.values(cost if name == "cost" else benefit, for_none=0.0)
+                return pa.array(values.astype(np.float64, copy=False))
             if name in stacked.column_names:
-                places = codes().astype(np.int64) * len(self.benefit) + rows()
+                places = cells.columns().astype(np.int64) * len(self.benefit) + cells.rows()
                 return stacked[name].take(np.minimum(places, len(stacked) - 1))
-            return given[name].take(rows())
+            return per_person[name].take(cells.rows())
 
-        kind = pa.int64() if self.ids is None else self.ids.type
-        schema = pa.schema([("individual", kind), *_OWN, *given.schema, *stacked.schema])
+        id_type = pa.int64() if self.ids is None else self.ids.type
+        schema = pa.schema([("individual", id_type), *_OWN, *per_person.schema, *stacked.schema])
         local = LocalEngine() if engine.distributed else engine
-        return LocalFrame(local, schema, size * width if cells is None else len(cells), held)
+        return LocalFrame(local, schema, cells.count, column)
+
+
+class _AvailableCells:
+    """The cells of some rows of a matrix that become long rows.
+
+    Whoever has no alternative at all gets a row `none`, so as to count. Her first cell stands in.
+    """
+
+    def __init__(self, is_absent: Bools, first_row: int) -> None:
+        self._height, self._width = is_absent.shape
+        self._first_row = first_row
+        self._kept: Ints | None = None  # their places in the flat matrix; None for all
+        self.count = is_absent.size
+        if is_absent.any():
+            without_any = np.flatnonzero(is_absent.all(axis=1))
+            is_absent[without_any, 0] = False
+            self._kept = np.flatnonzero(~is_absent)
+            self._none_rows = np.searchsorted(self._kept, without_any * self._width)
+            self.count = len(self._kept)
+
+    def values(self, matrix: Array, for_none: float | None = None) -> Array:
+        values = matrix.reshape(-1)
+        if self._kept is None:
+            return values
+        values = values.take(self._kept)
+        if for_none is not None:
+            values[self._none_rows] = for_none
+        return values
+
+    def rows(self) -> Ints:
+        """Each cell's row in the whole matrix."""
+        rows = np.arange(self._first_row, self._first_row + self._height)
+        return self.values(np.repeat(rows, self._width))
+
+    def columns(self) -> Array:
+        """Each cell's column. `none` comes after the last."""
+        columns = np.tile(np.arange(self._width, dtype=np.int32), self._height)
+        return self.values(columns, for_none=self._width)
+
+
+def _numbered(count: int) -> list[str]:
+    return [str(number) for number in range(1, count + 1)]
 
 
 def _common_type(kinds: Collection[pa.DataType]) -> pa.DataType:
@@ -161,20 +208,24 @@ def _as_type(column: Column, kind: pa.DataType) -> Column:
 
 
 def _numbers(name: str, given: Any) -> Array:
+    """A float array of any shape, with NaN for what is missing. A float32 stays one."""
     try:
-        if hasattr(given, "index") and hasattr(given, "to_numpy"):
-            given = given.to_numpy(np.float32 if _is_single(given) else np.float64, na_value=np.nan)
+        if given is None:
+            raise TypeError("it holds None")
+        if hasattr(given, "index") and hasattr(given, "to_numpy"):  # pandas
+            float_type = np.float32 if _is_float32(given) else np.float64
+            given = given.to_numpy(float_type, na_value=np.nan)
         elif isinstance(given, np.ma.MaskedArray):
             given = np.ma.filled(given.astype(np.float64), np.nan)
         values = np.asarray(given)
-        if given is None or values.dtype.kind not in "biufO":
-            raise TypeError(f"it holds {'None' if given is None else values.dtype}")
+        if values.dtype.kind not in "biufO":  # booleans, integers, floats and objects
+            raise TypeError(f"it holds {values.dtype}")
         return values if values.dtype in (np.float32, np.float64) else values.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold only numbers, in rows of one length: {error}") from None
 
 
-def _is_single(table: Any) -> bool:
+def _is_float32(table: Any) -> bool:
     return all(kind == np.float32 for kind in np.atleast_1d(table.dtypes))
 
 
@@ -187,21 +238,26 @@ def _as_written(values: Array) -> Floats:
     return arrays.to_numpy(exact).reshape(values.shape)
 
 
-def _costs(cost: Any, shape: tuple[int, ...], index: Any, labels: list[list[str]]) -> Floats:
+def _costs(cost: Any, shape: tuple[int, ...], index: Any, naming: _Naming) -> Floats:
+    """The costs in the order of the benefits, in a shape that broadcasts to theirs."""
     import pandas as pd
 
     rows, width = shape
     if isinstance(cost, Mapping):
-        cost = [[*cost.values()][at] for at in _places([*cost], labels, "value", by_name=True)]
-    if isinstance(cost, pd.Series) and width == 1 < len(cost) == rows:
-        cost = cost.to_frame("")
+        amounts = list(cost.values())
+        cost = [amounts[at] for at in _places(list(cost), naming, "value", by_name=True)]
+    elif isinstance(cost, pd.Series):
+        has_one_for_each_row = len(cost) == rows
+        if has_one_for_each_row and width == 1 and rows > 1:
+            cost = cost.to_frame("")
+        elif not has_one_for_each_row or rows == width:
+            cost = cost.iloc[_places(cost.index, naming, "value")]
     if isinstance(cost, pd.DataFrame):
         cost = _in_order_of(index, cost, "cost")
-        cost = cost.iloc[:, _places(cost.columns, labels, "column")]
-    elif isinstance(cost, pd.Series) and (len(cost) != rows or rows == width):
-        cost = cost.iloc[_places(cost.index, labels, "value")]
+        cost = cost.iloc[:, _places(cost.columns, naming, "column")]
     values = _as_written(_numbers("cost", cost))
-    values = values[:, None] if values.shape == (rows,) and width == 1 else values
+    if values.shape == (rows,) and width == 1:
+        values = values[:, None]
     if values.shape not in ((), (width,), (1, width), (rows, 1), shape):
         raise InputError(
             f"benefit is {rows:,} × {width}, so cost must be that, {width} values or one, but its "
@@ -210,31 +266,43 @@ def _costs(cost: Any, shape: tuple[int, ...], index: Any, labels: list[list[str]
     return values
 
 
-def _places(given: Any, labels: list[list[str]], what: str, *, by_name: bool = False) -> list[int]:
-    """By name, also past a stem such as `cost_`. By position only if one side has no names."""
+def _places(given: Any, naming: _Naming, what: str, *, by_name: bool = False) -> list[int]:
+    """Where each alternative stands among the `given` labels of costs.
+
+    By name, also past a stem such as `cost_`. By position only if one side has no names.
+    """
     own = list(map(str, given))
+    in_order = list(range(len(own)))
     if type(given).__name__ == "RangeIndex":
-        return list(range(len(own)))
-    for form in (list, _without_stem):
-        for names in labels:
-            if set(form(names)) <= set(form(own)) and len(set(form(own))) == len(own):
-                return [form(own).index(name) for name in form(names)]
-    is_numbered = labels[-1] == [str(at + 1) for at in range(len(labels[-1]))]
-    if by_name or {*own} & {*labels[0]} or not (is_numbered or len(own) == 1):
-        lacking = [name for name in labels[0] if name not in own]
-        raise InputError(
-            f"cost has no {what} for {listed(lacking)}. If its {listed(own)} are in the order of "
-            "benefit's columns, pass its values alone"
-        )
-    return list(range(len(own)))
+        return in_order
+    for spelt in (list, _without_stem):
+        own_keys = spelt(own)
+        for names in (naming.alternatives, naming.labels):
+            keys = spelt(names)
+            if set(keys) <= set(own_keys) and len(set(own_keys)) == len(own):
+                return [own_keys.index(key) for key in keys]
+    one_side_is_unnamed = naming.labels == _numbered(len(naming.labels)) or len(own) == 1
+    shares_a_name = not set(own).isdisjoint(naming.alternatives)
+    if one_side_is_unnamed and not shares_a_name and not by_name:
+        return in_order
+    lacking = [name for name in naming.alternatives if name not in own]
+    raise InputError(
+        f"cost has no {what} for {listed(lacking)}. If its {listed(own)} are in the order of "
+        "benefit's columns, pass its values alone"
+    )
 
 
 def _without_stem(names: Sequence[str]) -> list[str]:
     """In lower case, without the words that all of them begin or end with."""
     words = [re.split(r"[\s_.]+", name.casefold()) for name in names]
-    for end in (0, -1):
-        while min(map(len, words)) > 1 and len({each[end] for each in words}) == 1:
-            words = [each[:-1] if end else each[1:] for each in words]
+
+    def all_share_word(at: int) -> bool:
+        return all(len(each) > 1 for each in words) and len({each[at] for each in words}) == 1
+
+    while all_share_word(0):
+        words = [each[1:] for each in words]
+    while all_share_word(-1):
+        words = [each[:-1] for each in words]
     return [" ".join(each) for each in words]
 
 
@@ -256,7 +324,8 @@ def _columns(given: Any, rows: int, index: Any) -> Any:
         raise InputError("columns must be a pandas table, or a dict of arrays")
     found = {}
     for name, values in given.items():
-        values = _in_order_of(index, values, name) if isinstance(values, pd.Series) else values
+        if isinstance(values, pd.Series):
+            values = _in_order_of(index, values, name)
         if np.shape(values) != (rows,):
             raise InputError(
                 f"{name} needs a value for each of the {rows:,} individuals, but its shape is "

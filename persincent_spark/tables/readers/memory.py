@@ -13,17 +13,19 @@ from persincent_spark.engines.arrays import Column, as_type, is_list, plain_type
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.errors import InputError
 from persincent_spark.tables.readers import base
-from persincent_spark.tables.readers.base import INDEX, Raw, Source, cell_text, mixed_text
+from persincent_spark.tables.readers.base import INDEX, RawColumns, Source, cell_text, mixed_text
+
+_SAMPLE_ROWS = 1000  # that show the type of a pandas column of objects
 
 
 def open_frame(frame: Frame, location: str) -> Source:
     """Open a frame that the engine has read."""
     return Source(
-        frame.schema.names,
-        frame.engine,
-        lambda names, _: Raw(frame.select(names)),
-        lambda names: frame.select(names).fetch(1),
-        location,
+        headers=frame.schema.names,
+        engine=frame.engine,
+        raw=lambda names, _: RawColumns(frame.select(names)),
+        first=lambda names: frame.select(names).fetch(1),
+        location=location,
         holds_lists=lambda header: is_list(frame.schema.field(header).type),
     )
 
@@ -38,7 +40,8 @@ def open_spark(table: Any, engine: Engine) -> Source:
         # By position, since Spark would read dots and backticks in a name as syntax.
         slots = table.toDF(*(f"c{at}" for at in range(len(headers))))
         narrow = slots.select(*(f"c{headers.index(name)}" for name in names)).toDF(*names)
-        narrow = narrow if limit is None else narrow.limit(limit)
+        if limit is not None:
+            narrow = narrow.limit(limit)
         if engine.distributed:
             return engine.from_spark(narrow)
         from persincent_spark.engines.spark.engine import SparkEngine
@@ -52,8 +55,8 @@ def open_spark(table: Any, engine: Engine) -> Source:
     return Source(
         headers,
         engine,
-        lambda names, _: Raw(read(names)),
-        lambda names: read(names, 1).fetch(),
+        raw=lambda names, _: RawColumns(read(names)),
+        first=lambda names: read(names, 1).fetch(),
         holds_lists=holds_lists,
     )
 
@@ -69,32 +72,49 @@ def index_ids(index: Any) -> pa.Array:
         label = index[index.duplicated()][0]
         raise InputError(f"the index has the label {label} twice, and each row needs its own")
     if index.is_unique and index.inferred_type in ("integer", "string", "categorical"):
-        return holdable(_from_pandas(index.to_series(), False))
+        return holdable(_from_pandas(index.to_series(), numeric=False))
     return pa.array(np.arange(len(index)))
 
 
 def open_memory(table: Any, engine: Engine) -> Source:
     """Open a pandas table, or one that gives an Arrow stream."""
     if isinstance(table, pa.Table | pa.RecordBatch):
-        names = table.schema.names
-        return _source(names, len(table), lambda at, rows, _: table.column(at)[:rows], engine)
+        return _open_arrow(table, engine)
     import pandas as pd
 
+    if isinstance(table, pd.DataFrame):
+        return _open_pandas(table, engine)
     if type(table).__name__ == "LazyFrame" and type(table).__module__.startswith("polars."):
         return _open_lazy(table, engine)
-    if not isinstance(table, pd.DataFrame):
-        if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pd.Series):
-            return open_memory(_from_stream(table), engine)
-        raise InputError(
-            "a table is a path or a pandas, Polars, Arrow or Spark table, not a "
-            + type(table).__name__
-            + ". Matrices go to `solve_matrix`" * isinstance(table, np.ndarray)
-        )
-    # A pivot's two levels of headers read as a wide table's: utility_car.
-    headers = [
-        "_".join(str(part) for part in name if part != "") if isinstance(name, tuple) else str(name)
-        for name in table.columns
-    ]
+    if hasattr(table, "__arrow_c_stream__") and not isinstance(table, pd.Series):
+        return _open_arrow(_from_stream(table), engine)
+    problem = (
+        f"a table is a path or a pandas, Polars, Arrow or Spark table, not a {type(table).__name__}"
+    )
+    if isinstance(table, np.ndarray):
+        problem += ". Matrices go to `solve_matrix`"
+    raise InputError(problem)
+
+
+def _open_arrow(table: pa.Table | pa.RecordBatch, engine: Engine) -> Source:
+    def column(at: int, rows: int | None, numeric: bool) -> Column:
+        return table.column(at)[:rows]
+
+    return _source(table.schema.names, len(table), column, engine)
+
+
+def _pandas_header(name: Any) -> str:
+    """A pivot's two levels of headers read as a wide table's: utility_car."""
+    if isinstance(name, tuple):
+        return "_".join(str(part) for part in name if part != "")
+    return str(name)
+
+
+def _open_pandas(table: Any, engine: Engine) -> Source:
+    """The named levels of its index count as further columns."""
+    import pandas as pd
+
+    headers = [_pandas_header(name) for name in table.columns]
     width = len(headers)
     levels = [
         at
@@ -120,7 +140,9 @@ def _open_lazy(query: Any, engine: Engine) -> Source:
         # By position, since Polars would take some names for patterns.
         slots = query.rename({name: f"#{at}" for at, name in enumerate(types)})
         wanted = slots.select([f"#{types.names().index(name)}" for name in names])
-        rows = _from_stream((wanted if limit is None else wanted.head(limit)).collect())
+        if limit is not None:
+            wanted = wanted.head(limit)
+        rows = _from_stream(wanted.collect())
         return pa.table([holdable(column) for column in rows.columns], names)
 
     return replace(
@@ -147,21 +169,22 @@ def _source(
     engine: Engine,
     index: Callable[[], pa.Array] | None = None,
 ) -> Source:
+    """`column` takes a header's place, a limit on rows, and whether it is to become numbers."""
     base.refuse_too_many(rows, "the table", engine)
-
-    place = {name: at for at, name in reversed([*enumerate(headers)])}
+    places = base.places_of(headers)
 
     def held(name: str, limit: int | None, numeric: bool) -> Column:
-        if name not in place:
-            return (index() if index else pa.array(np.arange(rows)))[:limit]
-        return holdable(column(place[name], limit, numeric))
+        if name in places:
+            return holdable(column(places[name], limit, numeric))
+        ids = index() if index else pa.array(np.arange(rows))  # the name is INDEX
+        return ids[:limit]
 
     def read(names: Sequence[str], numeric: Collection[str], limit: int | None) -> pa.Table:
         return pa.table({name: held(name, limit, name in numeric) for name in names})
 
     source = replace(
         base.source_in_process(headers, engine, read),
-        holds_lists=lambda header: is_list(held(header, 1000, False).type),
+        holds_lists=lambda header: is_list(held(header, _SAMPLE_ROWS, numeric=False).type),
     )
     return replace(source, with_index=lambda: replace(source, headers=[*headers, INDEX]))
 
@@ -185,9 +208,10 @@ def holdable(column: Column) -> Column:
     """The column in a type that both engines hold without loss."""
     kind = column.type
     if pa.types.is_dictionary(kind):
-        values = kind.value_type  # Arrow cannot decode string views, in which Polars gives text
-        is_view = str(values).endswith("_view")
-        return holdable(as_type(column, plain_type(values)) if is_view else column.cast(values))
+        # Arrow cannot decode string views, in which Polars gives text.
+        if str(kind.value_type).endswith("_view"):
+            return holdable(as_type(column, plain_type(kind.value_type)))
+        return holdable(column.cast(kind.value_type))
     if pa.types.is_run_end_encoded(kind):
         return holdable(pc.run_end_decode(column))
     if isinstance(kind, pa.BaseExtensionType) or pa.types.is_time(kind):

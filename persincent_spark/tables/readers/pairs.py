@@ -18,19 +18,20 @@ def looks_paired(head: bytes) -> bool:
     """Whether the text cannot be a table of numbers that merely lacks its header."""
     lines = head.decode().split("\n")[:HEAD_ROWS]
     comments = [line for line in lines if line.lstrip().startswith("#")]
-    bare = (line.partition("#")[0].strip().rstrip(",") for line in lines)
-    rows = [line.split(",") for line in bare if line]
+    uncommented = [line.partition("#")[0].strip().rstrip(",") for line in lines]
+    rows = [line.split(",") for line in uncommented if line]
     if len(rows) < 2 or not all(is_number(cell.strip()) for row in rows[:2] for cell in row):
         return False
     widths = [len(row) for row in rows]
     if len(set(widths)) > 1:
         return widths[0] == widths[1] and all(is_number(row[0].strip()) for row in rows)
-    # NumPy writes a table's header as a comment.
-    headed = any(
-        line.count(",") + 1 == widths[0] and " " not in line.strip("# ").replace(", ", ",")
-        for line in comments
-    )
-    return bool(comments) and not headed
+    return bool(comments) and not any(_is_header(line, widths[0]) for line in comments)
+
+
+def _is_header(comment: str, width: int) -> bool:
+    """NumPy writes a table's header as a comment: one word for each column."""
+    cells = comment.strip("# ").replace(", ", ",").split(",")
+    return len(cells) == width and not any(" " in cell for cell in cells)
 
 
 @dataclass(frozen=True)
@@ -41,31 +42,46 @@ class Pairs:
     headers = ("individual", "alternative", "utility", "energy")
 
     def stream(self, blocks: Iterable[bytes], names: Sequence[str]) -> Iterator[pa.Table]:
-        held, done = pa.array([], pa.string()), 0
+        """A whole file, from its first line."""
+        unpaired = pa.array([], pa.string())  # a block's last line, if its pair is in the next
+        people_done = 0
         for block in blocks:
-            lines = pc.split_pattern(pa.array([block.decode()]), "\n").flatten()
-            lines = pc.utf8_rtrim(pc.replace_substring_regex(lines, "#.*", ""), ", \t")
-            lines = pa.concat_arrays([held, lines.filter(pc.not_equal(lines, ""))])
-            whole = len(lines) // 2 * 2
-            held = lines[whole:]
-            yield self._rows(lines[:whole], done).select(names)
-            done += whole // 2
-        if len(held):
+            lines = pa.concat_arrays([unpaired, _data_lines(block)])
+            people = len(lines) // 2
+            unpaired = lines[2 * people :]
+            yield self._rows(lines[: 2 * people], people_done).select(names)
+            people_done += people
+        if len(unpaired):
             raise InputError(
-                f"{self.name}: individual {done} has utilities but no line of energy use; "
+                f"{self.name}: individual {people_done} has utilities but no line of energy use; "
                 "is the file truncated?"
             )
 
-    def _rows(self, lines: pa.Array, done: int) -> pa.Table:
-        halves = [pc.split_pattern(lines[start::2], ",") for start in (0, 1)]
-        sizes, others = (arrays.to_numpy(pc.list_value_length(half)) for half in halves)
-        for at in np.flatnonzero(sizes != others)[:1]:
+    def _rows(self, lines: pa.Array, people_done: int) -> pa.Table:
+        utilities = pc.split_pattern(lines[0::2], ",")
+        energies = pc.split_pattern(lines[1::2], ",")
+        sizes = arrays.to_numpy(pc.list_value_length(utilities))
+        energy_sizes = arrays.to_numpy(pc.list_value_length(energies))
+        unequal = np.flatnonzero(sizes != energy_sizes)
+        if len(unequal):
+            at = unequal[0]
             raise InputError(
-                f"{self.name}: individual {done + at} (counting from 0) has {sizes[at]} "
-                f"utilities but {others[at]} values of energy use"
+                f"{self.name}: individual {people_done + at} (counting from 0) has {sizes[at]} "
+                f"utilities but {energy_sizes[at]} values of energy use"
             )
         owner = np.repeat(np.arange(len(sizes)), sizes)
-        place = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
-        ids = [pa.array(values).cast(pa.string()) for values in (owner + done, place)]
-        values = [pc.utf8_trim_whitespace(half.flatten()) for half in halves]
-        return pa.table([*ids, *values], list(self.headers))
+        starts = np.cumsum(sizes) - sizes
+        columns = {
+            "individual": pa.array(owner + people_done).cast(pa.string()),
+            "alternative": pa.array(np.arange(len(owner)) - starts[owner]).cast(pa.string()),
+            "utility": pc.utf8_trim_whitespace(utilities.flatten()),
+            "energy": pc.utf8_trim_whitespace(energies.flatten()),
+        }
+        return pa.table(columns)
+
+
+def _data_lines(block: bytes) -> pa.Array:
+    """Without comments, trailing commas and empty lines."""
+    lines = pc.split_pattern(pa.array([block.decode()]), "\n").flatten()
+    lines = pc.utf8_rtrim(pc.replace_substring_regex(lines, "#.*", ""), ", \t")
+    return lines.filter(pc.not_equal(lines, ""))

@@ -1,12 +1,20 @@
-"""Text files as blocks of whole lines, in UTF-8 and with one kind of line end."""
+"""Text files as blocks of whole lines, in UTF-8 and with one kind of line end.
+
+The encoding is the one that the user names, or else the one that the file's first bytes announce.
+Any other file is UTF-8 or Windows-1252, as its first character beyond ASCII shows. There is no
+statistical detector: on a short file it takes UTF-8's "5€" for Windows-1252, and a region whose
+name is misread escapes its limit.
+"""
 
 import codecs
 import gzip
+import io
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +27,12 @@ from persincent_spark.storage.files import Entry, Storage
 
 LONGEST_LINE = 1 << 20
 HEAD_BYTES = 1 << 16
-_MARKS = {
+_HEAD_LINES = 20  # a head holds more than this many, unless they are very long
+_START_BYTES = 200  # that show whether a file is UTF-16
+_PACKED_SAMPLE_BYTES = 1 << 18
+_GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile)
+_BYTE_ORDER_MARKS = {  # UTF-32's come first, since one begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -29,131 +42,109 @@ _MARKS = {
 
 
 @dataclass(frozen=True)
-class Head:
-    """The first lines of a text file."""
+class TextHead:
+    """The first lines of a text file, and what they suggest of the whole."""
 
     lines: bytes
-    times: float  # about how many such heads the file holds
+    file_bytes: float  # about how many the file holds when unpacked
+    file_lines: float
     spark_reads: bool  # whether Spark's own reader would give the same lines
-
-    @property
-    def extent(self) -> tuple[float, float]:
-        """About how many bytes and lines the file holds when unpacked."""
-        return len(self.lines) * self.times, self.lines.count(b"\n") * self.times
-
-
-def refuse_long_lines(block: bytes, name: str) -> None:
-    """Refuse a block that has a line longer than `LONGEST_LINE`."""
-    at = 0
-    while len(block) - at > LONGEST_LINE:
-        at = block.rfind(b"\n", at, at + LONGEST_LINE + 1) + 1
-        if not at:
-            raise InputError(f"{name} has a line longer than the limit of {LONGEST_LINE:,} bytes")
 
 
 class TextFile:
     """A text file, gzipped or not, in any encoding."""
 
     def __init__(self, store: Storage, entry: Entry, encoding: str | None) -> None:
-        self._store, self._asked, self.entry, self.path = store, encoding, entry, entry.path
+        self.entry = entry
+        self.path = entry.path
+        self._store = store
+        self._named_encoding = encoding
+
+    def blocks(self) -> Iterator[bytes]:
+        """All its lines."""
+        with self._open() as (_, content):
+            reader = _LineReader(content, self.path, self._named_encoding)
+            yield from reader.blocks(SIZES.text_block_bytes)
+
+    def head(self, size: int = HEAD_BYTES) -> TextHead:
+        """About `size` bytes of lines; more if it takes that to hold a few."""
+        with self._open() as (stored, content):
+            reader = _LineReader(content, self.path, self._named_encoding)
+            lines = b""
+            for block in reader.blocks(size):
+                lines += block
+                if lines.count(b"\n") > _HEAD_LINES or len(lines) > 2 * LONGEST_LINE:
+                    break
+            bytes_read = max(content.tell(), 1)
+            is_gzip = content is not stored
+            unpacked_size = self.entry.size * _gzip_ratio(stored) if is_gzip else self.entry.size
+        heads = unpacked_size / bytes_read
+        is_named_right = is_gzip == self.path.endswith(".gz")  # Spark goes by the name
+        return TextHead(
+            lines=lines,
+            file_bytes=len(lines) * heads,
+            file_lines=lines.count(b"\n") * heads,
+            spark_reads=is_named_right and reader.encoding in (None, "utf-8"),
+        )
 
     @contextmanager
     def _open(self) -> Iterator[tuple[Any, Any]]:
         """The stored file, and its unpacked content."""
-        with read_errors(self.path), self._store.open(self.path) as file:
-            zipped = file.read(2) == b"\x1f\x8b"
-            file.seek(0)
+        with read_errors(self.path), self._store.open(self.path) as stored:
+            is_gzip = stored.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
+            stored.seek(0)
             try:
-                yield file, gzip.GzipFile(fileobj=file) if zipped else file
-            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+                yield stored, gzip.GzipFile(fileobj=stored) if is_gzip else stored
+            except _GZIP_ERRORS as error:
                 raise InputError(f"{self.path} is truncated or damaged: {error}") from None
 
-    def head(self, size: int = HEAD_BYTES) -> Head:
-        """About `size` bytes of lines; more if it takes that to hold a few."""
-        with self._open() as (file, content):
-            decoder, lines = _Decoder(self.path, self._asked), b""
-            for block in self._blocks(content, decoder, size):
-                lines += block
-                if lines.count(b"\n") > 20 or len(lines) > 2 * LONGEST_LINE:
-                    break
-            named_right = (content is not file) == self.path.endswith(".gz")
-            ratio = 1 if content is file else _expansion_ratio(file)
-            used, total = content.tell(), self.entry.size * ratio
-            plain = named_right and decoder.encoding in (None, "utf-8")
-            return Head(lines, total / max(used, 1), plain)
 
-    def blocks(self) -> Iterator[bytes]:
-        with self._open() as (_, content):
-            yield from self._blocks(
-                content, _Decoder(self.path, self._asked), SIZES.text_block_bytes
-            )
-
-    def _blocks(self, content: Any, decoder: "_Decoder", size: int) -> Iterator[bytes]:
-        rest, after_return = b"", False
-        while chunk := content.read(size):
-            data = decoder.utf8(chunk)
-            data, after_return = data.removeprefix(b"\n" * after_return), data.endswith(b"\r")
-            if b"\r" in data:
-                data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-            data = rest + data
-            refuse_long_lines(data, self.path)
-            end = data.rfind(b"\n") + 1
-            rest = data[end:]
-            if end:
-                yield without_marks(data[:end])
-        if rest := rest + decoder.utf8(b"", final=True):
-            yield without_marks(rest + b"\n")
+def _gzip_ratio(stored: Any) -> float:
+    """By how much the start of a gzipped file grows when it is unpacked."""
+    stored.seek(0)
+    sample = stored.read(_PACKED_SAMPLE_BYTES)
+    unpacked = 0
+    with gzip.open(io.BytesIO(sample)) as content, suppress(*_GZIP_ERRORS):  # it is cut off
+        while chunk := content.read1(HEAD_BYTES):
+            unpacked += len(chunk)
+    return unpacked / len(sample)
 
 
-def _expansion_ratio(file: Any) -> float:
-    """By how much the start of a gzipped file grows. GzipFile reads too far ahead to tell."""
-    file.seek(0)
-    packed = rest = file.read(16 * HEAD_BYTES)
-    grown = 0
-    while (
-        rest.startswith(b"\x1f\x8b") and grown < SIZES.text_block_bytes
-    ):  # it may have many members
-        member = zlib.decompressobj(wbits=31)
-        grown += len(member.decompress(rest, SIZES.text_block_bytes - grown))
-        rest = member.unconsumed_tail or member.unused_data
-    return grown / (len(packed) - len(rest))
+class _LineReader:
+    """Reads a file's content once, from its start."""
 
+    def __init__(self, content: Any, path: str, named_encoding: str | None) -> None:
+        self._content = content
+        self._path = path
+        self.encoding: str | None  # None for as long as the file may be UTF-8 or Windows-1252
+        if named_encoding:
+            self.encoding = codecs.lookup(named_encoding).name.removesuffix("-sig")
+        else:
+            self.encoding = _announced_encoding(content.read(_START_BYTES))
+            content.seek(0)
 
-def without_marks(block: bytes) -> bytes:
-    """The block without byte-order marks, which files joined end to end have in the middle."""
-    return block if block.isascii() else block.replace(codecs.BOM_UTF8, b"")
-
-
-class _Decoder:
-    """Without a byte-order mark, the first character beyond ASCII settles the encoding."""
-
-    def __init__(self, path: str, asked: str | None) -> None:
-        self.encoding = asked and codecs.lookup(asked).name.removesuffix("-sig")
-        self._path, self._guessing, self._begun = path, asked is None, False
-        self._decoder: codecs.IncrementalDecoder | None = None
-        self._held = b""
-
-    def utf8(self, data: bytes, *, final: bool = False) -> bytes:
-        if not self._begun:
-            self._begun, self.encoding = True, self.encoding or _announced(data)
-        data, self._held = self._held + data, b""
+    def blocks(self, size: int) -> Iterator[bytes]:
+        """Whole lines in UTF-8, each with a line feed at its end."""
+        chunks = iter(partial(self._content.read, size), b"")
+        blocks: Iterator[bytes]
         if self.encoding is None:
-            if not (found := not data.isascii() and re.search(rb"[\x80-\xff]", data)):
-                return data
-            at = found.start()
-            if len(data) - at < 4 and not final:
-                self._held = data[at:]
-                return data[:at]
-            is_utf8 = data[at : at + 4].decode(errors="replace")[0] != "\ufffd"
-            self.encoding = "utf-8" if is_utf8 or data.startswith(b"\xef\xbf\xbd", at) else "cp1252"
-        self._decoder = self._decoder or codecs.getincrementaldecoder(self.encoding)()
-        if self._guessing and self.encoding == "cp1252" and not _is_western(data):
-            raise self._refusal("is neither UTF-8 nor Windows-1252 throughout")
+            blocks = map(self._from_utf8_or_western, _whole_lines(chunks, self._path))
+        else:
+            decoded = codecs.iterdecode(chunks, self.encoding)
+            blocks = _whole_lines((text.encode() for text in decoded), self._path)
         try:
-            text = self._decoder.decode(data, final)
+            yield from map(without_marks, blocks)
         except UnicodeError:
             raise self._refusal(f"is truncated, or not {self.encoding} throughout") from None
-        return text.encode()
+
+    def _from_utf8_or_western(self, block: bytes) -> bytes:
+        if block.isascii():
+            return block
+        if self.encoding is None:
+            self.encoding = "utf-8" if _begins_as_utf8(block) else "cp1252"
+        if self.encoding == "cp1252" and not _is_western(block):
+            raise self._refusal("is neither UTF-8 nor Windows-1252 throughout")
+        return block.decode(self.encoding).encode()
 
     def _refusal(self, problem: str) -> InputError:
         return InputError(
@@ -162,20 +153,66 @@ class _Decoder:
         )
 
 
-def _is_western(data: bytes) -> bool:
-    """Neither accents in UTF-8, nor whole words beyond ASCII."""
-    codes = np.frombuffer(data, np.uint8)
-    high = np.flatnonzero(codes > 127)
-    pairs = high[:-1][np.diff(high) == 1]
-    accents = (codes[pairs] == 0xC3) & (codes[pairs + 1] < 0xC0)
-    return not accents.any() and not (high[3:] - high[:-3] == 3).any()
-
-
-def _announced(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+def _announced_encoding(start: bytes) -> str | None:
+    """By a byte-order mark, or by the zero that UTF-16 puts beside each letter of a header."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
-    even, odd = start[:200:2], start[1:200:2]
-    if odd.count(0) * 2 > len(odd) and not even.count(0):
+    even, odd = start[0::2], start[1::2]
+    if 0 not in even and odd.count(0) > len(odd) / 2:
         return "utf-16-le"
-    return "utf-16-be" if even.count(0) * 2 > len(even) and not odd.count(0) else None
+    if 0 not in odd and even.count(0) > len(even) / 2:
+        return "utf-16-be"
+    return None
+
+
+def _begins_as_utf8(block: bytes) -> bool:
+    """Whether its first character beyond ASCII is valid UTF-8."""
+    try:
+        block.decode()
+    except UnicodeDecodeError as error:
+        return not block[: error.start].isascii()
+    return True
+
+
+def _is_western(block: bytes) -> bool:
+    """Windows-1252 decodes almost anything, so look for the signs of another encoding."""
+    has_utf8_accent = re.search(rb"\xc3[\x80-\xbf]", block) is not None
+    beyond_ascii = np.flatnonzero(np.frombuffer(block, np.uint8) > 127)
+    has_four_in_a_row = (beyond_ascii[3:] - beyond_ascii[:-3] == 3).any()  # as Cyrillic words do
+    return not has_utf8_accent and not has_four_in_a_row
+
+
+def _whole_lines(chunks: Iterator[bytes], path: str) -> Iterator[bytes]:
+    """The chunks cut anew at line ends, with CRLF and CR as LF."""
+    unfinished = b""
+    ended_in_return = False
+    for chunk in chunks:
+        if ended_in_return:  # a CRLF may be split between two chunks
+            chunk = chunk.removeprefix(b"\n")
+        ended_in_return = chunk.endswith(b"\r")
+        if b"\r" in chunk:
+            chunk = chunk.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        text = unfinished + chunk
+        refuse_long_lines(text, path)
+        end = text.rfind(b"\n") + 1
+        unfinished = text[end:]
+        if end:
+            yield text[:end]
+    if unfinished:
+        yield unfinished + b"\n"
+
+
+def refuse_long_lines(block: bytes, name: str) -> None:
+    """Refuse a block that has a line longer than `LONGEST_LINE`."""
+    start = 0
+    while len(block) - start > LONGEST_LINE:
+        last_end = block.rfind(b"\n", start, start + LONGEST_LINE + 1)
+        if last_end < 0:
+            raise InputError(f"{name} has a line longer than the limit of {LONGEST_LINE:,} bytes")
+        start = last_end + 1
+
+
+def without_marks(block: bytes) -> bytes:
+    """The block without byte-order marks, which files joined end to end have in the middle."""
+    return block if block.isascii() else block.replace(codecs.BOM_UTF8, b"")

@@ -8,8 +8,9 @@ import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from itertools import islice
-from typing import Any
+from functools import partial
+from itertools import islice, repeat
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -38,9 +39,24 @@ _UNCOMPUTED = re.compile(
 )
 # Damage shows wherever the archive, the XML parser or openpyxl first stumbles on it.
 _DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-    *(SyntaxError, LookupError, ValueError, TypeError),
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    LookupError,
+    ValueError,
+    TypeError,
 )
+
+
+class _SheetTable(NamedTuple):
+    """Where a table stands in a workbook."""
+
+    sheet: str
+    header_at: int  # from 0
+    header: list[str]
 
 
 @contextmanager
@@ -85,22 +101,33 @@ def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
         )
 
 
-def _refuse_uncomputed(data: bytes, path: str, title: str, top: int, places: Sequence[int]) -> None:
+def _may_have_uncomputed(data: bytes) -> bool:
+    """A search of the XML, which is far faster than loading the formulas."""
+    has_formulas = False
+    has_sign = False
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        for name in archive.namelist():
+            if name.startswith("xl/work"):  # the workbook and its worksheets
+                xml = archive.read(name)
+                has_formulas = has_formulas or b"</f>" in xml
+                has_sign = has_sign or _UNCOMPUTED.search(xml) is not None
+    return has_formulas and has_sign
+
+
+def _refuse_uncomputed(data: bytes, path: str, table: _SheetTable, places: Sequence[int]) -> None:
     """A formula that a program wrote, and no spreadsheet computed, would read as empty or as 0."""
-    with _opened(data, path) as book, zipfile.ZipFile(io.BytesIO(data)) as archive:
-        parts = (archive.read(name) for name in archive.namelist() if name.startswith("xl/work"))
-        signs = [(b"</f>" in part, _UNCOMPUTED.search(part) is not None) for part in parts]
-        if not all(map(any, zip(*signs, strict=True))):
+    with _opened(data, path) as book:
+        if not _may_have_uncomputed(data):
             return
         with _opened(data, path, formulas=True) as written:
-            book[title].reset_dimensions()
-            rows = zip(book[title].iter_rows(), _rows(written[title]), strict=False)
-            for cells, formulas in islice(rows, top, None):
-                for cell in (cells[p] for p in places if p < len(cells) and formulas[p]):
-                    if not cell.value:
+            book[table.sheet].reset_dimensions()
+            rows = zip(book[table.sheet].iter_rows(), _rows(written[table.sheet]), strict=False)
+            for cells, formulas in islice(rows, table.header_at + 1, None):
+                for at in places:
+                    if at < len(cells) and formulas[at] and not cells[at].value:
                         raise InputError(
-                            f"{path}: the formula in {title}!{cell.coordinate} has no saved "
-                            "value. Open the workbook in a spreadsheet and save it"
+                            f"{path}: the formula in {table.sheet}!{cells[at].coordinate} has no "
+                            "saved value. Open the workbook in a spreadsheet and save it"
                         )
 
 
@@ -114,15 +141,15 @@ def _filled(rows: Iterator[Sequence[Any]], *, gaps: bool) -> Iterator[Sequence[A
     for row in rows:
         if any(value is not None and _text(value) for value in row):
             if gaps:
-                yield from [()] * empty
+                yield from repeat((), empty)
             yield row
             empty = 0
         else:
             empty += 1
 
 
-def _find_table(book: Any, options: FileOptions, path: str) -> tuple[str, int, list[str]]:
-    """The sheet's name, the header's row and its cells."""
+def _find_table(book: Any, options: FileOptions, path: str) -> _SheetTable:
+    """The one table, or the one with familiar headers, on a visible sheet or the named one."""
     sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     if options.sheet is not None:
         asked = options.sheet.strip().casefold()
@@ -134,12 +161,12 @@ def _find_table(book: Any, options: FileOptions, path: str) -> tuple[str, int, l
         head = islice(_rows(sheet), dialect.HEAD_ROWS + (options.header_row or 0))
         rows = [[_text(value) for value in row] for row in head]
         if (at := dialect.find_header_row(rows, options)) is not None:
-            found.append((sheet.title, at, rows[at]))
-    found = [table for table in found if dialect.familiarity(table[2], options)] or found
+            found.append(_SheetTable(sheet.title, at, rows[at]))
+    found = [table for table in found if dialect.familiarity(table.header, options)] or found
     if not found:
         raise InputError(f"{path} has no header: it is empty, or {argument('header_row')} is wrong")
     if len(found) > 1:
-        titles = listed([title for title, *_ in found])
+        titles = listed([table.sheet for table in found])
         raise InputError(f"{path} has several tables ({titles}): choose one with {spell('sheet')}")
     return found[0]
 
@@ -164,7 +191,8 @@ def open_workbook(files: Files, options: FileOptions, engine: Engine) -> Source:
     with read_errors(path):
         data = files.store.read(path)
     with _opened(data, path) as book:
-        title, at, header = _find_table(book, options, path)
+        table = _find_table(book, options, path)
+    header = list(table.header)
     while not header[-1]:
         header.pop()
     headers = dialect.column_names(header)
@@ -174,20 +202,20 @@ def open_workbook(files: Files, options: FileOptions, engine: Engine) -> Source:
     ) -> pa.Table:
         places = [headers.index(name) for name in names]
         if limit is None:
-            _refuse_uncomputed(data, path, title, at + 1, places)
+            _refuse_uncomputed(data, path, table, places)
+        columns: list[list[Any]] = [[] for _ in names]
         with _opened(data, path) as book:
-            below = islice(_rows(book[title]), at + 1, None)
-            filled = _filled(below, gaps=gaps)
-            rows = [
-                [row[p] if p < len(row) else None for p in places] for row in islice(filled, limit)
-            ]
-        columns = list(zip(*rows, strict=True)) or [() for _ in names]
-        return pa.table({n: _column(c, n in numeric) for n, c in zip(names, columns, strict=True)})
+            below = islice(_rows(book[table.sheet]), table.header_at + 1, None)
+            for row in islice(_filled(below, gaps=gaps), limit):
+                for column, at in zip(columns, places, strict=True):
+                    column.append(row[at] if at < len(row) else None)
+        named = zip(names, columns, strict=True)
+        return pa.table({name: _column(values, name in numeric) for name, values in named})
 
     def stream(names: Sequence[str], numeric: Collection[str]) -> Stream:
-        table = read(names, numeric, None, gaps=True)
-        return [table], table.schema
+        rows = read(names, numeric, None, gaps=True)
+        return [rows], rows.schema
 
     source = source_in_process(headers, engine, read)
     source = replace(source, location=files.location, is_text=True, point_is_decimal=False)
-    return replace(source, with_index=lambda: with_positions(source, LocalEngine(), stream))
+    return replace(source, with_index=partial(with_positions, source, LocalEngine(), stream))

@@ -1,11 +1,19 @@
-"""What spreadsheets, reporting tools and people call a row of totals."""
+"""What spreadsheets, reporting tools and people call a row of totals, and where they write it."""
 
+from collections import Counter
+
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.segments import Bools
+from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.readers.base import Source
+from persincent_spark.tables.roles import ColumnRoles
+from persincent_spark.tables.typed import AMOUNTS, Kind, stage_columns
 
+_MOST_LABEL_COLUMNS = 10  # an export has its labels on the left
 # Nobody has such a name.
 _TITLES = (
     *("grand total", "grandtotal", "subtotal", "sub total", "total général", "sous total"),
@@ -36,7 +44,7 @@ def _words(cells: pa.Array) -> pa.Array:
 
 def _is_in(cells: pa.Array, words: tuple[str, ...]) -> Bools:
     if cells.type != pa.string():
-        return arrays.to_numpy(pa.repeat(False, len(cells)))
+        return np.zeros(len(cells), dtype=bool)
     return arrays.to_numpy(pc.is_in(_words(cells), pa.array(words)))
 
 
@@ -47,12 +55,12 @@ def is_title(cells: pa.Array) -> Bools:
 
 def is_sum(cells: pa.Array) -> Bools:
     """Where a cell is just a word for a sum, such as `TOTAL:`."""
-    return _is_in(cells, (*_TITLES, *_SUMS))
+    return _is_in(cells, _TITLES + _SUMS)
 
 
 def is_summary(cells: pa.Array) -> Bools:
     """Where a cell is just a word for a sum or a mean, or one such as `All`."""
-    return _is_in(cells, (*_TITLES, *_SUMS, *_SUMMARIES))
+    return _is_in(cells, _TITLES + _SUMS + _SUMMARIES)
 
 
 def is_margin(alternatives: pa.Array) -> Bools:
@@ -70,6 +78,36 @@ def ends_with_sum(cell: str) -> bool:
 def mentions_sum(cells: pa.Array) -> Bools:
     """Where a cell has a word for a sum, as `North Total` and `Total Fitness Ltd` do."""
     if cells.type != pa.string():
-        return arrays.to_numpy(pa.repeat(False, len(cells)))
-    pattern = rf"(^|[^a-z])({'|'.join((*_TITLES, *_SUMS))})([^a-z]|$)"
+        return np.zeros(len(cells), dtype=bool)
+    pattern = rf"(^|[^a-z])({'|'.join(_TITLES + _SUMS)})([^a-z]|$)"
     return arrays.to_numpy(pc.match_substring_regex(_words(cells), pattern))
+
+
+def find_total_labels(source: Source, layout: ColumnRoles, options: TableOptions) -> dict[str, str]:
+    """In a file without ids, the cells that may name a row of totals, by the row's index as text.
+
+    A value that several rows have is a class and no label, unless it is a word such as `Total`.
+    """
+    not_labels = {layout.single.get(role) for role in (*AMOUNTS, "individual")}
+    not_labels.update(source.nested)
+    for header_set in layout.header_sets.values():
+        not_labels.update(header_set.headers())
+    headers = [header for header in source.named if header not in not_labels]
+    if not headers:
+        return {}
+    label_columns: dict[str, tuple[str, Kind]] = {
+        str(at): (header, "text") for at, header in enumerate(headers[:_MOST_LABEL_COLUMNS])
+    }
+    id_column: dict[str, tuple[str, Kind]] = {"id": (layout.single["individual"], "id")}
+    table = stage_columns(source, id_column | label_columns, options).fetch()
+    ids = table["id"].cast(pa.string()).to_pylist()
+    labels: dict[str, str] = {}
+    for name in label_columns:
+        cells = arrays.whole(table[name])
+        texts = cells.to_pylist()
+        counts = Counter(texts)
+        is_word_for_sum = is_sum(cells)
+        for row in np.flatnonzero(is_summary(cells) | mentions_sum(cells)):
+            if is_word_for_sum[row] or counts[texts[row]] == 1:
+                labels.setdefault(ids[row], texts[row])
+    return labels
