@@ -12,12 +12,15 @@ from unittest import mock
 import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from persincent_spark.sizes import SIZES
 from tests.tables.reading import read, refusal, saved
 
+# Random ids may happen to be alike.
+pytestmark = pytest.mark.filterwarnings("ignore:the ids .* are taken for two individuals")
 NAMES = ["individual", "alternative", "utility", "social"]
 words = st.text("abXY019 ,;|\t\"'\n#.-é", min_size=1, max_size=6).filter(
     lambda word: word == word.strip() and not word.lstrip("-").isdigit()
@@ -62,10 +65,9 @@ def written(rows, dialect):
     marks = {ord("."): dialect["marks"][0], ord(","): dialect["marks"][1:]}
     cells = [[dialect["case"](name) for name in NAMES]]
     cells += [[*row[:2], *(f"{n:,f}".translate(marks) for n in row[2:])] for row in rows]
-    cells = [
-        [*[at or ""] * dialect["index"], *(row[place] for place in dialect["order"])]
-        for at, row in enumerate(cells)
-    ]
+    cells = [[row[place] for place in dialect["order"]] for row in cells]
+    if dialect["index"]:
+        cells = [[at or "", *row] for at, row in enumerate(cells)]
     lines = []
     for row in (*dialect["titles"], *cells[:2], *dialect["gaps"], *cells[2:]):
         line = io.StringIO()

@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from persincent_spark import PersincentWarning
 from tests.tables.reading import COMMUTERS, HEADER, TEXT, opened, read, refusal, saved
 
 LINES = TEXT.splitlines()
@@ -157,13 +158,20 @@ def test_the_last_row_of_a_long_file_decides_for_the_first(tmp_path):
             (["1", odd], None)
             for odd in ("9223372036854775808", "01", "+1", "1.0", "0x1", "NA", "#1")
         ),
-        (["e\u0301", "\xe9"], ["e\u0301", "\xe9"]),
     ],
 )
 def test_ids_are_integers_only_if_nothing_is_lost(ids, expected, tmp_path):
     path = saved(tmp_path, HEADER + "".join(f"{who},x,1,1\n" for who in ids))
     assert opened(path)[1]["individual"].to_pylist() == (expected or ids)
     assert opened(path, text_ids=True)[1]["individual"].type == "string"
+
+
+def test_two_ways_to_encode_an_accent_are_two_ids(tmp_path):
+    ids = ["e\u0301", "\xe9"]
+    path = saved(tmp_path, HEADER + "".join(f"{who},x,1,1\n" for who in ids))
+    with pytest.warns(PersincentWarning, match="are taken for two individuals"):
+        assert opened(path)[1]["individual"].to_pylist() == ids
+    assert opened(path, text_ids=True)[1]["individual"].to_pylist() == ids
 
 
 def test_a_mistyped_id_is_pointed_out(cli, tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from persincent_spark import apply_price, offer, simulate, solve, solve_matrix
+from persincent_spark import PersincentWarning, apply_price, offer, simulate, solve, solve_matrix
 from persincent_spark.errors import InputError
 from persincent_spark.tables.rows import TYPED_BY_HAND
 from tests.support import FAULTS, slow_on_spark
