@@ -65,7 +65,8 @@ def keeping_interrupts() -> Iterator[None]:
 
 def suggestion(name: str, known: Sequence[str]) -> str:
     """The end of a message that suggests the known name nearest to `name`, if one is near."""
-    return "".join(f"; is it {near}?" for near in get_close_matches(name, known, 1))
+    near = get_close_matches(name, known, 1)
+    return f"; is it {near[0]}?" if near else ""
 
 
 def is_bad_path(error: BaseException) -> bool:

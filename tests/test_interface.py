@@ -12,9 +12,10 @@ import pandas as pd
 import pytest
 
 import persincent_spark as ps
+from persincent_spark.cli import settings
+from persincent_spark.cli.flags import CommandParser, keywords
 from persincent_spark.engines.options import EngineOptions
-from persincent_spark.tables.keywords import EngineKeywords, FileKeywords, TableKeywords
-from persincent_spark.tables.options import FileOptions, TableOptions
+from persincent_spark.options import described, pick, takes, whole_number
 from tests.evaluation.trials import COSTS, trial
 from tests.support import CASES, ROOT, frame, slow_on_spark
 
@@ -23,13 +24,52 @@ FUNCTIONS = [getattr(ps, name) for name in ps.__all__ if name.islower()]
 HOSTILE = "<b>\x1b[2J"
 
 
-@pytest.mark.parametrize(
-    ("keywords", "kinds"),
-    [(EngineKeywords, []), (FileKeywords, [FileOptions]), (TableKeywords, [TableOptions])],
-)
-def test_editors_see_the_options_that_there_are(keywords, kinds):
-    names = {each.name for kind in (EngineOptions, *kinds) for each in dataclasses.fields(kind)}
-    assert set(keywords.__annotations__) == names
+@dataclasses.dataclass(frozen=True)
+class GreetingArguments(EngineOptions):
+    name: str = dataclasses.field(metadata=described("whom to greet", metavar="NAME"))
+    _: dataclasses.KW_ONLY
+    times_over: int = whole_number("how often", default=1, least=1)
+
+
+def test_one_field_gives_the_keyword_the_flag_the_settings_key_and_the_help(tmp_path):
+    @takes(GreetingArguments)
+    def greet(name, **keywords):
+        """Say hello."""
+        return pick(GreetingArguments, {"name": name, **keywords}).times_over
+
+    def parser_of(name):
+        parser = CommandParser(name, "say hello")
+        parser.add_options(GreetingArguments)
+        parser.finish()
+        return parser
+
+    def by_command(*words):
+        args = settings.parse("greet", ["ana", *words], ["greet"], parser_of)
+        return greet(**keywords(args, GreetingArguments))
+
+    (tmp_path / "s.toml").write_text("times-over = 3")
+    assert [greet("ana"), greet("ana", times_over=2)] == [1, 2]
+    assert [by_command("--config", str(tmp_path / "s.toml")), by_command("--times-over", "4")] == [
+        3,
+        4,
+    ]
+    assert (
+        "times_over: how often" in greet.__doc__ and "how often" in parser_of("greet").format_help()
+    )
+    assert inspect.signature(greet).parameters["times_over"].default == 1
+    with pytest.raises(ps.InputError, match="times_over must be a whole number of at least 1"):
+        greet("ana", times_over=0)
+    with pytest.raises(ps.InputError, match="unknown option time_over; is it times_over"):
+        greet("ana", time_over=2)
+
+
+@pytest.mark.parametrize("command", ["solve", "offer", "simulate", "evaluate"])
+def test_help_shows_a_few_everyday_flags_first(command, cli):
+    usage, _, everyday, *others = cli(command, "--help").out.split("\n\n")
+    assert len(usage) < 80 and everyday.startswith("everyday options")
+    assert "--budget" in everyday and everyday.count("\n  --") <= 12
+    titles = [part.partition(":")[0] for part in others]
+    assert titles[-3:] == ["reading files", "engine and Spark", "settings and printing"]
 
 
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
@@ -50,7 +90,7 @@ def test_help_shows_the_keywords():
 
 
 @pytest.mark.parametrize(
-    ("keywords", "in_python", "in_shell"),
+    ("given", "in_python", "in_shell"),
     [
         ({"utility": "u"}, "(given as utility=)", "(given as --utility)"),
         ({"round_to": -1}, "round_to must be positive", "--round-to must be positive"),
@@ -58,11 +98,11 @@ def test_help_shows_the_keywords():
         ({"individual": "social"}, "column with social=", "column with --social"),
     ],
 )
-def test_errors_use_the_callers_spelling(keywords, in_python, in_shell, cli, tmp_path):
-    flags = [f"--{name.replace('_', '-')}={value}" for name, value in keywords.items()]
+def test_errors_use_the_callers_spelling(given, in_python, in_shell, cli, tmp_path):
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items()]
     assert in_shell in cli("solve", COMMUTERS, *flags, "--out", tmp_path / "run").err
     with pytest.raises(ps.InputError) as error:
-        ps.solve(COMMUTERS, **keywords)
+        ps.solve(COMMUTERS, **given)
     assert in_python in str(error.value) and "--" not in str(error.value)
 
 

@@ -4,9 +4,10 @@ import ast
 import doctest
 import graphlib
 import re
+import sys
 
 import persincent_spark
-from tests.support import ROOT
+from tests.support import CASES, ROOT, run_process
 
 LAYERS = (
     *("kernels", "storage", "engines", "tables", "allocation", "serving", "analysis"),
@@ -89,3 +90,29 @@ def test_every_export_is_there_and_its_examples_run():
         for example in doctest.DocTestFinder().find(exported, globs={name: exported}):
             runner.run(example)
     assert runner.failures == 0 < runner.tries
+
+
+SOLVE_AND_LIST = """
+import sys
+from persincent_spark import solve
+from persincent_spark.cli.main import main
+table, settings, out = sys.argv[1:]
+run = solve(table, 5, limits=[{"measure": "shifted", "max": 1}])
+print(run, run.verify(), run.explain("ana"), file=sys.stderr)
+assert main(["solve", table, "--config", settings, "--out", out, "--quiet", "--json"]) == 0
+print(*sys.modules)
+"""
+
+
+def test_solving_imports_nothing_of_the_report_of_offers_or_of_choice_models(tmp_path):
+    (tmp_path / "solve.toml").write_text("budget = 5")
+    arguments = CASES / "commuters.csv", tmp_path / "solve.toml", tmp_path / "run"
+    result = run_process(sys.executable, "-c", SOLVE_AND_LIST, *arguments)
+    assert result.status == 0, result.err
+    loaded = {
+        LAYERS[layer(name)]
+        for name in result.out.split()
+        if name.count(".") and name in MODULES and layer(name) >= 0
+    }
+    assert "allocation" in loaded
+    assert not loaded & {"report", "offers", "choice"}

@@ -30,7 +30,8 @@ def changes(before: Frame, after: Frame) -> Frame:
     Whoever is absent from one allocation has no offer there, and no alternative.
     """
     given = [role for role in ("weight", "group") if role in after.schema.names]
-    shown, is_paid = [*ALLOCATION, *given], col(IS_PAID)
+    shown = [*ALLOCATION, *given]
+    is_paid = col(IS_PAID)
     before, after = _alike(offers_of(before), offers_of(after, shown))
     previous = {f"previous_{name}": name for name in ("alternative", "incentive")}
     earlier = before.select({"individual": "individual", **previous, _WAS_PAID: is_paid})

@@ -16,9 +16,8 @@ from persincent_spark.engines import arrays
 from persincent_spark.kernels.grid import round_up
 from persincent_spark.kernels.hull import from_default
 from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints, Segments
-from persincent_spark.tables.checks import NONE, Batch
+from persincent_spark.tables.checks import KEPT, NONE, Batch
 from persincent_spark.tables.ids import id_places
-from persincent_spark.tables.rows import KEPT
 
 ALLOCATION = ("individual", "default_alternative", "alternative", "incentive", "gain")
 
@@ -86,7 +85,7 @@ class Choices:
     def of(cls, batch: Batch, grids: Grids, defaults: Defaults) -> "Choices":
         """Find each individual's default, and put costs and gains on the grids."""
         implied = np.empty(0, dtype=np.int64)
-        if "cost" in batch.table.column_names:
+        if batch.has_costs:
             batch, default, implied = _with_default_rows(batch, defaults)
             cost = grids.money.units(batch.values("cost"))
             gain = grids.welfare.units(batch.values("benefit"))
@@ -99,7 +98,7 @@ class Choices:
             gain = grids.welfare.units(batch.values("social"))
             default, baseline = from_default(batch.people, cost, gain, batch.name)
         weight = None
-        if "weight" in batch.table.column_names:
+        if batch.has_weights:
             weight = grids.weights(arrays.to_numpy(batch.per_person("weight")))
         cost, barred = _under_terms(batch, grids, default, cost)
         return cls(batch, grids, default, cost, gain, baseline, weight, barred, implied)
@@ -107,7 +106,7 @@ class Choices:
     @property
     def has_costs(self) -> bool:
         """Whether the input gives costs and benefits, and not utilities."""
-        return "cost" in self.batch.table.column_names
+        return self.batch.has_costs
 
     @property
     def has_weights(self) -> bool:

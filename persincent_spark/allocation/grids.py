@@ -110,7 +110,7 @@ class Grids:
 
 def value_roles(rows: Rows) -> tuple[str, str]:
     """The roles of the input's money column and of its welfare column."""
-    return ("cost", "benefit") if "cost" in rows.roles else ("utility", "social")
+    return ("cost", "benefit") if rows.has_costs else ("utility", "social")
 
 
 def measure(rows: Rows) -> dict[str, float]:

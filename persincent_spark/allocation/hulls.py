@@ -109,7 +109,7 @@ def _starts_and_steps(
 def find_hulls(instance: Instance, narrow: Narrow | None = None) -> Hulls:
     """One pass over the instance, in parallel across individuals."""
     totals = [SPENT, GAINED, SHIFTED]
-    if "weight" in instance.rows.roles:
+    if instance.rows.has_weights:
         totals.append(PEOPLE)
     added = [(increment(t), pa.int8() if t == SHIFTED else pa.int64()) for t in totals]
     keys = [(name, pa.float64()) for name in (NEXT, *tie_keys(instance.grids.terms))]

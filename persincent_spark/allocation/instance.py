@@ -27,12 +27,21 @@ from persincent_spark.errors import InputError, RunError
 from persincent_spark.kernels import backend
 from persincent_spark.kernels.grid import Grid, add_counts
 from persincent_spark.progress import stage
-from persincent_spark.tables import checks, control, sentinel_checks, social_sign
-from persincent_spark.tables.checks import Batch, Checked, Findings, Flag
+from persincent_spark.tables import checks
+from persincent_spark.tables.checks import KEPT, Batch, Checked, Findings, Flag
 from persincent_spark.tables.extra_columns import ExtraColumns
 from persincent_spark.tables.ids import NUMERALS, kind_for
-from persincent_spark.tables.mistakes import refuse_mistakes
-from persincent_spark.tables.rows import KEPT, Rows
+from persincent_spark.tables.mistakes import (
+    check_magnitudes,
+    count_free,
+    count_magnitudes,
+    count_signs,
+    refuse_mistakes,
+    refuse_out_of_range,
+    warn_of_control,
+    warn_of_emissions,
+)
+from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.totals import Glance
 
 _WELFARE = {"social", "benefit"}
@@ -83,7 +92,7 @@ class Instance:
                 kind = kind_for(held, has_numerals=has_numerals, has_draws=terms.has_draws)
                 terms = replace(terms, ids=kind)
             checks.refuse_kept_names(rows.frame.schema, _own_columns(rows, terms))
-            sentinel_checks.refuse_out_of_range(largest, rows.roles)
+            refuse_out_of_range(largest, rows.roles)
             rows = replace(rows, frame=rows.frame.sized(int(largest["rows"])))
             defaults = Defaults(rows.options.control, _per_individual(rows))
         return cls(rows, fit_grids(rows, largest, terms), defaults, largest=largest)
@@ -190,10 +199,10 @@ class Instance:
             )
         refuse_mistakes(rows, tally.glance, counts)
         for role, (size, grid) in self._ranges().items():
-            sentinel_checks.check_magnitudes(role, rows.roles, counts, size, grid)
-        social_sign.warn_of_emissions(counts, rows.roles)
+            check_magnitudes(role, rows.roles, counts, size, grid)
+        warn_of_emissions(counts, rows.roles)
         if self.defaults.control is None:
-            control.warn_of_control(counts, tally.findings.individuals)
+            warn_of_control(counts, tally.findings.individuals)
 
 
 @dataclass(frozen=True)
@@ -213,7 +222,7 @@ class RowChecks:
         for extra in self.extras:
             extra.check(batch, self.roles, self.defaults.control, flag)
         # Grids without a shift cannot hold the least weights. Only stored runs have such grids.
-        if "weight" in self.roles and self.grids.shift is None:
+        if batch.has_weights and self.grids.shift is None:
             weight = batch.values("weight")
             unit = float(self.grids.weight.unit)
             name = checks.label("weight", self.roles)
@@ -233,7 +242,7 @@ def _own_columns(rows: Rows, terms: Terms) -> list[str]:
 def _per_individual(rows: Rows) -> list[str]:
     """With costs and benefits, the kept columns that vary within no individual."""
     kept = [name for name in rows.frame.schema.names if name.startswith(KEPT)]
-    if not kept or "cost" not in rows.roles or rows.options.control not in (None, checks.NONE):
+    if not kept or not rows.has_costs or rows.options.control not in (None, checks.NONE):
         return []
     varying = rows.frame.select(["individual", *kept]).fold(_varying, or_, by="individual")
     return [name.removeprefix(KEPT) for name in kept if name not in (varying or ())]
@@ -257,12 +266,12 @@ def _check(row_checks: RowChecks, ranges: Ranges, table: pa.Table) -> _CheckedBa
         counts["baseline"] = int(choices.weighted(choices.baseline, everyone, up=False).sum())
         for role, (largest, grid) in ranges.items():
             values = checked.batch.values(role)
-            counts.update(sentinel_checks.count_magnitudes(role, values, largest, grid))
+            counts.update(count_magnitudes(role, values, largest, grid))
         counts.update(count_errors(choices))
         if roles.keys() & _WELFARE:
-            counts.update(social_sign.count_signs(checked.batch))
+            counts.update(count_signs(checked.batch))
         if choices.has_costs:
-            counts.update(control.count_free(checked.batch))
+            counts.update(count_free(checked.batch))
         if roles.keys() & {*_WELFARE, "emissions"}:
             glance = Glance.at(checked.batch)
     return choices, checked.rejected, _PassTotals(checked.findings, counts, glance)

@@ -30,10 +30,9 @@ from persincent_spark.progress import stage, timed_stages
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
 from persincent_spark.tables.extra_columns import ExtraColumns
-from persincent_spark.tables.ids import has_numbers
+from persincent_spark.tables.ids import has_numbers, refuse_other_spelling
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import on_engine
-from persincent_spark.tables.respelt_ids import refuse_other_spelling
 from persincent_spark.tables.rows import Rows, read_rows
 
 Solver = Callable[[Instance, float | None, float | None], Solution]

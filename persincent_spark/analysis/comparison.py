@@ -176,7 +176,8 @@ def _rate(result: Comparison, policy: PolicyEffects) -> str:
 
 def _ratio(result: Comparison, policy: PolicyEffects) -> str:
     figure = "welfare_gain" if result.at_budget else "regulator_cost"
-    value, own = getattr(policy, figure), getattr(result["personalized"], figure)
+    value = getattr(policy, figure)
+    own = getattr(result["personalized"], figure)
     comparable = policy.name not in ("tax", "enforcement") and policy.reaches_target is not False
     return f"{value / own:,.2f}x" if own > 0 and comparable else "-"
 

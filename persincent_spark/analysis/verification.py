@@ -11,7 +11,7 @@ from persincent_spark.storage.checksums import find_edits, has_checksums
 from persincent_spark.storage.files import Storage
 from persincent_spark.tables.result_folder import Sheet as Sheet  # MOVED
 from persincent_spark.tables.result_folder import _Digest
-from persincent_spark.tables.spreadsheet import write_csv
+from persincent_spark.tables.writing import write_csv
 
 NO_CHECKSUMS = (
     "The folder has no checksums, so an edit would show only in what follows from the input."

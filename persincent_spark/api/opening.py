@@ -37,7 +37,8 @@ def opened_run(
             raise InputError(f"this run is on the {run.engine} engine: `load` it on the other")
         yield run
         return
-    path, work = os.fspath(run), Workload(command)
+    path = os.fspath(run)
+    work = Workload(command)
     if not (is_remote(path) and call_for_spark(running, (path,))):
         recorded = RUN_FOLDER.read_summary(*locate(path))[0].input
         table = recorded["location"] if table is None else table

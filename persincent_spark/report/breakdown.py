@@ -15,7 +15,7 @@ from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 from persincent_spark.tables.readers.base import folded
-from persincent_spark.tables.spreadsheet import write_csv
+from persincent_spark.tables.writing import write_csv
 from persincent_spark.units import label
 
 MOST_COLUMNS, MOST_SHOWN, MOST_PINNED = 5, 20, 200

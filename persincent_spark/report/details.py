@@ -23,7 +23,7 @@ from persincent_spark.engines.expressions import Order, col
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import Grid, add_counts
 from persincent_spark.kernels.segments import Ints
-from persincent_spark.tables.rows import KEPT
+from persincent_spark.tables.checks import KEPT
 
 MOST_OPTIONS = 300  # drawn on her hull, and as many off it
 

@@ -55,7 +55,8 @@ def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any]
 
     If the run that was replacing it was killed, that path is the hidden `.NAME.previous`.
     """
-    what = f"a{'n' * (kind[0] in 'aeiou')} {kind} folder"
+    article = "an" if kind[0] in "aeiou" else "a"
+    what = f"{article} {kind} folder"
     whole = [p for p in (folder, sibling(folder, "previous")) if store.exists(f"{p}/{SUMMARY}")]
     if not whole:
         state = f"has no {SUMMARY}" if store.exists(folder) else "does not exist"
@@ -118,7 +119,8 @@ def _parents(store: Storage, target: str) -> Iterator[None]:
     """Make the folders above `target`, and take them away again if nothing comes of the run."""
     if is_root(target):
         raise InputError(f"{target} is a whole bucket or file system; name a path inside it")
-    missing, parent = [], target.rpartition("/")[0] or "/"
+    missing = []
+    parent = target.rpartition("/")[0] or "/"
     while isinstance(store, LocalStorage) and not store.exists(parent):
         missing.append(parent)
         parent = os.path.dirname(parent)
@@ -177,7 +179,8 @@ def publish_file(
     store: Storage, target: str, *, overwrite: bool = False, inputs: Iterable[str | None] = ()
 ) -> Iterator[BinaryIO]:
     """A file that appears at the located path `target` only if the block finishes."""
-    inputs, staged = list(inputs), sibling(target, "staging-file")
+    inputs = list(inputs)
+    staged = sibling(target, "staging-file")
     _check_file(store, target, overwrite, inputs)
     with (
         _disk_errors(target),

@@ -235,7 +235,9 @@ class TrialOptions(Options):
 def meaning_of(recorded: Mapping[str, Any], *, with_group: bool = False) -> dict[str, Any]:
     """Those of a run's options that say what the columns of a later table mean."""
     kept = {*ROLES, "costs", "alternatives", "unavailable_beyond", "text_ids", "control"}
-    kept -= {"weight", "systematic_utility", "chosen", *["group"] * (not with_group)}
+    kept -= {"weight", "systematic_utility", "chosen"}
+    if not with_group:
+        kept.remove("group")
     return {name: value for name, value in recorded.items() if name in kept}
 
 
@@ -247,8 +249,14 @@ def overridden(options: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str
 
 def displaced_by(given: Iterable[str]) -> set[str]:
     """The options that cannot stand beside those `given`, and so give way to them."""
-    names, sides = set(given), (*_RIVALS, *(pair[::-1] for pair in _RIVALS))
-    return {name for side, other in sides if names & set(side) for name in other}
+    named = set(given)
+    displaced: set[str] = set()
+    for one, other in _RIVALS:
+        if named.intersection(one):
+            displaced.update(other)
+        if named.intersection(other):
+            displaced.update(one)
+    return displaced
 
 
 def split_options(options: Mapping[str, Any], *kinds: type) -> tuple[Any, ...]:

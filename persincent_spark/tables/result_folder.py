@@ -22,7 +22,7 @@ from persincent_spark.errors import InputError
 from persincent_spark.spelling import spelling
 from persincent_spark.storage.files import PathLike, Storage
 from persincent_spark.storage.publish import NEWEST_VERSIONS, Staging, read_summary
-from persincent_spark.tables.spreadsheet import write_csv
+from persincent_spark.tables.writing import write_csv
 from persincent_spark.version import __version__
 
 S = TypeVar("S")  # a summary

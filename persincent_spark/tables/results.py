@@ -9,7 +9,7 @@ from persincent_spark.engines.base import Closing, Engine, Frame
 from persincent_spark.errors import require_choice
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import Staging
-from persincent_spark.tables.spreadsheet import write_csv
+from persincent_spark.tables.writing import write_csv
 
 
 class EngineResult(Closing, Printable):

@@ -31,9 +31,8 @@ from persincent_spark.kernels.segments import Ints
 from persincent_spark.near_matches import Spellings
 from persincent_spark.tables.limit_columns import as_filter_text, is_notes
 from persincent_spark.tables.options import FileOptions
-from persincent_spark.tables.rows import UNREADABLE
 from persincent_spark.tables.sources import open_source
-from persincent_spark.tables.typed import NO_VALUE, Kind, find_header, read_columns
+from persincent_spark.tables.typed import NO_VALUE, UNREADABLE, Kind, find_header, read_columns
 
 MOST_GROUPS = 1_000_000
 MOST_SUGGESTED = 10_000  # groups among which a name like an unknown one is looked for

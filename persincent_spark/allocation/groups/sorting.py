@@ -193,7 +193,8 @@ def _totals_and_bound(
     Every individual holds her best option at her group's price, so the bound exceeds the gain by
     just the priced slack of the budget, the caps and the floors.
     """
-    money, welfare, limits = curve.grids.spent, curve.grids.gained, info.limits
+    money, welfare = curve.grids.spent, curve.grids.gained
+    limits = info.limits
     totals = {name: start + int(columns[name].sum()) for name, start in curve.origin.items()}
     shared = point.split["efficiency"].as_py() if point.split else 0.0
     at_floor = np.where(info.floor < info.start, np.inf, columns["floor"])
