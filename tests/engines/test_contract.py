@@ -1,5 +1,7 @@
 """Every operation of `Frame`, on both engines, against answers worked by hand."""
 
+from datetime import date
+from decimal import Decimal
 from itertools import groupby
 from operator import add
 
@@ -245,11 +247,33 @@ def test_operation(operation, engine, tmp_path, sizes):
         CHECKS[operation](running.from_arrow(TABLE), tmp_path)
 
 
-@pytest.mark.parametrize("operation", ["map", "scan", "cogroup", "cache"])
-def test_grouped_operation_in_a_pandas_udf(operation, spark, tmp_path):
-    with open_engine(EngineOptions(plan="window", partitions=2)) as running:
-        CHECKS[operation](running.from_arrow(TABLE), tmp_path)
-        assert "a pandas UDF" in running.plan()["plan_reason"]
+@pytest.mark.parametrize("operation", ["map", "scan", "cogroup", "cache", "total", "accumulate"])
+def test_operation_on_few_rows_in_one_task(operation, spark, tmp_path):
+    with open_engine(EngineOptions(engine="spark")) as running:
+        frame = running.from_arrow(TABLE)
+        assert frame.is_small
+        CHECKS[operation](frame, tmp_path)
+
+
+def test_the_pandas_udf_changes_no_value(spark):
+    columns = {
+        "key": pa.array([1, 2, 3]),
+        "flag": pa.array([True, None, False]),
+        "byte": pa.array([-128, None, 127], pa.int8()),
+        "whole": pa.array([BIG, None, -BIG]),
+        "single": pa.array([0.1, None, float("nan")], pa.float32()),
+        "double": pa.array([-0.0, None, float("nan")]),
+        "text": pa.array(["", None, "nan"]),
+        "nothing": pa.nulls(3, pa.string()),
+        "bytes": pa.array([b"\0\xff", None, b""]),
+        "day": pa.array([date.min, None, date.max]),
+        "money": pa.array([Decimal("0.10"), None, Decimal(10**30)], pa.decimal128(38, 2)),
+    }
+    table = pa.table(columns)
+    with open_engine(EngineOptions(engine="spark")) as running:
+        found = running.from_arrow(table).map(lambda batch: batch, table.schema, by="key")
+        assert repr(rows(found)) == repr(rows(table))
+        assert running.plan()["plan_reason"] == "the input is small; with a pandas UDF"
 
 
 @pytest.mark.parametrize("source", ["files", pytest.param("rows", marks=pytest.mark.cluster)])
