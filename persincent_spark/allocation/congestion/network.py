@@ -9,20 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from persincent_spark.allocation.congestion.columns import DELAY_COST, FACILITY, LOAD
 from persincent_spark.allocation.congestion.totals import MOST_RATIO
-from persincent_spark.allocation.congestion.trips import Facilities
+from persincent_spark.allocation.congestion.trips import DELAY_COST, FACILITY, LOAD, Facilities
 from persincent_spark.allocation.grids import Grids, measure
 from persincent_spark.display import listed
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Engine
-from persincent_spark.engines.expressions import col
+from persincent_spark.engines.expressions import Expr, col
 from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid
-from persincent_spark.kernels.segments import Floats, Ints
+from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.tables.limit_columns import as_filter_text
 from persincent_spark.tables.options import FileOptions
+from persincent_spark.tables.readers.base import Source
 from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.sources import open_source
 from persincent_spark.tables.typed import NO_VALUE, UNREADABLE, Kind, find_header, read_columns
@@ -30,6 +31,7 @@ from persincent_spark.tables.typed import NO_VALUE, UNREADABLE, Kind, find_heade
 MOST_FACILITIES = 100_000
 DEFAULTS = {"other_load": 0.0, "alpha": 0.15, "beta": 4.0}  # the Bureau of Public Roads' curve
 PROBES = (-3, -1, 0, 1, 3)  # in typical records: where a function is called, around a plan's loads
+SAME_DELAY = 1e-6  # how near to 1 a function must be at today's loads
 _NUMBERS = ("capacity", *DEFAULTS)
 
 
@@ -38,7 +40,7 @@ def _refuse(problem: str, names: Sequence[Any]) -> None:
         raise InputError(f"congestion: {problem}: {listed(names, 5)}")
 
 
-class Fault(NamedTuple):
+class FacilityFault(NamedTuple):
     """A value in the table of facilities that is of no use. It matters once a row needs it."""
 
     facility: str
@@ -48,7 +50,7 @@ class Fault(NamedTuple):
 
 @dataclass(frozen=True)
 class Network:
-    """Loads are those of the input's people, without `other_load`."""
+    """The facilities. Loads are those of the input's people, without `other_load`."""
 
     names: Sequence[str]  # as filters compare them
     curves: Mapping[str, Floats] | None = None  # `capacity` and each of DEFAULTS
@@ -58,7 +60,7 @@ class Network:
     largest_cost: float = 0.0  # of the input's delay costs
     largest_load: float = 1.0  # that one person adds
     load_grid: Grid | None = None  # for the loads of whole records, if a column gives them
-    faults: Sequence[Fault] = field(default_factory=list)  # until it is fitted to an input
+    faults: Sequence[FacilityFault] = field(default_factory=list)  # until it is fitted to an input
 
     @property
     def facilities(self) -> Facilities:
@@ -71,8 +73,11 @@ class Network:
     @property
     def is_inert(self) -> bool:
         """Whether no load can change any delay."""
-        curves = self.curves
-        return not self.names or bool(curves and not (curves["alpha"] * curves["beta"]).any())
+        if not self.names:
+            return True
+        if not self.curves:
+            return False
+        return not (self.curves["alpha"] * self.curves["beta"]).any()
 
     @property
     def headroom(self) -> float:
@@ -82,18 +87,19 @@ class Network:
     def check_today(self, today: Floats) -> None:
         """Refuse curves or a function that give today's loads no usable delay."""
         if self.curves:
-            wrong = ~np.isfinite(self.delays(today, today))
-            _refuse("today's delay is too large to compute, so check the capacity", self._of(wrong))
+            wrong = self._named(~np.isfinite(self.delays(today, today)))
+            _refuse("today's delay is too large to compute, so check the capacity", wrong)
         elif self.names:
-            wrong = np.abs(self._called(today, today) - 1) > 1e-6
-            _refuse("the function must give 1 at today's loads, and does not for", self._of(wrong))
+            wrong = self._named(np.abs(self._called(today, today) - 1) > SAME_DELAY)
+            _refuse("the function must give 1 at today's loads, and does not for", wrong)
 
     def delays(self, loads: Floats, today: Floats) -> Floats:
         """Each facility's delay. A function's are relative to today's."""
-        if (curves := self.curves) is None:
-            is_today = np.array_equal(loads, today)
-            return np.ones(len(loads)) if is_today else self._called(loads, today)
-        return _delays(curves, loads)
+        if self.curves is not None:
+            return _delays(self.curves, loads)
+        if np.array_equal(loads, today):
+            return np.ones(len(loads))
+        return self._called(loads, today)
 
     def ratios(self, loads: Floats, today: Floats) -> Floats:
         """Each facility's delay over today's, up to the most that a plan may cause."""
@@ -108,14 +114,14 @@ class Network:
         if self.curves is None:
             probes = np.maximum(loads + step * np.array(PROBES)[:, None], 0.0)
             ratios = np.array([self.delays(each, today) for each in probes])
-            return partial(
-                _interpolated, np.c_[probes, PROBES], np.c_[ratios, np.ones(len(PROBES))]
-            )
+            probes = np.column_stack([probes, PROBES])
+            ratios = np.column_stack([ratios, np.ones(len(PROBES))])
+            return partial(_interpolated, probes, ratios)
         curves = {name: np.append(values, 1.0)[:, None] for name, values in self.curves.items()}
         curves["alpha"][-1] = 0.0
         return partial(_on_curves, curves, np.append(self.delays(today, today), 1.0)[:, None])
 
-    def _of(self, wrong: Any) -> list[str]:
+    def _named(self, wrong: Bools) -> list[str]:
         return [self.names[at] for at in np.flatnonzero(wrong).tolist()]
 
     def _called(self, loads: Floats, today: Floats) -> Floats:
@@ -128,12 +134,9 @@ class Network:
             given = given.set_index("facility").drop(columns=table.columns, errors="ignore")
         if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
             given = given.iloc[:, 0]
-        if isinstance(given, Mapping) or (isinstance(given, pd.Series) and not _in_order(given)):
-            keys = as_filter_text(pa.array([str(key) for key, _ in given.items()], pa.string()))
-            by_name = dict(zip(keys.to_pylist(), (v for _, v in given.items()), strict=True))
-            lacking = [name for name in self.names if name not in by_name]
-            _refuse("the function gives no value for these facilities", lacking)
-            given = [by_name[name] for name in self.names]
+        is_by_name = isinstance(given, pd.Series) and not _in_order(given)
+        if is_by_name or isinstance(given, Mapping):
+            given = self._in_our_order(dict(given.items()))
         try:
             ratios: Floats = np.array(given, dtype=np.float64)
         except (TypeError, ValueError):
@@ -143,9 +146,17 @@ class Network:
                 f"congestion: the function must give a number for each of the {len(loads):,} "
                 f"facilities, not {repr(given)[:200]}"
             )
-        _refuse("the function gives a value that is not finite for", self._of(~np.isfinite(ratios)))
-        _refuse("the function gives a negative value for", self._of(ratios < 0))
+        not_finite = self._named(~np.isfinite(ratios))
+        _refuse("the function gives a value that is not finite for", not_finite)
+        _refuse("the function gives a negative value for", self._named(ratios < 0))
         return ratios
+
+    def _in_our_order(self, by_label: Mapping[Any, Any]) -> list[Any]:
+        texts = as_filter_text(pa.array([str(label) for label in by_label], pa.string()))
+        by_name = dict(zip(texts.to_pylist(), by_label.values(), strict=True))
+        lacking = [name for name in self.names if name not in by_name]
+        _refuse("the function gives no value for these facilities", lacking)
+        return [by_name[name] for name in self.names]
 
 
 def _delays(curves: Mapping[str, Floats], loads: Floats) -> Floats:
@@ -181,100 +192,124 @@ def read_network(given: Any, decimal: str | None, engine: Engine) -> Network:
     """From a table or its path, checked against itself; or from a function."""
     if callable(given):
         return Network([], function=given)
-    source = open_source(given, options := FileOptions(decimal=decimal), engine)
-    headers = {name: find_header(source, name) for name in ("facility", *_NUMBERS)}
-    unused = [header for header in source.named if header not in headers.values()]
-    if not (headers["facility"] and headers["capacity"]):
-        raise InputError(
-            "congestion needs the columns facility and capacity; "
-            f"this table has {listed(source.headers)}"
-        )
-    if unused and (absent := [name for name, header in headers.items() if not header]):
-        raise InputError(
-            f"congestion: the table has {listed(unused, 5)} and lacks {listed(absent)}, so a "
-            "header may be misspelt. Add what it lacks, or remove the others to use the defaults"
-        )
-    columns: dict[str, tuple[str, Kind]] = {
-        name: (header, "number" if name in _NUMBERS else "text")
-        for name, header in headers.items()
-        if header
-    }
-    table = read_columns(source, columns, options).fetch(MOST_FACILITIES + 1)
+    options = FileOptions(decimal=decimal)
+    source = open_source(given, options, engine)
+    table = read_columns(source, _columns(source), options).fetch(MOST_FACILITIES + 1)
     if not 0 < len(table) <= MOST_FACILITIES:
         raise InputError(f"congestion: the table must list 1 to {MOST_FACILITIES:,} facilities")
     names = as_filter_text(arrays.whole(table["facility"])).to_pylist()
     _refuse("rows without a facility", [at + 1 for at, name in enumerate(names) if name is None])
-    _refuse(
-        "facilities listed twice", sorted(n for n, count in Counter(names).items() if count > 1)
-    )
+    repeated = sorted(name for name, count in Counter(names).items() if count > 1)
+    _refuse("facilities listed twice", repeated)
     _refuse("these names mean no facility", [name for name in names if name in NO_VALUE])
-    curves, faults = {}, list[Fault]()
+    curves = {}
+    faults: list[FacilityFault] = []
     for column in _NUMBERS:
         curves[column], found = _numbers(table, column, names)
         faults += found
     return Network(names, curves, source.location, faults=faults)
 
 
-def _numbers(table: pa.Table, column: str, names: Sequence[str]) -> tuple[Floats, list[Fault]]:
+def _columns(source: Source) -> dict[str, tuple[str, Kind]]:
+    """The columns to read from a table of facilities."""
+    headers = {name: find_header(source, name) for name in ("facility", *_NUMBERS)}
+    if not (headers["facility"] and headers["capacity"]):
+        raise InputError(
+            "congestion needs the columns facility and capacity; "
+            f"this table has {listed(source.headers)}"
+        )
+    unused = [header for header in source.named if header not in headers.values()]
+    absent = [name for name, header in headers.items() if not header]
+    if unused and absent:
+        raise InputError(
+            f"congestion: the table has {listed(unused, 5)} and lacks {listed(absent)}, so a "
+            "header may be misspelt. Add what it lacks, or remove the others to use the defaults"
+        )
+    return {
+        name: (header, "number" if name in _NUMBERS else "text")
+        for name, header in headers.items()
+        if header
+    }
+
+
+def _numbers(
+    table: pa.Table, column: str, names: Sequence[str]
+) -> tuple[Floats, list[FacilityFault]]:
+    """One column of the table of facilities, and what is wrong in it."""
     if column not in table.column_names:
         return np.full(len(names), DEFAULTS[column]), []
-    values, texts = arrays.to_numpy(table[column]), table[UNREADABLE + column].to_pylist()
+    values = arrays.to_numpy(table[column])
+    texts = table[UNREADABLE + column].to_pylist()
     if column == "other_load":
         is_empty = np.array([text is None or text in NO_VALUE for text in texts])
         values = np.where(is_empty & np.isnan(values), 0.0, values)
-    problems = {"is not a finite number": ~(np.abs(values) <= LARGEST_AMOUNT)}
-    if column == "capacity":
-        problems["is not positive"] = values <= 0
-    else:
-        problems["is negative"] = values < 0
-    faults = []
-    for problem, wrong in problems.items():
+
+    def faults_where(wrong: Bools, problem: str) -> list[FacilityFault]:
+        faults = []
         for at in np.flatnonzero(wrong).tolist():
-            value = texts[at] or ("empty" if math.isnan(values[at]) else str(values[at]))
-            faults.append(Fault(names[at], f"{column} {problem}", value))
+            number = "empty" if math.isnan(values[at]) else str(values[at])
+            faults.append(FacilityFault(names[at], f"{column} {problem}", texts[at] or number))
+        return faults
+
+    faults = faults_where(~(np.abs(values) <= LARGEST_AMOUNT), "is not a finite number")
+    if column == "capacity":
+        faults += faults_where(values <= 0, "is not positive")
+    else:
+        faults += faults_where(values < 0, "is negative")
     return values, faults
 
 
-def _largest(column: str) -> Aggregates:
-    """The largest finite value. The checks of the rows name any other."""
-    return {column: ("max", (col(column) < math.inf).choose(col(column), 0.0))}
+def _finite_or_zero(column: str) -> Expr:
+    """The checks of the rows name any value that is not finite."""
+    return (col(column) < math.inf).choose(col(column), 0.0)
 
 
 def fitted_to(network: Network, rows: Rows) -> Network:
     """One aggregate over the input. It refuses unknown facilities, or lists a function's."""
-    has_loads = LOAD in rows.frame.schema.names
-    largest = {**_largest(DELAY_COST), **(_largest(LOAD) if has_loads else {})}
+    columns = [name for name in (DELAY_COST, LOAD) if name in rows.frame.schema.names]
+    largest: Aggregates = {name: ("max", _finite_or_zero(name)) for name in columns}
     used = rows.frame.where(~col(FACILITY).is_null()).total([FACILITY], largest)
     found = used.fetch(2 * MOST_FACILITIES).sort_by(FACILITY)
-    texts = as_filter_text(arrays.whole(found[FACILITY])).to_pylist()
-    labels = dict(zip(texts, found[FACILITY].to_pylist(), strict=True))
-    labels = {text: label for text, label in labels.items() if text and text not in NO_VALUE}
-    if len(labels) > MOST_FACILITIES:
-        raise InputError(f"congestion: the input has over {MOST_FACILITIES:,} facilities")
-    if not labels:
-        warn("no row of the input has a facility, so congestion changes nothing")
-    most = {name: max([0.0, *filter(None, found[name].to_pylist())]) for name in largest}
-    for name, value in most.items():
-        if value * MOST_RATIO > LARGEST_AMOUNT:
-            raise InputError(f"congestion: {name} has values as large as {value:g}")
+    labels = _labels(found[FACILITY])
+    most = {}
+    for name in columns:
+        most[name] = max(pc.max(found[name]).as_py() or 0.0, 0.0)
+        if most[name] * MOST_RATIO > LARGEST_AMOUNT:
+            raise InputError(f"congestion: {name} has values as large as {most[name]:g}")
     network = replace(network, largest_cost=most[DELAY_COST])
-    if has_loads:
-        sizes, load = measure(rows), most[LOAD] or 1.0
+    if LOAD in most:
+        sizes = measure(rows)
+        load = most[LOAD] or 1.0
         grid = Grid.fit(load * sizes.get("weight", 1.0), sizes["rows"])
         network = replace(network, largest_load=load, load_grid=grid)
     if network.function:
-        # pandas holds a column of integers with gaps as floats.
-        given = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.values()]
-        return replace(network, names=[*labels], labels=given)
+        return replace(network, names=list(labels), labels=list(labels.values()))
     known = set(network.names)
     unknown = [name for name in labels if name not in known]
     _refuse("the input has facilities that the table of facilities lacks", unknown)
     return _without_faults(network, labels.keys())
 
 
+def _labels(facilities: pa.ChunkedArray) -> dict[str, Any]:
+    """The input's facilities as it has them, by their names as filters compare them."""
+    texts = as_filter_text(arrays.whole(facilities)).to_pylist()
+    labels = {}
+    for text, label in zip(texts, facilities.to_pylist(), strict=True):
+        if text and text not in NO_VALUE:
+            # pandas holds a column of integers with gaps as floats.
+            is_integer = isinstance(label, float) and label.is_integer()
+            labels[text] = int(label) if is_integer else label
+    if len(labels) > MOST_FACILITIES:
+        raise InputError(f"congestion: the input has over {MOST_FACILITIES:,} facilities")
+    if not labels:
+        warn("no row of the input has a facility, so congestion changes nothing")
+    return labels
+
+
 def _without_faults(network: Network, used: Set[str]) -> Network:
     """Refuse a faulty facility that some row uses, and leave out the others."""
-    if needed := [each for each in network.faults if each.facility in used]:
+    needed = [each for each in network.faults if each.facility in used]
+    if needed:
         alike = [each for each in needed if each.problem == needed[0].problem]
         _refuse(needed[0].problem, [f"{each.facility} ({each.value})" for each in alike])
     faulty = {each.facility for each in network.faults}
