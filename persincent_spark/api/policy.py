@@ -5,24 +5,34 @@ Loading one and choosing with it import neither NumPy, Arrow, pandas nor Spark.
 
 import math
 import os
+import re
 import threading
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, fields, replace
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, TypeVar
 
-from persincent_spark.documents import typed
-from persincent_spark.errors import require_count, require_number
-from persincent_spark.kernels.streams import MIXED
-from persincent_spark.serving import files
+from persincent_spark.documents import check_version, parse_json, typed, with_checksum
+from persincent_spark.engines.options import EngineOptions
+from persincent_spark.engines.types import DataFrame, TableLike
+from persincent_spark.errors import InputError, require_count, require_number
+from persincent_spark.options import method_takes
 from persincent_spark.serving.rule import Offered, Rule
+from persincent_spark.tables.options import InputTable, TableOptions
+from persincent_spark.version import __version__
 
-if TYPE_CHECKING:
-    from persincent_spark.engines.types import DataFrame, TableLike
-    from persincent_spark.tables.keywords import TableKeywords
-
+T = TypeVar("T")
 PathLike = str | os.PathLike[str]
+# Of both kinds of file. Version 1 lacks `mixed` ids, `most_cost` and empty values in filters.
+FORMAT_VERSION = 2
 STEP = 2.0  # over the square root of budget × typical cost: the step for a unit of money
 WIDEST = math.log(1000)  # a pacer's price stays within this factor of the policy's
+_URI = r"[A-Za-z][A-Za-z0-9+.-]+:/"
+
+
+@dataclass(frozen=True)
+class ApplyArguments(TableOptions, EngineOptions, InputTable):
+    """The arguments of `Policy.apply`."""
 
 
 class Policy:
@@ -46,28 +56,25 @@ class Policy:
         """
         return self._rule.decide(individual, options, columns).key
 
-    def apply(self, table: "TableLike", **options: "Unpack[TableKeywords]") -> "DataFrame":
+    @method_takes(ApplyArguments)
+    def apply(self, table: TableLike, **keywords: Any) -> DataFrame:
         """`choose` for everyone in a table, on either engine, in the columns of `Run.allocation`.
 
-        The table is read as the run's was, unless `options`, those of `solve`, say otherwise.
+        The table is read as the run's was, unless keywords, those of `solve`, say otherwise.
         """
         from persincent_spark.serving.batches import apply_rule
 
-        return apply_rule(self._rule, table, options)
+        return apply_rule(self._rule, table, keywords)
 
     def paced(self, budget: float, arrivals: int) -> "Pacer":
         """A pacer that spreads `budget` over about this many `arrivals`, and never passes it."""
-        budget, arrivals = (
-            require_number("budget", budget),
-            require_count("arrivals", arrivals, least=1),
-        )
+        budget = require_number("budget", budget)
+        arrivals = require_count("arrivals", arrivals, least=1)
         return Pacer(self, _Pace(budget, arrivals))
 
     def to_dict(self) -> dict[str, Any]:
         """The content of its file."""
-        is_second = self._rule.ids == MIXED or self._rule.has_caps_of_format_2
-        version = files.SECOND_VERSION if is_second else files.FIRST_VERSION
-        return files.document("policy", version, asdict(self._rule))
+        return _document("policy", asdict(self._rule))
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Policy":
@@ -76,12 +83,12 @@ class Policy:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write it as a JSON file."""
-        files.write(path, self.to_dict(), overwrite)
+        _write(path, self.to_dict(), overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> "Policy":
         """Open a saved policy."""
-        return _policy(files.read(path), os.fspath(path))
+        return _policy(_read(path), os.fspath(path))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Policy) and self._rule == other._rule
@@ -98,11 +105,13 @@ class Policy:
 
 
 def _policy(values: Any, name: str) -> Policy:
-    return files.parsed(values, "policy", name, lambda each: Policy(typed(Rule, each)))
+    return _parsed(values, "policy", name, lambda each: Policy(typed(Rule, each)))
 
 
 @dataclass(frozen=True)
 class _Pace:
+    """A pacer's state."""
+
     budget: float
     arrivals: int
     arrived: int = 0
@@ -119,9 +128,12 @@ class Pacer:
     """
 
     def __init__(self, policy: Policy, pace: _Pace) -> None:
-        self._policy, self._pace, self._lock = policy, pace, threading.Lock()
+        rule = policy._rule
+        self._policy = policy
+        self._rule = rule
+        self._pace = pace
+        self._lock = threading.Lock()
         self._saving = threading.Lock()  # its own, so that `choose` never waits for a disk
-        rule = self._rule = policy._rule
         self._most = math.floor(Fraction(repr(pace.budget)) / rule.money_unit)
         # A run that had money to spare has no price to start from.
         self._start = rule.price.efficiency or rule.typical_efficiency / 2
@@ -165,13 +177,12 @@ class Pacer:
         """Its policy and its state: the content of its file."""
         state = asdict(self._pace)
         state["spent"] = str(state["spent"])  # too long for some readers of JSON
-        policy = self._policy.to_dict()
-        return files.document("pacer", policy["format_version"], state | {"policy": policy})
+        return _document("pacer", state | {"policy": self._policy.to_dict()})
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Pacer":
         """A pacer that goes on from where `to_dict` was called."""
-        return files.parsed(values, "pacer", "the dict", _pacer)
+        return _parsed(values, "pacer", "the dict", _pacer)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write its policy and its state as a JSON file, whole or not at all.
@@ -179,12 +190,12 @@ class Pacer:
         Threads take turns, so a file never goes back to an earlier state.
         """
         with self._saving:
-            files.write(path, self.to_dict(), overwrite)
+            _write(path, self.to_dict(), overwrite)
 
     @classmethod
     def load(cls, path: PathLike) -> "Pacer":
         """A pacer that goes on from where one was saved."""
-        return files.parsed(files.read(path), "pacer", os.fspath(path), _pacer)
+        return _parsed(_read(path), "pacer", os.fspath(path), _pacer)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Pacer, (self._policy, self._pace)
@@ -198,13 +209,58 @@ class Pacer:
 
 
 def _pacer(values: dict[str, Any]) -> Pacer:
-    state = {name: values[name] for name in _Pace.__dataclass_fields__}
-    pace = replace(
-        typed(_Pace, state | {"spent": 0}), spent=int(typed(str, state["spent"], "spent"))
-    )
+    state = {each.name: values[each.name] for each in fields(_Pace)}
+    pace = typed(_Pace, state | {"spent": 0})
+    pace = replace(pace, spent=int(typed(str, state["spent"], "spent")))
     if pace.budget < 0 or pace.arrivals < 1 or pace.arrived < 0 or abs(pace.log_factor) > WIDEST:
         raise ValueError("its state is out of range")
     pacer = Pacer(_policy(values["policy"], "its policy"), pace)
     if pace.spent > pacer._most:
         raise ValueError("it has spent more than its budget")
     return pacer
+
+
+def _document(kind: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """`values`, under the keys that both kinds of file have."""
+    about = {"format_version": FORMAT_VERSION, "kind": kind, "package_version": __version__}
+    return with_checksum({**about, **values})
+
+
+def _parsed(values: Any, kind: str, name: str, make: Callable[[dict[str, Any]], T]) -> T:
+    """What `make` gives for a document of this kind. `name` is for messages."""
+    found = values.get("kind") if isinstance(values, dict) else None
+    if not found:
+        raise InputError(f"{name} is not a {kind}")
+    if found != kind:
+        raise InputError(f"{name} is not a {kind}: its kind is {found}")
+    check_version(values.get("format_version"), name, FORMAT_VERSION)
+    try:
+        return make(values)
+    except KeyError as key:
+        raise InputError(f"{name} is a damaged {kind}: it lacks {key}") from None
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is a damaged {kind}: {error}") from None
+
+
+def _read(path: PathLike) -> Any:
+    """The file's document. Only a remote one needs a library."""
+    path = os.fspath(path)
+    try:
+        if re.match(_URI, path):
+            from persincent_spark.storage.files import locate
+
+            store, located = locate(path)
+            return parse_json(store.read(located))
+        with open(os.path.expanduser(path), "rb") as file:
+            return parse_json(file.read())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not JSON: {error}") from None
+
+
+def _write(path: PathLike, values: Mapping[str, Any], overwrite: bool) -> None:
+    """Write the file whole, or not at all."""
+    from persincent_spark.storage.publish import publish_json
+
+    publish_json(path, values, overwrite)

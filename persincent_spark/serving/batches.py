@@ -1,11 +1,11 @@
 """The rule on whole batches of individuals. It decides as `Rule.decide` does."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from operator import add
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,185 +15,226 @@ from persincent_spark.allocation.choices import Choices, offer_schema
 from persincent_spark.allocation.columns import HOLDOUT
 from persincent_spark.allocation.grids import Grids, value_roles
 from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.limits.expand import measure_grids
-from persincent_spark.allocation.limits.measures import MEASURES
-from persincent_spark.allocation.limits.menus import COMMON, GAIN, MenuMaker, Menus, Tally
+from persincent_spark.allocation.limits.measures import (
+    COMMON,
+    GAIN,
+    MEASURES,
+    Tally,
+    grids_by_measure,
+    measure_grids,
+)
+from persincent_spark.allocation.limits.menus import BestOptions, MenuMaker, Menus
 from persincent_spark.allocation.limits.rules import LimitColumns
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
+from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import DataFrame, TableLike
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.hashing import mix
-from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints, Segments
+from persincent_spark.kernels.segments import Floats, Hashes, Ints
+from persincent_spark.options import pick
 from persincent_spark.serving.rule import TIED, Rule, intervals
 from persincent_spark.serving.scalars import hash_text
 from persincent_spark.spelling import spell
 from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import as_filter_text
-from persincent_spark.tables.options import overridden, split_options
+from persincent_spark.tables.options import TableOptions, overridden
 from persincent_spark.tables.rows import Rows, read_rows
 from persincent_spark.tables.sources import Workload, engine_for
 
 
 @dataclass(frozen=True)
-class Ranking:
-    """The open options of those in a batch who have any choice, by their loss against her best."""
+class RankedOptions:
+    """The open options of those in a batch who have any choice, at a rule's prices."""
 
     choices: Choices
-    menus: Menus
-    people: Segments
-    rows: Ints  # of `choices`
-    loss: Floats
+    rows: Ints  # each option's, in `choices`
+    best: BestOptions
     draw: Floats  # each individual's
     group: Hashes  # each individual's, or 0 if it has no price of its own
     filters: Hashes  # by tally: the hash of its filter, or 0
 
-    @cached_property
-    def best(self) -> Ints:
-        """Each individual's best option."""
-        ties = self.menus.amounts["spend"], self.menus.amounts["shifted"], self._name
-        return self.people.first(self.loss == 0, *ties)
-
-    @property
-    def _name(self) -> Array:
-        return self.choices.batch.name.take(self.rows)
-
     def names(self, options: Ints) -> pa.Array:
         """These options' names in a class of ties, where a default has none."""
-        names = self.choices.batch.names.cast(pa.string()).take(self._name.take(options))
-        return pc.if_else(self.menus.amounts["shifted"].take(options) != 0, names, "")
+        batch = self.choices.batch
+        names = batch.names.cast(pa.string()).take(batch.name.take(self.rows.take(options)))
+        return pc.if_else(self.best.menus.amounts["shifted"].take(options) != 0, names, "")
 
     def ties(self, tolerance: float) -> tuple[Ints, Hashes]:
-        """The options that are tied with another, and the class of each one's individual."""
-        is_near = self.loss <= tolerance
-        tied = np.flatnonzero(is_near & self.people.spread(self.people.sum(is_near * 1) > 1))
-        passes = arrays.hashes(self.names(tied))
-        for block in self.menus.blocks:
+        """The options that are tied with another, and the class of each one's individual.
+
+        A class is a hash of her group, and of her tied options' names and the filters they pass.
+        """
+        people = self.best.people
+        is_near = self.best.reduced_cost <= tolerance
+        has_tie = people.sum(is_near.astype(np.int64)) > 1
+        tied = np.flatnonzero(is_near & people.spread(has_tie))
+        hashes = arrays.hashes(self.names(tied))
+        for block in self.best.menus.blocks:
             by_cell = np.zeros(block.cells, dtype=np.uint64)
             np.add.at(by_cell, block.member_cell, self.filters[block.member_tally])
-            passes += by_cell[block.cell_of(tied)]
-        classes, owner = self.group.copy(), self.people.owner.take(tied)
-        np.add.at(classes, owner, mix(passes))
+            hashes += by_cell[block.cell_of(tied)]
+        owner = people.owner.take(tied)
+        classes = self.group.copy()
+        np.add.at(classes, owner, mix(hashes))
         return tied, classes.take(owner)
 
 
+class _GroupPrices(NamedTuple):
+    """What each individual's group gives her."""
+
+    efficiency: Floats  # this and the next two: as in `Price`
+    share: Floats
+    offset: Floats
+    most_cost: Floats
+    group: Hashes  # 0 if it has no price of its own
+
+
 @dataclass(frozen=True)
-class Ranker:
+class OptionRanker:
     """The kernel that ranks a batch's options at a rule's prices."""
 
     rule: Rule
     grids: Mapping[str, Grid]  # of the measures that are columns
 
     @classmethod
-    def of(cls, rule: Rule, rows: Rows) -> "Ranker":
-        """For this table."""
+    def of(cls, rule: Rule, rows: Rows) -> "OptionRanker":
+        """With grids that hold one person's amounts in this table."""
         per_person = rows.frame.select(n for n in rows.frame.schema.names if n != "weight")
         return cls(rule, measure_grids(per_person, 1))
 
-    def __call__(self, choices: Choices, *, serve_all: bool = False) -> Ranking | None:
+    def __call__(self, choices: Choices, *, serve_all: bool = False) -> RankedOptions | None:
         """None if nobody has a choice. With `serve_all`, any step at the price is taken."""
-        rule, grids = self.rule, choices.grids
         tallies = self._tallies(choices)
         maker = MenuMaker([*COMMON, *tallies], self.grids)
         menus, rows = maker.with_rows(replace(choices, weight=None))
         if not len(rows):
             return None
-        units = {name: float(grid.unit) for name, grid in self.grids.items()}
-        units |= {"spend": float(grids.money.unit), "gain": float(grids.welfare.unit)}
-        by_tally = np.zeros(len(maker.tallies))
-        by_tally[len(COMMON) :] = [-c.price * units.get(c.measure, 1.0) for c in rule.charges]
-        by_tally[GAIN] = units["gain"]
-        filters = mix(np.arange(1, len(tallies) + 1, dtype=np.uint64))
-        filters *= np.array([bool(each.where) for each in tallies], dtype=np.uint64)
-
         people = menus.people()
         first = rows.take(people.starts)
         ids = arrays.take(choices.batch.table["individual"], first)
-        draw = Terms.of(rule.terms).tie_break(id_hashes(ids, rule.ids))
-        (efficiency, share, offset, most), group = self._prices(choices, first)
-        is_served = ((draw + offset) % 1 < share) | serve_all
-        efficiency = efficiency * np.where(is_served, 1 - TIED, 1 + TIED)
-        per_unit = people.spread(efficiency * units["spend"])
-        worth = menus.worth(by_tally) - per_unit * menus.amounts["spend"]
-        if rule.most_cost is not None:  # a weighted record moves as a whole, as in the run
-            caps = [*[None] * len(COMMON), *rule.most_cost.charges]
-            by_filter = menus.least(np.array([np.inf if c is None else c for c in caps]), np.inf)
-            most = np.maximum(np.minimum(people.spread(most), by_filter), 0.0)
-            worth[grids.spent.values(choices.at(rows).record_cost()) > most] = -np.inf
-        loss = people.spread(people.max(worth)) - worth
-        filters = np.append(np.zeros(len(COMMON), dtype=np.uint64), filters)
-        return Ranking(choices, menus, people, rows, loss, draw, group, filters)
+        draw = Terms.of(self.rule.terms).tie_break(id_hashes(ids, self.rule.ids))
+        prices = self._group_prices(choices, first)
+        is_served = ((draw + prices.offset) % 1 < prices.share) | serve_all
+        efficiency = prices.efficiency * np.where(is_served, 1 - TIED, 1 + TIED)
+
+        per_unit = people.spread(efficiency * float(choices.grids.money.unit))
+        worth = menus.worth(self._worth_by_tally(choices.grids)) - per_unit * menus.amounts["spend"]
+        if self.rule.most_cost is not None:  # a weighted record moves as a whole, as in the run
+            caps = _least_cap(menus, self.rule.most_cost.charges)
+            most = np.maximum(np.minimum(people.spread(prices.most_cost), caps), 0.0)
+            worth[choices.grids.spent.values(choices.at(rows).record_cost()) > most] = -np.inf
+        best = BestOptions.by_worth(menus, people, worth, choices.batch.name.take(rows))
+        return RankedOptions(choices, rows, best, draw, prices.group, _filter_hashes(tallies))
 
     def _tallies(self, choices: Choices) -> list[Tally]:
         """One for each charge. Its filter also passes this batch's other spellings."""
         spellings = defaultdict[tuple[str, str], set[str]](set)
         for column in {name for each in self.rule.charges for name in each.where}:
-            for text in choices.batch.filter_values(column)[1].drop_null().to_pylist():
+            _, texts = choices.batch.filter_values(column)
+            for text in texts.drop_null().to_pylist():
                 spellings[column, self.rule.spelt(column, text)].add(text)
         tallies = []
         for charge in self.rule.charges:
-            where = []
-            for column, values in sorted(charge.where.items()):
-                passing = set(values).union(*(spellings[column, value] for value in values))
-                where.append((column, tuple(sorted(passing))))
-            tallies.append(Tally(charge.measure, tuple(where)))
+            where = {}
+            for column, values in charge.where.items():
+                others = (spellings[column, value] for value in values)
+                where[column] = list(set(values).union(*others))
+            tallies.append(Tally.of(charge.measure, where))
         return tallies
 
-    def _prices(self, choices: Choices, first: Ints) -> tuple[Floats, Hashes]:
-        """A row for each field of `Price` and for the most cost; and each one's group's hash."""
-        groups, codes, names = self.rule.groups or {}, np.zeros_like(first), [""]
+    def _worth_by_tally(self, grids: Grids) -> Floats:
+        """In the user's welfare, for a grid unit of one person's amounts."""
+        of_measure = grids_by_measure(
+            self.grids, money=grids.money, welfare=grids.welfare, people=Grid(0)
+        )
+        worth = np.zeros(len(COMMON))
+        worth[GAIN] = float(grids.welfare.unit)
+        charged = [-each.price * float(of_measure[each.measure].unit) for each in self.rule.charges]
+        return np.append(worth, charged)
+
+    def _group_prices(self, choices: Choices, first: Ints) -> _GroupPrices:
+        """For the individuals whose rows begin at `first`."""
+        rule = self.rule
+        groups = rule.groups or {}
         if groups:
             places, values = arrays.ranked(arrays.take(choices.batch.table["group"], first))
-            codes = places.astype(np.int64)
-            names = [self.rule.spelt("group", text) for text in as_filter_text(values).to_pylist()]
-        prices = [groups.get(name, self.rule.price) for name in names]
-        hashed = np.array([hash_text(n) if n in groups else 0 for n in names], np.uint64)
-        caps = self.rule.most_cost
-        most = [caps.in_group(name) if caps else np.inf for name in names]
-        fields = np.column_stack([[[*vars(each).values()] for each in prices], most])
-        return fields.T.take(codes, axis=1), hashed.take(codes)
+            names = [rule.spelt("group", text) for text in as_filter_text(values).to_pylist()]
+        else:
+            places = np.zeros(len(first), dtype=np.int32)
+            names = [""]
+        prices = [groups.get(name, rule.price) for name in names]
+        most = [rule.most_cost.in_group(name) if rule.most_cost else np.inf for name in names]
+        hashes = [hash_text(name) if name in groups else 0 for name in names]
+        return _GroupPrices(
+            efficiency=np.array([each.efficiency for each in prices], np.float64).take(places),
+            share=np.array([each.share for each in prices], np.float64).take(places),
+            offset=np.array([each.offset for each in prices], np.float64).take(places),
+            most_cost=np.array(most, np.float64).take(places),
+            group=np.array(hashes, np.uint64).take(places),
+        )
 
 
-def _drawn(ranking: Ranking, rule: Rule) -> Ints:
+def _least_cap(menus: Menus, by_charge: Sequence[float | None]) -> Floats:
+    """For each option, the least cap on spend among the filters that it passes."""
+    by_tally = np.full(menus.tally_count, np.inf)
+    by_tally[len(COMMON) :] = [np.inf if cap is None else cap for cap in by_charge]
+    return menus.least(by_tally, np.inf)
+
+
+def _filter_hashes(of_charges: Sequence[Tally]) -> Hashes:
+    """By tally. A filter's hash is that of its charge's number, counted from 1."""
+    hashes = mix(np.arange(1, len(of_charges) + 1, dtype=np.uint64))
+    hashes[[at for at, tally in enumerate(of_charges) if not tally.where]] = 0
+    return np.append(np.zeros(len(COMMON), dtype=np.uint64), hashes)
+
+
+def _drawn(ranked: RankedOptions, rule: Rule) -> Ints:
     """Each individual's option: her best, or in a known class of ties the one that she draws."""
-    chosen = ranking.best.copy()
-    spans = {
-        (int(kind, 16) ^ hash_text(name)): span
-        for kind, shares in rule.ties.items()
-        for name, span in intervals(shares).items()
-    }
-    if spans:
-        tied, classes = ranking.ties(rule.tolerance)
-        keys = pa.array(classes ^ arrays.hashes(ranking.names(tied)))
-        place = pc.index_in(keys, pa.array(spans, pa.uint64())).fill_null(len(spans))
-        start, end = np.array([*spans.values(), (0.0, 0.0)]).take(arrays.to_numpy(place), 0).T
-        owner = ranking.people.owner.take(tied)
-        is_drawn = (start <= ranking.draw.take(owner)) & (ranking.draw.take(owner) < end)
-        chosen[owner[is_drawn]] = tied[is_drawn]
+    chosen = ranked.best.rows.copy()
+    spans = {}  # the draws that lead to an option, by the hash of its class and its name
+    for kind, shares in rule.ties.items():
+        for name, span in intervals(shares).items():
+            spans[int(kind, 16) ^ hash_text(name)] = span
+    if not spans:
+        return chosen
+    tied, classes = ranked.ties(rule.tolerance)
+    keys = pa.array(classes ^ arrays.hashes(ranked.names(tied)))
+    places = pc.index_in(keys, pa.array(list(spans), pa.uint64())).fill_null(len(spans))
+    never = (0.0, 0.0)
+    start, end = np.array([*spans.values(), never]).take(arrays.to_numpy(places), axis=0).T
+    owner = ranked.best.people.owner.take(tied)
+    draw = ranked.draw.take(owner)
+    is_drawn = (start <= draw) & (draw < end)
+    chosen[owner[is_drawn]] = tied[is_drawn]
     return chosen
 
 
-def _decide(ranker: Ranker, choices: Choices) -> Output[int]:
-    terms, held = Terms.of(ranker.rule.terms), choices.default.copy()
-    if ranking := ranker(choices):
-        rows = ranking.rows.take(_drawn(ranking, ranker.rule))
+def _decide(ranker: OptionRanker, choices: Choices) -> Output[int]:
+    held = choices.default.copy()
+    ranked = ranker(choices)
+    if ranked is not None:
+        rows = ranked.rows.take(_drawn(ranked, ranker.rule))
         held[choices.people.owner.take(rows)] = rows
-    is_out: Bools = terms.held_out(choices.keys)
-    offers = choices.at(np.where(is_out, choices.default, held)).offers()
-    marks = {} if terms.holdout is None else {HOLDOUT: is_out}
-    return {"allocation": pa.table(offers | marks)}, 0
+    terms = Terms.of(ranker.rule.terms)
+    is_held_out = terms.held_out(choices.keys)
+    offers = choices.at(np.where(is_held_out, choices.default, held)).offers()
+    if terms.holdout is not None:
+        offers[HOLDOUT] = is_held_out
+    return {"allocation": pa.table(offers)}, 0
 
 
 def apply_rule(rule: Rule, table: TableLike, given: Mapping[str, Any]) -> DataFrame:
     """The allocation that the rule makes of a table, which is read with the options `given`."""
-    options, engine_options = split_options(overridden(rule.options, given))
+    keywords = overridden(rule.options, given)
+    options = pick(TableOptions, keywords)
     filters = {name for each in rule.charges for name in each.where} - {"alternative"}
-    measures = {each.measure for each in rule.charges} - {*MEASURES}
-    engine = engine_for(table, engine_options, work=Workload("limits", options))
+    measures = {each.measure for each in rule.charges} - MEASURES.keys()
+    columns = LimitColumns(sorted(filters), sorted(measures))
+    engine = engine_for(table, pick(EngineOptions, keywords), work=Workload("limits", options))
     with engine.closed_on_error():
-        columns = LimitColumns(sorted(filters), sorted(measures))
         return _allocation(rule, read_rows(table, options, engine, extras=[columns])).native()
 
 
@@ -202,25 +243,28 @@ def _allocation(rule: Rule, rows: Rows) -> Frame:
         raise InputError(f"this policy has prices by group: name the column with {spell('group')}")
     terms = Terms.of(rule.terms | {"ids": rule.ids})
     instance = Instance.of(rows, terms)
+
+    def most_decimals(role: str) -> int:
+        return Grid.fit(instance.largest[role] + terms.markup).decimals + 1
+
     # The run's own grids, where the amounts fit: a step that was at the price must still be.
-    sizes = (instance.largest[role] + terms.markup for role in value_roles(rows))
-    money, welfare = map(min, (rule.money_decimals, rule.welfare_decimals), _decimals(*sizes))
-    decimals = instance.grids.decimals() | {"money": money, "welfare": welfare}
+    money, welfare = value_roles(rows)
+    decimals = instance.grids.decimals()
+    decimals["money"] = min(rule.money_decimals, most_decimals(money))
+    decimals["welfare"] = min(rule.welfare_decimals, most_decimals(welfare))
     instance.grids = Grids.of(decimals, replace(terms, holdout=None))
     schemas = {"allocation": offer_schema(rows.frame.schema, terms)}
-    frames, _ = instance.scan(partial(_decide, Ranker.of(rule, rows)), schemas, add)
+    frames, _ = instance.scan(partial(_decide, OptionRanker.of(rule, rows)), schemas, add)
     return frames["allocation"].sort_if_cheap("individual")
 
 
-def _decimals(*sizes: float) -> list[int]:
-    return [Grid.fit(size).decimals + 1 for size in sizes]
-
-
-def _within_reach(ranker: Ranker, choices: Choices) -> Output[int]:
+def _within_reach(ranker: OptionRanker, choices: Choices) -> Output[int]:
     owners = np.empty(0, dtype=np.int64)
-    if ranking := ranker(choices, serve_all=True):
-        is_open = (ranking.loss <= ranker.rule.tolerance) & (ranking.menus.amounts["shifted"] != 0)
-        owners = np.unique(choices.people.owner.take(ranking.rows[is_open]))
+    ranked = ranker(choices, serve_all=True)
+    if ranked is not None:
+        is_near = ranked.best.reduced_cost <= ranker.rule.tolerance
+        is_paid = ranked.best.menus.amounts["shifted"] != 0
+        owners = np.unique(choices.people.owner.take(ranked.rows[is_near & is_paid]))
     return {"ids": pa.table({"individual": choices.batch.ids.take(owners)})}, 0
 
 
@@ -229,5 +273,6 @@ def within_reach(rule: Rule, instance: Instance) -> Frame:
     terms = replace(instance.grids.terms, holdout=None)
     everyone = replace(instance, grids=replace(instance.grids, terms=terms))
     schemas = {"ids": pa.schema([instance.rows.frame.schema.field("individual")])}
-    kernel = partial(_within_reach, Ranker.of(rule, instance.rows))
-    return everyone.scan(kernel, schemas, add)[0]["ids"]
+    kernel = partial(_within_reach, OptionRanker.of(rule, instance.rows))
+    frames, _ = everyone.scan(kernel, schemas, add)
+    return frames["ids"]

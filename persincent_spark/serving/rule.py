@@ -2,10 +2,13 @@
 
 She gets the option with the most `benefit − efficiency × cost − the charges of the limits`, where
 `efficiency` is the budget's price in welfare per unit of money. docs/serving.md explains ties.
+
+This file repeats, for single values, what `allocation/terms.py` and `allocation/limits/measures.py`
+do for arrays. A new term belongs in `_TERMS` and `_Payment`, and a new measure in `_amounts`.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -18,9 +21,46 @@ from persincent_spark.serving.scalars import MASK, filter_text, hash_id, hash_te
 
 NONE = "none"
 TIED = 1e-9  # a step is at the price if their efficiencies differ by less than this share
+MOST_DECIMALS = 300  # of a grid, for its unit to be a float
 _TERMS = ("round_to", "max_incentive", "fixed_cost", "margin", "holdout", "seed")
-_MEASURES = ("spend", "gain", "shifted", "people")
 Offered = Mapping[Any, tuple[float, float]]  # by alternative: its cost and its benefit
+
+
+def _amounts(spend: float, gain: float, is_shifted: bool) -> dict[str, float]:
+    """One person's amount of each built-in measure, on one of her options."""
+    return {"spend": spend, "gain": gain, "shifted": 1.0 if is_shifted else 0.0, "people": 1.0}
+
+
+_ON_DEFAULT = _amounts(spend=0.0, gain=0.0, is_shifted=False)
+
+
+@dataclass(frozen=True)
+class _Payment:
+    """The terms that say what one person may be paid, in money units."""
+
+    margin: int
+    round_to: int
+    max_incentive: float
+    fixed_cost: int
+
+    @classmethod
+    def of(cls, terms: Mapping[str, Any], money_unit: Fraction) -> "_Payment":
+        units = {name: Fraction(repr(value)) / money_unit for name, value in terms.items()}
+        most = math.floor(units["max_incentive"]) if "max_incentive" in units else math.inf
+        return cls(
+            margin=math.ceil(units.get("margin", 0)),
+            round_to=math.ceil(units.get("round_to", 0)) or 1,
+            max_incentive=most,
+            fixed_cost=math.ceil(units.get("fixed_cost", 0)),
+        )
+
+    def cost(self, needed: int) -> int | None:
+        """What an option costs the budget, if she needs so much. None if it is ruled out."""
+        incentive = needed + self.margin
+        incentive += -incentive % self.round_to  # up to the next multiple
+        if incentive > self.max_incentive:
+            return None
+        return incentive + self.fixed_cost
 
 
 @dataclass(frozen=True)
@@ -51,12 +91,11 @@ class MostCost:
 
     def in_group(self, group: str) -> float:
         """The most that an option may cost, whatever filters it passes."""
-        return min(
-            math.inf if self.budget is None else self.budget, self.groups.get(group, math.inf)
-        )
+        budget = math.inf if self.budget is None else self.budget
+        return min(budget, self.groups.get(group, math.inf))
 
 
-class Option(NamedTuple):
+class PricedOption(NamedTuple):
     """One of an individual's alternatives. Of two that are worth the same, the lesser wins."""
 
     cost: int  # to the budget, in money units
@@ -89,40 +128,42 @@ class Rule:
 
     def __post_init__(self) -> None:
         prices = [self.price, *(self.groups or {}).values()]
-        shares = [p.share for p in prices] + [s for c in self.ties.values() for s in c.values()]
-        amounts = [self.tolerance, *(p.efficiency for p in prices), *self.terms.values()]
-        faults = {
-            "a share is not from 0 to 1": not all(0 <= share <= 1 for share in shares),
-            "a term is unknown": not {*self.terms} <= {*_TERMS},
-            "the seed is not an integer": not isinstance(self.terms.get("seed", 0), int),
-            "an amount is negative": not all(0 <= amount < math.inf for amount in amounts),
-            "a term is true or false": any(isinstance(v, bool) for v in self.terms.values()),
-            "a typical amount is not positive": min(self.typical_cost, self.typical_efficiency)
-            <= 0,
-            "a grid is out of range": max(abs(self.money_decimals), abs(self.welfare_decimals))
-            > 300,
-            "a class of ties has no hash": any(not 0 <= int(c, 16) <= MASK for c in self.ties),
-            "most_cost does not go with the charges": self.most_cost is not None
-            and len(self.most_cost.charges) != len(self.charges),
-            "the kind of ids is unknown": self.ids not in ID_KINDS,
-        }
-        for fault in (fault for fault, found in faults.items() if found):
-            raise ValueError(fault)
+        shares = [price.share for price in prices]
+        shares += [share for by_name in self.ties.values() for share in by_name.values()]
+        if not all(0 <= share <= 1 for share in shares):
+            raise ValueError("a share is not from 0 to 1")
+        if not all(name in _TERMS for name in self.terms):
+            raise ValueError("a term is unknown")
+        if not isinstance(self.terms.get("seed", 0), int):
+            raise ValueError("the seed is not an integer")
+        amounts = [self.tolerance, *self.terms.values()] + [price.efficiency for price in prices]
+        if not all(0 <= amount < math.inf for amount in amounts):
+            raise ValueError("an amount is negative")
+        if any(isinstance(value, bool) for value in self.terms.values()):
+            raise ValueError("a term is true or false")
+        if min(self.typical_cost, self.typical_efficiency) <= 0:
+            raise ValueError("a typical amount is not positive")
+        if max(abs(self.money_decimals), abs(self.welfare_decimals)) > MOST_DECIMALS:
+            raise ValueError("a grid is out of range")
+        if not all(0 <= int(kind, 16) <= MASK for kind in self.ties):
+            raise ValueError("a class of ties has no hash")
+        if self.most_cost is not None and len(self.most_cost.charges) != len(self.charges):
+            raise ValueError("most_cost does not go with the charges")
+        if self.ids not in ID_KINDS:
+            raise ValueError("the kind of ids is unknown")
 
     @cached_property
     def columns(self) -> list[str]:
         """What must be known of an individual, beside her id and her options."""
-        named = {name for each in self.charges for name in (each.measure, *each.where)}
-        named -= {*_MEASURES, "individual", "alternative"}
-        # Net arrivals count the alternative that she leaves.
-        leaves = self.has_utilities and any(c.measure not in _MEASURES[:3] for c in self.charges)
-        return sorted({*named, *["group"] * bool(self.groups), *["default"] * leaves})
-
-    @property
-    def has_caps_of_format_2(self) -> bool:
-        """Whether it leaves options out, or charges rows that have no value."""
-        values = (names for each in self.charges for names in each.where.values())
-        return self.most_cost is not None or [""] in values
+        measures = {each.measure for each in self.charges}
+        named = measures.union(*(each.where for each in self.charges))
+        named -= {"individual", "alternative", *_ON_DEFAULT}
+        if self.groups:
+            named.add("group")
+        counts_what_she_leaves = any(_ON_DEFAULT.get(measure) != 0 for measure in measures)
+        if self.has_utilities and counts_what_she_leaves:
+            named.add("default")
+        return sorted(named)
 
     @cached_property
     def money_unit(self) -> Fraction:
@@ -130,14 +171,8 @@ class Rule:
         return Fraction(10) ** -self.money_decimals
 
     @cached_property
-    def _terms(self) -> tuple[int, int, float, int]:
-        """In money units: the margin, the multiple, the most to pay and the fixed cost."""
-        units = {name: Fraction(repr(v)) / self.money_unit for name, v in self.terms.items()}
-        margin, multiple, fixed = (
-            math.ceil(units.get(name, 0)) for name in ("margin", "round_to", "fixed_cost")
-        )
-        most = math.floor(units["max_incentive"]) if "max_incentive" in units else math.inf
-        return margin, multiple or 1, most, fixed
+    def _payment(self) -> _Payment:
+        return _Payment.of(self.terms, self.money_unit)
 
     @cached_property
     def _by_filter(self) -> dict[tuple[str, ...], dict[str | None, list[int]]]:
@@ -178,115 +213,148 @@ class Rule:
         columns: Mapping[str, Any],
         raised: float = 0.0,
         most: float = math.inf,
-    ) -> Option:
-        """Her option, with the efficiency `raised`, among those that cost at `most` this."""
-        for name in (name for name in self.columns if name not in columns):
-            raise InputError(
-                f"this policy needs each individual's {name}: pass it as a keyword"
-                + suggestion(name, [*columns])
-            )
+    ) -> PricedOption:
+        """Her option. A pacer has `raised` the efficiency, and has at `most` so many units left."""
+        for name in self.columns:
+            if name not in columns:
+                raise InputError(
+                    f"this policy needs each individual's {name}: pass it as a keyword"
+                    + suggestion(name, list(columns))
+                )
         options = self._options(individual, offered, columns)
-        key, seed = hash_id(individual, self.ids), self.terms.get("seed", 0)
-        if (held := self.terms.get("holdout")) and uniform(key, seed, HOLDOUT_STREAM) < held:
+        key = hash_id(individual, self.ids)
+        seed = self.terms.get("seed", 0)
+        holdout = self.terms.get("holdout")
+        if holdout and uniform(key, seed, HOLDOUT_STREAM) < holdout:
             return options[0]
-        group = self.spelt("group", filter_text(columns["group"])) if self.groups else ""
+
+        group = ""
+        price = self.price
+        if self.groups:
+            group = self.spelt("group", filter_text(columns["group"]))
+            price = self.groups.get(group, self.price)
         if self.most_cost is not None:
             dearest = self.most_cost.in_group(group)
-            options = [o for o in options if self._fits(o.cost, min(o.most, dearest))]
-        own = (self.groups or {}).get(group)
-        price = own or self.price
+            options = [each for each in options if self._fits(each.cost, min(each.most, dearest))]
         draw = uniform(key, seed, TIE_STREAM) if price.share or self.ties else 0.0
         is_served = (draw + price.offset) % 1 < price.share
         efficiency = max(price.efficiency + raised, 0.0) * (1 - TIED if is_served else 1 + TIED)
         per_unit = efficiency * 10.0**-self.money_decimals
-        ranked = sorted((o.cost * per_unit - o.worth, o) for o in options if o.cost <= most)
-        tied = [option for loss, option in ranked if loss <= ranked[0][0] + self.tolerance]
+
+        by_loss = sorted((o.cost * per_unit - o.worth, o) for o in options if o.cost <= most)
+        least_loss = by_loss[0][0]
+        tied = [option for loss, option in by_loss if loss <= least_loss + self.tolerance]
         if self.ties and len(tied) > 1:
-            by_name = {option.name * option.is_shifted: option for option in tied}
-            hashed = sum(mix(hash_text(name) + option.passes) for name, option in by_name.items())
-            shares = self.ties.get(f"{(hashed + (hash_text(group) if own else 0)) & MASK:x}", {})
-            for name, (start, end) in intervals(shares).items():
-                if start <= draw < end and name in by_name:
-                    return by_name[name]
+            return self._drawn(tied, group, draw)
         return tied[0]
 
     def _fits(self, cost: int, most: float) -> bool:
         return cost <= 0 or float(cost * self.money_unit) <= most
 
-    def _options(self, who: object, offered: Offered, columns: Mapping[str, Any]) -> list[Option]:
+    def _drawn(self, tied: Sequence[PricedOption], group: str, draw: float) -> PricedOption:
+        """In a known class of ties, the option that she draws. Or else the first."""
+        by_name = {option.name if option.is_shifted else "": option for option in tied}
+        hashed = sum(mix(hash_text(name) + option.passes) for name, option in by_name.items())
+        if self.groups and group in self.groups:
+            hashed += hash_text(group)
+        shares = self.ties.get(f"{hashed & MASK:x}", {})
+        for name, (start, end) in intervals(shares).items():
+            if start <= draw < end and name in by_name:
+                return by_name[name]
+        return tied[0]
+
+    def _options(
+        self, who: object, offered: Offered, columns: Mapping[str, Any]
+    ) -> list[PricedOption]:
         """Her default, then each option that the terms leave open."""
         control = self.options.get("control")
-        default = columns.get("default", NONE) if self.has_utilities else control or NONE
-        amounts = self._on_grids(offered)
-        if str(default) not in amounts and control not in (None, NONE):
+        if self.has_utilities:
+            default = columns.get("default", NONE)
+        else:
+            default = control or NONE
+        units = self._on_grids(offered)
+        has_default = str(default) in units
+        if not has_default and control not in (None, NONE):
             raise InputError(f"individual {who} has no option for the control {control!r}")
-        is_implied = not self.has_utilities and str(default) not in amounts
-        own, base_cost, base_gain = amounts.pop(str(default), (default, 0, 0))
+        default_key, base_cost, base_gain = units.pop(str(default), (default, 0, 0))
         if control is None and (base_cost or base_gain):
             raise InputError(f"the default {default!r} has a cost or a benefit other than 0")
-        margin, multiple, most, fixed = self._terms
-        found = [(own, 0, 0)]
-        for key, cost, gain in amounts.values():
-            cost = -((base_cost - cost - margin) // multiple) * multiple
-            if cost <= most and (gain >= base_gain or cost + fixed <= 0):
-                found.append((key, cost + fixed, gain - base_gain))
-        options, known = [], {**columns, "individual": who}
-        for at, (key, cost, gain) in enumerate(found):
-            uses = {"spend": cost * 10.0**-self.money_decimals, "shifted": at > 0, "people": 1.0}
-            uses["gain"] = gain * 10.0**-self.welfare_decimals
-            charged, passes, cap = self._charged(key, uses, known, is_implied and not at)
-            options.append(Option(cost, at > 0, str(key), uses["gain"] - charged, passes, key, cap))
+
+        known = {**columns, "individual": who}
+        is_implied = not has_default and not self.has_utilities
+        options = [self._priced(default_key, 0, 0, known, is_shifted=False, is_implied=is_implied)]
+        for key, own_cost, own_gain in units.values():
+            cost = self._payment.cost(own_cost - base_cost)
+            gain = own_gain - base_gain
+            if cost is not None and (gain >= 0 or cost <= 0):  # nobody is paid to lower welfare
+                options.append(self._priced(key, cost, gain, known))
         return options
 
     def _on_grids(self, offered: Offered) -> dict[str, tuple[Any, int, int]]:
         """By name: the caller's key, and the amounts in units. NaN or None is not available."""
-        amounts = {}
+        units = {}
         try:
             for key, (cost, benefit) in offered.items():
-                if not (cost is None or benefit is None or math.isnan(cost) or math.isnan(benefit)):
-                    units = (
-                        _units(cost, self.money_decimals),
-                        _units(benefit, self.welfare_decimals),
-                    )
-                    amounts[str(key)] = key, *units
+                if cost is None or benefit is None or math.isnan(cost) or math.isnan(benefit):
+                    continue
+                cost_units = _units(cost, self.money_decimals)
+                units[str(key)] = key, cost_units, _units(benefit, self.welfare_decimals)
         except (AttributeError, TypeError, ValueError, OverflowError):
             raise InputError(
                 "options must map each alternative to two finite numbers, its cost and its "
                 f"benefit, not {repr(offered)[:200]}"
             ) from None
-        return amounts
+        return units
 
-    def _charged(
-        self, key: Any, uses: Mapping[str, float], columns: Mapping[str, Any], is_implied: bool
-    ) -> tuple[float, int, float]:
-        """The limits' charge on one option, a hash of the filters that it passes, and their cap."""
+    def _priced(
+        self,
+        key: Any,
+        cost: int,
+        gain: int,
+        columns: Mapping[str, Any],
+        *,
+        is_shifted: bool = True,
+        is_implied: bool = False,
+    ) -> PricedOption:
+        """One option, with what the limits charge it. `is_implied`: it is no row of the input."""
+        benefit = gain * 10.0**-self.welfare_decimals
+        amounts = _amounts(cost * 10.0**-self.money_decimals, benefit, is_shifted)
+        charged = 0.0
+        passes = 0
+        most = math.inf
+        for at in self._charges_on(key, columns, is_implied):
+            charge = self.charges[at]
+            if charge.measure in amounts:
+                charged += charge.price * amounts[charge.measure]
+            elif not is_implied:
+                charged += charge.price * _column_amount(charge.measure, key, columns)
+            if charge.where:
+                passes += mix(at + 1)
+            if self.most_cost is not None and (cap := self.most_cost.charges[at]) is not None:
+                most = min(most, cap)
+        return PricedOption(cost, is_shifted, str(key), benefit - charged, passes, key, most)
 
-        def value(name: str) -> Any:
-            given = key if name == "alternative" else columns[name]
-            return given.get(key) if isinstance(given, Mapping) else given
-
-        charged, passes, most = 0.0, 0, math.inf
+    def _charges_on(self, key: Any, columns: Mapping[str, Any], is_implied: bool) -> list[int]:
+        """The numbers of the charges whose filter one option passes."""
+        found = []
         for names, by_value in self._by_filter.items():
-            texts = {name: self.spelt(name, filter_text(value(name))) for name in names}
+            texts = {n: self.spelt(n, filter_text(_value(n, key, columns))) for n in names}
+            if is_implied and "alternative" not in names:
+                continue
             for at in by_value.get(texts[names[0]] if names else None, ()):
-                charge = self.charges[at]
-                if is_implied and "alternative" not in names:  # it is no row of the input
-                    continue
-                if all(texts[name] in values for name, values in charge.where.items()):
-                    use = uses.get(charge.measure)
-                    use = _measure(charge.measure, value, is_implied) if use is None else use
-                    charged += charge.price * use
-                    passes += mix(at + 1) if names else 0
-                    if self.most_cost and (cap := self.most_cost.charges[at]) is not None:
-                        most = min(most, cap)
-        return charged, passes, most
+                if all(texts[name] in values for name, values in self.charges[at].where.items()):
+                    found.append(at)
+        return found
 
 
 def intervals(shares: Mapping[str, float]) -> dict[str, tuple[float, float]]:
     """The draws that lead to each alternative in a class of ties."""
-    found, start = {}, 0.0
+    found = {}
+    start = 0.0
     for name in sorted(shares):
-        found[name] = start, (start := start + shares[name])
+        end = start + shares[name]
+        found[name] = start, end
+        start = end
     return found
 
 
@@ -295,10 +363,17 @@ def _units(amount: float, decimals: int) -> int:
     return round(float(amount) * power if decimals >= 0 else float(amount) / power)
 
 
-def _measure(name: str, value: Any, is_implied: bool) -> float:
+def _value(column: str, key: Any, columns: Mapping[str, Any]) -> Any:
+    """Her value in a column, on the alternative `key`."""
+    given = key if column == "alternative" else columns[column]
+    return given.get(key) if isinstance(given, Mapping) else given
+
+
+def _column_amount(measure: str, key: Any, columns: Mapping[str, Any]) -> float:
     try:
-        if math.isfinite(amount := 0.0 if is_implied else float(value(name))):
-            return amount
+        amount = float(_value(measure, key, columns))
     except (TypeError, ValueError):
-        pass
-    raise InputError(f"the measure {name} must be a finite number for each alternative")
+        amount = math.nan
+    if not math.isfinite(amount):
+        raise InputError(f"the measure {measure} must be a finite number for each alternative")
+    return amount

@@ -13,7 +13,8 @@ from functools import lru_cache
 
 from persincent_spark.kernels.streams import MIXED, PLAIN_INTEGER
 
-MASK, _GOLDEN = 2**64 - 1, 0x9E3779B97F4A7C15
+MASK = 2**64 - 1
+_GOLDEN = 0x9E3779B97F4A7C15
 
 
 def mix(value: int) -> int:
@@ -46,7 +47,9 @@ def hash_id(value: object, kind: str) -> int:
     if kind in ("integer", MIXED) and (integer := _integer(text)) is not None:
         return mix(integer + _GOLDEN)
     if kind == "float" and not isinstance(value, str):
-        return mix(struct.unpack("<Q", struct.pack("<d", float(text) + 0.0))[0] + _GOLDEN)
+        number = float(text) + 0.0  # so that −0 is 0
+        (bits,) = struct.unpack("<Q", struct.pack("<d", number))
+        return mix(bits + _GOLDEN)
     return hash_text(text)
 
 
@@ -75,4 +78,6 @@ def filter_text(value: object) -> str | None:
     text = f"{value.normalize():f}" if isinstance(value, Decimal) else str(value).strip()
     if whole := re.fullmatch(r"(-?\d+)\.0+|([\d-]{10}) 00:00:00[.0]*", text):
         return whole[1] or whole[2]
-    return text.lower() if text.lower() in ("true", "false") else text or None
+    if text.lower() in ("true", "false"):
+        return text.lower()
+    return text or None
