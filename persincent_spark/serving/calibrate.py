@@ -20,19 +20,18 @@ from persincent_spark.allocation.choices import ALLOCATION, Choices
 from persincent_spark.allocation.columns import SPENT, working
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.exact_totals import sums, with_totals
-from persincent_spark.allocation.group_limits import GroupLimits, as_text
-from persincent_spark.allocation.groups import (
-    ceilings_of,
-    greedy_by_group,
-    group_info,
-    with_own_hulls,
-)
+from persincent_spark.allocation.group_totals import GroupTotals
+from persincent_spark.allocation.groups.budgets import GroupLimits, as_text, group_info
+from persincent_spark.allocation.groups.constraint import GroupBudgets
+from persincent_spark.allocation.groups.sorting import ceilings_of, greedy_by_group, with_own_hulls
 from persincent_spark.allocation.hulls import find_hulls
+from persincent_spark.allocation.limits.constraint import Limits
 from persincent_spark.allocation.limits.measures import COMMON, SPEND, Tally
 from persincent_spark.allocation.limits.program import Program
+from persincent_spark.allocation.limits.totals import LimitTotals
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import reopen
-from persincent_spark.allocation.solution import GroupTotals, LimitTotals, Solution
+from persincent_spark.allocation.solution import Solution
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.display import number
 from persincent_spark.engines import arrays
@@ -58,8 +57,8 @@ _PLACE, _PRICE, _COUNT = map(working, ("place", "price", "count"))
 
 
 @dataclass(frozen=True)
-class _Constraints:
-    """All that a rule needs to know of a solution's constraints."""
+class _RunPrices:
+    """All that a rule needs to know of a solution's constraints and their prices."""
 
     efficiency: float  # the budget's price
     spent: float  # at that price
@@ -68,14 +67,16 @@ class _Constraints:
     leaves_out_oversized: bool
 
     @classmethod
-    def of(cls, solution: Solution) -> "_Constraints":
-        groups = solution.groups or []
+    def of(cls, solution: Solution) -> "_RunPrices":
+        limits = solution.constraints.find(Limits)
+        group_budgets = solution.constraints.find(GroupBudgets)
+        groups = group_budgets.groups if group_budgets else []
         # An exact search ends off the curve, and no price leads there.
-        at_price = solution.totals if groups else solution.greedy or solution.totals
+        at_price = solution.totals if groups else solution.plain
         return cls(
-            efficiency=float(solution.budget.price),
+            efficiency=float(solution.constraints.budget.price),
             spent=at_price.spent,
-            limits=solution.limits,
+            limits=limits.limits if limits else None,
             groups=[g for g in groups if g.min_spend is not None or g.max_spend is not None],
             leaves_out_oversized=bool(solution.oversized),
         )
@@ -91,7 +92,7 @@ class _Constraints:
 
 def rule_of(run: RunData, table: TableLike | None) -> Rule:
     """The run's rule. `table` is the run's input, if it has moved."""
-    constraints = _Constraints.of(run.solution)
+    constraints = _RunPrices.of(run.solution)
     has_limits = constraints.limits is not None
     if run.summary.method == "groups" and (has_limits or constraints.leaves_out_oversized):
         return _by_groups(run, constraints, table)
@@ -109,10 +110,10 @@ def rule_of(run: RunData, table: TableLike | None) -> Rule:
 
 def prices_of(run: RunData) -> Rule:
     """The run's rule, but for its ties."""
-    return _prices(run, _Constraints.of(run.solution))
+    return _prices(run, _RunPrices.of(run.solution))
 
 
-def _prices(run: RunData, constraints: _Constraints) -> Rule:
+def _prices(run: RunData, constraints: _RunPrices) -> Rule:
     summary, grids = run.summary, run.solution.curve.grids
     limits = constraints.limits or []
     groups = {
@@ -164,7 +165,7 @@ def _charges(limits: Sequence[LimitTotals]) -> list[Charge]:
 
 
 def _most_cost(
-    budget: float | None, constraints: _Constraints, charges: Sequence[Charge]
+    budget: float | None, constraints: _RunPrices, charges: Sequence[Charge]
 ) -> MostCost:
     caps: dict[Tally, float] = {}
     for limit in constraints.limits or ():
@@ -180,7 +181,7 @@ def _most_cost(
     )
 
 
-def _by_groups(run: RunData, constraints: _Constraints, table: TableLike | None) -> Rule:
+def _by_groups(run: RunData, constraints: _RunPrices, table: TableLike | None) -> Rule:
     """The rule of the greedy within the group budgets, which keeps them on the run's own table.
 
     The run's last few records were fitted in as no price can.
@@ -191,8 +192,8 @@ def _by_groups(run: RunData, constraints: _Constraints, table: TableLike | None)
 
 
 def _greedy_by_groups(
-    run: RunData, constraints: _Constraints, table: TableLike | None
-) -> tuple[Curve, _Constraints]:
+    run: RunData, constraints: _RunPrices, table: TableLike | None
+) -> tuple[Curve, _RunPrices]:
     curve, budget = run.solution.curve, run.summary.budget
     group_type = curve.starts.schema.field("group").type
     names = as_text(pa.array([each.group for each in constraints.groups], group_type))
@@ -207,12 +208,12 @@ def _greedy_by_groups(
         ceilings = ceilings_of(curve, info, budget) if leaves_out else None
         with quietly():
             curve = with_own_hulls(curve, reopen(run, table), ceilings)
-    found = _Constraints.of(greedy_by_group(curve, info, budget))
+    found = _RunPrices.of(greedy_by_group(curve, info, budget))
     return curve, replace(found, leaves_out_oversized=leaves_out)
 
 
 def _with_shares(
-    rule: Rule, run: RunData, constraints: _Constraints, starts: Frame, steps: Frame
+    rule: Rule, run: RunData, constraints: _RunPrices, starts: Frame, steps: Frame
 ) -> Rule | None:
     """A share is how far the run's spend lies between that with no tied step and that with all.
 

@@ -22,7 +22,6 @@ from tests.congestion.roads import small_town
 from tests.offers.people import SCALE, population
 from tests.support import FAULTS, frame, slow_on_spark
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 CAPS = FAULTS / "caps.csv"
 
 

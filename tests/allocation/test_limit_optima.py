@@ -12,7 +12,6 @@ from tests.allocation import limit_oracles as oracle
 from tests.allocation.customers import customers, promotion
 from tests.support import DATA, frame, needs_data
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 MORE = int(os.environ.get("FUZZ_TIMES", "1"))
 
 

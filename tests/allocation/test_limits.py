@@ -25,7 +25,6 @@ from tests.allocation.customers import customers, promotion
 from tests.allocation.oracles import choices
 from tests.support import CASES, frame, slow_on_spark
 
-pytestmark = pytest.mark.filterwarnings("ignore:the best allocation within the limits")
 COMMUTERS = CASES / "commuters.csv"
 SEAT = [{"name": "seats", "measure": "people", "alternative": "bus", "max": 1}]
 

@@ -11,7 +11,6 @@ from persincent_spark import load, solve
 from tests.congestion.roads import small_town
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning"),
     pytest.mark.usefixtures("short_search"),
 ]
 STORED = Path(__file__).with_name("version_4")

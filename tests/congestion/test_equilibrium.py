@@ -13,7 +13,6 @@ from tests.congestion.roads import at_capacity, check_equilibrium, on_roads, sma
 from tests.support import frame
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning"),
     pytest.mark.usefixtures("short_search"),
 ]
 MORE = int(os.environ.get("FUZZ_TIMES", "1"))

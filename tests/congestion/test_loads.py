@@ -10,7 +10,6 @@ from tests.congestion.roads import check_equilibrium, small_town
 from tests.support import FAULTS, frame
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning"),
     pytest.mark.usefixtures("short_search"),
 ]
 ROAD = FAULTS / "carpool.roads.csv"

@@ -13,7 +13,6 @@ from tests.congestion import roads
 from tests.congestion.roads import at_capacity, check_equilibrium, on_roads, small_town
 from tests.support import FAULTS
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 MORE = int(os.environ.get("FUZZ_TIMES", "1"))
 
 

@@ -20,7 +20,6 @@ from tests.support import ROOT
 from tests.test_docs import blocks
 
 pytestmark = [
-    pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning"),
     pytest.mark.usefixtures("short_search"),
 ]
 TABLE, FACILITIES = small_town(2, 300)

@@ -14,8 +14,8 @@ from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.limits.measures import GAIN, Usage, is_zero_on_default
 from persincent_spark.allocation.limits.menus import MenuMaker
 from persincent_spark.allocation.terms import Terms
+from persincent_spark.kernels.grid import add_counts, exact_sum
 from persincent_spark.kernels.segments import Floats, Ints
-from persincent_spark.kernels.sums import add_counts, exact_sum
 
 
 def most_incentive(grids: Grids) -> int:
@@ -119,7 +119,7 @@ class Appraiser:
         usage = self.maker.of_every_row(choices)
         worth = usage.worth(self.worth)
         if self.plan.assumed.tolls.any():
-            weight = 1.0 if choices.weight is None else choices.batch.values("weight")
+            weight = choices.batch.values("weight") if choices.has_weights else 1.0
             worth -= trips.grids.gained.scaled(trips.tolls(self.plan.assumed.tolls) * weight)
         return PricedRows(self.plan.pick(trips), choices, usage, worth)
 

@@ -153,7 +153,7 @@ def _losses(choices: Choices, held: Ints, worth: Floats) -> Floats:
     The loss alone would leave out every large move, and its share of the size every small one.
     """
     people = choices.people
-    rows = choices.at(np.arange(people.rows))
+    rows = choices.every_row()
     gain = rows.record_gain()
     size = np.abs(gain - people.spread(gain[held]))
     loss = people.spread(worth[held]) - worth

@@ -13,9 +13,9 @@ from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import RANK, TIE
 from persincent_spark.allocation.congestion.network import Network
 from persincent_spark.allocation.congestion.trips import Facilities, Trips
-from persincent_spark.allocation.cut import IsTaken
+from persincent_spark.allocation.curve import IsTaken
 from persincent_spark.allocation.grids import Grids
-from persincent_spark.allocation.hulls import walk
+from persincent_spark.allocation.hulls import hulls_of
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.passes import fold_stored
 from persincent_spark.allocation.terms import Terms
@@ -60,11 +60,12 @@ class _Promise:
 
     @classmethod
     def of(cls, choices: Choices, is_taken: IsTaken) -> "_Promise":
-        start, _, steps, keys = walk(choices)
+        hulls = hulls_of(choices)
+        steps, keys = hulls.steps, hulls.step_keys
         columns = {name: keys[name] for name in ("efficiency", RANK, TIE) if name in keys}
         table = pa.table(columns | {"individual": arrays.take(choices.batch.ids, steps.owner)})
         taken = is_taken(col("efficiency"), col(RANK)).evaluate(table.column)
-        rows = last_taken(start, steps, arrays.to_numpy(taken))
+        rows = last_taken(hulls.start, steps, arrays.to_numpy(taken))
         moved = choices.at(rows[rows != choices.default])
         return cls(moved.rows, moved.incentive(), int(moved.record_gain().sum()))
 

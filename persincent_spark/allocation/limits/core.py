@@ -235,6 +235,3 @@ def _changes(parts: Sequence[SampledMoves], tally_count: int) -> Matrix:
     changes = highs.sparse().csc_array((np.concatenate(amounts), places), (tally_count, count))
     changes.eliminate_zeros()
     return changes
-
-
-Model = ScaledProgram  # MOVED

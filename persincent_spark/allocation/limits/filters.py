@@ -19,7 +19,7 @@ import pyarrow as pa
 from persincent_spark.allocation.limits.measures import is_same_on_all_rows
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.rules import EACH, refuse_too_many
-from persincent_spark.allocation.solution import Limit
+from persincent_spark.allocation.limits.totals import Limit
 from persincent_spark.display import listed
 from persincent_spark.engines import arrays
 from persincent_spark.engines.expressions import lit

@@ -329,7 +329,7 @@ def narrowed(values: Array) -> Array:
 
 def _record_values(choices: Choices, rows: Ints, columns: Mapping[str, Grid]) -> RowValues:
     chosen = choices.at(rows)
-    weight = 1.0 if choices.weight is None else choices.batch.values("weight").take(rows)
+    weight = choices.batch.values("weight").take(rows) if choices.has_weights else 1.0
     units = {}
     for name, grid in columns.items():
         # An implied `none` has no value, and uses nothing.

@@ -7,10 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from persincent_spark.allocation.choices import Choices
-from persincent_spark.allocation.limits.measures import COMMON as COMMON  # MOVED
-from persincent_spark.allocation.limits.measures import GAIN as GAIN  # MOVED
-from persincent_spark.allocation.limits.measures import SHIFTED as SHIFTED  # MOVED
-from persincent_spark.allocation.limits.measures import SPEND as SPEND  # MOVED
 from persincent_spark.allocation.limits.measures import Tally as Tally  # MOVED
 from persincent_spark.allocation.limits.measures import Usage, narrowed, usage
 from persincent_spark.kernels.grid import Grid

@@ -15,14 +15,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from persincent_spark.allocation.limits.measures import is_same_on_all_rows
-from persincent_spark.allocation.limits.menus import BestOptions, Menus
-from persincent_spark.allocation.limits.menus import Pricing as Pricing  # MOVED
+from persincent_spark.allocation.limits.menus import BestOptions, Menus, Pricing
 from persincent_spark.engines.base import Cache, Merge, Output, Scanned, Schemas, T
+from persincent_spark.kernels.grid import add_counts
 from persincent_spark.kernels.hashing import mix
 from persincent_spark.kernels.segments import Array, Floats, Hashes, Ints
-from persincent_spark.kernels.sums import add_counts
-
-Best = BestOptions  # MOVED
 
 DISTANCE_BINS = 22  # each spans a factor of 4,
 LEAST_EXPONENT = -36  # from 2 to this power

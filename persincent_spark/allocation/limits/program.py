@@ -8,7 +8,7 @@ import numpy as np
 
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.limits.measures import COMMON, GAIN, SPEND, Tally, grids_of_totals
-from persincent_spark.allocation.solution import Limit
+from persincent_spark.allocation.limits.totals import Limit
 from persincent_spark.kernels.grid import Grid, as_written
 from persincent_spark.kernels.segments import Floats, Ints
 

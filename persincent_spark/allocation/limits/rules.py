@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from persincent_spark.allocation.limits.measures import MEASURES, TOTAL, follows_payment
-from persincent_spark.allocation.solution import Limit
+from persincent_spark.allocation.limits.totals import Limit
 from persincent_spark.display import listed, to_pandas
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError

@@ -297,7 +297,3 @@ def _core_within(prices: PriceSearch, at: Floats, gap: float, most: int) -> tupl
         return core, math.inf
     lower_edges = np.append(0.0, levels.edges)
     return core, float(lower_edges[cut_short[0]])
-
-
-Plan = WholePlan  # MOVED
-search = best_moves  # MOVED

@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from persincent_spark.allocation.limits.whole import prove as prove
