@@ -5,7 +5,7 @@ import csv
 import pandas as pd
 import pytest
 
-from persincent_spark import InputError, PersincentWarning, RunError, explain, load, solve
+from persincent_spark import InputError, PersincentWarning, RunError, evaluate, explain, load, solve
 from persincent_spark.allocation import instance
 from persincent_spark.allocation.grids import measure
 from tests.allocation.oracles import choices
@@ -100,6 +100,14 @@ def test_the_advice_fits_every_fault_and_not_just_those_shown(
     (tmp_path / "in.csv").write_text("\n".join(lines))
     with pytest.raises(InputError, match=advice):
         solve(tmp_path / "in.csv", 5)
+
+
+def test_a_missing_outcome_is_not_to_be_set_aside():
+    table = pd.DataFrame(
+        {"individual": [1, 2], "cost": 1, "benefit": 1, "assigned": "none", "outcome": [1, None]}
+    )
+    with pytest.raises(InputError, match="Write 0 where nothing happened"):
+        evaluate(table)
 
 
 def test_an_input_that_changes_between_passes_is_refused(monkeypatch):

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from persincent_spark import solve, verify
+from persincent_spark import PersincentWarning, solve, verify
 from persincent_spark.engines.spark.engine import SparkEngine
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.rows import read_rows
@@ -80,7 +80,9 @@ def test_orc_catalogue_delta_and_dataframes(spark, tmp_path):
     df.createOrReplaceTempView("read_trips")
     spark.sql("CREATE TEMPORARY VIEW read_limits AS SELECT '01' AS group, 0 AS max_spend")
     assert read("table:read_trips", "auto") == expected
-    with solve(df.toPandas(), group_budgets="table:read_limits") as run:
+    with pytest.warns(PersincentWarning, match="it is best to pay nobody"):
+        run = solve(df.toPandas(), group_budgets="table:read_limits")
+    with run:
         assert (run.summary.engine, run.summary.spent) == ("spark", 0)
     assert "absent" in refusal("table:absent", "auto")
     saved(tmp_path, "{}", "delta/_delta_log/00000000000000000000.json")

@@ -83,7 +83,7 @@ class Delimited:
 
     def _unescaped(self, block: bytes) -> bytes:
         """Spark and R put a backslash before a quote. Lines that read only so get it doubled."""
-        if b'\\"' not in block:
+        if b"\\" not in block or b'\\"' not in block:  # one byte is far faster to search for
             return block
         lines = []
         for line in block.split(b"\n"):

@@ -13,9 +13,8 @@ from persincent_spark.display import listed
 from persincent_spark.engines import arrays, threads
 from persincent_spark.engines.arrays import Column
 from persincent_spark.engines.base import Engine
-from persincent_spark.engines.local.engine import LocalEngine
+from persincent_spark.engines.local.engine import GroupedFrame, LocalEngine
 from persincent_spark.engines.local.frame import LocalFrame
-from persincent_spark.engines.local.grouped_frame import GroupedFrame
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.segments import Array, Bools, Floats, Ints
 from persincent_spark.spelling import spell

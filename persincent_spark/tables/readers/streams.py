@@ -142,9 +142,12 @@ class _LineReader:
             return block
         if self.encoding is None:
             self.encoding = "utf-8" if _begins_as_utf8(block) else "cp1252"
-        if self.encoding == "cp1252" and not _is_western(block):
+        if self.encoding == "utf-8":
+            block.decode()  # only to check it
+            return block
+        if not _is_western(block):
             raise self._refusal("is neither UTF-8 nor Windows-1252 throughout")
-        return block.decode(self.encoding).encode()
+        return block.decode("cp1252").encode()
 
     def _refusal(self, problem: str) -> InputError:
         return InputError(
