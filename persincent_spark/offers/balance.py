@@ -4,245 +4,432 @@ A limit's price lowers the worth of the offers that use it, and expected use fal
 a sample, each price in turn is moved until its own row just holds. A pass over everybody then
 gives the exact totals and risks, and the sample's errors are taken off its targets for the next
 try. Offers are only ever made at prices that such a pass has confirmed.
+
+Vectors have the budget first, and then the rows of the limits. Those of a full pass end with the
+contacts. `duals` holds each row's multiplier, in welfare per unit. For a floor it holds its
+group's least price of welfare instead, which stays right when the budget's moves.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.kernels.spend import Spend
-from persincent_spark.offers.pricer import Pricer, Prices
-from persincent_spark.offers.sample import Estimate, Sample
-from persincent_spark.offers.search import judge
+from persincent_spark.offers.pricer import Pricer, RoundPrices
+from persincent_spark.offers.sample import CandidateSample, SampleTotals
+from persincent_spark.offers.search import affordability
 
-# On the sample, a row may miss its target by this share of its size or of its standard deviation.
-SIZE_SLACK, DEVIATION_SLACK = 1e-3, 0.05
-CLOSE_ENOUGH = 4  # what a row with a price may leave unused in a full pass, in multiples of that
-MOST_PASSES, MOST_SWEEPS, MOST_STEPS = 12, 12, 24
-HOPELESS = 0.03  # of its size: a row that the sample still misses by this much will not hold
+TINY, HUGE = 1e-300, 1e300  # in place of 0 and of infinity, where those would give NaN
+
+# On the sample, a row may miss its target by this share of its size or of its standard deviation,
+# but never by more than MOST_SLACK of its size.
+SIZE_SLACK, DEVIATION_SLACK, MOST_SLACK = 1e-3, 0.05, 0.02
 FURTHEST = 1e6  # a price, in multiples of what its rows gain
 
+# Passes over everybody.
+MOST_PASSES = 12
+ENOUGH_PASSES = 5  # after these, any prices that hold will do
+CLOSE_ENOUGH = 4  # what a row with a price may leave unused, in multiples of its slack
+FIRST_MARGIN = 1.5  # how far inside its bound a row is aimed, in the same multiples
+HOPELESS = 0.03  # of its size: a row that the sample still misses by this much will not hold
 
-class Unmet(Exception):
-    """No offers were found that keep these rows of the limits, beside those that are `binding`."""
+# Sweeps over all rows, on the sample.
+MOST_SWEEPS = 12
+SETTLED = 1e-3  # a sweep that changes no price by this share is the last
+REACHES = (1, 2, 4, 8, 16)  # how far a sweep's change is carried on, in multiples of itself
 
-    def __init__(self, rows: list[int], binding: list[int], short: list[float]) -> None:
-        self.rows, self.binding, self.short = rows, binding, short
+# Steps of one row's price.
+MOST_STEPS = 24
+NARROW = 1e-6  # a bracket this narrow, as a share of the price, is closed
+# So is a wider one after some steps, if the row's use differs little between its ends.
+NARROW_IF_FLAT, STEPS_BEFORE_FLAT, FLAT = 5e-3, 5, 0.05
+STEPS_BEFORE_ZERO = 2  # a price that must still fall is then tried at 0
 
 
-@dataclass
-class Balance:
-    """The search for one round. In its vectors, the budget comes before the rows of the limits.
+def rounded_price(price: float) -> float:
+    """To the digits that are worth telling apart."""
+    return float(f"{price:.8g}")
 
-    `x` holds each row's multiplier. For a floor it holds its group's least price of welfare, which
-    stays right when the budget's moves.
-    """
 
-    pricer: Pricer
-    risk: float
-    high: float  # the price beyond which nothing changes
-    max_contacts: float
+class UnmetLimitsError(Exception):
+    """No offers were found that keep some rows of the limits. The budget is row -1."""
 
-    def __post_init__(self) -> None:
-        limits, budget = self.pricer.limits, self.pricer.grid.value(self.pricer.terms.left)
-        self.left = np.append(budget, limits.left if limits else [])
-        self.floors = [1 + at for at in limits.program.floors] if limits else []
-        self.target, self.contacts = self.left.copy(), self.max_contacts
+    def __init__(self, rows: list[int], shortfalls: list[float], binding: list[int]) -> None:
+        self.rows = rows
+        self.shortfalls = shortfalls  # of each of those
+        self.binding = binding  # the rows that have a price
+
+
+class _Confirmed(NamedTuple):
+    """Prices at which a full pass has found every row to hold."""
+
+    prices: RoundPrices
+    spend: Spend
+
+
+class _Excess(NamedTuple):
+    """By how much each row passes its target on the sample."""
+
+    absolute: Floats
+    relative: Floats  # to the row's size, from -1 to 1
+
+
+class PriceBalance:
+    """The search for one round's prices."""
+
+    sample: CandidateSample
+
+    def __init__(self, pricer: Pricer, risk: float, highest_price: float, contacts: float) -> None:
+        limits = pricer.limits
+        self.pricer = pricer
+        self.risk = risk
+        self.highest_price = highest_price  # beyond which nothing changes
+        self.max_contacts = contacts
+        self.left = np.array([pricer.grid.value(pricer.rules.left)])
+        self.floors: list[int] = []
+        if limits:
+            self.left = np.append(self.left, limits.left)
+            self.floors = [1 + row for row in limits.program.floors]
+        self.bounds = np.append(self.left, contacts)
+
+        # What the sample is aimed at. Each full pass corrects these.
+        self.target = self.left.copy()
+        self.target_contacts = contacts
         self.floor_share = 1 - 4 * SIZE_SLACK  # so that floors which fill the budget still fit it
-        self.slope, self.upper = np.zeros(len(self.left)), np.full(len(self.left), np.inf)
+        self.margin = np.zeros(len(self.bounds))
+        self.failures = np.zeros(len(self.bounds))
 
-    def run(self, candidates: Frame, touched: Ints, start: Prices) -> tuple[Prices, Spend]:
-        """Prices at which every row holds, or else `Unmet`. `start` is the budget's price alone."""
-        sample = Sample.even(self.pricer, candidates)
-        start = sample.estimate(start, self.contacts).prices
-        x = np.append(1 / start.price, np.zeros(len(self.left) - 1))
-        self._use(sample.redrawn(candidates, start, touched), x)
-        if self.max_contacts < np.inf and not sample.is_whole:  # they are a few, far from the rest
-            x = self._solve(x)
-            self._use(self.sample.redrawn(candidates, self._estimate(x).prices, touched), x)
+        self.slope = np.zeros(len(self.left))  # the fall in relative excess per unit of price
 
-        best, margin, failures = None, np.zeros(len(x) + 1), np.zeros(len(x) + 1)
-        bounds, demanding = np.append(self.left, self.max_contacts), ~self._exact(Spend())[1][:-1]
+    def run(
+        self, candidates: Frame, touched: Ints, start: RoundPrices
+    ) -> tuple[RoundPrices, Spend]:
+        """Prices at which every row holds, or else `UnmetLimitsError`.
+
+        `start` is the budget's price alone, and `touched` counts each tally's candidates.
+        """
+        even = CandidateSample.even(self.pricer, candidates)
+        duals = self._draw_sample(even, candidates, touched, start)
+        contact_slack = 0.0 if even.is_whole else SIZE_SLACK
+        _, holds_without_offers = self._exact_needs(Spend())
+        needs_offers = ~holds_without_offers[:-1]
+
+        best: _Confirmed | None = None
         for attempt in range(MOST_PASSES):
-            estimate = self._estimate(x := self._solve(x))
-            if attempt and not best and demanding.any() and self._excess(x)[1].max() > HOPELESS:
+            duals = self._solve(duals)
+            estimate = self._estimate(duals)
+            is_in_doubt = attempt > 0 and best is None and needs_offers.any()
+            if is_in_doubt and self._excess(duals).relative.max() > HOPELESS:
                 break
             (spend,) = self.pricer.assess(candidates, [estimate.prices])
-            needs, holds = self._exact(spend)
-            sizes = np.append(self._sizes(estimate), min(self.max_contacts, 1e300))
-            slack = np.append(self.slack, SIZE_SLACK * (not sample.is_whole)) * sizes
-            if holds.all() and (not best or spend.gain + spend.later_gain > best[0]):
-                best = spend.gain + spend.later_gain, estimate.prices, spend
-            prices = estimate.prices
-            has_price = np.array([x[0], *prices.multipliers, prices.contact]) > 0
-            room = (slack + 1e-9 * sizes)[has_price] + 1e-300
-            off = (np.minimum(np.abs(bounds - needs)[has_price], 1e6 * room) / room).max(initial=0)
-            if best and (attempt >= 4 or (holds.all() and off <= CLOSE_ENOUGH * (1 + attempt))):
+            needs, holds = self._exact_needs(spend)
+            if holds.all() and (best is None or _gains_more(spend, best.spend)):
+                best = _Confirmed(estimate.prices, spend)
+
+            sizes = np.append(self._sizes(estimate), min(self.max_contacts, HUGE))
+            slack = np.append(self.slack, contact_slack) * sizes
+            unused = self._most_unused(estimate.prices, needs, slack + 1e-9 * sizes, duals[0])
+            is_close = holds.all() and unused <= CLOSE_ENOUGH * (1 + attempt)
+            if best is not None and (is_close or attempt + 1 >= ENOUGH_PASSES):
                 break
-            # Aim a little inside, and further each time that a row fails.
-            failures += ~holds * bool(attempt)
-            margin = np.maximum(margin, 1.5 * slack * 2**failures)
-            margin += (failures > 1) * ~holds * np.maximum(needs - bounds, 0)
-            errors = needs - np.append(self._needs(estimate), estimate.contacts)
-            targets = bounds - errors - margin
-            targets[self.floors] += margin[self.floors]
-            self.target, self.contacts = targets[:-1], max(float(targets[-1]), 0.0)
-            self.floor_share = min(self.floor_share, max(1 - 2 * margin[0] / bounds[0], 0.0))
-        if best is None and demanding.any():
-            raise self._unmet(x, demanding)
-        return best[1:] if best else (Prices(0.0), Spend())
+            if attempt > 0:  # the first pass had no correction for the sample's errors
+                self.failures += ~holds
+            self._aim_again(estimate, needs, holds, slack)
 
-    def _unmet(self, x: Floats, demanding: Bools) -> Unmet:
-        """`demanding` are the rows that some offers must be taken for. The others go first."""
-        off = self._excess(x)[1]
-        for rows in 2 * [*self.sets[1:], self.sets[0]]:
-            x, off = self._settle(x, off, [at for at in rows if not demanding[at]])
-        short = self._excess(x)[0]
-        unmet = np.flatnonzero(
-            demanding & (short > 0) if (short[demanding] > 0).any() else demanding
-        )
-        binding = (np.flatnonzero(x) - 1).tolist()
-        return Unmet((unmet - 1).tolist(), binding, np.abs(short[unmet]).tolist())
+        if best is not None:
+            return best
+        if needs_offers.any():
+            raise self._unmet(duals, needs_offers)
+        return RoundPrices(0.0), Spend()
 
-    def _use(self, sample: Sample, x: Floats) -> None:
-        """Take this sample. Rows that share no individual can be moved at the same time."""
-        self.sample, limits = sample, self.pricer.limits
-        self.sets, taken = [[0]], [np.ones(len(sample.batch.people), dtype=bool)]
-        estimate = self._estimate(x)
-        worth = np.where(estimate.gross > 0, estimate.gain, 0.0) / np.maximum(
-            estimate.gross, 1e-300
+    def _draw_sample(
+        self, even: CandidateSample, candidates: Frame, touched: Ints, start: RoundPrices
+    ) -> Floats:
+        """Take a sample of those who matter, and return the duals to start from."""
+        start = even.estimate(start, self.target_contacts).prices
+        duals = np.zeros(len(self.left))
+        duals[0] = 1 / start.price
+        self._use(even.redrawn(candidates, start, touched), duals)
+        if self.max_contacts < np.inf and not even.is_whole:
+            # Those who are contacted are a few, far from the rest: draw again, around them.
+            duals = self._solve(duals)
+            prices = self._estimate(duals).prices
+            self._use(self.sample.redrawn(candidates, prices, touched), duals)
+        return duals
+
+    def _most_unused(
+        self, prices: RoundPrices, needs: Floats, slack: Floats, budget_dual: float
+    ) -> float:
+        """The furthest that a row with a price lies from its bound, in multiples of its slack."""
+        has_price = np.array([budget_dual, *prices.multipliers, prices.contact]) > 0
+        room = slack[has_price] + TINY
+        distance = np.abs(self.bounds - needs)[has_price]
+        return float((np.minimum(distance, 1e6 * room) / room).max(initial=0))
+
+    def _aim_again(
+        self, estimate: SampleTotals, needs: Floats, holds: Bools, slack: Floats
+    ) -> None:
+        """Aim a little inside the bounds, and further each time that a row fails."""
+        self.margin = np.maximum(self.margin, FIRST_MARGIN * slack * 2**self.failures)
+        fails_again = (self.failures > 1) & ~holds
+        self.margin += np.where(fails_again, np.maximum(needs - self.bounds, 0), 0.0)
+        errors = needs - np.append(self._estimated_needs(estimate), estimate.contacts)
+        targets = self.bounds - errors - self.margin
+        targets[self.floors] += self.margin[self.floors]
+        self.target = targets[:-1]
+        self.target_contacts = max(float(targets[-1]), 0.0)
+        self.floor_share = min(self.floor_share, max(1 - 2 * self.margin[0] / self.bounds[0], 0.0))
+
+    def _unmet(self, duals: Floats, needs_offers: Bools) -> UnmetLimitsError:
+        """Make the other rows hold, and blame those that some offers must be taken for."""
+        excess = self._excess(duals).relative
+        for _ in range(2):
+            for rows in self.turns:
+                others = [row for row in rows if not needs_offers[row]]
+                duals, excess = self._settle(duals, excess, others)
+        short = self._excess(duals).absolute
+        unmet = np.flatnonzero(needs_offers & (short > 0))
+        if not len(unmet):
+            unmet = np.flatnonzero(needs_offers)
+        binding = np.flatnonzero(duals)
+        return UnmetLimitsError(
+            (unmet - 1).tolist(), np.abs(short[unmet]).tolist(), (binding - 1).tolist()
         )
-        typical = np.append(x[0], np.zeros(len(x) - 1))
-        for at, row in enumerate(limits.program.rows if limits else (), 1):
-            tallies = [1 + tally for tally in row.terms]
-            people = np.concatenate([sample.touches(tally) for tally in tallies])
-            fits = (n for n, used in enumerate(taken) if n and not used[people].any())
-            if (number := next(fits, None)) is None:
-                number = len(taken)
-                self.sets.append([])
-                taken.append(np.zeros_like(taken[0]))
-            self.sets[number].append(at)
-            taken[number][people] = True
-            typical[at] = worth[tallies].max() or worth[0] or x[0]
-        typical[self.floors] = 1 / max(x[0], 1 / self.high)
+
+    def _use(self, sample: CandidateSample, duals: Floats) -> None:
+        """Take this sample, and size each row's steps and slack on it."""
+        self.sample = sample
+        self.turns = self._turns()
+        limits = self.pricer.limits
+        estimate = self._estimate(duals)
+        gain = np.where(estimate.gross > 0, estimate.gain, 0.0)
+        gain_per_unit = gain / np.maximum(estimate.gross, TINY)
+
+        typical = np.zeros(len(duals))  # the size of dual at which each row starts to matter
+        typical[0] = duals[0]
         deviation = estimate.deviation[:1]
         if limits:
-            deviation = np.append(
-                deviation, (np.abs(limits.matrix) * estimate.deviation[1:]).max(axis=1)
-            )
-        self.slack = np.clip(DEVIATION_SLACK * deviation / self._sizes(estimate), SIZE_SLACK, 0.02)
-        self.step, self.upper = typical / 4, typical * FURTHEST
-        self.upper[0] = np.inf if not self.floors else max(self.upper[0] / 100, 1e3 * worth[0])
+            for at, row in enumerate(limits.program.rows, 1):
+                totals = [1 + tally for tally in row.terms]
+                typical[at] = gain_per_unit[totals].max() or gain_per_unit[0] or duals[0]
+            by_row = (np.abs(limits.matrix) * estimate.deviation[1:]).max(axis=1)
+            deviation = np.append(deviation, by_row)
+        typical[self.floors] = self._price(duals)
 
-    def _estimate(self, x: Floats) -> Estimate:
-        price = float(f"{1 / max(x[0], 1 / self.high):.8g}")
-        multipliers = x.copy()
-        multipliers[self.floors] = np.maximum(1 / price - 1 / np.maximum(x[self.floors], 1e-300), 0)
-        prices = Prices(price, 0.0, tuple(multipliers[1:].tolist()))
-        return self.sample.estimate(prices, self.contacts)
+        slack = DEVIATION_SLACK * deviation / self._sizes(estimate)
+        self.slack = np.clip(slack, SIZE_SLACK, MOST_SLACK)
+        self.first_step = typical / 4
+        self.upper = typical * FURTHEST
+        if self.floors:  # they spend whatever the budget's price, which must not rise for ever
+            self.upper[0] = max(self.upper[0] / 100, 1e3 * gain_per_unit[0])
+        else:
+            self.upper[0] = np.inf
 
-    def _sizes(self, estimate: Estimate) -> Floats:
-        gross, limits = estimate.gross[:1], self.pricer.limits
+    def _turns(self) -> list[list[int]]:
+        """The rows in the order of moving them. Those that share no individual move together."""
+        limits = self.pricer.limits
+        if limits is None:
+            return [[0]]
+        turns: list[list[int]] = []
+        taken: list[Bools] = []  # by turn: the individuals whom its rows touch
+        for at, row in enumerate(limits.program.rows, 1):
+            people = np.concatenate([self.sample.touches(tally) for tally in row.terms])
+            free = (turn for turn, is_taken in enumerate(taken) if not is_taken[people].any())
+            turn = next(free, len(turns))
+            if turn == len(turns):
+                turns.append([])
+                taken.append(np.zeros(len(self.sample.batch.people), dtype=bool))
+            turns[turn].append(at)
+            taken[turn][people] = True
+        return [*turns, [0]]
+
+    def _price(self, duals: Floats) -> float:
+        """The budget's, in money per unit of welfare."""
+        return float(1 / max(duals[0], 1 / self.highest_price))
+
+    def _estimate(self, duals: Floats) -> SampleTotals:
+        price = rounded_price(self._price(duals))
+        multipliers = duals.copy()
+        floor_rates = 1 / np.maximum(duals[self.floors], TINY)
+        multipliers[self.floors] = np.maximum(1 / price - floor_rates, 0)
+        prices = RoundPrices(price, 0.0, tuple(multipliers[1:].tolist()))
+        return self.sample.estimate(prices, self.target_contacts)
+
+    def _sizes(self, estimate: SampleTotals) -> Floats:
+        """Each row's yardstick: what is left of its bound, or what the offers move, if more."""
+        limits = self.pricer.limits
+        gross = estimate.gross[:1]
         if limits:
             gross = np.append(gross, (np.abs(limits.matrix) * estimate.gross[1:]).sum(axis=1))
-        sizes: Floats = np.maximum(gross, np.where(np.isfinite(self.left), np.abs(self.left), 0.0))
-        return np.maximum(sizes, 1e-300)
+        left = np.where(np.isfinite(self.left), np.abs(self.left), 0.0)
+        sizes: Floats = np.maximum(np.maximum(gross, left), TINY)
+        return sizes
 
     def _with_floors(self, needs: Floats, planned: float) -> Floats:
         """Floors give up the same share for the risk as the budget. What they lack is reserved."""
-        share = self.floor_share * (planned / needs[0] if needs[0] > 0 else 1.0)
+        share = self.floor_share
+        if needs[0] > 0:
+            share *= planned / needs[0]
         open_floors = np.minimum(self.left[self.floors], 0.0)
         needs[self.floors] += (1 - share) * open_floors
         needs[0] += np.maximum(needs[self.floors] - self.left[self.floors], 0.0).sum()
         return needs
 
-    def _needs(self, estimate: Estimate) -> Floats:
-        planned, needs = estimate.mean + estimate.later, np.array([estimate.need(0, self.risk)])
-        if limits := self.pricer.limits:
+    def _estimated_needs(self, estimate: SampleTotals) -> Floats:
+        """The least bound that each row could have, on the sample."""
+        limits = self.pricer.limits
+        planned = estimate.mean + estimate.later
+        needs = np.array([estimate.need(0, self.risk)])
+        if limits:
             needs = np.append(needs, limits.by_row(planned[1:]))
-            for at, (tally, _, risk) in limits.caps.items():
-                needs[1 + at] = estimate.need(1 + tally, risk)
+            for row, cap in limits.caps.items():
+                needs[1 + row] = estimate.need(1 + cap.tally, cap.risk)
         return self._with_floors(needs, planned[0])
 
-    def _exact(self, spend: Spend) -> tuple[Floats, Bools]:
-        """Each row's need and then the contacts, and whether each holds."""
-        pricer, limits = self.pricer, self.pricer.limits
-        budget = judge(spend, pricer.terms.left, self.risk)
-        needs = np.array([budget.need * float(pricer.grid.unit)])
-        needs = np.append(needs, limits.by_row(limits.planned(spend)) if limits else [])
+    def _exact_needs(self, spend: Spend) -> tuple[Floats, Bools]:
+        """The same after a full pass, with the contacts; and whether each holds."""
+        limits = self.pricer.limits
+        unit = self.pricer.grid.unit
+        budget = affordability(spend, self.pricer.rules.left, self.risk)
+        needs = np.array([budget.need * float(unit)])
+        if limits:
+            needs = np.append(needs, limits.by_row(limits.planned(spend)))
         holds = needs <= self.left
-        for at, (tally, left, risk) in limits.caps.items() if limits else ():
-            cap = judge(spend.tallies[tally] if spend.tallies else Spend(), left, risk)
-            needs[1 + at] = cap.need * float(limits.grids[tally].unit) if limits else 0.0
-            holds[1 + at] = cap.affordable
-        own = needs[0]
-        needs = self._with_floors(needs, float((spend.mean + spend.later) * pricer.grid.unit))
+        if limits:
+            for row, cap in limits.caps.items():
+                own = affordability(limits.tally_of(spend, cap.tally), cap.left, cap.risk)
+                needs[1 + row] = own.need * float(limits.grids[cap.tally].unit)
+                holds[1 + row] = own.fits
+
+        for_offers = needs[0]
+        needs = self._with_floors(needs, float((spend.mean + spend.later) * unit))
+        is_nothing_reserved = needs[0] == for_offers
+        leaves_the_reserve = is_nothing_reserved or needs[0] <= self.left[0] or not for_offers
         holds[self.floors] = True
-        holds[0] = budget.affordable and (needs[0] == own or needs[0] <= self.left[0] or not own)
+        holds[0] = budget.fits and leaves_the_reserve
         contacts = float(spend.contacts)
         return np.append(needs, contacts), np.append(holds, contacts <= self.max_contacts)
 
-    def _excess(self, x: Floats) -> tuple[Floats, Floats]:
-        """By how much each row passes its target on the sample; and that, relative to its size."""
-        estimate = self._estimate(x)
-        excess = np.maximum(self._needs(estimate) - self.target, -1e300)
+    def _excess(self, duals: Floats) -> _Excess:
+        estimate = self._estimate(duals)
+        excess = np.maximum(self._estimated_needs(estimate) - self.target, -HUGE)
         with np.errstate(over="ignore"):
-            return excess, np.clip(excess / self._sizes(estimate), -1.0, 1.0)
+            return _Excess(excess, np.clip(excess / self._sizes(estimate), -1.0, 1.0))
 
-    def _solve(self, x: Floats) -> Floats:
-        """The prices at which each row just meets its target on the sample, or has no price."""
-        x, off = x.copy(), self._excess(x)[1]
+    def _must_move(self, duals: Floats, excess: Floats) -> Bools:
+        must_rise = (excess > self.slack) & (duals < self.upper)
+        must_fall = (excess < -self.slack) & (duals > 0)
+        return must_rise | must_fall
+
+    def _solve(self, duals: Floats) -> Floats:
+        """The duals at which each row just meets its target on the sample, or has no price."""
+        excess = self._excess(duals).relative
         for sweep in range(MOST_SWEEPS):
-            before = x.copy()
-            for rows in (*self.sets[1:], self.sets[0]):
-                x, off = self._settle(x, off, rows)
-            if not self._is_open(x, off).any() or np.allclose(x, before, rtol=1e-3, atol=0):
+            before = duals
+            for rows in self.turns:
+                duals, excess = self._settle(duals, excess, rows)
+            if not self._must_move(duals, excess).any():
                 break
-            # Prices that offset each other move slowly, so go on while the bound still falls.
-            direction = x - before
-            direction[self.floors] = 0.0
-            for reach in (1, 2, 4, 8, 16) if sweep else ():
-                further = np.clip(x + reach * direction, x / 4, self.upper)
-                excess, then = self._excess(further)
-                if np.sum((excess * (further - x))[further != x]) <= 0:
-                    break
-                x, off = further, then
-        return x
+            if np.allclose(duals, before, rtol=SETTLED, atol=0):
+                break
+            if sweep > 0:
+                duals, excess = self._carry_on(duals, excess, duals - before)
+        return duals
 
-    def _is_open(self, x: Floats, off: Floats) -> Bools:
-        return (off > self.slack) & (x < self.upper) | (off < -self.slack) & (x > 0)
+    def _carry_on(self, duals: Floats, excess: Floats, change: Floats) -> tuple[Floats, Floats]:
+        """Prices that offset each other move slowly, so go on while the bound still falls."""
+        change[self.floors] = 0.0
+        for reach in REACHES:
+            further = np.clip(duals + reach * change, duals / 4, self.upper)
+            there = self._excess(further)
+            if np.sum((there.absolute * (further - duals))[further != duals]) <= 0:
+                break
+            duals = further
+            excess = there.relative
+        return duals, excess
 
-    def _settle(self, x: Floats, off: Floats, rows: Sequence[int]) -> tuple[Floats, Floats]:
-        """Move these prices until their rows hold: bracket each, then interpolate."""
-        is_mine = np.isin(np.arange(len(x)), rows)
-        low, high, at_low, at_high = np.full((4, len(x)), np.nan)
-        guess = 1.05 * np.abs(off) / np.where(self.slope > 0, self.slope, 1.0)
-        step = np.where(self.slope > 0, np.minimum(guess, 4 * np.maximum(x, self.step)), self.step)
+    def _first_steps(self, duals: Floats, excess: Floats) -> Floats:
+        """A little further than each row's last slope suggests, where it has one."""
+        has_slope = self.slope > 0
+        guess = 1.05 * np.abs(excess) / np.where(has_slope, self.slope, 1.0)
+        longest = 4 * np.maximum(duals, self.first_step)
+        return np.where(has_slope, np.minimum(guess, longest), self.first_step)
+
+    def _settle(self, duals: Floats, excess: Floats, rows: Sequence[int]) -> tuple[Floats, Floats]:
+        """Move the duals of `rows` until these hold: bracket each, then interpolate.
+
+        `excess` is the relative one at `duals`. Both are returned as they end.
+        """
+        is_unsettled = np.isin(np.arange(len(duals)), rows)
+        brackets = _Brackets(len(duals))
+        step = self._first_steps(duals, excess)
         for tried in range(MOST_STEPS + 1):
-            if not (moving := is_mine & self._is_open(x, off)).any():
+            is_moving = is_unsettled & self._must_move(duals, excess)
+            if not is_moving.any():
                 break
-            over = off > 0
-            low, at_low = np.where(over, x, low), np.where(over, off, at_low)
-            high, at_high = np.where(over, high, x), np.where(over, at_high, off)
-            share = np.clip(at_low / (at_low - at_high), 0.15, 0.85)
-            down = np.where(step < x, x - step, x / 4 * (tried < 2))
-            trial = np.where(over, x + step, down)
-            trial = np.where(np.isnan(share), trial, low + share * (high - low))
+            brackets.add(duals, excess)
             # Where use jumps, no price gives the target. Take the side on which the row holds.
-            narrow = (
-                high - low
-                <= (5e-3 if tried > 4 else 0.0) * (at_low - at_high < 0.05) * high + 1e-6 * high
-            )
-            ended = ~np.isnan(share) & (narrow | (tried == MOST_STEPS))
-            jumps = moving & ended
-            self.slack[jumps] = np.maximum(self.slack, np.minimum(-1.01 * at_high, 0.02))[jumps]
-            trial = np.where(moving, np.minimum(np.where(ended, high, trial), self.upper), x)
-            is_mine &= ~ended
-            then = self._excess(trial)[1]
-            changed = moving & (trial != x) & ~ended
-            self.slope[changed] = ((off - then) / np.where(changed, trial - x, 1.0))[changed]
-            x, off, step = trial, then, 3 * step
-        return x, off
+            is_closed = brackets.are_closed(tried)
+            jumps = is_moving & is_closed
+            left_unused = np.minimum(-1.01 * brackets.at_high, MOST_SLACK)
+            self.slack[jumps] = np.maximum(self.slack, left_unused)[jumps]
+            is_unsettled &= ~is_closed
+
+            wanted = np.where(is_closed, brackets.high, brackets.next(duals, excess, step, tried))
+            moved = np.where(is_moving, np.minimum(wanted, self.upper), duals)
+            moved_excess = self._excess(moved).relative
+            changed = is_moving & (moved != duals) & ~is_closed
+            self.slope[changed] = (excess - moved_excess)[changed] / (moved - duals)[changed]
+            duals = moved
+            excess = moved_excess
+            step = 3 * step
+        return duals, excess
+
+
+def _gains_more(spend: Spend, other: Spend) -> bool:
+    return spend.gain + spend.later_gain > other.gain + other.later_gain
+
+
+class _Brackets:
+    """For each row, a dual at which it is over its target and one at which it is not, or NaN."""
+
+    def __init__(self, rows: int) -> None:
+        self.low = np.full(rows, np.nan)
+        self.high = np.full(rows, np.nan)
+        self.at_low = np.full(rows, np.nan)  # the relative excess there
+        self.at_high = np.full(rows, np.nan)
+
+    def add(self, duals: Floats, excess: Floats) -> None:
+        is_over = excess > 0
+        self.low = np.where(is_over, duals, self.low)
+        self.at_low = np.where(is_over, excess, self.at_low)
+        self.high = np.where(is_over, self.high, duals)
+        self.at_high = np.where(is_over, self.at_high, excess)
+
+    @property
+    def has_both_ends(self) -> Bools:
+        lacks_one: Bools = np.isnan(self.at_low) | np.isnan(self.at_high)
+        return ~lacks_one
+
+    def next(self, duals: Floats, excess: Floats, step: Floats, tried: int) -> Floats:
+        """The duals to try: well inside a bracket, or else a `step` towards its missing end."""
+        share = np.clip(self.at_low / (self.at_low - self.at_high), 0.15, 0.85)
+        inside = self.low + share * (self.high - self.low)
+        lowest = duals / 4 if tried < STEPS_BEFORE_ZERO else 0.0
+        down = np.where(step < duals, duals - step, lowest)
+        outside = np.where(excess > 0, duals + step, down)
+        return np.where(self.has_both_ends, inside, outside)
+
+    def are_closed(self, tried: int) -> Bools:
+        """Where more steps would tell nothing, or none are left."""
+        if tried == MOST_STEPS:
+            return self.has_both_ends
+        tolerance = NARROW * self.high
+        if tried >= STEPS_BEFORE_FLAT:
+            is_flat = self.at_low - self.at_high < FLAT
+            tolerance = np.where(is_flat, NARROW_IF_FLAT * self.high + tolerance, tolerance)
+        is_narrow: Bools = self.high - self.low <= tolerance
+        return self.has_both_ends & is_narrow

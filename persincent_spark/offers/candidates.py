@@ -1,12 +1,14 @@
-"""From checked rows to candidates: each individual's alternatives that beat her default socially.
+"""From the input's rows to candidates: each individual's alternatives that beat her default.
 
-Only these can be offered, and with their log shares they hold all that the regulator knows.
+Only those that are better for society can be offered, and with the choice model's columns they
+hold all that the regulator knows. One pass checks the rows, and finds candidates and scales.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -14,31 +16,31 @@ import pyarrow as pa
 
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
-from persincent_spark.engines.base import Frame
-from persincent_spark.kernels.acceptance import log_shares
+from persincent_spark.engines.base import Frame, Output
+from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.draws import uniform
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
-from persincent_spark.kernels.segments import Floats, Ints
-from persincent_spark.offers import scales
-from persincent_spark.offers.scales import SCALE, Scale
-from persincent_spark.offers.uses import Matched, Uses
+from persincent_spark.offers import logit
+from persincent_spark.offers.campaign import Scale
+from persincent_spark.offers.columns import ID_DRAW, OFFERED, PAIR, PLACE, carried
+from persincent_spark.offers.uses import CandidateMatches, TallyColumns
 from persincent_spark.progress import stage
+from persincent_spark.spelling import spell
 from persincent_spark.tables import checks, social_sign
 from persincent_spark.tables.checks import Batch, Findings, Flag, label
-from persincent_spark.tables.rows import KEPT, UNREADABLE, Rows
+from persincent_spark.tables.rows import UNREADABLE, Rows
 from persincent_spark.tables.sentinel_checks import HEAVIEST
 from persincent_spark.tables.totals import Glance
 
-NEED = ("systematic_utility", "social", "chosen")
-PLACE = "_place"  # a row's place among its individual's, from 0
-LOG_SHARE = "_log_share"
-GAP = "_gap"  # the default's systematic utility less this one's, in units of the scale
-ID_DRAW = "_id_draw"  # a uniform draw from the individual's id: for samples and for ties
-REFUSED = "_refused"  # the highest amount that she refused for it; only after a first round
-CEILING = "_ceiling"  # the most that she may be offered, after offers that got no reply
+NEEDED_ROLES = ("systematic_utility", "social", "chosen")
+SCALE, TRUE_SCALE = "scale", "true_scale"  # each is an option, and the name of its column
 ID_DRAW_STREAM = 600
-PAIR = ("individual", "alternative")
-OFFERED = (*PAIR, "incentive", "acceptance_probability", "gain", "default_alternative")
+_LARGEST_SIZES = {
+    "systematic_utility": LARGEST_AMOUNT,
+    "social": LARGEST_AMOUNT,
+    "utility": LARGEST_AMOUNT,
+    "weight": HEAVIEST,
+}
 
 
 @dataclass(frozen=True)
@@ -53,176 +55,241 @@ class Population:
     valid: Frame | None  # if asked for: the valid individuals' rows
     scales: Mapping[str, Scale]  # by option
     held_out: Frame | None  # the ids of the hold-out
-    matched: Matched | None  # with limits
-    at_factor: Callable[
-        [float], Frame
-    ]  # from `valid`: the candidates, at this multiple of the scale
+    matches: CandidateMatches | None  # with limits
+    # Finds the candidates again from `valid`, at this multiple of the scale.
+    at_factor: Callable[[float], Frame]
     glance: Glance  # this and `signs` are for `refuse_mistakes`
     signs: Counter[str]
 
 
 @dataclass(frozen=True)
-class _Note:
+class _Seen:
+    """What a batch shows beside its tables. Adding is associative and commutative."""
+
     findings: Findings
     signs: Counter[str] = field(default_factory=Counter)
     least_gain: float = np.inf
     most_gain: float = 0.0
-    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # of the scales
-    matched: Matched | None = None
+    scale_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    matches: CandidateMatches | None = None
     glance: Glance = field(default_factory=Glance)
 
-    def merged(self, other: "_Note") -> "_Note":
-        least, most = min(self.least_gain, other.least_gain), max(self.most_gain, other.most_gain)
-        ranges = dict(self.ranges)
-        for name, ends in other.ranges.items():
-            both = (*ends, *ranges.get(name, ()))
+    def __add__(self, other: "_Seen") -> "_Seen":
+        ranges = dict(self.scale_ranges)
+        for name, ends in other.scale_ranges.items():
+            both = ends + ranges.get(name, ends)
             ranges[name] = min(both), max(both)
-        matched = self.matched or other.matched
-        if self.matched and other.matched:
-            matched = self.matched + other.matched
-        findings, signs = self.findings + other.findings, self.signs + other.signs
-        return _Note(findings, signs, least, most, ranges, matched, self.glance + other.glance)
+        if self.matches and other.matches:
+            matches: CandidateMatches | None = self.matches + other.matches
+        else:
+            matches = self.matches or other.matches
+        return _Seen(
+            findings=self.findings + other.findings,
+            signs=self.signs + other.signs,
+            least_gain=min(self.least_gain, other.least_gain),
+            most_gain=max(self.most_gain, other.most_gain),
+            scale_ranges=ranges,
+            matches=matches,
+            glance=self.glance + other.glance,
+        )
 
 
-def carried(schema: pa.Schema) -> list[str]:
-    """The input's columns that go with an offer."""
-    return [name for name in schema.names if name in ("weight", "group") or name.startswith(KEPT)]
+@dataclass(frozen=True)
+class _Finder:
+    """The kernel: checks a batch of whole individuals, and finds their candidates."""
+
+    roles: Mapping[str, str]
+    scale_headers: Mapping[str, str]  # by option, for the scales that are columns
+    given_scale: Any  # a number, unless it is among those
+    terms: Terms
+    tally_columns: TallyColumns | None
+    factor: float = 1.0  # on the scale
+
+    def __call__(self, table: pa.Table) -> Output[_Seen]:
+        checked = checks.check(table, self.roles, self._flag_faults)
+        if not checked.findings.individuals:
+            return {"rejected": checked.rejected}, _Seen(checked.findings)
+        batch = checked.batch.by_name()
+        people = batch.people
+        default = people.spread(np.flatnonzero(batch.values("chosen")))
+        social = batch.values("social")
+        gain = social - social.take(default)
+        keys = batch.keys(self.terms.ids)
+        is_held_out = self.terms.held_out(keys)
+
+        rows = np.flatnonzero((gain > 0) & ~people.spread(is_held_out))
+        owner = people.owner.take(rows)
+        gain = gain.take(rows)
+        sizes = np.bincount(owner, minlength=len(people))
+        first_row = (np.cumsum(sizes) - sizes).take(owner)
+        copied = (*PAIR, *carried(batch.table.schema), *self.scale_headers)
+        columns = {name: arrays.take(batch.table[name], rows) for name in copied}
+        columns["default_alternative"] = arrays.take(batch.table["alternative"], default.take(rows))
+        columns["gain"] = gain
+        columns[PLACE] = (np.arange(len(rows)) - first_row).astype(np.int32)
+        columns[ID_DRAW] = uniform(keys, 0, ID_DRAW_STREAM).take(owner)
+
+        scale = batch.values(SCALE) if SCALE in self.scale_headers else self.given_scale
+        systematic = batch.values("systematic_utility")
+        model = logit.model_columns(people, systematic, default, scale * self.factor)
+        columns |= {name: values.take(rows) for name, values in model.items()}
+        matches = None
+        if self.tally_columns:
+            more, matches = self.tally_columns.of(batch, rows, default.take(rows), gain)
+            columns |= more
+
+        tables = {
+            "candidates": pa.table(columns),
+            "valid": batch.table,
+            "rejected": checked.rejected,
+            "holdout": pa.table({"individual": batch.ids.filter(pa.array(is_held_out))}),
+        }
+        seen = _Seen(
+            findings=checked.findings,
+            signs=social_sign.count_signs(batch),
+            least_gain=float(gain.min(initial=np.inf)),
+            most_gain=float(gain.max(initial=0.0)),
+            scale_ranges={name: _range(batch, name) for name in self.scale_headers},
+            matches=matches,
+            glance=Glance.at(batch),
+        )
+        return tables, seen
+
+    def _flag_faults(self, batch: Batch, flag: Flag) -> None:
+        for name in self.scale_headers:
+            _flag_bad_scales(batch, name, label(name, self.scale_headers), flag)
+        for role, largest in _LARGEST_SIZES.items():
+            if role in batch.table.column_names:
+                size = np.abs(batch.values(role))
+                is_huge = (size > largest) & (size < np.inf)
+                flag(f"{label(role, self.roles)} exceeds {largest:g} in size", is_huge, role)
+        if "utility" in self.roles:
+            utility = batch.values("utility")
+            is_chosen = arrays.to_numpy(batch.table["chosen"].fill_null(False))
+            best = batch.people.spread(batch.people.max(np.nan_to_num(utility, nan=-np.inf)))
+            shown = label("utility", self.roles)
+            problem = f"the chosen alternative does not have the highest {shown}"
+            flag(problem, is_chosen & (utility < best), "utility")
 
 
-def weights(table: pa.Table) -> Floats:
-    """Each row's weight."""
-    if "weight" in table.column_names:
-        return arrays.to_numpy(table["weight"])
-    return np.ones(table.num_rows)
+def _range(batch: Batch, name: str) -> tuple[float, float]:
+    values = batch.values(name)
+    return float(values.min()), float(values.max())
 
 
-def blocks(table: pa.Table) -> Iterator[Ints]:
-    """Row numbers, a column per individual in order of `PLACE`; a block for each column height."""
-    people = arrays.runs(table["individual"])
-    order = np.empty(people.rows, dtype=np.int64)
-    order[people.spread(people.starts) + arrays.to_numpy(table[PLACE])] = np.arange(people.rows)
-    for size in np.flatnonzero(np.bincount(people.sizes)):
-        yield order.take(people.starts[people.sizes == size] + np.arange(size)[:, None])
+def _flag_bad_scales(batch: Batch, name: str, shown: str, flag: Flag) -> None:
+    """Flag scales that are not positive numbers, or that vary within an individual."""
+    least, most = _range(batch, name)
+    if least == most and 1 / LARGEST_AMOUNT <= least <= LARGEST_AMOUNT:
+        return
+    values = batch.values(name)
+    people = batch.people
+    is_usable = (values >= 1 / LARGEST_AMOUNT) & (values <= LARGEST_AMOUNT)
+    flag(f"{shown} is not a positive number from 1e-100 to 1e100", ~is_usable, name)
+    differs = values != people.spread(values[people.starts])
+    varies = people.any(differs) & ~people.any(~is_usable)
+    flag(f"{shown} varies within an individual", people.spread(varies), name)
 
 
-def _own_faults(
-    roles: Mapping[str, str], headers: Mapping[str, str], batch: Batch, flag: Flag
-) -> None:
-    scales.flag_faults(headers, batch, flag)
-    for role in ("systematic_utility", "social", "utility", "weight"):
-        if role in batch.table.column_names:
-            size, limit = (
-                np.abs(batch.values(role)),
-                HEAVIEST if role == "weight" else LARGEST_AMOUNT,
-            )
-            huge = (size > limit) & (size < np.inf)
-            flag(f"{label(role, roles)} exceeds {limit:g} in size", huge, role)
-    if "utility" in roles:
-        utility, chosen = batch.values("utility"), batch.table["chosen"].fill_null(False)
-        best = batch.people.spread(batch.people.max(np.nan_to_num(utility, nan=-np.inf)))
-        problem = f"the chosen alternative does not have the highest {label('utility', roles)}"
-        flag(problem, arrays.to_numpy(chosen) & (utility < best), "utility")
+def scales_to_read(settings: Mapping[str, Any]) -> dict[str, str | None]:
+    """The `scales` of `read_rows`. With no scale given, a drawn table's own column serves."""
+    given = {SCALE: settings.get(SCALE)}
+    if TRUE_SCALE in settings:
+        given[TRUE_SCALE] = settings[TRUE_SCALE]
+    return {name: value for name, value in given.items() if not isinstance(value, float)}
 
 
-def _candidates(
-    roles: Mapping[str, str],
-    headers: Mapping[str, str],
-    settings: Mapping[str, Any],
-    uses: Uses | None,
-    factor: float,
-    table: pa.Table,
-) -> tuple[dict[str, pa.Table], _Note]:
-    checked = checks.check(table, roles, partial(_own_faults, roles, headers))
-    if not checked.findings.individuals:
-        return {"rejected": checked.rejected}, _Note(checked.findings)
-    batch = checked.batch.by_name()
-    people, table = batch.people, batch.table
-    default = people.spread(np.flatnonzero(batch.values("chosen")))
-    systematic, social = batch.values("systematic_utility"), batch.values("social")
-    scale = (batch.values(SCALE) if SCALE in headers else settings[SCALE]) * factor
-    gap, gain = (systematic.take(default) - systematic) / scale, social - social.take(default)
-
-    terms = Terms(holdout=settings.get("holdout"), seed=settings.get("seed"))
-    keys = batch.keys(settings.get("ids"))
-    held_out = terms.held_out(keys)
-    rows = np.flatnonzero((gain > 0) & ~people.spread(held_out))
-    owner, gain = people.owner.take(rows), gain.take(rows)
-    sizes = np.bincount(owner, minlength=len(people))
-    columns = {
-        name: arrays.take(table[name], rows) for name in (*PAIR, *carried(table.schema), *headers)
-    }
-    columns |= {
-        "default_alternative": arrays.take(table["alternative"], default.take(rows)),
-        "gain": gain,
-        PLACE: (np.arange(len(rows)) - (np.cumsum(sizes) - sizes).take(owner)).astype(np.int32),
-        LOG_SHARE: log_shares(people, -gap).take(rows),
-        GAP: gap.take(rows),
-        ID_DRAW: uniform(keys, 0, ID_DRAW_STREAM).take(owner),
-    }
-    gains = float(gain.min(initial=np.inf)), float(gain.max(initial=0.0))
-    ranges = {n: (float(batch.values(n).min()), float(batch.values(n).max())) for n in headers}
-    more, matched = uses.columns(batch, rows, default.take(rows), gain) if uses else ({}, None)
-    signs = social_sign.count_signs(batch)
-    note = _Note(checked.findings, signs, *gains, ranges, matched, Glance.at(batch))
-    tables = {"candidates": pa.table(columns | more), "valid": table, "rejected": checked.rejected}
-    return tables | {
-        "holdout": pa.table({"individual": batch.ids.filter(pa.array(held_out))})
-    }, note
+def _require_scale(settings: Mapping[str, Any], rows: Rows) -> None:
+    """Refuse a campaign without a scale, and warn of a number that hides individuals' own."""
+    if SCALE in rows.scales:
+        return
+    if SCALE not in settings:
+        raise InputError(
+            f"give {spell('scale')}, the Gumbel scale of the random terms in money: one over "
+            "the size of the logit's cost coefficient, or the header of a column with each "
+            "individual's own"
+        )
+    if rows.scenario.get("per_individual"):
+        warn(
+            f"the input has each individual's own scale, but {spell('scale', settings[SCALE])} "
+            f"serves everybody: to use theirs, pass {spell('scale', 'utility_scale')}"
+        )
 
 
-def find_candidates(
-    rows: Rows, settings: Mapping[str, Any], uses: Uses | None, *, keep_valid: bool
-) -> Population:
-    """Check the input, and find the candidates and the scales that `settings` name, in one pass."""
-    scales.check_given(settings, rows)
-    schema, number = rows.frame.schema, pa.float64()
-    checks.refuse_kept_names(schema, (*OFFERED, "position"))
-    given = [schema.field(name) for name in (*PAIR, *carried(schema), *rows.scales)]
-    default = schema.field("alternative").with_name("default_alternative")
-    added = [(name, number) for name in ("gain", LOG_SHARE, GAP, ID_DRAW)]
-    added += uses.fields() if uses else []
-    schemas = {"candidates": pa.schema([*given, default, (PLACE, pa.int32()), *added])}
+def _scales(settings: Mapping[str, Any], rows: Rows, seen: _Seen) -> dict[str, Scale]:
+    """Each scale option that has a value."""
+    found = {}
+    for name in (SCALE, TRUE_SCALE):
+        if isinstance(settings.get(name), float):
+            found[name] = Scale.of(settings[name])
+    for name, (least, most) in seen.scale_ranges.items():
+        if least < most:
+            found[name] = Scale(rows.scales[name], least, most, column=name)
+        elif name in settings:
+            found[name] = Scale(rows.scales[name], least, most)
+        else:  # a drawn table with one scale leaves that number in the settings
+            found[name] = Scale.of(most)
+    return found
+
+
+def _schemas(rows: Rows, finder: _Finder, keep_valid: bool) -> dict[str, pa.Schema]:
+    """Those of the finder's tables that the campaign needs."""
+    schema = rows.frame.schema
+    columns = [schema.field(name) for name in (*PAIR, *carried(schema), *rows.scales)]
+    columns.append(schema.field("alternative").with_name("default_alternative"))
+    columns.append(pa.field(PLACE, pa.int32()))
+    columns += [pa.field(name, pa.float64()) for name in ("gain", *logit.COLUMNS, ID_DRAW)]
+    if finder.tally_columns:
+        columns += finder.tally_columns.fields()
+    schemas = {"candidates": pa.schema(columns)}
     if rows.options.drop_invalid:
         schemas["rejected"] = checks.rejected_schema(schema)
     if keep_valid:
         schemas["valid"] = pa.schema(f for f in schema if not f.name.startswith(UNREADABLE))
-    if settings.get("holdout"):
+    if finder.terms.holdout:
         schemas["holdout"] = pa.schema([schema.field("individual")])
-    kernel = partial(_candidates, dict(rows.roles), dict(rows.scales), dict(settings), uses)
-    with stage("checking rows and finding better alternatives"):
-        frames, note = rows.frame.scan(partial(kernel, 1.0), schemas, _Note.merged, by="individual")
-    seen = note.findings if note else None
-    findings = checks.refuse_or_warn(seen, drop_invalid=rows.options.drop_invalid)
-    note = note or _Note(findings)
-    social_sign.warn_of_emissions(note.signs, rows.roles)
-    gains = note.least_gain, note.most_gain
-    found = scales.found_scales(settings, rows, note.ranges)
-    constant = [name for name in rows.scales if found[name].column is None]
-    names = [name for name in schemas["candidates"].names if name not in constant]
+    return schemas
 
-    def at_factor(factor: float) -> Frame:
-        own = {"candidates": schemas["candidates"]}
-        again, _ = frames["valid"].scan(partial(kernel, factor), own, _Note.merged, by="individual")
-        return again["candidates"].select(names)
 
-    candidates = frames["candidates"].select(names)
-    rejected, valid, held_out = map(frames.get, ("rejected", "valid", "holdout"))
-    return Population(
-        candidates,
-        findings,
-        *gains,
-        rejected,
-        valid,
-        found,
-        held_out,
-        note.matched,
-        at_factor,
-        note.glance,
-        note.signs,
+def _found_again(valid: Frame | None, finder: _Finder, schema: pa.Schema, factor: float) -> Frame:
+    assert valid is not None
+    finder = replace(finder, factor=factor)
+    frames, _ = valid.scan(finder, {"candidates": schema}, add, by="individual")
+    return frames["candidates"]
+
+
+def find_candidates(
+    rows: Rows, settings: Mapping[str, Any], tally_columns: TallyColumns | None, *, keep_valid: bool
+) -> Population:
+    """Check the input, and find the candidates and the scales that `settings` name, in one pass."""
+    _require_scale(settings, rows)
+    checks.refuse_kept_names(rows.frame.schema, (*OFFERED, "position"))
+    finder = _Finder(
+        dict(rows.roles), dict(rows.scales), settings.get(SCALE), Terms.of(settings), tally_columns
     )
+    schemas = _schemas(rows, finder, keep_valid)
+    with stage("checking rows and finding better alternatives"):
+        frames, seen = rows.frame.scan(finder, schemas, add, by="individual")
+    findings = checks.refuse_or_warn(
+        seen.findings if seen else None, drop_invalid=rows.options.drop_invalid
+    )
+    seen = seen or _Seen(findings)
+    social_sign.warn_of_emissions(seen.signs, rows.roles)
 
-
-def as_offers(frame: Frame, *more: str) -> Frame:
-    """The columns of `offers/`."""
-    names = [*OFFERED, *more, *carried(frame.schema)]
-    return frame.select({name.removeprefix(KEPT): name for name in names})
+    scales = _scales(settings, rows, seen)
+    constant = [name for name in rows.scales if scales[name].column is None]
+    schema = pa.schema(each for each in schemas["candidates"] if each.name not in constant)
+    return Population(
+        candidates=frames["candidates"].select(schema.names),
+        findings=findings,
+        least_gain=seen.least_gain,
+        most_gain=seen.most_gain,
+        rejected=frames.get("rejected"),
+        valid=frames.get("valid"),
+        scales=scales,
+        held_out=frames.get("holdout"),
+        matches=seen.matches,
+        at_factor=partial(_found_again, frames.get("valid"), finder, schema),
+        glance=seen.glance,
+        signs=seen.signs,
+    )

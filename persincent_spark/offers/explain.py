@@ -13,10 +13,12 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError
-from persincent_spark.offers.candidates import CEILING, PLACE, REFUSED
-from persincent_spark.offers.pricer import PricedBatch
+from persincent_spark.kernels.grid import LARGEST_AMOUNT
+from persincent_spark.offers.columns import CEILING, PLACE, REFUSED
+from persincent_spark.offers.pricer import PricedBatch, Quote
 from persincent_spark.offers.replay import Replay
 from persincent_spark.offers.result import Offers, tables_of
+from persincent_spark.offers.summary import OfferSummary, is_over
 
 if TYPE_CHECKING:
     import pandas
@@ -55,132 +57,179 @@ class OfferExplanation(Printable):
 
     def _blocks(self) -> list[Block]:
         made = [f"{number(o.incentive)} for {o.alternative}" for o in self.options if o.incentive]
+        title = f"Individual {self.individual} is offered {listed(made) or 'nothing'}."
+        if not self.options:
+            return [title, self.reason]
         rows = [
             [
                 str(each.alternative),
-                *map(number, (each.gain, each.worth, each.refused or None, each.incentive or None)),
+                number(each.gain),
+                number(each.worth),
+                number(each.refused or None),
+                number(each.incentive or None),
                 f"{each.acceptance_probability:.2%}",
             ]
             for each in self.options
         ]
         header = ("Alternative", "Gain", "Worth", "Refused", "Offer", "Chance")
-        title = f"Individual {self.individual} is offered {listed(made) or 'nothing'}."
-        return [title, *[TextTable(rows, header)] * bool(rows), self.reason]
+        return [title, TextTable(rows, header), self.reason]
 
 
 def explain_offers(made: Offers, engine: Engine, individual: Any, table: Any) -> OfferExplanation:
     """`table` is the round's input, if it has moved."""
-    replay, tables = Replay.of(made, engine, table), tables_of(made)
-    rows, population = replay.setup.rows.frame, replay.setup.population
-    key = as_id(individual, rows.schema.field("individual").type)
+    replay = Replay.of(made, engine, table)
+    tables = tables_of(made)
+    key = as_id(individual, replay.setup.rows.frame.schema.field("individual").type)
+    candidates = replay.plan.candidates.where(col("individual").eq(key)).fetch().sort_by(PLACE)
+    accepted = _rows_of(key, tables.get("accepted"))
+    if not len(candidates):
+        reason = _why_no_candidates(key, accepted, replay)
+        if reason is None:
+            raise InputError(f"the round's input has no individual {individual}")
+        return OfferExplanation(key.as_py(), [], reason)
 
-    def hers(frame: Frame | None) -> list[dict[str, Any]]:
-        return [] if frame is None else frame.where(col("individual").eq(key)).fetch().to_pylist()
-
-    own = replay.plan.candidates.where(col("individual").eq(key)).fetch().sort_by(PLACE)
-    if len(own) and "reserve" in tables:
-        options, reason = _in_queue(own, hers(tables["offers"]), hers(tables["reserve"]))
-    elif len(own):
-        options, reason = _priced(own.combine_chunks(), hers(tables["offers"]), made, replay)
-        if parts := hers(tables.get("accepted")):  # of a record whose people answer independently
-            count = number(math.fsum(row["weight"] for row in parts))
-            reason = f"Of this record, {count} have accepted and are to be paid. {reason}"
-    elif accepted := hers(tables.get("accepted")):
-        first = min(accepted, key=lambda row: row["round"])
-        what = f"{number(first['incentive'])} for {first['alternative']}"
-        options, reason = [], f"She accepted {what} in round {first['round']}, and is to be paid."
-    elif rejected := hers(population.rejected):
-        options, reason = [], f"Her rows were set aside: {rejected[0]['reason']}."
-    elif hers(population.held_out):
-        options, reason = [], "She is in the hold-out, which gets no offer in any round."
-    elif hers(rows.select(["individual"])):
-        options, reason = [], "None of her alternatives is better for society than her default."
+    offers = _rows_of(key, tables["offers"])
+    options = _options(candidates, offers)
+    if "reserve" in tables:
+        reason = _places_in_queue(offers, _rows_of(key, tables["reserve"]))
     else:
-        raise InputError(f"the round's input has no individual {individual}")
+        options, reason = _at_prices(candidates.combine_chunks(), options, made.summary, replay)
+    if accepted:  # some of a record whose people answer independently
+        count = number(math.fsum(row["weight"] for row in accepted))
+        reason = f"Of this record, {count} have accepted and are to be paid. {reason}"
     return OfferExplanation(key.as_py(), options, reason)
 
 
-def _listed(own: pa.Table, offers: list[dict[str, Any]]) -> list[ExplainedOffer]:
-    made = {o["alternative"]: (o["incentive"], o["acceptance_probability"]) for o in offers}
-    return [
-        ExplainedOffer(
-            row["alternative"],
-            row["gain"],
-            None,
-            row.get(REFUSED, 0.0),
-            *made.get(row["alternative"], (0.0, 0.0)),
-            None,
+def _rows_of(key: pa.Scalar, frame: Frame | None) -> list[dict[str, Any]]:
+    if frame is None:
+        return []
+    rows: list[dict[str, Any]] = frame.where(col("individual").eq(key)).fetch().to_pylist()
+    return rows
+
+
+def _why_no_candidates(
+    key: pa.Scalar, accepted: list[dict[str, Any]], replay: Replay
+) -> str | None:
+    """None if the input does not have her."""
+    population = replay.setup.population
+    if accepted:
+        first = min(accepted, key=lambda row: row["round"])
+        what = f"{number(first['incentive'])} for {first['alternative']}"
+        return f"She accepted {what} in round {first['round']}, and is to be paid."
+    if rejected := _rows_of(key, population.rejected):
+        return f"Her rows were set aside: {rejected[0]['reason']}."
+    if _rows_of(key, population.held_out):
+        return "She is in the hold-out, which gets no offer in any round."
+    if _rows_of(key, replay.setup.rows.frame.select(["individual"])):
+        return "None of her alternatives is better for society than her default."
+    return None
+
+
+def _options(candidates: pa.Table, offers: list[dict[str, Any]]) -> list[ExplainedOffer]:
+    """Her candidates with their offers, and as yet without anything that follows from prices."""
+    by_alternative = {offer["alternative"]: offer for offer in offers}
+    options = []
+    for row in candidates.to_pylist():
+        offer = by_alternative.get(row["alternative"], {})
+        options.append(
+            ExplainedOffer(
+                alternative=row["alternative"],
+                gain=row["gain"],
+                worth=None,
+                refused=row.get(REFUSED, 0.0),
+                incentive=offer.get("incentive", 0.0),
+                acceptance_probability=offer.get("acceptance_probability", 0.0),
+                limit=None,
+            )
         )
-        for row in own.to_pylist()
-    ]
+    return options
 
 
-def _in_queue(
-    own: pa.Table, offers: list[dict[str, Any]], reserve: list[dict[str, Any]]
+def _places_in_queue(offers: list[dict[str, Any]], reserve: list[dict[str, Any]]) -> str:
+    places = [f"{row['alternative']} at {row['position']:,}" for row in offers + reserve]
+    reason = (
+        "The paper's rule offers her expected loss, in a queue by gain for the money. "
+        f"Her places in it: {listed(places, 5)}."
+    )
+    if not offers:
+        reason += " The budget ends before her turn."
+    return reason
+
+
+def _at_prices(
+    candidates: pa.Table, options: list[ExplainedOffer], summary: OfferSummary, replay: Replay
 ) -> tuple[list[ExplainedOffer], str]:
-    reason = "The paper's rule offers her expected loss, in a queue by gain for the money. "
-    places = [f"{row['alternative']} at {row['position']:,}" for row in (*offers, *reserve)]
-    end = "The budget ends before her turn." * (not offers)
-    return _listed(own, offers), f"{reason}Her places in it: {listed(places, 5)}. {end}".strip()
-
-
-def _priced(
-    own: pa.Table, offers: list[dict[str, Any]], made: Offers, replay: Replay
-) -> tuple[list[ExplainedOffer], str]:
-    summary, pricer, prices = made.summary, replay.plan.pricer, replay.prices
-    options = _listed(own, offers)
-    if not prices.price:
-        is_over = summary.closed or summary.round > summary.settings["rounds"]
-        why = "the campaign is over" if is_over else "none fits what is left, at the allowed risk"
+    """Her options with their worth at the round's prices, and the reason for her offers."""
+    pricer = replay.plan.pricer
+    price = replay.prices.price
+    if not price:
+        why = "none fits what is left, at the allowed risk"
+        if is_over(summary):
+            why = "the campaign is over"
         return options, f"This round makes no offers at all: {why}."
     if pricer.is_posted:
-        rate = f"Everybody is offered {number(prices.price)} for each unit of gain"
+        rate = f"Everybody is offered {number(price)} for each unit of gain"
         return options, f"{rate}, as far as the terms allow."
 
-    batch = PricedBatch(pricer, own)
-    (quote,) = batch.quotes(prices)
+    batch = PricedBatch(pricer, candidates)
+    (quote,) = batch.quotes(replay.prices)
     worths = pricer.grid.values(np.maximum(quote.worth[:, 0], 0.0)).tolist()
-    pairs = zip(options, worths, _dearest_limits(batch, replay), strict=True)
-    options = [replace(each, worth=worth, limit=limit) for each, worth, limit in pairs]
-    surplus, threshold = float(quote.surplus()[0]), batch.threshold(prices)
-    if offers:
-        said = [
-            "Each offer is the amount with the most expected surplus: the chance that she takes "
-            "it, times what is left of its worth."
-        ]
-        if pricer.terms.most in pricer.grid.units(np.array([o.incentive for o in options])):
-            said.append("The maximum incentive caps it.")
-        elif pricer.terms.rounds > 1:
-            said.append("It leaves room to rise in later rounds.")
-    elif quote.amount.any():
-        why = "the least among those who are contacted" if prices.contact else "a contact's cost"
-        said = [
-            f"Her offers would bring an expected surplus of {number(surplus)} in welfare, which "
-            f"is under {number(threshold)}, {why}."
-        ]
+    figures = zip(options, worths, _dearest_limits(batch, replay), strict=True)
+    options = [replace(each, worth=worth, limit=limit) for each, worth, limit in figures]
+    if any(each.incentive for each in options):
+        said = _why_these_amounts(options, replay)
     else:
-        said = [
-            "No amount that the terms and limits allow is below its worth, above what she has "
-            "refused, and at all likely to be taken."
-        ]
-    if CEILING in own.column_names and arrays.to_numpy(own[CEILING]).max() < 1e99:
+        said = [_why_no_offer(batch, quote, replay)]
+    has_ceilings = CEILING in candidates.column_names
+    if has_ceilings and arrays.to_numpy(candidates[CEILING]).max() < LARGEST_AMOUNT:
         said.append("She did not reply to her last offers, so they do not rise.")
-    said += [
-        f"The price of {o.limit!r} lowers the worth of {o.alternative}." for o in options if o.limit
-    ]
+    for each in options:
+        if each.limit:
+            said.append(f"The price of {each.limit!r} lowers the worth of {each.alternative}.")
     return options, " ".join(said)
 
 
+def _why_these_amounts(options: list[ExplainedOffer], replay: Replay) -> list[str]:
+    pricer = replay.plan.pricer
+    said = [
+        "Each offer is the amount with the most expected surplus: the chance that she takes "
+        "it, times what is left of its worth."
+    ]
+    if pricer.rules.most in pricer.grid.units(np.array([each.incentive for each in options])):
+        said.append("The maximum incentive caps it.")
+    elif pricer.rules.rounds > 1:
+        said.append("It leaves room to rise in later rounds.")
+    return said
+
+
+def _why_no_offer(batch: PricedBatch, quote: Quote, replay: Replay) -> str:
+    if not quote.amount.any():
+        return (
+            "No amount that the terms and limits allow is below its worth, above what she has "
+            "refused, and at all likely to be taken."
+        )
+    what = (
+        "the least among those who are contacted" if replay.prices.contact else "a contact's cost"
+    )
+    return (
+        f"Her offers would bring an expected surplus of {number(float(quote.surplus()[0]))} in "
+        f"welfare, which is under {number(batch.threshold(replay.prices))}, {what}."
+    )
+
+
 def _dearest_limits(batch: PricedBatch, replay: Replay) -> list[str | None]:
-    limits, prices = replay.plan.pricer.limits, replay.prices
-    names: list[str | None] = [None] * len(batch.gain)
+    """For each candidate, the limit whose price takes most off its worth, if any does."""
+    limits = replay.plan.pricer.limits
+    prices = replay.prices
+    names: list[str | None] = [None for _ in batch.gain]
     if limits is None:
         return names
     most = np.zeros(len(names))
     for limit, rows in zip(limits.limits.each, limits.rows, strict=True):
-        alone = [price * (at in rows) for at, price in enumerate(prices.multipliers)]
-        fixed, on_money = batch.charges(limits.by_tally(alone))
-        charge = fixed + on_money * prices.price * batch.gain
-        for at in np.flatnonzero(charge > most):
-            names[at], most[at] = limit.name, charge[at]
+        alone = [price if row in rows else 0.0 for row, price in enumerate(prices.multipliers)]
+        per_person, on_money = batch.charges(limits.by_tally(alone))
+        charge = per_person + on_money * prices.price * batch.gain
+        for candidate in np.flatnonzero(charge > most):
+            names[candidate] = limit.name
+            most[candidate] = charge[candidate]
     return names

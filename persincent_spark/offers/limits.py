@@ -4,31 +4,35 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.group_limits import group_names, read_limits, refuse
-from persincent_spark.allocation.limits.expand import expand, expand_as_written, measure_grids
-from persincent_spark.allocation.limits.filter_checks import check_filters, refuse_empty_ratios
-from persincent_spark.allocation.limits.filter_values import values_of
+from persincent_spark.allocation.groups.budgets import group_names, read_limits, refuse
+from persincent_spark.allocation.limits.filters import (
+    check_filters,
+    expand,
+    expand_as_written,
+    refuse_empty_ratios,
+    values_of,
+)
+from persincent_spark.allocation.limits.measures import grids_by_measure, measure_grids
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.rules import read_rules
-from persincent_spark.allocation.solution import Limit
+from persincent_spark.allocation.limits.totals import Limit
+from persincent_spark.allocation.options import LimitOptions
 from persincent_spark.documents import typed
 from persincent_spark.engines.base import Engine, Frame
-from persincent_spark.engines.expressions import col
+from persincent_spark.engines.expressions import col, lit
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.grid import Grid
+from persincent_spark.kernels.grid import Grid, exact_sum
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.spend import Spend
-from persincent_spark.kernels.sums import exact_sum
 from persincent_spark.offers.campaign import Campaign
-from persincent_spark.offers.candidates import PAIR, weights
-from persincent_spark.offers.history import costs
-from persincent_spark.offers.summary import CampaignLimit
-from persincent_spark.offers.uses import USE, Matched, Uses
+from persincent_spark.offers.columns import PAIR, costs, weights
+from persincent_spark.offers.summary import CampaignLimit, is_cap
+from persincent_spark.offers.uses import USE, CandidateMatches, TallyColumns
 from persincent_spark.spelling import spell
 from persincent_spark.tables.limit_columns import as_filter_text
 from persincent_spark.tables.options import TableOptions
@@ -36,25 +40,28 @@ from persincent_spark.tables.rows import Rows
 
 MOST_LIMITS = 200
 MOST_TERMS = 1e9  # that a total can have, on the grids of gains and of columns
+PEOPLE_GRID = Grid(6)
+_IS_CANDIDATE = "\0is candidate"
 
 
-def read_settings(
-    limits: Any, groups: Any, budget: float, options: TableOptions, engine: Engine
+def read_limit_settings(
+    given: LimitOptions, budget: float, options: TableOptions, engine: Engine
 ) -> dict[str, Any]:
     """The settings `limits` and `group_budgets`, from the tables that were given."""
-    found: dict[str, Sequence[Limit]] = {}
-    if limits is not None:
-        found["limits"] = read_rules(limits, options, engine).limits
-    if groups is not None:
-        given = read_limits(groups, budget, options.decimal, engine)
-        names = zip(given.names, as_filter_text(pa.array(given.names)).to_pylist(), strict=True)
-        found["group_budgets"] = [
-            Limit(
-                f"group {n}", "spend", given.floors.get(n), given.caps.get(n), None, {"group": [v]}
-            )
-            for n, v in names
-        ]
-    return {name: [*map(asdict, rules)] for name, rules in found.items()}
+    settings = {}
+    if given.limits is not None:
+        rules = read_rules(given.limits, options, engine).limits
+        settings["limits"] = [asdict(rule) for rule in rules]
+    if given.group_budgets is not None:
+        groups = read_limits(given.group_budgets, budget, options.decimal, engine)
+        texts = as_filter_text(pa.array(groups.names)).to_pylist()
+        settings["group_budgets"] = []
+        for name, text in zip(groups.names, texts, strict=True):
+            floor = groups.floors.get(name)
+            cap = groups.caps.get(name)
+            rule = Limit(f"group {name}", "spend", floor, cap, None, {"group": [text]})
+            settings["group_budgets"].append(asdict(rule))
+    return settings
 
 
 def rules_of(settings: Mapping[str, Any], name: str) -> list[Limit]:
@@ -63,37 +70,44 @@ def rules_of(settings: Mapping[str, Any], name: str) -> list[Limit]:
     return rules
 
 
-def _respelt_groups(groups: Sequence[Limit], rows: Rows) -> list[Limit]:
+def group_of(group_budget: Limit) -> str:
+    """The group's name, as a filter has it."""
+    return group_budget.where["group"][0]
+
+
+def _spelt_as_input(groups: Sequence[Limit], rows: Rows) -> list[Limit]:
     if not groups:
         return []
     spellings = values_of(groups, rows)["group"].spellings
-    names = group_names([each.where["group"][0] for each in groups], spellings)
+    names = group_names([group_of(each) for each in groups], spellings)
     pairs = zip(groups, names, strict=True)
     return [replace(limit, where={"group": [name]}) for limit, name in pairs]
 
 
 @dataclass(frozen=True)
-class Limits:
+class ExpandedLimits:
     """The limits once `*` is expanded, then the groups'."""
 
     by_rule: Sequence[Sequence[Limit]]
     groups: Sequence[Limit]
-    columns: Mapping[str, Grid]  # of the measures that are columns
+    column_grids: Mapping[str, Grid]  # of the measures that are columns
 
     @classmethod
     def of(
-        cls, settings: Mapping[str, Any], rows: Rows, *, as_written: bool = False
-    ) -> "Limits | None":
-        """None if the campaign has none. `as_written` reads them as formats 1 and 2 did."""
-        rules, groups = (rules_of(settings, name) for name in ("limits", "group_budgets"))
+        cls, settings: Mapping[str, Any], rows: Rows, *, literal: bool
+    ) -> "ExpandedLimits | None":
+        """None if the campaign has none. If `literal`, filters match the input to the letter."""
+        rules = rules_of(settings, "limits")
+        groups = rules_of(settings, "group_budgets")
         if groups and "group" not in rows.roles:
             raise InputError(
                 f"{spell('group_budgets')} needs a column `group`, or {spell('group')}"
             )
-        if as_written:
+        if literal:
             by_rule = expand_as_written(rules, rows)
         else:
-            by_rule, groups = expand(rules, rows), _respelt_groups(groups, rows)
+            by_rule = expand(rules, rows)
+            groups = _spelt_as_input(groups, rows)
         found = cls(by_rule, groups, measure_grids(rows.frame, MOST_TERMS))
         if len(found.each) > MOST_LIMITS:
             raise InputError(
@@ -105,98 +119,113 @@ class Limits:
     @cached_property
     def each(self) -> list[Limit]:
         """All of them, in the summary's order."""
-        return [*(limit for limits in self.by_rule for limit in limits), *self.groups]
+        limits = [limit for of_rule in self.by_rule for limit in of_rule]
+        return [*limits, *self.groups]
 
     @cached_property
     def _numbered(self) -> Program:
+        """A program with their tallies alone, since the grids wait for the input's gains."""
         program = Program({}, {})
         for limit in self.each:
             program.tallies_of(limit)
         return program
 
     @cached_property
-    def uses(self) -> Uses:
+    def tally_columns(self) -> TallyColumns:
         """What the candidates must carry for them."""
-        return Uses(list(self._numbered.tallies))
+        return TallyColumns(list(self._numbered.tallies))
 
-    def check(self, matched: Matched) -> None:
+    def check(self, matches: CandidateMatches) -> None:
         """Refuse or warn of filters that match nobody, as `solve` does."""
-        names = (limit.where["group"][0] for limit in self.groups)
-        absent = [name for name in names if ("group", name) not in matched.seen]
+        names = [group_of(limit) for limit in self.groups]
+        absent = [name for name in names if ("group", name) not in matches.seen]
         refuse("groups that the input does not have", absent)
-        check_filters(self.by_rule, self._numbered, matched)
+        check_filters(self.by_rule, self._numbered, matches)
 
-    def check_new(self, matched: Matched) -> None:
+    def check_new(self, matches: CandidateMatches) -> None:
         """The checks that a stored round's own limits are spared, so that it still opens."""
-        refuse_empty_ratios(self.by_rule, self._numbered, matched)
+        refuse_empty_ratios(self.by_rule, self._numbered, matches)
 
-    def before_round(
-        self, campaign: Campaign, most_gain: float, used: Floats, risks: Sequence[float]
-    ) -> "RoundLimits":
-        """`used` is by tally, and `risks` by limit: those that earlier rounds have run."""
-        grids = {**self.columns, "spend": campaign.grid, "gain": Grid.fit(most_gain, MOST_TERMS)}
-        program = Program(grids | dict.fromkeys(("people", "shifted"), Grid(6)), {})
+    def program(self, money: Grid, most_gain: float) -> tuple[Program, list[list[int]]]:
+        """Their inequalities, and the rows of each limit. A group's minimum is a floor."""
+        welfare = Grid.fit(most_gain, MOST_TERMS)
+        grids = grids_by_measure(
+            self.column_grids, money=money, welfare=welfare, people=PEOPLE_GRID
+        )
+        program = Program(grids, {})
         rows = [program.add_limit(limit) for limit in self.each]
-        for own in rows[len(rows) - len(self.groups) :]:
-            program.floors += [at for at in own if program.rows[at].is_minimum]
-        return RoundLimits(self, program, rows, used, risks, campaign.overspend_risk)
+        for of_group in rows[len(rows) - len(self.groups) :]:
+            program.floors += [row for row in of_group if program.rows[row].is_minimum]
+        return program, rows
 
     def used_by(self, accepted: Frame, candidates: Frame, campaign: Campaign) -> Floats:
         """What these offers add to each tally. The input must still have their rows."""
-        own = [*PAIR, *(name for name in candidates.schema.names if name.startswith(USE))]
+        carried = [name for name in candidates.schema.names if name.startswith(USE)]
+        known = candidates.select([*PAIR, *carried]).with_columns({_IS_CANDIDATE: lit(True)})
         taken = accepted.select([*PAIR, "incentive", "gain", "weight"])
-        known = candidates.select(own).with_columns({USE + "found": col("individual").is_null()})
         joined = taken.join(known, PAIR, "left").materialize()
-        for row in joined.where(col(USE + "found").is_null()).fetch(1).to_pylist():
+        if lost := joined.where(col(_IS_CANDIDATE).is_null()).fetch(1).to_pylist():
             raise InputError(
-                f"individual {row['individual']} accepted {row['alternative']}, which is no longer "
-                "an offer that the input allows. The limits need her rows: keep them as they were"
+                f"individual {lost[0]['individual']} accepted {lost[0]['alternative']}, which is "
+                "no longer an offer that the input allows. The limits need her rows: keep them as "
+                "they were"
             )
-        found = joined.fold(partial(_used, self.uses, campaign), _added)
-        return np.array(found or [Fraction(0)] * len(self.uses.tallies), dtype=np.float64)
+        used = joined.fold(partial(_used, self.tally_columns, campaign), _added)
+        if used is None:
+            return np.zeros(len(self.tally_columns.tallies))
+        return np.array(used, dtype=np.float64)
 
 
-def _used(uses: Uses, campaign: Campaign, taken: pa.Table) -> list[Fraction]:
-    cost, weight = costs(campaign.grid, campaign.fixed_cost, taken), weights(taken)
-    return [
-        sum(cost[rows].tolist()) * campaign.grid.unit
-        if amounts is None
-        else exact_sum(amounts * weight[rows])
-        for rows, amounts in uses.entries(taken)
-    ]
+def _used(tally_columns: TallyColumns, campaign: Campaign, taken: pa.Table) -> list[Fraction]:
+    cost = costs(campaign.grid, campaign.terms.fixed_cost, taken)
+    weight = weights(taken)
+    used = []
+    for rows, amounts in tally_columns.entries(taken):
+        if amounts is None:
+            used.append(sum(cost[rows].tolist()) * campaign.grid.unit)
+        else:
+            used.append(exact_sum(amounts * weight[rows]))
+    return used
 
 
 def _added(left: list[Fraction], right: list[Fraction]) -> list[Fraction]:
     return [one + other for one, other in zip(left, right, strict=True)]
 
 
-@dataclass(frozen=True)
+class CapAtRisk(NamedTuple):
+    """A maximum on a total, which a round may pass only with a small chance."""
+
+    tally: int
+    left: int  # in the units of that tally's grid
+    risk: float  # the most that this round may run
+
+
+@dataclass(frozen=True, kw_only=True)
 class RoundLimits:
     """The limits as rows `matrix` × tallies ≤ `left`, in the user's units."""
 
-    limits: Limits
+    limits: ExpandedLimits
     program: Program
-    rows: Sequence[Sequence[int]]  # of each limit
+    rows: Sequence[Sequence[int]]  # of each limit: its minimum's, then its maximum's
     used: Floats  # by tally, in earlier rounds
-    risks_taken: Sequence[float]  # by limit
+    risks_taken: Sequence[float]  # by limit, likewise
     risk: float  # the most for each cap, over the campaign
-    to_go: int = 1
+    rounds_to_go: int  # this one included
     waived: frozenset[int] = frozenset()  # rows that can no longer be met
 
     @cached_property
     def grids(self) -> list[Grid]:
-        """Each tally's."""
+        """The grid of each tally's measure."""
         return [self.program.grids[tally.measure] for tally in self.program.tallies]
 
     @cached_property
     def matrix(self) -> Floats:
-        """By row and tally."""
+        """The coefficients, by row and tally."""
         matrix = np.zeros((len(self.program.rows), len(self.grids)))
         for at, row in enumerate(self.program.rows):
-            for tally, by in row.terms.items():
-                matrix[at, tally] = (
-                    by * self.program.grids[row.measure].unit / self.grids[tally].unit
-                )
+            unit = self.program.grids[row.measure].unit
+            for tally, coefficient in row.terms.items():
+                matrix[at, tally] = coefficient * unit / self.grids[tally].unit
         return matrix
 
     def by_row(self, by_tally: Floats) -> Floats:
@@ -217,65 +246,81 @@ class RoundLimits:
         left[list(self.waived)] = np.inf
         return left
 
-    @cached_property
-    def caps(self) -> dict[int, tuple[int, int, float]]:
-        """The rows that hold at a risk: each one's tally, units left, and risk for this round.
+    def _is_at_risk(self, limit: Limit) -> bool:
+        """Whether this round can pass it. A cap that calls for a fall has until the last round."""
+        return is_cap(limit) and ((limit.max or 0) >= 0 or self.rounds_to_go == 1)
 
-        A cap that calls for a fall has until the last round.
-        """
+    @cached_property
+    def caps(self) -> dict[int, CapAtRisk]:
+        """By row: those that hold at a risk, and not only in expectation."""
         caps = {}
         for limit, rows, taken in zip(self.limits.each, self.rows, self.risks_taken, strict=True):
-            if limit.per is None and limit.max is not None and (limit.max >= 0 or self.to_go == 1):
-                (tally,), left = self.program.rows[rows[-1]].terms, self.left[rows[-1]]
-                if np.isfinite(left):
-                    units = round(float(self.grids[tally].scaled(left)))
-                    caps[rows[-1]] = tally, units, max(self.risk - taken, 0.0) / self.to_go
+            if self._is_at_risk(limit) and rows[-1] not in self.waived:
+                row = rows[-1]
+                (tally,) = self.program.rows[row].terms
+                units = round(float(self.grids[tally].scaled(self.left[row])))
+                caps[row] = CapAtRisk(tally, units, max(self.risk - taken, 0.0) / self.rounds_to_go)
         return caps
+
+    @staticmethod
+    def tally_of(spend: Spend, tally: int) -> Spend:
+        """A round's totals of one tally. A round without candidates lists none."""
+        return spend.tallies[tally] if spend.tallies else Spend()
 
     def planned(self, spend: Spend) -> Floats:
         """By tally: what this round and the later ones are expected to add."""
-        pairs = zip(spend.tallies or [Spend()] * len(self.grids), self.grids, strict=True)
-        return np.array([float((each.mean + each.later) * grid.unit) for each, grid in pairs])
+        planned = np.zeros(len(self.grids))
+        for tally, grid in enumerate(self.grids):
+            own = self.tally_of(spend, tally)
+            planned[tally] = float((own.mean + own.later) * grid.unit)
+        return planned
 
     def without(self, rows: Sequence[int]) -> "RoundLimits":
         """With these rows waived."""
         return replace(self, waived=self.waived | set(rows))
 
-    def report(self, spend: Spend, multipliers: Sequence[float]) -> list[CampaignLimit]:
+    def report(self, spend: Spend, multipliers: Sequence[float] = ()) -> list[CampaignLimit]:
         """The summary's `limits`."""
-        found, expected = [], self.used + self.planned(spend)
-        multipliers = multipliers or [0.0] * len(self.left)
+        expected = self.used + self.planned(spend)
+        found = []
         for limit, rows, taken in zip(self.limits.each, self.rows, self.risks_taken, strict=True):
             tally, below = self.program.tallies_of(limit)
-            values = [
-                float(t[tally])
-                if below is None
-                else float(t[tally] / t[below])
-                if t[below]
-                else None
-                for t in (self.used, expected)
-            ]
-            risk = None
-            if limit.per is None and limit.max is not None:
-                left = round(
-                    float(self.grids[tally].scaled(np.array(limit.max - self.used[tally])))
-                )
-                risk = (spend.tallies[tally] if spend.tallies else Spend()).risk(left)
-                risk = risk if limit.max >= 0 or self.to_go == 1 else 0.0
-            sides = {"min" if self.program.rows[at].is_minimum else "max": at for at in rows}
-            prices = {side: multipliers[at] for side, at in sides.items() if multipliers[at]}
+            binding = {}
+            for row in rows:
+                if multipliers and multipliers[row]:
+                    side = "min" if self.program.rows[row].is_minimum else "max"
+                    binding[side] = multipliers[row]
+            price = sum(binding.values())
+            if below is not None:
+                price *= abs(expected[below])
             found.append(
                 CampaignLimit(
                     **vars(limit),
-                    value=values[1],
-                    price=float(
-                        sum(prices.values()) * (1 if below is None else abs(expected[below]))
-                    ),
-                    binding=bool(prices),
-                    multipliers=prices,
-                    committed=values[0],
-                    risk=risk,
+                    value=_value(expected, tally, below),
+                    price=float(price),
+                    binding=bool(binding),
+                    multipliers=binding,
+                    committed=_value(self.used, tally, below),
+                    risk=self._risk(limit, tally, spend),
                     risk_taken=taken,
                 )
             )
         return found
+
+    def _risk(self, limit: Limit, tally: int, spend: Spend) -> float | None:
+        """The chance that this round passes a cap. None for any other limit."""
+        if limit.max is None or not is_cap(limit):
+            return None
+        if not self._is_at_risk(limit):
+            return 0.0
+        left = round(float(self.grids[tally].scaled(np.array(limit.max - self.used[tally]))))
+        return self.tally_of(spend, tally).risk(left)
+
+
+def _value(totals: Floats, tally: int, below: int | None) -> float | None:
+    """A limit's value at these totals. None for a ratio to 0."""
+    if below is None:
+        return float(totals[tally])
+    if not totals[below]:
+        return None
+    return float(totals[tally] / totals[below])

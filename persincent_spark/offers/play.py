@@ -1,4 +1,4 @@
-"""Simulating a rule against true utilities, with a hard cap on spend.
+"""Playing a rule against true utilities with a hard cap on spend, and what knowing them would gain.
 
 Offers come from the code that `offer` runs, which sees no true utility. Only the answers use them.
 """
@@ -8,187 +8,269 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.grids import Grids
+from persincent_spark.allocation.groups.budgets import GroupLimits
+from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.limits.solver import solve_limited
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Frame, Row
 from persincent_spark.engines.expressions import Order, ascending, col
+from persincent_spark.errors import quietly
 from persincent_spark.kernels.draws import uniform
 from persincent_spark.kernels.grid import Grid
-from persincent_spark.kernels.segments import Floats
+from persincent_spark.kernels.segments import Array, Bools, Floats
 from persincent_spark.kernels.spend import Spend
-from persincent_spark.offers.answers import learned
+from persincent_spark.offers.answers import refitted
 from persincent_spark.offers.campaign import Campaign
-from persincent_spark.offers.candidates import PAIR, blocks, weights
-from persincent_spark.offers.history import Answers, History, costs, total_gain
-from persincent_spark.offers.priced import Plan, Round
-from persincent_spark.offers.queue import Queue, build_queue, queued_round
-from persincent_spark.offers.setup import Setup, State
+from persincent_spark.offers.columns import PAIR, blocks, costs, kind_of_ids, total_gain, weights
+from persincent_spark.offers.history import Answers, History
+from persincent_spark.offers.limits import group_of, rules_of
+from persincent_spark.offers.planning import CampaignSetup, CampaignState, RoundOffers, RoundPlan
+from persincent_spark.offers.queue import OfferQueue, build_queue, queued_round
+from persincent_spark.offers.summary import risks_run
+from persincent_spark.offers.truth import HIDDEN, IS_OWN_CHOICE, LOSS, TRUE_GAIN
 from persincent_spark.tables.ids import id_hashes
+from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.rows import Rows
 
-LOSS = "_loss"  # the true utility that she gives up by leaving her default for this alternative
-# With turnover she may have left the surveyed default, even for this very alternative.
-TRUE_GAIN, IS_OWN_CHOICE = "_true_gain", "_is_own_choice"
-COST, SPENT, TURN = "_cost", "_spent", "_turn"
+COST, SPENT = "_cost", "_spent"  # of an acceptance, and of all up to it; in grid units
+TURN = "_turn"  # a draw, in whose order acceptances are paid
 TURN_STREAM = 610  # and one more for each round
 
 
-@dataclass(frozen=True)
-class Played:
+@dataclass(frozen=True, kw_only=True)
+class PlayedTotals:
     """The totals of one simulated campaign."""
 
-    spent: float
-    proposed: int
-    accepted: int
-    welfare_gain: float
-    honoured_spend: float  # if every acceptance were paid, as `offer` does
+    spent: float = 0.0
+    proposed: int = 0
+    accepted: int = 0
+    welfare_gain: float = 0.0
+    honoured_spend: float = 0.0  # if every acceptance were paid, as `offer` does
     contacts: float = 0.0
     deadweight: float = 0.0
     limits: Sequence[float | None] = ()  # each one's value, with every acceptance honoured
 
 
-def _serve(takers: Frame, order: Order, left: int) -> tuple[Frame, int, Row | None]:
-    """Those served in `order`, their cost, and the first who does not fit."""
+class _Served(NamedTuple):
+    """The acceptances that the money reaches."""
+
+    takers: Frame
+    cost: int
+    first_left_out: Row | None
+
+
+def _serve(takers: Frame, order: Order, left: int) -> _Served:
     ordered = takers.accumulate(order, {SPENT: (COST, 0)})
-    last, stop = ordered.cut(SPENT, left)
-    served, spent = (last[name].as_py() if last else 0 for name in (STEP, SPENT))
-    return ordered.frame.where(col(STEP) <= served), spent, stop
+    last, first_left_out = ordered.cut(SPENT, left)
+    count = last[STEP].as_py() if last else 0
+    cost = last[SPENT].as_py() if last else 0
+    return _Served(ordered.frame.where(col(STEP) <= count), cost, first_left_out)
 
 
-def _surplus(grid: Grid, table: pa.Table) -> Floats:
+def _cost(takers: Frame) -> int:
+    return takers.total([], {COST: ("sum", COST)}).fetch()[COST][0].as_py() or 0
+
+
+def _surplus(grid: Grid, offers: pa.Table) -> Floats:
     """What each offer would leave her, in units: 0.1 makes up for 4.4 − 4.3, despite floats."""
-    surplus: Floats = arrays.to_numpy(table["incentive"]) - arrays.to_numpy(table[LOSS])
+    surplus: Floats = arrays.to_numpy(offers["incentive"]) - arrays.to_numpy(offers[LOSS])
     return np.rint(grid.scaled(surplus))
 
 
-def _takers(campaign: Campaign, seed: int, number: int, table: pa.Table) -> pa.Table:
+def _takers(campaign: Campaign, seed: int, number: int, offers: pa.Table) -> pa.Table:
     """Each individual's best offer, if it leaves her no worse off; of equals, the larger gain."""
-    people = arrays.runs(table["individual"])
-    surplus = _surplus(campaign.grid, table)
-    ties = -arrays.to_numpy(table["gain"]), arrays.ranked(table["alternative"])[0]
-    best = people.first(surplus == people.spread(people.max(surplus)), *ties)
-    taken = table.take(best[surplus[best] >= 0])
-    turn = uniform(id_hashes(taken["individual"], campaign.ids), seed, TURN_STREAM + number)
-    taken = taken.append_column(COST, pa.array(costs(campaign.grid, campaign.fixed_cost, taken)))
-    return taken.append_column(TURN, pa.array(turn))
+    people = arrays.runs(offers["individual"])
+    surplus = _surplus(campaign.grid, offers)
+    is_best = surplus == people.spread(people.max(surplus))
+    name_rank, _ = arrays.ranked(offers["alternative"])
+    best = people.first(is_best, -arrays.to_numpy(offers["gain"]), name_rank)
+    taken = offers.take(best[surplus[best] >= 0])
+    cost = costs(campaign.grid, campaign.terms.fixed_cost, taken)
+    turn = uniform(id_hashes(taken["individual"], campaign.terms.ids), seed, TURN_STREAM + number)
+    return taken.append_column(COST, pa.array(cost)).append_column(TURN, pa.array(turn))
 
 
-def _accepted_in_turn(grids: Grids, table: pa.Table) -> pa.Table:
+def _added(values: Array, is_accepted: Bools) -> Array:
+    """What each offer of a block adds. Values rise along her offers, so she holds the largest."""
+    held = np.maximum.accumulate(np.where(is_accepted, values, 0))
+    return np.diff(held, axis=0, prepend=0)
+
+
+def _accepted_in_turn(grids: Grids, queue: pa.Table) -> pa.Table:
     """The queue's offers that beat what she holds by then, with what each adds to the totals."""
-    incentive, gain = (arrays.to_numpy(table[name]) for name in ("incentive", "gain"))
-    surpluses = _surplus(grids.money, table)
-    cost, rows = grids.money.units(incentive), table.num_rows
-    if "weight" in table.column_names:
-        cost = grids.weighted(cost, grids.weights(weights(table)), up=True)
-    accepted, more_cost, more_gain = np.empty(rows, bool), np.empty_like(cost), np.empty(rows)
-    for block in blocks(table):
-        surplus = surpluses[block]
-        accepted[block] = yes = surplus >= np.maximum(np.maximum.accumulate(surplus), 0.0)
-        # Cost and gain rise along her offers, so the largest accepted is the one she holds.
-        more_cost[block] = np.diff(np.maximum.accumulate(cost[block] * yes), axis=0, prepend=0)
-        more_gain[block] = np.diff(np.maximum.accumulate(gain[block] * yes), axis=0, prepend=0.0)
-    columns = {"position": table["position"], "weight": weights(table)}
-    return pa.table(columns | {COST: more_cost, "gain": more_gain}).filter(accepted)
+    surplus = _surplus(grids.money, queue)
+    gain = arrays.to_numpy(queue["gain"])
+    cost = grids.money.units(arrays.to_numpy(queue["incentive"]))
+    if "weight" in queue.column_names:
+        cost = grids.weighted(cost, grids.weights(weights(queue)), up=True)
+    is_accepted = np.empty(queue.num_rows, dtype=bool)
+    added_cost = np.empty_like(cost)
+    added_gain = np.empty(queue.num_rows)
+    for rows in blocks(queue):
+        best_so_far = np.maximum(np.maximum.accumulate(surplus[rows]), 0.0)
+        is_accepted[rows] = surplus[rows] >= best_so_far
+        added_cost[rows] = _added(cost[rows], is_accepted[rows])
+        added_gain[rows] = _added(gain[rows], is_accepted[rows])
+    columns = {"position": queue["position"], "weight": weights(queue)}
+    return pa.table(columns | {COST: added_cost, "gain": added_gain}).filter(is_accepted)
 
 
 @dataclass(frozen=True)
 class Player:
     """Simulates one rule. What does not depend on true utilities is computed only once."""
 
-    setup: Setup
+    setup: CampaignSetup
 
-    def play(self, truth: Frame, seed: int) -> Played:
-        """`truth` holds each candidate's `LOSS` and `TRUE_GAIN`."""
+    def play(self, truth: Frame, seed: int) -> PlayedTotals:
+        """`truth` holds each candidate's `HIDDEN` columns. `seed` orders the acceptances."""
         if not self.setup.population.most_gain:
-            return Played(0.0, 0, 0, 0.0, 0.0)
-        is_queue = self.setup.campaign.rule == "paper"
-        return self._queued(truth) if is_queue else self._priced(truth, seed)
+            return PlayedTotals()
+        if self.setup.campaign.rule == "paper":
+            return self._play_queue(truth)
+        return self._play_rounds(truth, seed)
 
     @cached_property
-    def _queue(self) -> tuple[Queue, int, int]:
-        """The queue, and the offers and individuals of the head that `offer` would send."""
-        given = self.setup.population.candidates, self.setup.campaign, self.setup.rows
-        head = queued_round(*given).spend
-        return build_queue(*given), head.offers, head.individuals
+    def _queue(self) -> OfferQueue:
+        setup = self.setup
+        return build_queue(setup.population.candidates, setup.campaign, setup.rows)
 
-    def _queued(self, truth: Frame) -> Played:
-        (queue, head, contacts), budget = self._queue, self.setup.campaign.budget
-        whole, number, money = pa.int64(), pa.float64(), queue.grids.spent
-        schema = pa.schema({"position": whole, "weight": number, COST: whole, "gain": number})
-        kernel = partial(_accepted_in_turn, queue.grids)
+    @cached_property
+    def _head_of_queue(self) -> Spend:
+        """The part that `offer` would send."""
+        setup = self.setup
+        return queued_round(setup.population.candidates, setup.campaign, setup.rows).spend
+
+    def _play_queue(self, truth: Frame) -> PlayedTotals:
+        head = self._head_of_queue
+        queue = self._queue
+        budget = self.setup.campaign.budget
+        money = queue.grids.spent
+        schema = pa.schema(
+            {"position": pa.int64(), "weight": pa.float64(), COST: pa.int64(), "gain": pa.float64()}
+        )
         answered = queue.frame.join(truth, PAIR, "inner")
+        kernel = partial(_accepted_in_turn, queue.grids)
         takers = answered.map(kernel, schema, by="individual").materialize()
-        served, spent, stop = _serve(takers, ascending("position"), money.at_most(budget))
-        proposed = stop["position"].as_py() - 1 if stop else queue.frame.count()
-        honoured = money.value(_cost(takers.where(col("position") <= head)))
-        totals = min(money.value(spent), budget), proposed, served.count(), total_gain(served)
-        return Played(*totals, honoured, contacts)
+        served = _serve(takers, ascending("position"), money.at_most(budget))
+        if served.first_left_out is None:
+            proposed = queue.frame.count()
+        else:
+            proposed = served.first_left_out["position"].as_py() - 1
+        return PlayedTotals(
+            spent=min(money.value(served.cost), budget),
+            proposed=proposed,
+            accepted=served.takers.count(),
+            welfare_gain=total_gain(served.takers),
+            honoured_spend=money.value(_cost(takers.where(col("position") <= head.offers))),
+            contacts=head.individuals,
+        )
 
-    def _round(self, state: State) -> tuple[Plan, Round]:
-        made = (plan := self.setup.plan(state)).make()
+    def _round(self, state: CampaignState) -> tuple[RoundPlan, RoundOffers]:
+        plan = self.setup.plan(state)
+        made = plan.make()
         return plan, replace(made, offers=made.offers.materialize())
 
     @cached_property
-    def _opening(self) -> tuple[Plan, Round]:
-        return self._round(State())
+    def _first_round(self) -> tuple[RoundPlan, RoundOffers]:
+        return self._round(CampaignState())
 
-    def _priced(self, truth: Frame, seed: int) -> Played:
-        setup, state, played = self.setup, State(), Played(0.0, 0, 0, 0.0, 0.0)
-        campaign, grid = setup.campaign, setup.campaign.grid
-        left = budget = grid.at_most(campaign.budget)
-        for number in range(1, campaign.rounds + 1):
-            plan, made = self._opening if number == 1 else self._round(state)
-            left -= math.ceil(made.spend.contacts * plan.pricer.terms.contact)
-            answered = made.offers.join(truth, PAIR, "inner")
-            schema = pa.schema([*answered.schema, (COST, pa.int64()), (TURN, pa.float64())])
-            kernel = partial(_takers, campaign, seed, number)
-            takers = answered.map(kernel, schema, by="individual").materialize()
-            served, spent, stop = _serve(takers, ascending(TURN, "individual"), left)
-            honoured, left = budget - left + (_cost(takers) if stop else spent), left - spent
-            played = Played(
-                grid.value(budget - left),
-                played.proposed + made.spend.offers,
-                played.accepted + served.count(),
-                played.welfare_gain + total_gain(served.with_columns({"gain": TRUE_GAIN})),
-                grid.value(honoured),
-                played.contacts + float(made.spend.contacts),
-                played.deadweight + grid.value(_cost(served.where(col(IS_OWN_CHOICE)))),
+    def _takers(self, offers: Frame, truth: Frame, seed: int, number: int) -> Frame:
+        answered = offers.join(truth, PAIR, "inner")
+        schema = pa.schema([*answered.schema, (COST, pa.int64()), (TURN, pa.float64())])
+        kernel = partial(_takers, self.setup.campaign, seed, number)
+        return answered.map(kernel, schema, by="individual").materialize()
+
+    def _play_rounds(self, truth: Frame, seed: int) -> PlayedTotals:
+        setup = self.setup
+        grid = setup.campaign.grid
+        budget = grid.at_most(setup.campaign.budget)
+        state = CampaignState()
+        played = PlayedTotals()
+        spent = 0
+        while True:
+            plan, made = self._first_round if state.number == 1 else self._round(state)
+            spent += math.ceil(made.spend.contacts * plan.pricer.rules.contact)
+            takers = self._takers(made.offers, truth, seed, state.number)
+            served = _serve(takers, ascending(TURN, "individual"), budget - spent)
+            has_run_out = served.first_left_out is not None
+            honoured = spent + (_cost(takers) if has_run_out else served.cost)
+            spent += served.cost
+            gain = total_gain(served.takers.with_columns({"gain": TRUE_GAIN}))
+            deadweight = grid.value(_cost(served.takers.where(col(IS_OWN_CHOICE))))
+            played = PlayedTotals(
+                spent=grid.value(spent),
+                proposed=played.proposed + made.spend.offers,
+                accepted=played.accepted + served.takers.count(),
+                welfare_gain=played.welfare_gain + gain,
+                honoured_spend=grid.value(honoured),
+                contacts=played.contacts + float(made.spend.contacts),
+                deadweight=played.deadweight + deadweight,
             )
-            is_last = stop is not None or number == campaign.rounds
+
+            is_last = has_run_out or state.number == setup.campaign.rounds
             if is_last and not setup.limits:
-                break
+                return played
             answers = Answers(made.offers, takers.select(made.offers.schema.names))
-            state = self._after(state, plan, made, answers, (budget - left) * grid.unit, is_last)
+            after = _state_after(state, plan, made, answers, spent * grid.unit)
             if is_last:
-                limits = setup.plan(state, is_closed=True).pricer.limits
-                values = [each.committed for each in limits.report(Spend(), ())] if limits else []
-                return replace(played, limits=values)
-        return played
+                return replace(played, limits=self._final_limits(after))
+            state = refitted(after, setup, answers, state.history, float(made.spend.acceptances))
 
-    def _after(
-        self,
-        state: State,
-        plan: Plan,
-        made: Round,
-        answers: Answers,
-        spent: Fraction,
-        is_last: bool,
-    ) -> State:
-        limits = plan.pricer.limits.report(made.spend, ()) if plan.pricer.limits else []
-        after = replace(
-            state,
-            number=state.number + 1,
-            committed=spent,
-            risk_taken=state.risk_taken + made.risk,
-            history=History.after(state.history, state.number, answers, independent=False),
-            limit_risks={each.name: each.risk_taken + (each.risk or 0.0) for each in limits},
-        )
-        expected = float(made.spend.acceptances)
-        return after if is_last else learned(after, self.setup, answers, state.history, expected)
+    def _final_limits(self, state: CampaignState) -> list[float | None]:
+        limits = self.setup.plan(state, is_closed=True).pricer.limits
+        assert limits is not None
+        return [each.committed for each in limits.report(Spend())]
 
 
-def _cost(takers: Frame) -> int:
-    return takers.total([], {COST: ("sum", COST)}).fetch()[COST][0].as_py() or 0
+def _state_after(
+    state: CampaignState, plan: RoundPlan, made: RoundOffers, answers: Answers, spent: Fraction
+) -> CampaignState:
+    limits = plan.pricer.limits.report(made.spend) if plan.pricer.limits else []
+    return replace(
+        state,
+        number=state.number + 1,
+        committed=spent,
+        risk_taken=state.risk_taken + made.risk,
+        history=History.after(state.history, state.number, answers, independent=False),
+        limit_risks=risks_run(limits),
+    )
+
+
+def perfect_information(truths: Frame, setup: CampaignSetup) -> PlayedTotals:
+    """`solve` on the true utilities. As in the paper, every step is an offer accepted."""
+    campaign = setup.campaign
+    known = truths.select(name for name in truths.schema.names if name not in HIDDEN)
+    # Left without a role, `social` does not have its sign questioned a second time.
+    names = [name for name in known.schema.names if name in (*PAIR, "utility", "weight", "group")]
+    rows = Rows(known, {name: setup.rows.roles.get(name, name) for name in names}, TableOptions())
+    terms = replace(campaign.terms, ids=kind_of_ids(campaign.terms.ids, known))
+    instance = Instance.of(rows, terms)
+
+    rules = rules_of(campaign.settings(), "limits")
+    groups = None
+    if given := rules_of(campaign.settings(), "group_budgets"):
+        groups = GroupLimits.of({group_of(each): (each.min, each.max) for each in given})
+        groups = groups.spelt_as(known.schema.field("group").type)
+    if rules or groups:
+        with quietly():  # the campaign has already warned of these limits
+            solution = solve_limited(
+                instance, campaign.budget, None, rules=rules, groups=groups, exact=None
+            )
+    else:
+        solution = solve_greedy(instance, campaign.budget)
+    totals = solution.totals
+    return PlayedTotals(
+        spent=totals.spent,
+        proposed=totals.steps,
+        accepted=totals.steps,
+        welfare_gain=totals.welfare_gain,
+        honoured_spend=totals.spent,
+        contacts=totals.people_shifted,
+    )

@@ -1,27 +1,52 @@
-"""What a later round takes over from the last: its settings, and how its input was read."""
+"""What a later round takes over from the last: its settings, its way to read, and its tables.
+
+The type of the ids can change between rounds, since one guest with a name makes them all text.
+The input and the earlier tables are then brought to a common type.
+"""
 
 import os
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
-from persincent_spark.engines.base import Engine
+import pyarrow as pa
+
+from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
-from persincent_spark.offers.campaign import ONE_ROUND, Campaign, check_settings
-from persincent_spark.offers.result import Offers, open_offers
-from persincent_spark.offers.summary import KIND, OfferSummary
+from persincent_spark.offers.campaign import ONE_ROUND, check_settings
+from persincent_spark.offers.columns import PAIR
+from persincent_spark.offers.history import History
+from persincent_spark.offers.result import (
+    OFFERS_FOLDER,
+    Offers,
+    open_offers,
+    stored_settings,
+    tables_of,
+)
+from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.spelling import spell
 from persincent_spark.storage.checksums import refuse_edits
 from persincent_spark.storage.files import PathLike
-from persincent_spark.storage.publish import read_summary
+from persincent_spark.tables.ids import id_kind, with_ids_as
 from persincent_spark.tables.options import ROLES, FileOptions, TableOptions, overridden
 from persincent_spark.tables.readers.base import INDEX
+from persincent_spark.tables.respelt_ids import refuse_other_spelling
 from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.sources import Source, open_source
 from persincent_spark.tables.typed import find_header
 from persincent_spark.tables.wide_headers import find_header_set
 
+# What has been offered and paid so far rests on these settings.
+_UNCHANGEABLE = ("holdout", "seed", "fixed_cost", "independent_answers")
 _OF_ONE_FILE = {each.name for each in fields(FileOptions)} - {"text_ids"}
+
+
+def location(engine: Engine, table: TableLike) -> str | None:
+    """The full path of a table, or None for one in memory."""
+    if isinstance(table, str | os.PathLike):
+        return engine.locate(os.fspath(table))[1]
+    return None
 
 
 def last_round(previous: Offers | PathLike, engine: Engine) -> Offers:
@@ -29,21 +54,27 @@ def last_round(previous: Offers | PathLike, engine: Engine) -> Offers:
     last = open_offers(previous, engine)
     if not isinstance(previous, Offers):
         store, asked = engine.locate(os.fspath(previous))
-        refuse_edits(store, read_summary(store, asked, KIND)[1])
+        _, folder = OFFERS_FOLDER.read_summary(store, asked)
+        refuse_edits(store, folder)
     if last.summary.closed:
         raise InputError("that campaign is closed: its accepted/ is the final list to pay")
     return last
 
 
-def inherited_settings(last: OfferSummary, settings: dict[str, Any], close: bool) -> dict[str, Any]:
-    """The last round's settings, unless `settings` say otherwise."""
-    kept = {name: last.settings.get(name) for name in Campaign.__dataclass_fields__}
-    for name in ("holdout", "seed", "fixed_cost", "independent_answers"):
-        if (settings.get(name, kept[name]) or 0) != (kept[name] or 0):
+def inherited_settings(last: OfferSummary, given: dict[str, Any], close: bool) -> dict[str, Any]:
+    """The last round's settings, unless those `given` say otherwise."""
+    kept = stored_settings(last)
+    for name in _UNCHANGEABLE:
+        if name in given and given[name] != kept.get(name, 0):
             raise InputError(f"{spell(name)} cannot change during a campaign: leave it out")
-    goes_on = settings.get("rule", kept["rule"]) not in ONE_ROUND or kept["rule"] not in ONE_ROUND
-    rounds = max(kept["rounds"] or 1, last.round + (not close)) if goes_on else 1
-    return check_settings(**kept | {"budget": last.budget, "rounds": rounds}) | settings
+    rule = given.get("rule", kept["rule"])
+    if rule in ONE_ROUND and kept["rule"] in ONE_ROUND:
+        kept["rounds"] = 1
+    elif close:
+        kept["rounds"] = max(kept["rounds"], last.round)
+    else:
+        kept["rounds"] = max(kept["rounds"], last.round + 1)
+    return check_settings(**kept) | given
 
 
 def inherited_options(
@@ -53,7 +84,8 @@ def inherited_options(
 
     A separator or a sheet applies to the same file alone, and a header to any table that has it.
     """
-    kept, given = dict(last.input.get("options", {})), options.changed()
+    kept = dict(last.input.get("options", {}))
+    given = options.changed()
     path = location(engine, table)
     if path is None or path != last.input["location"]:
         kept = {name: value for name, value in kept.items() if name not in _OF_ONE_FILE}
@@ -72,15 +104,62 @@ def _has(source: Source, name: str) -> bool:
     return bool(find_header(source, name) or find_header_set(source.headers, [name]))
 
 
-def refuse_lost_weights(last: OfferSummary, rows: Rows) -> None:
-    """Without them, the round would count one person for each record, and overspend."""
-    if "weight" in last.columns and "weight" not in rows.roles:
+def continuing_rows(rows: Rows, last: Offers) -> Rows:
+    """A later round's input, checked against the last round and with ids that match its own."""
+    if "weight" in last.summary.columns and "weight" not in rows.roles:
+        # Without them, the round would count one person for each record, and overspend.
         raise InputError(
-            f"the last round had weights in the column {last.columns['weight']}, which this input "
-            f"lacks. Name its column with {spell('weight')}"
+            f"the last round had weights in the column {last.summary.columns['weight']}, which "
+            f"this input lacks. Name its column with {spell('weight')}"
         )
+    earlier = tables_of(last)
+    matching = rows_beside(rows, earlier["offers"])
+    for role in PAIR:  # such as 007 in one round and 7 in the next
+        others = [t for name, t in earlier.items() if name != "offers" and role in t.schema.names]
+        refuse_other_spelling(role, rows.frame, [earlier["offers"], *others], "the last round")
+    return matching
 
 
-def location(engine: Engine, table: TableLike) -> str | None:
-    """The full path of a table, or None for one in memory."""
-    return engine.locate(os.fspath(table))[1] if isinstance(table, str | os.PathLike) else None
+def rows_beside(rows: Rows, offers: Frame) -> Rows:
+    """The input, with its ids as text where a round's `offers` have them in another type."""
+    frame = _in_common_types(rows.frame, offers.schema)
+    return rows if frame is rows.frame else replace(rows, frame=frame)
+
+
+def sent_offers(made: Offers, rows: Rows) -> Frame:
+    """All that could be accepted in a round, with ids in the types of `rows_beside`."""
+    tables = tables_of(made)
+    offers = tables["offers"]
+    if "reserve" in tables:
+        offers = offers.union(tables["reserve"])
+    return _in_common_types(offers, rows.frame.schema)
+
+
+def history_before(made: Offers, rows: Rows) -> History | None:
+    """What the rounds before it left behind, with ids in the types of `rows_beside`."""
+    tables = tables_of(made)
+    if "accepted" not in tables:
+        return None
+    names = [each.name for each in fields(History) if each.name in tables]
+    return History(**{name: _in_common_types(tables[name], rows.frame.schema) for name in names})
+
+
+def _in_common_types(table: Frame, other: pa.Schema) -> Frame:
+    schema = table.schema
+    for role in PAIR:
+        common = _common_type(role, schema.field(role).type, other.field(role).type)
+        schema = schema.set(schema.names.index(role), pa.field(role, common))
+    return table if schema == table.schema else table.map(partial(with_ids_as, schema), schema)
+
+
+def _common_type(role: str, one: pa.DataType, other: pa.DataType) -> pa.DataType:
+    if one == other:
+        return one
+    if pa.types.is_integer(one) and pa.types.is_integer(other):
+        return one if one.bit_width > other.bit_width else other
+    if all(each == pa.string() or id_kind(each) != "text" for each in (one, other)):
+        return pa.string()
+    raise InputError(
+        f"{role} is of type {one} in this input, and was {other} in the last round: read it as "
+        "it was read then"
+    )

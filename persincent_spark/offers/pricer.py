@@ -1,4 +1,7 @@
-"""The offers that given prices call for, and what to expect of them, one batch at a time."""
+"""The offers that given prices call for, and what to expect of them, one batch at a time.
+
+Money is in grid units. Arrays are blocks, with a column per individual, unless they are "by row".
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,138 +14,163 @@ import pyarrow as pa
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels import pricing
-from persincent_spark.kernels.acceptance import after_refusal, total
-from persincent_spark.kernels.grid import Grid
-from persincent_spark.kernels.pricing import Prospects, Terms, record_cost
+from persincent_spark.kernels.acceptance import total
+from persincent_spark.kernels.grid import Grid, exact_sum
+from persincent_spark.kernels.pricing import Prospects, record_cost
 from persincent_spark.kernels.segments import Floats, Ints, Segments
 from persincent_spark.kernels.spend import Spend
-from persincent_spark.kernels.sums import exact_sum
-from persincent_spark.offers.candidates import (
-    CEILING,
-    ID_DRAW,
-    LOG_SHARE,
-    PLACE,
-    REFUSED,
-    blocks,
-    weights,
-)
+from persincent_spark.offers import logit
+from persincent_spark.offers.campaign import Scale
+from persincent_spark.offers.columns import CEILING, ID_DRAW, PLACE, REFUSED, blocks, weights
 from persincent_spark.offers.limits import RoundLimits
-from persincent_spark.offers.scales import Scale
-from persincent_spark.offers.search import totals
-from persincent_spark.offers.uses import USE, Entries
+from persincent_spark.offers.search import total_spends
+from persincent_spark.offers.uses import USE, TallyEntries
 
 # With rounding or a minimum, individuals who are alike would all get an offer at one price, and
 # the budget might afford only some. So each one's price is raised by up to this share, by lot.
 # Her threshold for a contact is raised in the same way.
 TIE_BREAK = 1e-3
 LEAST_RATE = 1e-6  # of the budget's: a minimum on spend cannot make money free
+_NEEDED = ("individual", "gain", "weight", PLACE, ID_DRAW, REFUSED, CEILING, *logit.PRICING_COLUMNS)
 
 
-class Prices(NamedTuple):
+class RoundPrices(NamedTuple):
     """All that decides a round's offers."""
 
-    price: float  # money per unit of welfare
+    price: float  # money per unit of welfare; 0 for no offers
     contact: float = 0.0  # welfare per person contacted, where contacts are limited
     multipliers: Sequence[float] = ()  # by row of the limits
 
 
-class Block(NamedTuple):
-    """Individuals with equally many candidates: a column each."""
+class CandidateBlock(NamedTuple):
+    """Individuals with equally many candidates."""
 
     rows: Ints
-    terms: Terms
-    known: Prospects  # its weight is that of those who answer as one
+    rules: pricing.OfferRules
+    prospects: Prospects  # its weight is that of those who answer as one
     copies: Floats | None  # how many such a record has, where it can have several
     lot: Floats  # each one's factor for ties
 
     @property
     def people(self) -> Floats:
         """How many each record stands for."""
-        return self.known.weight if self.copies is None else self.known.weight * self.copies
+        if self.copies is None:
+            return self.prospects.weight
+        return self.prospects.weight * self.copies
 
 
 class Quote(NamedTuple):
     """A block's offers at some prices, whether or not each is worth a contact."""
 
-    block: Block
-    known: Prospects
-    worth: Floats
+    block: CandidateBlock
+    prospects: Prospects  # the block's, with what money costs at these prices
+    worth: Floats  # the most that each move is worth paying
     amount: Floats
     chance: Floats
 
     def surplus(self) -> Floats:
         """What each one's contact is expected to bring, in welfare per person, after the lot."""
-        return pricing.expected_surplus(*self[1:]) / self.block.lot
+        surplus = pricing.expected_surplus(self.prospects, self.worth, self.amount, self.chance)
+        return surplus / self.block.lot
 
 
-class Outlook(NamedTuple):
-    """A block's offers, and what later rounds are expected to add, per person."""
+class LaterRounds(NamedTuple):
+    """What the rounds to come are expected to add, per person, if the prices stay."""
 
-    block: Block
+    chance: Floats
+    cost: Floats
+    contacts: Floats
+
+
+class BlockOffers(NamedTuple):
+    """A block's offers that are worth a contact."""
+
+    block: CandidateBlock
     amount: Floats
     chance: Floats
-    later_chance: Floats | None  # with more rounds to come
-    later_cost: Floats | None
-    later_contacts: Floats | None
+    later: LaterRounds | None
 
     @property
     def cost(self) -> Floats:
         """What each offer costs if one person takes it."""
-        fixed = self.block.terms.fixed
-        return self.amount + fixed * (self.amount > 0) if fixed else self.amount
+        if not self.block.rules.fixed:
+            return self.amount
+        return np.where(self.amount > 0, self.amount + self.block.rules.fixed, self.amount)
 
     @property
     def contacted(self) -> Floats:
         """How many people each record's offers go to."""
-        return self.block.people * self.amount.any(axis=0)
+        return np.where(self.amount.any(axis=0), self.block.people, 0.0)
+
+
+class OffersByRow(NamedTuple):
+    """The figures of `BlockOffers`, with a value for each candidate of a batch."""
+
+    cost: Floats
+    chance: Floats
+    later_cost: Floats
+    later_chance: Floats
 
 
 @dataclass(frozen=True)
 class Pricer:
     """The rules `single`, `menu` and `posted`, for one round."""
 
-    terms: Terms
+    rules: pricing.OfferRules
     grid: Grid
     scale: Scale
     is_posted: bool = False
-    independent: bool = False
+    independent: bool = False  # whether a record's people answer each for herself
     limits: RoundLimits | None = None
 
     def narrow(self, candidates: Frame) -> Frame:
         """Only the columns that prices need."""
-        needed = "individual", "gain", "weight", PLACE, LOG_SHARE, ID_DRAW, REFUSED, CEILING
-        names = candidates.schema.names
         return candidates.select(
-            n for n in names if n in (*needed, self.scale.column) or n.startswith(USE)
+            name
+            for name in candidates.schema.names
+            if name in _NEEDED or name == self.scale.column or name.startswith(USE)
         )
 
-    def assess(self, frame: Frame, tried: Sequence[Prices]) -> list[Spend]:
+    def assess(self, candidates: Frame, tried: Sequence[RoundPrices]) -> list[Spend]:
         """One pass: what each of several prices would cost, gain and use."""
-        return totals(frame, partial(self._spends, tried), len(tried))
+        return total_spends(candidates, partial(self._spends, tried), len(tried))
 
-    def _spends(self, tried: Sequence[Prices], table: pa.Table) -> list[Spend]:
+    def _spends(self, tried: Sequence[RoundPrices], table: pa.Table) -> list[Spend]:
         batch = PricedBatch(self, table)
-        return [batch.spend(batch.at(prices)) for prices in tried]
+        return [batch.spend(batch.offers(batch.quotes(prices), prices)) for prices in tried]
 
-    def offers(self, prices: Prices, table: pa.Table) -> pa.Table:
+    def offers(self, prices: RoundPrices, table: pa.Table) -> pa.Table:
         """The candidates who get an offer, with its amount and the chance that it is taken."""
         batch = PricedBatch(self, table)
-        outlooks = list(batch.outlooks(batch.quotes(prices), prices, later=False))
-        amount, chance = (batch.flat(outlooks, name) for name in ("amount", "chance"))
+        amount = np.zeros(len(table))
+        chance = np.zeros(len(table))
+        for each in batch.offers(batch.quotes(prices), prices, with_later=False):
+            amount[each.block.rows] = each.amount
+            chance[each.block.rows] = each.chance
         table = table.append_column("incentive", pa.array(self.grid.values(amount)))
-        return table.append_column("acceptance_probability", pa.array(chance)).filter(amount > 0)
+        table = table.append_column("acceptance_probability", pa.array(chance))
+        return table.filter(amount > 0)
 
 
 class PricedBatch:
     """Candidates of whole individuals, made ready to be priced many times."""
 
     def __init__(self, pricer: Pricer, table: pa.Table) -> None:
-        self.pricer, self.table, self.gain = pricer, table, arrays.to_numpy(table["gain"])
-        weight = weights(table)
-        self.copies = np.ceil(weight) if pricer.independent else None
-        self.weight = weight if self.copies is None else weight / self.copies
-        self.entries = pricer.limits.limits.uses.entries(table) if pricer.limits else []
+        self.pricer = pricer
+        self.table = table
+        self.gain = arrays.to_numpy(table["gain"])
+        self.weight = weights(table)  # of those who answer as one
+        self.copies: Floats | None = None
+        if pricer.independent:
+            self.copies = np.ceil(self.weight)
+            self.weight = self.weight / self.copies
+        self.entries = pricer.limits.limits.tally_columns.entries(table) if pricer.limits else []
         self.blocks = list(self._blocks())
+
+    @cached_property
+    def people(self) -> Segments:
+        """The rows of each individual."""
+        return arrays.runs(self.table["individual"])
 
     def _in_units(self, name: str) -> Floats | None:
         if name not in self.table.column_names:
@@ -150,147 +178,202 @@ class PricedBatch:
         return np.rint(self.pricer.grid.scaled(arrays.to_numpy(self.table[name])))
 
     def _ceilings(self) -> Floats | None:
-        """No offer may pass a cap all by itself."""
-        ceiling, limits = self._in_units(CEILING), self.pricer.limits
-        for tally, left, _ in limits.caps.values() if limits else ():
-            ceiling = np.full(len(self.gain), np.inf) if ceiling is None else ceiling
-            (rows, amounts), left = self.entries[tally], max(left, 0)
+        """By row, the most that may be offered. No offer may pass a cap all by itself."""
+        ceiling = self._in_units(CEILING)
+        limits = self.pricer.limits
+        if limits is None or not limits.caps:
+            return ceiling
+        if ceiling is None:
+            ceiling = np.full(len(self.gain), np.inf)
+        for cap in limits.caps.values():
+            rows, amounts = self.entries[cap.tally]
+            left = max(cap.left, 0)
             if amounts is None:
-                most = np.maximum(left / self.weight[rows] - self.pricer.terms.fixed, 0.0)
+                most = np.maximum(left / self.weight[rows] - self.pricer.rules.fixed, 0.0)
                 ceiling[rows] = np.minimum(ceiling[rows], most)
-            elif limits and not self.pricer.is_posted:
-                ceiling[
-                    rows[limits.grids[tally].scaled(amounts * self.weight[rows]) > left + 0.5]
-                ] = 0
+            elif not self.pricer.is_posted:
+                use = limits.grids[cap.tally].scaled(amounts * self.weight[rows])
+                ceiling[rows[use > left + 0.5]] = 0
         return ceiling
 
-    def _blocks(self) -> Iterator[Block]:
-        pricer, table = self.pricer, self.table
-        log_share, draw = (arrays.to_numpy(table[name]) for name in (LOG_SHARE, ID_DRAW))
-        history, ceiling = self._in_units(REFUSED), self._ceilings()
-        own = pricer.grid.scaled(pricer.scale.by_row(table)) if pricer.scale.column else None
-        for rows in blocks(table):
-            terms = pricer.terms if own is None else replace(pricer.terms, scale=own.take(rows[0]))
-            shares, refused = log_share.take(rows), np.zeros((1, 1))
-            if history is not None:
-                refused = history.take(rows)
-                shares = after_refusal(shares, refused / terms.scale)
-            most = np.inf if ceiling is None else ceiling.take(rows)
-            known = Prospects(shares, refused, self.weight.take(rows[0]), most)
-            copies = None if self.copies is None else self.copies.take(rows[0])
-            yield Block(rows, terms, known, copies, 1 + TIE_BREAK * draw.take(rows[0]))
+    def _blocks(self) -> Iterator[CandidateBlock]:
+        pricer = self.pricer
+        acceptance = logit.Acceptance(self.table)
+        draw = arrays.to_numpy(self.table[ID_DRAW])
+        refusals = self._in_units(REFUSED)
+        ceilings = self._ceilings()
+        own_scales = None
+        if pricer.scale.column:
+            own_scales = pricer.grid.scaled(pricer.scale.by_row(self.table))
+        for rows in blocks(self.table):
+            first = rows[0]  # a row of each individual
+            rules = pricer.rules
+            if own_scales is not None:
+                rules = replace(rules, scale=own_scales.take(first))
+            if refusals is None:
+                refused = np.zeros((1, 1))
+                shares = acceptance.log_shares(rows, None)
+            else:
+                refused = refusals.take(rows)
+                shares = acceptance.log_shares(rows, refused / rules.scale)
+            ceiling = np.inf if ceilings is None else ceilings.take(rows)
+            prospects = Prospects(shares, refused, self.weight.take(first), ceiling)
+            copies = None if self.copies is None else self.copies.take(first)
+            yield CandidateBlock(rows, rules, prospects, copies, 1 + TIE_BREAK * draw.take(first))
 
     def charges(self, by_tally: Floats) -> tuple[Floats, Floats]:
-        """What limits charge each candidate in welfare: per person, and per unit of money."""
-        fixed, on_money = np.zeros(len(self.gain)), np.zeros(len(self.gain))
+        """By row, what limits charge in welfare: per person, and per unit of money."""
+        per_person = np.zeros(len(self.gain))
+        on_money = np.zeros(len(self.gain))
         for (rows, amounts), charge in zip(self.entries, by_tally.tolist(), strict=True):
-            if charge and amounts is None:
-                on_money[rows] += charge
-            elif charge and amounts is not None:
-                fixed[rows] += charge * amounts
-        return fixed, on_money
-
-    def quotes(self, prices: Prices) -> list[Quote]:
-        """Everyone's offers, before any threshold for a contact."""
-        pricer, price, found = self.pricer, prices.price, []
-        gain, markup = self.gain, None
-        if pricer.limits and any(prices.multipliers):
-            fixed, on_money = self.charges(pricer.limits.by_tally(prices.multipliers))
-            gain, markup = gain - fixed, np.maximum(1 + price * on_money, LEAST_RATE)
-        unit_worth, rate = pricer.grid.scaled(gain), float(pricer.grid.unit) / (price or 1.0)
-        for block in self.blocks:
-            terms, worth, known = block.terms, unit_worth.take(block.rows), block.known
-            if pricer.is_posted:
-                found.append(
-                    Quote(block, known, worth, *pricing.posted(terms, known, price * worth))
-                )
+            if not charge:
                 continue
-            worth = price * (worth * block.lot if terms.multiple > 1 or terms.least else worth)
-            own = 1.0 if markup is None else markup.take(block.rows)
-            worth = worth if markup is None and not terms.fixed else worth / own - terms.fixed
-            known = replace(known, rate=rate * own)
-            found.append(Quote(block, known, worth, *pricing.this_round(terms, known, worth)))
+            if amounts is None:
+                on_money[rows] += charge
+            else:
+                per_person[rows] += charge * amounts
+        return per_person, on_money
+
+    def quotes(self, prices: RoundPrices) -> list[Quote]:
+        """Everyone's offers, before any threshold for a contact."""
+        limits = self.pricer.limits
+        gain = self.gain
+        markup = None  # by row: what a unit of money costs, as a multiple of the budget's rate
+        if limits and any(prices.multipliers):
+            per_person, on_money = self.charges(limits.by_tally(prices.multipliers))
+            gain = gain - per_person
+            markup = np.maximum(1 + prices.price * on_money, LEAST_RATE)
+        gain = self.pricer.grid.scaled(gain)
+        return [self._quote(block, prices.price, gain, markup) for block in self.blocks]
+
+    def _quote(
+        self, block: CandidateBlock, price: float, gain: Floats, markup: Floats | None
+    ) -> Quote:
+        rules = block.rules
+        gain = gain.take(block.rows)
+        if self.pricer.is_posted:
+            amount, chance = pricing.posted(rules, block.prospects, price * gain)
+            return Quote(block, block.prospects, gain, amount, chance)
+        if rules.multiple > 1 or rules.least:
+            gain = gain * block.lot
+        worth = price * gain
+        rate: Floats | float = float(self.pricer.grid.unit) / (price or 1.0)
+        if markup is not None:
+            own = markup.take(block.rows)
+            worth = worth / own
+            rate = rate * own
+        if rules.fixed:
+            worth = worth - rules.fixed
+        prospects = replace(block.prospects, rate=rate)
+        amount, chance = pricing.this_round(rules, prospects, worth)
+        return Quote(block, prospects, worth, amount, chance)
+
+    def threshold(self, prices: RoundPrices) -> float:
+        """The welfare that a contact must bring."""
+        cost = self.pricer.grid.value(self.pricer.rules.contact)
+        if cost and prices.price:
+            return prices.contact + cost / prices.price
+        return prices.contact
+
+    def offers(
+        self, quotes: Sequence[Quote], prices: RoundPrices, *, with_later: bool = True
+    ) -> list[BlockOffers]:
+        """The quoted offers that are worth a contact."""
+        threshold = self.threshold(prices)
+        found = []
+        for quote in quotes:
+            block = quote.block
+            prospects = quote.prospects
+            if threshold:
+                prospects = replace(prospects, threshold=threshold * block.lot)
+            amount, chance = pricing.if_contacted(
+                prospects, quote.worth, quote.amount, quote.chance
+            )
+            later = None
+            if with_later and block.rules.rounds > 1:
+                later = _later_rounds(block.rules, prospects, quote.worth, amount, chance)
+            found.append(BlockOffers(block, amount, chance, later))
         return found
 
-    def threshold(self, prices: Prices) -> float:
-        """The welfare that a contact must bring."""
-        cost = self.pricer.grid.value(self.pricer.terms.contact)
-        return prices.contact + (cost / prices.price if cost and prices.price else 0.0)
+    def by_row(self, offers: Sequence[BlockOffers]) -> OffersByRow:
+        """The blocks' figures, in the order of the table."""
+        found = OffersByRow._make(np.zeros(len(self.gain)) for _ in OffersByRow._fields)
+        for each in offers:
+            rows = each.block.rows
+            found.cost[rows] = each.cost
+            found.chance[rows] = each.chance
+            if each.later is not None:
+                found.later_cost[rows] = each.later.cost
+                found.later_chance[rows] = each.later.chance
+        return found
 
-    def outlooks(
-        self, quotes: Sequence[Quote], prices: Prices, *, later: bool = True
-    ) -> Iterator[Outlook]:
-        """The offers that are worth a contact."""
-        threshold = self.threshold(prices)
-        for block, known, worth, *offers in quotes:
-            known = replace(known, threshold=threshold * block.lot) if threshold else known
-            amount, chance = pricing.if_contacted(known, worth, *offers)
-            if block.terms.rounds == 1 or not later:
-                yield Outlook(block, amount, chance, None, None, None)
-                continue
-            taken, cost, contacts = np.zeros_like(amount), np.zeros_like(amount), 0.0 * block.lot
-            rounds = pricing.later_rounds(block.terms, known, worth, amount, chance)
-            for staying, then, accepts in rounds:
-                taken += staying * accepts
-                cost += staying * accepts * (then + block.terms.fixed)
-                contacts += staying * then.any(axis=0)
-            yield Outlook(block, amount, chance, taken, cost, contacts)
-
-    def at(self, prices: Prices) -> list[Outlook]:
-        """The offers at these prices."""
-        return list(self.outlooks(self.quotes(prices), prices))
-
-    def flat(self, outlooks: Sequence[Outlook], name: str) -> Floats:
-        """One of their blocks, with a value for each row of the table."""
-        values = np.zeros(len(self.gain))
-        for each in (each for each in outlooks if getattr(each, name) is not None):
-            values[each.block.rows] = getattr(each, name)
-        return values
-
-    def spend(self, outlooks: Sequence[Outlook]) -> Spend:
-        """Their exact totals."""
-        found, contact = Spend(), self.pricer.terms.contact
-        for each in outlooks:
-            block, gain = each.block, self.gain.take(each.block.rows)
-            cost, contacts = record_cost(each.cost, block.known.weight), exact_sum(each.contacted)
-            sure = contacts * contact
-            found += Spend.of(cost, gain * block.known.weight, each.chance, block.copies)
-            found += Spend(mean=sure, most=sure, least=sure, contacts=contacts)
-            if each.later_cost is not None and each.later_contacts is not None:
-                later = (total(each.later_cost) + contact * each.later_contacts) * block.people
-                later_gain = total(gain * each.later_chance) * block.people
-                found += Spend(later=exact_sum(later), later_gain=exact_sum(later_gain))
-        if not (limits := self.pricer.limits):
+    def spend(self, offers: Sequence[BlockOffers]) -> Spend:
+        """The exact totals of these offers."""
+        found = sum(map(self._block_spend, offers), Spend())
+        limits = self.pricer.limits
+        if limits is None:
             return found
-        flat = [self.flat(outlooks, n) for n in ("cost", "chance", "later_cost", "later_chance")]
-        pairs = zip(self.entries, limits.grids, strict=True)
-        return replace(found, tallies=tuple(self._tally(*pair, *flat) for pair in pairs))
+        by_row = self.by_row(offers)
+        tallies = [
+            self._tally(entries, grid, by_row)
+            for entries, grid in zip(self.entries, limits.grids, strict=True)
+        ]
+        return replace(found, tallies=tuple(tallies))
 
-    @cached_property
-    def people(self) -> Segments:
-        """The rows of each individual."""
-        return arrays.runs(self.table["individual"])
+    def _block_spend(self, offers: BlockOffers) -> Spend:
+        block = offers.block
+        weight = block.prospects.weight
+        gain = self.gain.take(block.rows)
+        contact_cost = self.pricer.rules.contact
+        contacts = exact_sum(offers.contacted)
+        certain = contacts * contact_cost
+        cost = record_cost(offers.cost, weight)
+        found = Spend.of(cost, gain * weight, offers.chance, block.copies)
+        found += Spend(mean=certain, most=certain, least=certain, contacts=contacts)
+        if offers.later is not None:
+            later = (total(offers.later.cost) + contact_cost * offers.later.contacts) * block.people
+            later_gain = total(gain * offers.later.chance) * block.people
+            found += Spend(later=exact_sum(later), later_gain=exact_sum(later_gain))
+        return found
 
-    def _tally(
-        self, entries: Entries, grid: Grid, cost: Floats, chance: Floats, *later: Floats
-    ) -> Spend:
+    def _tally(self, entries: TallyEntries, grid: Grid, offers: OffersByRow) -> Spend:
+        """What the offers add to one tally, in the units of its `grid`."""
         rows, amounts = entries
         weight = self.weight[rows]
         copies = np.ones(len(rows)) if self.copies is None else self.copies[rows]
         if amounts is None:
-            use, then = record_cost(cost[rows], weight), later[0][rows] * weight
+            use = record_cost(offers.cost[rows], weight)
+            later = offers.later_cost[rows] * weight
         else:
-            use = np.rint(grid.scaled(amounts * weight))
-            use, then = use * (cost[rows] > 0), use * later[1][rows]
-        found, made = Spend(later=exact_sum(then * copies)), np.flatnonzero(use)
-        if not len(made):
+            if_taken = np.rint(grid.scaled(amounts * weight))
+            use = np.where(offers.cost[rows] > 0, if_taken, 0.0)
+            later = if_taken * offers.later_chance[rows]
+        found = Spend(later=exact_sum(later * copies))
+        offered = np.flatnonzero(use)
+        if not len(offered):
             return found
-        rows = rows[made]
-        owners, place = (
-            Segments.of(self.people.owner[rows]),
-            arrays.to_numpy(self.table[PLACE])[rows],
-        )
-        uses, chances = np.zeros((2, place.max() + 1, len(owners)))
-        uses[place, owners.owner], chances[place, owners.owner] = use[made], chance[rows]
-        several = None if self.copies is None else copies[made][owners.starts]
-        return found + Spend.of(uses, uses[:1], chances, several)
+
+        # One block for all who have such an offer, with zeros in the other places.
+        rows = rows[offered]
+        owners = Segments.of(self.people.owner[rows])
+        place = arrays.to_numpy(self.table[PLACE])[rows]
+        uses = np.zeros((place.max() + 1, len(owners)))
+        chances = np.zeros_like(uses)
+        uses[place, owners.owner] = use[offered]
+        chances[place, owners.owner] = offers.chance[rows]
+        copies_by_owner = None if self.copies is None else copies[offered][owners.starts]
+        no_gain = uses[:1]  # any block will do, since a tally's gain is never read
+        return found + Spend.of(uses, no_gain, chances, copies_by_owner)
+
+
+def _later_rounds(
+    rules: pricing.OfferRules, prospects: Prospects, worth: Floats, amount: Floats, chance: Floats
+) -> LaterRounds:
+    taken = np.zeros_like(amount)
+    cost = np.zeros_like(amount)
+    contacts = np.zeros(amount.shape[1])
+    for staying, offered, accepts in pricing.later_rounds(rules, prospects, worth, amount, chance):
+        taken += staying * accepts
+        cost += staying * accepts * (offered + rules.fixed)
+        contacts += np.where(offered.any(axis=0), staying, 0.0)
+    return LaterRounds(taken, cost, contacts)

@@ -6,18 +6,16 @@ from typing import Any
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError, quietly
 from persincent_spark.kernels.grid import as_written
-from persincent_spark.offers.answers import sent_offers
-from persincent_spark.offers.campaign import Campaign, check_settings
-from persincent_spark.offers.ids import kind_of, rows_beside
-from persincent_spark.offers.priced import Plan
-from persincent_spark.offers.pricer import Prices
-from persincent_spark.offers.result import Offers, input_of, tables_of
-from persincent_spark.offers.setup import Setup, State, read_input
-from persincent_spark.storage.publish import CAMPAIGN_CAPS_VERSION
+from persincent_spark.offers.columns import kind_of_ids
+from persincent_spark.offers.planning import CampaignSetup, CampaignState, RoundPlan, read_input
+from persincent_spark.offers.previous import history_before, rows_beside
+from persincent_spark.offers.pricer import RoundPrices
+from persincent_spark.offers.result import Offers, input_of, stored_settings, tables_of
+from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.tables.options import TableOptions
 
 
-class Mismatch(InputError):
+class RoundMismatchError(InputError):
     """The round does not belong to this input, or contradicts itself."""
 
 
@@ -25,52 +23,64 @@ class Mismatch(InputError):
 class Replay:
     """What the round was made from."""
 
-    setup: Setup
-    state: State
-    plan: Plan
-    prices: Prices
+    setup: CampaignSetup
+    state: CampaignState
+    plan: RoundPlan
+    prices: RoundPrices
 
     @classmethod
     def of(cls, made: Offers, engine: Engine, table: Any) -> "Replay":
         """`table` is the input, if it has moved. One that has changed is refused."""
-        summary, known = made.summary, Campaign.__dataclass_fields__
-        stored = {name: value for name, value in summary.settings.items() if name in known}
-        settings = check_settings(budget=summary.budget, **stored)
-        try:
-            options = TableOptions(**summary.input["options"])
-        except (TypeError, KeyError) as error:
-            raise Mismatch(f"the summary's input.options are damaged: {error}") from None
-        offers = tables_of(made)["offers"]
-        settings["ids"] = kind_of(settings, offers)
-        with quietly():
-            rows = read_input(engine, input_of(made, table), options, settings)
-            is_literal = summary.format_version < CAMPAIGN_CAPS_VERSION
-            setup = Setup.of(rows_beside(rows, offers), settings, as_written=is_literal)
-        if (found := setup.population.findings.fingerprint) != summary.input["fingerprint"]:
-            raise Mismatch(
-                f"{setup.rows.location or 'this table'} is not the round's input: its fingerprint "
-                f"is {found}, and the round's is {summary.input['fingerprint']}"
-            )
-        state = State(
-            summary.round,
-            as_written(summary.committed),
-            summary.risk_taken,
-            sent_offers(made, setup.rows)[1],
-            {each.name: each.risk_taken for each in summary.limits or ()},
+        summary = made.summary
+        setup = _set_up(made, engine, table)
+        state = CampaignState(
+            number=summary.round,
+            committed=as_written(summary.committed),
+            risk_taken=summary.risk_taken,
+            history=history_before(made, setup.rows),
+            limit_risks={each.name: each.risk_taken for each in summary.limits or ()},
             scale_factor=summary.scale_factor,
         )
         try:
             plan = setup.plan(state, is_closed=summary.closed)
         except InputError as fault:  # the input is the round's own, so its history is wrong
-            raise Mismatch(f"accepted/ has what is not due: {fault}") from None
-        limits = setup.limits.each if setup.limits else []
-        if [each.name for each in limits] != [each.name for each in summary.limits or ()]:
-            raise Mismatch("the summary's limits are not those of its settings")
-        multipliers = [
-            each.multipliers.get(side, 0.0)
-            for limit, each in zip(limits, summary.limits or (), strict=True)
-            for side in ("min", "max")
-            if getattr(limit, side) is not None
-        ]
-        price = summary.price or (plan.high if summary.offers else 0.0)
-        return cls(setup, state, plan, Prices(price, summary.contact_price, tuple(multipliers)))
+            raise RoundMismatchError(f"accepted/ has what is not due: {fault}") from None
+        return cls(setup, state, plan, _stated_prices(summary, setup, plan))
+
+
+def _set_up(made: Offers, engine: Engine, table: Any) -> CampaignSetup:
+    summary = made.summary
+    try:
+        options = TableOptions(**summary.input["options"])
+    except (TypeError, KeyError) as error:
+        raise RoundMismatchError(f"the summary's input.options are damaged: {error}") from None
+    offers = tables_of(made)["offers"]
+    settings = stored_settings(summary)
+    settings["ids"] = kind_of_ids(settings.get("ids"), offers)
+    with quietly():
+        rows = rows_beside(read_input(engine, input_of(made, table), options, settings), offers)
+        setup = CampaignSetup.of(rows, settings, literal_limits=summary.literal_limits)
+    fingerprint = setup.population.findings.fingerprint
+    if fingerprint != summary.input["fingerprint"]:
+        raise RoundMismatchError(
+            f"{rows.location or 'this table'} is not the round's input: its fingerprint "
+            f"is {fingerprint}, and the round's is {summary.input['fingerprint']}"
+        )
+    return setup
+
+
+def _stated_prices(summary: OfferSummary, setup: CampaignSetup, plan: RoundPlan) -> RoundPrices:
+    limits = setup.limits.each if setup.limits else []
+    stated = summary.limits or []
+    if [each.name for each in limits] != [each.name for each in stated]:
+        raise RoundMismatchError("the summary's limits are not those of its settings")
+    multipliers = []
+    for limit, totals in zip(limits, stated, strict=True):
+        if limit.min is not None:
+            multipliers.append(totals.multipliers.get("min", 0.0))
+        if limit.max is not None:
+            multipliers.append(totals.multipliers.get("max", 0.0))
+    price = summary.price or 0.0
+    if not price and summary.offers:  # the budget did not bind
+        price = plan.highest_price
+    return RoundPrices(price, summary.contact_price, tuple(multipliers))

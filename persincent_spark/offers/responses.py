@@ -1,20 +1,29 @@
-"""Reading the real answers to a round, and matching them with its offers."""
+"""Reading the real answers to a round, and matching them with its offers.
+
+Money follows from this table, so whatever could be read in two ways is refused.
+"""
 
 import math
-from collections.abc import Mapping, Set
-from functools import partial, reduce
-from typing import Any
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from operator import add
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from persincent_spark.display import counted
 from persincent_spark.engines import arrays
-from persincent_spark.engines.base import Frame
+from persincent_spark.engines.base import Frame, Output
 from persincent_spark.engines.expressions import ascending, col, lit
 from persincent_spark.errors import InputError
+from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.offers.campaign import Campaign
-from persincent_spark.offers.candidates import PAIR
-from persincent_spark.offers.history import Answers
+from persincent_spark.offers.columns import PAIR, PERSON
+from persincent_spark.offers.history import WEIGHT_SLACK, Answers
 from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.tables.ids import as_ids
 from persincent_spark.tables.options import FileOptions
@@ -24,37 +33,94 @@ from persincent_spark.tables.spreadsheet import without_apostrophe
 from persincent_spark.tables.typed import UNREADABLE, Kind, find_header, read_columns
 
 EXAMPLES = 10
-OPTIONS = FileOptions()  # the input's sheet or separator says nothing of the responses
-_COUNT, _LEAST = "\0count", "\0least"
-WHO, WHAT = "who", "what"  # the ids as written
+FILE_OPTIONS = FileOptions()  # the input's sheet or separator says nothing of the responses
+_NO_REPLY_WORDS = r"(?i)^\s*(no[ _-]?(reply|answer|response)|unanswered|unopened)\s*$"
+
+# The columns of the responses once they are read, beside the ids in the input's types.
+WHO, WHAT = "who", "what"  # the ids as written; a blank alternative is null
+ACCEPTED = "accepted"  # null if it cannot be read
+PEOPLE = "people"  # how many of a record accepted; null for all
+SAID = "said"  # whether the row says yes or no
+NO_REPLY = "no reply"  # whether it says that there was no reply
+UNMARKED = "unmarked"  # whether it has no answer of its own, and accepts by being listed
 BARE = "bare:"  # before a role: its id less the apostrophe that offers.csv adds, or null
-# Whether the row says yes or no; whether it says that there was no reply; and for how many.
-SAID, NO_REPLY, PEOPLE = "said", "no reply", "people"
-ANSWERS = ("accepted", PEOPLE)  # the columns that can hold them
-UNMARKED = "unmarked"  # the row has no answer of its own, and accepts by being listed
-_TEXTS = pa.schema(
+_WRITTEN = {"individual": WHO, "alternative": WHAT}
+_READ = pa.schema(
     {WHO: pa.string(), WHAT: pa.string(), PEOPLE: pa.float64()}
-    | dict.fromkeys(("accepted", SAID, NO_REPLY, UNMARKED), pa.bool_())
+    | dict.fromkeys((ACCEPTED, SAID, NO_REPLY, UNMARKED), pa.bool_())
 )
-_NO_REPLY = r"(?i)^\s*(no[ _-]?(reply|answer|response)|unanswered|unopened)\s*$"
 
 
-def _read(source: Source, rows: Rows, offers: Frame, counts: bool) -> Frame:
+def read_answers(
+    responses: Any,
+    rows: Rows,
+    offers: Frame,
+    last: OfferSummary,
+    accepted_before: Frame | None,
+    campaign: Campaign,
+) -> Answers:
+    """What `responses` say of `offers`, those of the `last` round."""
+    in_part = bool(campaign.independent_answers) and "weight" in offers.schema.names
+    source = open_source(responses, FILE_OPTIONS, rows.frame.engine)
+    replies = _read(source, rows, offers, in_part)
+    if campaign.silence != "no-reply":
+        _refuse_blank(replies)
+    if _is_sheet(source, offers):
+        _refuse_unanswered(replies, offers, last)
+
+    if accepted_before is None:
+        accepted_before = offers.where(lit(False))
+    individual = offers.schema.field("individual")
+    written = [individual, _READ.field(WHO), _READ.field(WHAT)]
+    schemas = {
+        "taken": offers.schema,
+        "silent": pa.schema([individual]),
+        "faults": pa.schema([*written, ("problem", pa.string())]),
+        "without offers": pa.schema(written),
+    }
+    matcher = _Matcher(last.round, in_part, campaign.silence == "no-reply")
+    others = [replies, accepted_before.select(PERSON)]
+    found, counts = offers.cogroup(others, matcher, schemas, add, by="individual")
+    counts = counts or Counter()
+    if counts["faults"] or counts["without offers"]:
+        _refuse_faults(found["faults"], found["without offers"], rows)
+    return Answers(offers, found["taken"], found["silent"] if counts["silent"] else None)
+
+
+# Reading
+
+
+def _read(source: Source, rows: Rows, offers: Frame, in_part: bool) -> Frame:
+    """The responses, with their ids both as written and as the input has them."""
+    kinds = {role: offers.schema.field(role).type for role in PAIR}
+    bare = [(BARE + role, pa.string()) for role in PAIR]
+    schema = pa.schema([*_READ, *kinds.items(), *bare])
+    written = read_columns(source, _columns_to_read(source, rows, offers, in_part), FILE_OPTIONS)
+    replies = written.map(partial(_typed, kinds), schema).materialize()
+    for role in PAIR:
+        if kinds[role] == pa.string() and replies.where(~col(BARE + role).is_null()).count():
+            known = rows.frame.select([role]).union(offers)
+            replies = _without_added_apostrophes(replies, role, known, is_text=source.is_text)
+    return replies.select([*_READ.names, *PAIR])
+
+
+def _columns_to_read(
+    source: Source, rows: Rows, offers: Frame, in_part: bool
+) -> dict[str, tuple[str, Kind]]:
     """Ids are read as written: the offers say what type they have."""
     columns: dict[str, tuple[str, Kind]] = {}
-    for name, role in zip((WHO, WHAT), PAIR, strict=True):
+    for role, name in _WRITTEN.items():
         header = find_header(source, role) or find_header(source, rows.roles[role])
         if header is None:
             raise InputError(
                 f"the responses have no column {role}, only {', '.join(source.headers)}"
             )
         columns[name] = header, "text"
-    if counts and (header := find_header(source, PEOPLE)):
+    if in_part and (header := find_header(source, PEOPLE)):
         columns[PEOPLE] = header, "number"
-    # A list of offers with a yes or no beside each must not be read as all accepted.
-    if header := find_header(source, "accepted"):
-        columns["accepted"] = header, "flag"
-    else:
+    if header := find_header(source, ACCEPTED):
+        columns[ACCEPTED] = header, "flag"
+    else:  # a list of offers with a yes or no beside each must not be read as all accepted
         known = {header for header, _ in columns.values()} | _offer_headers(source, offers)
         if others := [header for header in source.named if header not in known]:
             raise InputError(
@@ -62,9 +128,14 @@ def _read(source: Source, rows: Rows, offers: Frame, counts: bool) -> Frame:
                 "every row would be paid. Rename the column of answers, or list only acceptances"
                 " without further columns"
             )
-    if _is_sheet(source, offers):
-        _refuse_kept_answers(offers, columns.keys() & {"accepted", PEOPLE})
-    return read_columns(source, columns, OPTIONS)
+    of_answers = columns.keys() & {ACCEPTED, PEOPLE}
+    kept = [name for name in offers.schema.names if name.casefold() in of_answers]
+    if kept and _is_sheet(source, offers):
+        raise InputError(
+            f"the offers have a kept column `{kept[0]}`, which would be taken for the answers. "
+            f"Give the responses with only the columns individual, alternative and {kept[0]}"
+        )
+    return columns
 
 
 def _offer_headers(source: Source, offers: Frame) -> set[str]:
@@ -76,145 +147,72 @@ def _offer_headers(source: Source, offers: Frame) -> set[str]:
 
 def _is_sheet(source: Source, offers: Frame) -> bool:
     """Whether the responses began as a copy of the offers, and not as a list of answers."""
-    return any(header.casefold() not in ANSWERS for header in _offer_headers(source, offers))
-
-
-def _refuse_kept_answers(offers: Frame, read: Set[str]) -> None:
-    for name in offers.schema.names:
-        if name.casefold() in read:
-            raise InputError(
-                f"the offers have a kept column `{name}`, which would be taken for the answers. "
-                f"Give the responses with only the columns individual, alternative and {name}"
-            )
+    headers = _offer_headers(source, offers)
+    return any(header.casefold() not in (ACCEPTED, PEOPLE) for header in headers)
 
 
 def _typed(kinds: Mapping[str, pa.DataType], table: pa.Table) -> pa.Table:
-    columns = {name: arrays.whole(table[name]) for name in table.column_names}
-    blank = pc.equal(pc.utf8_trim_whitespace(columns[WHAT]), "")
-    columns[WHAT] = pc.if_else(blank, None, columns[WHAT])
-    for name, role in zip((WHO, WHAT), PAIR, strict=True):
-        columns[role] = as_ids(columns[name], kinds[role], "the responses")
-        columns[BARE + role] = without_apostrophe(columns[name])
-    # An empty `accepted` is silence. One that cannot be read stays null, to be refused.
-    accepted = columns.get("accepted", columns[WHAT].is_valid()).fill_null(False)
-    unread = columns.get(UNREADABLE + "accepted")
-    columns[SAID] = columns.get("accepted", accepted).is_valid()
-    columns[NO_REPLY] = pa.repeat(False, len(table))
-    if unread is not None:
-        columns[NO_REPLY] = pc.match_substring_regex(unread, _NO_REPLY).fill_null(False)
-        accepted = pc.if_else(pc.or_(unread.is_null(), columns[NO_REPLY]), accepted, None)
-    if PEOPLE in columns:  # with a count, 0 is a refusal, and text is refused as negative
-        people = pc.if_else(columns[UNREADABLE + PEOPLE].is_null(), columns[PEOPLE], -1.0)
-        accepted = pc.and_kleene(accepted, pc.not_equal(people, 0.0).fill_null(True))
-    columns[PEOPLE] = people if PEOPLE in columns else pa.nulls(len(table), pa.float64())
-    if "accepted" in columns:
-        columns[UNMARKED] = pa.repeat(False, len(table))
+    given = {name: arrays.whole(table[name]) for name in table.column_names}
+    is_blank = pc.equal(pc.utf8_trim_whitespace(given[WHAT]), "")
+    found = {WHO: given[WHO], WHAT: pc.if_else(is_blank, None, given[WHAT])}
+    for role, name in _WRITTEN.items():
+        found[role] = as_ids(found[name], kinds[role], "the responses")
+        found[BARE + role] = without_apostrophe(found[name])
+
+    if ACCEPTED in given:
+        unread = given.get(UNREADABLE + ACCEPTED, pa.nulls(len(table), pa.string()))
+        found[SAID] = given[ACCEPTED].is_valid()
+        found[NO_REPLY] = pc.match_substring_regex(unread, _NO_REPLY_WORDS).fill_null(False)
+        # An empty cell is silence. One that cannot be read stays null, to be refused.
+        is_understood = pc.or_(unread.is_null(), found[NO_REPLY])
+        found[ACCEPTED] = pc.if_else(is_understood, given[ACCEPTED].fill_null(False), None)
     else:
-        columns[UNMARKED] = pc.and_(columns[WHAT].is_valid(), columns[PEOPLE].is_null())
-    columns["accepted"] = accepted
-    return pa.table(columns)
+        found[SAID] = pa.repeat(True, len(table))
+        found[NO_REPLY] = pa.repeat(False, len(table))
+        found[ACCEPTED] = found[WHAT].is_valid()
+
+    if PEOPLE in given:  # a count of 0 is a refusal, and text is refused as a negative count
+        found[PEOPLE] = pc.if_else(given[UNREADABLE + PEOPLE].is_null(), given[PEOPLE], -1.0)
+        is_anyone = pc.not_equal(found[PEOPLE], 0.0).fill_null(True)
+        found[ACCEPTED] = pc.and_kleene(found[ACCEPTED], is_anyone)
+    else:
+        found[PEOPLE] = pa.nulls(len(table), pa.float64())
+
+    if ACCEPTED in given:
+        found[UNMARKED] = pa.repeat(False, len(table))
+    else:
+        found[UNMARKED] = pc.and_(found[WHAT].is_valid(), found[PEOPLE].is_null())
+    return pa.table(found)
 
 
-def _restored(answers: Frame, role: str, known: Frame, *, typed: bool) -> Frame:
+def _without_added_apostrophes(replies: Frame, role: str, known: Frame, *, is_text: bool) -> Frame:
     """With the ids of `role` as the input has them, where offers.csv added an apostrophe.
 
-    An id may begin with one of its own. If `known` has both forms, only a `typed` table is clear.
+    An id may begin with one of its own. If `known` has both forms, a text file is unclear.
     """
-    bare, own, added = BARE + role, "own apostrophe", "added apostrophe"
+    bare = BARE + role
     ids = known.total([role], {"rows": ("count", role)}).materialize()
-    found = answers.join(ids.select({role: role, own: "rows"}), [role], "left")
-    found = found.join(ids.select({bare: role, added: "rows"}), [bare], "left").materialize()
-    both = found.where(~col(own).is_null() & ~col(added).is_null())
-    for row in [] if typed else both.sort(ascending(role)).fetch(1).to_pylist():
-        raise InputError(
-            f"in the responses, the {role} {row[role]} may be itself or {row[bare]}: the input has "
-            "both, and offers.csv writes them alike. Give the responses as Parquet, with the ids "
-            "of offers/"
-        )
-    restore = col(own).is_null() & ~col(added).is_null()
-    found = found.with_columns({role: restore.choose(col(bare), col(role))})
-    return found.select(answers.schema.names).materialize()
+    found = replies.join(ids.select({role: role, "as written": "rows"}), [role], "left")
+    found = found.join(ids.select({bare: role, "when bare": "rows"}), [bare], "left").materialize()
+    is_known_as_written = ~col("as written").is_null()
+    is_known_when_bare = ~col("when bare").is_null()
+    if is_text:
+        both = found.where(is_known_as_written & is_known_when_bare).sort(ascending(role))
+        if unclear := both.fetch(1).to_pylist():
+            raise InputError(
+                f"in the responses, the {role} {unclear[0][role]} may be itself or "
+                f"{unclear[0][bare]}: the input has both, and offers.csv writes them alike. Give "
+                "the responses as Parquet, with the ids of offers/"
+            )
+    was_added = is_known_when_bare & ~is_known_as_written
+    found = found.with_columns({role: was_added.choose(col(bare), col(role))})
+    return found.select(replies.schema.names).materialize()
 
 
-def _answers(source: Source, rows: Rows, offers: Frame, counts: bool) -> Frame:
-    """The responses, with their ids both as written and as the input has them."""
-    kinds = {role: offers.schema.field(role).type for role in PAIR}
-    schema = pa.schema([*_TEXTS, *kinds.items(), *((BARE + role, pa.string()) for role in PAIR)])
-    answers = _read(source, rows, offers, counts)
-    answers = answers.map(partial(_typed, kinds), schema).materialize()
-    for role in (role for role in PAIR if kinds[role] == pa.string()):
-        if answers.where(~col(BARE + role).is_null()).count():
-            known = rows.frame.select([role]).union(offers)
-            answers = _restored(answers, role, known, typed=not source.is_text)
-    return answers.select([*_TEXTS.names, *PAIR])
-
-
-def read_answers(
-    responses: Any,
-    rows: Rows,
-    offers: Frame,
-    last: OfferSummary,
-    earlier: Frame | None,
-    campaign: Campaign,
-) -> Answers:
-    """What `responses` say of `offers`, those of the `last` round.
-
-    `earlier` holds the offers that were accepted before that round.
-    """
-    in_part = bool(campaign.independent_answers) and "weight" in offers.schema.names
-    source, number = open_source(responses, OPTIONS, rows.frame.engine), last.round
-    answers = _answers(source, rows, offers, in_part)
-    if campaign.silence != "no-reply":
-        _refuse_blank(answers)
-    if _is_sheet(source, offers):
-        _refuse_unanswered(answers, offers, last)
-    person, silent = ["individual"], col(WHAT).is_null()
-    strangers = answers.join(offers.select(person), person, "anti")
-    strangers = strangers.join(rows.frame.select(person), person, "anti").materialize()
-    known = answers.where(~col("individual").is_null())
-    known = known.join(strangers.select(person), person, "anti").materialize()
-    yes = known.where(col("accepted") & ~silent)
-    counted = yes.total(PAIR, {_COUNT: ("max", PEOPLE), _LEAST: ("min", PEOPLE)}).materialize()
-    pairs = counted.select(PAIR)
-    counts = pairs.total(person, {"taken": ("count", "individual")})
-    blanks = known.where(silent).join(counts, person, "inner").select(answers.schema.names)
-    declined = known.where(~col("accepted")).join(pairs, PAIR, "inner")
-    unoffered = yes.join(offers.select(PAIR), PAIR, "anti")
-    gone = offers.where(lit(False)) if earlier is None else earlier
-    again = unoffered.join(gone.select(person), person, "inner")
-    unoffered = unoffered.join(gone.select(person), person, "anti")
-    unclear = known.where(col("accepted").is_null())
-    faults = {
-        "is not in the input": strangers,
-        f"accepts what round {number} did not offer her, or spells it otherwise": unoffered,
-        f"has accepted before round {number}: list only that round's answers": again,
-        "accepts several alternatives": yes.join(counts.where(col("taken") > 1), person, "inner"),
-        "both accepts and refuses": blanks.union(declined),
-        "has an `accepted` that is not 1/0, true/false, yes/no or `no reply`": unclear,
-        "accepts, but names no alternative": known.where(silent & col("accepted")),
-    }
-    taken = offers.join(counted.select([*PAIR, _COUNT]), PAIR, "inner")
-    if in_part:
-        people = col(_COUNT).or_else(col("weight"))
-        sums = taken.total(person, {_COUNT: ("sum", people), _LEAST: ("max", "weight")})
-        excess = sums.where(col(_COUNT) > col(_LEAST) * (1 + 1e-9)).select(person)
-        twice = counted.where(col(_COUNT) > col(_LEAST)).select(PAIR)
-        del faults["accepts several alternatives"]
-        faults["accepts for more people than are left of her weight"] = yes.join(
-            excess, person, "inner"
-        )
-        faults["has two counts of `people` for one alternative"] = yes.join(twice, PAIR, "inner")
-        faults["has a `people` that is not a count"] = yes.where(~(col(PEOPLE) >= 0.0))
-        taken = taken.with_columns({"weight": people})
-    _refuse(faults)
-    taken = taken.select(offers.schema.names).materialize()
-    return Answers(offers, taken, _silent(known, offers, campaign))
-
-
-def _refuse_blank(answers: Frame) -> None:
+def _refuse_blank(replies: Frame) -> None:
     """A column for the answers that nobody has filled in would make every offer a refusal."""
-    named = answers.where(~col(WHAT).is_null())
-    filled = named.where(col(SAID) | col(NO_REPLY) | col("accepted").is_null())
+    named = replies.where(~col(WHAT).is_null())
+    filled = named.where(col(SAID) | col(NO_REPLY) | col(ACCEPTED).is_null())
     if not filled.count() and named.count():
         raise InputError(
             "the responses hold no answers: their column `accepted` is empty. Fill it with yes or "
@@ -244,28 +242,169 @@ def _refuse_unanswered(sheet: Frame, offers: Frame, last: OfferSummary) -> None:
         )
 
 
-def _silent(known: Frame, offers: Frame, campaign: Campaign) -> Frame | None:
-    """Those who said neither yes nor no to any offer, unless that counts as a refusal."""
-    person = ["individual"]
-    quiet = offers if campaign.silence == "no-reply" else known.where(col(NO_REPLY))
-    if quiet is not offers and not quiet.count():
-        return None
-    ids = quiet.total(person, {_COUNT: ("count", "individual")}).select(person)
-    return ids.join(known.where(col(SAID)).select(person), person, "anti").materialize()
+# Matching
 
 
-def _refuse(faults: Mapping[str, Frame]) -> None:
-    texts = {name: col(name).or_else("(empty)") for name in (WHO, WHAT)}
-    named = (frame.select(texts | {"problem": lit(problem)}) for problem, frame in faults.items())
-    found = reduce(lambda one, other: one.union(other), named).materialize()
-    if count := found.count():
-        first = found.sort(ascending(WHO, "problem", WHAT)).fetch(EXAMPLES).to_pylist()
-        lines = [
-            f"  individual {row[WHO][:80]} {row['problem']} (alternative {row[WHAT][:80]})"
-            for row in first
-        ]
-        raise InputError(
-            f"the responses cannot be used, for {count:,} row{'s' * (count != 1)}:\n"
-            + "\n".join(lines + ["  ..."] * (count > EXAMPLES))
-            + "\nList each individual who accepted once, with the alternative; leave out the rest."
+class _Keys(NamedTuple):
+    """Numbers for the rows of a table, which are the same in all the tables of a batch."""
+
+    person: Ints
+    pair: Ints  # of her and the alternative
+
+
+def _numbered(*columns: arrays.Column) -> list[Ints]:
+    """Each column's values as numbers from 0. Equal values get the same one in all columns."""
+    numbers, _ = arrays.ranked(pa.concat_arrays([arrays.whole(each) for each in columns]))
+    ends = np.cumsum([len(each) for each in columns])
+    return np.split(numbers.astype(np.int64), ends[:-1])
+
+
+def _flags(column: arrays.Column) -> Bools:
+    return arrays.to_numpy(column.fill_null(False))
+
+
+class _Acceptances(NamedTuple):
+    """The pairs that some row says yes to, in order of their numbers."""
+
+    pair: Ints
+    person: Ints
+    most_people: Floats  # the counts that its rows give; NaN if none does
+    least_people: Floats
+
+    @classmethod
+    def of(cls, replies: _Keys, people: Floats, is_yes: Bools) -> "_Acceptances":
+        pair, first, number = np.unique(
+            replies.pair[is_yes], return_index=True, return_inverse=True
         )
+        most = np.full(len(pair), np.nan)
+        least = np.full(len(pair), np.nan)
+        np.fmax.at(most, number, people[is_yes])
+        np.fmin.at(least, number, people[is_yes])
+        return cls(pair, replies.person[is_yes][first], most, least)
+
+
+@dataclass(frozen=True)
+class _Matcher:
+    """The kernel: sets some individuals' replies against their offers."""
+
+    round: int
+    in_part: bool  # whether a record's people answer each for herself
+    is_silence_no_reply: bool
+
+    def __call__(
+        self, offers: pa.Table, replies: pa.Table, accepted_before: pa.Table
+    ) -> Output[Counter[str]]:
+        people = _numbered(*(each["individual"] for each in (offers, replies, accepted_before)))
+        offer_person, reply_person, earlier_person = people
+        offer_option, reply_option = _numbered(offers["alternative"], replies["alternative"])
+        options = 1 + max(offer_option.max(initial=0), reply_option.max(initial=0))
+        offered = _Keys(offer_person, offer_person * options + offer_option)
+        replied = _Keys(reply_person, reply_person * options + reply_option)
+
+        is_yes = _flags(replies[ACCEPTED]) & _flags(replies[WHAT].is_valid())
+        yes = _Acceptances.of(replied, arrays.to_numpy(replies[PEOPLE]), is_yes)
+        faults = self._faults(replies, replied, is_yes, yes, offered, earlier_person)
+        is_taken = np.isin(offered.pair, yes.pair)
+        taken = offers.filter(is_taken)
+        if self.in_part:
+            weight = arrays.to_numpy(taken["weight"])
+            count = yes.most_people[np.searchsorted(yes.pair, offered.pair[is_taken])]
+            count = np.where(np.isnan(count), weight, count)
+            too_many = _beyond_their_weight(offered.person[is_taken], count, weight)
+            problem = "accepts for more people than are left of her weight"
+            faults[problem] = is_yes & np.isin(replied.person, too_many)
+            taken = taken.set_column(taken.column_names.index("weight"), "weight", [count])
+
+        written = replies.select(["individual", WHO, WHAT])
+        tables = {
+            "taken": taken,
+            "silent": self._silent(offers, offered, replies, replied),
+            "faults": pa.concat_tables(_named(written, *fault) for fault in faults.items()),
+            "without offers": written.filter(~np.isin(replied.person, offered.person)),
+        }
+        return tables, Counter({name: len(table) for name, table in tables.items()})
+
+    def _faults(
+        self,
+        replies: pa.Table,
+        replied: _Keys,
+        is_yes: Bools,
+        yes: _Acceptances,
+        offered: _Keys,
+        accepted_before: Ints,
+    ) -> dict[str, Bools]:
+        """For each problem, the replies that have it."""
+        is_blank = _flags(replies[WHAT].is_null())
+        is_an_alternative = _flags(replies["alternative"].is_valid())
+        is_no = _flags(pc.invert(replies[ACCEPTED]))
+        is_unoffered = is_yes & ~np.isin(replied.pair, offered.pair)
+        has_accepted_before = np.isin(replied.person, accepted_before)
+        refuses_all = is_blank & np.isin(replied.person, yes.person)
+        refuses_this = is_no & is_an_alternative & np.isin(replied.pair, yes.pair)
+        faults = {
+            f"accepts what round {self.round} did not offer her, or spells it otherwise": (
+                is_unoffered & ~has_accepted_before
+            ),
+            f"has accepted before round {self.round}: list only that round's answers": (
+                is_unoffered & has_accepted_before
+            ),
+            "both accepts and refuses": refuses_all | refuses_this,
+            "has an `accepted` that is not 1/0, true/false, yes/no or `no reply`": _flags(
+                replies[ACCEPTED].is_null()
+            ),
+            "accepts, but names no alternative": is_blank & _flags(replies[ACCEPTED]),
+        }
+        if self.in_part:
+            has_two_counts = np.isin(replied.pair, yes.pair[yes.most_people > yes.least_people])
+            faults["has two counts of `people` for one alternative"] = is_yes & has_two_counts
+            is_no_count = _flags(pc.invert(pc.greater_equal(replies[PEOPLE], 0.0)))
+            faults["has a `people` that is not a count"] = is_yes & is_no_count
+        else:
+            with_several = np.flatnonzero(np.bincount(yes.person) > 1)
+            faults["accepts several alternatives"] = is_yes & np.isin(replied.person, with_several)
+        return faults
+
+    def _silent(
+        self, offers: pa.Table, offered: _Keys, replies: pa.Table, replied: _Keys
+    ) -> pa.Table:
+        """Those who said neither yes nor no to any offer, unless that counts as a refusal."""
+        firsts = arrays.runs(offers["individual"]).starts
+        person = offered.person[firsts]
+        is_silent = ~np.isin(person, replied.person[_flags(replies[SAID])])
+        if not self.is_silence_no_reply:
+            is_silent &= np.isin(person, replied.person[_flags(replies[NO_REPLY])])
+        return offers.select(PERSON).take(firsts[is_silent])
+
+
+def _beyond_their_weight(person: Ints, count: Floats, weight: Floats) -> Ints:
+    """Those whose taken offers have counts that add up to more than their record's weight."""
+    in_all = np.bincount(person, count)[person]
+    return person[in_all > weight * (1 + WEIGHT_SLACK)]
+
+
+def _named(written: pa.Table, problem: str, has_it: Bools) -> pa.Table:
+    rows = written.filter(has_it)
+    return rows.append_column("problem", pa.repeat(problem, len(rows)))
+
+
+def _refuse_faults(faults: Frame, without_offers: Frame, rows: Rows) -> None:
+    """Someone without an offer may reply too. If the input lacks her, that is her only fault."""
+    strangers = without_offers.join(rows.frame.select(PERSON), PERSON, "anti").materialize()
+    faults = faults.where(~col("individual").is_null())
+    faults = faults.join(strangers.select(PERSON), PERSON, "anti")
+    faults = faults.union(strangers.with_columns({"problem": lit("is not in the input")}))
+    faults = faults.with_columns({name: col(name).or_else("(empty)") for name in (WHO, WHAT)})
+    count = faults.count()
+    if not count:
+        return
+    lines = [f"the responses cannot be used, for {counted(count, 'row')}:"]
+    for row in faults.sort(ascending(WHO, "problem", WHAT)).fetch(EXAMPLES).to_pylist():
+        lines.append(
+            f"  individual {row[WHO][:80]} {row['problem']} (alternative {row[WHAT][:80]})"
+        )
+    if count > EXAMPLES:
+        lines.append("  ...")
+    lines.append(
+        "List each individual who accepted once, with the alternative; leave out the rest."
+    )
+    raise InputError("\n".join(lines))

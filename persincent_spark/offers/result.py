@@ -1,23 +1,41 @@
 """A round of offers, and the folder that holds it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import pyarrow as pa
+
 from persincent_spark.display import Block
+from persincent_spark.documents import typed
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.types import DataFrame
-from persincent_spark.errors import InputError
-from persincent_spark.offers.candidates import PAIR
-from persincent_spark.offers.history import History
-from persincent_spark.offers.stored import checked_summary, open_tables
+from persincent_spark.errors import InputError, require_count, require_number
+from persincent_spark.kernels.grid import LARGEST_AMOUNT
+from persincent_spark.offers.campaign import ALWAYS_STORED, check_settings
+from persincent_spark.offers.columns import PAIR
+from persincent_spark.offers.logit import LOG_FACTORS
+from persincent_spark.offers.options import MOST_ROUNDS
 from persincent_spark.offers.summary import KIND, OfferSummary
 from persincent_spark.progress import stage
-from persincent_spark.spelling import spell
+from persincent_spark.spelling import spell, spelling
 from persincent_spark.storage.files import PathLike
-from persincent_spark.storage.publish import Staging, read_summary
-from persincent_spark.tables.results import FolderResult, write_tables
+from persincent_spark.storage.publish import Staging
+from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.result_folder import Columns, ResultFolder, Sheet, StoredTable, Tables
+from persincent_spark.tables.results import FolderResult
+
+MOST_DECIMALS = 120  # of a money grid, in either direction
+MOST_SCALE_FACTOR = 100
+_AMOUNTS: Columns = {**dict.fromkeys(PAIR), "incentive": pa.float64()}
+_ACCEPTED: Columns = {**_AMOUNTS, "gain": pa.float64(), "weight": pa.float64(), "round": pa.int64()}
+_OFFERS: Columns = {
+    **_AMOUNTS,
+    "acceptance_probability": pa.float64(),
+    "gain": pa.float64(),
+    "default_alternative": None,
+}
 
 
 class Offers(FolderResult):
@@ -28,7 +46,9 @@ class Offers(FolderResult):
     ) -> None:
         inputs = (summary.input[name] for name in ("location", "previous", "responses"))
         super().__init__(engine, KIND, inputs)
-        self.summary, self._held, self._guard = summary, dict(tables), engine.guard()
+        self.summary = summary
+        self._held = dict(tables)
+        self._guard = engine.guard()
         self._source = source  # the input, if it was a table in memory
 
     @property
@@ -84,35 +104,115 @@ def tables_of(made: Offers) -> dict[str, Frame]:
     return made._tables
 
 
-def history_of(made: Offers) -> History | None:
-    """What the rounds before it left behind."""
-    tables = made._tables
-    if "accepted" not in tables:
-        return None
-    return History(tables["accepted"], tables["refused"], tables.get("unanswered"))
-
-
 def input_of(made: Offers, table: Any) -> Any:
     """`table`, or else the input that the round was made from."""
-    table = made._source if table is None else table
-    table = made.summary.input["location"] if table is None else table
-    if table is None:
-        raise InputError(f"the round's input was in memory: give it again with {spell('input')}")
-    return table
+    for found in (table, made._source, made.summary.input["location"]):
+        if found is not None:
+            return found
+    raise InputError(f"the round's input was in memory: give it again with {spell('input')}")
 
 
-def sheets(tables: Mapping[str, Frame]) -> dict[str, Sequence[str]]:
-    """The tables that `format="csv"` also writes as CSV, with the order of their rows."""
-    order = ["position"] if "position" in tables["offers"].schema.names else PAIR
-    return {"offers": order, "accepted": [*PAIR, "round"]}
+class OffersFolder(ResultFolder[OfferSummary]):
+    """The folder of a round. It holds all that the next round needs of the earlier ones."""
+
+    kind = KIND
+
+    def upgrade(self, values: dict[str, Any]) -> dict[str, Any]:
+        if values["format_version"] < 3:
+            return values | {"literal_limits": True}
+        return values
+
+    def parse(self, values: dict[str, Any]) -> OfferSummary:
+        summary: OfferSummary = typed(OfferSummary, values)
+        _check_numbers(summary)
+        _check_settings(summary)
+        for name in ("location", "fingerprint", "previous", "responses"):
+            typed(str | None, summary.input[name], f"input.{name}")
+        TableOptions(**summary.input.get("options", {}))
+        return summary
+
+    def tables(self, summary: OfferSummary) -> list[StoredTable]:
+        is_queue = summary.round == 1 and summary.settings["rule"] == "paper"
+        offers = dict(_OFFERS)
+        if "weight" in summary.columns:
+            offers["weight"] = pa.float64()
+        if is_queue:
+            offers["position"] = pa.int64()
+        tables = [StoredTable("offers", summary.offers, offers)]
+        if is_queue:
+            tables.append(StoredTable("reserve", summary.reserve, offers))
+        if summary.round > 1:
+            tables.append(StoredTable("accepted", summary.accepted, _ACCEPTED))
+            tables.append(StoredTable("refused", summary.refused, _AMOUNTS))
+            if summary.unanswered:
+                tables.append(StoredTable("unanswered", summary.unanswered, _AMOUNTS))
+        if summary.settings.get("holdout"):
+            tables.append(StoredTable("holdout", summary.held_out, {"individual": None}))
+        tables.append(StoredTable("rejected", None, {"reason": None}, is_optional=True))
+        return tables
+
+    def check_together(self, folder: str, columns: Mapping[str, Columns]) -> None:
+        if "reserve" in columns and [*columns["reserve"].items()] != [*columns["offers"].items()]:
+            raise InputError(f"{folder} is damaged: offers/ and reserve/ have different columns")
+
+    def sheets(self, tables: Tables) -> dict[str, Sheet]:
+        offers = tables["offers"]()
+        order = ["position"] if "position" in offers.schema.names else PAIR
+        sheets = {"offers.csv": Sheet(offers, order, "offers/")}
+        if "accepted" in tables:
+            sheets["accepted.csv"] = Sheet(tables["accepted"](), [*PAIR, "round"], "accepted/")
+        return sheets
+
+
+OFFERS_FOLDER = OffersFolder()
+
+
+def _check_numbers(summary: OfferSummary) -> None:
+    for name, value in vars(summary).items():
+        if name == "money_decimals":
+            require_count(name, value, least=-MOST_DECIMALS, most=MOST_DECIMALS)
+        elif isinstance(value, int | float) and not isinstance(value, bool):
+            require_number(name, value)
+    require_count("round", summary.round, least=1, most=100 * MOST_ROUNDS)
+    if max(summary.overspend_risk, summary.risk_taken, summary.committed) > LARGEST_AMOUNT**2:
+        raise InputError("its risk or its committed spend is out of range")
+    has_all_factors = not summary.likelihood or len(summary.likelihood) == len(LOG_FACTORS)
+    if not has_all_factors or not 0 < summary.scale_factor < MOST_SCALE_FACTOR:
+        raise InputError("its scale_factor or its likelihood is impossible")
+
+
+def _check_settings(summary: OfferSummary) -> None:
+    nulls = [
+        name for name in ALWAYS_STORED if summary.settings[name] is None and name != "round_to"
+    ]
+    if nulls:
+        raise InputError(f"settings.{nulls[0]} is null")
+    stored_settings(summary)
+    if summary.scale_factor != 1 and not summary.settings.get("refit"):
+        raise InputError("it has a scale_factor, but no refit")
+
+
+def stored_settings(summary: OfferSummary) -> dict[str, Any]:
+    """A round's settings with its budget, as `check_settings` gives them."""
+    return check_settings(**summary.settings | {"budget": summary.budget})
+
+
+def checked_summary(values: dict[str, Any], folder: str) -> OfferSummary:
+    """`OFFERS_FOLDER.read_summary`, for a summary that has been read already."""
+    try:
+        with spelling(shell=False):  # these are keys of the file, not flags
+            return OFFERS_FOLDER.parse(OFFERS_FOLDER.upgrade(values))
+    except KeyError as key:
+        raise InputError(f"the summary of {folder} is damaged: it lacks {key}") from None
+    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+        raise InputError(f"the summary of {folder} is damaged: {error}") from None
 
 
 def write_offers(made: Offers, staging: Staging, format: str) -> None:
     """Fill an offers folder."""
-    tables = made._tables
     with stage("writing the offers"):
-        write_tables(staging, tables, sheets(tables) if format == "csv" else {})
-    staging.summary = made.summary.to_dict()
+        OFFERS_FOLDER.write_tables(staging, made._tables, format)
+    staging.summary = made.summary.to_dict() | OFFERS_FOLDER.versions()
 
 
 def open_offers(previous: "Offers | PathLike", engine: Engine) -> Offers:
@@ -120,11 +220,11 @@ def open_offers(previous: "Offers | PathLike", engine: Engine) -> Offers:
     if isinstance(previous, Offers):
         tables = {name: frame for name, frame in previous._tables.items() if name != "rejected"}
         if previous._engine.name != engine.name:
-            tables = {n: engine.from_batches(f.batches(), f.schema) for n, f in tables.items()}
+            for name, frame in tables.items():
+                tables[name] = engine.from_batches(frame.batches(), frame.schema)
         return Offers(previous.summary, engine, tables, previous._source)
     if not isinstance(previous, str | os.PathLike):
         raise InputError("previous must be an offers folder, or what `offer` returned")
-    store, asked = engine.locate(os.fspath(previous))
-    values, folder = read_summary(store, asked, KIND)
-    summary = checked_summary(values, asked)
-    return Offers(summary, engine, open_tables(engine, folder, summary))
+    opened = OFFERS_FOLDER.open(engine, previous)
+    tables = {name: read() for name, read in opened.tables.items() if name != "rejected"}
+    return Offers(opened.summary, engine, tables)

@@ -1,5 +1,6 @@
 """A sample of the candidates on the driver, which estimates a round's totals at any prices."""
 
+from collections.abc import Sequence
 from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple
@@ -9,23 +10,26 @@ import pyarrow as pa
 
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
-from persincent_spark.engines.expressions import col
+from persincent_spark.engines.expressions import col, lit
 from persincent_spark.kernels.acceptance import total
 from persincent_spark.kernels.segments import Bools, Floats, Ints, Segments
-from persincent_spark.offers.candidates import ID_DRAW, PLACE
-from persincent_spark.offers.pricer import PricedBatch, Pricer, Prices, Quote
+from persincent_spark.offers.columns import ID_DRAW, PLACE
+from persincent_spark.offers.pricer import BlockOffers, PricedBatch, Pricer, Quote, RoundPrices
+from persincent_spark.offers.uses import TallyEntries
 from persincent_spark.sizes import SIZES
 
 CHANCE = "_chance"  # of being in the sample
-EVENLY = 0.3  # the part of a sample that is drawn without regard to gain
+REDRAWN_SIZE = 0.6  # of an even sample's: one that favours those who matter needs fewer rows
+EVENLY = 0.3  # the part of it that is drawn without regard to gain
 ROWS_PER_TALLY = 400  # at least, or all that it has
 KEPT_GAIN = 0.956  # 95%, and a little for the wider margin for risk that fewer contacts need
+PRICE_RISE, MOST_RISES = 1.025, 40  # the higher prices at which fewer contacts are tried
 
 
-class Estimate(NamedTuple):
-    """Totals of the budget's spend and then of each tally, in the user's units."""
+class SampleTotals(NamedTuple):
+    """Estimates in the user's units. An array has the budget's spend, and then each tally."""
 
-    prices: Prices  # with the price of a contact
+    prices: RoundPrices  # with the price of a contact
     mean: Floats
     deviation: Floats
     most: Floats
@@ -36,152 +40,208 @@ class Estimate(NamedTuple):
 
     def need(self, at: int, risk: float) -> float:
         """About the least bound that it fits at this risk."""
-        now = (
-            self.mean[at] - NormalDist().inv_cdf(risk) * self.deviation[at]
-            if risk
-            else self.most[at]
-        )
-        return float(max(now, self.mean[at] + self.later[at]))
+        if risk:
+            this_round = self.mean[at] - NormalDist().inv_cdf(risk) * self.deviation[at]
+        else:
+            this_round = self.most[at]
+        return float(max(this_round, self.mean[at] + self.later[at]))
 
 
-class Sample:
+class CandidateSample:
     """Whole individuals, each standing for one over her chance of being drawn."""
 
-    def __init__(self, pricer: Pricer, table: pa.Table, rows: int) -> None:
+    def __init__(self, pricer: Pricer, table: pa.Table, all_rows: int) -> None:
         table = table.sort_by([("individual", "ascending"), (PLACE, "ascending")]).combine_chunks()
-        self.batch, self.rows = PricedBatch(pricer, table), rows
-        batch, self.factor = self.batch, 1 / arrays.to_numpy(table[CHANCE])
-        self.is_whole = len(table) == rows and bool((self.factor == 1).all())
-        copies = self.factor if batch.copies is None else self.factor * batch.copies
-        parts = [(np.arange(len(table)), None), *batch.entries]
-        self._rows = np.concatenate([each for each, _ in parts])
-        self._tally = np.repeat(np.arange(len(parts)), [len(each) for each, _ in parts])
-        amounts = [np.full(len(each), np.nan) if a is None else a for each, a in parts]
-        self._amounts, self.count = np.concatenate(amounts), len(parts)
-        self._is_spend: Bools = np.isnan(self._amounts)
-        self._pairs = Segments.of(self._tally * len(table) + batch.people.owner[self._rows])
-        self._weight, self._copies = batch.weight[self._rows], copies[self._rows]
+        self.batch = PricedBatch(pricer, table)
+        self._all_rows = all_rows
+        self._stands_for = 1 / arrays.to_numpy(table[CHANCE])
+        self.is_whole = len(table) == all_rows and bool((self._stands_for == 1).all())
+
+        # The entries of all totals, end to end, so that one `bincount` adds up each of them.
+        budget = TallyEntries(np.arange(len(table)), None)
+        parts = [budget, *self.batch.entries]
+        self._totals = len(parts)
+        self._row = np.concatenate([part.rows for part in parts])
+        self._total = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
+        self._amount = np.concatenate([_amounts_or_nan(part) for part in parts])
+        self._is_spend: Bools = np.isnan(self._amount)
+        self._weight = self.batch.weight[self._row]
+        self._copies = self._stands_for[self._row]
+        if self.batch.copies is not None:
+            self._copies = self._copies * self.batch.copies[self._row]
+        # One individual's entries in one total. She takes at most one of them.
+        self._menus = Segments.of(self._total * len(table) + self.batch.people.owner[self._row])
 
     @classmethod
-    def even(cls, pricer: Pricer, candidates: Frame) -> "Sample":
+    def even(cls, pricer: Pricer, candidates: Frame) -> "CandidateSample":
         """Everyone has the same chance."""
         rows = candidates.count()
         share = min(SIZES.offer_sample_rows / max(rows, 1), 1.0)
-        drawn = candidates.where(col(ID_DRAW) < share).with_columns(
-            {CHANCE: col("gain") * 0 + share}
-        )
+        drawn = candidates.where(col(ID_DRAW) < share).with_columns({CHANCE: lit(share)})
         return cls(pricer, drawn.fetch(), rows)
 
-    def redrawn(self, candidates: Frame, prices: Prices, touched: Ints) -> "Sample":
+    def redrawn(self, candidates: Frame, prices: RoundPrices, touched: Ints) -> "CandidateSample":
         """One pass. It favours those who matter at these prices, and those of rare tallies.
 
         `touched` is the number of candidates that add to each tally.
         """
         if self.is_whole:
             return self
-        worth = float(np.sum(_importance(self.batch, prices) * self.factor)) or np.inf
-        rows = SIZES.offer_sample_rows * 0.6
-        least = np.minimum(ROWS_PER_TALLY / np.maximum(touched, 1), 1.0)
-        even, rate = EVENLY * rows / self.rows, (1 - EVENLY) * rows / worth
-        kernel = partial(_drawn, self.batch.pricer, prices, even, rate, least)
+        pricer = self.batch.pricer
+        importance = float(np.sum(_importance(self.batch, prices) * self._stands_for)) or np.inf
+        rows = SIZES.offer_sample_rows * REDRAWN_SIZE
+        even_chance = EVENLY * rows / self._all_rows
+        rate = (1 - EVENLY) * rows / importance
+        least_chances = np.minimum(ROWS_PER_TALLY / np.maximum(touched, 1), 1.0)
+        kernel = partial(_drawn, pricer, prices, even_chance, rate, least_chances)
         schema = pa.schema([*candidates.schema, (CHANCE, pa.float64())])
         drawn = candidates.map(kernel, schema, by="individual").fetch()
-        return Sample(self.batch.pricer, drawn, self.rows)
+        return CandidateSample(pricer, drawn, self._all_rows)
 
     def touches(self, tally: int) -> Ints:
-        """The individuals who add to a total of `Estimate`."""
-        owners: Ints = self.batch.people.owner[self._rows[self._tally == tally]]
+        """The individuals who add to this tally."""
+        owners: Ints = self.batch.people.owner[self._row[self._total == 1 + tally]]
         return owners
 
-    def _by_person(self, quotes: list[Quote]) -> tuple[Floats, Floats]:
+    def _by_person(self, quotes: Sequence[Quote]) -> tuple[Floats, Floats]:
         """Each one's surplus, and the people that she stands for."""
-        people = [q.block.people * self.factor[q.block.rows[0]] for q in quotes]
-        return np.concatenate([[], *(q.surplus() for q in quotes)]), np.concatenate([[], *people])
+        if not quotes:
+            return np.zeros(0), np.zeros(0)
+        surplus = [quote.surplus() for quote in quotes]
+        people = [quote.block.people * self._stands_for[quote.block.rows[0]] for quote in quotes]
+        return np.concatenate(surplus), np.concatenate(people)
 
-    def estimate(self, prices: Prices, contacts: float = np.inf) -> Estimate:
+    def _within_contacts(
+        self, quotes: Sequence[Quote], prices: RoundPrices, contacts: float
+    ) -> RoundPrices:
+        """With the price of a contact at which no more than `contacts` people are worth one."""
+        surplus, people = self._by_person(quotes)
+        order = np.argsort(-surplus, kind="stable")
+        fitting = int(np.searchsorted(np.cumsum(people[order]), contacts, side="right"))
+        is_anyone_left_out = fitting < len(order) and surplus[order[fitting]] > 0
+        if not is_anyone_left_out:
+            return prices
+        # Just above halfway between the last who fits and the first who does not.
+        edge = surplus[order[max(fitting - 1, 0) : fitting + 1]].mean() * (1 + 1e-12)
+        if fitting == 0 and not self.is_whole:  # the best of all may be outside the sample
+            edge *= 2.0
+        own_cost = self.batch.threshold(prices._replace(contact=0.0))
+        return prices._replace(contact=max(float(edge) - own_cost, 0.0))
+
+    def _contacts(self, offers: Sequence[BlockOffers]) -> tuple[float, float]:
+        """The people who are contacted in this round, and in the later ones."""
+        now = 0.0
+        later = 0.0
+        for each in offers:
+            stands_for = self._stands_for[each.block.rows[0]]
+            now += float(np.sum(each.contacted * stands_for))
+            if each.later is not None:
+                later += float(np.sum(each.later.contacts * each.block.people * stands_for))
+        return now, later
+
+    def _by_total(self, values: Floats, entries: Ints | slice = slice(None)) -> Floats:
+        sums = np.bincount(self._total[entries], values * self._copies[entries], self._totals)
+        return sums.astype(np.float64, copy=False)
+
+    def estimate(self, prices: RoundPrices, contacts: float = np.inf) -> SampleTotals:
         """At these prices, and at that of a contact which leaves no more than `contacts`."""
-        batch, quotes, grid = self.batch, self.batch.quotes(prices), self.batch.pricer.grid
+        batch = self.batch
+        grid = batch.pricer.grid
+        quotes = batch.quotes(prices)
         if contacts < np.inf:
-            surplus, people = self._by_person(quotes)
-            order = np.argsort(-surplus, kind="stable")
-            fit = int(np.searchsorted(np.cumsum(people[order]), contacts, side="right"))
-            if fit < len(order) and surplus[order[fit]] > 0:
-                edge = surplus[order[max(fit - 1, 0) : fit + 1]].mean() * (1 + 1e-12)
-                edge *= 1.0 if fit or self.is_whole else 2.0
-                spent = batch.threshold(prices._replace(contact=0.0))
-                prices = prices._replace(contact=max(float(edge) - spent, 0.0))
-        outlooks = list(batch.outlooks(quotes, prices))
-        names = "cost", "chance", "later_cost", "later_chance"
-        cost, chance, later_cost, later = (batch.flat(outlooks, n)[self._rows] for n in names)
-        use = self._weight * np.where(self._is_spend, grid.values(cost), self._amounts * (cost > 0))
-        later = self._weight * np.where(
-            self._is_spend, grid.values(later_cost), self._amounts * later
+            prices = self._within_contacts(quotes, prices, contacts)
+        offers = batch.offers(quotes, prices)
+        cost, chance, later_cost, later_chance = (each[self._row] for each in batch.by_row(offers))
+        if_offered = np.where(cost > 0, self._amount, 0.0)
+        use = self._weight * np.where(self._is_spend, grid.values(cost), if_offered)
+        later_use = self._weight * np.where(
+            self._is_spend, grid.values(later_cost), self._amount * later_chance
         )
 
-        def by_tally(values: Floats, rows: Ints | slice = slice(None)) -> Floats:
-            sums = np.bincount(self._tally[rows], values * self._copies[rows], self.count)
-            return sums.astype(np.float64, copy=False)
+        menus = self._menus
+        menu_mean = menus.sum(chance * use)
+        menu_variance = np.maximum(menus.sum(chance * use * use) - menu_mean * menu_mean, 0)
+        mean = self._by_total(chance * use)
+        most = self._by_total(np.maximum(menus.max(use), 0.0), menus.starts)
+        later = self._by_total(later_use)
 
-        pairs, mean = self._pairs, self._pairs.sum(chance * use)
-        variance = by_tally(
-            np.maximum(pairs.sum(chance * use * use) - mean * mean, 0), pairs.starts
+        contacted, contacted_later = self._contacts(offers)
+        contact_cost = grid.value(batch.pricer.rules.contact)
+        mean[0] += contacted * contact_cost
+        most[0] += contacted * contact_cost
+        later[0] += contacted_later * contact_cost
+        return SampleTotals(
+            prices=prices,
+            mean=mean,
+            deviation=np.sqrt(self._by_total(menu_variance, menus.starts)),
+            most=most,
+            later=later,
+            gross=self._by_total(np.abs(chance * use) + np.abs(later_use)),
+            gain=self._by_total(chance * self._weight * batch.gain[self._row]),
+            contacts=contacted,
         )
-        most = by_tally(np.maximum(pairs.max(use), 0.0), pairs.starts)
-        gain = by_tally(chance * self._weight * batch.gain[self._rows])
-        means, laters = by_tally(chance * use), by_tally(later)
-        now = then = 0.0
-        for each in outlooks:
-            factor = self.factor[each.block.rows[0]]
-            now += float(np.sum(each.contacted * factor))
-            if each.later_contacts is not None:
-                then += float(np.sum(each.later_contacts * each.block.people * factor))
-        for totals, people_contacted in ((means, now), (most, now), (laters, then)):
-            totals[0] += people_contacted * grid.value(batch.pricer.terms.contact)
-        gross = by_tally(np.abs(chance * use) + np.abs(later))
-        return Estimate(prices, means, np.sqrt(variance), most, laters, gross, gain, now)
 
-    def fewest_contacts(self, prices: Prices) -> float:
+    def fewest_contacts(self, prices: RoundPrices) -> float:
         """About how few people would give `KEPT_GAIN` of the gain for the same expected spend.
 
         Those of most surplus are contacted, at a price that may be higher.
         """
-        fewest, goal = np.inf, None
-        for step in range(40):
-            quotes = self.batch.quotes(prices._replace(price=prices.price * 1.025**step))
-            surplus, people = self._by_person(quotes)
-            fixed, gain = self.batch.pricer.terms.fixed, self.batch.gain
-            spend, gained = (
-                np.cumsum((people * np.concatenate(parts))[order := np.argsort(-surplus)])
-                for parts in (
-                    [total(q.chance * (q.amount + fixed)) for q in quotes],
-                    [total(q.chance * gain[q.block.rows]) for q in quotes],
-                )
-            )
-            goal = goal or (spend[-1], KEPT_GAIN * gained[-1])
-            last = min(int(np.searchsorted(gained, goal[1])), len(order) - 1)
-            if spend[last] > goal[0]:
+        fewest = np.inf
+        for rises in range(MOST_RISES):
+            higher = prices._replace(price=prices.price * PRICE_RISE**rises)
+            people, spent, gained = self._by_falling_surplus(higher)
+            if rises == 0:
+                most_spend = spent[-1]
+                least_gain = KEPT_GAIN * gained[-1]
+            last = min(int(np.searchsorted(gained, least_gain)), len(people) - 1)
+            if spent[last] > most_spend:
                 break
-            fewest = min(fewest, float(people[order[: last + 1]].sum()))
+            fewest = min(fewest, float(people[: last + 1].sum()))
         return fewest
 
+    def _by_falling_surplus(self, prices: RoundPrices) -> tuple[Floats, Floats, Floats]:
+        """The people that each one stands for, and the running totals of spend and of gain."""
+        batch = self.batch
+        quotes = batch.quotes(prices)
+        surplus, people = self._by_person(quotes)
+        order = np.argsort(-surplus)
+        fixed = batch.pricer.rules.fixed
+        spend = np.concatenate([total(q.chance * (q.amount + fixed)) for q in quotes])
+        gain = np.concatenate([total(q.chance * batch.gain[q.block.rows]) for q in quotes])
+        return people[order], np.cumsum((people * spend)[order]), np.cumsum((people * gain)[order])
 
-def _importance(batch: PricedBatch, prices: Prices) -> Floats:
+
+def _amounts_or_nan(entries: TallyEntries) -> Floats:
+    if entries.amounts is None:
+        return np.full(len(entries.rows), np.nan)
+    return entries.amounts
+
+
+def _importance(batch: PricedBatch, prices: RoundPrices) -> Floats:
     """By row: her expected gain, and less of it the further she is from being contacted."""
-    found, threshold = np.zeros(len(batch.gain)), batch.threshold(prices)
+    found = np.zeros(len(batch.gain))
+    threshold = batch.threshold(prices)
     for quote in batch.quotes(prices):
         gain = total(quote.chance * batch.gain[quote.block.rows]) * quote.block.people
-        near = np.minimum(2 * quote.surplus() / threshold, 1.0) ** 3 if threshold else 1.0
-        found[quote.block.rows] = gain * near
+        if threshold:
+            gain = gain * np.minimum(2 * quote.surplus() / threshold, 1.0) ** 3
+        found[quote.block.rows] = gain
     return found
 
 
 def _drawn(
-    pricer: Pricer, prices: Prices, even: float, rate: float, least: Floats, table: pa.Table
+    pricer: Pricer,
+    prices: RoundPrices,
+    even_chance: float,
+    rate: float,
+    least_chances: Floats,
+    table: pa.Table,
 ) -> pa.Table:
+    """Those of a batch who are drawn. `rate` turns importance into a chance."""
     batch = PricedBatch(pricer, table)
-    chance = even + rate * _importance(batch, prices)
-    for (rows, _), floor in zip(batch.entries, least.tolist(), strict=True):
-        chance[rows] = np.maximum(chance[rows], floor)
+    chance = even_chance + rate * _importance(batch, prices)
+    for entries, least in zip(batch.entries, least_chances.tolist(), strict=True):
+        chance[entries.rows] = np.maximum(chance[entries.rows], least)
     chance = np.minimum(batch.people.spread(batch.people.max(chance)), 1.0)
     draw = arrays.to_numpy(table[ID_DRAW]) * 2.0**20 % 1  # its later digits, which break no tie
     return table.append_column(CHANCE, pa.array(chance)).filter(pa.array(draw < chance))

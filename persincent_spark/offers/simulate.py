@@ -2,197 +2,167 @@
 
 import math
 import statistics
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Unpack
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from persincent_spark.allocation.options import LimitOptions
 from persincent_spark.engines.base import Engine
+from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
-from persincent_spark.errors import InputError, quietly, require_count, warn
-from persincent_spark.kernels import draws
+from persincent_spark.errors import InputError, quietly, warn
 from persincent_spark.kernels.hashing import mix
 from persincent_spark.offers.campaign import ONE_ROUND, check_settings, refuse_rounds
-from persincent_spark.offers.candidates import PAIR
-from persincent_spark.offers.limits import read_settings
-from persincent_spark.offers.play import Played, Player
-from persincent_spark.offers.scales import TRUE_SCALE
-from persincent_spark.offers.setup import Setup, read_input
+from persincent_spark.offers.candidates import TRUE_SCALE
+from persincent_spark.offers.columns import PAIR
+from persincent_spark.offers.limits import read_limit_settings
+from persincent_spark.offers.options import (
+    CampaignOptions,
+    RuleOptions,
+    SimulateArguments,
+    TruthOptions,
+)
+from persincent_spark.offers.planning import CampaignSetup, read_input
+from persincent_spark.offers.play import PlayedTotals, Player, perfect_information
 from persincent_spark.offers.simulation import Performance, Simulation
-from persincent_spark.offers.truth import ANSWERS, Truth, as_people, perfect_information
+from persincent_spark.offers.truth import HIDDEN, Truth, as_people, without_utilities
+from persincent_spark.options import Destination, keywords_for, pick, takes
 from persincent_spark.progress import stage
-from persincent_spark.spelling import argument, spell
-from persincent_spark.tables.keywords import TableKeywords, shows_keywords
+from persincent_spark.spelling import spell
+from persincent_spark.storage.files import is_remote, locate
+from persincent_spark.storage.publish import publish_file, to_json
 from persincent_spark.tables.mistakes import refuse_mistakes
-from persincent_spark.tables.options import TableOptions, split_options
-from persincent_spark.tables.rows import UNREADABLE
+from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.sources import Workload, engine_for
 
-FIRST_TOTALS = ("spent", "proposed", "accepted", "welfare_gain")
-TOTALS = (*FIRST_TOTALS, "honoured_spend", "contacts", "deadweight")
+AVERAGED = (
+    "spent",
+    "proposed",
+    "accepted",
+    "welfare_gain",
+    "honoured_spend",
+    "contacts",
+    "deadweight",
+)
+LIMIT_SLACK = 1e-12  # of a maximum: the error of adding floats
 
 
-@shows_keywords
+class _Play(NamedTuple):
+    rule: str
+    rounds: int
+
+
+_BASELINE = _Play("posted", 1)
+_PERFECT = _Play("perfect information", 1)
+
+
+@takes(SimulateArguments)
 def simulate(
     table: TableLike,
     budget: float,
     *,
-    scale: float | str | None = None,
     rule: str | Sequence[str] = "menu",
     rounds: int | Sequence[int] = 1,
-    overspend_risk: float | None = None,
-    min_incentive: float | None = None,
-    round_to: float | None = None,
-    seed: int = 0,
-    replications: int = 1,
-    true_scale: float | str | None = None,
-    turnover: float | None = None,
-    max_contacts: int | None = None,
-    contact_cost: float | None = None,
-    limits: TableLike | Sequence[Mapping[str, Any]] | None = None,
-    group_budgets: TableLike | None = None,
-    max_incentive: float | None = None,
-    fixed_cost: float | None = None,
-    holdout: float | None = None,
-    refit: bool | None = None,
-    independent_answers: bool | None = None,
-    **options: Unpack[TableKeywords],
+    **keywords: Any,
 ) -> Simulation:
     """Test offer rules against true utilities, beside a posted rate and perfect information.
 
     The true utilities are the table's `utility`. Without that column, or with `replications` or
-    `true_scale`, they are drawn so that each individual's default is her best.
-
-    Args:
-        table, budget, scale, overspend_risk, min_incentive, round_to: As for `offer`.
-        max_contacts, contact_cost, limits, group_budgets, max_incentive, fixed_cost: The same.
-        holdout, refit, independent_answers: The same.
-        rule, rounds: One or several of each. Every rule is run with every number of rounds.
-        seed: For the draws, the hold-out, and the order in which acceptances are paid.
-        replications: Draw this many times, and give means with 95% intervals.
-        true_scale: Draw at this scale, a number or a column's header, while offers assume `scale`.
-        turnover: The share of people who have new random terms since the survey.
+    `true_scale`, they are drawn so that each individual's default is her best. `rule` and `rounds`
+    may be lists: every rule is run with every number of rounds.
     """
-    table_options, engine_options = split_options(options)
-    settings = check_settings(
-        budget=budget,
-        scale=scale,
-        overspend_risk=overspend_risk,
-        min_incentive=min_incentive,
-        round_to=round_to,
-        max_contacts=max_contacts,
-        contact_cost=contact_cost,
-        max_incentive=max_incentive,
-        fixed_cost=fixed_cost,
-        holdout=holdout,
-        seed=seed if holdout else None,
-        refit=refit,
-        independent_answers=independent_answers,
-    )
+    reading = pick(TableOptions, keywords)
+    running = pick(EngineOptions, keywords)
+    limits = pick(LimitOptions, keywords)
+    truth = pick(TruthOptions, keywords)
+    given = keywords_for(CampaignOptions, keywords)
+    given["seed"] = truth.seed if given.get("holdout") else None
+    settings = check_settings(budget=budget, **given)
     plays = _plays(rule, rounds)
-    truth = _Truth(
-        require_count("seed", seed, most=draws.LARGEST_SEED),
-        require_count("replications", replications, least=1),
-        **check_settings(true_scale=true_scale, turnover=turnover),
-    )
-    if (truth.turnover or 0) > 1:
-        raise InputError(f"{argument('turnover')} is a share of at most 1, not {turnover:g}")
-    if truth.turnover and ("paper", 1) in plays:
+    if truth.turnover and any(play.rule == "paper" for play in plays):
         raise InputError(f"the paper's rule does not take {spell('turnover')}")
-    work = Workload("simulate", table_options)
-    with (
-        engine_for(table, engine_options, limits, group_budgets, work=work) as engine,
-        engine.closed_on_error(),
-    ):
-        settings |= read_settings(limits, group_budgets, settings["budget"], table_options, engine)
-        return _simulate_on(engine, table, table_options, settings, plays, truth)
+    work = Workload("simulate", reading)
+    engine = engine_for(table, running, limits.limits, limits.group_budgets, work=work)
+    with engine, engine.closed_on_error():
+        settings |= read_limit_settings(limits, settings["budget"], reading, engine)
+        return _simulate_on(engine, table, reading, settings, plays, truth)
 
 
-@dataclass(frozen=True)
-class _Truth:
-    seed: int
-    replications: int
-    true_scale: float | str | None = None
-    turnover: float | None = None
+def simulate_to(destination: Destination, table: str, **keywords: Any) -> Simulation:
+    """`simulate`, and save the result. A file that cannot be written costs no simulation."""
+    inputs = [table if is_remote(table) else locate(table)[1]]
+    store, path = locate(destination.out)
+    with publish_file(store, path, overwrite=destination.overwrite, inputs=inputs) as file:
+        result = simulate(table, **keywords)
+        file.write(to_json(result.to_dict()).encode() + b"\n")
+    return result
 
 
-def _plays(rule: Any, rounds: Any) -> list[tuple[str, int]]:
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Sequence) else [value]
+
+
+def _plays(rule: Any, rounds: Any) -> list[_Play]:
     """Each rule with each number of rounds. Some rules have only one."""
-    rules = [each.strip() for each in rule.split(",")] if isinstance(rule, str) else rule
-    names, counts = (list(v) if isinstance(v, Sequence) else [v] for v in (rules, rounds))
-    plays = [
-        check_settings(rule=name or "", rounds=count or 0) for name in names for count in counts
-    ]
-    if not plays:
+    rules = [each.strip() for each in rule.split(",")] if isinstance(rule, str) else _as_list(rule)
+    asked = []
+    for name in rules:
+        for count in _as_list(rounds):
+            RuleOptions(rule=name or "", rounds=count or 0)  # None is refused too
+            asked.append(_Play(name, int(count)))
+    if not asked:
         raise InputError("name at least one rule, and one number of rounds")
-    if set(names) <= ONE_ROUND.keys():
-        refuse_rounds(names[0], max(each["rounds"] for each in plays))
-    pairs = ((each["rule"], 1 if each["rule"] in ONE_ROUND else each["rounds"]) for each in plays)
-    return list(dict.fromkeys(pairs))
+    if all(play.rule in ONE_ROUND for play in asked):
+        refuse_rounds(asked[0].rule, max(play.rounds for play in asked))
+    plays = [_Play(play.rule, 1) if play.rule in ONE_ROUND else play for play in asked]
+    return list(dict.fromkeys(plays))
 
 
 def _simulate_on(
     engine: Engine,
     table: TableLike,
-    options: TableOptions,
+    reading: TableOptions,
     settings: dict[str, Any],
-    plays: list[tuple[str, int]],
-    truth: _Truth,
+    plays: list[_Play],
+    truth: TruthOptions,
 ) -> Simulation:
-    given = settings | ({TRUE_SCALE: truth.true_scale} if truth.true_scale else {})
-    rows = read_input(engine, table, replace(options, keep=()), given, ["utility"])
-    splits = bool(settings.get("independent_answers")) and "weight" in rows.roles
-    if "utility" in rows.roles and (truth.replications > 1 or truth.true_scale or splits):
+    if truth.true_scale:
+        settings = settings | {TRUE_SCALE: truth.true_scale}
+    rows = read_input(engine, table, replace(reading, keep=()), settings, ["utility"])
+    splits_records = bool(settings.get("independent_answers")) and "weight" in rows.roles
+    must_draw = truth.replications > 1 or truth.true_scale or splits_records
+    if must_draw and "utility" in rows.roles:
         warn(
             f"with {spell('replications')}, {spell('true_scale')} or "
             f"{spell('independent_answers', True)}, utilities are drawn: the input's are not used"
         )
-        frame = rows.frame.select(
-            n for n in rows.frame.schema.names if n not in ("utility", UNREADABLE + "utility")
-        )
-        roles = {role: header for role, header in rows.roles.items() if role != "utility"}
-        rows = replace(rows, frame=frame, roles=roles)
-    setup = surveyed = Setup.of(rows, given, keep_valid=True)
+        rows = without_utilities(rows)
+    setup = CampaignSetup.of(rows, settings, keep_valid=True)
     refuse_mistakes(rows, setup.population.glance, setup.population.signs)
-    if splits:
+    findings = setup.population.findings
+    if splits_records:
         with quietly():
-            setup = Setup.of(as_people(setup), given, keep_valid=True)
-    campaign, population, drawn = setup.campaign, setup.population, "utility" not in rows.roles
-    assert population.valid is not None
-    baseline, every = ("posted", 1), list(dict.fromkeys([*plays, ("posted", 1)]))
-    campaigns = (
-        campaign.as_posted() if (rule, n) == baseline else replace(campaign, rule=rule, rounds=n)
-        for rule, n in every
-    )
-    players = [Player(replace(setup, campaign=each)) for each in campaigns]
-    scale = population.scales.get(TRUE_SCALE, campaign.scale)
-    world = Truth(scale, drawn, truth.turnover or 0.0, truth.seed, campaign.ids)
-    results: list[list[Played]] = []
-    for number in range(truth.replications):
-        with stage(f"replication {number + 1} of {truth.replications}"):
-            truths = world.of(population.valid, number)
-            answers = truths.select([*PAIR, *ANSWERS])
-            turns = int(mix(np.array([number], np.uint64))[0]) ^ truth.seed
-            played = [player.play(answers, turns) for player in players]
-            results.append([perfect_information(truths, setup), *played])
-    perfect, *others = zip(*results, strict=True)
-    found = {
-        play: _performance(*play, runs, perfect, setup)
-        for play, runs in zip(every, others, strict=True)
-    }
-    best = _performance("perfect information", 1, perfect, perfect, setup)
-    shown = {k: v for k, v in campaign.settings().items() if k not in ("rule", "rounds")}
-    findings = surveyed.population.findings
+            setup = CampaignSetup.of(as_people(setup), settings, keep_valid=True)
+
+    runs = _replicate(setup, [*plays, _BASELINE], truth)
+    found = {play: _performance(play, runs[play], runs[_PERFECT], setup) for play in runs}
+    shown = setup.campaign.settings()
+    del shown["rule"], shown["rounds"]
+    first = found[plays[0]]
     return Simulation(
-        **{name: getattr(found[plays[0]], name) for name in FIRST_TOTALS},
-        perfect_information_gain=best.welfare_gain,
-        budget=campaign.budget,
-        perfect_information=best,
+        proposed=first.proposed,
+        accepted=first.accepted,
+        spent=first.spent,
+        welfare_gain=first.welfare_gain,
+        perfect_information_gain=found[_PERFECT].welfare_gain,
+        budget=setup.campaign.budget,
+        perfect_information=found[_PERFECT],
         rules=[found[play] for play in plays],
-        posted=found[baseline],
+        posted=found[_BASELINE],
         individuals=findings.individuals,
-        utilities="drawn" if drawn else "given",
+        utilities="given" if "utility" in rows.roles else "drawn",
         settings=shown | asdict(truth),
         scenario=dict(rows.scenario) or None,
         input={"location": rows.location, "fingerprint": findings.fingerprint},
@@ -200,58 +170,95 @@ def _simulate_on(
     )
 
 
-def _limits(runs: Sequence[Played], setup: Setup) -> list[dict[str, Any]] | None:
-    if not (setup.limits and runs[0].limits):
+def _player(setup: CampaignSetup, play: _Play) -> Player:
+    if play == _BASELINE:
+        campaign = setup.campaign.as_posted()
+    else:
+        campaign = replace(setup.campaign, rule=play.rule, rounds=play.rounds)
+    return Player(replace(setup, campaign=campaign))
+
+
+def _replicate(
+    setup: CampaignSetup, plays: Sequence[_Play], options: TruthOptions
+) -> dict[_Play, list[PlayedTotals]]:
+    """The totals of each play, and of perfect information, in each replication."""
+    players = {play: _player(setup, play) for play in plays}
+    truth = Truth(
+        scale=setup.population.scales.get(TRUE_SCALE, setup.campaign.scale),
+        is_drawn="utility" not in setup.rows.roles,
+        turnover=options.turnover or 0.0,
+        seed=options.seed,
+        ids=setup.campaign.terms.ids,
+    )
+    assert setup.population.valid is not None
+    runs: dict[_Play, list[PlayedTotals]] = {play: [] for play in (_PERFECT, *players)}
+    for replication in range(options.replications):
+        with stage(f"replication {replication + 1} of {options.replications}"):
+            truths = truth.of(setup.population.valid, replication)
+            hidden = truths.select([*PAIR, *HIDDEN])
+            seed_of_turns = int(mix(np.array([replication], np.uint64))[0]) ^ options.seed
+            for play, player in players.items():
+                runs[play].append(player.play(hidden, seed_of_turns))
+            runs[_PERFECT].append(perfect_information(truths, setup))
+    return runs
+
+
+def _performance(
+    play: _Play, runs: Sequence[PlayedTotals], perfect: Sequence[PlayedTotals], setup: CampaignSetup
+) -> Performance:
+    values = {name: [getattr(each, name) for each in runs] for name in AVERAGED}
+    means = {name: statistics.mean(each) for name, each in values.items()}
+    best_gains = [each.welfare_gain for each in perfect]
+    share = None
+    if any(best_gains):
+        mean_best = statistics.mean(best_gains)
+        share = means["welfare_gain"] / mean_best
+        # For its interval: a ratio of means, made linear about its estimate.
+        pairs = zip(values["welfare_gain"], best_gains, strict=True)
+        values["share"] = [share + (gain - share * best) / mean_best for gain, best in pairs]
+    intervals = None
+    if len(runs) > 1:
+        intervals = {name: _interval(each) for name, each in values.items()}
+    overspends = [max(each.honoured_spend - setup.campaign.budget, 0.0) for each in runs]
+    return Performance(
+        rule=play.rule,
+        rounds=play.rounds,
+        **means,
+        share=share,
+        intervals=intervals,
+        overspend_frequency=sum(over > 0 for over in overspends) / len(runs),
+        largest_overspend=max(overspends),
+        limits=_limits(runs, setup),
+    )
+
+
+def _interval(values: Sequence[float]) -> tuple[float, float]:
+    """Student's 95% interval for their mean, which cannot be negative."""
+    from scipy.special import stdtrit
+
+    factor = float(stdtrit(len(values) - 1, 0.975)) / math.sqrt(len(values))
+    mean = statistics.fmean(values)
+    reach = factor * statistics.stdev(values)
+    return max(mean - reach, 0.0), mean + reach
+
+
+def _limits(runs: Sequence[PlayedTotals], setup: CampaignSetup) -> list[dict[str, Any]] | None:
+    """Each limit's mean value, and the share of the runs that ended over its maximum."""
+    if setup.limits is None or not runs[0].limits:
         return None
     found = []
-    for limit, values in zip(
-        setup.limits.each, zip(*(r.limits for r in runs), strict=True), strict=True
-    ):
-        known = [value for value in values if value is not None]
-        over = (
-            None
-            if limit.max is None
-            else sum(v > limit.max * (1 + 1e-12) for v in known) / len(runs)
-        )
-        mean = statistics.fmean(known) if known else None
+    for at, limit in enumerate(setup.limits.each):
+        values = [value for run in runs if (value := run.limits[at]) is not None]
+        over_max = None
+        if limit.max is not None:
+            over_max = sum(value > limit.max * (1 + LIMIT_SLACK) for value in values) / len(runs)
         found.append(
             {
                 "name": limit.name,
                 "min": limit.min,
                 "max": limit.max,
-                "value": mean,
-                "over_max": over,
+                "value": statistics.fmean(values) if values else None,
+                "over_max": over_max,
             }
         )
     return found
-
-
-def _performance(
-    rule: str, rounds: int, runs: Sequence[Played], perfect: Sequence[Played], setup: Setup
-) -> Performance:
-    values = {name: [getattr(each, name) for each in runs] for name in TOTALS}
-    means = {name: statistics.mean(each) for name, each in values.items()}
-    best = [each.welfare_gain for each in perfect]
-    share = means["welfare_gain"] / statistics.mean(best) if any(best) else None
-    intervals = None
-    if len(runs) > 1:
-        from scipy.special import stdtrit
-
-        if share is not None:  # a ratio of means, made linear about its estimate
-            pairs = zip(values["welfare_gain"], best, strict=True)
-            level = statistics.mean(best)
-            values["share"] = [share + (gain - share * most) / level for gain, most in pairs]
-        reach = float(stdtrit(len(runs) - 1, 0.975)) / math.sqrt(len(runs))
-        spreads = {n: (statistics.fmean(v), reach * statistics.stdev(v)) for n, v in values.items()}
-        intervals = {n: (max(mean - by, 0.0), mean + by) for n, (mean, by) in spreads.items()}
-    over = [max(each.honoured_spend - setup.campaign.budget, 0.0) for each in runs]
-    return Performance(
-        rule=rule,
-        rounds=rounds,
-        **means,
-        share=share,
-        intervals=intervals,
-        overspend_frequency=sum(map(bool, over)) / len(runs),
-        largest_overspend=max(over),
-        limits=_limits(runs, setup),
-    )

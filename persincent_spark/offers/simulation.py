@@ -1,11 +1,12 @@
 """The result of `simulate`, and how it reads."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from persincent_spark.display import Block, Printable, TextTable, number, to_pandas
 from persincent_spark.documents import with_checksum
-from persincent_spark.offers.summary import in_units
+from persincent_spark.offers.summary import money_text
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import FORMAT_VERSION, publish_json
 
@@ -76,80 +77,94 @@ class Simulation(Printable):
         return to_pandas(map(vars, [self.perfect_information, *self.rules]))
 
     def _blocks(self) -> list[Block]:
-        return [_table(self), *_limits(self), _note(self)]
+        blocks: list[Block] = [_totals_table(self)]
+        if any(each.limits for each in _with_baseline(self)):
+            blocks.append(_limits_table(self))
+        return [*blocks, _note(self)]
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the JSON file that `write_report` reads."""
         publish_json(path, self.to_dict(), overwrite, self.input["location"])
 
 
-def _table(result: Simulation) -> TextTable:
-    columns = [result.perfect_information, *_with_baseline(result)]
-
-    def row(title: str, name: str) -> list[str]:
-        return [title, *(_cell(column, name) for column in columns)]
-
-    rates = [f"{c.accepted / c.proposed:.1%}" if c.proposed else "none" for c in columns]
-    rows = [
-        row("Budget spent", "spent"),
-        row("Incentives proposed", "proposed"),
-        row("Incentives accepted", "accepted"),
-        ["Acceptance rate", *rates],
-        row("Welfare gain", "welfare_gain"),
-        row("Share of the gain", "share"),
-        [
-            "People contacted",
-            *("-" if c.rule == "posted" else _cell(c, "contacts") for c in columns),
-        ],
-        row("Spend if all are paid", "honoured_spend"),
-        ["Over the budget in", *(f"{c.overspend_frequency:.0%} of runs" for c in columns)],
-        ["By at most", *(number(c.largest_overspend) for c in columns)],
-        *[row("Paid for no change", "deadweight")] * bool(result.settings.get("turnover")),
-    ]
-    return TextTable(rows, ["", *map(_title, columns)])
-
-
 def _with_baseline(result: Simulation) -> list[Performance]:
-    posted = result.posted
-    return [*result.rules, posted] if posted and posted not in result.rules else result.rules
+    if result.posted is None or result.posted in result.rules:
+        return result.rules
+    return [*result.rules, result.posted]
 
 
 def _title(column: Performance) -> str:
-    return column.rule.capitalize() + (f", {column.rounds} rounds" if column.rounds > 1 else "")
+    if column.rounds > 1:
+        return f"{column.rule.capitalize()}, {column.rounds} rounds"
+    return column.rule.capitalize()
 
 
-def _limits(result: Simulation) -> list[Block]:
-    columns = [each for each in _with_baseline(result) if each.limits]
-
-    def cell(limit: dict[str, Any]) -> str:
-        over = f" (over in {limit['over_max']:.0%})" if limit["over_max"] else ""
-        return number(limit["value"]) + over
-
-    rows = [
-        [own[0]["name"], *("" if own[0][n] is None else number(own[0][n]) for n in ("min", "max"))]
-        + [cell(limit) for limit in own]
-        for own in zip(*(each.limits or () for each in columns), strict=True)
-    ]
-    return [TextTable(rows, ["Limit", "Min", "Max", *map(_title, columns)])] if rows else []
+def _whole(value: float) -> str:
+    return f"{value:,.0f}"
 
 
-def _cell(column: Performance, name: str) -> str:
+def _percent(value: float) -> str:
+    return f"{value:.1%}"
+
+
+def _cell(column: Performance, name: str, show: Callable[[float], str]) -> str:
+    """One of its totals, with the reach of its interval if that is more than rounding."""
     value = getattr(column, name)
     if value is None:
         return "none"
-    show = {"share": "{:.1%}".format, "proposed": "{:,.0f}".format, "accepted": "{:,.0f}".format}
-    show["contacts"] = show["proposed"]
-    text = show.get(name, number)
     reach = column.intervals[name][1] - value if column.intervals else 0.0
-    return f"{text(value)} ± {text(reach)}" if reach > 1e-9 * value else text(value)
+    return f"{show(value)} ± {show(reach)}" if reach > 1e-9 * value else show(value)
+
+
+def _totals_table(result: Simulation) -> TextTable:
+    columns = [result.perfect_information, *_with_baseline(result)]
+
+    def row(title: str, name: str, show: Callable[[float], str] = number) -> list[str]:
+        return [title, *(_cell(column, name, show) for column in columns)]
+
+    rates = [_percent(c.accepted / c.proposed) if c.proposed else "none" for c in columns]
+    contacts = ["-" if c.rule == "posted" else _cell(c, "contacts", _whole) for c in columns]
+    rows = [
+        row("Budget spent", "spent"),
+        row("Incentives proposed", "proposed", _whole),
+        row("Incentives accepted", "accepted", _whole),
+        ["Acceptance rate", *rates],
+        row("Welfare gain", "welfare_gain"),
+        row("Share of the gain", "share", _percent),
+        ["People contacted", *contacts],
+        row("Spend if all are paid", "honoured_spend"),
+        ["Over the budget in", *(f"{c.overspend_frequency:.0%} of runs" for c in columns)],
+        ["By at most", *(number(c.largest_overspend) for c in columns)],
+    ]
+    if result.settings.get("turnover"):
+        rows.append(row("Paid for no change", "deadweight"))
+    return TextTable(rows, ["", *map(_title, columns)])
+
+
+def _limit_cell(limit: dict[str, Any]) -> str:
+    if limit["over_max"]:
+        return f"{number(limit['value'])} (over in {limit['over_max']:.0%})"
+    return number(limit["value"])
+
+
+def _limits_table(result: Simulation) -> TextTable:
+    columns = [each for each in _with_baseline(result) if each.limits]
+    rows = []
+    for by_rule in zip(*(each.limits or () for each in columns), strict=True):
+        limit = by_rule[0]
+        bounds = ["" if limit[side] is None else number(limit[side]) for side in ("min", "max")]
+        rows.append([limit["name"], *bounds, *map(_limit_cell, by_rule)])
+    return TextTable(rows, ["Limit", "Min", "Max", *map(_title, columns)])
 
 
 def _note(result: Simulation) -> str:
-    times, seed = result.settings["replications"], result.settings["seed"]
-    synthetic = "synthetic " if result.scenario and result.scenario.get("synthetic") else ""
-    budget = in_units(result.scenario)[0](result.budget)
-    note = f"{result.individuals:,} {synthetic}individuals, a budget of {budget}. "
+    is_synthetic = result.scenario and result.scenario.get("synthetic")
+    who = "synthetic individuals" if is_synthetic else "individuals"
+    budget = money_text(result.scenario)(result.budget)
+    note = f"{result.individuals:,} {who}, a budget of {budget}. "
     if result.utilities == "given":
         return note + "The utilities are the input's."
-    note += f"The utilities were drawn with seed {seed}"
-    return note + (f": means of {times} draws, with 95% intervals." if times > 1 else ".")
+    note += f"The utilities were drawn with seed {result.settings['seed']}"
+    if result.settings["replications"] > 1:
+        note += f": means of {result.settings['replications']} draws, with 95% intervals"
+    return note + "."

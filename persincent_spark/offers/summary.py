@@ -1,21 +1,24 @@
 """The summary of a round of offers, and how it reads."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from persincent_spark.allocation.solution import Limit, LimitTotals
-from persincent_spark.allocation.summary import LIMITS_SHOWN, by_importance, limit_cells
+from persincent_spark.allocation.limits.constraint import LIMITS_SHOWN, by_importance, limit_cells
+from persincent_spark.allocation.limits.totals import Limit, LimitTotals
 from persincent_spark.display import Block, Printable, TextTable, number, rounded_down
 from persincent_spark.spelling import spell
-from persincent_spark.storage.publish import FORMAT_VERSION
+from persincent_spark.storage.publish import NEWEST_VERSIONS
 from persincent_spark.version import __version__
 
 KIND = "offers"
 SLACK = 1e-9  # of a bound: the error of adding floats, which misses no limit
 SAME_SPEND = 0.05  # within this share, two policies are compared at the same spend
+# Answers are far from the model beyond both this many standard deviations and this share.
+FAR_DEVIATIONS, FAR_SHARE = 3.0, 0.15
+MANY_OFFERS = 1000  # of which some are then likely to be tiny
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ class OfferSummary(Printable):
     docs/format.md defines them all.
     """
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = NEWEST_VERSIONS[KIND]
     kind: str = KIND
     package_version: str = __version__
     offers: int
@@ -83,7 +86,7 @@ class OfferSummary(Printable):
     committed: float
     committed_gain: float
     accepted: int
-    refused: int | None = None  # the first release did not count these two tables
+    refused: int | None = None  # None if a stored round did not count these two tables
     reserve: int | None = None
     risk_taken: float
     individuals: int
@@ -107,44 +110,63 @@ class OfferSummary(Printable):
     held_out: int = 0
     scale_factor: float = 1.0
     likelihood: list[float] | None = None
+    literal_limits: bool = False  # whether its limits' filters matched the input to the letter
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `summary.json`."""
-        return asdict(self)
+        values = asdict(self)
+        if not self.literal_limits:  # no new round has them
+            del values["literal_limits"]
+        return values
 
     def _blocks(self) -> list[Block]:
-        blocks: list[Block] = [TextTable(_lines(self)), *_rounds(self), *_limits(self)]
+        blocks: list[Block] = []
         if missed := missed_limits(self):
-            blocks.insert(0, "\n".join(missed))
+            blocks.append("\n".join(missed))
+        blocks.append(TextTable([*_lines(self), ("Engine", self.engine)]))
+        if self.rounds:
+            blocks.append(_rounds_table(self))
+        if self.limits:
+            blocks += _limit_blocks(self, self.limits)
         return [*blocks, *_notes(self)]
 
 
-def is_over(s: OfferSummary) -> bool:
+def risks_run(limits: Sequence[CampaignLimit]) -> dict[str, float]:
+    """By name, the risk that each limit has run once this round is over."""
+    return {each.name: each.risk_taken + (each.risk or 0.0) for each in limits}
+
+
+def is_far(actual: float, expected: float, deviation: float) -> bool:
+    """Whether a figure is further from the model's than chance explains, and enough to matter."""
+    return abs(actual - expected) > max(FAR_DEVIATIONS * deviation, FAR_SHARE * expected)
+
+
+def is_over(summary: OfferSummary) -> bool:
     """Whether the campaign is closed, or its planned rounds have all been answered."""
-    return s.closed or s.round > int(s.settings["rounds"])
+    return summary.closed or summary.round > int(summary.settings["rounds"])
 
 
-def has_later_rounds(s: OfferSummary) -> bool:
+def has_later_rounds(summary: OfferSummary) -> bool:
     """Whether planned rounds are still to spend, so that this round's figures are only a part."""
-    is_live = bool(s.offers or s.expected_later_spend)
-    return is_live and not s.closed and s.round < int(s.settings["rounds"])
+    is_live = bool(summary.offers or summary.expected_later_spend)
+    return is_live and not summary.closed and summary.round < int(summary.settings["rounds"])
 
 
-def has_prices(s: OfferSummary) -> bool:
+def has_prices(summary: OfferSummary) -> bool:
     """Whether the limits were priced. A posted rate is only lowered until the caps hold."""
-    return bool(s.offers) and s.settings["rule"] != "posted"
+    return bool(summary.offers) and summary.settings["rule"] != "posted"
 
 
-def whole_spend(s: OfferSummary) -> float:
+def whole_spend(summary: OfferSummary) -> float:
     """What the campaign has cost, and what this round and the later ones are expected to add."""
-    return s.committed + s.expected_spend + s.expected_later_spend
+    return summary.committed + summary.expected_spend + summary.expected_later_spend
 
 
-def whole_gain(s: OfferSummary) -> float | None:
+def whole_gain(summary: OfferSummary) -> float | None:
     """The same for its gain. None where the stored round does not give the later rounds'."""
-    if s.expected_later_spend and not s.expected_later_gain:
+    if summary.expected_later_spend and not summary.expected_later_gain:
         return None
-    return s.committed_gain + s.expected_gain + s.expected_later_gain
+    return summary.committed_gain + summary.expected_gain + summary.expected_later_gain
 
 
 def is_cap(limit: Limit) -> bool:
@@ -152,198 +174,273 @@ def is_cap(limit: Limit) -> bool:
     return limit.per is None and limit.max is not None
 
 
-def is_missed(s: OfferSummary, limit: CampaignLimit) -> bool:
+def has_caps(summary: OfferSummary) -> bool:
+    """Whether any limit `is_cap`."""
+    return any(is_cap(limit) for limit in summary.limits or ())
+
+
+def is_missed(summary: OfferSummary, limit: CampaignLimit) -> bool:
     """Whether the campaign has ended outside this limit, or is expected to."""
-    return bool(_outside(limit, limit.committed if is_over(s) else limit.value))
+    return bool(outside(limit, limit.committed if is_over(summary) else limit.value))
 
 
-def risk_of_caps(s: OfferSummary) -> str:
+def risk_of_caps(summary: OfferSummary) -> str:
     """A sentence, where this round's risks for the caps are only a part of the campaign's."""
-    if not (has_later_rounds(s) and any(map(is_cap, s.limits or ()))):
+    if not (has_later_rounds(summary) and has_caps(summary)):
         return ""
     return (
-        f"Over all {s.settings['rounds']} rounds, the risk of passing a cap is up to "
-        f"{s.settings['overspend_risk']:.2%} for each."
+        f"Over all {summary.settings['rounds']} rounds, the risk of passing a cap is up to "
+        f"{summary.settings['overspend_risk']:.2%} for each."
     )
 
 
-def posted_caveats(s: OfferSummary) -> list[str]:
+def spends_as_posted(summary: OfferSummary) -> bool:
+    """Whether the campaign and its posted rate spend about the same, so that gains compare."""
+    if summary.posted is None:
+        return False
+    return math.isclose(summary.posted.expected_spend, whole_spend(summary), rel_tol=SAME_SPEND)
+
+
+def posted_caveats(summary: OfferSummary) -> list[str]:
     """What keeps the posted rate's gain from being a like-for-like baseline, a sentence each."""
+    if summary.posted is None:
+        return []
     said = []
-    if s.posted and not math.isclose(s.posted.expected_spend, whole_spend(s), rel_tol=SAME_SPEND):
+    if not spends_as_posted(summary):
         said.append(
             "The posted rate and the campaign do not spend the same, so their gains alone do not "
             "show what personal offers add."
         )
-    if s.posted and any(each.min is not None or each.per for each in s.limits or ()):
+    if any(each.min is not None or each.per for each in summary.limits or ()):
         said.append("The posted rate ignores the minimums and ratios among the limits.")
-    if s.posted and s.round > 1:
+    if summary.round > 1:
         said.append("The posted rate's figures are the model's, from before any answers.")
     return said
 
 
-def missed_limits(s: OfferSummary, money: Callable[[float], str] | None = None) -> list[str]:
+def missed_limits(summary: OfferSummary, money: Callable[[float], str] | None = None) -> list[str]:
     """A sentence for the budget and each limit that the campaign has broken, or is expected to.
 
     `money` shows the budget's amounts; by default, as the summary does.
     """
-    money = money or in_units(s.scenario)[0]
+    money = money or money_text(summary.scenario)
     said = []
-    if s.committed > s.budget:
-        over = money(s.committed - s.budget)
+    if summary.committed > summary.budget:
+        over = money(summary.committed - summary.budget)
         said.append(
-            f"The campaign passes the budget of {money(s.budget)} by {over}: every acceptance is "
-            "paid."
+            f"The campaign passes the budget of {money(summary.budget)} by {over}: every "
+            "acceptance is paid."
         )
-    for limit in s.limits or ():
+    for limit in summary.limits or ():
         name = f'The limit "{limit.name}"'
-        so_far, expected = _outside(limit, limit.committed), _outside(limit, limit.value)
-        if is_over(s) and so_far:
-            said.append(f"{name} was not kept: it ended at {so_far}.")
-        elif so_far and is_cap(limit) and (limit.committed or 0) > (limit.max or 0) >= 0:
+        so_far = outside(limit, limit.committed)
+        expected = outside(limit, limit.value)
+        if is_over(summary):
+            if so_far:
+                said.append(f"{name} was not kept: it ended at {so_far}.")
+        elif so_far and _is_passed(limit):
             said.append(f"{name} is already passed: it stands at {so_far}.")
-        elif expected and not is_over(s):
+        elif expected:
             said.append(f"{name} is not expected to be kept: it heads for {expected}.")
     return said
 
 
-def _outside(limit: Limit, value: float | None) -> str:
+def _is_passed(limit: CampaignLimit) -> bool:
+    """Whether accepted offers are over a cap. One that calls for a fall starts out so."""
+    if limit.max is None or limit.max < 0:
+        return False
+    return is_cap(limit) and (limit.committed or 0) > limit.max
+
+
+def outside(limit: Limit, value: float | None) -> str:
     """Such as "0%, under its minimum of 40%". Empty if the value keeps the limit."""
     if value is None:
         return ""
     if limit.min is not None and value < limit.min - SLACK * abs(limit.min):
-        side, bound = "under its minimum", limit.min
-    elif limit.max is not None and value > limit.max + SLACK * abs(limit.max):
-        side, bound = "over its maximum", limit.max
-    else:
-        return ""
-    scale, sign = (100, "%") if limit.per == "total" else (1, "")
-    shown = [number(each * scale) for each in (value, bound)]
-    if shown[0] == shown[1]:  # rounding would hide the miss
-        shown = [f"{each * scale:,.11g}" for each in (value, bound)]
-    return f"{shown[0]}{sign}, {side} of {shown[1]}{sign}"
+        return _beside_bound(limit, value, "under its minimum", limit.min)
+    if limit.max is not None and value > limit.max + SLACK * abs(limit.max):
+        return _beside_bound(limit, value, "over its maximum", limit.max)
+    return ""
 
 
-def in_units(scenario: Mapping[str, Any] | None) -> list[Callable[[float], str]]:
-    """Functions that show money and welfare, in the units of a drawn table."""
-    return [partial(number, unit=(scenario or {}).get(n)) for n in ("money_unit", "welfare_unit")]
+def _beside_bound(limit: Limit, value: float, side: str, bound: float) -> str:
+    sign = ""
+    if limit.per == "total":
+        sign = "%"
+        value *= 100
+        bound *= 100
+    if number(value) == number(bound):  # rounding would hide the miss
+        return f"{value:,.11g}{sign}, {side} of {bound:,.11g}{sign}"
+    return f"{number(value)}{sign}, {side} of {number(bound)}{sign}"
 
 
-def _lines(s: OfferSummary) -> list[tuple[str, str]]:
-    rounds, (money, welfare) = s.settings["rounds"], in_units(s.scenario)
-    which = "closed" if s.closed else f"{s.round} of {rounds}" if s.round <= rounds else "none left"
-    rows = [("Round", f"{which} (rule: {s.settings['rule']})"), ("Budget", money(s.budget))]
-    if s.round > 1:
-        earlier = f"to {s.accepted:,} individuals, for a gain of {welfare(s.committed_gain)}"
-        rows.append(("Committed", f"{money(s.committed)} {earlier}"))
-    if s.closed:
-        return [*rows, ("Engine", s.engine)]
-    spread = f"standard deviation {number(s.spend_deviation)}, at most {number(s.largest_spend)}"
-    rows += [
-        ("Offers", f"{s.offers:,} to {s.individuals_offered:,} of {s.individuals:,} individuals"),
-        ("Expected to accept", number(s.expected_acceptances)),
-        ("Expected spend", f"{money(s.expected_spend)} ({spread})"),
-        ("Expected gain", welfare(s.expected_gain)),
+def money_text(scenario: Mapping[str, Any] | None) -> Callable[[float], str]:
+    """A function that shows money, in the unit of a drawn table."""
+    return partial(number, unit=(scenario or {}).get("money_unit"))
+
+
+def _welfare_text(summary: OfferSummary) -> Callable[[float], str]:
+    return partial(number, unit=(summary.scenario or {}).get("welfare_unit"))
+
+
+def _rate_text(summary: OfferSummary, rate: float) -> str:
+    unit = (summary.scenario or {}).get("welfare_unit", "unit of welfare")
+    return f"{money_text(summary.scenario)(rounded_down(rate))} per {unit}"
+
+
+def _which_round(summary: OfferSummary) -> str:
+    if summary.closed:
+        return "closed"
+    if is_over(summary):
+        return "none left"
+    return f"{summary.round} of {summary.settings['rounds']}"
+
+
+def _lines(summary: OfferSummary) -> list[tuple[str, str]]:
+    money = money_text(summary.scenario)
+    lines = [
+        ("Round", f"{_which_round(summary)} (rule: {summary.settings['rule']})"),
+        ("Budget", money(summary.budget)),
     ]
-    risk, gain = f"{s.overspend_risk:.2%}", whole_gain(s)
-    if has_later_rounds(s):
-        in_all = f"expected to spend {money(whole_spend(s))}"
-        if gain is not None:
+    if summary.round > 1:
+        gain = _welfare_text(summary)(summary.committed_gain)
+        earlier = f"to {summary.accepted:,} individuals, for a gain of {gain}"
+        lines.append(("Committed", f"{money(summary.committed)} {earlier}"))
+    if summary.closed:
+        return lines
+    lines += _expected_lines(summary)
+    lines += _price_lines(summary)
+    if summary.likelihood:
+        lines.append(("Scale", f"refitted to {number(summary.scale_factor)} times that given"))
+    if summary.held_out:
+        lines.append(("Hold-out", f"{summary.held_out:,} individuals, in holdout/"))
+    if summary.rejected:
+        lines.append(("Set aside", f"{summary.rejected:,} invalid individuals, in rejected/"))
+    return lines
+
+
+def _expected_lines(summary: OfferSummary) -> list[tuple[str, str]]:
+    money = money_text(summary.scenario)
+    welfare = _welfare_text(summary)
+    deviation = number(summary.spend_deviation)
+    spread = f"standard deviation {deviation}, at most {number(summary.largest_spend)}"
+    whom = f"{summary.individuals_offered:,} of {summary.individuals:,} individuals"
+    lines = [
+        ("Offers", f"{summary.offers:,} to {whom}"),
+        ("Expected to accept", number(summary.expected_acceptances)),
+        ("Expected spend", f"{money(summary.expected_spend)} ({spread})"),
+        ("Expected gain", welfare(summary.expected_gain)),
+    ]
+    risk = f"{summary.overspend_risk:.2%}"
+    if has_later_rounds(summary):
+        in_all = f"expected to spend {money(whole_spend(summary))}"
+        if (gain := whole_gain(summary)) is not None:
             in_all += f" and gain {welfare(gain)}"
-        rows.append((f"All {rounds} rounds", in_all))
-        risk = f"up to {s.settings['overspend_risk']:.2%} over all rounds; {risk} in this one"
-    rows.append(("Overspend risk", risk))
-    per = (s.scenario or {}).get("welfare_unit", "unit of welfare")
-    if s.price is not None:
-        rows.append(("Price", f"{money(rounded_down(s.price))} per {per}"))
-    if s.contact_spend or s.settings.get("max_contacts") is not None:
-        cost = f", for {money(s.contact_spend)}" * bool(s.contact_spend)
-        more = f"; one more would add {welfare(s.contact_price)}" * bool(s.contact_price)
-        rows.append(("Contacts", f"{number(s.contacts)} people{cost}{more}"))
-    if s.contacts_for_95_percent is not None:
-        few = f"about {s.contacts_for_95_percent:,} would keep 95% of the expected gain"
-        rows.append(("Fewer contacts", f"{few} ({spell('max_contacts')})"))
-    if s.posted and gain is not None:
-        rate = f"{money(rounded_down(s.posted.rate))} per {per} for everybody"
-        if any(map(is_cap, s.limits or ())):
+        lines.append((f"All {summary.settings['rounds']} rounds", in_all))
+        risk = f"up to {summary.settings['overspend_risk']:.2%} over all rounds; {risk} in this one"
+    return [*lines, ("Overspend risk", risk)]
+
+
+def _price_lines(summary: OfferSummary) -> list[tuple[str, str]]:
+    """The price of welfare and of a contact, and what fewer contacts or a posted rate would do."""
+    money = money_text(summary.scenario)
+    welfare = _welfare_text(summary)
+    lines = []
+    if summary.price is not None:
+        lines.append(("Price", _rate_text(summary, summary.price)))
+    if summary.contact_spend or summary.settings.get("max_contacts") is not None:
+        contacts = f"{number(summary.contacts)} people"
+        if summary.contact_spend:
+            contacts += f", for {money(summary.contact_spend)}"
+        if summary.contact_price:
+            contacts += f"; one more would add {welfare(summary.contact_price)}"
+        lines.append(("Contacts", contacts))
+    if summary.contacts_for_95_percent is not None:
+        few = f"about {summary.contacts_for_95_percent:,} would keep 95% of the expected gain"
+        lines.append(("Fewer contacts", f"{few} ({spell('max_contacts')})"))
+    gain = whole_gain(summary)
+    if summary.posted and gain is not None:
+        rate = f"{_rate_text(summary, summary.posted.rate)} for everybody"
+        if has_caps(summary):
             rate += " within the caps"
-        theirs = f"{welfare(s.posted.expected_gain)} for {money(s.posted.expected_spend)}"
-        ours = f"{welfare(gain)} for {money(whole_spend(s))}"
+        theirs = (
+            f"{welfare(summary.posted.expected_gain)} for {money(summary.posted.expected_spend)}"
+        )
+        ours = f"{welfare(gain)} for {money(whole_spend(summary))}"
         against = f"would be expected to gain {theirs}, against this campaign's {ours}"
-        rows.append(("Posted rate", f"{rate} {against}"))
-    if s.likelihood:
-        rows.append(("Scale", f"refitted to {number(s.scale_factor)} times that given"))
-    if s.held_out:
-        rows.append(("Hold-out", f"{s.held_out:,} individuals, in holdout/"))
-    if s.rejected:
-        rows.append(("Set aside", f"{s.rejected:,} invalid individuals, in rejected/"))
-    return [*rows, ("Engine", s.engine)]
+        lines.append(("Posted rate", f"{rate} {against}"))
+    return lines
 
 
-def _rounds(s: OfferSummary) -> list[Block]:
-    names = (
-        "acceptances",
-        "expected_acceptances",
-        "spent",
-        "expected_spend",
-        "gain",
-        "expected_gain",
-    )
-    rows = [
-        [
-            *map(number, (each.round, each.individuals_offered, each.no_reply)),
-            *(number(getattr(each, name)) for name in names),
-        ]
-        for each in s.rounds
-    ]
-    titles = (title for actual in ("Accepted", "Spent", "Gain") for title in (actual, "Expected"))
-    return [TextTable(rows, ("Round", "Offered", "No reply", *titles))] if rows else []
+def _rounds_table(summary: OfferSummary) -> TextTable:
+    columns = {
+        "round": "Round",
+        "individuals_offered": "Offered",
+        "no_reply": "No reply",
+        "acceptances": "Accepted",
+        "expected_acceptances": "Expected",
+        "spent": "Spent",
+        "expected_spend": "Expected",
+        "gain": "Gain",
+        "expected_gain": "Expected",
+    }
+    rows = [[number(getattr(each, name)) for name in columns] for each in summary.rounds]
+    return TextTable(rows, list(columns.values()))
 
 
-def price_cell(s: OfferSummary, limit: CampaignLimit, price: str) -> str:
+def price_cell(summary: OfferSummary, limit: CampaignLimit, price: str) -> str:
     """`price`, unless it would suggest that a full or a missed limit holds nothing back."""
     if limit.is_full:
         return "full"
-    return "missed" if is_missed(s, limit) and not limit.binding else price
+    return "missed" if is_missed(summary, limit) and not limit.binding else price
 
 
-def _limits(s: OfferSummary) -> list[Block]:
+def committed_cell(limit: CampaignLimit, show: Callable[[float], str] = number) -> str:
+    """Its value from the accepted offers alone."""
+    return limit_cells(replace(limit, value=limit.committed), show)[2]
+
+
+def _limit_blocks(summary: OfferSummary, limits: list[CampaignLimit]) -> list[Block]:
     header = ["Limit", "Min", "Max"]
-    header += ["Ended at", "Kept"] if is_over(s) else ["So far", "Expected", "Risk this round"]
-    if has_prices(s):
+    header += (
+        ["Ended at", "Kept"] if is_over(summary) else ["So far", "Expected", "Risk this round"]
+    )
+    if has_prices(summary):
         header.append("Price")
     rows = []
-    for each in by_importance(s.limits or [])[:LIMITS_SHOWN]:
-        *bounds, expected, price = limit_cells(each)
-        row = [each.name, *bounds, limit_cells(replace(each, value=each.committed))[2]]
-        if is_over(s):
-            row.append("no" if is_missed(s, each) else "yes")
+    for each in by_importance(limits)[:LIMITS_SHOWN]:
+        least, most, expected, price = limit_cells(each)
+        row = [each.name, least, most, committed_cell(each)]
+        if is_over(summary):
+            row.append("no" if is_missed(summary, each) else "yes")
         else:
             row += [expected, "" if each.risk is None else f"{each.risk:.2%}"]
-        if has_prices(s):
-            row.append(price_cell(s, each, price))
+        if has_prices(summary):
+            row.append(price_cell(summary, each, price))
         rows.append(row)
-    blocks: list[Block] = [TextTable(rows, header)] if rows else []
-    if (more := len(s.limits or ()) - len(rows)) > 0:
-        blocks.append(f"  ... and {more:,} more, in the summary's `limits`")
-    if risk := risk_of_caps(s):
+    blocks: list[Block] = [TextTable(rows, header)]
+    if len(limits) > len(rows):
+        blocks.append(f"  ... and {len(limits) - len(rows):,} more, in the summary's `limits`")
+    if risk := risk_of_caps(summary):
         blocks.append(f"  {risk}")
     return blocks
 
 
-def _notes(s: OfferSummary) -> list[str]:
-    notes = [] if s.closed else posted_caveats(s)
-    if is_over(s):
+def _notes(summary: OfferSummary) -> list[str]:
+    notes = [] if summary.closed else posted_caveats(summary)
+    if is_over(summary):
         notes.append("accepted/ is the final list to pay.")
-    elif s.settings["rule"] == "paper":
+    elif summary.settings["rule"] == "paper":
         notes.append("Send the offers in order of position. reserve/ holds the rest of the queue.")
-    elif s.settings["rule"] == "posted":
+    elif summary.settings["rule"] == "posted":
         notes.append("Post the price: offers/ lists what it means for each individual.")
-    elif s.offers > 1000 and not (s.settings["min_incentive"] or s.settings["round_to"]):
+    elif summary.offers > MANY_OFFERS and not (
+        summary.settings["min_incentive"] or summary.settings["round_to"]
+    ):
         notes.append(
             f"Offers may be tiny: {spell('min_incentive')} and {spell('round_to')} keep them worth "
             "sending."
         )
-    if s.scenario and s.scenario.get("synthetic"):
+    if summary.scenario and summary.scenario.get("synthetic"):
         notes.append("The population is synthetic.")
     return notes

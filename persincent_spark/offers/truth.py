@@ -1,4 +1,4 @@
-"""The true utilities that a simulation plays against, and what knowing them would gain."""
+"""The true utilities that a simulation plays against, and the people who have them."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -6,39 +6,34 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.greedy import solve_greedy
-from persincent_spark.allocation.group_limits import GroupLimits
-from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.limits.solver import solve_limited
-from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays, memory
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col
-from persincent_spark.errors import InputError, quietly
+from persincent_spark.errors import InputError
 from persincent_spark.kernels import draws
 from persincent_spark.kernels.hashing import combine, mix
-from persincent_spark.kernels.segments import Segments
-from persincent_spark.offers.candidates import PAIR
-from persincent_spark.offers.ids import kind_of
-from persincent_spark.offers.limits import rules_of
-from persincent_spark.offers.play import IS_OWN_CHOICE, LOSS, TRUE_GAIN, Played
-from persincent_spark.offers.scales import Scale
-from persincent_spark.offers.setup import Setup
+from persincent_spark.kernels.segments import Floats, Ints, Segments
+from persincent_spark.offers import logit
+from persincent_spark.offers.campaign import Scale
+from persincent_spark.offers.columns import PAIR
+from persincent_spark.offers.planning import CampaignSetup
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import Batch
 from persincent_spark.tables.footprint import peak_bytes
 from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import FILTER, MEASURE
-from persincent_spark.tables.options import TableOptions
-from persincent_spark.tables.rows import Rows
+from persincent_spark.tables.rows import UNREADABLE, Rows
 
+LOSS = "_loss"  # the true utility that she gives up by leaving her default for this alternative
+# With turnover she may have left the surveyed default, even for this very alternative.
+TRUE_GAIN, IS_OWN_CHOICE = "_true_gain", "_is_own_choice"
+HIDDEN = {LOSS: pa.float64(), TRUE_GAIN: pa.float64(), IS_OWN_CHOICE: pa.bool_()}  # from `offer`
 UTILITY_STREAM = 1000  # and one more for each replication
 TURNOVER_STREAM = 2**32  # and two more for each replication
 MOST_ROWS = 100_000_000  # once records are split into people
-ANSWERS = {LOSS: pa.float64(), TRUE_GAIN: pa.float64(), IS_OWN_CHOICE: pa.bool_()}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Truth:
     """How the true utilities come about."""
 
@@ -46,70 +41,67 @@ class Truth:
     is_drawn: bool  # or else they are the input's
     turnover: float
     seed: int
-    ids: str | None = None  # the kind of ids that they are drawn from
+    ids: str | None  # the kind of ids that they are drawn from
 
     def of(self, valid: Frame, replication: int) -> Frame:
-        """The valid rows with their true `utility`, and with `ANSWERS`."""
+        """The valid rows with their true `utility`, and with the columns of `HIDDEN`."""
         own = (*PAIR, "social", "weight", "group")
         kept = [f for f in valid.schema if f.name in own or f.name.startswith((FILTER, MEASURE))]
-        schema = pa.schema([*kept, ("utility", pa.float64()), *ANSWERS.items()])
+        schema = pa.schema([*kept, ("utility", pa.float64()), *HIDDEN.items()])
         return valid.map(partial(self._rows, replication), schema, by="individual").materialize()
 
-    def _rows(self, number: int, table: pa.Table) -> pa.Table:
+    def _rows(self, replication: int, table: pa.Table) -> pa.Table:
         batch = Batch.of(table).by_name()
-        table, people, chosen = batch.table, batch.people, batch.values("chosen")
-        systematic, own = batch.values("systematic_utility"), self.scale.by_row(table)
-        relative = (systematic - people.spread(people.max(systematic))) / own
-        keys, decimals = mix(batch.row_hashes(self.ids)), draws.decimals_for(self.scale.least)
+        people = batch.people
+        random = logit.RandomUtilities(
+            people,
+            batch.values("systematic_utility"),
+            self.scale.by_row(batch.table),
+            mix(batch.row_hashes(self.ids)),
+            self.seed,
+        )
+        chosen = batch.values("chosen")
+        default = np.flatnonzero(chosen)
         if self.is_drawn:
-            noise = draws.gumbel(keys, self.seed, UTILITY_STREAM + number)
-            drawn = draws.given_choice(relative, chosen, people, noise) * own
-            utility = draws.rounded(drawn, people.spread(drawn[chosen]), chosen, decimals)
+            drawn = random.given_choice(chosen, UTILITY_STREAM + replication)
+            utility = self._rounded(drawn, people, default)
         else:
             utility = batch.values("utility")
-        default = np.flatnonzero(chosen)
+
         if self.turnover:
-            stream = TURNOVER_STREAM + 2 * number
+            stream = TURNOVER_STREAM + 2 * replication
             is_new = draws.uniform(batch.keys(self.ids), self.seed, stream) < self.turnover
-            fresh = (relative + draws.gumbel(keys, self.seed, stream + 1)) * own
+            fresh = random.afresh(stream + 1)
             best = people.first(fresh == people.spread(people.max(fresh)))
-            is_best = people.spread(best) == np.arange(people.rows)
-            fresh = draws.rounded(fresh, people.spread(fresh[best]), is_best, decimals)
-            utility = np.where(people.spread(is_new), fresh, utility)
+            utility = np.where(people.spread(is_new), self._rounded(fresh, people, best), utility)
             default = np.where(is_new, best, default)
-        social, held = batch.values("social"), people.spread(default)
-        columns = {name: table[name] for name in table.column_names} | {"utility": utility}
-        columns |= {LOSS: utility[held] - utility, TRUE_GAIN: social - social[held]}
-        return pa.table(columns | {IS_OWN_CHOICE: held == np.arange(people.rows)})
+
+        social = batch.values("social")
+        default_row = people.spread(default)
+        columns = {name: batch.table[name] for name in batch.table.column_names}
+        columns["utility"] = utility
+        columns[LOSS] = utility[default_row] - utility
+        columns[TRUE_GAIN] = social - social[default_row]
+        columns[IS_OWN_CHOICE] = default_row == np.arange(people.rows)
+        return pa.table(columns)
+
+    def _rounded(self, utility: Floats, people: Segments, best: Ints) -> Floats:
+        """As a drawn table has them: with few digits, and each one's `best` row still her best."""
+        is_best = people.spread(best) == np.arange(people.rows)
+        decimals = draws.decimals_for(self.scale.least)
+        return draws.rounded(utility, people.spread(utility[best]), is_best, decimals)
 
 
-def perfect_information(truths: Frame, setup: Setup) -> Played:
-    """`solve` on the true utilities. As in the paper, every step is an offer accepted."""
-    campaign, settings = setup.campaign, setup.campaign.settings()
-    known = truths.select(name for name in truths.schema.names if name not in ANSWERS)
-    # Left without a role, `social` does not have its sign questioned a second time.
-    names = (n for n in known.schema.names if n in (*PAIR, "utility", "weight", "group"))
-    rows = Rows(known, {n: setup.rows.roles.get(n, n) for n in names}, TableOptions())
-    terms = Terms.of(settings | {"ids": kind_of(settings, known)})
-    instance, rules = Instance.of(rows, terms), rules_of(settings, "limits")
-    groups = None
-    if given := rules_of(settings, "group_budgets"):
-        groups = GroupLimits.of({each.where["group"][0]: (each.min, each.max) for each in given})
-        groups = groups.spelt_as(known.schema.field("group").type)
-    if rules or groups:
-        with quietly():  # the campaign has already warned of these limits
-            found = solve_limited(
-                instance, campaign.budget, None, rules=rules, groups=groups, exact=None
-            )
-    else:
-        found = solve_greedy(instance, campaign.budget)
-    totals = found.totals
-    played = totals.spent, totals.steps, totals.steps, totals.welfare_gain
-    return Played(*played, totals.spent, totals.people_shifted)
+def without_utilities(rows: Rows) -> Rows:
+    """The same input, so that its utilities are drawn."""
+    unused = ("utility", UNREADABLE + "utility")
+    frame = rows.frame.select(name for name in rows.frame.schema.names if name not in unused)
+    roles = {role: header for role, header in rows.roles.items() if role != "utility"}
+    return replace(rows, frame=frame, roles=roles)
 
 
-def as_people(setup: Setup) -> Rows:
-    """The valid rows, with each weighted record split into people, who have no utilities yet."""
+def as_people(setup: CampaignSetup) -> Rows:
+    """The valid rows, with each weighted record split into people. They must have no utilities."""
     valid = setup.population.valid
     assert valid is not None
     rows = valid.total([], {"rows": ("sum", col("weight") + 1.0)}).fetch()["rows"][0].as_py()
@@ -119,21 +111,19 @@ def as_people(setup: Setup) -> Rows:
             f"{spell('independent_answers', True)} simulates every person, and about {rows:,.0f} "
             "rows are too many. Divide the weights and the budget by one factor"
         )
-    valid = valid.select(name for name in valid.schema.names if name != "utility")
-    schema = valid.schema.set(
-        valid.schema.names.index("individual"), pa.field("individual", "int64")
-    )
-    roles = {role: header for role, header in setup.rows.roles.items() if role != "utility"}
-    people = valid.map(partial(_split, setup.campaign.ids), schema).materialize()
-    return replace(setup.rows, frame=people, roles=roles)
+    place = valid.schema.names.index("individual")
+    schema = valid.schema.set(place, pa.field("individual", pa.int64()))
+    people = valid.map(partial(_split, setup.campaign.terms.ids), schema).materialize()
+    return replace(setup.rows, frame=people)
 
 
-def _split(kind: str | None, table: pa.Table) -> pa.Table:
+def _split(ids: str | None, table: pa.Table) -> pa.Table:
+    """Each row once for every person. Her id is a hash of the record's, and of her place in it."""
     weight = arrays.to_numpy(table["weight"])
     copies = Segments.from_sizes(np.ceil(weight).astype(np.int64))
     place = np.arange(copies.rows) - copies.spread(copies.starts)
-    keys = copies.spread(id_hashes(table["individual"], kind))
-    ids = mix(combine(keys, place.view(np.uint64)))
+    keys = copies.spread(id_hashes(table["individual"], ids))
     columns = {name: arrays.take(table[name], copies.owner) for name in table.column_names}
-    own = {"individual": ids.view(np.int64), "weight": copies.spread(weight / copies.sizes)}
-    return pa.table(columns | own)
+    columns["individual"] = mix(combine(keys, place.view(np.uint64))).view(np.int64)
+    columns["weight"] = copies.spread(weight / copies.sizes)
+    return pa.table(columns)

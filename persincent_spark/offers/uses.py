@@ -1,4 +1,8 @@
-"""What each candidate would add to the tallies that limits are on, if she took the offer."""
+"""What each candidate would add to the tallies that limits are on, if she took the offer.
+
+The measures and the filters are those of `allocation/limits/measures.py`. A campaign differs from
+a run in two ways: it counts in the user's units, and a move's cost is not known until it is priced.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,20 +11,27 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from persincent_spark.allocation.limits.menus import Tally
+from persincent_spark.allocation.limits.measures import (
+    MEASURES,
+    NamedValues,
+    RowValues,
+    Tally,
+    Usage,
+    is_zero_on_default,
+)
 from persincent_spark.engines import arrays
-from persincent_spark.kernels.segments import Array, Bools, Floats, Ints
+from persincent_spark.kernels.segments import Array, Floats, Ints
 from persincent_spark.tables.checks import Batch
-from persincent_spark.tables.limit_columns import EMPTY, MEASURE, MEASURES
+from persincent_spark.tables.limit_columns import MEASURE
 
-USE = "_use "  # begins the name of each column that `Uses` adds to the candidates
-SIDES = ("own", "default")
+USE = "_use "  # begins the name of each column that `TallyColumns` adds to the candidates
+OWN, DEFAULT = f"{USE}own ", f"{USE}default "  # of the candidate, and of her default
+CODE, VALUE = "code ", "value "  # then: for a filter's column, and for a measure's
 
 
 @dataclass(frozen=True)
-class Matched:
+class CandidateMatches:
     """What the filters found in the input."""
 
     moves: int
@@ -28,12 +39,16 @@ class Matched:
     varies: Ints  # and the candidates who would change it
     seen: frozenset[tuple[str, str]]
 
-    def __add__(self, other: "Matched") -> "Matched":
-        counts = self.matched + other.matched, self.varies + other.varies
-        return Matched(self.moves + other.moves, *counts, self.seen | other.seen)
+    def __add__(self, other: "CandidateMatches") -> "CandidateMatches":
+        return CandidateMatches(
+            moves=self.moves + other.moves,
+            matched=self.matched + other.matched,
+            varies=self.varies + other.varies,
+            seen=self.seen | other.seen,
+        )
 
 
-class Entries(NamedTuple):
+class TallyEntries(NamedTuple):
     """The candidates who would change one tally."""
 
     rows: Ints
@@ -41,75 +56,74 @@ class Entries(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Uses:
+class TallyColumns:
     """Candidates carry each filter's code and each measure, for themselves and their default."""
 
     tallies: Sequence[Tally]
 
     @cached_property
-    def _named(self) -> dict[str, list[str]]:
-        named: dict[str, dict[str, None]] = {}
-        for column, values in (pair for tally in self.tallies for pair in tally.where):
-            named.setdefault(column, {}).update(dict.fromkeys(values))
-        return {column: list(values) for column, values in named.items()}
+    def _named(self) -> NamedValues:
+        return NamedValues(self.tallies)
 
     @cached_property
-    def _measures(self) -> list[str]:
+    def _measure_columns(self) -> list[str]:
         return sorted({tally.measure for tally in self.tallies} - set(MEASURES))
 
-    def fields(self) -> list[tuple[str, pa.DataType]]:
-        """The columns that `columns` gives."""
-        kinds = {f"code {name}": pa.int32() for name in self._named}
-        kinds |= {f"value {name}": pa.float64() for name in self._measures}
-        return [(f"{USE}{side} {name}", kind) for name, kind in kinds.items() for side in SIDES]
+    def fields(self) -> list[pa.Field]:
+        """The columns that `of` gives."""
+        kinds = {CODE + name: pa.int32() for name in self._named.by_column}
+        kinds |= {VALUE + name: pa.float64() for name in self._measure_columns}
+        return [pa.field(side + name, kinds[name]) for name in kinds for side in (OWN, DEFAULT)]
 
-    def columns(
+    def of(
         self, batch: Batch, rows: Ints, defaults: Ints, gain: Floats
-    ) -> tuple[dict[str, Array], Matched]:
+    ) -> tuple[dict[str, Array], CandidateMatches]:
         """For the candidates at `rows` of a checked batch, whose defaults are at `defaults`."""
-        whole, seen = {}, set[tuple[str, str]]()
-        for name, values in self._named.items():
-            places, texts = batch.filter_values(name)
-            found = pc.index_in(texts.fill_null(EMPTY), pa.array(values))
-            code = arrays.to_numpy(found.fill_null(-1))
-            seen |= {(name, values[at]) for at in code if at >= 0}
-            whole[f"code {name}"] = code.astype(np.int32)[places]
-        whole |= {f"value {name}": batch.values(MEASURE + name) for name in self._measures}
-        columns = {
-            f"{USE}{side} {name}": values[at]
-            for name, values in whole.items()
-            for side, at in zip(SIDES, (rows, defaults), strict=True)
-        }
-        matched = [self._passes(t, whole, "", batch.people.rows).sum() for t in self.tallies]
-        varies = [len(each.rows) for each in self.entries(pa.table(columns | {"gain": gain}))]
-        return columns, Matched(len(rows), np.array(matched), np.array(varies), frozenset(seen))
+        codes, seen = self._named.encode(batch)
+        whole = {CODE + name: code.astype(np.int32, copy=False) for name, code in codes.items()}
+        whole |= {VALUE + name: batch.values(MEASURE + name) for name in self._measure_columns}
+        columns = {OWN + name: values[rows] for name, values in whole.items()}
+        columns |= {DEFAULT + name: values[defaults] for name, values in whole.items()}
+        matched = self._usage(whole, "", np.zeros(batch.people.rows), is_shifted=False).matched
+        varies = np.array([len(each.rows) for each in self._entries(columns, gain)])
+        return columns, CandidateMatches(len(rows), matched, varies, seen)
 
-    def _passes(self, tally: Tally, columns: Mapping[str, Array], side: str, rows: int) -> Bools:
-        passes = np.ones(rows, dtype=bool)
-        for name, values in tally.where:
-            codes = columns[f"{side}code {name}"]
-            wanted = [self._named[name].index(value) for value in values]
-            passes &= codes == wanted[0] if len(wanted) == 1 else np.isin(codes, wanted)
-        return passes
-
-    def entries(self, candidates: pa.Table) -> list[Entries]:
-        """For each tally."""
+    def entries(self, candidates: pa.Table) -> list[TallyEntries]:
+        """For each tally, in order."""
         names = [name for name in candidates.column_names if name.startswith(USE)]
-        columns, found = {n.removeprefix(USE): arrays.to_numpy(candidates[n]) for n in names}, []
-        for tally in self.tallies:
-            arrives = self._passes(tally, columns, "own ", len(candidates))
-            if tally.measure in ("spend", "gain", "shifted"):  # all are 0 on her default
-                rows = np.flatnonzero(arrives)
-                amounts = {"spend": None, "shifted": np.ones(len(rows))}
-                gain = arrays.to_numpy(candidates["gain"])
-                found.append(Entries(rows, amounts.get(tally.measure, gain[rows])))
-                continue
-            leaves = self._passes(tally, columns, "default ", len(candidates))
-            rows = np.flatnonzero(arrives | leaves)
-            own, default = (
-                columns[f"{side} value {tally.measure}"][rows] if tally.measure != "people" else 1.0
-                for side in SIDES
-            )
-            net = own * arrives[rows] - default * leaves[rows]
-            found.append(Entries(rows[net != 0], net[net != 0]))
-        return found
+        columns = {name: arrays.to_numpy(candidates[name]) for name in names}
+        return self._entries(columns, arrays.to_numpy(candidates["gain"]))
+
+    def _usage(
+        self, columns: Mapping[str, Array], side: str, gain: Floats, *, is_shifted: bool
+    ) -> Usage:
+        """What one person uses on each row of one side."""
+        values = RowValues(
+            cost=np.broadcast_to(np.nan, len(gain)),
+            gain=gain,
+            is_shifted=np.broadcast_to(is_shifted, len(gain)),
+            headcount=np.broadcast_to(1.0, len(gain)),
+            columns={name: columns[side + VALUE + name] for name in self._measure_columns},
+        )
+        codes = {name: columns[side + CODE + name] for name in self._named.by_column}
+        return Usage.of(self.tallies, values, codes)
+
+    def _entries(self, columns: Mapping[str, Array], gain: Floats) -> list[TallyEntries]:
+        own = self._usage(columns, OWN, gain, is_shifted=True)
+        default = self._usage(columns, DEFAULT, np.zeros(len(gain)), is_shifted=False)
+        return [_net_change(own, default, at, each.measure) for at, each in enumerate(self.tallies)]
+
+
+def _net_change(own: Usage, default: Usage, tally: int, measure: str) -> TallyEntries:
+    arrives = own.passes(tally)
+    if measure == "spend":
+        return TallyEntries(np.flatnonzero(arrives), None)
+    if is_zero_on_default(measure):
+        rows = np.flatnonzero(arrives)
+        net = own.amounts[measure][rows]
+    else:
+        leaves = default.passes(tally)
+        rows = np.flatnonzero(arrives | leaves)
+        added = own.amounts[measure][rows] * arrives[rows]
+        net = added - default.amounts[measure][rows] * leaves[rows]
+    return TallyEntries(rows[net != 0], net[net != 0])

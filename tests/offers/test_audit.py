@@ -11,10 +11,8 @@ import pytest
 
 from persincent_spark import InputError, explain, offer, verify
 from tests.compatibility.test_releases import STORED
-from tests.offers.people import SCALE, answers, population, two_modes
+from tests.offers.people import FAR, SCALE, answers, population, two_modes, warns
 from tests.support import FAULTS, slow_on_spark, without_checksums
-
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 
 
 @pytest.fixture(scope="module")
@@ -120,7 +118,8 @@ def test_a_missed_minimum_is_said(cli, tmp_path):
     people, limits = FAULTS / "missed_floor.csv", FAULTS / "missed_floor.limits.csv"
     first = offer(people, 10, scale=2, limits=limits)
     said = FAULTS / "missed_floor.answers.csv"
-    offer(people, 10, previous=first, responses=said, close=True).save(tmp_path / "closed")
+    with warns("has ended outside these limits: floor B"):
+        offer(people, 10, previous=first, responses=said, close=True).save(tmp_path / "closed")
     result = cli("verify", tmp_path / "closed")
     assert result.status == 0 and "it ended at 0%, under its minimum of 40%" in result.out
 
@@ -134,7 +133,8 @@ def test_the_name_of_the_answers_may_be_used_again(independent, tmp_path):
     for number in (2, 3):
         taken = made.offers.drop_duplicates("individual")[:4][["individual", "alternative"]]
         (taken.assign(people=4 - number) if independent else taken).to_csv(said, index=False)
-        made = offer(people, 200, previous=tmp_path / str(number - 1), responses=said)
+        with warns(FAR, when=independent):
+            made = offer(people, 200, previous=tmp_path / str(number - 1), responses=said)
         made.save(tmp_path / str(number))
     earlier, latest = verify(tmp_path / "2"), verify(tmp_path / "3")
     assert earlier.failures == latest.failures == []

@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, explain, offer, simulate, solve, verify
-from tests.offers.people import SCALE, answers, listed, population, two_modes
+from tests.offers.people import FAR, SCALE, answers, listed, population, two_modes, warns
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 LIMITS = [
     {"name": "seats", "measure": "people", "alternative": "bus", "group": "*", "max": 6},
     {"name": "heads", "measure": "shifted", "max": 70},
@@ -225,14 +224,16 @@ def test_a_record_may_stand_for_people_who_answer_alone():
     assert made.summary.expected_spend > 1.15 * as_one.expected_spend
     for name in ("expected_spend", "spend_deviation", "expected_acceptances"):
         assert getattr(made.summary, name) == pytest.approx(getattr(split, name), rel=0.01)
-    played = simulate(survey, 600, scale=SCALE, independent_answers=True, replications=4).rules[0]
+    unknown = survey.drop(columns="utility")
+    played = simulate(unknown, 600, scale=SCALE, independent_answers=True, replications=4).rules[0]
     assert played.honoured_spend == pytest.approx(
         split.expected_spend, abs=2 * split.spend_deviation
     )
 
     first = made.offers.iloc[[0]]
     said = first[["individual", "alternative"]].assign(people=5)
-    second = offer(survey, 600, previous=made, responses=said)
+    with warns(FAR), warns("planned as the last"):
+        second = offer(survey, 600, previous=made, responses=said)
     assert second.summary.committed == pytest.approx(5 * first.incentive.item())
     assert set(second.offers.weight[second.offers.individual == first.individual.item()]) == {15}
     assert verify(second)
@@ -241,7 +242,7 @@ def test_a_record_may_stand_for_people_who_answer_alone():
 
 
 def test_simulate_plays_the_limits_and_solves_within_them():
-    table = people(600)
+    table = people(600).drop(columns="utility")
     result = simulate(table, 100, scale=SCALE, limits=LIMITS[:2], rounds=2, replications=3)
     assert [each["name"] for each in result.rules[0].limits][-1] == "heads"
     assert 0 < result.rules[0].limits[-1]["value"] == result.accepted <= 70

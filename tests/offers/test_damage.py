@@ -81,7 +81,7 @@ def test_summaries(cli, folder, previous, size):
 
 @pytest.mark.parametrize("size", SIZES)
 def test_simulation_files(cli, folder, size):
-    solve("in.parquet", 20).save("run")
+    solve("in.parquet", 20, exact=True).save("run")
     played = simulate("in.parquet", 20, scale=SCALE).to_dict()
     # A page takes a second to draw, so keys that it does not read are left out.
     figures = ("proposed", "accepted", "spent", "welfare_gain")

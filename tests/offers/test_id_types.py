@@ -4,11 +4,10 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, offer, simulate, verify
-from tests.offers.people import SCALE, answers, listed, population, two_modes
+from tests.offers.people import OTHER_INPUT, SCALE, answers, listed, population, two_modes, warns
 from tests.support import frame, slow_on_spark
 
 TERMS = {"scale": SCALE, "holdout": 0.2, "seed": 7}
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 
 
 def as_text(table):
@@ -32,7 +31,7 @@ def test_the_holdout_and_the_ties_stay(more, tmp_path):
     first, second = (offer(each, 10, **TERMS, **more) for each in (table, with_guest(table)))
     assert 0 < len(first.offers) < 90
     pd.testing.assert_frame_equal(as_text(second.offers), as_text(first.offers))
-    assert second.summary.format_version == 3 and first.summary.format_version == 2
+    assert "ids" in second.summary.settings and "ids" not in first.summary.settings
     second.save(tmp_path / "offers")
     assert verify(tmp_path / "offers", input=with_guest(table)).ok
 
@@ -48,7 +47,9 @@ def test_rounds_go_on_as_if_the_guest_had_never_come(engine, guest_in, tmp_path)
         plain = offer(table, 30, previous=plain, **given)
         path = tmp_path / f"{number}.csv"
         (with_guest(table) if number in guest_in else table).to_csv(path, index=False)
-        made = offer(path, 30, previous=folder, engine=engine, **given)
+        comes_or_goes = number > 1 and (number in guest_in) != (number - 1 in guest_in)
+        with warns(OTHER_INPUT, when=comes_or_goes):
+            made = offer(path, 30, previous=folder, engine=engine, **given)
         made.save(folder := tmp_path / str(number))
         pd.testing.assert_frame_equal(as_text(made.offers), as_text(plain.offers))
         assert made.summary.held_out - plain.summary.held_out in (0, 1)
@@ -61,7 +62,8 @@ def test_a_guest_who_accepts_is_paid_after_she_has_left(tmp_path):
     table = population(40)
     first = offer(with_guest(table, 5.0), 30, scale=SCALE, rounds=2)
     yes = pd.DataFrame({"individual": ["guest"], "alternative": "bus"})
-    last = offer(table, 30, previous=first, responses=yes, close=True)
+    with warns(OTHER_INPUT):
+        last = offer(table, 30, previous=first, responses=yes, close=True)
     last.save(tmp_path / "last")
     assert (
         last.accepted.individual.tolist() == ["guest"] and verify(tmp_path / "last", input=table).ok

@@ -8,7 +8,6 @@ from persincent_spark import InputError, offer
 from tests.offers.people import SCALE, answers, listed, population
 from tests.support import slow_on_spark
 
-pytestmark = pytest.mark.filterwarnings("ignore:the input is not the last round's")
 PLAIN = population(200, weight_spread=0.5)
 NAMED = PLAIN.rename(columns={"weight": "persons"}).assign(co2=-PLAIN.social, town="Lyon")
 NAMED["social"] = 0.0  # which would be read if `emissions` were forgotten

@@ -5,11 +5,10 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, PersincentWarning, explain, offer, simulate, verify
-from tests.offers.people import SCALE, answers, listed, population
+from tests.offers.people import FAR, SCALE, answers, listed, population, warns
 from tests.support import FAULTS, slow_on_spark
 
 PAIR = ["individual", "alternative"]
-quiet = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 
 
 def test_nobody_accepting_does_not_pass_in_silence():
@@ -31,7 +30,6 @@ def test_answers_that_fit_the_model_draw_no_warning():
     assert (outcome.acceptances, outcome.gain) == (len(taken), pytest.approx(taken.gain.sum()))
 
 
-@quiet
 @pytest.mark.parametrize("assumed", [0.5, 1, 2])
 def test_refit_finds_the_true_scale(assumed):
     table = population(12_000, 1)
@@ -48,7 +46,6 @@ def test_refit_finds_the_true_scale(assumed):
     assert verify(made)
 
 
-@quiet
 @pytest.mark.cluster
 def test_both_engines_learn_the_same(spark):
     table, found = population(300), []
@@ -61,7 +58,6 @@ def test_both_engines_learn_the_same(spark):
     assert found[0] == found[1] and found[0][0] < 1
 
 
-@quiet
 @pytest.mark.parametrize("by_flag", [False, True])
 def test_an_unopened_letter_earns_no_higher_offer(by_flag, tmp_path):
     table = population(300)
@@ -80,7 +76,8 @@ def test_an_unopened_letter_earns_no_higher_offer(by_flag, tmp_path):
     who = sheet.individual[silent].iloc[0]
     assert "did not reply" in explain(tmp_path / "2", who, input=table).reason
     accepts = again[again.individual == who][PAIR].head(1)
-    third = offer(table, 60, previous=tmp_path / "2", responses=accepts)
+    with warns(FAR, when=not by_flag):  # without the flag, all the others have refused
+        third = offer(table, 60, previous=tmp_path / "2", responses=accepts)
     assert third.summary.accepted == 1
     assert third.summary.rounds[0].no_reply == sheet.individual[silent].nunique()
 
@@ -93,7 +90,7 @@ def test_closing_makes_no_offer_and_lists_whom_to_pay(engine, cli, tmp_path):
     (tmp_path / "yes.csv").write_text("individual,alternative\na,bus\n")
     later = ("--previous", tmp_path / "1", "--responses", tmp_path / "yes.csv")
     summary = cli("offer", *flags, *later, "--close", "--out", tmp_path / "end", "--json").json
-    assert (summary["closed"], summary["offers"], summary["format_version"]) == (True, 0, 2)
+    assert (summary["closed"], summary["offers"], summary["format_version"]) == (True, 0, 3)
     paid = pd.read_csv(tmp_path / "end/accepted.csv")
     assert paid[["individual", "group", "costcentre"]].to_numpy().tolist() == [
         ["a", "north", "CC1"]
@@ -114,7 +111,6 @@ def test_simulate_reports_what_honouring_every_acceptance_would_cost():
     assert played.largest_overspend == pytest.approx(played.honoured_spend - 100)
 
 
-@quiet
 def test_turnover_pays_those_who_would_have_moved_anyway():
     table = population(6000)
     offers = listed(offer(table, 300, scale=SCALE).offers)
@@ -127,7 +123,9 @@ def test_turnover_pays_those_who_would_have_moved_anyway():
         taken = answers(now, offers).merge(now[[*PAIR, "chosen"]])
         dead.append(taken.incentive[taken.chosen].sum())
         paid.append(taken.incentive.sum())
-    result = simulate(table, 300, scale=SCALE, turnover=0.01, replications=8)
+    result = simulate(
+        table.drop(columns="utility"), 300, scale=SCALE, turnover=0.01, replications=8
+    )
     assert result.rules[0].deadweight == pytest.approx(np.mean(dead), rel=0.5)
     assert "Paid for no change" in str(result)
     none, many = (simulate(table, 300, scale=SCALE, turnover=p).rules[0] for p in (0, 0.5))

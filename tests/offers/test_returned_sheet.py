@@ -4,10 +4,8 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, offer
-from tests.offers.people import population, two_modes
+from tests.offers.people import FAR, population, two_modes, warns
 from tests.support import ROOT, slow_on_spark
-
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 
 
 @pytest.mark.parametrize(
@@ -48,7 +46,8 @@ def test_ids_that_the_sheet_writes_alike_are_not_guessed(tmp_path):
     taken.to_parquet(tmp_path / "a.parquet")
     with pytest.raises(InputError, match=r"'\+1 may be itself or \+1.*as Parquet"):
         offer(table, 90, previous=first, responses=tmp_path / "a.csv")
-    second = offer(table, 90, previous=first, responses=tmp_path / "a.parquet")
+    with warns(FAR):
+        second = offer(table, 90, previous=first, responses=tmp_path / "a.parquet")
     assert second.accepted.individual.tolist() == ["'+1"]
 
 
@@ -114,7 +113,8 @@ def test_blanks_beside_a_count_are_no_acceptances(sent):
 )
 def test_a_sheet_with_answers_pays_those_who_accepted(sent, mark):
     sheet = sent[1].offers
-    end = closed(sent, mark(sheet, pd.Series(sheet.index < 3)))
+    with warns(FAR):
+        end = closed(sent, mark(sheet, pd.Series(sheet.index < 3)))
     assert end.accepted.individual.tolist() == sheet.individual[:3].tolist()
     assert end.summary.committed == pytest.approx(10 * sheet.incentive[:3].sum())
 

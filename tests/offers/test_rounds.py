@@ -11,7 +11,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from persincent_spark import InputError, PersincentWarning, offer
-from tests.offers.people import SCALE, answers, listed, population, two_modes, weighted
+from tests.offers.people import FAR, SCALE, answers, listed, population, two_modes, warns, weighted
 from tests.support import slow_on_spark
 
 VERSION_1 = Path(__file__).parent / "version_1"
@@ -171,7 +171,7 @@ def test_answers_take_the_inputs_id_types():
 def test_accepted_offers_are_honoured_past_the_budget():
     table = two_modes([1.0] * 200)
     first = offer(table, 10, scale=1, rounds=2)
-    with pytest.warns(PersincentWarning, match="no budget is left"):
+    with warns("no budget is left"), warns(FAR):
         second = offer(table, 10, previous=first, responses=first.offers.assign(accepted=True))
     assert second.summary.committed == pytest.approx(first.offers.incentive.sum())
     assert (second.summary.offers, second.summary.overspend_risk, len(second.accepted)) == (
@@ -200,7 +200,7 @@ def test_menus_can_follow_the_papers_rule(opening):
     first = offer(table, 30, scale=SCALE, rule="paper")
     with pytest.raises(InputError, match="does not learn"):
         offer(table, 30, rounds=2, previous=first, responses=NOBODY)
-    with pytest.warns(PersincentWarning):
+    with warns("planned as the last"):
         second = offer(table, 30, rule="menu", previous=first, responses=first.offers[:1])
     assert second.summary.committed == first.offers.incentive[0]
 

@@ -8,11 +8,11 @@ import pytest
 
 from persincent_spark import offer
 from persincent_spark.offers.summary import missed_limits
+from tests.offers.people import FAR, warns
 from tests.report import runs
 from tests.report.pages import Page
 from tests.support import FAULTS
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 PEOPLE = FAULTS / "missed_floor.csv"
 RELEASES = Path(__file__).parents[1] / "compatibility"
 
@@ -25,9 +25,9 @@ def answered(first, accepting, **options):
 def test_a_closed_campaign_opens_with_the_floor_that_it_missed(tmp_path):
     first = offer(PEOPLE, 10, scale=2, limits=FAULTS / "missed_floor.limits.csv")
     assert missed_limits(first.summary) == []
-    closed = offer(
-        PEOPLE, 10, previous=first, responses=FAULTS / "missed_floor.answers.csv", close=True
-    )
+    answers = FAULTS / "missed_floor.answers.csv"
+    with warns("has ended outside these limits: floor B"):
+        closed = offer(PEOPLE, 10, previous=first, responses=answers, close=True)
     said = 'The limit "floor B" was not kept: it ended at 0%, under its minimum of 40%.'
     assert missed_limits(closed.summary) == [said] and str(closed).startswith(said)
     page = Page(closed, tmp_path)
@@ -45,7 +45,8 @@ def test_a_passed_cap_and_a_passed_budget_both_stand_at_the_top(tmp_path):
     seats = [{"name": "seats", "measure": "people", "alternative": "bus", "max": 1}]
     first = offer(PEOPLE, 3, scale=2, limits=seats, overspend_risk=0.9)
     everyone = first.offers.individual
-    closed = answered(first, everyone, close=True)
+    with warns(FAR), warns("over the budget"), warns("has ended outside these limits: seats"):
+        closed = answered(first, everyone, close=True)
     assert closed.summary.committed > 3
     for top in (Page(closed, tmp_path).top, str(closed).partition("\n\n")[0]):
         assert "The campaign passes the budget of 3 by" in top
@@ -54,7 +55,8 @@ def test_a_passed_cap_and_a_passed_budget_both_stand_at_the_top(tmp_path):
 
 def test_a_posted_rate_that_heads_below_a_floor_gives_it_no_price(tmp_path):
     floor = [{"name": "B", "measure": "spend", "group": "B", "per": "total", "min": 0.9}]
-    made = offer(PEOPLE, 10, scale=2, rule="posted", limits=floor)
+    with warns("is expected to end outside these limits: B"):
+        made = offer(PEOPLE, 10, scale=2, rule="posted", limits=floor)
     page = Page(made, tmp_path)
     assert 'The limit "B" is not expected to be kept' in page.top
     assert "holds nothing back" not in page.text and "Risk this round  Price" not in str(made)
