@@ -76,9 +76,6 @@ def hulls_of(choices: Choices) -> BatchHulls:
     return BatchHulls(start, start_keys, steps, step_keys)
 
 
-walk = hulls_of  # MOVED
-
-
 def increments(steps: Steps, reached: Ints, at_start: Ints) -> Ints:
     """What each step adds to an amount, from its values after each step and on everyone's start."""
     firsts = np.flatnonzero(steps.rank == 1)

@@ -18,10 +18,7 @@ import numpy as np
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.curve import Curve, SplitItem
-from persincent_spark.allocation.group_totals import GroupTotals as GroupTotals  # MOVED
 from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.limits.totals import Limit as Limit  # MOVED
-from persincent_spark.allocation.limits.totals import LimitTotals as LimitTotals  # MOVED
 from persincent_spark.display import Block
 from persincent_spark.engines.base import Frame
 from persincent_spark.errors import InputError
@@ -392,16 +389,3 @@ class Solution:
         if "linear_gap" in self.search:
             return float(self.search["linear_gap"])
         return self.greedy.gap_bound - (self.totals.welfare_gain - self.greedy.welfare_gain)
-
-    # TEMPORARY
-    @property
-    def budget(self) -> BudgetConstraint:
-        return self.constraints.budget
-
-    @property
-    def limits(self) -> list[LimitTotals] | None:
-        return next((e.limits for e in self.beside_budget if hasattr(e, "limits")), None)
-
-    @property
-    def groups(self) -> list[GroupTotals] | None:
-        return next((e.groups for e in self.beside_budget if hasattr(e, "groups")), None)

@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 from persincent_spark.allocation.changes import changes, count_changes, offers_of
-from persincent_spark.allocation.congestion.columns import CongestionColumns
 from persincent_spark.allocation.congestion.network import fitted_to, read_network
 from persincent_spark.allocation.congestion.solver import solve_congested
+from persincent_spark.allocation.congestion.trips import CongestionColumns
 from persincent_spark.allocation.exact import solve_exact
 from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.groups.budgets import GroupLimits, read_limits

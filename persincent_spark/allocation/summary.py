@@ -12,12 +12,10 @@ from persincent_spark.allocation.columns import GAINED, SHIFTED, SPENT
 from persincent_spark.allocation.congestion.constraint import Congestion
 from persincent_spark.allocation.congestion.totals import CongestionTotals
 from persincent_spark.allocation.curve import Curve
-from persincent_spark.allocation.group_totals import GroupTotals
-from persincent_spark.allocation.groups.constraint import GroupBudgets
-from persincent_spark.allocation.limits.constraint import LIMITS_SHOWN as LIMITS_SHOWN  # MOVED
-from persincent_spark.allocation.limits.constraint import Limits
-from persincent_spark.allocation.limits.constraint import by_importance as by_importance  # MOVED
-from persincent_spark.allocation.limits.constraint import limit_cells as limit_cells  # MOVED
+from persincent_spark.allocation.groups.constraint import GroupBudgets, GroupTotals
+from persincent_spark.allocation.limits.constraint import (
+    Limits,
+)
 from persincent_spark.allocation.limits.totals import LimitTotals
 from persincent_spark.allocation.solution import (
     Constraint,

@@ -1,17 +1,14 @@
 """The verdict of `verify`, and the checks of files that every kind of result shares."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, BinaryIO, cast
+from typing import Any
 
 from persincent_spark.display import Block, Printable
 from persincent_spark.documents import is_intact
 from persincent_spark.errors import InputError
 from persincent_spark.storage.checksums import find_edits, has_checksums
 from persincent_spark.storage.files import Storage
-from persincent_spark.tables.result_folder import Sheet as Sheet  # MOVED
-from persincent_spark.tables.result_folder import _Digest
-from persincent_spark.tables.writing import write_csv
 
 NO_CHECKSUMS = (
     "The folder has no checksums, so an edit would show only in what follows from the input."
@@ -91,13 +88,3 @@ def verify_unchanged_file(document: Any, path: str) -> Verification:
     if not is_intact(document):
         return failed([f"edited since it was written: {path}"])
     return Verification(True, [], None, [], ONLY_UNCHANGED)
-
-
-def check_sheets(store: Storage, folder: str, sheets: Mapping[str, Sheet]) -> Iterator[str]:
-    """Each of these files that the folder has is its table, as it would be written."""
-    for name, sheet in sheets.items():
-        if store.exists(f"{folder}/{name}"):
-            digest = _Digest()
-            write_csv(sheet.rows, sheet.order, cast(BinaryIO, digest))
-            if store.sha256(f"{folder}/{name}") != digest.hash.hexdigest():
-                yield f"{name} is not {sheet.source}: was it edited, or saved again?"

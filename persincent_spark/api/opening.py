@@ -12,11 +12,9 @@ from persincent_spark.engines.choose import call_for_spark
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
-from persincent_spark.offers.result import Offers, tables_of
-from persincent_spark.offers.stored import checked_summary
-from persincent_spark.offers.summary import KIND as OFFERS
+from persincent_spark.offers.result import OFFERS_FOLDER, Offers, tables_of
 from persincent_spark.storage.files import CATALOGUE, PathLike, is_remote, locate
-from persincent_spark.storage.publish import kind_of, read_summary
+from persincent_spark.storage.publish import kind_of
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.sources import Workload, engine_for
 
@@ -70,8 +68,7 @@ def engine_of_offers(
         return
     path = os.fspath(made)
     if table is None and not (is_remote(path) and call_for_spark(running, (path,))):
-        values, _ = read_summary(*locate(path), OFFERS)
-        table = checked_summary(values, path).input["location"]
+        table = OFFERS_FOLDER.read_summary(*locate(path))[0].input["location"]
     work = Workload("audit")
     with engine_for(path if table is None else table, running, path, *outputs, work=work) as engine:
         yield engine

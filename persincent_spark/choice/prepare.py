@@ -29,7 +29,7 @@ from persincent_spark.tables.keywords import FileKeywords, shows_keywords
 from persincent_spark.tables.options import FileOptions, split_options
 from persincent_spark.tables.results import EngineResult
 from persincent_spark.tables.sources import Source, Workload, engine_for
-from persincent_spark.tables.writing import Output, publish_table
+from persincent_spark.tables.writing import TableOutput, publish_table
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +106,7 @@ def describe(made: Prepared, out: str | None = None) -> list[Block]:
     ]
 
 
-def write(prepared: Prepared, output: Output) -> None:
+def write(prepared: Prepared, output: TableOutput) -> None:
     """Write a prepared table to the place that was claimed for it."""
     with stage("writing the table"):
         output.write(prepared._frame, ascending("individual", "alternative"), prepared.to_dict())

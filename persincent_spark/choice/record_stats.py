@@ -16,8 +16,8 @@ from persincent_spark.choice.own_scales import ScaleStats
 from persincent_spark.choice.plan import BoundTerm, Plan
 from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
+from persincent_spark.kernels.grid import exact_sums
 from persincent_spark.kernels.segments import Array, Bools, Floats, Ints
-from persincent_spark.kernels.sums import exact_sums
 from persincent_spark.tables.checks import Findings, refuse_or_warn
 
 K = TypeVar("K")

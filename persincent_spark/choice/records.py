@@ -21,7 +21,7 @@ from persincent_spark.engines.expressions import ascending, col, lit
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import FileOptions
-from persincent_spark.tables.readers.base import Raw, on_engine
+from persincent_spark.tables.readers.base import RawColumns, on_engine
 from persincent_spark.tables.sources import CATALOGUE, Source, open_source
 from persincent_spark.tables.typed import Columns, stage_columns
 
@@ -64,7 +64,7 @@ def _numbered(source: Source) -> Source:
     Only a stream has places, so this is done before any pass that could reorder the records.
     """
 
-    def raw(headers: Sequence[str], numeric: Collection[str]) -> Raw:
+    def raw(headers: Sequence[str], numeric: Collection[str]) -> RawColumns:
         unnumbered = source.raw([header for header in headers if header != PLACE], numeric)
         frame = (unnumbered.in_order() if unnumbered.in_order else unnumbered).frame
 
@@ -75,7 +75,7 @@ def _numbered(source: Source) -> Source:
                 done += len(batch)
 
         schema = frame.schema.append(pa.field(PLACE, pa.int64()))
-        return Raw(frame.engine.from_batches(batches(), schema))
+        return RawColumns(frame.engine.from_batches(batches(), schema))
 
     return replace(source, headers=[*source.headers, PLACE], raw=raw)
 

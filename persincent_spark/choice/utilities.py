@@ -19,9 +19,9 @@ from persincent_spark.choice.record_stats import (
 from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
 from persincent_spark.kernels import draws
+from persincent_spark.kernels.grid import exact_sum, exact_sums
 from persincent_spark.kernels.logit import logsumexp
 from persincent_spark.kernels.segments import Floats
-from persincent_spark.kernels.sums import exact_sum, exact_sums
 from persincent_spark.tables.checks import Batch
 from persincent_spark.tables.roles import MEAN_SCALE
 

@@ -179,6 +179,3 @@ def later_rounds(
         amount, chance = _round(rules, rounds, known, worth)
         amount, chance = if_contacted(known, worth, amount, chance)
         yield staying, amount, chance
-
-
-Terms = OfferRules  # MOVED

@@ -26,11 +26,12 @@ from persincent_spark.offers.columns import ID_DRAW, OFFERED, PAIR, PLACE, carri
 from persincent_spark.offers.uses import CandidateMatches, TallyColumns
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
-from persincent_spark.tables import checks, social_sign
+from persincent_spark.tables import checks, mistakes
 from persincent_spark.tables.checks import Batch, Findings, Flag, label
-from persincent_spark.tables.rows import UNREADABLE, Rows
-from persincent_spark.tables.sentinel_checks import HEAVIEST
+from persincent_spark.tables.mistakes import HEAVIEST
+from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.totals import Glance
+from persincent_spark.tables.typed import UNREADABLE
 
 NEEDED_ROLES = ("systematic_utility", "social", "chosen")
 SCALE, TRUE_SCALE = "scale", "true_scale"  # each is an option, and the name of its column
@@ -146,7 +147,7 @@ class _Finder:
         }
         seen = _Seen(
             findings=checked.findings,
-            signs=social_sign.count_signs(batch),
+            signs=mistakes.count_signs(batch),
             least_gain=float(gain.min(initial=np.inf)),
             most_gain=float(gain.max(initial=0.0)),
             scale_ranges={name: _range(batch, name) for name in self.scale_headers},
@@ -274,7 +275,7 @@ def find_candidates(
         seen.findings if seen else None, drop_invalid=rows.options.drop_invalid
     )
     seen = seen or _Seen(findings)
-    social_sign.warn_of_emissions(seen.signs, rows.roles)
+    mistakes.warn_of_emissions(seen.signs, rows.roles)
 
     scales = _scales(settings, rows, seen)
     constant = [name for name in rows.scales if scales[name].column is None]

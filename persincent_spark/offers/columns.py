@@ -17,8 +17,8 @@ from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.grid import Grid, exact_sum
 from persincent_spark.kernels.pricing import record_cost
 from persincent_spark.kernels.segments import Floats, Ints
+from persincent_spark.tables.checks import KEPT
 from persincent_spark.tables.ids import id_kind
-from persincent_spark.tables.rows import KEPT
 
 PERSON = ("individual",)
 PAIR = ("individual", "alternative")

@@ -10,7 +10,7 @@ from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.offers.columns import CEILING, PAIR, PERSON, REFUSED, by_pair, carried
-from persincent_spark.tables.rows import KEPT
+from persincent_spark.tables.checks import KEPT
 
 AMOUNTS = (*PAIR, "incentive")
 WEIGHT_SLACK = 1e-9  # as a share of a weight: the error of adding up its parts

@@ -28,14 +28,13 @@ from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.spelling import spell
 from persincent_spark.storage.checksums import refuse_edits
 from persincent_spark.storage.files import PathLike
-from persincent_spark.tables.ids import id_kind, with_ids_as
+from persincent_spark.tables.ids import id_kind, refuse_other_spelling, with_ids_as
 from persincent_spark.tables.options import ROLES, FileOptions, TableOptions, overridden
 from persincent_spark.tables.readers.base import INDEX
-from persincent_spark.tables.respelt_ids import refuse_other_spelling
 from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.sources import Source, open_source
 from persincent_spark.tables.typed import find_header
-from persincent_spark.tables.wide_headers import find_header_set
+from persincent_spark.tables.wide import find_header_set
 
 # What has been offered and paid so far rests on these settings.
 _UNCHANGEABLE = ("holdout", "seed", "fixed_cost", "independent_answers")

@@ -29,8 +29,8 @@ from persincent_spark.tables.ids import as_ids
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.sources import Source, open_source
-from persincent_spark.tables.spreadsheet import without_apostrophe
 from persincent_spark.tables.typed import UNREADABLE, Kind, find_header, read_columns
+from persincent_spark.tables.writing import without_apostrophe
 
 EXAMPLES = 10
 FILE_OPTIONS = FileOptions()  # the input's sheet or separator says nothing of the responses

@@ -19,7 +19,7 @@ from persincent_spark.offers.logit import LOG_FACTORS
 from persincent_spark.offers.options import MOST_ROUNDS
 from persincent_spark.offers.summary import KIND, OfferSummary
 from persincent_spark.progress import stage
-from persincent_spark.spelling import spell, spelling
+from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import Staging
 from persincent_spark.tables.options import TableOptions
@@ -195,17 +195,6 @@ def _check_settings(summary: OfferSummary) -> None:
 def stored_settings(summary: OfferSummary) -> dict[str, Any]:
     """A round's settings with its budget, as `check_settings` gives them."""
     return check_settings(**summary.settings | {"budget": summary.budget})
-
-
-def checked_summary(values: dict[str, Any], folder: str) -> OfferSummary:
-    """`OFFERS_FOLDER.read_summary`, for a summary that has been read already."""
-    try:
-        with spelling(shell=False):  # these are keys of the file, not flags
-            return OFFERS_FOLDER.parse(OFFERS_FOLDER.upgrade(values))
-    except KeyError as key:
-        raise InputError(f"the summary of {folder} is damaged: it lacks {key}") from None
-    except (ValueError, TypeError, AttributeError, OverflowError) as error:
-        raise InputError(f"the summary of {folder} is damaged: {error}") from None
 
 
 def write_offers(made: Offers, staging: Staging, format: str) -> None:

@@ -22,7 +22,8 @@ from persincent_spark.tables.checks import Batch
 from persincent_spark.tables.footprint import peak_bytes
 from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import FILTER, MEASURE
-from persincent_spark.tables.rows import UNREADABLE, Rows
+from persincent_spark.tables.rows import Rows
+from persincent_spark.tables.typed import UNREADABLE
 
 LOSS = "_loss"  # the true utility that she gives up by leaving her default for this alternative
 # With turnover she may have left the surveyed default, even for this very alternative.

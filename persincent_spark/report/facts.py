@@ -6,8 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from persincent_spark.allocation.exact_totals import paid, with_totals
-from persincent_spark.allocation.group_totals import GroupTotals
-from persincent_spark.allocation.groups.constraint import GroupBudgets
+from persincent_spark.allocation.groups.constraint import GroupBudgets, GroupTotals
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import input_of, is_missing, reopen
@@ -18,7 +17,7 @@ from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, quietly
 from persincent_spark.offers.campaign import check_settings
-from persincent_spark.offers.setup import Setup, State, read_input
+from persincent_spark.offers.planning import CampaignSetup, CampaignState, read_input
 from persincent_spark.page_parts import BarChart
 from persincent_spark.progress import stage
 from persincent_spark.report import details, flows, receivers, thinning
@@ -195,7 +194,9 @@ class ReportFacts:
                 rows = read_input(
                     self.run.engine, input_of(self.run, self._input), options, settings
                 )
-                return float(Setup.of(rows, settings).plan(State()).find_prices()[1].gain)
+                return float(
+                    CampaignSetup.of(rows, settings).plan(CampaignState()).find_prices()[1].gain
+                )
         except InputError:
             return None
 

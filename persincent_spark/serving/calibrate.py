@@ -20,9 +20,8 @@ from persincent_spark.allocation.choices import ALLOCATION, Choices
 from persincent_spark.allocation.columns import SPENT, working
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.exact_totals import sums, with_totals
-from persincent_spark.allocation.group_totals import GroupTotals
 from persincent_spark.allocation.groups.budgets import GroupLimits, as_text, group_info
-from persincent_spark.allocation.groups.constraint import GroupBudgets
+from persincent_spark.allocation.groups.constraint import GroupBudgets, GroupTotals
 from persincent_spark.allocation.groups.sorting import ceilings_of, greedy_by_group, with_own_hulls
 from persincent_spark.allocation.hulls import find_hulls
 from persincent_spark.allocation.limits.constraint import Limits

@@ -22,7 +22,6 @@ from persincent_spark.storage.swap import SUMMARY, recover, swap
 
 FORMAT_VERSION = 1  # of every kind of result but these:
 NEWEST_VERSIONS = {"run": 5, "offers": 3, "evaluation": 2}
-CAMPAIGN_VERSION, CAMPAIGN_IDS_VERSION, CAMPAIGN_CAPS_VERSION, STRATA_VERSION = 2, 3, 3, 2
 
 
 @dataclass

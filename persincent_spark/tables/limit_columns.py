@@ -10,7 +10,6 @@ from persincent_spark.tables.roles import ColumnRoles
 from persincent_spark.tables.wide import OF, find_header_set
 
 FILTER, MEASURE = "filter:", "measure:"  # before their names, in `Rows`
-MEASURES = ("spend", "gain", "shifted", "people")  # those that need no column
 EMPTY = ""  # in a filter: the value of the rows that have none
 _NOTES = ("note", "remark", "comment", "description", "explanation")
 

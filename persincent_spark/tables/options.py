@@ -211,27 +211,6 @@ class TableOptions(MatrixOptions, FileOptions):
         }
 
 
-@dataclass(frozen=True, kw_only=True)
-class TrialOptions(Options):
-    """The columns of a randomised experiment. By default, those of these names."""
-
-    assigned: str | None = column("the alternative that each individual got")
-    outcome: str | None = column("what followed, in the unit of the benefits")
-    propensity: str | None = column("the chance of her assignment (default: each arm's share)")
-    score: str | None = column("unbiased scores of each row's effect, in place of those three")
-    cluster: str | None = column("the units that were randomised, such as households")
-    against: str | None = column("a second model's benefits, for a paired comparison")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.score and (others := sorted({*self.given()} - {"score", "cluster", "against"})):
-            raise InputError(f"give {spell('score')} or {spell(others[0])}, not both")
-
-    def given(self) -> dict[str, str]:
-        """The headers that were named."""
-        return {name: header for name, header in vars(self).items() if header is not None}
-
-
 def meaning_of(recorded: Mapping[str, Any], *, with_group: bool = False) -> dict[str, Any]:
     """Those of a run's options that say what the columns of a later table mean."""
     kept = {*ROLES, "costs", "alternatives", "unavailable_beyond", "text_ids", "control"}

@@ -1,15 +1,14 @@
 """What results that hold tables have in common: they close, and they save as a folder."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from functools import cached_property
 
 from persincent_spark.display import Printable
-from persincent_spark.engines.base import Closing, Engine, Frame
+from persincent_spark.engines.base import Closing, Engine
 from persincent_spark.errors import require_choice
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import Staging
-from persincent_spark.tables.writing import write_csv
 
 
 class EngineResult(Closing, Printable):
@@ -42,19 +41,3 @@ class FolderResult(EngineResult):
             path, self._kind, overwrite=overwrite, inputs=self._inputs
         ) as staging:
             self._write(staging, format)
-
-
-def write_tables(
-    staging: Staging, tables: Mapping[str, Frame], sheets: Mapping[str, Sequence[str]] | None = None
-) -> None:
-    """Write each table as Parquet, and those in `sheets` also as CSV, sorted by these columns."""
-    for name, frame in tables.items():
-        frame.write(f"{staging.path}/{name}")
-        if sheets and name in sheets:
-            write_sheet(staging, f"{name}.csv", frame, sheets[name])
-
-
-def write_sheet(staging: Staging, name: str, frame: Frame, order: Sequence[str]) -> None:
-    """Write a CSV file for a spreadsheet, sorted by the columns in `order`."""
-    with staging.storage.create(f"{staging.path}/{name}") as file:
-        write_csv(frame, order, file)

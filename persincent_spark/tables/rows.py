@@ -15,8 +15,7 @@ from persincent_spark.engines.expressions import Expr, ascending, col, lit
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 from persincent_spark.tables import typed
-from persincent_spark.tables.checks import EXAMPLES, NONE
-from persincent_spark.tables.checks import KEPT as KEPT  # MOVED
+from persincent_spark.tables.checks import EXAMPLES, KEPT, NONE
 from persincent_spark.tables.extra_columns import ExtraColumns
 from persincent_spark.tables.ids import find_slips
 from persincent_spark.tables.options import TableOptions
@@ -34,8 +33,7 @@ from persincent_spark.tables.roles import (
 )
 from persincent_spark.tables.sources import open_source
 from persincent_spark.tables.total_labels import find_total_labels
-from persincent_spark.tables.typed import AMOUNTS, NO_TEXT, Kind, find_header
-from persincent_spark.tables.typed import UNREADABLE as UNREADABLE  # MOVED
+from persincent_spark.tables.typed import AMOUNTS, NO_TEXT, UNREADABLE, Kind, find_header
 from persincent_spark.tables.wide import OF, lengthen
 
 TYPED_BY_HAND = 20_000  # rows; larger tables come from programs, whose ids may differ by case alone

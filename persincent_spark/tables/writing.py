@@ -196,6 +196,3 @@ def without_apostrophe(text: Column) -> Column:
     """The text that `write_csv` would have written so, with an added apostrophe; else null."""
     is_marked = pc.match_substring_regex(text, f"^'{_FORMULA}")
     return pc.if_else(is_marked, pc.utf8_slice_codeunits(text, 1, 2**31 - 1), None)
-
-
-Output = TableOutput  # MOVED

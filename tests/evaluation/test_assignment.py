@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 from persincent_spark import Evaluation, InputError, PersincentWarning, evaluate, solve
-from persincent_spark.kernels.tails import log_binomial_tail
+from persincent_spark.kernels.inference import log_binomial_tail
 from persincent_spark.sizes import SIZES
 from tests.evaluation.trials import COSTS, scores, trial
 from tests.report.pages import Page

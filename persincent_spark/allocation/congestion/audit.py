@@ -14,10 +14,10 @@ import numpy as np
 import pyarrow as pa
 
 from persincent_spark.allocation.choices import Choices, Defaults
-from persincent_spark.allocation.congestion.columns import DELAY_COST, LOAD, ON
 from persincent_spark.allocation.congestion.network import DEFAULTS, Network, fitted_to
 from persincent_spark.allocation.congestion.stored_trips import stored_trips
 from persincent_spark.allocation.congestion.totals import SETTLED, CongestionTotals, FacilityTotals
+from persincent_spark.allocation.congestion.trips import DELAY_COST, LOAD, ON
 from persincent_spark.allocation.greedy import stop_at
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.solution import AuditResult, ConstraintAudit, Solution, Tallies

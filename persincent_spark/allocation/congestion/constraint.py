@@ -6,8 +6,8 @@ from typing import Any
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.congestion.audit import FacilityAudit
-from persincent_spark.allocation.congestion.columns import CongestionColumns
 from persincent_spark.allocation.congestion.totals import CongestionTotals, FacilityTotals
+from persincent_spark.allocation.congestion.trips import CongestionColumns
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.solution import (
     Bearing,

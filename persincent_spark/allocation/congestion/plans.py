@@ -143,6 +143,3 @@ class Appraiser:
             over_cap = max(int(chosen.incentive().max()) - most_incentive(trips.grids), 0)
         regret = exact_sum(np.maximum(people.max(worth) - worth_held, 0.0))
         return Appraisal(tallies_of(self.maker, usage, held, trips.today), counts, regret, over_cap)
-
-
-Plan = TripPlan  # MOVED

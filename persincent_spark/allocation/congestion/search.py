@@ -366,7 +366,3 @@ class EquilibriumSearch:
             loads = loads + self.network.curves["other_load"]
         miss = np.maximum(np.abs(found.miss) - allowed, 0.0)
         return float(np.divide(miss, loads, out=np.zeros_like(miss), where=loads > 0).max())
-
-
-Found = AppraisedPlan  # MOVED
-Search = EquilibriumSearch  # MOVED

@@ -19,16 +19,20 @@ import pyarrow as pa
 from persincent_spark.allocation import greedy
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import SHIFTED, UNPAID
-from persincent_spark.allocation.congestion.columns import FACILITY, LOAD
 from persincent_spark.allocation.congestion.constraint import Congestion
-from persincent_spark.allocation.congestion.greedy_planner import GreedyPlanner
-from persincent_spark.allocation.congestion.limit_planner import LimitPlanner
 from persincent_spark.allocation.congestion.network import Network
-from persincent_spark.allocation.congestion.plans import Plan, Planner
-from persincent_spark.allocation.congestion.search import Found, Search
+from persincent_spark.allocation.congestion.planners import GreedyPlanner, LimitPlanner
+from persincent_spark.allocation.congestion.plans import Planner, TripPlan
+from persincent_spark.allocation.congestion.search import AppraisedPlan, EquilibriumSearch
 from persincent_spark.allocation.congestion.stored_trips import stored_trips
 from persincent_spark.allocation.congestion.totals import CongestionTotals, FacilityTotals
-from persincent_spark.allocation.congestion.trips import Facilities, Trips, facility_places
+from persincent_spark.allocation.congestion.trips import (
+    FACILITY,
+    LOAD,
+    Facilities,
+    Trips,
+    facility_places,
+)
 from persincent_spark.allocation.curve import totals_in_user_units
 from persincent_spark.allocation.exact_totals import headcount, paid
 from persincent_spark.allocation.grids import Grids
@@ -82,7 +86,7 @@ def solve_congested(
             planner = GreedyPlanner(stored.fold, own.program, grids, delay_grid, price)
         heaviest = weight * network.largest_load
         largest_toll = largest["social"] / stored.typical_load
-        search = Search(
+        search = EquilibriumSearch(
             stored.fold, planner, own, network, today, stored.grain, heaviest, largest_toll
         )
         found, from_tolls, settled, largest_miss = search.run()
@@ -123,14 +127,14 @@ def _facilities(
     return [FacilityTotals(**dict(zip(["facility", *columns], row, strict=True))) for row in rows]
 
 
-def _assign(facilities: Facilities, plan: Plan, ratios: Floats, today: Choices) -> Output[Any]:
+def _assign(facilities: Facilities, plan: TripPlan, ratios: Floats, today: Choices) -> Output[Any]:
     trips = Trips.of(today, facilities)
     chosen = trips.from_today(trips.at(ratios)).at(plan.pick(trips))
     totals = Counter({name: int(values.sum()) for name, values in chosen.totals().items()})
     return {"allocation": pa.table(chosen.offers())}, totals
 
 
-def _allocate(instance: Instance, network: Network, found: Found, today: Floats) -> Frame:
+def _allocate(instance: Instance, network: Network, found: AppraisedPlan, today: Floats) -> Frame:
     offer = instance.offer_schema
     ratios = found.delays / network.delays(today, today)
     schemas = {"allocation": offer.append(offer.field("alternative").with_name(UNPAID))}
@@ -144,7 +148,9 @@ def _allocate(instance: Instance, network: Network, found: Found, today: Floats)
     return frames["allocation"].sort_if_cheap("individual")
 
 
-def _solution(own: Limited, found: Found, allocation: Frame, congestion: Congestion) -> Solution:
+def _solution(
+    own: Limited, found: AppraisedPlan, allocation: Frame, congestion: Congestion
+) -> Solution:
     program, plain, outcome = own.program, own.plain, found.outcome
     curve = plain.curve
     shared = own.budget_price(found.plan.prices)

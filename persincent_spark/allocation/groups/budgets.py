@@ -16,7 +16,7 @@ from persincent_spark.allocation.columns import GAINED, SPENT
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.exact_totals import sums, with_totals
 from persincent_spark.allocation.grids import Grids
-from persincent_spark.allocation.group_totals import GroupTotals
+from persincent_spark.allocation.groups.constraint import GroupTotals
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.rules import refuse_too_many
 from persincent_spark.allocation.limits.totals import Limit

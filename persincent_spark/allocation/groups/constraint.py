@@ -12,7 +12,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices
-from persincent_spark.allocation.group_totals import GroupTotals
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.constraint import HOW_KEPT, Limits
 from persincent_spark.allocation.solution import (
@@ -45,6 +44,20 @@ from persincent_spark.units import Unit, Units, label
 GROUPS_SHOWN = 12
 IDLE = 0.01  # of the budget: floors that keep more unspent draw a warning
 _STOPPED_BY = {"cap": "its cap", "floor": "its floor", "budget": "the budget", "none": "nothing"}
+
+
+@dataclass(frozen=True)
+class GroupTotals:
+    """One group's limits, and its totals in a solution."""
+
+    group: Any
+    min_spend: float | None
+    max_spend: float | None
+    spent: float
+    welfare_gain: float
+    marginal_price: float | None
+    binding: str  # what stops its next step: "cap", "floor", "budget" or "none"
+    unused_floor: float
 
 
 @dataclass(frozen=True)

@@ -20,14 +20,13 @@ from persincent_spark.allocation import greedy
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import GAINED, RANK, SPENT, increment, working
 from persincent_spark.allocation.curve import Curve, Cut, taken_before, totals_in_user_units
-from persincent_spark.allocation.group_totals import GroupTotals
 from persincent_spark.allocation.groups.budgets import (
     GroupInfo,
     GroupLimits,
     group_info,
     what_binds,
 )
-from persincent_spark.allocation.groups.constraint import GroupBudgets
+from persincent_spark.allocation.groups.constraint import GroupBudgets, GroupTotals
 from persincent_spark.allocation.hulls import find_hulls
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.ceilings import Ceilings

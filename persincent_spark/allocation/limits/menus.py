@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from persincent_spark.allocation.choices import Choices
-from persincent_spark.allocation.limits.measures import Tally as Tally  # MOVED
-from persincent_spark.allocation.limits.measures import Usage, narrowed, usage
+from persincent_spark.allocation.limits.measures import Tally, Usage, narrowed, usage
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.hashing import mix
 from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints, Segments

@@ -24,10 +24,9 @@ from persincent_spark.analysis.evaluation.scores import (
 from persincent_spark.analysis.evaluation.strata import ExperimentDesign
 from persincent_spark.display import number
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.bootstrap import FOLDS
 from persincent_spark.kernels.grid import Grid
+from persincent_spark.kernels.inference import FOLDS, log_binomial_tail
 from persincent_spark.kernels.segments import Array, Bools, Floats
-from persincent_spark.kernels.tails import log_binomial_tail
 from persincent_spark.spelling import spell
 
 # The chance that an honest experiment fails each family of tests. With the 3e-5 of the strata's

@@ -15,9 +15,9 @@ from persincent_spark.allocation.choices import Choices
 from persincent_spark.analysis.evaluation.options import ExperimentOptions
 from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.bootstrap import fold_of
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.kernels.hashing import mix
+from persincent_spark.kernels.inference import fold_of
 from persincent_spark.kernels.segments import Bools, Floats, Hashes, Ints
 from persincent_spark.kernels.streams import MIXED
 from persincent_spark.spelling import spell
@@ -29,7 +29,7 @@ from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import Source
 from persincent_spark.tables.roles import ONE_OFFER, ColumnRoles
 from persincent_spark.tables.typed import Kind, find_header, missing_column
-from persincent_spark.tables.wide_headers import find_header_set
+from persincent_spark.tables.wide import find_header_set
 
 # The roles that have one value for each individual, and how each is read.
 _KINDS: dict[str, Kind] = {

@@ -57,7 +57,7 @@ from persincent_spark.engines.base import Engine
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, quietly
-from persincent_spark.kernels.bootstrap import Resamples
+from persincent_spark.kernels.inference import Resamples
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell

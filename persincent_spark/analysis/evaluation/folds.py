@@ -12,7 +12,7 @@ from persincent_spark.analysis.evaluation.options import BootstrapOptions
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.bootstrap import FOLDS, Resamples, carrying_folds
+from persincent_spark.kernels.inference import FOLDS, Resamples, carrying_folds
 from persincent_spark.kernels.segments import Array, Floats, Ints
 
 FOLD = "fold"

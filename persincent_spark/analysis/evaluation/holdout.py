@@ -41,8 +41,8 @@ from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.expressions import ascending, col, lit
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, quietly
-from persincent_spark.kernels.bootstrap import Resamples, fold_of
 from persincent_spark.kernels.grid import LARGEST_AMOUNT, Grid
+from persincent_spark.kernels.inference import Resamples, fold_of
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.streams import MIXED
 from persincent_spark.serving.batches import within_reach
@@ -70,9 +70,6 @@ class Rollout:
     header: str  # of the ids in its input
     known: dict[str, Any]  # keys of the evaluation's summary
     notes: list[str] = field(default_factory=list)
-
-
-Fielded = Rollout  # MOVED
 
 
 def no_holdout(what: str) -> InputError:

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from persincent_spark.allocation.choices import Choices, Chosen
 from persincent_spark.allocation.columns import RANK, SPENT, TIE, step_order
 from persincent_spark.allocation.exact_totals import paid
-from persincent_spark.allocation.hulls import increments, walk
+from persincent_spark.allocation.hulls import hulls_of, increments
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.analysis.evaluation.balance import AssignmentCounts
 from persincent_spark.analysis.evaluation.columns import own_folds
@@ -33,9 +33,9 @@ from persincent_spark.analysis.evaluation.scores import SCORE, ScoredBatch, Scor
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
 from persincent_spark.engines.expressions import col
-from persincent_spark.kernels.bootstrap import FOLDS
 from persincent_spark.kernels.grid import LARGEST_TOTAL, Grid
 from persincent_spark.kernels.hull import cheapest, lp_extremes
+from persincent_spark.kernels.inference import FOLDS
 from persincent_spark.kernels.segments import Floats, Ints, Segments
 from persincent_spark.progress import stage
 
@@ -196,7 +196,7 @@ class _ScoringPass:
                 return {FOLD: fold.take(owners), "group": batch.per_person("group").take(owners)}
             return {FOLD: fold.take(owners)}
 
-        start, _, steps, order = walk(choices)
+        start, _, steps, order = hulls_of(choices)
         at_start = _amounts(choices.at(start), scored)
         after_step = _amounts(choices.at(steps.row, steps.owner), scored)
         columns = {"individual": arrays.take(batch.ids, steps.owner), **keys(steps.owner)}

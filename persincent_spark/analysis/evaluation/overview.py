@@ -22,8 +22,8 @@ from persincent_spark.analysis.evaluation.columns import (
 from persincent_spark.analysis.evaluation.folds import MOST_GROUPS, no_events
 from persincent_spark.display import listed
 from persincent_spark.errors import InputError
+from persincent_spark.kernels.grid import add_counts
 from persincent_spark.kernels.segments import Ints
-from persincent_spark.kernels.sums import add_counts
 from persincent_spark.spelling import spell
 
 MOST_MENUS = 64  # beyond that, arms' shares are not taken for each set of alternatives

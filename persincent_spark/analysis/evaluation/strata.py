@@ -25,8 +25,8 @@ from persincent_spark.analysis.evaluation.folds import totalled
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates
 from persincent_spark.errors import InputError
+from persincent_spark.kernels.inference import log_overdispersion
 from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints
-from persincent_spark.kernels.tails import log_overdispersion
 from persincent_spark.spelling import spell
 
 TEST_LEVEL = 1e-5  # the chance that an honest experiment fails one of the three tests here

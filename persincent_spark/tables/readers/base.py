@@ -201,6 +201,3 @@ def refuse_too_many(rows: float, name: str, engine: Engine) -> None:
             f"{name} has about {rows:,.0f} rows, and the limit in process is "
             f"{SIZES.most_rows_in_process:,}: use {spell('engine', 'spark')}"
         )
-
-
-Raw = RawColumns  # MOVED

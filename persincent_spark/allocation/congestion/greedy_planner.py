@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from persincent_spark.allocation.congestion.planners import GreedyPlanner as GreedyPlanner

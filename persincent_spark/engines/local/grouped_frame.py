@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from persincent_spark.engines.local.engine import GroupedFrame as GroupedFrame

@@ -1,3 +1,0 @@
-"""MOVED"""
-
-from persincent_spark.kernels.hull import from_default as from_default
