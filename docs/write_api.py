@@ -2,14 +2,20 @@
 
 import inspect
 import re
+from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
 
 import persincent_spark
-from persincent_spark.tables.keywords import EngineKeywords, FileKeywords, TableKeywords
+from persincent_spark.engines.options import EngineOptions
+from persincent_spark.tables.options import FileOptions, TableOptions
 
 PAGE = Path(__file__).with_name("api.md")
-KEYWORDS = {"table": TableKeywords, "file": FileKeywords, "engine": EngineKeywords}
+KEYWORDS = {
+    "table": {each.name for each in (*fields(TableOptions), *fields(EngineOptions))},
+    "file": {each.name for each in (*fields(FileOptions), *fields(EngineOptions))},
+    "engine": {each.name for each in fields(EngineOptions)},
+}
 HEAD = """\
 # Python reference
 
@@ -44,10 +50,10 @@ def signature(name, function):
     """One parameter to a line if they are many. Shared keywords are named as a group."""
     found, words = inspect.signature(function), []
     shared = next(
-        (k for k, keys in KEYWORDS.items() if set(keys.__annotations__) <= set(found.parameters)),
+        (k for k, keys in KEYWORDS.items() if keys <= set(found.parameters)),
         None,
     )
-    hidden = KEYWORDS[shared].__annotations__ if shared else ()
+    hidden = KEYWORDS[shared] if shared else ()
     for each in found.parameters.values():
         if each.name not in ("self", *hidden):
             if each.kind == each.VAR_KEYWORD:
@@ -89,10 +95,10 @@ def keyword_tables():
         lines = [f"### {kind.capitalize()} keywords\n", *["Those above, and:\n"] * bool(shown)]
         lines += ["| Keyword | Type | Default | Meaning |", "|---|---|---|---|"]
         for name, each in inspect.signature(solve).parameters.items():
-            if name in keys.__annotations__.keys() - shown:
+            if name in keys - shown:
                 typed = type_name(each.annotation).replace("|", r"\|")
                 lines.append(f"| `{name}` | `{typed}` | `{each.default!r}` | {texts[name]} |")
-        shown |= set(keys.__annotations__)
+        shown |= keys
         yield "\n".join(lines)
 
 

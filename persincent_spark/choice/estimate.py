@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from itertools import count
 from operator import add
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
@@ -12,42 +12,27 @@ from persincent_spark.choice import design, money
 from persincent_spark.choice.definitions import definitions
 from persincent_spark.choice.fit import Fit
 from persincent_spark.choice.model import Model
-from persincent_spark.choice.model_file import ModelLike, read_model
 from persincent_spark.choice.newton import maximise
+from persincent_spark.choice.options import EstimateArguments, ModelLike, NewtonOptions
 from persincent_spark.choice.own_values import own_values
 from persincent_spark.choice.record_stats import RecordStats, accept_records
-from persincent_spark.choice.records import Records, table_of
+from persincent_spark.choice.records import ModelRequest, Records
 from persincent_spark.engines.base import Engine, Frame
-from persincent_spark.engines.options import EngineOptions
-from persincent_spark.engines.types import TableLike
-from persincent_spark.errors import InputError, require_count, warn
+from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.segments import Floats
+from persincent_spark.options import Destination, pick, takes
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
-from persincent_spark.tables.keywords import FileKeywords, shows_keywords
-from persincent_spark.tables.options import FileOptions, split_options
-from persincent_spark.tables.sources import Workload, engine_for
+from persincent_spark.storage.publish import publish_file
 
-MAX_PASSES = 100
 DIGITS = 10  # those beyond depend on the order of sums
 
 
-@shows_keywords
-def estimate(
-    model: ModelLike,
-    *,
-    data: TableLike | None = None,
-    drop_invalid: bool = False,
-    max_passes: int = MAX_PASSES,
-    **options: Unpack[FileKeywords],
-) -> Fit:
+@takes(EstimateArguments)
+def estimate(model: ModelLike, **keywords: Any) -> Fit:
     """Fit a multinomial logit by maximum likelihood.
 
-    Args:
-        model: A model file, or a dict of the same shape.
-        data: Records in place of those that the model names: a path or a table.
-        drop_invalid: Leave invalid individuals out, with a warning.
-        max_passes: Give up after this many passes over the records.
+    `model` is a model file, or a dict of the same shape. `data` is a path or a table.
 
     >>> from persincent_spark import generate
     >>> model = {
@@ -57,12 +42,23 @@ def estimate(
     >>> estimate(model, data=generate(2000)).coefficients["time"] < 0
     True
     """
-    file_options, engine_options = split_options(options, FileOptions, EngineOptions)
-    read = read_model(model)
-    table = table_of(read, data)
-    work = Workload("estimate", alternatives=read.rows_per_record)
-    with engine_for(table, engine_options, work=work) as engine, engine.closed_on_error():
-        return estimate_on(engine, read, table, file_options, drop_invalid, max_passes)
+    newton = pick(NewtonOptions, keywords)
+    request = ModelRequest.of(model, keywords)
+    with request.open_engine("estimate") as engine, engine.closed_on_error():
+        return _estimate(engine, request, newton)
+
+
+def estimate_to(destination: Destination, model: str, **keywords: Any) -> Fit:
+    """`estimate`, straight into a file."""
+    newton = pick(NewtonOptions, keywords)
+    request = ModelRequest.of(model, keywords)
+    with request.open_engine("estimate") as engine:
+        store, out = engine.locate(destination.out)
+        inputs = request.input_paths(engine)
+        with publish_file(store, out, overwrite=destination.overwrite, inputs=inputs) as file:
+            fit = _estimate(engine, request, newton)
+            file.write(fit.to_bytes())
+    return fit
 
 
 def _design(records: Records, drop_invalid: bool) -> tuple[Frame, RecordStats]:
@@ -106,19 +102,11 @@ def _in_money(
         return scale, None
 
 
-def estimate_on(
-    engine: Engine,
-    model: Model,
-    table: TableLike,
-    options: FileOptions,
-    drop_invalid: bool,
-    max_passes: int,
-) -> Fit:
-    """`estimate`, on an engine that the caller has opened."""
-    max_passes = require_count("max_passes", max_passes, least=1)
+def _estimate(engine: Engine, request: ModelRequest, newton: NewtonOptions) -> Fit:
+    model = request.model
     with stage("reading the records"):
-        records = Records.open(engine, model, table, options, outputs=False)
-        frame, stats = _design(records, drop_invalid)
+        records = Records.open(engine, request, outputs=False)
+        frame, stats = _design(records, request.drop_invalid)
     _check_names(model, stats)
     layout, passes = design.CoefficientIndex.of(records.plan, stats), count(1)
 
@@ -131,7 +119,7 @@ def estimate_on(
         return sums
 
     mean_weight = stats.people / stats.findings.individuals
-    best = maximise(evaluate, layout.names, mean_weight, max_passes)
+    best = maximise(evaluate, layout.names, mean_weight, newton.max_passes)
     if not best.converged:
         warn(f"the fit has not converged in {best.passes} passes; raise {spell('max_passes')}")
 

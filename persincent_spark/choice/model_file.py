@@ -3,19 +3,18 @@
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 from persincent_spark.choice import model, published
+from persincent_spark.choice.options import ModelLike
 from persincent_spark.choice.sections import Formula, Section, is_number
 from persincent_spark.documents import check_version, parse_toml
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spelling
 from persincent_spark.storage.files import PathLike, is_remote, locate
 from persincent_spark.storage.publish import FORMAT_VERSION
-from persincent_spark.tables.options import FileOptions, split_options
-
-ModelLike = PathLike | Mapping[str, Any]
+from persincent_spark.tables.options import FileOptions
 
 
 def read_text(path: PathLike, what: str) -> tuple[str, str]:
@@ -91,9 +90,9 @@ def _path(section: Section, location: str | None) -> str | None:
 
 
 def _options(section: Section) -> FileOptions:
+    given = section.section("format").only(*(each.name for each in fields(FileOptions)))
     with spelling(shell=False):  # these are keys of the file, not flags
-        options: FileOptions = split_options(section.section("format").values, FileOptions)[0]
-    return options
+        return FileOptions(**given.values)
 
 
 def _data(section: Section, location: str | None) -> model.Data:

@@ -1,34 +1,29 @@
 """From survey or census records to an input table."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from operator import add
-from typing import Any, Unpack
+from typing import Any
 
 from persincent_spark.choice import money, utilities
 from persincent_spark.choice.coefficients import Coefficients, read_coefficients
-from persincent_spark.choice.fit import Fit
-from persincent_spark.choice.generate import require_seed
-from persincent_spark.choice.model import Model
-from persincent_spark.choice.model_file import ModelLike, read_model
+from persincent_spark.choice.options import DrawOptions, ModelLike, PrepareArguments
 from persincent_spark.choice.own_scales import are_used, check_scales
 from persincent_spark.choice.predictions import warn_if_poor
 from persincent_spark.choice.record_stats import accept_records
-from persincent_spark.choice.records import Records, table_of
+from persincent_spark.choice.records import ModelRequest, Records
 from persincent_spark.display import Block, number
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import ascending
-from persincent_spark.engines.options import EngineOptions
-from persincent_spark.engines.types import DataFrame, TableLike
+from persincent_spark.engines.types import DataFrame
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.streams import MIXED
+from persincent_spark.options import Destination, pick, takes
 from persincent_spark.progress import stage
 from persincent_spark.storage.files import PathLike
-from persincent_spark.tables.keywords import FileKeywords, shows_keywords
-from persincent_spark.tables.options import FileOptions, split_options
 from persincent_spark.tables.results import EngineResult
-from persincent_spark.tables.sources import Source, Workload, engine_for
+from persincent_spark.tables.sources import Source
 from persincent_spark.tables.writing import TableOutput, publish_table
 
 
@@ -86,7 +81,7 @@ class Prepared(EngineResult):
         """Write a .parquet, .csv or .csv.gz file, or a folder. Returns the path for `solve`."""
         self._guard()
         with publish_table(self._engine, path, overwrite=overwrite, inputs=self._inputs) as output:
-            write(self, output)
+            _write(self, output)
         return output.location
 
 
@@ -106,37 +101,41 @@ def describe(made: Prepared, out: str | None = None) -> list[Block]:
     ]
 
 
-def write(prepared: Prepared, output: TableOutput) -> None:
-    """Write a prepared table to the place that was claimed for it."""
+def _write(prepared: Prepared, output: TableOutput) -> None:
     with stage("writing the table"):
         output.write(prepared._frame, ascending("individual", "alternative"), prepared.to_dict())
 
 
-@shows_keywords
-def prepare(
-    model: ModelLike,
-    fit: Fit | Mapping[str, float] | TableLike | None = None,
-    *,
-    data: TableLike | None = None,
-    seed: int = 0,
-    drop_invalid: bool = False,
-    **options: Unpack[FileKeywords],
-) -> Prepared:
+@takes(PrepareArguments)
+def prepare(model: ModelLike, fit: Any = None, **keywords: Any) -> Prepared:
     """Turn a model's records into an input table whose defaults are the observed choices.
 
-    Args:
-        model, data, drop_invalid: As for `estimate`.
-        fit: A `Fit`, coefficients by name, or a file of either. By default, the model's own
-            `[coefficients]`.
-        seed: For the random terms of utility.
+    `model` and `data` are as for `estimate`. `fit` is a `Fit`, coefficients by name, or a file of
+    either.
     """
-    file_options, engine_options = split_options(options, FileOptions, EngineOptions)
-    read = read_model(model)
-    table, coefficients = table_of(read, data), read_coefficients(read, fit)
-    work = Workload("prepare", alternatives=read.rows_per_record)
-    engine = engine_for(table, engine_options, work=work)
+    seed = pick(DrawOptions, keywords).seed
+    request = ModelRequest.of(model, keywords)
+    coefficients = read_coefficients(request.model, fit)
+    engine = request.open_engine("prepare")
     with engine.closed_on_error():
-        return prepare_on(engine, read, table, coefficients, seed, file_options, drop_invalid)
+        return _prepare(engine, request, coefficients, seed)
+
+
+def prepare_to(
+    destination: Destination, model: str, fit: str | None, **keywords: Any
+) -> tuple[Prepared, str]:
+    """`prepare`, straight into a file or a folder. Also gives the path for `solve`."""
+    seed = pick(DrawOptions, keywords).seed
+    request = ModelRequest.of(model, keywords)
+    coefficients = read_coefficients(request.model, fit)
+    out, overwrite, _ = destination
+    with request.open_engine("prepare", out) as engine:
+        inputs = [coefficients.location, *request.input_paths(engine)]
+        claim = publish_table(engine, out, overwrite=overwrite, inputs=inputs, lend_scratch=True)
+        with claim as output:
+            made = _prepare(engine, request, coefficients, seed)
+            _write(made, output)
+    return made, output.location
 
 
 def _is_synthetic(source: Source) -> bool:
@@ -145,21 +144,14 @@ def _is_synthetic(source: Source) -> bool:
     return origin in source.headers and source.first([origin])[origin].to_pylist() == ["synthetic"]
 
 
-def prepare_on(
-    engine: Engine,
-    model: Model,
-    table: TableLike,
-    coefficients: Coefficients,
-    seed: int,
-    options: FileOptions,
-    drop_invalid: bool,
+def _prepare(
+    engine: Engine, request: ModelRequest, coefficients: Coefficients, seed: int
 ) -> Prepared:
-    """`prepare`, on an engine that the caller has opened."""
-    seed = require_seed(seed)
+    model = request.model
     if (model.money.cost, model.money.value_of_time, model.money.scale) == (None, None, None):
         raise InputError("the model needs [money], with a cost, a value_of_time or a scale")
     with stage("drawing utilities"):
-        records = Records.open(engine, model, table, options, outputs=True)
+        records = Records.open(engine, request, outputs=True)
         ids = None if records.options[0].text_ids else MIXED
         if records.plan.individual is None and not records.is_ordered:
             raise InputError(
@@ -172,7 +164,7 @@ def prepare_on(
             add,
             numbered=True,
         )
-    stats = accept_records(stats, drop_invalid=drop_invalid)
+    stats = accept_records(stats, drop_invalid=request.drop_invalid)
     coefficients.check(model, stats)
     scale = money.scale(model.money, stats, coefficients.values)
     assert scale is not None

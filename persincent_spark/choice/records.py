@@ -12,17 +12,22 @@ import pyarrow.compute as pc
 
 from persincent_spark.choice import cells
 from persincent_spark.choice.model import Model
+from persincent_spark.choice.model_file import read_model
 from persincent_spark.choice.names import Column
+from persincent_spark.choice.options import ModelLike, RecordOptions
 from persincent_spark.choice.plan import Plan, bind
 from persincent_spark.choice.program import Node
 from persincent_spark.engines.base import Engine, Frame, Kernel
 from persincent_spark.engines.choose import is_spark_frame
 from persincent_spark.engines.expressions import ascending, col, lit
+from persincent_spark.engines.options import EngineOptions
+from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
+from persincent_spark.options import pick
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.readers.base import RawColumns, on_engine
-from persincent_spark.tables.sources import CATALOGUE, Source, open_source
+from persincent_spark.tables.sources import CATALOGUE, Source, Workload, engine_for, open_source
 from persincent_spark.tables.typed import Columns, stage_columns
 
 T = TypeVar("T")
@@ -30,18 +35,43 @@ PLACE = "\0place"
 MATCHED = "matched:"  # before a join's number: null where the record found no row
 
 
-def table_of(model: Model, data: Any) -> Any:
-    """The records: those given, or else the model's."""
-    if data is None and model.data.path is None:
-        raise InputError(f"the model names no records: set data.path, or pass {spell('data')}")
-    table = model.data.path if data is None else data
-    return os.fspath(table) if isinstance(table, os.PathLike) else table
+@dataclass(frozen=True)
+class ModelRequest:
+    """What `estimate` and `prepare` are both given: a model, its records, and where to work."""
 
+    model: Model
+    table: TableLike  # the records
+    reading: FileOptions
+    running: EngineOptions
+    drop_invalid: bool
 
-def input_paths(engine: Engine, model: Model, table: Any) -> list[str | None]:
-    """The files that an output must not replace."""
-    paths = [table, *(join.path for join in model.joins)]
-    return [model.location, *(engine.locate(path)[1] for path in paths if isinstance(path, str))]
+    @classmethod
+    def of(cls, source: ModelLike, keywords: Mapping[str, Any]) -> "ModelRequest":
+        reading = pick(FileOptions, keywords)
+        running = pick(EngineOptions, keywords)
+        given = pick(RecordOptions, keywords)
+        model = read_model(source)
+        table = model.data.path if given.data is None else given.data
+        if table is None:
+            raise InputError(f"the model names no records: set data.path, or pass {spell('data')}")
+        if isinstance(table, os.PathLike):
+            table = os.fspath(table)
+        return cls(model, table, reading, running, given.drop_invalid)
+
+    def open_engine(self, command: str, *outputs: str) -> Engine:
+        """One that reaches the records and the outputs, and has room for the command's work."""
+        work = Workload(command, alternatives=self.model.rows_per_record)
+        return engine_for(self.table, self.running, *outputs, work=work)
+
+    @property
+    def tables(self) -> list[TableLike]:
+        """The records, and then the joined tables."""
+        return [self.table, *(join.path for join in self.model.joins)]
+
+    def input_paths(self, engine: Engine) -> list[str | None]:
+        """The files that an output must not replace."""
+        located = [engine.locate(table)[1] for table in self.tables if isinstance(table, str)]
+        return [self.model.location, *located]
 
 
 def _is_one_file(engine: Engine, path: str) -> bool:
@@ -91,16 +121,14 @@ class Records:
     is_ordered: bool  # whether a record's place is the same on every engine
 
     @classmethod
-    def open(
-        cls, engine: Engine, model: Model, table: Any, given: FileOptions, *, outputs: bool
-    ) -> "Records":
-        """Options that are `given` win over the model's, for the records alone."""
+    def open(cls, engine: Engine, request: ModelRequest, *, outputs: bool) -> "Records":
+        """The request's options for reading win over the model's, for the records alone."""
+        model, table, given = request.model, request.table, request.reading
         default = FileOptions()
         values = {each.name: getattr(given, each.name) for each in fields(FileOptions)}
         changed = {name: v for name, v in values.items() if v != getattr(default, name)}
         options = [replace(model.data.options, **changed), *(join.options for join in model.joins)]
-        tables = [table, *(join.path for join in model.joins)]
-        sources = [open_source(*pair, engine) for pair in zip(tables, options, strict=True)]
+        sources = [open_source(*pair, engine) for pair in zip(request.tables, options, strict=True)]
         is_ordered = not is_spark_frame(table)
         if isinstance(table, str):
             is_ordered = not table.startswith(CATALOGUE) and _is_one_file(engine, table)

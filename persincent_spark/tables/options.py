@@ -7,12 +7,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import (
     InputError,
     require_number,
-    suggestion,
 )
 from persincent_spark.options import (
     HelpGroup,
@@ -236,17 +234,3 @@ def displaced_by(given: Iterable[str]) -> set[str]:
         if named.intersection(other):
             displaced.update(one)
     return displaced
-
-
-def split_options(options: Mapping[str, Any], *kinds: type) -> tuple[Any, ...]:
-    """Sort a function's extra keywords into `kinds`; by default, table and engine options."""
-    kinds = kinds or (TableOptions, EngineOptions)
-    names = [[each.name for each in fields(kind)] for kind in kinds]
-    known = [name for group in names for name in group]
-    for key in options:
-        if key not in known:
-            raise InputError(f"unknown option {key}{suggestion(key, known)}")
-    return tuple(
-        kind(**{key: value for key, value in options.items() if key in group})
-        for kind, group in zip(kinds, names, strict=True)
-    )
