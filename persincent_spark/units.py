@@ -1,13 +1,14 @@
 """A result's units, scaled for reading, and its figures and labels as text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from persincent_spark.display import number, rounded_up
 
 LONGEST_LABEL = 40
+_LONGEST_UNBROKEN = 11  # of a unit's names, those that stay on one line
 _MASS = re.compile(r"(kg|g)(?=$|[\s_]|CO[2₂])", re.IGNORECASE)
 _PER_TONNE = {"kg": 1e3, "g": 1e6}
 _SIGN = re.compile(r"[A-Z]{0,3}[$€£¥₹₩₪₱₦₺]")  # in English, these stand before the number
@@ -33,6 +34,10 @@ class Unit:
     def scaled(self, value: Any) -> Any:
         return value / self.size
 
+    def all_scaled(self, values: Iterable[float | None]) -> list[float | None]:
+        """None stays None."""
+        return [None if value is None else self.scaled(value) for value in values]
+
     def up(self, value: float) -> float:
         """Rounded up to the digits that this unit shows, and still in the input's units."""
         scaled = self.scaled(value)
@@ -55,7 +60,9 @@ class Unit:
 
     def titled(self, what: str) -> str:
         """For an axis or a column."""
-        name = self.name.replace(" ", "\N{NO-BREAK SPACE}") if len(self.name) < 12 else self.name
+        name = self.name
+        if len(name) <= _LONGEST_UNBROKEN:
+            name = name.replace(" ", "\N{NO-BREAK SPACE}")
         return f"{what} ({name})" if name else what
 
 
@@ -76,16 +83,21 @@ class Units:
         cls, money: str | None, welfare: str | None, typical_gain: float, noun: str = "welfare"
     ) -> "Units":
         """Prices are per tonne where gains are in kg or g, and so are totals that reach ten."""
-        money, welfare = (unit and label(unit) for unit in (money, welfare))
-        own = large = _unit(welfare)
-        if welfare and (mass := _MASS.match(welfare)):
-            rest = welfare[mass.end() :].lstrip(" _")
-            large = Unit(f"t {rest}".strip(), _PER_TONNE[mass[1].lower()])
-        cash = _unit(money)
-        per = f"{cash.suffix or ''} per {large.name or f'unit of {noun}'}".strip()
-        total = large if abs(typical_gain) >= 10 * large.size else own
-        gain = "Benefit" if noun == "benefit" else "Welfare gain"
-        return cls(cash, own, total, Unit(per, 1 / large.size, cash.sign), gain, noun)
+        cash, own = _unit(money), _unit(welfare)
+        large = _in_tonnes(own)
+        return cls(
+            money=cash,
+            own=own,
+            total=large if abs(typical_gain) >= 10 * large.size else own,
+            price=_money_per(cash, large, noun),
+            gain="Benefit" if noun == "benefit" else "Welfare gain",
+            noun=noun,
+        )
+
+    @property
+    def is_mass(self) -> bool:
+        """Whether the input's gains are in kg or g, so that prices are per tonne."""
+        return self.price.size != 1
 
     @property
     def in_sentences(self) -> Unit:
@@ -95,8 +107,7 @@ class Units:
     @property
     def rate(self) -> Unit:
         """Of money per `total`, for a price in a paragraph of gains."""
-        per = f"{self.money.suffix or ''} per {self.total.name or f'unit of {self.noun}'}"
-        return Unit(per.strip(), 1 / self.total.size, self.money.sign)
+        return _money_per(self.money, self.total, self.noun)
 
     def gain_text(self, gain: float) -> str:
         """A gain with its unit."""
@@ -112,12 +123,35 @@ class Units:
 
 
 def _unit(name: str | None) -> Unit:
-    return Unit(None, sign=name) if name and _SIGN.fullmatch(name) else Unit(name)
+    if not name:
+        return Unit(name)
+    name = label(name)
+    return Unit(None, sign=name) if _SIGN.fullmatch(name) else Unit(name)
+
+
+def _in_tonnes(unit: Unit) -> Unit:
+    """From "kg CO2", "t CO2". A unit that is not of mass stays as it is."""
+    name = unit.suffix or ""
+    mass = _MASS.match(name)
+    if not mass:
+        return unit
+    of_what = name[mass.end() :].lstrip(" _")
+    return Unit(f"t {of_what}".strip(), _PER_TONNE[mass[1].lower()])
+
+
+def _money_per(money: Unit, gain: Unit, noun: str) -> Unit:
+    per = gain.name or f"unit of {noun}"
+    return Unit(f"{money.suffix or ''} per {per}".strip(), 1 / gain.size, money.sign)
 
 
 def label(value: Any, longest: int = LONGEST_LABEL) -> str:
     """An id or a name on one line. A long one loses its middle: ids often differ at their ends."""
-    text = value.hex() if isinstance(value, bytes) else "(none)" if value is None else str(value)
+    if value is None:
+        text = "(none)"
+    elif isinstance(value, bytes):
+        text = value.hex()
+    else:
+        text = str(value)
     text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
     tail = longest // 3
     return text if len(text) <= longest else f"{text[: longest - tail - 1]}…{text[-tail:]}"
@@ -127,7 +161,9 @@ def joined(parts: Sequence[str], most: int = 3) -> str:
     """The first few as a list in a sentence, and how many more there are."""
     if len(parts) > most + 1:
         parts = [*parts[:most], f"{len(parts) - most:,} more"]
-    return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
+    if len(parts) < 2:
+        return "".join(parts)
+    return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
 def percent(part: float, whole: float) -> str:

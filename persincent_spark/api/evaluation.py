@@ -19,9 +19,8 @@ from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import require_choice, require_number
 from persincent_spark.options import method_takes, pick
 from persincent_spark.report.document import Report
-from persincent_spark.report.drawing import Spec
+from persincent_spark.report.drawing import Spec, as_plotly
 from persincent_spark.report.evaluation import evaluation_figure, write_evaluation_page
-from persincent_spark.report.figures import as_plotly
 from persincent_spark.storage.files import PathLike, is_remote
 
 if TYPE_CHECKING:

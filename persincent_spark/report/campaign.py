@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 from persincent_spark.allocation.limits.constraint import OF_PRICES, by_importance, limit_columns
 from persincent_spark.engines.base import Engine, Frame
@@ -27,9 +26,9 @@ from persincent_spark.offers.summary import (
 )
 from persincent_spark.page_parts import BLANK, PageTable, Section, Shown, amounts, people
 from persincent_spark.report import drawing
-from persincent_spark.report.breakdown import KEY, Breakdown, columns_named
-from persincent_spark.report.document import Page, Report, Tile, claimed
-from persincent_spark.report.drawing import BLUE, Spec, axis
+from persincent_spark.report.document import NO_INTERACTION, Page, Report, Tile, claimed
+from persincent_spark.report.drawing import BLUE, LIGHT_GREY, Spec, axis
+from persincent_spark.report.receivers import KEY, Breakdown, BreakdownRow, columns_named
 from persincent_spark.units import Units, headcount, label, percent, readable
 
 TITLE = "A campaign of offers"
@@ -37,10 +36,9 @@ ASSUMPTIONS = (
     "Expected figures and risks assume the choice model and its scale, and that people answer "
     "independently.",
     "People do not hold out for a better offer, and would not have moved without one.",
-    "One person's choice does not affect another's: congestion and crowding are ignored.",
+    NO_INTERACTION,
 )
 ALIKE = 0.05  # two gains within this share are about the same
-EXPECTED_COLOUR = "#B9C2CB"
 _MONEY_TITLES = {"offers": "Expected this round", "accepted": "Paid so far"}  # by table
 # The columns by which the money cannot be totalled.
 _UNFIT = ("individual", "incentive", "gain", "weight", "acceptance_probability", "position")
@@ -143,9 +141,8 @@ def _tiles_of_this_round(summary: OfferSummary, units: Units) -> dict[str, Tile]
         "expected_spend": Tile.of("Expected spend", summary.expected_spend, units.money, spread),
         "expected_gain": Tile.of("Expected gain", summary.expected_gain, units.total, "this round"),
     }
-    if not has_later_rounds(
-        summary
-    ):  # else the campaign's is shown, since the last round runs most of it
+    # With later rounds the campaign's risk is shown, since the last round runs most of it.
+    if not has_later_rounds(summary):
         risk = summary.overspend_risk
         tiles["overspend_risk"] = Tile("Risk", risk, percent(risk, 1), "", "of passing the budget")
     contacts = _contacts(summary)
@@ -179,7 +176,7 @@ def _gain_by_round(summary: OfferSummary, units: Units) -> Spec:
     first = summary.round - len(summary.rounds)
     names = [f"Round {first + at}" for at in range(len(expected))]
     data = [
-        drawing.bars("Expected", expected, EXPECTED_COLOUR),
+        drawing.bars("Expected", expected, LIGHT_GREY),
         drawing.bars("Actual", actual, BLUE),
     ]
     rounds = drawing.categories(None, names, autorange="reversed")
@@ -309,8 +306,8 @@ def _money_by(column: str, sources: Mapping[str, Frame], number: int, units: Uni
     )
 
 
-def _total_for_csv(name: str, part: Any) -> float:
-    return float(f"{part.totals[name]:.10g}")
+def _total_for_csv(name: str, row: BreakdownRow) -> float:
+    return float(f"{row.totals[name]:.10g}")
 
 
 def _receivers(made: Offers, units: Units, asked: Sequence[str]) -> Iterator[PageTable]:
@@ -355,7 +352,7 @@ def write_campaign_page(
         assumptions.append(
             f"{summary.held_out:,} individuals are held out, and get no offer in any round."
         )
-    with claimed(engine, out, summary.input["location"], overwrite) as target:
+    with claimed(engine, out, summary.input["location"], overwrite) as file:
         page = Page(
             title=title or TITLE,
             sentence=_sentence(summary, units),
@@ -369,4 +366,4 @@ def write_campaign_page(
             input=summary.input,
             figures={"rounds": _gain_by_round(summary, units)} if summary.rounds else {},
         )
-        return target.write(page)
+        return file.write(page)

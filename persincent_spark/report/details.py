@@ -18,7 +18,7 @@ from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
 from persincent_spark.analysis.explain import as_id
 from persincent_spark.engines import arrays
-from persincent_spark.engines.base import STEP, Aggregates
+from persincent_spark.engines.base import STEP, Aggregates, Frame
 from persincent_spark.engines.expressions import Order, col
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import Grid, add_counts
@@ -40,17 +40,21 @@ class DrawnOption:
 
 
 @dataclass(frozen=True)
-class Example:
+class ExampleIndividual:
     """The individual whose alternatives the page draws."""
 
     individual: Any
-    alternatives: int
+    alternatives: int  # of which the lists may hold only a selection
     extremes: list[DrawnOption]
     others: list[DrawnOption]
 
+    @property
+    def options(self) -> list[DrawnOption]:
+        return self.extremes + self.others
+
 
 @dataclass(frozen=True)
-class Change:
+class ColumnChange:
     """An extra column's weighted total on everyone's default, and what the run adds to it."""
 
     column: str
@@ -60,14 +64,14 @@ class Change:
 
 
 @dataclass(frozen=True)
-class Details:
+class InputDetails:
     """The parts of the page that need the input."""
 
-    example: Example | None
-    changes: list[Change]
+    example: ExampleIndividual | None
+    changes: list[ColumnChange]
 
 
-def pick(run: RunData, individual: Any) -> pa.Table | None:
+def pick_example(run: RunData, individual: Any) -> pa.Table | None:
     """The allocation's row of the individual asked for, or else of a paid one with a long hull."""
     curve = run.solution.curve
     allocation = run.solution.allocation.select(["individual", "alternative"])
@@ -80,117 +84,141 @@ def pick(run: RunData, individual: Any) -> pa.Table | None:
     if not curve.ordered.length:
         return None
     steps = curve.ordered.frame
-    moved = paid(run.solution.allocation)
-    candidates = (moved if run.summary.shifted else steps.where(col(STEP).eq(1))).select(
-        ["individual"]
-    )
+    if run.summary.shifted:
+        candidates = paid(run.solution.allocation).select(["individual"])
+    else:
+        candidates = steps.where(col(STEP).eq(1)).select(["individual"])
     order: Order = [("steps", "descending"), ("individual", "ascending")]
     lengths = steps.total(["individual"], {"steps": ("max", RANK)})
     who = candidates.join(lengths, ["individual"], "left").sort(order).fetch(1)["individual"][0]
     return allocation.where(col("individual").eq(who)).fetch()
 
 
-def _example(choices: Choices, offer: pa.Table) -> list[Example]:
-    batch, grids = choices.batch, choices.grids
+def _find_example(choices: Choices, offer: pa.Table) -> ExampleIndividual | None:
+    """The individual of `offer`, which is her row of the allocation, if she is in this batch."""
+    batch, grids, people = choices.batch, choices.grids, choices.people
     # Hashes compare ids of any types, which a changed input may have until it is refused.
     found = np.flatnonzero(batch.person_hashes == arrays.hashes(offer["individual"])[0])
     if not len(found):
-        return []
-    people, cost, gain, name = choices.people, choices.cost, choices.gain, batch.name
+        return None
+    person = found[0]
+    default = choices.default[person]
     hulls = hulls_of(choices)
-    at = found[0]
-    hull = np.append(hulls.start[at], hulls.steps.row[hulls.steps.owner == at])
-    rest = np.setdiff1d(np.flatnonzero(people.owner == at), hull)
-    is_assigned = arrays.hashes(batch.names).take(name) == arrays.hashes(offer["alternative"])[0]
+    on_hull = np.append(hulls.start[person], hulls.steps.row[hulls.steps.owner == person])
+    off_hull = np.setdiff1d(np.flatnonzero(people.owner == person), on_hull)
+    name_hashes = arrays.hashes(batch.names).take(batch.name)
+    is_assigned = name_hashes == arrays.hashes(offer["alternative"])[0]
 
-    def options(rows: Ints) -> list[DrawnOption]:
-        kept = is_assigned[rows] | (rows == choices.default[at])
-        kept[:: len(rows) // MOST_OPTIONS + 1] = kept[-1:] = True
+    def selection(rows: Ints) -> list[DrawnOption]:
+        """Evenly spread, and with the last one, her default and her offer."""
+        kept = is_assigned[rows] | (rows == default)
+        stride = len(rows) // MOST_OPTIONS + 1
+        kept[::stride] = True
+        kept[-1:] = True
         return [
             DrawnOption(
-                batch.names[name[row]].as_py(),
-                grids.money.value(cost[row]),
-                grids.welfare.value(gain[row]),
-                bool(row == choices.default[at]),
-                bool(is_assigned[row]),
+                name=batch.names[batch.name[row]].as_py(),
+                cost=grids.money.value(choices.cost[row]),
+                gain=grids.welfare.value(choices.gain[row]),
+                is_default=bool(row == default),
+                is_assigned=bool(is_assigned[row]),
             )
             for row in rows[kept]
         ]
 
-    others = options(rest[np.argsort(name[rest])])
-    return [Example(offer["individual"][0].as_py(), int(people.sizes[at]), options(hull), others)]
+    return ExampleIndividual(
+        individual=offer["individual"][0].as_py(),
+        alternatives=int(people.sizes[person]),
+        extremes=selection(on_hull),
+        others=selection(off_hull[np.argsort(batch.name[off_hull])]),
+    )
 
 
-Note = tuple[list[Example], Counter[str]]
+@dataclass(frozen=True)
+class _Found:
+    """What some batches of the input have told."""
+
+    example: ExampleIndividual | None
+    before: Counter[str]  # each extra column's total on everyone's default, on its grid
+
+    def merge(self, other: "_Found") -> "_Found":
+        return _Found(self.example or other.example, add_counts(self.before, other.before))
 
 
-def _read(
+def _read_batch(
     offer: pa.Table | None, extra: Mapping[str, Grid], choices: Choices
-) -> tuple[dict[str, pa.Table], Note]:
-    example, before = [] if offer is None else _example(choices, offer), Counter[str]()
+) -> tuple[dict[str, pa.Table], _Found]:
+    """With a table of what each row would change in the extra columns."""
+    example = None if offer is None else _find_example(choices, offer)
+    before: Counter[str] = Counter()
     if not extra:
-        return {}, (example, before)
+        return {}, _Found(example, before)
     table, owner, default = choices.batch.table, choices.people.owner, choices.default
+    weight = choices.batch.values("weight") if choices.weight is not None else 1.0
     columns = {name: table[name] for name in ("individual", "alternative")}
     for at, (name, grid) in enumerate(extra.items()):
         values = arrays.to_numpy(table[KEPT + name].cast(pa.float64(), safe=False)).copy()
-        if "cost" in table.column_names:  # no offer, so nothing of it
+        if "cost" in table.column_names:  # the default is no offer, where a missing value is 0
             values[default] = np.nan_to_num(values[default], posinf=np.inf, neginf=-np.inf)
         known = np.isfinite(values)
-        weight = choices.batch.values("weight") if choices.weight is not None else 1.0
         units = grid.units(np.where(known, values, 0.0) * weight)
         before[name] = int(units[default].sum())
         known &= known[default][owner]
-        columns[f"change {at}"] = (units - units[default][owner]) * known
+        columns[f"change {at}"] = np.where(known, units - units[default][owner], 0)
         columns[f"unknown {at}"] = (~known).astype(np.int64)
-    return {"changes": pa.table(columns)}, (example, before)
+    return {"changes": pa.table(columns)}, _Found(example, before)
 
 
-def _merge(left: Note, right: Note) -> Note:
-    return left[0] + right[0], add_counts(left[1], right[1])
+def _check_extra_column(name: str, schema: pa.Schema) -> None:
+    if KEPT + name not in schema.names:
+        raise InputError(f"{name} cannot be an extra column: the run has its own use for it")
+    kind = schema.field(KEPT + name).type
+    is_number = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    if not is_number and not pa.types.is_boolean(kind):
+        raise InputError(f"the extra column {name} must hold numbers, and holds {kind}")
 
 
-def _grids(run: RunData, instance: Instance, extra: Sequence[str]) -> dict[str, Grid]:
-    """Totals of integers do not depend on the order of the rows."""
-    frame, types = instance.rows.frame, pa.types
+def _grids(run: RunData, rows: Frame, extra: Sequence[str]) -> dict[str, Grid]:
+    """One for each extra column: totals of integers do not depend on the order of the rows."""
+    finite_sizes = {}
     for name in extra:
-        if KEPT + name not in frame.schema.names:
-            raise InputError(f"{name} cannot be an extra column: the run has its own use for it")
-        kind = frame.schema.field(KEPT + name).type
-        tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
-        if not any(test(kind) for test in tests):
-            raise InputError(f"the extra column {name} must hold numbers, and holds {kind}")
-    sizes = {name: abs(col(KEPT + name).as_float()) for name in extra}
-    finite: Aggregates = {
-        n: ("max", (size < math.inf).choose(size, 0.0)) for n, size in sizes.items()
-    }
-    largest = frame.total([], finite).fetch().to_pylist()[0] if extra else {}
-    if "weight" in run.summary.columns:
-        sizes_in_all = {name: (largest[name] or 0.0) * run.summary.people for name in extra}
-        return {name: Grid.for_total(size or 1.0) for name, size in sizes_in_all.items()}
-    return {name: Grid.fit(largest[name] or 0.0, run.summary.individuals) for name in extra}
+        _check_extra_column(name, rows.schema)
+        size = abs(col(KEPT + name).as_float())
+        finite_sizes[name] = (size < math.inf).choose(size, 0.0)
+    aggregates: Aggregates = {name: ("max", size) for name, size in finite_sizes.items()}
+    (largest,) = rows.total([], aggregates).fetch().to_pylist()
+    grids = {}
+    for name in extra:
+        most = largest[name] or 0.0
+        if "weight" in run.summary.columns:
+            grids[name] = Grid.for_total(most * run.summary.people or 1.0)
+        else:
+            grids[name] = Grid.fit(most, run.summary.individuals)
+    return grids
 
 
-def details(
+def read_details(
     run: RunData, instance: Instance, offer: pa.Table | None, extra: Sequence[str]
-) -> Details:
-    """Read the example individual and the extra columns, in one pass."""
-    grids, given = _grids(run, instance, extra), instance.rows.frame.schema
+) -> InputDetails:
+    """Read the individual that `pick_example` gave and the extra columns, in one pass."""
+    if not extra:
+        _, found = instance.scan(partial(_read_batch, offer, {}), {}, _Found.merge)
+        return InputDetails(found.example, [])
+    rows = instance.rows.frame
+    grids = _grids(run, rows, extra)
     totals = [f"{what} {at}" for at in range(len(extra)) for what in ("change", "unknown")]
-    fields = [*map(given.field, ("individual", "alternative")), *((n, pa.int64()) for n in totals)]
-    schemas = {"changes": pa.schema(fields)} if extra else {}
-    frames, (examples, before) = instance.scan(partial(_read, offer, grids), schemas, _merge)
-    changes = []
-    if extra:
-        moves = assigned(frames["changes"], run.solution.allocation)
-        (found,) = moves.total([], sums(*totals)).fetch().to_pylist()
-        changes = [
-            Change(
-                name,
-                grid.value(before[name]),
-                grid.value(found[f"change {at}"] or 0),
-                found[f"unknown {at}"] or 0,
-            )
-            for at, (name, grid) in enumerate(grids.items())
-        ]
-    return Details(examples[0] if examples else None, changes)
+    keys = [rows.schema.field(name) for name in ("individual", "alternative")]
+    schemas = {"changes": pa.schema([*keys, *((name, pa.int64()) for name in totals)])}
+    frames, found = instance.scan(partial(_read_batch, offer, grids), schemas, _Found.merge)
+    moves = assigned(frames["changes"], run.solution.allocation)
+    (in_all,) = moves.total([], sums(*totals)).fetch().to_pylist()
+    changes = [
+        ColumnChange(
+            column=name,
+            before=grid.value(found.before[name]),
+            change=grid.value(in_all[f"change {at}"] or 0),
+            unknown=in_all[f"unknown {at}"] or 0,
+        )
+        for at, (name, grid) in enumerate(grids.items())
+    ]
+    return InputDetails(found.example, changes)

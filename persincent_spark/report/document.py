@@ -2,15 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any, BinaryIO
 
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
-from persincent_spark.page_parts import PageTable
-from persincent_spark.page_parts import Section as Section  # MOVED
-from persincent_spark.page_parts import Shown as Shown  # MOVED
+from persincent_spark.page_parts import BLANK, PagePart, Section, Shown
 from persincent_spark.progress import stage
 from persincent_spark.report.drawing import Spec
 from persincent_spark.storage.publish import publish_file
@@ -51,7 +49,7 @@ class Tile:
     @classmethod
     def of(cls, title: str, value: float | None, unit: Unit, note: str) -> "Tile":
         if value is None:
-            return cls(title, None, "–", "", note)
+            return cls(title, None, BLANK, "", note)
         return cls(title, value, unit.signed(value), unit.suffix or "", note)
 
     @classmethod
@@ -73,12 +71,12 @@ class Page:
     scenario: Mapping[str, Any] | None = None
     notices: Sequence[str] = ()
     sections: Sequence[Section]
-    method: Sequence[str | Shown | PageTable] = ()
+    method: Sequence[PagePart] = ()
     assumptions: Sequence[str]
     input: Mapping[str, Any]
     figures: Mapping[str, Spec]
     explorer: Mapping[str, Any] | None = None  # for other budgets and targets
-    left_out: Sequence[str] = field(default_factory=list)
+    left_out: Sequence[str] = ()
 
 
 def check_page_name(out: str) -> None:
@@ -88,7 +86,7 @@ def check_page_name(out: str) -> None:
 
 
 @dataclass(frozen=True)
-class Target:
+class PageFile:
     """The file of a page, claimed before the work begins."""
 
     file: BinaryIO
@@ -96,36 +94,41 @@ class Target:
 
     def write(self, page: Page) -> Report:
         with stage("writing the page"):
-            self.file.write(content := _render(page).encode(errors="replace"))
-        shown = {"figures": [*page.figures], "left_out": [*page.left_out]}
-        return Report(path=self.path, bytes=len(content), **shown)
+            content = _render(page).encode(errors="replace")
+            self.file.write(content)
+        return Report(
+            path=self.path,
+            bytes=len(content),
+            figures=list(page.figures),
+            left_out=list(page.left_out),
+        )
 
 
 @contextmanager
-def claimed(engine: Engine, out: str, source: str | None, overwrite: bool) -> Iterator[Target]:
+def claimed(engine: Engine, out: str, source: str | None, overwrite: bool) -> Iterator[PageFile]:
     """The page appears whole, or not at all. It never replaces `source`."""
     check_page_name(out)
     store, path = engine.locate(out)
     with publish_file(store, path, overwrite=overwrite, inputs=[source]) as file:
-        yield Target(file, path)
+        yield PageFile(file, path)
+
+
+def _asset(name: str) -> str:
+    return files("persincent_spark.report").joinpath(name).read_text(encoding="utf-8")
 
 
 def _render(page: Page) -> str:
     from jinja2 import Environment, StrictUndefined
     from plotly.offline import get_plotlyjs
 
-    template, style, script = (
-        files("persincent_spark.report").joinpath(f"page.{kind}").read_text(encoding="utf-8")
-        for kind in ("html", "css", "js")
-    )
     environment = Environment(autoescape=True, undefined=StrictUndefined)
     environment.tests["shown"] = lambda part: isinstance(part, Shown)
     source = label((page.input["location"] or "a table in memory").split("/")[-1], 80)
-    return environment.from_string(template).render(
+    return environment.from_string(_asset("page.html")).render(
         **vars(page),
         source=source,
         version=__version__,
-        style=style,
-        script=script,
+        style=_asset("page.css"),
+        script=_asset("page.js"),
         plotly=get_plotlyjs() if page.figures else "",
     )

@@ -2,18 +2,21 @@
 
 import re
 import textwrap
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from persincent_spark.page_parts import BarChart, Tone
 from persincent_spark.units import label
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
 
 Spec = dict[str, Any]
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 SKY, PURPLE, INK, GREY = "#56B4E9", "#CC79A7", "#1C2733", "#8793A0"
-RULE = "#E6EAEE"
+LIGHT_GREY, GRID_COLOUR = "#B9C2CB", "#E6EAEE"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK)
 DASHES = ("solid", "dash", "dot", "dashdot")  # for print without colour
 FONT = 'system-ui, -apple-system, "Segoe UI", Roboto, Helvetica, Arial, sans-serif'
@@ -41,8 +44,8 @@ def axis(title: str | None, **more: Any) -> Spec:
         "title": {"text": literal(title or ""), "standoff": 10},
         "automargin": True,
         "ticklabelstandoff": 6,
-        "gridcolor": RULE,
-        "zerolinecolor": "#B9C2CB",
+        "gridcolor": GRID_COLOUR,
+        "zerolinecolor": LIGHT_GREY,
         "exponentformat": "B",
         "minexponent": 7,
         "separatethousands": True,
@@ -57,10 +60,13 @@ def categories(title: str | None, labels: list[str], **more: Any) -> Spec:
     return axis(title, showgrid=False, zeroline=False, ticks="", **ticks, **more)
 
 
+def _floats(values: Iterable[Any]) -> list[float | None]:
+    return [None if value is None else float(value) for value in values]
+
+
 def trace(name: str, x: Iterable[Any], y: Iterable[Any], **more: Any) -> Spec:
     """A scatter trace. None leaves a gap."""
-    x, y = ([v if v is None else float(v) for v in values] for values in (x, y))
-    return {"type": "scatter", "name": name, "x": x, "y": y, **more}
+    return {"type": "scatter", "name": name, "x": _floats(x), "y": _floats(y), **more}
 
 
 def line(name: str, x: Iterable[Any], y: Iterable[Any], colour: str, **style: Any) -> Spec:
@@ -80,15 +86,19 @@ def bars(name: str, lengths: list[float], colour: str | list[str], **more: Any) 
     return trace(name, lengths, range(len(lengths)), **style, **more)
 
 
-def labelled(lengths: list[float], texts: list[str]) -> tuple[Spec, list[float]]:
-    """Settings for bars with a text past each end, and a range that leaves room for those."""
+def bar_texts(texts: Iterable[str]) -> Spec:
+    """Settings for bars with a text past each end."""
+    return {"text": [*map(literal, texts)], "textposition": "outside", "cliponaxis": False}
+
+
+def range_for_texts(lengths: Sequence[float]) -> list[float]:
+    """A range for the axis of these bars, which leaves room for `bar_texts`."""
     low, high = min(0.0, *lengths), max(0.0, *lengths)
     room = 0.45 * (high - low) or 1.0
-    settings = {"text": [*map(literal, texts)], "textposition": "outside", "cliponaxis": False}
-    return settings, [low - room * (low < 0), high + room]
+    return [low - room if low < 0 else low, high + room]
 
 
-def upright(x: float, text: str) -> Spec:
+def vertical_line(x: float, text: str) -> Spec:
     """Layout for a labelled vertical line."""
     style = {"color": GREY, "width": 1.2, "dash": "dash"}
     return {
@@ -101,19 +111,24 @@ def upright(x: float, text: str) -> Spec:
     }
 
 
+def _hover_template(trace: Spec, layout: Spec) -> str:
+    """Names each value of a point by the title of its axis, which has its unit."""
+    lines = []
+    if "hovertext" in trace:
+        lines.append("%{hovertext}")
+    for side in ("x", "y"):
+        # A trace on "x2" has the layout's "xaxis2".
+        its_axis = layout[trace.get(f"{side}axis", side).replace(side, f"{side}axis")]
+        has_categories = "tickvals" in its_axis
+        is_in_heading = side == "x" and "hovermode" in layout
+        if not has_categories and not is_in_heading:
+            title = its_axis["title"]["text"].removesuffix(", log scale")
+            lines.append(f"{title}: %{{{side}}}")
+    return "<br>".join(lines)
+
+
 def spec(data: list[Spec], x: Spec, y: Spec, *, height: int = 360, **layout: Any) -> Spec:
-    """A whole figure, with the layout that all share. Hover text names each value and its unit."""
-    for each in (each for each in data if not {"hovertemplate", "hoverinfo"} & each.keys()):
-        axes = (
-            layout.get("xaxis" + each.get("xaxis", "x")[1:], x),
-            layout.get("yaxis" + each.get("yaxis", "y")[1:], y),
-        )
-        lines = [
-            f"{side['title']['text'].removesuffix(', log scale')}: %{{{name}}}"
-            for name, side in zip("xy", axes, strict=True)
-            if "tickvals" not in side and not (name == "x" and "hovermode" in layout)
-        ]
-        each["hovertemplate"] = "<br>".join(["%{hovertext}"] * ("hovertext" in each) + lines)
+    """A whole figure, with the layout that all share, and hover text for traces that have none."""
     shared = {
         "xaxis": x,
         "yaxis": y,
@@ -126,10 +141,22 @@ def spec(data: list[Spec], x: Spec, y: Spec, *, height: int = 360, **layout: Any
         "legend": {"orientation": "h", "x": 0, "y": 1.06, "yanchor": "bottom"},
         "hoverlabel": {"namelength": -1},
     }
-    return {"data": data, "layout": shared | layout}
+    layout = shared | layout
+    for each in data:
+        if "hovertemplate" not in each and "hoverinfo" not in each:
+            each["hovertemplate"] = _hover_template(each, layout)
+    return {"data": data, "layout": layout}
 
 
-_TONES = {Tone.GOOD: BLUE, Tone.BAD: VERMILION, Tone.PLAIN: GREY, Tone.FAINT: "#B9C2CB"}
+def as_plotly(figure: Spec) -> "Figure":
+    """A figure as a Plotly object."""
+    from plotly.graph_objects import Figure
+
+    # Older releases of Plotly lack a few of the settings, which are only cosmetic.
+    return Figure(figure["data"], figure["layout"] | {"template": "none"}, skip_invalid=True)
+
+
+_TONES = {Tone.GOOD: BLUE, Tone.BAD: VERMILION, Tone.PLAIN: GREY, Tone.FAINT: LIGHT_GREY}
 
 
 def bar_chart(chart: BarChart) -> Spec:
@@ -138,13 +165,15 @@ def bar_chart(chart: BarChart) -> Spec:
     trace_settings: Spec = {}
     values = axis(chart.title)
     if chart.texts:
-        trace_settings, values["range"] = labelled(lengths, list(chart.texts))
+        trace_settings = bar_texts(chart.texts)
+        values["range"] = range_for_texts(lengths)
     if chart.category is None:
         names = [literal(each).replace("\n", "<br>") for each in chart.labels]
         labels = categories(None, names, autorange="reversed")
         height = 90 + 50 * len(names)
     else:
-        names = trace_settings["hovertext"] = [named(each) for each in chart.labels]
+        names = [named(each) for each in chart.labels]
+        trace_settings["hovertext"] = names
         labels = categories(chart.category, names, range=[len(names) - 0.5, -0.5])
         height = 110 + 18 * len(names)
     drawn = bars(chart.name, lengths, [_TONES[each] for each in chart.tones], **trace_settings)

@@ -15,11 +15,11 @@ from persincent_spark.analysis.evaluation.summary import (
     MeasuredTotals,
 )
 from persincent_spark.engines.base import Engine
+from persincent_spark.page_parts import PageTable, Section, Shown, amounts
 from persincent_spark.report import drawing
-from persincent_spark.report.cells import PageTable, amounts
-from persincent_spark.report.document import Page, Report, Section, Shown, Tile, claimed
+from persincent_spark.report.document import Page, Report, Tile, claimed
 from persincent_spark.report.drawing import BLUE, GREY, ORANGE, VERMILION, Spec, axis, line
-from persincent_spark.report.units import Unit, Units, label, readable
+from persincent_spark.units import Unit, Units, label, readable
 
 TITLE = "A policy, measured"
 _BAND_COLOUR = "rgba(0, 114, 178, 0.16)"
@@ -59,7 +59,7 @@ def evaluation_figure(
         data.append(point | {"error_y": {"array": [Z_95 * summary.standard_error]}})
     marks = {}
     if summary.budget is not None and summary.budget <= x[-1]:
-        marks = drawing.upright(summary.budget, "Budget")
+        marks = drawing.vertical_line(summary.budget, "Budget")
     across = _axis("Budget", summary.money_unit)
     return drawing.spec(data, across, _axis("Gain", summary.welfare_unit), height=420, **marks)
 
@@ -254,5 +254,5 @@ def write_evaluation_page(
         input=summary.input,
         figures={"curve": drawn},
     )
-    with claimed(engine, out, summary.input["location"], overwrite) as target:
-        return target.write(page)
+    with claimed(engine, out, summary.input["location"], overwrite) as file:
+        return file.write(page)

@@ -1,16 +1,15 @@
 """All that a report can show of a run. Each part is small, and is computed on first use."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from persincent_spark.allocation.exact_totals import paid, with_totals
-from persincent_spark.allocation.groups.constraint import GroupBudgets, GroupTotals
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import input_of, is_missing, reopen
-from persincent_spark.allocation.solution import OnPage
+from persincent_spark.allocation.solution import OnPage, Totals
 from persincent_spark.analysis.compare import NEEDS_UTILITIES, compare_run
 from persincent_spark.analysis.comparison import Comparison
 from persincent_spark.engines.base import Aggregates, Frame
@@ -18,18 +17,60 @@ from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, quietly
 from persincent_spark.offers.campaign import check_settings
 from persincent_spark.offers.planning import CampaignSetup, CampaignState, read_input
-from persincent_spark.page_parts import BarChart
+from persincent_spark.page_parts import BarChart, GroupBounds
 from persincent_spark.progress import stage
 from persincent_spark.report import details, flows, receivers, thinning
-from persincent_spark.report.breakdown import Breakdown, columns_named
-from persincent_spark.report.words import COUPONS, INCENTIVES
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import TableOptions
-from persincent_spark.units import Units
+from persincent_spark.units import Units, headcount
 
 
 class NothingToShowError(InputError):
     """This run has no such figure. The message is a sentence that a page can show in its place."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vocabulary:
+    """The reader's words: a transport board's, or a promotions team's. Nouns are in lower case."""
+
+    title: str
+    person: str
+    people: str
+    offer: str
+    gain: str
+    paid: str  # heads a count of those who get an offer
+    how: str  # before that count, in the answer
+
+    def count(self, people: float) -> str:
+        """Such as "1 person" or "12 people"."""
+        return f"{headcount(people)} {self.person if people == 1 else self.people}"
+
+
+INCENTIVES = Vocabulary(
+    title="Personalised incentives",
+    person="person",
+    people="people",
+    offer="incentive",
+    gain="gain",
+    paid="People paid",
+    how="by shifting",
+)
+COUPONS = Vocabulary(
+    title="Personalised offers",
+    person="customer",
+    people="customers",
+    offer="offer",
+    gain="benefit",
+    paid="Customers with an offer",
+    how="with offers to",
+)
+
+
+def average_price(totals: Totals) -> float | None:
+    """The spend for each unit of gain, if both are positive."""
+    if totals.spent > 0 and totals.welfare_gain > 0:
+        return totals.spent / totals.welfare_gain
+    return None
 
 
 class ReportFacts:
@@ -45,16 +86,26 @@ class ReportFacts:
         extra: Sequence[str] = (),
         by: Sequence[str] = (),
     ) -> None:
-        self.run, self.summary, self.solution = run, run.summary, run.solution
+        self.run = run
+        self.summary = run.summary
+        self.solution = run.solution
         self.grids = run.solution.curve.grids
         self.greedy = run.solution.plain  # the run's point of the curve
         self.constraints = run.solution.constraints
-        self.group_budgets = self.constraints.find(GroupBudgets)
         self.has_utilities = not run.has_costs
         self.has_weights = run.has_weights
         self.words = INCENTIVES if self.has_utilities else COUPONS
-        self.extra, self._by = extra, by
-        self._input, self.individual, self._max_budget = input, individual, max_budget
+        self.individual = individual
+        self.extra = extra
+        self._input = input
+        self._max_budget = max_budget
+        self._by = by
+
+    def check_arguments(self) -> None:
+        """Refuse a wrong column or individual, or a changed input, before any other work."""
+        _ = self.by
+        if self.instance is not None:
+            _ = self.details
 
     @cached_property
     def units(self) -> Units:
@@ -63,8 +114,7 @@ class ReportFacts:
         units = Units.named(summary.money_unit, summary.welfare_unit, summary.welfare_gain, noun)
         if not self.has_utilities:
             return replace(units, gain="Predicted benefit")
-        is_mass = units.price.size != 1
-        if "emissions" in summary.columns or (is_mass and summary.baseline_social < 0):
+        if "emissions" in summary.columns or (units.is_mass and summary.baseline_social < 0):
             return replace(units, gain="Emissions avoided", avoided=True)
         return units
 
@@ -79,15 +129,22 @@ class ReportFacts:
         """The constraints' own figures."""
         return {name: chart for each in self.on_page for name, chart in each.charts.items()}
 
-    def of_bounds(self, phrase: str) -> str:
-        """`phrase`, with "the limits" or the like for its {}; nothing if there are none."""
-        return phrase.format(self.constraints.bounds) if self.constraints.bounds else ""
+    @cached_property
+    def group_bounds(self) -> GroupBounds | None:
+        """The constraint on each group's spend, if there is one."""
+        others = self.constraints.others
+        return next((each for each in others if isinstance(each, GroupBounds)), None)
 
-    def require_fixed_costs(self, why: str) -> None:
-        """For a figure that would be wrong of a plan that changes what options cost."""
-        for each in self.constraints.effective:
-            if each.is_interactive:
-                raise NothingToShowError(f"This run has {each.noun}{why}")
+    @property
+    def what_changes_costs(self) -> str | None:
+        """The noun of a constraint under which options do not cost what the input says."""
+        effective = self.constraints.effective
+        return next((each.noun for each in effective if each.is_interactive), None)
+
+    @property
+    def dividing_price(self) -> float | None:
+        """The marginal price, unless the plan's gains count from another place than its costs."""
+        return None if self.constraints.change_costs else self.summary.marginal_price
 
     @cached_property
     def paid(self) -> int:
@@ -105,70 +162,71 @@ class ReportFacts:
         except InputError as error:
             if is_missing(self.run, self._input):
                 return None
-            raise InputError(
-                str(error).replace(f"as {spell('keep')}", f"as {spell('extra')}")
-            ) from None
+            message = str(error).replace(f"as {spell('keep')}", f"as {spell('extra')}")
+            raise InputError(message) from None
 
-    def _needing_input(self) -> Instance:
+    def _required_instance(self) -> Instance:
         if self.instance is None:
             raise NothingToShowError("This needs the run's input, which was not found.")
         return self.instance
 
     @cached_property
     def thinned(self) -> thinning.ThinnedCurve:
-        self.require_fixed_costs(", which its curve does not know.")
+        if noun := self.what_changes_costs:
+            raise NothingToShowError(f"This run has {noun}, which its curve does not know.")
         with stage("thinning the curve"):
             return thinning.thin(self.solution.curve, self.greedy, self._max_budget)
 
     @cached_property
-    def _totalled(self) -> Frame:
+    def _allocation_with_totals(self) -> Frame:
         return with_totals(self.solution.allocation, self.grids, self.by).materialize()
 
     @cached_property
     def by(self) -> list[str]:
         """The allocation's columns to total the money by."""
+        if not self._by:
+            return []
         unfit = "individual", "incentive", "gain", "weight"
-        return columns_named(self._by, self.solution.allocation.schema, unfit) if self._by else []
+        return receivers.columns_named(self._by, self.solution.allocation.schema, unfit)
 
     @cached_property
-    def shares(self) -> flows.Shares:
-        limits = self.thinned.limits
+    def shares(self) -> flows.SharesByBudget:
+        budgets = self.thinned.grid_budgets
         with stage("following the alternatives"):
-            return flows.shares(self.solution.curve, self._totalled, limits)
+            return flows.shares(self.solution.curve, self._allocation_with_totals, budgets)
 
     @cached_property
     def transitions(self) -> flows.Transitions:
         with stage("following the alternatives"):
-            return flows.transitions(self._totalled, self.grids)
+            return flows.transitions(self._allocation_with_totals, self.grids)
 
     @cached_property
-    def spread(self) -> receivers.Spread:
+    def spread(self) -> receivers.PaymentSpread:
         if not self.paid:
             raise NothingToShowError("Nobody is paid.")
         with stage("binning the incentives"):
-            return receivers.spread(self._totalled, self.grids)
+            return receivers.spread(self._allocation_with_totals, self.grids)
 
     @cached_property
-    def bound_groups(self) -> list[GroupTotals]:
-        """The groups that their own floor or cap stops, or whose floor keeps money idle."""
-        return self.group_budgets.held_back if self.group_budgets else []
-
-    @cached_property
-    def groups(self) -> Breakdown:
+    def groups(self) -> receivers.Breakdown:
         if "group" not in self.summary.columns:
             raise NothingToShowError("The run's input has no groups.")
-        return self.by_column("group", [each.group for each in self.bound_groups])
+        pinned = self.group_bounds.pinned_groups() if self.group_bounds else []
+        return self.by_column("group", pinned)
 
-    def by_column(self, column: str, pinned: Sequence[Any] = ()) -> Breakdown:
+    def by_column(self, column: str, pinned: Sequence[Any] = ()) -> receivers.Breakdown:
         """The totals by one column of the allocation."""
         with stage("totalling who is paid"):
-            return receivers.by_column(self._totalled, column, pinned)
+            return receivers.by_column(self._allocation_with_totals, column, pinned)
 
     @cached_property
     def changes(self) -> dict[str, dict[str, Any]]:
         """By kind of change: the `count`, and the incentives `before` and `now`."""
-        totals: Aggregates = {"before": ("sum", "previous_incentive"), "now": ("sum", "incentive")}
-        totals = {**totals, "count": ("count", "change")}
+        totals: Aggregates = {
+            "before": ("sum", "previous_incentive"),
+            "now": ("sum", "incentive"),
+            "count": ("count", "change"),
+        }
         rows = self.run.tables["changes"]().total(["change"], totals).fetch().to_pylist()
         return {row["change"]: row for row in rows}
 
@@ -183,35 +241,34 @@ class ReportFacts:
             return None
         if any(each.is_interactive for each in self.constraints.given):
             return None
-        terms = self.grids.terms.given()
-        terms = {
-            n: v for n, v in terms.items() if n != "margin" and (n != "seed" or "holdout" in terms)
-        }
+        terms = dict(self.grids.terms.given())
+        terms.pop("margin", None)
+        if "holdout" not in terms:
+            terms.pop("seed", None)
         options = TableOptions(**summary.input["options"] | {"keep": ()})
         try:
             with quietly(), stage("pricing a real campaign"):
                 settings = check_settings(budget=summary.budget, **terms)
-                rows = read_input(
-                    self.run.engine, input_of(self.run, self._input), options, settings
-                )
-                return float(
-                    CampaignSetup.of(rows, settings).plan(CampaignState()).find_prices()[1].gain
-                )
+                table = input_of(self.run, self._input)
+                rows = read_input(self.run.engine, table, options, settings)
+                _, expected = CampaignSetup.of(rows, settings).plan(CampaignState()).find_prices()
+                return float(expected.gain)
         except InputError:
             return None
 
     @cached_property
-    def details(self) -> details.Details:
-        instance = self._needing_input()
+    def details(self) -> details.InputDetails:
+        instance = self._required_instance()
         with stage("reading the input"):
-            offer = (
-                None if self.constraints.change_costs else details.pick(self.run, self.individual)
-            )
-            return details.details(self.run, instance, offer, self.extra)
+            example = None
+            if not self.constraints.change_costs:
+                example = details.pick_example(self.run, self.individual)
+            return details.read_details(self.run, instance, example, self.extra)
 
     @cached_property
     def comparison(self) -> Comparison:
         if not self.has_utilities:
-            raise InputError(NEEDS_UTILITIES)
-        self.require_fixed_costs(", which other policies would ignore.")
-        return compare_run(self.run, self._needing_input())
+            raise NothingToShowError(NEEDS_UTILITIES)
+        if noun := self.what_changes_costs:
+            raise NothingToShowError(f"This run has {noun}, which other policies would ignore.")
+        return compare_run(self.run, self._required_instance())

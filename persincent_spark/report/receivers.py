@@ -1,6 +1,8 @@
-"""Who is paid: incentives against gains, binned and sampled, and the totals by a column."""
+"""Who gets the money: the totals by a column, and incentives against gains."""
 
-from collections.abc import Sequence
+import base64
+import io
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,19 +13,158 @@ import pyarrow as pa
 from persincent_spark.allocation.columns import GAINED, PEOPLE, SPENT
 from persincent_spark.allocation.exact_totals import HEADS, is_paid, paid
 from persincent_spark.allocation.grids import Grids
+from persincent_spark.display import listed
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame
-from persincent_spark.engines.expressions import col
+from persincent_spark.engines.expressions import Order, col
+from persincent_spark.engines.local.engine import LocalEngine
+from persincent_spark.errors import InputError
 from persincent_spark.kernels.segments import Floats, Hashes, Ints
-from persincent_spark.report.breakdown import KEY, Breakdown
+from persincent_spark.spelling import spell
+from persincent_spark.tables.readers.base import folded
+from persincent_spark.tables.writing import write_csv
+from persincent_spark.units import LONGEST_LABEL, label
 
+MOST_COLUMNS = 5  # to total by
+MOST_SHOWN = 20  # values on the page, beside those that are pinned
+MOST_PINNED = 200
+MOST_IN_CSV = 2000
+MOST_CSV_BYTES = 120_000
+KEY, _COUNT = "\0key", "\0count"  # names that no column of the user's has
 BINS = 40
 MOST_DOTS = 3500
 AXES = ("incentive", "gain")
 
 
+def columns_named(asked: Sequence[str], schema: pa.Schema, unfit: Sequence[str]) -> list[str]:
+    """The table's own names for the columns that `by` asks for."""
+    if len(asked) > MOST_COLUMNS:
+        raise InputError(f"{spell('by')} takes at most {MOST_COLUMNS} columns")
+    known = [
+        field.name
+        for field in schema
+        if field.name not in unfit and not pa.types.is_nested(field.type)
+    ]
+    return list(dict.fromkeys(_column_named(name, known) for name in asked))
+
+
+def _column_named(name: str, known: list[str]) -> str:
+    if name in known:
+        return name
+    for each in known:
+        if folded(each) == folded(name):
+            return each
+    raise InputError(
+        f"{spell('by', name)}: the result has only {listed(known)}. To carry a column of the "
+        f"input, make it again with {spell('keep', name)}"
+    )
+
+
 @dataclass(frozen=True)
-class Spread:
+class BreakdownRow:
+    """One value's totals, or those of several together."""
+
+    value: Any
+    stands_for: int  # how many values
+    totals: Mapping[str, Any]
+
+    @property
+    def is_rest(self) -> bool:
+        """Whether it stands for all the values that have no row of their own."""
+        return self.stands_for > 1
+
+    def name(self, plural: str, longest: int = LONGEST_LABEL) -> str:
+        """Its value, or such as "12 other groups"."""
+        if self.is_rest:
+            return f"{self.stands_for:,} other {plural}"
+        return label(self.value, longest)
+
+    def name_in_csv(self) -> str:
+        if self.is_rest or isinstance(self.value, bytes):
+            return self.name("values", 1000)
+        return "" if self.value is None else str(self.value)
+
+
+CsvColumns = Mapping[str, Callable[[BreakdownRow], float]]  # by title
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    """The values that get most, in that order. `whole` has the totals of all."""
+
+    largest: Sequence[BreakdownRow]
+    pinned: Sequence[BreakdownRow]  # that must be shown, however little they get
+    whole: BreakdownRow
+
+    @classmethod
+    def of(cls, table: Frame, amounts: Sequence[str], pinned: Sequence[Any] = ()) -> "Breakdown":
+        """`table` has KEY, and the `amounts` to add up. The first of them gives the order."""
+        sums: Aggregates = {name: ("sum", name) for name in amounts}
+        totals = table.total([KEY], sums).materialize()
+        order: Order = [*((name, "descending") for name in amounts), (KEY, "ascending")]
+
+        def first_rows(frame: Frame, most: int) -> list[BreakdownRow]:
+            rows = frame.sort(order).fetch(most).to_pylist()
+            return [BreakdownRow(row.pop(KEY), 1, row) for row in rows]
+
+        pinned_rows = []
+        if pinned:
+            try:
+                keys = pa.table({KEY: pa.array(pinned).cast(table.schema.field(KEY).type)})
+            except (pa.ArrowException, OverflowError):
+                raise InputError("the run is damaged: its groups are not the summary's") from None
+            pinned_totals = totals.join(table.engine.from_arrow(keys), [KEY], "inner")
+            pinned_rows = first_rows(pinned_totals, MOST_PINNED)
+        (in_all,) = totals.total([], {**sums, _COUNT: ("count", amounts[0])}).fetch().to_pylist()
+        whole = BreakdownRow(None, in_all.pop(_COUNT), in_all)
+        return cls(first_rows(totals, MOST_IN_CSV + 1), pinned_rows, whole)
+
+    def _with_rest(self, rows: list[BreakdownRow]) -> list[BreakdownRow]:
+        """And a row for all other values. If there is only one other, it keeps its own name."""
+        others = self.whole.stands_for - len(rows)
+        has_every_value = len(self.largest) == self.whole.stands_for
+        if others <= 1 and has_every_value:
+            return list(self.largest)
+        rest = {
+            name: total - sum(row.totals[name] for row in rows)
+            for name, total in self.whole.totals.items()
+        }
+        return [*rows, BreakdownRow(None, others, rest)]
+
+    def shown(self) -> list[BreakdownRow]:
+        """For the page: the largest, those pinned, and the rest together."""
+        first = list(self.largest[:MOST_SHOWN])
+        return self._with_rest(first + [each for each in self.pinned if each not in first])
+
+    def csv(self, title: str, columns: CsvColumns) -> str:
+        """In base 64, with as many values as fit. `title` heads the column of values."""
+        if title in columns:
+            title += " "
+        most = MOST_IN_CSV
+        while True:
+            content = _csv(self._with_rest(list(self.largest[:most])), title, columns)
+            if len(content) <= MOST_CSV_BYTES or most == 0:
+                return base64.b64encode(content).decode()
+            most //= 2
+
+
+def _csv(rows: list[BreakdownRow], title: str, columns: CsvColumns) -> bytes:
+    names = {title: [row.name_in_csv() for row in rows]}
+    cells = {name: [cell(row) for row in rows] for name, cell in columns.items()}
+    file = io.BytesIO()
+    write_csv(LocalEngine().from_arrow(pa.table(names | cells)), [], file)
+    return file.getvalue()
+
+
+def by_column(allocation: Frame, column: str, pinned: Sequence[Any] = ()) -> Breakdown:
+    """The totals of each value, in grid units. PEOPLE are those who are paid."""
+    amounts = {SPENT: col(SPENT), HEADS: col(HEADS), GAINED: col(GAINED)}
+    amounts[PEOPLE] = is_paid(allocation).choose(col(HEADS), 0)
+    return Breakdown.of(allocation.select({KEY: col(column)} | amounts), [*amounts], pinned)
+
+
+@dataclass(frozen=True)
+class PaymentSpread:
     """Histograms and a sample of those who are paid. Row 0 is incentives, and row 1 gains."""
 
     edges: Floats
@@ -47,31 +188,29 @@ class _Sample:
         return self.of(self.counts + other.counts, hashes, dots)
 
 
-def _binned(edges: Floats, shifted: pa.Table) -> _Sample:
-    dots = np.stack([arrays.to_numpy(shifted[axis]) for axis in AXES])
+def _binned(edges: Floats, payments: pa.Table) -> _Sample:
+    dots = np.stack([arrays.to_numpy(payments[axis]) for axis in AXES])
     counts = np.zeros((len(AXES), BINS), dtype=np.int64)
     for row, bounds, values in zip(counts, edges, dots, strict=True):
         places = np.searchsorted(bounds[1:-1], values, side="right")
-        np.add.at(row, places, arrays.to_numpy(shifted[HEADS]))
-    return _Sample.of(counts, arrays.hashes(shifted["individual"]), dots)
+        np.add.at(row, places, arrays.to_numpy(payments[HEADS]))
+    return _Sample.of(counts, arrays.hashes(payments["individual"]), dots)
 
 
-def spread(totalled: Frame, grids: Grids) -> Spread:
+def _bin_edges(least: float, most: float) -> Floats:
+    """The bins reach 0."""
+    low, high = min(least, 0.0), max(most, 0.0)
+    return np.linspace(low, high if high > low else 1.0, BINS + 1)
+
+
+def spread(allocation: Frame, grids: Grids) -> PaymentSpread:
     """Bin and sample those who are paid, of whom there must be one."""
-    shifted = paid(totalled).select(["individual", *AXES, HEADS])
-    aggregates: Aggregates = {f"{op} {a}": (op, a) for a in AXES for op in ("min", "max")}
-    ends = shifted.total([], aggregates).fetch().to_pylist()[0]
-    spans = [(min(ends[f"min {axis}"], 0.0), max(ends[f"max {axis}"], 0.0)) for axis in AXES]
-    edges = np.stack(
-        [np.linspace(low, high if high > low else 1.0, BINS + 1) for low, high in spans]
-    )
-    part = shifted.fold(partial(_binned, edges), _Sample.merge)
-    assert part is not None
-    return Spread(edges, grids.people.values(part.counts), part.dots)
-
-
-def by_column(totalled: Frame, column: str, pinned: Sequence[Any] = ()) -> Breakdown:
-    """The totals of each value, in grid units. PEOPLE are those who are paid."""
-    amounts = {SPENT: col(SPENT), HEADS: col(HEADS), GAINED: col(GAINED)}
-    amounts[PEOPLE] = is_paid(totalled).choose(col(HEADS), 0)
-    return Breakdown.of(totalled.select({KEY: col(column)} | amounts), [*amounts], pinned)
+    payments = paid(allocation).select(["individual", *AXES, HEADS])
+    aggregates: Aggregates = {
+        f"{end} {axis}": (end, axis) for axis in AXES for end in ("min", "max")
+    }
+    (ends,) = payments.total([], aggregates).fetch().to_pylist()
+    edges = np.stack([_bin_edges(ends[f"min {axis}"], ends[f"max {axis}"]) for axis in AXES])
+    sample = payments.fold(partial(_binned, edges), _Sample.merge)
+    assert sample is not None
+    return PaymentSpread(edges, grids.people.values(sample.counts), sample.dots)

@@ -14,6 +14,10 @@ from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError, require_count
 from persincent_spark.spelling import spelling
 
+SAME_GAIN = 1e-6  # as a share
+# What reading a file raises, if it is missing or has another shape than a simulation's.
+_MALFORMED = (FileNotFoundError, ValueError, TypeError, AttributeError, OverflowError)
+
 
 @dataclass(frozen=True)
 class SimulatedRule:
@@ -32,34 +36,35 @@ class SimulationFile:
     """What the page needs of a simulation."""
 
     budget: float
-    rows: list[SimulatedRule]  # perfect information comes first
+    perfect: SimulatedRule  # with perfect information
+    rules: list[SimulatedRule]
     individuals: int
-    drawn: bool
-    settings: Mapping[str, Any]
+    is_drawn: bool  # whether its utilities were drawn, and not the input's
+    scale: float | str | None
+    true_scale: float | str | None
+    round_to: float | None
 
     def is_of_other_input(self, run: Summary) -> bool:
         """Whether it was made on another input. The commands' fingerprints cover other columns."""
         if self.individuals != run.individuals:
             return True
-        same = (self.budget, Terms(round_to=self.settings["round_to"])) == (
-            run.budget,
-            Terms.of(run.settings),
-        )
-        gains = self.rows[0].welfare_gain, (run.greedy or run).welfare_gain
-        return same and not self.drawn and not math.isclose(*gains, rel_tol=1e-6)
+        has_same_terms = Terms(round_to=self.round_to) == Terms.of(run.settings)
+        if self.is_drawn or self.budget != run.budget or not has_same_terms:
+            return False  # the gains may differ on the same input
+        greedy = run.greedy or run
+        return not math.isclose(self.perfect.welfare_gain, greedy.welfare_gain, rel_tol=SAME_GAIN)
 
     def caveats(self, run: Summary) -> list[str]:
         """What, beside the budget, sets its perfect information apart from the run."""
-        scale, true = self.settings["scale"], self.settings["true_scale"]
         said = []
         if self.is_of_other_input(run):
             said.append("It was made on another input than this run's.")
-        if self.drawn:
+        if self.is_drawn:
             said.append("Its preferences were drawn anew.")
-        if true not in (None, scale):
+        if self.true_scale not in (None, self.scale):
             said.append(
                 "Its offers took the unknown part of preferences to have a scale of "
-                f"{_shown(scale)}, while the true one was {_shown(true)}."
+                f"{_scale_text(self.scale)}, while the true one was {_scale_text(self.true_scale)}."
             )
         said += [
             f"It knew nothing of the run's {each.noun}." for each in constraints_of(run).effective
@@ -69,7 +74,7 @@ class SimulationFile:
         return said
 
 
-def _shown(scale: float | str | None) -> str:
+def _scale_text(scale: float | str | None) -> str:
     return f"each individual's {scale}" if isinstance(scale, str) else number(scale)
 
 
@@ -79,16 +84,42 @@ def _finite(value: Any) -> float:
     return float(value)
 
 
-def _setting(key: str, value: Any) -> float | str | None:
+def _scale(value: Any) -> float | str | None:
     """A scale may be the header of a column."""
-    is_header = isinstance(value, str) and key != "round_to"
-    return value if value is None or is_header else _finite(value)
+    return value if value is None or isinstance(value, str) else _finite(value)
 
 
-def _played(rule: str | None, values: Mapping[str, Any]) -> SimulatedRule:
-    totals = (_finite(values[key]) for key in ("proposed", "accepted", "spent", "welfare_gain"))
+def _simulated_rule(rule: str | None, values: Mapping[str, Any]) -> SimulatedRule:
     with spelling(shell=False):  # a key of the file, not a flag
-        return SimulatedRule(rule, require_count("rounds", values.get("rounds", 1)), *totals)
+        rounds = require_count("rounds", values.get("rounds", 1))
+    return SimulatedRule(
+        rule=rule,
+        rounds=rounds,
+        proposed=_finite(values["proposed"]),
+        accepted=_finite(values["accepted"]),
+        spent=_finite(values["spent"]),
+        welfare_gain=_finite(values["welfare_gain"]),
+    )
+
+
+def _simulation_file(values: Mapping[str, Any]) -> SimulationFile:
+    kind = values.get("kind", "simulation")
+    if kind != "simulation":
+        raise ValueError(f"it holds a {kind}")
+    check_version(values.get("format_version", 1), "it")
+    rules = [_simulated_rule(str(each["rule"]), each) for each in values["rules"]]
+    perfect = _simulated_rule(None, values["perfect_information"])
+    settings = values["settings"]
+    return SimulationFile(
+        budget=_finite(values["budget"]),
+        perfect=perfect,
+        rules=rules,
+        individuals=values["individuals"],
+        is_drawn=values["utilities"] == "drawn",
+        scale=_scale(settings["scale"]),
+        true_scale=_scale(settings["true_scale"]),
+        round_to=None if settings["round_to"] is None else _finite(settings["round_to"]),
+    )
 
 
 def read_simulation(given: Any, engine: Engine) -> SimulationFile:
@@ -101,30 +132,11 @@ def read_simulation(given: Any, engine: Engine) -> SimulationFile:
             if entry is None or entry.is_folder:
                 raise FileNotFoundError("there is no such file")
             given = parse_json(store.read(name))
-        values = given.to_dict() if hasattr(given, "to_dict") else given
-        version, kind = values.get("format_version", 1), values.get("kind", "simulation")
-        if kind != "simulation":
-            raise ValueError(f"it holds a {kind}")
-        check_version(version, "it")
-        rules = [_played(str(each["rule"]), each) for each in values["rules"]]
-        perfect = _played(None, values["perfect_information"])
-        settings = {key: values["settings"][key] for key in ("scale", "true_scale", "round_to")}
-        return SimulationFile(
-            _finite(values["budget"]),
-            [perfect, *rules],
-            values["individuals"],
-            values["utilities"] == "drawn",
-            {key: _setting(key, value) for key, value in settings.items()},
-        )
+        return _simulation_file(given.to_dict() if hasattr(given, "to_dict") else given)
     except InputError as error:
         raise InputError(f"{name} cannot be read: {error}") from None
-    except (
-        FileNotFoundError,
-        ValueError,
-        TypeError,
-        KeyError,
-        AttributeError,
-        OverflowError,
-    ) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise InputError(f"{name} is not a result of `persincent simulate`: {cause}") from None
+    except KeyError as error:
+        cause = f"it lacks {error}"
+    except _MALFORMED as error:
+        cause = str(error)
+    raise InputError(f"{name} is not a result of `persincent simulate`: {cause}")

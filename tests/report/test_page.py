@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, PersincentWarning, load, simulate, solve, write_report
-from persincent_spark.report.units import Units, label, percent
+from persincent_spark.units import Units, label, percent
 from tests.report import runs
 from tests.report.pages import Page
 from tests.support import CASES, frame

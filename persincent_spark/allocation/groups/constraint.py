@@ -36,7 +36,7 @@ from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import as_written
 from persincent_spark.kernels.segments import Bools, Floats, Ints
-from persincent_spark.page_parts import BLANK, Column, amounts
+from persincent_spark.page_parts import BLANK, Column, GroupBounds, amounts
 from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
 from persincent_spark.units import Unit, Units, label
@@ -61,7 +61,7 @@ class GroupTotals:
 
 
 @dataclass(frozen=True)
-class GroupBudgets(Constraint):
+class GroupBudgets(Constraint, GroupBounds):
     """Every group of the input, with its floor and its cap if it has them."""
 
     option = "group_budgets"
@@ -197,8 +197,10 @@ class GroupBudgets(Constraint):
             unspent = f"floors reserve {units.money.text(self.idle)} that their groups do not use"
         return OnPage(binding=binding, unspent=unspent, method=HOW_KEPT)
 
+    def pinned_groups(self) -> list[Any]:
+        return [each.group for each in self.held_back]
+
     def page_columns(self, shown: Sequence[Any], money: Unit) -> list[Column]:
-        """For a page's table by group. A row for several groups together is `...` in `shown`."""
         by_name = {each.group: each for each in self.groups}
         groups = [by_name.get(name) for name in shown]
         stops = [_STOPPED_BY.get(each.binding, each.binding) if each else BLANK for each in groups]
@@ -208,8 +210,12 @@ class GroupBudgets(Constraint):
             ("Stopped by", stops),
         ]
 
+    def page_note(self, pinned_shown: int) -> str:
+        if (more := len(self.held_back) - pinned_shown) > 0:
+            return f"Another {more:,} groups are at a floor or a cap: the summary lists them."
+        return ""
+
     def broken_by(self, costs: Mapping[Any, float], money: Unit) -> list[str]:
-        """The floors and caps that another policy, which spends this on each group, would break."""
         broken = []
         for each in self.groups:
             cost = costs.get(each.group, 0.0)
