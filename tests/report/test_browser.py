@@ -23,7 +23,7 @@ QUIET = (
     "--disable-quic",
     "--no-first-run",
 )
-PLAIN = [name for name in FIGURES if name not in ("gains", "loads")]
+PLAIN = list(FIGURES)
 PLACE = "slider.getBoundingClientRect().top + scrollY"
 REDRAWN = """async () => {
     const fits = plot => plot.querySelector('.main-svg').getAttribute('width') == plot.clientWidth;
@@ -106,7 +106,7 @@ def slide(page, stop):
 @pytest.mark.parametrize(
     "kind",
     [
-        pytest.param(name, marks=[] if name == "limits" else [pytest.mark.cluster])
+        pytest.param(name, marks=[] if name in ("plain", "limits") else [pytest.mark.cluster])
         for name in runs.KINDS
         if name != "many"
     ],

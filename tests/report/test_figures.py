@@ -25,9 +25,8 @@ def traces(run, name, **options):
 
 
 def test_every_figure_is_valid_plotly_with_labelled_axes():
-    plain, congested = solve(runs.commuters(300), 20, **runs.UNITS), runs.congested()
+    run = solve(runs.commuters(300), 20, **runs.UNITS)
     for name, draw in FIGURES.items():
-        run = congested if name in ("gains", "loads") else plain
         Figure(draw(ReportFacts(run._data)))  # refuses any setting that Plotly does not know
         layout = figure(run, name).layout
         for trace in figure(run, name).data:  # hover text says what a value is, in its unit

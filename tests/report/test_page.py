@@ -10,6 +10,7 @@ import pytest
 
 from persincent_spark import InputError, PersincentWarning, load, simulate, solve, write_report
 from persincent_spark.units import Units, label, percent
+from tests.offers.people import warns
 from tests.report import runs
 from tests.report.pages import Page
 from tests.support import CASES, frame
@@ -118,6 +119,13 @@ def test_an_extra_column_counts_no_offer_as_zero_and_names_what_is_missing(tmp_p
     assert "leaves out 1 of the customers" in page.text and "Scenario" not in page.text
 
 
+def test_the_table_by_group_counts_the_capped_groups_that_it_has_no_room_for(tmp_path):
+    table = pd.DataFrame({"individual": range(260), "alternative": "x", "cost": 1, "benefit": 2})
+    caps = pd.DataFrame({"group": range(230), "max_spend": 0})
+    run = solve(table.assign(group=table.individual), 100, group_budgets=caps)
+    assert "Another 30 groups are at a floor or a cap" in Page(run, tmp_path).text
+
+
 def test_a_run_with_group_budgets_shows_its_limits(tmp_path):
     limits = pd.DataFrame({"group": [20], "min_spend": [None], "max_spend": [2.0]})
     page = Page(solve(runs.commuters(), 100, group_budgets=limits), tmp_path)
@@ -126,27 +134,28 @@ def test_a_run_with_group_budgets_shows_its_limits(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("rows", "budget", "sentence"),
+    ("cost", "benefit", "budget", "sentence", "warning"),
     [
-        ([("a", "x", 1, -1)], 5, "No offer is made: none that may be made brings"),
+        (1, -1, 5, "No offer is made: none that may be made brings", None),
+        (7, 1, 5, "A budget of 5 makes no offer: the most efficient offer costs 7.", "gains 0"),
         (
-            [("a", "x", 7, 1)],
-            5,
-            "A budget of 5 makes no offer: the most efficient offer costs 7.",
-        ),
-        (
-            [("a", "x", -2, 3)],
+            -2,
+            3,
             0,
             "The plan saves 2 and is predicted to bring 3 in benefit, with offers to 1 customer.",
+            None,
         ),
-        ([("a", "x", -2, -1)], 0, "A budget of 0 makes no offer."),
-        ([("a", "x", 0, 4)], None, "Spending 0 is predicted to bring 4 in benefit"),
-        ([("a", "x", 1e-9, 1e20)], 1e300, "Spending 1e-09 is predicted to bring 1e+20 in benefit"),
+        (-2, -1, 0, "A budget of 0 makes no offer.", None),
+        (0, 4, None, "Spending 0 is predicted to bring 4 in benefit", "costs nothing for anyone"),
+        (1e-9, 1e20, 1e300, "Spending 1e-09 is predicted to bring 1e+20 in benefit", None),
     ],
 )
-def test_the_sentence_of_a_degenerate_run(rows, budget, sentence, tmp_path):
-    table = pd.DataFrame(rows, columns=["individual", "alternative", "cost", "benefit"])
-    run = solve(table, budget)
+def test_the_sentence_of_a_degenerate_run(cost, benefit, budget, sentence, warning, tmp_path):
+    table = pd.DataFrame(
+        [{"individual": "a", "alternative": "x", "cost": cost, "benefit": benefit}]
+    )
+    with warns(warning, when=warning):
+        run = solve(table, budget)
     assert sentence in Page(run, tmp_path).text
 
 

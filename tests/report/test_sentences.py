@@ -11,11 +11,11 @@ import pytest
 from persincent_spark import evaluate, offer, simulate, solve
 from tests.congestion.roads import small_town
 from tests.evaluation.trials import COSTS, trial
+from tests.offers.people import FAR, warns
 from tests.report import runs
 from tests.report.pages import Page, text_of
 from tests.support import CASES, DATA, FAULTS, needs_data
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 GROUPS, COMMUTERS = FAULTS / "group_page.csv", CASES / "commuters.csv"
 
 
@@ -198,11 +198,15 @@ def test_a_campaign(page):
     text = page(first).text
     assert "which is about as much as that" in text and "would keep 95%" in text
     assert "Earlier rounds" not in text and "might have moved anyway" not in text
-    nobody = page(offer(table, 100, previous=first, responses=first.offers[:0], close=True)).text
+    with warns(FAR):
+        closed = offer(table, 100, previous=first, responses=first.offers[:0], close=True)
+    nobody = page(closed).text
     assert "The campaign has cost 0 EUR" in nobody and "0 accepted where the model exp" in nobody
     assert "do not spend the same" in nobody and "The chance that" not in nobody
     everybody = first.offers.drop_duplicates("individual")[["individual", "alternative"]]
-    over = page(offer(table, 100, previous=first, responses=everybody, close=True)).text
+    with warns(FAR), warns("over the budget"):
+        closed = offer(table, 100, previous=first, responses=everybody, close=True)
+    over = page(closed).text
     assert "The campaign passes the budget of 100 EUR by" in over and "unspent" not in over
     assert "No offer was found that fits" in page(offer(table, 30, max_contacts=0)).top
 
@@ -242,12 +246,16 @@ def test_real_offers_never_keep_more_than_all_of_the_gain(page):
 
 def test_a_floor_that_keeps_money_idle_is_named(page):
     floor = pd.DataFrame({"group": [1], "min_spend": [30]})
-    top = page(solve(runs.commuters(600), 30, max_incentive=1, group_budgets=floor)).top
+    with warns("stays unspent: floors reserve it"):
+        run = solve(runs.commuters(600), 30, max_incentive=1, group_budgets=floor)
+    top = page(run).top
     assert "hold it back: the floor of group 1." in top and "floors reserve" in top
 
 
 def test_a_large_gap_is_said_in_words(page):
-    assert "A better plan may exist, by up to 8.33" in page(solve(COMMUTERS, 3.5)).top
+    with warns("the optimum may gain up to 8.333 more"):
+        run = solve(COMMUTERS, 3.5)
+    assert "A better plan may exist, by up to 8.33" in page(run).top
     assert "A better plan may exist" not in page(solve(COMMUTERS, 3.5, exact=True)).top
 
 
