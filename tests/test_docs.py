@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from persincent_spark import PersincentWarning
@@ -40,25 +41,43 @@ def test_the_readme_runs_in_an_empty_folder(tmp_path):
     follow_readme(Path(sys.executable).parent, tmp_path)
 
 
-@pytest.mark.parametrize("page", ["runs.md", "limits.md", "offers.md"])
-def test_examples_run(page, cli, tmp_path, monkeypatch):
+@pytest.fixture
+def follow(cli, tmp_path, monkeypatch):
+    """Run a page's examples, beside the files that it shows. Gives its Python names."""
     monkeypatch.chdir(tmp_path)
     shutil.copy(CASES / "commuters.csv", tmp_path)
-    found, names, commands = blocks(f"docs/{page}"), {}, 0
-    for code in (code for language, code in found if language == "csv"):
-        name = "budgets" if "min_spend" in code else "limits" if "measure" in code else "answers-1"
-        (tmp_path / f"{name}.csv").write_text(code)
-    printed = ""
-    for language, code in found:
-        assert language != "text" or page != "limits.md" or code in printed
-        if language == "python":
-            exec(code, names)
-        for line in re.findall(r"(?m)^persincent (.*)", code.replace("\\\n", "")):
-            result, commands = cli(*shlex.split(line, comments=True)), commands + 1
-            assert result.status == 0, result.err
-            printed += result.out
-    assert commands >= 3
-    assert names["second"].summary.accepted == 1 if page == "offers.md" else names["run"].verify()
+
+    def follow_page(page, csv_name):
+        found, names, printed = blocks(page), {}, ""
+        (table,) = (code for language, code in found if language == "csv")
+        (tmp_path / csv_name).write_text(table)
+        for language, code in found:
+            if language == "text":
+                assert code in printed
+            elif language == "python":
+                exec(code, names)
+            for line in re.findall(r"(?m)^persincent (.*)", code.replace("\\\n", "")):
+                result = cli(*shlex.split(line, comments=True))
+                assert result.status == 0, result.err
+                printed += result.out
+        assert "is verified" in printed
+        return names
+
+    return follow_page
+
+
+def test_the_page_on_runs(follow):
+    assert follow("docs/runs.md", "budgets.csv")["run"].verify()
+
+
+def test_the_page_on_limits(follow):
+    assert follow("docs/limits.md", "limits.csv")["run"].verify()
+
+
+def test_the_page_on_offers(follow):
+    with pytest.warns(PersincentWarning, match="round 1 is far from the model: 1 accepted"):
+        names = follow("docs/offers.md", "answers-1.csv")
+    assert names["second"].summary.accepted == 1
 
 
 def test_the_coupon_example_prints_what_its_page_says(tmp_path, monkeypatch, capsys):
@@ -78,6 +97,7 @@ def test_the_coupon_example_prints_what_its_page_says(tmp_path, monkeypatch, cap
     low, high = names["result"].summary.interval
     assert low < gains[0] - gains[1] < high
     assert (today.coupon == "10off").sum() == 300
+    assert pd.read_csv("coupons.csv").coupon.value_counts()["10off"] == 300
 
 
 def test_the_readmes_input_is_that_of_the_other_pages():

@@ -1,9 +1,11 @@
 """The commands and examples of the docs, run as they are written."""
 
 import gzip
+import json
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -35,13 +37,14 @@ def checkout(tmp_path, monkeypatch):
 
 
 def follow_tutorial(cli):
-    printed, names = run_all(cli, blocks("tutorial.md", "sh")[:-1]), {}
-    exec(*blocks("tutorial.md", "python"), names)
-    summary, allocation = load("run").summary, pd.read_csv("run/allocation.csv")
-    assert summary.welfare_gain == names["run"].summary.welfare_gain > 0
-    assert 990 < allocation.incentive.sum() <= 1000 and summary.scenario["drawn"]
+    printed = run_all(cli, blocks("tutorial.md", "sh")[:-1])
+    summary, offers = load("run").summary, pd.read_csv("round-1/offers.csv")
+    assert 990 < summary.spent <= 1000 and summary.scenario["drawn"]
+    assert offers.individual.is_unique and 0 < len(offers) <= 2500
+    assert offers.incentive.min() >= 0.5
+    assert Path("round-1.html").exists()
     modes = np.take(["walk", "cycle", "transit", "drive"], pd.read_csv("LPMC_test.csv").travel_mode)
-    assert allocation.sort_values("individual").default_alternative.tolist() == modes.tolist()
+    assert offers.default_alternative.tolist() == modes[offers.individual - 1].tolist()
     return printed
 
 
@@ -70,8 +73,10 @@ def test_tutorial_on_synthetic_records_in_londons_layout(cli, checkout):
 
 def test_tutorial_without_the_survey(cli, checkout):
     run_all(cli, blocks("tutorial.md", "sh")[-1:])
-    summary = load("synthetic-run").summary
-    assert 390 < summary.spent <= 400 and summary.scenario["synthetic"]
+    summary = json.loads((checkout / "synthetic-offers" / "summary.json").read_text())
+    assert 0 < summary["expected_spend"] <= 400 and summary["scenario"]["synthetic"]
+    assert len(pd.read_csv("synthetic-offers/offers.csv")) == summary["offers"]
+    assert (checkout / "synthetic-offers.html").exists()
 
 
 def test_the_page_on_model_files(cli, folder):

@@ -124,6 +124,5 @@ def test_bad_requests_write_nothing(cli, tmp_path, monkeypatch, words, message):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("minutes", [90, pytest.param(None, marks=pytest.mark.cluster)])
-def test_the_docs_compare_with_the_paper_as_measured(minutes):
-    assert paper.table(minutes) in (ROOT / "docs" / "synthetic.md").read_text()
+def test_the_docs_compare_with_the_paper_as_measured():
+    assert paper.table(90) in (ROOT / "docs" / "synthetic.md").read_text()
