@@ -95,7 +95,7 @@ class MostCost:
         return min(budget, self.groups.get(group, math.inf))
 
 
-class PricedOption(NamedTuple):
+class ValuedOption(NamedTuple):
     """One of an individual's alternatives. Of two that are worth the same, the lesser wins."""
 
     cost: int  # to the budget, in money units
@@ -213,7 +213,7 @@ class Rule:
         columns: Mapping[str, Any],
         raised: float = 0.0,
         most: float = math.inf,
-    ) -> PricedOption:
+    ) -> ValuedOption:
         """Her option. A pacer has `raised` the efficiency, and has at `most` so many units left."""
         for name in self.columns:
             if name not in columns:
@@ -251,7 +251,7 @@ class Rule:
     def _fits(self, cost: int, most: float) -> bool:
         return cost <= 0 or float(cost * self.money_unit) <= most
 
-    def _drawn(self, tied: Sequence[PricedOption], group: str, draw: float) -> PricedOption:
+    def _drawn(self, tied: Sequence[ValuedOption], group: str, draw: float) -> ValuedOption:
         """In a known class of ties, the option that she draws. Or else the first."""
         by_name = {option.name if option.is_shifted else "": option for option in tied}
         hashed = sum(mix(hash_text(name) + option.passes) for name, option in by_name.items())
@@ -265,7 +265,7 @@ class Rule:
 
     def _options(
         self, who: object, offered: Offered, columns: Mapping[str, Any]
-    ) -> list[PricedOption]:
+    ) -> list[ValuedOption]:
         """Her default, then each option that the terms leave open."""
         control = self.options.get("control")
         if self.has_utilities:
@@ -315,7 +315,7 @@ class Rule:
         *,
         is_shifted: bool = True,
         is_implied: bool = False,
-    ) -> PricedOption:
+    ) -> ValuedOption:
         """One option, with what the limits charge it. `is_implied`: it is no row of the input."""
         benefit = gain * 10.0**-self.welfare_decimals
         amounts = _amounts(cost * 10.0**-self.money_decimals, benefit, is_shifted)
@@ -332,7 +332,7 @@ class Rule:
                 passes += mix(at + 1)
             if self.most_cost is not None and (cap := self.most_cost.charges[at]) is not None:
                 most = min(most, cap)
-        return PricedOption(cost, is_shifted, str(key), benefit - charged, passes, key, most)
+        return ValuedOption(cost, is_shifted, str(key), benefit - charged, passes, key, most)
 
     def _charges_on(self, key: Any, columns: Mapping[str, Any], is_implied: bool) -> list[int]:
         """The numbers of the charges whose filter one option passes."""
