@@ -22,12 +22,6 @@ settings.load_profile("seeded")
 os.environ.setdefault("JDK_JAVA_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m")
 
 
-def pytest_configure(config):
-    # Small random instances often have a large gap, or leave money unspent.
-    for text in ("the greedy gains", "an amount of .* stays unspent"):
-        config.addinivalue_line("filterwarnings", f"ignore:{text}")
-
-
 def pytest_collection_modifyitems(items):
     problem = None if os.environ.get("CI") else session.java_problem()
     for item in items:

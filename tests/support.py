@@ -4,11 +4,14 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 import pytest
+
+from persincent_spark import PersincentWarning
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"
@@ -30,6 +33,31 @@ class Result:
     def json(self):
         assert self.status == 0, self.err
         return json.loads(self.out)
+
+
+# Warnings that small instances often draw.
+GREEDY_GAP = "the greedy gains"
+LIMITS_GAP = "the best allocation within the .* may gain up to"
+CONGESTION_GAP = "It gave up much to hold exactly at its own loads"
+UNSPENT = "an amount of .* stays unspent"
+NOBODY_PAID = "it is best to pay nobody"
+SET_ASIDE = "invalid individuals set aside"
+FAR = "is far from the model"
+
+
+@contextmanager
+def warns(*messages, when=True):
+    """Expect each of these warnings of ours, `when` the case calls for them. Also a decorator."""
+    with ExitStack() as stack:
+        if when:
+            for message in messages:
+                stack.enter_context(pytest.warns(PersincentWarning, match=message))
+        yield
+
+
+def may_warn(*messages):
+    """A mark for a test of many cases, only some of which draw these warnings."""
+    return pytest.mark.filterwarnings(*(f"ignore:.*{message}" for message in messages))
 
 
 def frame(table, *order):

@@ -7,8 +7,6 @@ from persincent_spark import InputError, PersincentWarning, apply_price, load, s
 from tests.allocation.oracles import choices
 from tests.support import CASES, FAULTS, frame, slow_on_spark
 
-quiet = pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
-
 
 @pytest.fixture
 def solved(cli, engine, tmp_path):
@@ -28,12 +26,10 @@ def test_a_control_arm_given_as_an_offer(solved, tmp_path):
     assert "control" in str(run.explain("a"))
 
 
-@quiet
 def test_a_free_offer_can_be_declared_as_one():
     assert solve(FAULTS / "control_row.csv", 5, control="none").summary.welfare_gain == 0.8
 
 
-@quiet
 def test_a_control_arm_with_a_cost_is_what_the_others_are_measured_from():
     table = pd.read_csv(FAULTS / "control_row.csv").replace({"cost": {0: 2}})
     run = solve(table, 3, control="control")
@@ -93,7 +89,6 @@ def test_a_price_that_ties_is_named(engine):
     assert (run.summary.spent, frame(offers).incentive.sum()) == (6, 0)
 
 
-@quiet
 def test_a_price_that_only_the_split_item_has_is_no_tie():
     run = solve(CASES / "commuters.csv", 4)
     assert apply_price(CASES / "commuters.csv", run).incentive.sum() == 4

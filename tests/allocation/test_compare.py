@@ -10,7 +10,7 @@ import pytest
 
 from persincent_spark import InputError, compare, generate, load, solve
 from persincent_spark.display import number
-from tests.support import CASES, DATA, ROOT, frame, needs_data
+from tests.support import CASES, DATA, GREEDY_GAP, ROOT, UNSPENT, frame, may_warn, needs_data, warns
 
 NAMES = ["personalized", "proportional_subsidy", "flat_subsidy", "tax", "enforcement"]
 FIGURES = ("regulator_cost", "utility_change", "welfare_gain", "shifted", "people_shifted")
@@ -134,6 +134,7 @@ def check_same_budget(table, run):
         assert_matches(result[name], fitting[rate])
 
 
+@may_warn(GREEDY_GAP, UNSPENT)
 @pytest.mark.parametrize("seed", range(40))
 def test_every_policy_agrees_with_the_loop(seed):
     table = population(seed, weights=seed % 2)
@@ -143,8 +144,8 @@ def test_every_policy_agrees_with_the_loop(seed):
     check_same_budget(table, run)
 
 
-@pytest.mark.filterwarnings("ignore:.*floors reserve")
 @pytest.mark.parametrize("seed", range(4))
+@may_warn(UNSPENT)
 def test_exact_and_group_runs_are_compared_at_their_own_gain(seed, tmp_path):
     table, limits = population(seed, spread=30), tmp_path / "limits.csv"
     limits.write_text("group,min_spend,max_spend\na,,0.5\nb,2,\n")
@@ -179,6 +180,7 @@ def equals(count, loss):
 
 
 @pytest.mark.parametrize("name", NAMES[1:3])
+@warns(GREEDY_GAP)
 def test_equals_move_together_and_a_cost_may_equal_the_budget(name):
     table = equals(3, 0.1)
     assert compare(solve(table, 0.1))[name].shifted == 3

@@ -11,14 +11,14 @@ import pytest
 from persincent_spark import InputError, load, solve, verify
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
-from tests.support import CASES, frame
+from tests.support import CASES, GREEDY_GAP, UNSPENT, frame, may_warn, warns
 
 COMMUTERS = CASES / "commuters.csv"  # whose curve spends 1, 4, 6, 9, ...
 STORED = Path(__file__).with_name("version_2")
 PAST = "keeps the curve only up to a spend of 4, .* solve again with a larger"
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 
 
+@warns(GREEDY_GAP, UNSPENT)
 def test_the_head_is_the_start_of_the_greedy_in_fractions(engine):
     for seed in range(70 if engine == "local" else 1):
         table, budget = instance(seed, 20, 6), seed % 7 * 1.5
@@ -63,6 +63,7 @@ def test_it_must_cover_the_budget(budget, most):
         solve(COMMUTERS, budget, curve_to=most)
 
 
+@may_warn(UNSPENT)
 @pytest.mark.parametrize("seed", range(8))
 def test_other_solvers_give_the_same(seed):
     table = instance(seed, 30, costs=False, groups=2)
@@ -74,6 +75,7 @@ def test_other_solvers_give_the_same(seed):
         assert run.verify().ok
 
 
+@warns(UNSPENT)
 def test_explain_knows_her_steps_past_it():
     table = instance(2, 25, 7, costs=False, decimals=3)
     run, whole = (solve(table, 3, curve_to=most) for most in (3, None))

@@ -152,7 +152,6 @@ def test_a_run_in_process_pickles(exact, run):
     assert choices(copy.deepcopy(solved)) == expected[0]
 
 
-@pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 @pytest.mark.parametrize("kind", ["greedy", "exact", "groups"])
 @pytest.mark.parametrize("count", [10, pytest.param(500, marks=pytest.mark.cluster)])
 def test_no_edit_of_a_summary_gives_a_traceback(count, kind, tmp_path, cli):

@@ -8,7 +8,7 @@ from persincent_spark import PersincentWarning, solve, verify
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
 from tests.allocation.test_cases import EXPECTED
-from tests.support import CASES, DATA, frame, needs_data, slow_on_spark
+from tests.support import CASES, DATA, UNSPENT, frame, needs_data, slow_on_spark, warns
 
 
 def assert_proven(summary, optimum):
@@ -58,6 +58,7 @@ def test_published_knapsacks():
     ],
     indirect=["engine"],
 )
+@warns(UNSPENT)
 def test_equals_brute_force(engine, seeds):
     for seed in seeds:
         table, budget = instance(seed, 5, 4), round(seed % 13 * 0.9, 1)
@@ -107,8 +108,8 @@ def test_a_hard_input_stops_at_the_limits(limit, stopped_by):
     assert verify(run).ok
 
 
-@pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 @pytest.mark.parametrize("limit", ["moves", "memory"])
+@warns("the search was stopped", UNSPENT)
 def test_a_search_cut_short_still_bounds_the_optimum(limit, sizes):
     short = 0
     for seed in range(120):

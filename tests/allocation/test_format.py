@@ -7,9 +7,9 @@ import pytest
 
 from persincent_spark import load, solve, verify
 from tests.allocation.oracles import choices
+from tests.support import SET_ASIDE, warns
 
 STORED = Path(__file__).with_name("version_1")
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 
 
 @pytest.mark.parametrize(
@@ -28,6 +28,7 @@ def test_a_stored_run_opens_whole(method, spent, gain):
     assert verify(run, input=STORED / "input.csv").failures == []
 
 
+@warns(SET_ASIDE)
 def test_a_stored_curve_answers_queries(engine):
     answer = load(STORED / "greedy", engine=engine).at(budget=12)
     fresh = solve(STORED / "input.csv", 12, round_to=0.5, drop_invalid=True)

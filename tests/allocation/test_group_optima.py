@@ -10,9 +10,8 @@ from persincent_spark import InputError, PersincentWarning, generate, load, solv
 from tests.allocation import oracles
 from tests.allocation.test_groups import as_table, random_limits
 from tests.serving.test_policy import one_by_one
-from tests.support import frame, slow_on_spark
+from tests.support import LIMITS_GAP, UNSPENT, frame, may_warn, slow_on_spark, warns
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 NO_LIMIT = [{"measure": "spend", "max": 1e6}]
 
 
@@ -44,7 +43,9 @@ def test_500_small_groups_come_within_a_thousandth_of_the_optimum(route):
     assert run.allocation.groupby("group").incentive.sum().max() <= 3.52 + 1e-9
 
 
+@may_warn(LIMITS_GAP)
 @pytest.mark.parametrize("most_limits", [2000, 0], ids=["as limits", "sorted"])
+@warns(UNSPENT)
 def test_the_bound_is_the_linear_optimum_without_the_oversized(most_limits, sizes):
     sizes.most_groups_as_limits = most_limits
     left_out = 0

@@ -5,9 +5,7 @@ import pytest
 from persincent_spark import InputError, PersincentWarning, load, solve, verify
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
-from tests.support import CASES, frame, slow_on_spark
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*cannot be spent in whole steps")
+from tests.support import CASES, LIMITS_GAP, UNSPENT, frame, slow_on_spark, warns
 
 
 def as_table(limits):
@@ -34,6 +32,7 @@ def random_limits(seed, table, budget):
         pytest.param(0, 100, id="very many, longer", marks=pytest.mark.cluster),
     ],
 )
+@warns(LIMITS_GAP, UNSPENT)
 def test_the_optimum_lies_within_the_bound_and_limits_hold(most_limits, seeds, sizes):
     sizes.most_groups_as_limits = most_limits
     bindings = set()

@@ -15,13 +15,12 @@ from persincent_spark.engines import arrays
 from persincent_spark.kernels.streams import ID_KINDS
 from persincent_spark.serving.scalars import hash_id
 from persincent_spark.tables.ids import id_hashes
-from tests.support import FAULTS, frame, slow_on_spark
+from tests.support import FAULTS, frame, slow_on_spark, warns
 
 MONDAY, TUESDAY = FAULTS / "monday.csv", FAULTS / "tuesday.csv"
 TRIAL = {"budget": 150, "holdout": 0.2, "seed": 7}
 # What release 99eca35 made of tuesday.csv with TRIAL. It hashed every id as text.
 STORED = Path(__file__).parent / "text_holdout"
-pytestmark = pytest.mark.filterwarnings("error:the previous run", "ignore:.* exactly this price")
 
 
 def held_out(allocation):
@@ -129,6 +128,7 @@ def test_a_policy_made_among_names_holds_out_numbers_as_any_run_does():
     assert held_out(run.policy().apply(TUESDAY)) == held_out(solve(MONDAY, **TRIAL).allocation)
 
 
+@warns("steps cost exactly this price")
 def test_a_stored_run_and_its_policy_keep_their_holdout():
     run, policy = load(STORED / "run"), Policy.load(STORED / "policy.json")
     held = held_out(run.allocation)
@@ -141,6 +141,7 @@ def test_a_stored_run_and_its_policy_keep_their_holdout():
     assert {str(n) for n in range(200) if policy.choose(n, {"a": (1, 99)}) == "none"} == held
 
 
+@warns("held out may now be paid")
 def test_a_series_that_began_with_text_ids_goes_on_with_its_holdout(tmp_path):
     previous = STORED / "run"
     held = held_out(load(previous).allocation)

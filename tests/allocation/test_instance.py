@@ -11,7 +11,7 @@ from persincent_spark.engines.options import EngineOptions
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.rows import read_rows
 from persincent_spark.tables.sources import engine_for
-from tests.support import CASES, ROOT
+from tests.support import CASES, LIMITS_GAP, ROOT, UNSPENT, warns
 
 
 def test_a_stored_instance_outlives_its_input_until_it_is_released(engine, tmp_path):
@@ -44,7 +44,7 @@ def test_a_stored_instance_outlives_its_input_until_it_is_released(engine, tmp_p
             costs()
 
 
-@pytest.mark.filterwarnings("ignore:.*floors reserve")
+@warns(LIMITS_GAP, UNSPENT)
 def test_prices_times_slacks_add_up_to_the_gap(tmp_path, monkeypatch, sizes):
     sizes.most_groups_as_limits = 0  # the greedy by groups
     monkeypatch.setattr(Ceilings, "count_in", lambda *_: 0)  # with ben's step, which passes his cap

@@ -20,7 +20,7 @@ from persincent_spark import (
 from persincent_spark.near_matches import loose
 from tests.congestion.roads import small_town
 from tests.offers.people import SCALE, population
-from tests.support import FAULTS, frame, slow_on_spark
+from tests.support import FAULTS, LIMITS_GAP, frame, slow_on_spark, warns
 
 CAPS = FAULTS / "caps.csv"
 
@@ -126,6 +126,7 @@ def test_values_that_differ_stay_apart():
     assert len({loose(each) for each in values}) == len(values)
 
 
+@warns("differ only in case")
 def test_two_spellings_pass_once_each_is_named():
     table = vouchers(["a", "A", "a", "A"])
     assert paid(solve(table, limits=cap("a|A")).allocation) == [0]
@@ -208,6 +209,7 @@ def test_a_conflict_says_that_losses_are_left_out():
     assert "negative gain" not in str(refusal.value)
 
 
+@warns(LIMITS_GAP)
 def test_a_saved_policy_charges_other_spellings_and_rows_without_a_value(tmp_path):
     table = vouchers(["North", None] * 4).assign(group=["East"] * 8)
     solve(table, limits=cap("*", 15)).policy().save(tmp_path / "policy.json")

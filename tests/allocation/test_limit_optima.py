@@ -10,7 +10,7 @@ import pytest
 from persincent_spark import InputError, solve
 from tests.allocation import limit_oracles as oracle
 from tests.allocation.customers import customers, promotion
-from tests.support import DATA, frame, needs_data
+from tests.support import DATA, LIMITS_GAP, NOBODY_PAID, UNSPENT, frame, needs_data, warns
 
 MORE = int(os.environ.get("FUZZ_TIMES", "1"))
 
@@ -49,6 +49,7 @@ def is_ratio_to_zero(table, budget, given, terms):
     return False
 
 
+@warns("filter matches nobody", "no move changes", LIMITS_GAP, NOBODY_PAID)
 def test_small_problems_against_brute_force():
     seen = Counter()
     for seed in range(120 * MORE):
@@ -77,6 +78,7 @@ def test_small_problems_against_brute_force():
     assert min(seen.values()) > 0 and len(seen) == 5, seen
 
 
+@warns("filter matches nobody", NOBODY_PAID, UNSPENT)
 def test_with_group_budgets_and_exact_against_brute_force():
     solved = 0
     for seed in range(50 * MORE):
@@ -108,6 +110,7 @@ def test_with_group_budgets_and_exact_against_brute_force():
     assert solved > 30
 
 
+@warns(NOBODY_PAID)
 def test_sampled_cores_against_highs(sizes):
     """With a core of a few hundred moves, these take the path of large inputs."""
     sizes.core_moves = 200
@@ -187,6 +190,7 @@ def published(name, **options):
         *("I01", "I02", pytest.param("I03", marks=pytest.mark.cluster), "I05", "I06"),
     ],
 )
+@warns("costs nothing for anyone")
 def test_published_optima_are_proven(name):
     summary, reached, optimum = published(name, exact=True)
     assert summary.optimal and reached == pytest.approx(optimum, abs=1e-9)
@@ -196,6 +200,7 @@ def test_published_optima_are_proven(name):
 @pytest.mark.parametrize(
     "name", ["I04", *(pytest.param(each, marks=pytest.mark.cluster) for each in ("I07", "I13"))]
 )
+@warns("costs nothing for anyone", "the search was stopped")
 def test_hard_instances_end_at_the_time_limit_with_a_good_answer(name):
     summary, reached, known = published(name, exact=True, time_limit=0.2)
     assert reached >= 0.995 * known if name == "I04" else reached > known

@@ -23,7 +23,7 @@ from persincent_spark.allocation.limits import highs
 from tests.allocation import limit_oracles as oracle
 from tests.allocation.customers import customers, promotion
 from tests.allocation.oracles import choices
-from tests.support import CASES, frame, slow_on_spark
+from tests.support import CASES, LIMITS_GAP, frame, slow_on_spark, warns
 
 COMMUTERS = CASES / "commuters.csv"
 SEAT = [{"name": "seats", "measure": "people", "alternative": "bus", "max": 1}]
@@ -151,6 +151,7 @@ def test_tables_dicts_and_workbooks_read_alike(coupons, tmp_path):
     assert solve(coupons, limits=[]).summary.method == "greedy"
 
 
+@warns(LIMITS_GAP)
 def test_wide_tables_and_other_headers():
     wide = pd.DataFrame(
         {"id": [1, 2], "zone": ["a", "b"], "utility_car": 5, "utility_bus": 4, "social_bus": [3, 2]}
@@ -353,6 +354,7 @@ def test_query_gives_the_command_that_solves_again(folder, cli, monkeypatch):
         apply_price(folder.parent / "in.csv", load(folder))
 
 
+@warns(LIMITS_GAP)
 def test_explain_names_the_limit_and_its_charge():
     table = pd.DataFrame(
         {"individual": list("abcd"), "alternative": "bus", "cost": 1, "benefit": [9, 7, 7, 2]}

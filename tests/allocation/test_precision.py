@@ -15,10 +15,17 @@ from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.terms import Terms
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, exact, instance
-from tests.support import CASES, FAULTS, frame, slow_on_spark, without_checksums
-
-quiet = pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
-any_warning = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
+from tests.support import (
+    CASES,
+    FAULTS,
+    GREEDY_GAP,
+    UNSPENT,
+    frame,
+    may_warn,
+    slow_on_spark,
+    warns,
+    without_checksums,
+)
 
 
 def heavy_tailed(seed, individuals):
@@ -43,8 +50,8 @@ def true_totals(table, run):
     return spent, gain
 
 
-@any_warning
 @pytest.mark.parametrize("scaled", ["money", "welfare", "weight"])
+@warns(GREEDY_GAP, UNSPENT)
 def test_no_unit_changes_a_choice_and_the_bound_holds(scaled, engine):
     for seed in range(4) if engine == "local" else [7]:
         table, budget = heavy_tailed(seed, 6)
@@ -62,7 +69,7 @@ def test_no_unit_changes_a_choice_and_the_bound_holds(scaled, engine):
             assert oracles.brute_force(other, limit) <= gain + Fraction(summary.gap_bound)
 
 
-@any_warning
+@warns(UNSPENT)
 def test_the_exact_search_is_right_in_any_unit():
     for seed in range(30):
         table, budget = heavy_tailed(seed, 6)
@@ -76,7 +83,6 @@ def test_the_exact_search_is_right_in_any_unit():
         assert verify(run).failures == []
 
 
-@any_warning
 def test_a_budget_that_fits_to_the_last_digit_fits_in_any_unit():
     def moved(value, power):
         return float(Decimal(repr(float(value))).scaleb(power))
@@ -91,7 +97,7 @@ def test_a_budget_that_fits_to_the_last_digit_fits_in_any_unit():
             assert choices(solve(other, moved(budget, power))) == expected
 
 
-@any_warning
+@warns(GREEDY_GAP)
 def test_rounding_that_hides_a_gain_is_counted_in_the_bound():
     table = pd.DataFrame({"individual": range(1001), "alternative": "x", "cost": 1.0})
     table["benefit"] = [4e-3] * 1000 + [3.3e12]
@@ -110,7 +116,6 @@ def commuters():
     return table.assign(weight=np.random.default_rng(0).lognormal(0, 1, people.max() + 1)[people])
 
 
-@quiet
 @slow_on_spark
 def test_weights_that_sum_to_one_give_the_same_allocation(commuters, engine):
     total = commuters.drop_duplicates("individual").weight.sum()
@@ -125,7 +130,7 @@ def test_weights_that_sum_to_one_give_the_same_allocation(commuters, engine):
     assert verify(shares).failures == []
 
 
-@any_warning
+@may_warn("span so many magnitudes", GREEDY_GAP)
 @pytest.mark.parametrize(("unit", "decimals", "ok"), [(1e-6, 7, False), (1e3, 4, True)])
 def test_verify_judges_a_run_that_states_no_rounding(
     unit, decimals, ok, commuters, monkeypatch, tmp_path
@@ -142,20 +147,17 @@ def test_verify_judges_a_run_that_states_no_rounding(
     assert ok or "without rounding" in result.failures[0]
 
 
-@quiet
 def test_a_message_beside_a_voucher(engine):
     run = solve(FAULTS / "wide_prices.csv", 150_000, engine=engine)
     assert (run.summary.welfare_gain, choices(run)) == (351_200, {"a": "voucher", "b": "push"})
     assert verify(run).failures == []
 
 
-@quiet
 def test_a_tiny_benefit_beside_a_large_one(engine):
     run = solve(FAULTS / "wide_benefits.csv", 10, engine=engine)
     assert choices(run) == {"a": "none", "b": "coupon", "c": "coupon"}
 
 
-@quiet
 def test_uplift_times_a_heavy_tailed_revenue():
     rng = np.random.default_rng(0)
     benefit = rng.normal(0.02, 0.03, 50_000) * rng.lognormal(6, 2, 50_000)
@@ -165,7 +167,6 @@ def test_uplift_times_a_heavy_tailed_revenue():
     assert summary.optimal
 
 
-@quiet
 def test_one_heavy_record_does_not_coarsen_the_others(engine):
     table = pd.DataFrame({"individual": range(1000), "alternative": "x", "benefit": 1})
     table["cost"], table["weight"] = [100, *[0.04] * 999], [1e12, *[1] * 999]
@@ -173,7 +174,7 @@ def test_one_heavy_record_does_not_coarsen_the_others(engine):
     assert (summary.shifted, summary.spent, summary.welfare_gain) == (2, 0.08, 2)
 
 
-@pytest.mark.filterwarnings("ignore:invalid individuals")
+@may_warn("invalid individuals")
 def test_an_invalid_weight_does_not_coarsen_the_others():
     table = pd.DataFrame({"individual": range(1000), "alternative": "x", "benefit": 1})
     table["cost"], table["weight"] = [100, *[0.04] * 999], [-1e30, *[1] * 999]

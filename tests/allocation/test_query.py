@@ -9,7 +9,7 @@ from persincent_spark import InputError, PersincentWarning, apply_price, explain
 from persincent_spark.engines import parquet
 from tests.allocation.oracles import choices, instance
 from tests.allocation.test_greedy import assert_same
-from tests.support import CASES, frame, slow_on_spark
+from tests.support import CASES, GREEDY_GAP, UNSPENT, frame, slow_on_spark, warns
 
 
 @pytest.fixture
@@ -27,6 +27,7 @@ def commuters(cli, tmp_path):
 
 
 @slow_on_spark
+@warns(GREEDY_GAP, UNSPENT)
 def test_a_query_equals_a_fresh_solve(engine, small_files, tmp_path):
     for seed in range(20 if engine == "local" else 1):
         table = instance(seed, 40, costs=seed % 3 == 0, weights=seed % 2 == 0, groups=2)
@@ -112,6 +113,7 @@ def test_a_top_up_lists_its_changes(commuters, cli, tmp_path):
     assert cli(*less, tmp_path / "less").json["changes"] == {"new": 0, "changed": 1, "withdrawn": 1}
 
 
+@warns(GREEDY_GAP, UNSPENT)
 def test_raising_a_greedy_budget_lowers_no_incentive():
     for seed in range(30):
         changes = solve(instance(seed, 30), seed).at(budget=seed + 15).changes
@@ -129,6 +131,7 @@ def test_after_exact_a_top_up_can_withdraw_and_says_so():
     }
 
 
+@warns(UNSPENT)
 def test_the_marginal_price_decides_each_individual_alone(engine):
     for seed in range(10 if engine == "local" else 1):
         table = instance(seed, 60, decimals=6)
@@ -167,6 +170,7 @@ def test_explain_names_what_dominates(engine, cli, tmp_path):
     assert (told["next_alternative"], told["next_budget"]) == ("u", 6)
 
 
+@warns(GREEDY_GAP, UNSPENT)
 def test_explain_gives_the_budget_at_which_an_offer_changes():
     for seed in range(6):
         run = solve(instance(seed, 8), 2)

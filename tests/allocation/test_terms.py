@@ -11,9 +11,17 @@ import pytest
 from persincent_spark import InputError, apply_price, load, solve, verify
 from tests.allocation import limit_oracles, oracles
 from tests.allocation.oracles import choices
-from tests.support import CASES, frame, slow_on_spark
+from tests.support import (
+    CASES,
+    GREEDY_GAP,
+    LIMITS_GAP,
+    NOBODY_PAID,
+    UNSPENT,
+    frame,
+    may_warn,
+    slow_on_spark,
+)
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 COMMUTERS = CASES / "commuters.csv"
 TERMS = {"max_incentive": 3.5, "fixed_cost": 0.3, "margin": 0.05, "round_to": 0.1}
 
@@ -28,6 +36,7 @@ def as_plain_costs(table, options):
     return pd.DataFrame(rows, columns=["individual", "alternative", "cost", "benefit", "weight"])
 
 
+@may_warn(GREEDY_GAP, LIMITS_GAP, NOBODY_PAID, UNSPENT)
 @pytest.mark.parametrize("seed", range(24))
 def test_the_greedy_its_curve_and_the_optimum_keep_the_terms(seed):
     table = oracles.instance(seed, 6, 4, decimals=2, groups=2)
@@ -96,6 +105,7 @@ def test_the_hold_out_depends_on_the_seed_and_the_id_alone():
     assert "hold-out" in run.explain(min(first)).reason
 
 
+@may_warn("although the run was exact")
 @pytest.mark.parametrize("options", [{}, {"curve_to": 700}, {"exact": True}])
 def test_a_seed_orders_ties_without_favouring_low_ids(options, tmp_path):
     def served(run):

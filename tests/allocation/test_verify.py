@@ -8,7 +8,7 @@ from persincent_spark import InputError, solve, verify
 from persincent_spark.allocation import hulls
 from persincent_spark.kernels import hull
 from tests.allocation.oracles import instance
-from tests.support import CASES
+from tests.support import CASES, GREEDY_GAP, UNSPENT, warns
 
 
 @pytest.fixture
@@ -41,6 +41,7 @@ def with_row(who, **values):
     return change
 
 
+@warns(GREEDY_GAP, UNSPENT)
 def test_sound_runs_pass_without_the_hull_code(monkeypatch):
     runs = [
         solve(instance(s, 15, decimals=(None, 15)[s % 4 == 0]), s % 30 or None) for s in range(100)
@@ -172,7 +173,7 @@ def test_a_kept_list_passes(tmp_path):
     assert verify(tmp_path / "run", input=table).failures == []
 
 
-@pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
+@warns(GREEDY_GAP)
 def test_a_run_that_spends_nothing_verifies_whatever_the_grid_rounds():
     for seed in range(60):
         table = instance(seed, 20, costs=False, weights=False, decimals=0)

@@ -12,12 +12,12 @@ import pytest
 
 import persincent_spark as ps
 from tests.compatibility.interface import interface
+from tests.support import GREEDY_GAP, may_warn, warns
 
 RELEASE = Path(__file__).with_name("a794cb4")
 STORED = RELEASE / "stored"
 EXPECTED = json.loads((RELEASE / "expected.json").read_text(encoding="utf-8"))
 SECOND = Path(__file__).with_name("99eca35")
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 
 
 def assert_holds(found, released, where=""):
@@ -43,6 +43,7 @@ def test_its_names_are_all_there(release):
             assert set(members) <= set(now[kind][name]), name
 
 
+@warns("the predicted shares are far", "utilities are drawn", GREEDY_GAP)
 def test_its_program_gives_the_same_results(tmp_path):
     main = runpy.run_path(str(RELEASE / "program.py"))["main"]
     found, released = json.loads(json.dumps(main(tmp_path))), dict(EXPECTED)
@@ -64,6 +65,7 @@ def test_its_runs_open(name):
     assert run.explain(7, input=people).reason == EXPECTED["explain"]["reason"]
 
 
+@warns("the predicted shares are far")
 def test_its_fit_and_prepared_table_open():
     model = runpy.run_path(str(RELEASE / "program.py"))["MODEL"]
     made = ps.prepare(model, STORED / "fit.json", data=STORED / "people.parquet", seed=2)
@@ -73,6 +75,7 @@ def test_its_fit_and_prepared_table_open():
     assert gains == pytest.approx([EXPECTED["prepare"][2]["welfare_gain"]] * 2)
 
 
+@may_warn("there are no new offers")
 @pytest.mark.parametrize(
     ("name", "budget", "table"), [("round-1", 12, "offers"), ("queue", 25, "reserve")]
 )
@@ -90,6 +93,7 @@ def run_second_release(step, folder):
     return json.loads(json.dumps(found)), released[step]
 
 
+@warns("prices cannot tell apart", "the predicted shares are far")
 def test_the_program_of_99eca35_gives_the_same_results_or_better(tmp_path):
     found, released = run_second_release("write", tmp_path)
     assert_holds(found["same"], released["same"])
@@ -100,6 +104,7 @@ def test_the_program_of_99eca35_gives_the_same_results_or_better(tmp_path):
         assert abs(now["measured_gain"] - then["measured_gain"]) < then["standard_error"], name
 
 
+@warns("the predicted shares are far")
 def test_all_that_99eca35_stored_says_the_same():
     assert_holds(*run_second_release("reopen", SECOND / "stored"))
 

@@ -10,7 +10,7 @@ import pytest
 from persincent_spark import InputError, PersincentWarning, RunError, generate, solve
 from tests.congestion import roads
 from tests.congestion.roads import at_capacity, check_equilibrium, on_roads, small_town
-from tests.support import frame
+from tests.support import CONGESTION_GAP, frame, may_warn, warns
 
 pytestmark = [
     pytest.mark.usefixtures("short_search"),
@@ -26,6 +26,7 @@ TERMS = [
 SEATS = {"measure": "people", "alternative": "rail|bus", "group": "*"}
 
 
+@may_warn(CONGESTION_GAP)
 @pytest.mark.parametrize("seed", range(40 * MORE))
 def test_nobody_regrets_her_alternative(seed):
     size = (3, 20, 150, 1000)[seed % 4]
@@ -37,6 +38,7 @@ def test_nobody_regrets_her_alternative(seed):
     assert run.verify().failures == []
 
 
+@may_warn(CONGESTION_GAP)
 @pytest.mark.parametrize("seed", range(5 * MORE))
 def test_limits_hold_at_the_true_loads(seed):
     size = (120, 40)[seed % 2]
@@ -83,6 +85,7 @@ def test_limits_that_conflict_or_find_no_plan():
         solve(table, 500, congestion=steep, limits=[riders])
 
 
+@may_warn(CONGESTION_GAP)
 @pytest.mark.parametrize("seed", range(6))
 def test_the_bound_covers_every_plan_with_the_same_loads(seed):
     table, facilities = small_town(seed, 5)
@@ -167,6 +170,7 @@ def test_a_search_that_is_cut_short_still_gives_an_equilibrium(sizes):
     assert "did not settle" in str(run) and run.verify()
 
 
+@warns("the loads did not settle")
 def test_a_plan_that_would_jam_a_facility_is_cut_back():
     table, facilities = small_town(4, 200)
     facilities.loc[4:, ["capacity", "alpha", "beta"]] = 12, 1, 30
@@ -244,6 +248,7 @@ def test_terms_that_leave_no_room_for_a_miss_still_give_a_plan(tight, loose):
     assert run.summary.welfare_gain > 0.8 * other.summary.welfare_gain > 0
 
 
+@warns(CONGESTION_GAP)
 def test_a_small_cap_on_participants_still_gives_a_plan():
     table = on_roads(generate(600, seed=1))
     facilities, limits = at_capacity(table, 0.5), [{"measure": "shifted", "max": 5}]

@@ -11,11 +11,12 @@ from persincent_spark import generate, solve
 from tests.benchmarks import budget_sweep
 from tests.congestion import roads
 from tests.congestion.roads import at_capacity, check_equilibrium, on_roads, small_town
-from tests.support import FAULTS
+from tests.support import CONGESTION_GAP, FAULTS, may_warn, warns
 
 MORE = int(os.environ.get("FUZZ_TIMES", "1"))
 
 
+@warns(CONGESTION_GAP)
 def test_a_heavy_record_that_does_not_fit_leaves_its_money_to_others():
     table = pd.read_csv(FAULTS / "more_money.csv")
     facilities, gains = pd.read_csv(FAULTS / "more_money.roads.csv"), []
@@ -67,6 +68,7 @@ LIMITS = {
 }
 
 
+@may_warn(CONGESTION_GAP)
 @pytest.mark.parametrize(
     ("seed", "rule"),
     [
@@ -117,6 +119,7 @@ def test_a_shortlist_of_some_does_not_depend_on_batches_or_on_their_order(sizes)
     pd.testing.assert_frame_equal(run.allocation, other.allocation, check_exact=True)
 
 
+@warns(CONGESTION_GAP)
 def test_a_long_menu_keeps_its_best_option():
     """Of her 30 alternatives, only one is on no hull, fits the budget and gains."""
     cost, gain = [0, 5, 1, *np.linspace(0.1, 0.9, 27)], [0, 100, 10, *[-1] * 27]

@@ -16,7 +16,7 @@ from tests import fuzzing
 from tests.congestion import roads
 from tests.congestion.roads import check_equilibrium, small_town
 from tests.offers.test_audit import edit, restate
-from tests.support import ROOT
+from tests.support import CONGESTION_GAP, ROOT, SET_ASIDE, warns
 from tests.test_docs import blocks
 
 pytestmark = [
@@ -49,6 +49,7 @@ def folder(made, tmp_path):
     return shutil.copytree(made / "run", tmp_path / "run")
 
 
+@warns(CONGESTION_GAP)
 def test_by_hand():
     """Ana's 1 to leave makes the road's delay 1.5 in place of 2, and then Ben would drive."""
     table = pd.DataFrame(
@@ -182,6 +183,7 @@ def test_bad_input_is_refused_with_nothing_written(which, change, message, cli, 
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in.csv", "roads.csv"]
 
 
+@warns(SET_ASIDE)
 def test_other_headers_codes_and_rows_set_aside(tmp_path):
     codes = {name: at + 1 for at, name in enumerate(FACILITIES.facility)}
     table = TABLE.assign(facility=TABLE.facility.map(codes))  # floats, for the gaps

@@ -7,11 +7,12 @@ from scipy import stats
 from persincent_spark import InputError
 from persincent_spark.analysis.evaluation.summary import Z_95
 from tests.evaluation.worlds import World, effects
+from tests.support import may_warn
 
 # Among many random experiments, some have these.
 pytestmark = [
-    pytest.mark.filterwarnings("ignore:a few outcomes .*carry the estimate"),
-    pytest.mark.filterwarnings("ignore:the rarest arm has a share"),
+    may_warn("a few outcomes .*carry the estimate"),
+    may_warn("the rarest arm has a share"),
 ]
 TWO_ARMS = ((0.3, 0.7), (0.7, 0.3))
 HONEST = {

@@ -20,7 +20,7 @@ from persincent_spark import (
 from tests import fuzzing
 from tests.evaluation.trials import COSTS, plain_scores, scores, trial
 from tests.report.pages import Page
-from tests.support import DATA, ROOT, needs_data, spark_submit
+from tests.support import DATA, ROOT, may_warn, needs_data, spark_submit
 
 EXPERIMENTS = DATA / "experiments"
 STORED = Path(__file__).with_name("version_1")
@@ -33,7 +33,7 @@ def chosen(table, budget, **options):
 
 @needs_data
 @pytest.mark.parametrize("name", ["turnout.csv.gz", "email.csv.gz"])
-@pytest.mark.filterwarnings("ignore:a few outcomes carry")  # as purchases do the e-mails' effect
+@may_warn("a few outcomes carry")  # as purchases do the e-mails' effect
 def test_maqs_figures(name):
     table = pd.read_csv(EXPERIMENTS / name)
     for arm in {*table.assigned} - {"none"}:

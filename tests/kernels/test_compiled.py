@@ -15,9 +15,7 @@ from persincent_spark.engines import arrays
 from persincent_spark.kernels import backend
 from persincent_spark.sizes import SIZES
 from tests.allocation.oracles import instance
-from tests.support import CASES, environment, run_process
-
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
+from tests.support import CASES, GREEDY_GAP, SET_ASIDE, UNSPENT, environment, run_process, warns
 
 
 def assert_same_bits(table, budget, **options):
@@ -31,6 +29,7 @@ def assert_same_bits(table, budget, **options):
 
 @pytest.mark.parametrize("rounds", [1, SIZES.wrap_rounds])
 @pytest.mark.parametrize("seeds", [20, pytest.param(60, marks=pytest.mark.cluster)])
+@warns(GREEDY_GAP, UNSPENT)
 def test_random_instances(seeds, rounds, sizes):
     sizes.wrap_rounds = rounds
     sizes.batch_rows = 64
@@ -52,6 +51,7 @@ def test_synthetic_commuters():
     assert_same_bits(generate(5000, seed=2), 40, round_to=0.01)
 
 
+@warns(SET_ASIDE)
 def test_bad_rows_get_the_same_error():
     table = pd.read_csv(CASES / "commuters.csv")
     table = pd.concat([table, table[:1], table[-1:].assign(alternative=None, social=np.nan)])

@@ -1,23 +1,13 @@
 """Small synthetic populations, and their answers worked out by hand."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pandas as pd
-import pytest
 
-from persincent_spark import PersincentWarning
 from tests.support import frame
 
 SCALE = 2.0
 MODES = np.array(["car", "bus", "bike", "walk"])
-FAR = "is far from the model"
 OTHER_INPUT = "the input is not the last round's"
-
-
-def warns(message, when=True):
-    """Expects this warning of ours, but only `when` the case calls for it."""
-    return pytest.warns(PersincentWarning, match=message) if when else nullcontext()
 
 
 def population(size, seed=0, *, weight_spread=None):

@@ -11,8 +11,8 @@ import pytest
 
 from persincent_spark import InputError, explain, offer, verify
 from tests.compatibility.test_releases import STORED
-from tests.offers.people import FAR, SCALE, answers, population, two_modes, warns
-from tests.support import FAULTS, slow_on_spark, without_checksums
+from tests.offers.people import SCALE, answers, population, two_modes
+from tests.support import FAR, FAULTS, slow_on_spark, warns, without_checksums
 
 
 @pytest.fixture(scope="module")

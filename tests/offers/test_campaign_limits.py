@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, explain, offer, simulate, solve, verify
-from tests.offers.people import FAR, SCALE, answers, listed, population, two_modes, warns
+from tests.offers.people import SCALE, answers, listed, population, two_modes
+from tests.support import FAR, warns
 
 LIMITS = [
     {"name": "seats", "measure": "people", "alternative": "bus", "group": "*", "max": 6},

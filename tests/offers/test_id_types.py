@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, offer, simulate, verify
-from tests.offers.people import OTHER_INPUT, SCALE, answers, listed, population, two_modes, warns
-from tests.support import frame, slow_on_spark
+from tests.offers.people import OTHER_INPUT, SCALE, answers, listed, population, two_modes
+from tests.support import FAR, frame, slow_on_spark, warns
 
 TERMS = {"scale": SCALE, "holdout": 0.2, "seed": 7}
 
@@ -38,6 +38,7 @@ def test_the_holdout_and_the_ties_stay(more, tmp_path):
 
 @slow_on_spark
 @pytest.mark.parametrize("guest_in", [(1,), (2,)], ids=str)
+@warns("which is over the budget", FAR)
 def test_rounds_go_on_as_if_the_guest_had_never_come(engine, guest_in, tmp_path):
     table, plain, folder = population(80), None, None
     for number in (1, 2, 3):

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, PersincentWarning, explain, offer, simulate, verify
-from tests.offers.people import FAR, SCALE, answers, listed, population, warns
-from tests.support import FAULTS, slow_on_spark
+from tests.offers.people import SCALE, answers, listed, population
+from tests.support import FAR, FAULTS, slow_on_spark, warns
 
 PAIR = ["individual", "alternative"]
 
@@ -21,7 +21,6 @@ def test_nobody_accepting_does_not_pass_in_silence():
     assert "Accepted  Expected" in str(second)
 
 
-@pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
 def test_answers_that_fit_the_model_draw_no_warning():
     table = population(2000)
     first = offer(table, 100, scale=SCALE, rounds=2)

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, offer
-from tests.offers.people import FAR, population, two_modes, warns
-from tests.support import ROOT, slow_on_spark
+from tests.offers.people import population, two_modes
+from tests.support import FAR, ROOT, slow_on_spark, warns
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from persincent_spark import InputError, PersincentWarning, offer
-from tests.offers.people import FAR, SCALE, answers, listed, population, two_modes, warns, weighted
-from tests.support import slow_on_spark
+from tests.offers.people import SCALE, answers, listed, population, two_modes, weighted
+from tests.support import FAR, slow_on_spark, warns
 
 VERSION_1 = Path(__file__).parent / "version_1"
 PAIR = ["individual", "alternative"]

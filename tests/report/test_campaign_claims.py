@@ -8,10 +8,9 @@ import pytest
 
 from persincent_spark import offer
 from persincent_spark.offers.summary import missed_limits
-from tests.offers.people import FAR, warns
 from tests.report import runs
 from tests.report.pages import Page
-from tests.support import FAULTS
+from tests.support import FAR, FAULTS, warns
 
 PEOPLE = FAULTS / "missed_floor.csv"
 RELEASES = Path(__file__).parents[1] / "compatibility"

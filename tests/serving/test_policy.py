@@ -21,7 +21,7 @@ from persincent_spark.tables.limit_columns import as_filter_text
 from tests import fuzzing
 from tests.allocation.customers import customers, promotion
 from tests.offers.people import population
-from tests.support import FAULTS, frame, run_process
+from tests.support import FAULTS, LIMITS_GAP, frame, run_process, warns
 
 STORED = Path(__file__).with_name("version_1")
 
@@ -184,6 +184,7 @@ def test_on_spark(spark):
     )
 
 
+@warns(LIMITS_GAP)
 def test_a_warning_where_prices_cannot_give_the_allocation():
     table = pd.DataFrame({"individual": [1, 2], "cost": [3, 4], "benefit": [3.6, 4.5]})
     run = solve(table, 5, limits=[{"measure": "shifted", "max": 5}])

@@ -13,9 +13,8 @@ import pytest
 import persincent_spark as ps
 from tests.compatibility.test_releases import SECOND
 from tests.fuzzing import places
-from tests.support import CASES
+from tests.support import CASES, SET_ASIDE, warns
 
-pytestmark = pytest.mark.filterwarnings("ignore::persincent_spark.PersincentWarning")
 PROGRAM = runpy.run_path(str(SECOND / "program.py"))
 FOLDERS = [
     *(name for name in PROGRAM["RUNS"] if name != "on-spark"),
@@ -130,6 +129,7 @@ def edits_of_files(folder):
             yield path.with_name("copy.parquet"), content, f"{name} twice"
 
 
+@warns("prices cannot tell apart", "the predicted shares are far", SET_ASIDE)
 def test_every_saved_result_is_in_the_lists(results):
     saved = {path.parent.name for path in results.glob("*/summary.json")}
     assert saved == set(FOLDERS)
