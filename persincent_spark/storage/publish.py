@@ -21,6 +21,10 @@ from persincent_spark.storage.locks import locked
 from persincent_spark.storage.swap import SUMMARY, recover, swap
 
 FORMAT_VERSION = 1  # of every kind of result but these:
+# A version rises when an earlier release would misread the result. What each has added:
+# run: 2 the head of a curve, 3 terms and limits, 4 delays, 5 loads, oversized options and ids.
+# offers: 2 closing, silence, posted rates and terms, 3 limits and ids.
+# evaluation: 2 groups, and no baseline.
 NEWEST_VERSIONS = {"run": 5, "offers": 3, "evaluation": 2}
 
 

@@ -8,7 +8,6 @@ from tests.benchmarks.harness import (
     Row,
     budget,
     command,
-    first_release,
     population,
     shuffled,
     timed,
@@ -61,8 +60,6 @@ def rows():
     seconds, memory = job(table, MANY, *SPARK)
     least = floor(table)
     yield Row(f"{work}, grouped Parquet", seconds, "the floor", least, 0.75)
-    before, peak_before = job(table, MANY, "--engine", "local", cwd=first_release())
-    yield Row("The same", seconds, "the first release in process", before, 2)
     head, _ = job(table, MANY, *SPARK, "--curve-to", 2 * budget(MANY))
     yield Row("The same, `--curve-to` twice the budget", head, "the floor", least, 0.75)
     frame, _ = watched(DATAFRAME, table, budget(MANY), OUT)
@@ -74,6 +71,7 @@ def rows():
     yield Row(f"{work}: the driver's Python", memory, "2,000,000 individuals", small, 1.5, "MB")
     local, peak = job(table, MANY, "--engine", "local")
     work = f"The command in process, {MANY:,} individuals"
-    yield Row(work, local, "the first release", before, 1)
-    yield Row("Its peak memory", peak, "the first release", peak_before, 1, "MB")
+    yield Row(work, local, "Spark", seconds, 1)
+    _, small_peak = job(population(2_000_000), 2_000_000, "--engine", "local")
+    yield Row("Its peak memory", peak, "2,000,000 individuals", small_peak, 10, "MB")
     shutil.rmtree(OUT)

@@ -1,6 +1,5 @@
 """What the benchmarks share: populations, timers, and the rows of the table."""
 
-import shutil
 import sys
 import time
 from dataclasses import dataclass
@@ -13,7 +12,6 @@ import pyarrow.parquet as pq
 from tests.support import ROOT, run_process
 
 FOLDER = ROOT / "out" / "benchmarks"
-RELEASE = "a794cb4"
 PAPER = 221_571
 PERSINCENT = (sys.executable, "-m", "persincent_spark")
 
@@ -66,15 +64,6 @@ def shuffled(individuals: int) -> Path:
         table = table.take(np.random.default_rng(1).permutation(len(table)))
         pq.write_table(table, path, row_group_size=300_000, store_schema=False)
     return path
-
-
-def first_release() -> Path:
-    """A folder in which `python -m persincent_spark` runs the first release."""
-    folder = FOLDER / RELEASE
-    if not folder.exists():
-        command("git", "archive", "-o", archive := f"{folder}.tar", RELEASE, cwd=ROOT)
-        shutil.unpack_archive(archive, folder)
-    return folder
 
 
 def budget(individuals: int) -> float:
