@@ -16,152 +16,200 @@ from operator import add
 import numpy as np
 import pyarrow as pa
 
+from persincent_spark.choice.compiled import CompiledModel
+from persincent_spark.choice.model import ChoiceModel, Term
 from persincent_spark.choice.observed import observe
-from persincent_spark.choice.plan import Plan
-from persincent_spark.choice.record_stats import RecordStats, Slot, collect_stats, term_rows
+from persincent_spark.choice.terms import Coefficient, RecordStats, collect_stats, evaluate_terms
 from persincent_spark.engines import arrays
-from persincent_spark.kernels.logit import Likelihood, likelihood
+from persincent_spark.engines.base import Output
+from persincent_spark.kernels import logit
 from persincent_spark.kernels.segments import Floats, Ints
 
-SCHEMA = pa.schema({"lines": pa.binary()})
-BLOCK = 1 << 18  # floats in a block of the matrix
-_PIECE = 1 << 30  # bytes; Arrow's binary arrays end at 2 GB
+DESIGN_SCHEMA = pa.schema({"lines": pa.binary()})
+_WEIGHT, _ALTERNATIVE, _FIRST_TERM = range(3)  # the fields of a line
+_FLOAT_BYTES = 8
+_OFFSET_BYTES = 4
+_BLOCK_FLOATS = 1 << 18  # in a block of the matrix
+_CHUNK_BYTES = 1 << 30  # Arrow's binary arrays end at 2 GB
 
 
 def _keys(names: Sequence[str | None]) -> Floats:
+    """A hash of each name, in the 53 bits that a float holds exactly."""
     return (arrays.hashes(pa.array(names, pa.string())) >> np.uint64(11)).astype(np.float64)
 
 
-def build(plan: Plan, records: pa.Table) -> tuple[dict[str, pa.Table], RecordStats]:
+def design_rows(compiled: CompiledModel, records: pa.Table) -> Output[RecordStats]:
     """The kernel that turns a batch of records into rows of the design."""
-    observed, findings = observe(plan, records)
+    observed, findings = observe(compiled, records)
     if observed is None:
         return {}, RecordStats(findings)
-    batch, terms = observed.batch, [term_rows(bound, observed) for bound in plan.terms]
-    columns = [
+    batch = observed.batch
+    terms = evaluate_terms(compiled, observed)
+    fields = [
         batch.values("weight"),
         _keys(batch.names.to_pylist()).take(batch.name),
-        *(own.value for own in terms),
-        *(_keys(own.categories).take(own.category) for own in terms if own.term.categories),
+        *(each.value for each in terms),
+        *(_keys(each.categories).take(each.category) for each in terms if each.term.categories),
     ]
-    lines = np.stack(columns, axis=1)
+    lines = np.stack(fields, axis=1)
     chosen, first = np.flatnonzero(batch.values("chosen")), batch.people.starts
     lines[first], lines[chosen] = lines[chosen], lines[first]
+    table = pa.table([_pack(lines, first)], schema=DESIGN_SCHEMA)
+    return {"design": table}, collect_stats(observed, terms, findings)
 
-    offsets = np.append(first, len(lines)) * lines.strides[0]
-    cuts = np.append(np.unique(offsets[:-1] // _PIECE, return_index=True)[1], len(first))
-    data, pieces = pa.py_buffer(lines), []
-    for begin, end in pairwise(cuts.tolist()):
-        own = pa.py_buffer((offsets[begin : end + 1] - offsets[begin]).astype(np.int32))
-        buffers = [None, own, data[int(offsets[begin]) : int(offsets[end])]]
-        pieces.append(pa.Array.from_buffers(pa.binary(), end - begin, buffers))
-    table = pa.table([pa.chunked_array(pieces)], schema=SCHEMA)
-    return {"design": table}, collect_stats(plan, observed, terms, findings)
+
+def _pack(lines: Floats, starts: Ints) -> pa.ChunkedArray:
+    """A binary value for each individual, whose lines begin at `starts`. Nothing is copied."""
+    data = pa.py_buffer(lines)
+    offsets = np.append(starts, len(lines)) * lines.strides[0]
+    _, chunk_starts = np.unique(offsets[:-1] // _CHUNK_BYTES, return_index=True)
+    chunks = []
+    for begin, end in pairwise([*chunk_starts.tolist(), len(starts)]):
+        own_offsets = (offsets[begin : end + 1] - offsets[begin]).astype(np.int32)
+        own_data = data[int(offsets[begin]) : int(offsets[end])]
+        buffers = [None, pa.py_buffer(own_offsets), own_data]
+        chunks.append(pa.Array.from_buffers(pa.binary(), end - begin, buffers))
+    return pa.chunked_array(chunks)
+
+
+def _unpack(chunk: pa.Array, width: int) -> tuple[Floats, Ints]:
+    """The lines of `width` fields, and where each individual's begin, with the end of the last."""
+    _, offset_buffer, data = chunk.buffers()
+    offsets = np.frombuffer(
+        offset_buffer, np.int32, count=len(chunk) + 1, offset=_OFFSET_BYTES * chunk.offset
+    )
+    bounds = (offsets - offsets[0]) // (_FLOAT_BYTES * width)
+    floats = np.frombuffer(data, np.float64, count=bounds[-1] * width, offset=offsets[0])
+    return floats.reshape(-1, width), bounds
 
 
 @dataclass(frozen=True)
-class Sums:
+class PassSums:
     """What one pass over the design adds up."""
 
-    likelihood: Likelihood
+    likelihood: logit.Likelihood
     predicted: Floats  # weight, by alternative
     # The range of each coefficient's variable, less the chosen alternative's; 0 unless asked for.
     lowest: Floats
     highest: Floats
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(
-            self.likelihood + other.likelihood,
-            self.predicted + other.predicted,
-            np.minimum(self.lowest, other.lowest),
-            np.maximum(self.highest, other.highest),
+    def __add__(self, other: "PassSums") -> "PassSums":
+        return PassSums(
+            likelihood=self.likelihood + other.likelihood,
+            predicted=self.predicted + other.predicted,
+            lowest=np.minimum(self.lowest, other.lowest),
+            highest=np.maximum(self.highest, other.highest),
         )
 
 
 @dataclass(frozen=True)
-class _Places:
-    """A term's coefficient for each category and alternative, both in order of key."""
+class _TermColumns:
+    """The matrix's column for each of a term's categories and alternatives, in order of key."""
 
-    categories: Floats | None
+    category_keys: Floats | None
     columns: Ints
+
+    @classmethod
+    def of(
+        cls, term: Term, coefficients: list[Coefficient], alternatives: list[str]
+    ) -> "_TermColumns":
+        own = {column: each for column, each in enumerate(coefficients) if each.term == term.name}
+        found = list({each.category for each in own.values()})
+        categories = [found[at] for at in np.argsort(_keys(found))]
+        # Where the term has no coefficient its value is zero, so any of its columns will do. The
+        # last row is for a category without coefficients whose key comes after all the others.
+        columns = np.full((len(categories) + 1, len(alternatives)), min(own), dtype=np.int64)
+        for column, each in own.items():
+            row = categories.index(each.category)
+            if each.alternative is None:
+                columns[row] = column
+            else:
+                columns[row, alternatives.index(each.alternative)] = column
+        return cls(_keys(categories) if term.categories else None, columns)
+
+
+def _in_order(model: ChoiceModel, coefficients: frozenset[Coefficient]) -> list[Coefficient]:
+    """By term, category and alternative: as the model lists them, and otherwise by name."""
+    terms = {term.name: at for at, term in enumerate(model.terms)}
+    listed = {name: at for at, name in enumerate(model.alternatives)}
+
+    def order(each: Coefficient) -> tuple[int | str, ...]:
+        category, alternative = each.category or "", each.alternative or ""
+        digits = len(category) if category.isdigit() else 0  # 9 comes before 10
+        return terms[each.term], digits, category, listed.get(alternative, 0), alternative
+
+    return sorted(coefficients, key=order)
 
 
 @dataclass(frozen=True)
-class CoefficientIndex:
+class DesignLayout:
     """The coefficients in order, and the way from a line of the design to their columns."""
 
-    names: list[str]
+    names: list[str]  # of the coefficients
     alternatives: list[str]  # in order of key
-    keys: Floats
-    places: list[_Places]
+    alternative_keys: Floats
+    terms: list[_TermColumns]
 
     @classmethod
-    def of(cls, plan: Plan, stats: RecordStats) -> "CoefficientIndex":
-        listed = {name: at for at, name in enumerate(plan.model.alternatives)}
-
-        def order(slot: Slot) -> tuple[int, int, str, int, str]:
-            category, alternative = slot[1] or "", slot[2] or ""
-            digits = len(category) if category.isdigit() else 0  # 9 comes before 10
-            return slot[0], digits, category, listed.get(alternative, 0), alternative
-
-        slots, found = sorted(stats.slots, key=order), list(stats.chosen)
+    def of(cls, model: ChoiceModel, stats: RecordStats) -> "DesignLayout":
+        """Each of the model's terms must have a coefficient."""
+        coefficients = _in_order(model, stats.coefficients)
+        found = list(stats.chosen)
         alternatives = [found[at] for at in np.argsort(_keys(found))]
-        places = []
-        for number, bound in enumerate(plan.terms):
-            own = [(at, slot) for at, slot in enumerate(slots) if slot[0] == number]
-            seen = list({slot[1] for _, slot in own}) or [None]
-            categories = [seen[at] for at in np.argsort(_keys(seen))]
-            # Where a term has no coefficient its value is zero, so any column will do.
-            columns = np.zeros((len(categories) + 1, len(alternatives)), dtype=np.int64)
-            columns += own[0][0] if own else len(slots)
-            for at, (_, category, alternative) in own:
-                where = slice(None) if alternative is None else alternatives.index(alternative)
-                columns[categories.index(category), where] = at
-            places.append(_Places(_keys(categories) if bound.categories else None, columns))
-        names = [stats.slots[slot] for slot in slots]
-        return cls(names, alternatives, _keys(alternatives), places)
+        return cls(
+            names=[each.name for each in coefficients],
+            alternatives=alternatives,
+            alternative_keys=_keys(alternatives),
+            terms=[_TermColumns.of(term, coefficients, alternatives) for term in model.terms],
+        )
 
-    def _blocks(self, batch: pa.Table) -> Iterator[Floats]:
-        """Lines as [alternative, individual, field], for individuals of equally many."""
-        width = 2 + sum(1 + (each.categories is not None) for each in self.places)
-        for chunk in batch["lines"].chunks:
-            _, offsets, data = chunk.buffers()
-            bounds = np.frombuffer(offsets, np.int32, len(chunk) + 1, 4 * chunk.offset)
-            floats = np.frombuffer(data, np.float64, (bounds[-1] - bounds[0]) // 8, bounds[0])
-            lines, starts = floats.reshape(-1, width), (bounds - bounds[0]) // (8 * width)
-            sizes = np.diff(starts)
+    def sums(self, coefficients: Floats, with_ranges: bool, design: pa.Table) -> PassSums:
+        """The kernel of one of Newton's passes."""
+        blocks = self._blocks(design)
+        return reduce(add, (self._block_sums(lines, coefficients, with_ranges) for lines in blocks))
+
+    def _block_sums(self, lines: Floats, coefficients: Floats, with_ranges: bool) -> PassSums:
+        weights = np.ascontiguousarray(lines[0, :, _WEIGHT])
+        alternative = np.searchsorted(self.alternative_keys, lines[:, :, _ALTERNATIVE])
+        differences = self._differences(lines, alternative)
+        if with_ranges:
+            lowest = differences.min(axis=(0, 1), initial=0)
+            highest = differences.max(axis=(0, 1), initial=0)
+        else:
+            lowest = highest = np.zeros(len(self.names))
+        likelihood, probability = logit.likelihood(differences, weights, coefficients)
+        probability *= weights
+        predicted = np.bincount(alternative.ravel(), probability.ravel(), len(self.alternatives))
+        return PassSums(likelihood, predicted.astype(np.float64), lowest, highest)
+
+    def _blocks(self, design: pa.Table) -> Iterator[Floats]:
+        """Lines as [alternative, individual, field], for people with equally many alternatives."""
+        with_categories = sum(each.category_keys is not None for each in self.terms)
+        width = _FIRST_TERM + len(self.terms) + with_categories
+        for chunk in design["lines"].chunks:
+            lines, bounds = _unpack(chunk, width)
+            sizes = np.diff(bounds)
             for size in np.unique(sizes).tolist():
-                firsts = starts[:-1][sizes == size]
-                most = max(1, BLOCK // (size * max(len(self.names), width)))
-                for at in range(0, len(firsts), most):
-                    yield lines.take(firsts[at : at + most] + np.arange(size)[:, None], axis=0)
+                starts = bounds[:-1][sizes == size]
+                people = max(1, _BLOCK_FLOATS // (size * max(len(self.names), width)))
+                for at in range(0, len(starts), people):
+                    yield lines.take(starts[at : at + people] + np.arange(size)[:, None], axis=0)
 
     def _differences(self, lines: Floats, alternative: Ints) -> Floats:
-        count, people, size = *alternative.shape, len(self.names)
-        matrix = np.zeros(count * people * size)
-        rows = np.arange(0, len(matrix), size).reshape(count, people)
-        key = 2 + len(self.places)
-        for at, places in enumerate(self.places):
-            place = alternative
-            if places.categories is not None:
-                category = np.searchsorted(places.categories, lines[:, :, key])
-                place, key = category * len(self.keys) + alternative, key + 1
-            if places.columns[0, 0] < size:
-                matrix[rows + places.columns.take(place)] = lines[:, :, 2 + at]
-        variables = matrix.reshape(count, people, size)
+        """Each unchosen alternative's variables, one for each coefficient, less the chosen's."""
+        size, people = alternative.shape
+        width = len(self.names)
+        flat = np.zeros(size * people * width)
+        row_starts = np.arange(0, len(flat), width).reshape(size, people)
+        category_field = _FIRST_TERM + len(self.terms)
+        for value_field, term in enumerate(self.terms, _FIRST_TERM):
+            if term.category_keys is None:
+                place = alternative
+            else:
+                category = np.searchsorted(term.category_keys, lines[:, :, category_field])
+                place = category * len(self.alternatives) + alternative
+                category_field += 1
+            flat[row_starts + term.columns.take(place)] = lines[:, :, value_field]
+        variables = flat.reshape(size, people, width)
         variables[1:] -= variables[0]
         return variables[1:]
-
-    def sums(self, coefficients: Floats, ranges: bool, batch: pa.Table) -> Sums:
-        def of_block(lines: Floats) -> Sums:
-            weights = np.ascontiguousarray(lines[0, :, 0])
-            alternative = np.searchsorted(self.keys, lines[:, :, 1])
-            differences = self._differences(lines, alternative)
-            seen = differences if ranges else differences[:0]
-            lowest, highest = seen.min((0, 1), initial=0), seen.max((0, 1), initial=0)
-            found, probability = likelihood(differences, weights, coefficients)
-            probability *= weights
-            predicted = np.bincount(alternative.ravel(), probability.ravel(), len(self.keys))
-            return Sums(found, predicted.astype(np.float64), lowest, highest)
-
-        return reduce(add, map(of_block, self._blocks(batch)))

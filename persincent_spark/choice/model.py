@@ -1,19 +1,45 @@
-"""What a model file says: the records, the terms of utility, money and the social indicator."""
+"""A model file: what it says, and how it is read and checked.
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+Its formulas stay text here. They are compiled later, against the records' headers.
+"""
+
+import os
+import re
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from persincent_spark.choice.sections import Formula
+from persincent_spark.choice.options import ModelLike
+from persincent_spark.choice.published import EMISSION_FACTORS
+from persincent_spark.documents import check_version, parse_toml
+from persincent_spark.errors import InputError, suggestion
+from persincent_spark.spelling import spelling
+from persincent_spark.storage.files import PathLike, is_remote, locate
+from persincent_spark.storage.publish import FORMAT_VERSION
 from persincent_spark.tables.options import FileOptions
 
-CONSTANT = "constant"
+CONSTANT = "constant"  # the name of the alternatives' constants
 PER_HOUR = {"hours": 1, "minutes": 60, "seconds": 3600}
+_TOP_KEYS = (
+    *("format_version", "data", "join", "columns", "alternatives", "utility", "money", "social"),
+    *("coefficients", "fit_names"),
+)
+_TERM_KINDS = ("generic", "by_alternative", "individual")
+_NOT_RELATIVE = re.compile(r"[A-Za-z][\w+.-]+:|[~/]")  # a scheme, a home folder or the root
 
 
 @dataclass(frozen=True)
-class Data:
-    """The `[data]` section: where the records are, and which columns hold what."""
+class Formula:
+    """An expression, and the key that it stands under."""
+
+    text: str
+    where: str
+
+
+@dataclass(frozen=True)
+class DataSection:
+    """`[data]`: where the records are, and which columns hold what."""
 
     path: str | None
     options: FileOptions
@@ -27,12 +53,12 @@ class Data:
     weight: Formula | None
     group: Formula | None
     keep: tuple[str, ...]
-    missing: tuple[Any, ...]
+    missing: tuple[Any, ...]  # codes for no answer
 
 
 @dataclass(frozen=True)
-class Join:
-    """A `[[join]]` section: a table to look up for each record."""
+class JoinSection:
+    """`[[join]]`: a table to look up for each record."""
 
     path: str
     options: FileOptions
@@ -56,25 +82,29 @@ class Term:
 
     name: str
     value: Formula
-    specific: bool = False
-    only: tuple[str, ...] | None = None  # the alternatives that it enters; None for all
-    but: str | None = None  # the reference, which it does not enter
+    by_alternative: bool = False  # whether each alternative has its own coefficient
+    alternatives: tuple[str, ...] | None = None  # those that it enters; None for all
+    reference: str | None = None  # an alternative that it does not enter
     categories: Formula | None = None
     base: str | None = None  # the category that has no coefficient
 
     def enters(self, alternative: str | None) -> bool:
+        """None stands for any alternative, where the model lists none."""
         if alternative is None:
             return True
-        return alternative != self.but and (self.only is None or alternative in self.only)
+        if alternative == self.reference:
+            return False
+        return self.alternatives is None or alternative in self.alternatives
 
     def coefficient(self, category: str | None, alternative: str | None) -> str:
+        """The coefficient's name, such as `occupation[farmer]:bus`."""
         name = self.name if category is None else f"{self.name}[{category}]"
-        return f"{name}:{alternative}" if self.specific else name
+        return f"{name}:{alternative}" if self.by_alternative else name
 
 
 @dataclass(frozen=True)
-class Money:
-    """The `[money]` section: how to turn utility into money."""
+class MoneySection:
+    """`[money]`: how to turn utility into money."""
 
     cost: str | None
     time: str | None
@@ -85,35 +115,399 @@ class Money:
     # Whether each individual's own slope in `cost` gives her scale. None: if their slopes differ.
     per_individual: bool | None
 
+    @property
+    def gives_scale(self) -> bool:
+        return self.cost is not None or self.value_of_time is not None or self.scale is not None
+
 
 @dataclass(frozen=True)
-class Social:
-    """The `[social]` section: how to compute the social indicator."""
+class SocialSection:
+    """`[social]`: how to compute the social indicator."""
 
     distance: Formula | None
     emissions: Formula | None
     indicator: Formula | None
-    factors: Mapping[str, float]
+    factors: Mapping[str, float]  # kg per km
     unit: str | None
 
 
 @dataclass(frozen=True)
-class Model:
+class ChoiceModel:
     """A whole model file, checked."""
 
     location: str | None
-    data: Data
-    joins: tuple[Join, ...]
+    data: DataSection
+    joins: tuple[JoinSection, ...]
     columns: Mapping[str, Formula]
     alternatives: Mapping[str, Alternative]  # empty: whatever long records hold
-    reference: str | None
     terms: tuple[Term, ...]
-    money: Money
-    social: Social
+    money: MoneySection
+    social: SocialSection
     coefficients: Mapping[str, float]
-    fit_names: Mapping[str, str]
+    fit_names: Mapping[str, str]  # the model's name for a coefficient, and a given fit's
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether one record holds all of an individual's alternatives."""
+        return self.data.alternative is None
 
     @property
     def rows_per_record(self) -> int:
         """How many rows a record becomes in long form."""
-        return len(self.alternatives) if self.data.alternative is None else 1
+        return len(self.alternatives) if self.is_wide else 1
+
+    @property
+    def reference(self) -> str | None:
+        """The alternative that some terms leave out, if any do."""
+        return next((term.reference for term in self.terms if term.reference is not None), None)
+
+    def definitions_of(self, name: str) -> list[Formula]:
+        """The formulas that define a name: under `[columns]`, and as alternatives' attributes."""
+        tables = [self.columns, *(each.attributes for each in self.alternatives.values())]
+        return [table[name] for table in tables if name in table]
+
+
+def is_number(value: object) -> bool:
+    """Whether a value from TOML or JSON is a finite number."""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return False
+    return abs(value) <= sys.float_info.max  # an integer may be too large for a float
+
+
+class _TomlTable:
+    """Each getter checks the value's type, and names the key in its error."""
+
+    def __init__(self, values: Any, name: str = "") -> None:
+        if not isinstance(values, Mapping):
+            raise InputError(f"{name} must be a table, not {values!r}")
+        self.values = values
+        self.name = name
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.values)
+
+    def where(self, key: str) -> str:
+        return f"{self.name}.{key}" if self.name else key
+
+    def wrong(self, key: str, expected: str) -> InputError:
+        return InputError(f"{self.where(key)} must be {expected}, not {self.values.get(key)!r}")
+
+    def allow_only(self, *known: str) -> None:
+        for key in self:
+            if key not in known:
+                hint = suggestion(str(key), known) or f"; the keys are {', '.join(known)}"
+                raise InputError(f"unknown key {self.where(key)}{hint}")
+
+    def allow_one_of(self, *rivals: str) -> None:
+        if len(self.values.keys() & rivals) > 1:
+            names = f"{', '.join(rivals[:-1])} and {rivals[-1]}"
+            raise InputError(f"[{self.name}] takes only one of {names}")
+
+    def table(self, key: str) -> "_TomlTable":
+        return _TomlTable(self.values.get(key, {}), self.where(key))
+
+    def text(self, key: str) -> str | None:
+        value = self.values.get(key)
+        if value is not None and not (isinstance(value, str) and value):
+            raise self.wrong(key, "text")
+        return value
+
+    def number(self, key: str) -> float:
+        if not is_number(self.values[key]):
+            raise self.wrong(key, "a number")
+        return float(self.values[key])
+
+    def positive(self, key: str) -> float | None:
+        value = self.values.get(key)
+        if value is None:
+            return None
+        if not (is_number(value) and value > 0):
+            raise self.wrong(key, "a positive number")
+        return float(value)
+
+    def flag(self, key: str) -> bool:
+        value = self.values.get(key, False)
+        if not isinstance(value, bool):
+            raise self.wrong(key, "true or false")
+        return value
+
+    def codes(self, key: str) -> tuple[Any, ...]:
+        """One number or text, or a list of them."""
+        value = self.values.get(key, [])
+        codes = tuple(value) if isinstance(value, list | tuple) else (value,)
+        if not all(isinstance(code, str) or is_number(code) for code in codes):
+            raise self.wrong(key, "a number, text, or a list of them")
+        return codes
+
+    def names(self, key: str) -> tuple[str, ...]:
+        """Codes as text, each once."""
+        return tuple(dict.fromkeys(map(str, self.codes(key))))
+
+    def formula(self, key: str) -> Formula | None:
+        value = self.values.get(key)
+        if value is None:
+            return None
+        if not isinstance(value, str | int | float):
+            raise self.wrong(key, "an expression in quotes, or a number")
+        return Formula(str(value), self.where(key))
+
+    def formulas(self, apart_from: Sequence[str] = ()) -> dict[str, Formula]:
+        found = {key: self.formula(key) for key in self if key not in apart_from}
+        return {key: formula for key, formula in found.items() if formula}
+
+
+def read_text(path: PathLike, what: str) -> tuple[str, str]:
+    """A small file's text, and its path in full."""
+    store, located = locate(os.fspath(path))
+    try:
+        return store.read(located).decode("utf-8-sig"), located
+    except OSError as error:
+        raise InputError(f"cannot read the {what} {located}: {error.strerror or error}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"the {what} {located} is not text in UTF-8") from None
+
+
+def read_model(source: ModelLike) -> ChoiceModel:
+    """From a TOML file, or from a mapping of the same shape."""
+    if isinstance(source, Mapping):
+        return _model(_TomlTable(source), None)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"the model must be a path or a dict, not a {type(source).__name__}")
+    text, location = read_text(source, "model file")
+    try:
+        document = parse_toml(text)
+    except ValueError as error:
+        raise InputError(f"the model file {location} is not TOML: {error}") from None
+    try:
+        return _model(_TomlTable(document), location)
+    except InputError as error:
+        raise InputError(f"{error} (in {location})") from None
+
+
+def _model(top: _TomlTable, location: str | None) -> ChoiceModel:
+    check_version(top.values.get("format_version", FORMAT_VERSION), "the model")
+    top.allow_only(*_TOP_KEYS)
+    data = _data(top.table("data"), location)
+    alternatives = _alternatives(top.table("alternatives"))
+    if data.alternative is None and len(alternatives) < 2:
+        raise InputError(
+            "wide records need two [alternatives] or more; long records need data.alternative"
+        )
+    joins = top.values.get("join", [])
+    if not isinstance(joins, list):
+        joins = [joins]
+    coefficients = top.table("coefficients")
+    fit_names = top.table("fit_names")
+    return ChoiceModel(
+        location=location,
+        data=data,
+        alternatives=alternatives,
+        terms=_terms(top.table("utility"), list(alternatives)),
+        coefficients={name: coefficients.number(name) for name in coefficients},
+        joins=tuple(_join(_TomlTable(each, "join"), location) for each in joins),
+        columns=top.table("columns").formulas(),
+        money=_money(top.table("money")),
+        social=_social(top.table("social"), list(alternatives)),
+        fit_names={name: fit_names.text(name) or name for name in fit_names},
+    )
+
+
+def _path(section: _TomlTable, location: str | None) -> str | None:
+    """A relative path counts from the model file, wherever the command is run."""
+    given = section.values.get("path")
+    path = os.fspath(given) if isinstance(given, os.PathLike) else section.text("path")
+    if path is None:
+        return None
+    if "\0" in path:
+        raise section.wrong("path", "a path")
+    if location is None or _NOT_RELATIVE.match(path):
+        return path
+    joined = f"{location.rpartition('/')[0]}/{path}"
+    return joined if is_remote(joined) else os.path.normpath(joined)
+
+
+def _file_options(section: _TomlTable) -> FileOptions:
+    given = section.table("format")
+    given.allow_only(*(each.name for each in fields(FileOptions)))
+    with spelling(shell=False):  # these are keys of the file, not flags
+        return FileOptions(**given.values)
+
+
+def _data(section: _TomlTable, location: str | None) -> DataSection:
+    roles = ("alternative", "choice", "chosen", "available", "filter", "exclude", "weight", "group")
+    section.allow_only("path", "format", "individual", "keep", "missing", *roles)
+    data = DataSection(
+        path=_path(section, location),
+        options=_file_options(section),
+        individual=section.names("individual"),
+        keep=section.names("keep"),
+        missing=section.codes("missing") if "missing" in section else ("NA",),
+        **{role: section.formula(role) for role in roles},
+    )
+    if (data.choice is None) == (data.chosen is None):
+        raise InputError(
+            "give either data.choice (the chosen alternative's code) or data.chosen (a flag on "
+            "the chosen row of long records)"
+        )
+    if data.alternative and not data.individual:
+        raise InputError("long records need data.individual, the column that ties their rows")
+    return data
+
+
+def _join(section: _TomlTable, location: str | None) -> JoinSection:
+    section.allow_only("path", "format", "on", "prefix", "optional")
+    path = _path(section, location)
+    on = section.table("on").formulas()
+    if path is None or not on:
+        raise InputError('a [[join]] needs a path, and keys such as on = { origin = "home" }')
+    return JoinSection(
+        path=path,
+        on=on,
+        prefix=section.text("prefix") or "",
+        options=_file_options(section),
+        optional=section.flag("optional"),
+    )
+
+
+def _alternatives(section: _TomlTable) -> dict[str, Alternative]:
+    alternatives: dict[str, Alternative] = {}
+    owners: dict[Any, str] = {}  # by code
+    for name, entry in section.values.items():
+        if not isinstance(entry, Mapping):
+            entry = {"code": entry}  # as in `train = 1`
+        own = _TomlTable(entry, section.where(name))
+        codes = own.codes("code") or (name,)
+        for code in codes:
+            if owners.get(code, name) != name:
+                raise InputError(f"{owners[code]} and {name} share the code {code!r}")
+            owners[code] = name
+        attributes = own.formulas(apart_from=("code", "available"))
+        alternatives[name] = Alternative(codes, own.formula("available"), attributes)
+    return alternatives
+
+
+def _require_listed(names: Sequence[str], listed: list[str], where: str) -> None:
+    """If the model lists no alternatives, any name will do."""
+    for name in names:
+        if listed and name not in listed:
+            raise InputError(f"{where} names {name}, which is not among {', '.join(listed)}")
+
+
+def _named_alternatives(section: _TomlTable, key: str, listed: list[str]) -> tuple[str, ...] | None:
+    names = section.names(key)
+    _require_listed(names, listed, section.where(key))
+    return names or None
+
+
+def _terms(utility: _TomlTable, listed: list[str]) -> tuple[Term, ...]:
+    utility.allow_only("reference", "constants", *_TERM_KINDS)
+    references = _named_alternatives(utility, "reference", listed) or listed
+    terms: dict[str, Term] = {}
+    if utility.values.get("constants") not in (False, []):
+        terms[CONSTANT] = _constants(utility, listed)
+    kinds = [key for key in utility if key in _TERM_KINDS]  # in the file's order
+    for kind in kinds:
+        section = utility.table(kind)
+        for name in section:
+            if name in terms:
+                raise InputError(f"two terms of [utility] are named {name}")
+            terms[name] = replace(_term(section, name, listed), by_alternative=kind != "generic")
+    if not terms:
+        raise InputError("[utility] has no terms")
+
+    # A value that is the same for all of one's alternatives cannot enter them all.
+    for name in (CONSTANT, *utility.table("individual")):
+        if name in terms and terms[name].alternatives is None:
+            if not references:
+                raise InputError("utility.reference must name the alternative that has no constant")
+            terms[name] = replace(terms[name], reference=references[0])
+    return tuple(terms.values())
+
+
+def _constants(utility: _TomlTable, listed: list[str]) -> Term:
+    term = Term(CONSTANT, Formula("1", "utility.constants"), by_alternative=True)
+    if utility.values.get("constants", True) is True:
+        return term
+    return replace(term, alternatives=_named_alternatives(utility, "constants", listed))
+
+
+def _term(section: _TomlTable, name: str, listed: list[str]) -> Term:
+    if not re.fullmatch(r"[^:\[\]]+", name) or name == CONSTANT:
+        raise InputError(f"{section.where(name)}: a term cannot be named constant, or hold : [ ]")
+    if not isinstance(section.values[name], Mapping):
+        return Term(name, section.formula(name) or Formula(name, section.where(name)))
+    own = section.table(name)
+    own.allow_only("value", "alternatives", "categories", "base")
+    categories = own.formula("categories")
+    base = own.names("base")
+    if base and (categories is None or len(base) > 1):
+        raise own.wrong("base", "one of the term's categories")
+    default_value = Formula("1" if categories else name, own.name)
+    return Term(
+        name,
+        own.formula("value") or default_value,
+        alternatives=_named_alternatives(own, "alternatives", listed),
+        categories=categories,
+        base=base[0] if base else None,
+    )
+
+
+def _money(section: _TomlTable) -> MoneySection:
+    section.allow_only(*(each.name for each in fields(MoneySection)))
+    section.allow_one_of("cost", "value_of_time", "scale")
+    if "value_of_time" in section and "time" not in section:
+        raise InputError("money.value_of_time needs money.time, the name of travel time")
+    if "cost" in section and "per_individual" not in section:
+        per_individual = None
+    else:
+        per_individual = section.flag("per_individual")
+    if per_individual and "cost" not in section:
+        raise InputError(
+            "money.per_individual needs money.cost: only a cost term says what money is worth to "
+            "each individual"
+        )
+    time_unit = section.text("time_unit") or "hours"
+    if time_unit not in PER_HOUR:
+        raise section.wrong("time_unit", "hours, minutes or seconds")
+    return MoneySection(
+        cost=section.text("cost"),
+        time=section.text("time"),
+        time_unit=time_unit,
+        value_of_time=section.positive("value_of_time"),
+        scale=section.positive("scale"),
+        unit=section.text("unit"),
+        per_individual=per_individual,
+    )
+
+
+def _social(section: _TomlTable, listed: list[str]) -> SocialSection:
+    section.allow_only(*(each.name for each in fields(SocialSection)))
+    section.allow_one_of("distance", "emissions", "indicator")
+    given = section.table("factors")
+    factors = _emission_factors(given)
+    unit = section.text("unit")
+    if "distance" in section:
+        unit = unit or "kg CO2"
+        # A misspelt name would leave the default in force, unnoticed.
+        of_no_alternative = {*EMISSION_FACTORS, *given.values.values()}
+        names = [name for name in given if name not in of_no_alternative]
+        _require_listed(names, listed, "social.factors")
+    return SocialSection(
+        distance=section.formula("distance"),
+        emissions=section.formula("emissions"),
+        indicator=section.formula("indicator"),
+        factors=factors,
+        unit=unit,
+    )
+
+
+def _emission_factors(given: _TomlTable) -> dict[str, float]:
+    """The published ones, and those given: each a number, or the name of another."""
+    numbers = {name: float(value) for name, value in given.values.items() if is_number(value)}
+    factors = EMISSION_FACTORS | numbers
+    for name, value in given.values.items():
+        if isinstance(value, str) and value in factors:
+            factors[name] = factors[value]
+        elif name not in numbers:
+            raise given.wrong(name, f"kg per km, or one of {', '.join(factors)}")
+    return factors

@@ -1,30 +1,71 @@
-"""From survey or census records to an input table."""
+"""From survey or census records to an input table.
 
-from collections.abc import Callable
+One pass draws each individual's utilities in units of the scale, so that her observed choice is her
+best. The scale is known only after that pass, so a second step turns the utilities into money.
+"""
+
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from fractions import Fraction
 from functools import partial
-from operator import add
 from typing import Any
 
-from persincent_spark.choice import money, utilities
-from persincent_spark.choice.coefficients import Coefficients, read_coefficients
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.choice.compiled import CompiledModel
+from persincent_spark.choice.fit import GivenCoefficients, read_coefficients
+from persincent_spark.choice.formulas import SourceColumn
+from persincent_spark.choice.model import ChoiceModel
+from persincent_spark.choice.money import (
+    OWN_SCALE,
+    ScaleStats,
+    check_own_scales,
+    check_shared_scale,
+    mean_scale,
+    own_scales,
+    uses_own_scales,
+)
+from persincent_spark.choice.observed import LARGEST_VALUE, ObservedChoices, observe
 from persincent_spark.choice.options import DrawOptions, ModelLike, PrepareArguments
-from persincent_spark.choice.own_scales import are_used, check_scales
-from persincent_spark.choice.predictions import warn_if_poor
-from persincent_spark.choice.record_stats import accept_records
 from persincent_spark.choice.records import ModelRequest, Records
+from persincent_spark.choice.terms import (
+    RecordStats,
+    accept_records,
+    add_by_key,
+    collect_stats,
+    evaluate_terms,
+    systematic_utility,
+    utility_slope,
+)
 from persincent_spark.display import Block, number
-from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Engine, Frame, Output
 from persincent_spark.engines.expressions import ascending
 from persincent_spark.engines.types import DataFrame
-from persincent_spark.errors import InputError
+from persincent_spark.errors import InputError, warn
+from persincent_spark.kernels import draws, logit
+from persincent_spark.kernels.grid import exact_sum, exact_sums
+from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.streams import MIXED
 from persincent_spark.options import Destination, pick, takes
 from persincent_spark.progress import stage
 from persincent_spark.storage.files import PathLike
+from persincent_spark.tables.checks import Batch
 from persincent_spark.tables.results import EngineResult
+from persincent_spark.tables.roles import MEAN_SCALE
 from persincent_spark.tables.sources import Source
 from persincent_spark.tables.writing import TableOutput, publish_table
+
+_CHOSEN_UTILITY = "\0top"  # a column: on each row, the utility of the individual's chosen row
+# Beyond this many scales, a float cannot tell utilities a millionth of a scale apart.
+LARGEST_UTILITY = 1e8
+BEYOND_CHANCE = 10  # in log-likelihood
+# A predicted share is far from the observed one if the gap passes all three of these.
+LEAST_GAP = 0.01
+RELATIVE_GAP = 0.1  # of the share, or of the rest where that is smaller
+STANDARD_ERRORS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,12 +130,14 @@ def describe(made: Prepared, out: str | None = None) -> list[Block]:
     """The table in words. `out` is where it was written, if it was."""
     who = "synthetic individuals" if made.synthetic else "individuals"
     what = f"{made.individuals:,} {who} ({made.rows:,} rows, seed {made.seed})"
+    if out:
+        what = f"Wrote {what} to {out}"
     worth = number(made.scale, made.money_unit)
     if made.scale_range:
         least, most = made.scale_range
         worth = f"from {number(least)} to {number(most, made.money_unit)}, by individual"
     return [
-        f"{f'Wrote {what} to {out}' if out else what}, on the {made.engine} engine.\n"
+        f"{what}, on the {made.engine} engine.\n"
         f"A unit of utility is worth {worth}, and every default is the observed choice.",
         "The utilities are drawn, so a run on them is a scenario and not a payment list:\nanother "
         "seed pays other people. To make real offers, use `persincent offer`.",
@@ -138,57 +181,280 @@ def prepare_to(
     return made, output.location
 
 
+def _prepare(
+    engine: Engine, request: ModelRequest, coefficients: GivenCoefficients, seed: int
+) -> Prepared:
+    model = request.model
+    if not model.money.gives_scale:
+        raise InputError("the model needs [money], with a cost, a value_of_time or a scale")
+    with stage("drawing utilities"):
+        records = Records.open(engine, request, outputs=True)
+        drawn, stats = _draw_all(records, coefficients.values, seed)
+    findings = stats.records.findings
+    accept_records(findings, drop_invalid=request.drop_invalid)
+    coefficients.check(model, stats.records)
+    scale = mean_scale(model.money, stats.records, coefficients.values)
+    assert scale is not None
+    _warn_of_poor_predictions(stats.records, stats.predictions)
+
+    per_individual = uses_own_scales(model.money, stats.scales)
+    if per_individual:
+        check_own_scales(model.money, drawn, stats.scales, scale, findings.individuals)
+        scale_range = min(stats.scales.least, scale), max(stats.scales.most, scale)
+    else:
+        check_shared_scale(model.money, drawn, stats.scales, scale, findings.individuals)
+        scale_range = None
+    synthetic = _is_synthetic(records.sources[0])
+    conversion = _MoneyConversion(scale, per_individual, _labels(model, synthetic))
+    return Prepared(
+        individuals=findings.individuals,
+        people=stats.records.people,
+        rows=drawn.count(),
+        rejected=findings.rejected,
+        seed=seed,
+        scale=scale,
+        scale_range=scale_range,
+        money_unit=model.money.unit,
+        welfare_unit=model.social.unit,
+        synthetic=synthetic,
+        engine=engine.name,
+        _engine=engine,
+        _frame=drawn.map(conversion.convert, conversion.schema(drawn.schema)),
+        _inputs=(model.location, coefficients.location, *(s.location for s in records.sources)),
+    )
+
+
 def _is_synthetic(source: Source) -> bool:
     """Generated records stay labelled through whatever is made of them."""
     origin = "utility_origin"
     return origin in source.headers and source.first([origin])[origin].to_pylist() == ["synthetic"]
 
 
-def _prepare(
-    engine: Engine, request: ModelRequest, coefficients: Coefficients, seed: int
-) -> Prepared:
-    model = request.model
-    if (model.money.cost, model.money.value_of_time, model.money.scale) == (None, None, None):
-        raise InputError("the model needs [money], with a cost, a value_of_time or a scale")
-    with stage("drawing utilities"):
-        records = Records.open(engine, request, outputs=True)
-        ids = None if records.options[0].text_ids else MIXED
-        if records.plan.individual is None and not records.is_ordered:
-            raise InputError(
-                "records that are not in one file have no order to number them by: "
-                "name their id in data.individual"
-            )
-        frames, stats = records.scan(
-            partial(utilities.draw, records.plan, coefficients.values, seed, ids),
-            lambda schema: {"drawn": utilities.drawn_schema(records.plan, schema)},
-            add,
-            numbered=True,
-        )
-    stats = accept_records(stats, drop_invalid=request.drop_invalid)
-    coefficients.check(model, stats)
-    scale = money.scale(model.money, stats, coefficients.values)
-    assert scale is not None
-    warn_if_poor(stats)
-    drawn, synthetic = frames["drawn"], _is_synthetic(records.sources[0])
-    own, scales = are_used(model.money, stats.scales), stats.scales
-    check_scales(model.money, drawn, scales, scale, stats.findings.individuals)
-    units = {"money_unit": model.money.unit, "welfare_unit": model.social.unit}
+def _labels(model: ChoiceModel, synthetic: bool) -> dict[str, str]:
+    """The columns that hold the same text on every row."""
     labels = {"utility_origin": "synthetic" if synthetic else "drawn"}
-    labels |= {name: unit for name, unit in units.items() if unit}
-    convert = partial(utilities.in_money, scale, own, labels)
-    return Prepared(
-        individuals=stats.findings.individuals,
-        people=stats.people,
-        rows=drawn.count(),
-        rejected=stats.findings.rejected,
-        seed=seed,
-        scale=scale,
-        scale_range=(min(scales.least, scale), max(scales.most, scale)) if own else None,
-        money_unit=model.money.unit,
-        welfare_unit=model.social.unit,
-        synthetic=synthetic,
-        engine=engine.name,
-        _engine=engine,
-        _frame=drawn.map(convert, utilities.final_schema(drawn.schema, labels, own)),
-        _inputs=(model.location, coefficients.location, *(s.location for s in records.sources)),
+    if model.money.unit:
+        labels["money_unit"] = model.money.unit
+    if model.social.unit:
+        labels["welfare_unit"] = model.social.unit
+    return labels
+
+
+@dataclass(frozen=True)
+class _Predictions:
+    """How well the coefficients explain some individuals' choices."""
+
+    advantage: Fraction = Fraction()  # their log-likelihood, less that of equal shares
+    predicted: Mapping[str, Fraction] = field(default_factory=dict)  # weight, by alternative
+    squared_weights: Fraction = Fraction()
+
+    @classmethod
+    def of(cls, batch: Batch, log_probability: Floats) -> "_Predictions":
+        chosen, weight = batch.values("chosen"), batch.values("weight")
+        names: list[str] = batch.names.to_pylist()
+        predicted = exact_sums(weight * np.exp(log_probability), batch.name.astype(np.int64))
+        advantage = log_probability[chosen] + np.log(batch.people.sizes)
+        return cls(
+            advantage=exact_sum(weight[chosen] * advantage),
+            predicted={names[at]: total for at, total in predicted.items()},
+            squared_weights=exact_sum(np.minimum(weight[chosen], LARGEST_VALUE) ** 2),
+        )
+
+    def __add__(self, other: "_Predictions") -> "_Predictions":
+        return _Predictions(
+            advantage=self.advantage + other.advantage,
+            predicted=add_by_key(self.predicted, other.predicted),
+            squared_weights=self.squared_weights + other.squared_weights,
+        )
+
+
+def _warn_of_poor_predictions(stats: RecordStats, predictions: _Predictions) -> None:
+    """Warn if the coefficients fit worse than equal shares, or miss the observed shares by far."""
+    people = sum(stats.chosen.values())
+    if predictions.advantage * stats.findings.individuals / people < -BEYOND_CHANCE:
+        warn(
+            "the coefficients explain the observed choices worse than equal shares would. Are "
+            "the terms in the units that they were estimated in?"
+        )
+        return
+    far = []
+    for name, chosen in stats.chosen.items():
+        observed = float(chosen / people)
+        predicted = float(predictions.predicted.get(name, 0) / people)
+        middle = (observed + predicted) / 2
+        variance = abs(middle * (1 - middle)) * float(predictions.squared_weights / people**2)
+        relative = RELATIVE_GAP * min(observed, 1 - observed)
+        gap = abs(predicted - observed)
+        if gap > max(LEAST_GAP, relative, STANDARD_ERRORS * math.sqrt(variance)):
+            far.append((-gap, f"{name} {predicted:.1%} against {observed:.1%}"))
+    if far:
+        warn(
+            "the predicted shares are far from the observed ones: "
+            f"{', '.join(shown for _, shown in sorted(far)[:5])}. The coefficients may be those of "
+            "a nested or mixed logit, of other units or of other people. `estimate` fits this "
+            "model to these records"
+        )
+
+
+@dataclass(frozen=True)
+class _DrawStats:
+    """What the pass that draws adds up."""
+
+    records: RecordStats
+    scales: ScaleStats = field(default_factory=ScaleStats)
+    predictions: _Predictions = field(default_factory=_Predictions)
+
+    def __add__(self, other: "_DrawStats") -> "_DrawStats":
+        return _DrawStats(
+            records=self.records + other.records,
+            scales=self.scales + other.scales,
+            predictions=self.predictions + other.predictions,
+        )
+
+
+def _draw_all(
+    records: Records, coefficients: Mapping[str, float], seed: int
+) -> tuple[Frame, _DrawStats]:
+    compiled = records.compiled
+    if not compiled.has_ids and not records.is_ordered:
+        raise InputError(
+            "records that are not in one file have no order to number them by: "
+            "name their id in data.individual"
+        )
+    id_kind = None if records.options[0].text_ids else MIXED
+    frames, stats = records.scan(
+        partial(_draw_batch, compiled, coefficients, seed, id_kind),
+        lambda schema: {"drawn": _drawn_schema(compiled, schema)},
+        numbered=True,
     )
+    return frames["drawn"], stats
+
+
+def _drawn_schema(compiled: CompiledModel, records: pa.Schema) -> pa.Schema:
+    columns = {
+        "individual": records.field("individual").type,
+        "alternative": pa.string(),
+        "utility": pa.float64(),
+        "social": pa.float64(),
+        "systematic_utility": pa.float64(),
+        "chosen": pa.bool_(),
+    }
+    if compiled.weight is not None:
+        columns["weight"] = pa.float64()
+    for name, column in compiled.carried.items():
+        if isinstance(column, SourceColumn):
+            columns[name] = records.field(column.name).type
+        else:
+            columns[name] = pa.string() if column.is_text else pa.float64()
+    return pa.schema(columns | {_CHOSEN_UTILITY: pa.float64(), OWN_SCALE: pa.float64()})
+
+
+def _draw_batch(
+    compiled: CompiledModel,
+    coefficients: Mapping[str, float],
+    seed: int,
+    id_kind: str | None,
+    records: pa.Table,
+) -> Output[_DrawStats]:
+    """The kernel that draws utilities, in units of the scale."""
+    observed, findings = observe(compiled, records)
+    if observed is None:
+        return {}, _DrawStats(RecordStats(findings))
+    batch = observed.batch
+    terms = evaluate_terms(compiled, observed)
+    systematic = systematic_utility(observed, terms, coefficients)
+    cost_slope = utility_slope(observed, terms, coefficients, "cost")
+    scales, scale_stats = own_scales(batch.people, cost_slope)
+    utility, log_probability = _draw_from_logit(batch, systematic, seed, id_kind)
+    chosen_utility = utility[batch.values("chosen")]
+    _check_digits(batch, chosen_utility)
+    columns = {
+        **{name: batch.table[name] for name in ("individual", "alternative", "chosen", "weight")},
+        **{name: observed.rows.carried(compiled, name) for name in compiled.carried},
+        "utility": utility,
+        "social": _social(compiled, observed),
+        "systematic_utility": systematic,
+        _CHOSEN_UTILITY: batch.people.spread(chosen_utility),
+        OWN_SCALE: batch.people.spread(scales),
+    }
+    stats = _DrawStats(
+        records=collect_stats(observed, terms, findings),
+        scales=scale_stats,
+        predictions=_Predictions.of(batch, log_probability),
+    )
+    return {"drawn": pa.table(columns)}, stats
+
+
+def _draw_from_logit(
+    batch: Batch, systematic: Floats, seed: int, id_kind: str | None
+) -> tuple[Floats, Floats]:
+    """Each row's utility given the observed choice, and the log of its chance to be chosen."""
+    noise = draws.gumbel(batch.row_hashes(id_kind), seed)
+    utility = draws.given_choice(systematic, batch.values("chosen"), batch.people, noise)
+    return utility, logit.log_probabilities(systematic, batch.people)
+
+
+def _check_digits(batch: Batch, chosen_utility: Floats) -> None:
+    has_digits = np.abs(chosen_utility) < LARGEST_UTILITY
+    if not has_digits.all():
+        first = int(np.argmin(has_digits))
+        raise InputError(
+            f"individual {batch.ids[first]} has a utility of {chosen_utility[first]:.3g} "
+            "times the scale, which leaves its random term no digits. Check the terms' units"
+        )
+
+
+def _social(compiled: CompiledModel, observed: ObservedChoices) -> Floats:
+    """The social indicator, of which more is better."""
+    assert compiled.social
+    social = compiled.model.social
+    values = observed.rows.numbers(compiled.social)
+    if social.indicator:
+        return values
+    if social.distance:
+        names = observed.batch.names.to_pylist()
+        lacking = [name for name in names if name not in social.factors]
+        if lacking:
+            raise InputError(
+                f"the alternative {lacking[0]} has no emission factor. Under [social.factors], "
+                f"give it kg per km, or one of {', '.join(social.factors)}"
+            )
+        values = values * np.array([social.factors[name] for name in names])[observed.batch.name]
+    return 0.0 - values  # no -0.0
+
+
+@dataclass(frozen=True)
+class _MoneyConversion:
+    """From drawn utilities to the input table: in money, and with its labels."""
+
+    mean_scale: float
+    per_individual: bool  # whether those who have a scale of their own get it
+    labels: Mapping[str, str]
+
+    def schema(self, drawn: pa.Schema) -> pa.Schema:
+        columns = [each for each in drawn if each.name not in (_CHOSEN_UTILITY, OWN_SCALE)]
+        columns.append(pa.field("utility_scale", pa.float64()))
+        if self.per_individual:
+            columns.append(pa.field(MEAN_SCALE, pa.float64()))
+        columns += [pa.field(name, pa.string()) for name in self.labels]
+        return pa.schema(columns)
+
+    def convert(self, drawn: pa.Table) -> pa.Table:
+        def values(name: str) -> Any:
+            return arrays.to_numpy(drawn[name])
+
+        columns = {name: drawn[name] for name in drawn.column_names}
+        scale = np.full(drawn.num_rows, self.mean_scale)
+        if self.per_individual:
+            columns[MEAN_SCALE] = scale
+            scale = np.where(values(OWN_SCALE) > 0, values(OWN_SCALE), scale)
+        decimals = draws.decimals_for(self.mean_scale)
+        columns["utility"] = draws.rounded(
+            scale * values("utility"), scale * values(_CHOSEN_UTILITY), values("chosen"), decimals
+        )
+        systematic = scale * values("systematic_utility")
+        columns["systematic_utility"] = systematic.round(decimals) + 0.0  # no -0.0
+        columns["utility_scale"] = scale
+        for name, label in self.labels.items():
+            columns[name] = pa.repeat(label, drawn.num_rows)
+        return pa.table(columns)

@@ -1,22 +1,22 @@
-"""A model's records on an engine: read, numbered and joined."""
+"""A model's records on an engine: opened, numbered, joined, and read a batch at a time."""
 
 import os
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from operator import add
 from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.choice import cells
-from persincent_spark.choice.model import Model
-from persincent_spark.choice.model_file import read_model
-from persincent_spark.choice.names import Column
+from persincent_spark.choice.compiled import CompiledModel, compile_model
+from persincent_spark.choice.formulas import SourceColumn
+from persincent_spark.choice.model import ChoiceModel, read_model
+from persincent_spark.choice.operations import BatchValues, Node
 from persincent_spark.choice.options import ModelLike, RecordOptions
-from persincent_spark.choice.plan import Plan, bind
-from persincent_spark.choice.program import Node
+from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame, Kernel
 from persincent_spark.engines.choose import is_spark_frame
 from persincent_spark.engines.expressions import ascending, col, lit
@@ -27,19 +27,31 @@ from persincent_spark.options import pick
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.readers.base import RawColumns, on_engine
+from persincent_spark.tables.readers.cells import FALSE, TRUE
+from persincent_spark.tables.readers.numbers import read_numbers
 from persincent_spark.tables.sources import CATALOGUE, Source, Workload, engine_for, open_source
-from persincent_spark.tables.typed import Columns, stage_columns
+from persincent_spark.tables.typed import UNREADABLE, Columns, stage_columns
 
 T = TypeVar("T")
-PLACE = "\0place"
-MATCHED = "matched:"  # before a join's number: null where the record found no row
+_PLACE = "\0place"  # a record's number, from 1
+_FLAGS = dict.fromkeys(TRUE, 1.0) | dict.fromkeys(FALSE, 0.0)
+
+
+def key_column(join: int, key: int) -> str:
+    """The name of the column that holds one key of one join."""
+    return f"key:{join}:{key}"
+
+
+def matched_column(join: int) -> str:
+    """The name of the column that is null where a record found no row in a joined table."""
+    return f"matched:{join}"
 
 
 @dataclass(frozen=True)
 class ModelRequest:
     """What `estimate` and `prepare` are both given: a model, its records, and where to work."""
 
-    model: Model
+    model: ChoiceModel
     table: TableLike  # the records
     reading: FileOptions
     running: EngineOptions
@@ -74,18 +86,116 @@ class ModelRequest:
         return [self.model.location, *located]
 
 
-def _is_one_file(engine: Engine, path: str) -> bool:
-    store, located = engine.locate(path)
+@dataclass(frozen=True)
+class Records:
+    """A compiled model, with the tables that it reads: the records, and then the joined ones."""
+
+    engine: Engine
+    compiled: CompiledModel
+    sources: Sequence[Source]
+    options: Sequence[FileOptions]
+    is_ordered: bool  # whether a record's place is the same on every engine
+
+    @classmethod
+    def open(cls, engine: Engine, request: ModelRequest, *, outputs: bool) -> "Records":
+        """`outputs` is as for `compile_model`."""
+        model = request.model
+        options = [_overridden(model.data.options, request.reading)]
+        options += [join.options for join in model.joins]
+        sources = [
+            open_source(table, reading, engine)
+            for table, reading in zip(request.tables, options, strict=True)
+        ]
+        compiled = compile_model(model, sources, outputs=outputs)
+        return cls(engine, compiled, sources, options, _is_ordered(engine, request.table))
+
+    def scan(
+        self,
+        kernel: Kernel[T],
+        schemas: Callable[[pa.Schema], Mapping[str, pa.Schema]],
+        *,
+        numbered: bool,
+    ) -> tuple[dict[str, Frame], T]:
+        """A pass over whole individuals, which adds up the kernel's statistics.
+
+        Records without an id get one only if `numbered`.
+        """
+        compiled = self.compiled
+        if numbered and not compiled.has_ids:
+            frame = self._read(0, _numbered(self.sources[0]), {"individual": (_PLACE, "id")})
+        else:
+            frame = self._read(0, self.sources[0], {})
+        for number in range(len(compiled.join_keys)):
+            frame = self._join(frame, number)
+        if compiled.id_column:
+            frame = frame.with_columns({"individual": compiled.id_column.name})
+        elif compiled.id_parts:
+            frame = self._with_text(frame, {"individual": compiled.id_parts}, "data.individual")
+        by = "individual" if compiled.has_ids else None
+        frames, stats = frame.scan(kernel, schemas(frame.schema), add, by=by)
+        if stats is None:
+            raise InputError("the records have no rows")
+        return frames, stats
+
+    def _read(self, table: int, source: Source, more: Columns) -> Frame:
+        own = [column for column in self.compiled.columns_to_read() if column.table == table]
+        if table == 0 and not own:
+            raise InputError("the model uses no column of its records")
+        columns = {column.name: (column.header, column.kind) for column in own} | dict(more)
+        return on_engine(stage_columns(source, columns, self.options[table]), self.engine)
+
+    def _with_text(self, frame: Frame, columns: Mapping[str, Sequence[Node]], what: str) -> Frame:
+        """With new columns, each the text of some operations with slashes between."""
+        nodes = [node for parts in columns.values() for node in parts]
+        for column in self.compiled.columns_behind(nodes):
+            if column.name not in frame.schema.names:
+                raise InputError(f"{what} uses {column.header}, which is not joined yet")
+        schema = pa.schema([*frame.schema, *((name, pa.string()) for name in columns)])
+        return frame.map(partial(_append_text, self.compiled, columns), schema)
+
+    def _join(self, frame: Frame, number: int) -> Frame:
+        """Keys are compared as text: one table may hold 01004 where the other has only 69123."""
+        join = self.compiled.model.joins[number]
+        headers = {key_column(number, at): header for at, header in enumerate(join.on)}
+        keys = list(headers)
+        as_text: Columns = {key: (header, "text") for key, header in headers.items()}
+        other = self._read(number + 1, self.sources[number + 1], as_text)
+        for key in keys:
+            other = other.where(~col(key).is_null())
+        other = other.with_columns({matched_column(number): lit(1)}).materialize()
+
+        counts = other.total(keys, {"rows": ("count", matched_column(number))})
+        repeated = counts.where(col("rows") > 1).sort(ascending(*keys)).fetch(1).to_pylist()
+        if repeated:
+            row = repeated[0]
+            shown = ", ".join(f"{header} {row[key]}" for key, header in headers.items())
+            raise InputError(f"{join.path} has {row['rows']} rows for {shown}, and may have one")
+
+        nodes = self.compiled.join_keys[number]
+        parts = {key: [node] for key, node in zip(keys, nodes, strict=True)}
+        keyed = self._with_text(frame, parts, f"the join to {join.path}")
+        return keyed.join(other, keys, "left")
+
+
+def _overridden(of_model: FileOptions, given: FileOptions) -> FileOptions:
+    """The model's options for its records, unless the caller gave others."""
+    changed = {
+        each.name: getattr(given, each.name)
+        for each in fields(FileOptions)
+        if getattr(given, each.name) != each.default
+    }
+    return replace(of_model, **changed)
+
+
+def _is_ordered(engine: Engine, table: TableLike) -> bool:
+    """One file has an order, and so has a table in this process's memory."""
+    if not isinstance(table, str):
+        return not is_spark_frame(table)
+    if table.startswith(CATALOGUE):
+        return False
+    store, located = engine.locate(table)
     entry = store.entry(located)
     return entry is not None and not entry.is_folder
-
-
-def _with_text(plan: Plan, columns: Mapping[str, Sequence[Node]], batch: pa.Table) -> pa.Table:
-    values = cells.evaluation(plan, batch)
-    for name, parts in columns.items():
-        joined = pc.binary_join_element_wise(*(values[node] for node in parts), "/")
-        batch = batch.append_column(name, joined)
-    return batch
 
 
 def _numbered(source: Source) -> Source:
@@ -95,99 +205,72 @@ def _numbered(source: Source) -> Source:
     """
 
     def raw(headers: Sequence[str], numeric: Collection[str]) -> RawColumns:
-        unnumbered = source.raw([header for header in headers if header != PLACE], numeric)
-        frame = (unnumbered.in_order() if unnumbered.in_order else unnumbered).frame
+        unnumbered = source.raw([header for header in headers if header != _PLACE], numeric)
+        frame = unnumbered.in_order().frame if unnumbered.in_order else unnumbered.frame
 
         def batches() -> Iterator[pa.Table]:
             done = 0
             for batch in frame.batches():
-                yield batch.append_column(PLACE, pa.array(np.arange(len(batch)) + done + 1))
+                yield batch.append_column(_PLACE, pa.array(np.arange(len(batch)) + done + 1))
                 done += len(batch)
 
-        schema = frame.schema.append(pa.field(PLACE, pa.int64()))
+        schema = frame.schema.append(pa.field(_PLACE, pa.int64()))
         return RawColumns(frame.engine.from_batches(batches(), schema))
 
-    return replace(source, headers=[*source.headers, PLACE], raw=raw)
+    return replace(source, headers=[*source.headers, _PLACE], raw=raw)
 
 
-@dataclass(frozen=True)
-class Records:
-    """A model's plan, with the tables that it reads."""
-
-    engine: Engine
-    plan: Plan
-    sources: Sequence[Source]
-    options: Sequence[FileOptions]
-    is_ordered: bool  # whether a record's place is the same on every engine
-
-    @classmethod
-    def open(cls, engine: Engine, request: ModelRequest, *, outputs: bool) -> "Records":
-        """The request's options for reading win over the model's, for the records alone."""
-        model, table, given = request.model, request.table, request.reading
-        default = FileOptions()
-        values = {each.name: getattr(given, each.name) for each in fields(FileOptions)}
-        changed = {name: v for name, v in values.items() if v != getattr(default, name)}
-        options = [replace(model.data.options, **changed), *(join.options for join in model.joins)]
-        sources = [open_source(*pair, engine) for pair in zip(request.tables, options, strict=True)]
-        is_ordered = not is_spark_frame(table)
-        if isinstance(table, str):
-            is_ordered = not table.startswith(CATALOGUE) and _is_one_file(engine, table)
-        return cls(engine, bind(model, sources, outputs=outputs), sources, options, is_ordered)
-
-    def scan(
-        self,
-        kernel: Kernel[T],
-        schemas: Callable[[pa.Schema], Mapping[str, pa.Schema]],
-        merge: Callable[[T, T], T],
-        *,
-        numbered: bool,
-    ) -> tuple[dict[str, Frame], T | None]:
-        """A pass over whole individuals. Records without an id get one only if `numbered`."""
-        ids = self.plan.individual
-        if ids is None and numbered:
-            frame = self._read(0, _numbered(self.sources[0]), {"individual": (PLACE, "id")})
-        else:
-            frame = self._read(0, self.sources[0], {})
-        for number in range(len(self.plan.keys)):
-            frame = self._join(frame, number)
-        if isinstance(ids, Column):
-            frame = frame.with_columns({"individual": ids.name})
-        elif ids is not None:
-            frame = self._with_text(frame, {"individual": ids}, "data.individual")
-        by = None if ids is None else "individual"
-        return frame.scan(kernel, schemas(frame.schema), merge, by=by)
-
-    def _read(self, table: int, source: Source, more: Columns) -> Frame:
-        own = [column for column in self.plan.to_read() if column.table == table]
-        if not own and not table:
-            raise InputError("the model uses no column of its records")
-        columns = {column.name: (column.header, column.kind) for column in own} | dict(more)
-        return on_engine(stage_columns(source, columns, self.options[table]), self.engine)
-
-    def _with_text(self, frame: Frame, columns: Mapping[str, Sequence[Node]], what: str) -> Frame:
-        for column in self.plan.columns([node for parts in columns.values() for node in parts]):
-            if column.name not in frame.schema.names:
-                raise InputError(f"{what} uses {column.header}, which is not joined yet")
-        schema = pa.schema([*frame.schema, *((name, pa.string()) for name in columns)])
-        return frame.map(partial(_with_text, self.plan, columns), schema)
-
-    def _join(self, frame: Frame, number: int) -> Frame:
-        """Keys are compared as text: one table may hold 01004 where the other has only 69123."""
-        join, source = self.plan.model.joins[number], self.sources[number + 1]
-        keys = {key_name(number, at): header for at, header in enumerate(join.on)}
-        other = self._read(number + 1, source, {key: (keys[key], "text") for key in keys})
-        for key in keys:
-            other = other.where(~col(key).is_null())
-        other = other.with_columns({f"{MATCHED}{number}": lit(1)}).materialize()
-        counts = other.total(list(keys), {"rows": ("count", f"{MATCHED}{number}")})
-        for row in counts.where(col("rows") > 1).sort(ascending(*keys)).fetch(1).to_pylist():
-            shown = ", ".join(f"{header} {row[key]}" for key, header in keys.items())
-            raise InputError(f"{join.path} has {row['rows']} rows for {shown}, and may have one")
-        parts = {key: [node] for key, node in zip(keys, self.plan.keys[number], strict=True)}
-        keyed = self._with_text(frame, parts, f"the join to {join.path}")
-        return keyed.join(other, list(keys), "left")
+def _append_text(
+    compiled: CompiledModel, columns: Mapping[str, Sequence[Node]], batch: pa.Table
+) -> pa.Table:
+    values = values_of(compiled, batch)
+    for name, parts in columns.items():
+        joined = pc.binary_join_element_wise(*(values[node] for node in parts), "/")
+        batch = batch.append_column(name, joined)
+    return batch
 
 
-def key_name(join: int, key: int) -> str:
-    """The name of the column that holds one key of one join."""
-    return f"key:{join}:{key}"
+def values_of(compiled: CompiledModel, batch: pa.Table) -> BatchValues:
+    """The model's operations on a batch of records."""
+    return BatchValues(compiled.graph, batch.num_rows, partial(_read_column, compiled.model, batch))
+
+
+def _read_column(model: ChoiceModel, batch: pa.Table, column: SourceColumn) -> Any:
+    """Codes for no answer become missing values. Among numbers, yes and no become 1 and 0."""
+    cells = arrays.whole(batch[column.name])
+    if column.kind == "text":
+        is_missing = _means_missing(model, cells)
+        return pc.if_else(is_missing, None, cells) if is_missing.true_count else cells
+    text = _not_numbers(batch, column)
+    if text is not None:
+        cells = pc.coalesce(cells, _as_flags(text))
+    numbers = arrays.to_numpy(cells)
+    written_codes = pa.array(map(str, model.data.missing), pa.string())
+    codes = read_numbers(written_codes, ".").values.drop_null().to_pylist()
+    return np.where(np.isin(numbers, codes), np.nan, numbers) if codes else numbers
+
+
+def unreadable(model: ChoiceModel, batch: pa.Table, column: SourceColumn) -> pa.Array | None:
+    """The text in a column of numbers that is no number, no flag and no code for no answer."""
+    text = _not_numbers(batch, column)
+    if text is None:
+        return None
+    is_understood = pc.or_(_means_missing(model, text), _as_flags(text).is_valid())
+    return pc.if_else(is_understood, None, text)
+
+
+def _not_numbers(batch: pa.Table, column: SourceColumn) -> pa.Array | None:
+    """The text of the cells that the reader could not parse, if there are any."""
+    name = UNREADABLE + column.name
+    if name not in batch.column_names or batch[name].null_count == batch.num_rows:
+        return None
+    return pc.utf8_trim_whitespace(arrays.whole(batch[name]))
+
+
+def _means_missing(model: ChoiceModel, text: pa.Array) -> pa.Array:
+    return pc.is_in(text, pa.array(["", "nan", "NaN", *map(str, model.data.missing)]))
+
+
+def _as_flags(text: pa.Array) -> pa.Array:
+    places = pc.index_in(pc.utf8_lower(text), pa.array(_FLAGS.keys()))
+    return pa.array(_FLAGS.values()).take(places)

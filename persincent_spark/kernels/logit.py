@@ -1,4 +1,4 @@
-"""The multinomial logit: its likelihood, with the exact gradient and Hessian.
+"""The multinomial logit: its probabilities, and its likelihood with the gradient and Hessian.
 
 Only differences of utility matter, so each alternative's variables are taken less those of the
 chosen one. That keeps the gradient accurate where a choice is all but certain.
@@ -17,6 +17,12 @@ def logsumexp(values: Floats, people: Segments) -> Floats:
     """Each segment's log of the sum of exponentials, without overflow."""
     top = people.max(values)
     result: Floats = top + np.log(people.sum(np.exp(values - people.spread(top))))
+    return result
+
+
+def log_probabilities(systematic: Floats, people: Segments) -> Floats:
+    """The log of each row's chance to be its individual's choice."""
+    result: Floats = systematic - people.spread(logsumexp(systematic, people))
     return result
 
 
@@ -66,11 +72,18 @@ def likelihood(
     total = probability.sum(axis=0)
     probability /= total
 
-    root = np.sqrt(weights)[:, None]
+    # The information is the covariance of the differences under the probabilities, weighted. Rows
+    # are scaled in place by the roots of their weights, so that each sum is one Gram matrix.
+    root_weights = np.sqrt(weights)[:, None]
     mean = np.einsum("ji,jik->ik", probability[1:], differences)
-    mean *= root
+    mean *= root_weights
     flat *= np.sqrt(probability[1:] * weights).reshape(-1, 1)
     information = _gram(flat) - _gram(mean)
-    mean *= root
-    value = -float((weights * (top + np.log(total))).sum())
-    return Likelihood(value, -mean.sum(axis=0), information, _gram(mean)), probability
+    mean *= root_weights  # with her whole weight, it is minus an individual's gradient
+    sums = Likelihood(
+        value=-float((weights * (top + np.log(total))).sum()),
+        gradient=-mean.sum(axis=0),
+        information=information,
+        scores=_gram(mean),
+    )
+    return sums, probability

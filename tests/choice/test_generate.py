@@ -89,7 +89,7 @@ def test_row_groups_stay_small_enough_to_split(tmp_path, sizes):
 
 
 def test_a_failure_midway_leaves_the_earlier_file(tmp_path, monkeypatch, sizes):
-    out, commuters = tmp_path / "a.parquet", module.population.commuters
+    out, commuters = tmp_path / "a.parquet", module.commuters
     generate(3, out=out)
     before = out.read_bytes()
 
@@ -100,7 +100,7 @@ def test_a_failure_midway_leaves_the_earlier_file(tmp_path, monkeypatch, sizes):
 
     sizes.generated_at_a_time = 10
     sizes.table_group_rows = 20
-    monkeypatch.setattr(module.population, "commuters", failing)
+    monkeypatch.setattr(module, "commuters", failing)
     with pytest.raises(KeyboardInterrupt):
         generate(50, out=out, overwrite=True)
     assert out.read_bytes() == before and list(tmp_path.iterdir()) == [out]

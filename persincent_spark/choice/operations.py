@@ -1,13 +1,13 @@
-"""A model's expressions as data: a list of operations over whole columns, which executors can run.
+"""A model's formulas as data: a graph of operations over whole columns, which executors can run.
 
 Numbers are float arrays, with NaN for a missing value; true and false are 1 and 0, so a condition
 on a missing value is itself missing. Text is an Arrow array.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
-from typing import Any
+from functools import partial, reduce
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,9 @@ import pyarrow.compute as pc
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.segments import Floats
 
-Node = int  # a place in the program
+T = TypeVar("T")
+Node = int  # an operation, as its place in the graph
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
 @dataclass(frozen=True)
@@ -25,40 +27,57 @@ class Operation:
 
     op: str
     inputs: tuple[Node, ...] = ()
-    detail: Any = None  # a constant, or the name of a column
+    detail: Any = None  # a constant, a column to read, or a variable's name
 
 
-def _compared(test: Callable[[Floats, Floats], Any]) -> Callable[[Floats, Floats], Floats]:
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+def _unless_missing(function: Callable[[Floats, Floats], Any], a: Floats, b: Floats) -> Floats:
+    """For functions that NumPy would give a value even of NaN, such as < or ** 0."""
+    return np.where(np.isnan(a) | np.isnan(b), np.nan, function(a, b))
 
 
 def _all(*values: Floats) -> Floats:
-    false = reduce(np.logical_or, (value == 0 for value in values))
-    return np.where(false, 0.0, np.where(reduce(np.logical_or, map(np.isnan, values)), np.nan, 1.0))
+    """False if any is false, even beside a missing one."""
+    any_false = reduce(np.logical_or, (value == 0 for value in values))
+    any_missing = reduce(np.logical_or, map(np.isnan, values))
+    return np.where(any_false, 0.0, np.where(any_missing, np.nan, 1.0))
 
 
 def _not(value: Floats) -> Floats:
     return np.where(np.isnan(value), np.nan, value == 0)
 
 
-def _cases(*values: Any) -> Any:
-    """Of (condition, value, ..., otherwise): the value after the first condition that holds."""
+def _any(*values: Floats) -> Floats:
+    return _not(_all(*map(_not, values)))
+
+
+def _split_cases(inputs: Sequence[T]) -> tuple[Sequence[T], Sequence[T]]:
+    """The inputs of "cases" are its conditions, and then its values, which are one more."""
+    conditions = len(inputs) // 2
+    return inputs[:conditions], inputs[conditions:]
+
+
+def _cases(*inputs: Any) -> Any:
+    conditions, values = _split_cases(inputs)
     result = values[-1]
-    for condition, value in zip(values[-3::-2], values[-2::-2], strict=True):
+    for at in reversed(range(len(conditions))):
+        holds, is_missing = conditions[at] != 0, np.isnan(conditions[at])
         if isinstance(result, np.ndarray):
-            result = np.where(np.isnan(condition), np.nan, np.where(condition != 0, value, result))
+            result = np.where(is_missing, np.nan, np.where(holds, values[at], result))
         else:
-            result = pc.if_else(pa.array(condition != 0, mask=np.isnan(condition)), value, result)
+            result = pc.if_else(pa.array(holds, mask=is_missing), values[at], result)
     return result
 
 
-def _flags(values: pa.Array) -> Floats:
+def _as_floats(values: pa.Array) -> Floats:
     return arrays.to_numpy(values.cast(pa.float64()))
 
 
-def _parsed(text: pa.Array) -> Floats:
-    numeric = pc.match_substring_regex(text, r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$")
-    return _flags(pc.if_else(numeric, text, None))
+def _as_number(text: pa.Array) -> Floats:
+    return _as_floats(pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None))
+
+
+def _as_text(value: Floats) -> pa.Array:
+    return pa.array(value + 0.0, from_pandas=True).cast(pa.string())  # no -0
 
 
 _OPS: dict[str, Callable[..., Any]] = {
@@ -66,14 +85,14 @@ _OPS: dict[str, Callable[..., Any]] = {
     "-": np.subtract,
     "*": np.multiply,
     "/": np.divide,
-    "**": lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, np.power(a, b)),
+    "**": partial(_unless_missing, np.power),
     "//": np.floor_divide,
     "%": np.mod,
-    "<": _compared(np.less),
-    "<=": _compared(np.less_equal),
-    "==": _compared(np.equal),
+    "<": partial(_unless_missing, np.less),
+    "<=": partial(_unless_missing, np.less_equal),
+    "==": partial(_unless_missing, np.equal),
     "and": _all,
-    "or": lambda *values: _not(_all(*map(_not, values))),
+    "or": _any,
     "not": _not,
     "log": np.log,
     "exp": np.exp,
@@ -85,15 +104,15 @@ _OPS: dict[str, Callable[..., Any]] = {
     "cases": _cases,
     "missing": lambda value: np.isnan(value).astype(np.float64),
     "variable": lambda value: value,  # marks what `slope` differentiates by
-    "no text": lambda text: _flags(text.is_null()),
-    "same text": lambda a, b: _flags(pc.equal(a, b)),
-    "as text": lambda value: pa.array(value + 0.0, from_pandas=True).cast(pa.string()),
-    "as number": _parsed,
+    "no text": lambda text: _as_floats(text.is_null()),
+    "same text": lambda a, b: _as_floats(pc.equal(a, b)),
+    "as text": _as_text,
+    "as number": _as_number,
 }
 
 
 @dataclass
-class Program:
+class OperationGraph:
     """Equal operations are held once, so what alternatives share is computed once."""
 
     operations: list[Operation] = field(default_factory=list)
@@ -107,7 +126,12 @@ class Program:
         return self._places[operation]
 
     def number(self, value: float | None) -> Node:
+        """A constant. None is a missing value."""
         return self.add("constant", detail=value)
+
+    def cases(self, conditions: Sequence[Node], values: Sequence[Node]) -> Node:
+        """The value of the first condition that holds, or else the last value."""
+        return self.add("cases", *conditions, *values)
 
     def needed(self, roots: Iterable[Node]) -> list[Node]:
         """The operations that `roots` rest on, each after its inputs."""
@@ -125,23 +149,29 @@ class Program:
             if operation.op == "variable" and operation.detail == variable:
                 slopes[node] = self.number(1.0)
             elif any(each in slopes for each in operation.inputs):
-                inner = [slopes.get(each, self.number(0.0)) for each in operation.inputs]
-                if (slope := self._chain(node, inner)) is not None:
+                of_inputs = [slopes.get(each, self.number(0.0)) for each in operation.inputs]
+                slope = self._chain_rule(node, of_inputs)
+                if slope is not None:
                     slopes[node] = slope
         return slopes.get(root)
 
-    def _chain(self, node: Node, inner: list[Node]) -> Node | None:
-        add, operation, zero = self.add, self.operations[node], self.number(0.0)
-        a, b, da, db = operation.inputs[0], operation.inputs[-1], inner[0], inner[-1]
+    def _chain_rule(self, node: Node, slopes: list[Node]) -> Node | None:
+        """The derivative of an operation on a and b, given theirs: da and db."""
+        add = self.add
+        operation = self.operations[node]
+        zero = self.number(0.0)
+        a, b = operation.inputs[0], operation.inputs[-1]
+        da, db = slopes[0], slopes[-1]
         match operation.op:
             case "+" | "-" | "variable":
-                return add(operation.op, *inner)
+                return add(operation.op, *slopes)
             case "*":
                 return add("+", add("*", da, b), add("*", a, db))
             case "/":
                 return add("/", add("-", da, add("*", node, db)), b)
             case "**":
-                by_base = add("*", add("*", b, add("**", a, add("-", b, self.number(1.0)))), da)
+                lower_power = add("**", a, add("-", b, self.number(1.0)))
+                by_base = add("*", add("*", b, lower_power), da)
                 by_power = add("*", add("*", node, add("log", a)), db)
                 return by_base if db == zero else add("+", by_base, by_power)
             case "log":
@@ -151,33 +181,38 @@ class Program:
             case "sqrt":
                 return add("/", da, add("+", node, node))
             case "abs":
-                return add("cases", add("<", a, zero), add("-", zero, da), da)
+                return self.cases([add("<", a, zero)], [add("-", zero, da), da])
             case "min" | "max":
-                return add("cases", add("==", node, a), da, db)
+                return self.cases([add("==", node, a)], [da, db])
             case "cases":
-                pairs = zip(operation.inputs[:-1:2], inner[1::2], strict=True)
-                return add("cases", *(each for pair in pairs for each in pair), db)
+                conditions, _ = _split_cases(operation.inputs)
+                _, of_values = _split_cases(slopes)
+                return self.cases(conditions, of_values)
         return None  # a condition or a code: flat wherever it has a slope
 
 
-class Evaluation:
-    """A program on one batch. `column` gives the values of an operation that reads the data."""
+class BatchValues:
+    """The values of a graph's operations on one batch, each computed when it is first asked for."""
 
-    def __init__(self, program: Program, rows: int, column: Callable[[Operation], Any]) -> None:
-        self._program, self._rows, self._column = program, rows, column
+    def __init__(self, graph: OperationGraph, rows: int, read_column: Callable[[Any], Any]) -> None:
+        self._graph = graph
+        self._rows = rows
+        self._read_column = read_column
         self._known: dict[Node, Any] = {}
 
     def __getitem__(self, root: Node) -> Any:
         if root not in self._known:
             with np.errstate(all="ignore"):  # what is not finite is reported where it matters
-                for node in self._program.needed([root]):
+                for node in self._graph.needed([root]):
                     if node not in self._known:
-                        self._known[node] = self._run(self._program.operations[node])
+                        self._known[node] = self._run(self._graph.operations[node])
         return self._known[root]
 
     def _run(self, operation: Operation) -> Any:
         inputs = [self._known[node] for node in operation.inputs]
         match operation.op:
+            case "read" | "try":  # after "try", text that is no number is not reported
+                return self._read_column(operation.detail)
             case "constant":
                 value = np.nan if operation.detail is None else operation.detail
                 return np.broadcast_to(value, self._rows)
@@ -185,4 +220,4 @@ class Evaluation:
                 return pa.repeat(pa.scalar(operation.detail, pa.string()), self._rows)
             case "left":
                 return pc.utf8_slice_codeunits(inputs[0], 0, operation.detail)
-        return _OPS[operation.op](*inputs) if inputs else self._column(operation)
+        return _OPS[operation.op](*inputs)
