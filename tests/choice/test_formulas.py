@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, prepare
+from tests.support import warns
 
 RECORDS = pd.DataFrame(
     {
@@ -113,21 +114,29 @@ def test_anything_else_is_refused(tmp_path, monkeypatch, expression, message):
     assert not list(tmp_path.iterdir())
 
 
+POOR = "the coefficients explain the observed choices worse"
+UNEVEN = "utility's slope in cost differs"
+SHARED = "one scale, 3, serves everybody"
+
+
 @pytest.mark.parametrize(
-    ("term", "function"),
+    ("term", "function", "messages"),
     [
-        ("cost * n / 100 - 1", lambda c, n: c * n / 100),
-        ("log(cost + 1) + sqrt(cost)", lambda c, n: math.log(c + 1) + c**0.5),
-        ("cost ** 2 + 2 ** cost + exp(cost / 2)", lambda c, n: c**2 + 2**c + math.exp(c / 2)),
-        ("cost / (cost + n)", lambda c, n: c / (c + n)),
-        ("min(cost, 2.5) + max(1.5, cost)", lambda c, n: min(c, 2.5) + max(1.5, c)),
-        ("abs(cost - 1.5) + (cost > 0)", lambda c, n: abs(c - 1.5)),
-        ("3 * cost if n > 1 else cost", lambda c, n: 3 * c if n > 1 else c),
+        ("cost * n / 100 - 1", lambda c, n: c * n / 100, []),
+        ("log(cost + 1) + sqrt(cost)", lambda c, n: math.log(c + 1) + c**0.5, []),
+        (
+            "cost ** 2 + 2 ** cost + exp(cost / 2)",
+            lambda c, n: c**2 + 2**c + math.exp(c / 2),
+            [POOR, UNEVEN],
+        ),
+        ("cost / (cost + n)", lambda c, n: c / (c + n), [UNEVEN]),
+        ("min(cost, 2.5) + max(1.5, cost)", lambda c, n: min(c, 2.5) + max(1.5, c), [UNEVEN]),
+        ("abs(cost - 1.5) + (cost > 0)", lambda c, n: abs(c - 1.5), [SHARED]),
+        ("3 * cost if n > 1 else cost", lambda c, n: 3 * c if n > 1 else c, [POOR]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:the coefficients explain")
-@pytest.mark.filterwarnings("ignore:for . of 3 individuals, utility's slope in cost differs")
-def test_the_scale_is_the_inverse_of_the_mean_slope(term, function):
+def test_the_scale_is_the_inverse_of_the_mean_slope(term, function, messages):
     model = MODEL | {"utility": {"constants": False, "generic": {"cost": term}}}
     slopes = [(function(n + 1e-6, n) - function(n - 1e-6, n)) / 2e-6 for n in (1, 2, 3)]
-    assert prepare(model, data=RECORDS).scale == pytest.approx(1 / np.mean(slopes))
+    with warns(*messages):
+        assert prepare(model, data=RECORDS).scale == pytest.approx(1 / np.mean(slopes))

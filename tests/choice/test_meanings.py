@@ -1,34 +1,33 @@
 """What coefficients, codes and units mean must hold from the records to the run."""
 
-import warnings
-
 import pandas as pd
 import pytest
 
 from persincent_spark import InputError, PersincentWarning, estimate, prepare, solve
 from tests.choice.surveys import WIDE, changed
 from tests.choice.test_prepare import BETAS, same
+from tests.support import warns
 
 
 @pytest.mark.parametrize(
-    ("sections", "message"),
+    ("sections", "messages"),
     [
-        ({"utility": {"generic": {"time": "time", "cost": "cost / 100"}}}, "cost was cost and is"),
-        ({"money": {"unit": "EUR"}}, "money.unit was not defined"),
+        (
+            {"utility": {"generic": {"time": "time", "cost": "cost / 100"}}},
+            ["cost was cost and is", "the predicted shares are far"],
+        ),
+        ({"money": {"unit": "EUR"}}, ["money.unit was not defined"]),
         (
             {"utility": {"generic": {"time": {"alternatives": ["car"]}, "cost": "cost"}}},
-            "time.alternatives was not defined and is car",
+            ["time.alternatives was not defined and is car", "worse than equal shares"],
         ),
-        ({"columns": {"income": "log(income)"}}, "columns.income was not defined"),
+        ({"columns": {"income": "log(income)"}}, ["columns.income was not defined"]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:the coefficients explain")
-@pytest.mark.filterwarnings("ignore:the predicted shares are far")
-def test_a_fit_notices_that_its_model_has_changed(survey, sections, message, tmp_path):
+def test_a_fit_notices_that_its_model_has_changed(survey, sections, messages, tmp_path):
     estimate(WIDE, data=survey).save(tmp_path / "fit.json")
-    with warnings.catch_warnings(action="error", category=PersincentWarning):
-        prepare(changed(WIDE, columns={"unused": "2 * km"}), tmp_path / "fit.json", data=survey)
-    with pytest.warns(PersincentWarning, match=message):
+    prepare(changed(WIDE, columns={"unused": "2 * km"}), tmp_path / "fit.json", data=survey)
+    with warns(*messages):
         prepare(changed(WIDE, **sections), tmp_path / "fit.json", data=survey)
 
 

@@ -9,8 +9,6 @@ from tests.choice import surveys
 from tests.choice.surveys import WIDE, changed
 from tests.choice.test_prepare import BETAS, same
 
-pytestmark = pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
-
 
 @pytest.mark.parametrize(
     "fixed", [{"ASC_CAR": 0}, {"constant:car": 0, "income:car": 0.0}, {"mu_shared": 1}]

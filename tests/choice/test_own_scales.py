@@ -1,7 +1,6 @@
 """A cost term such as `cost / income` gives each individual her own money scale."""
 
 import tomllib
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,6 @@ from tests.support import DATA, frame, needs_data, slow_on_spark
 
 OWN = changed(WIDE, utility={"generic": {"time": "time", "cost": "3 * cost / income"}})
 POOLED = changed(OWN, money={"per_individual": False})
-pytestmark = pytest.mark.filterwarnings("error::persincent_spark.PersincentWarning")
 
 
 def pooled(*arguments, **keywords):
@@ -127,8 +125,7 @@ def test_no_receiver_is_underpaid_on_real_trips():
         income = paid.individual.map(records.groupby("case").income.first())
         return (before - after) * income / -fit.coefficients["cost"] - paid.incentive
 
-    with warnings.catch_warnings(action="ignore"):
-        short, right = shortfalls(common), shortfalls(own)
+    short, right = shortfalls(common), shortfalls(own)
     assert (short > 0.01).mean() > 0.5
     assert len(right) > 100 and right.abs().max() < 0.001
 
