@@ -2,6 +2,7 @@
 
 import gzip
 import re
+import sys
 
 import pytest
 
@@ -18,6 +19,7 @@ RESAVINGS = {
     "mixed line ends": TEXT.replace("\n", "\r\n", 4),
     "no last line end": TEXT.rstrip(),
     "DOS end of file": TEXT + "\x1a",
+    "padded with zeros": TEXT.replace("car", "car\0\0\0") + "\0" * 300,
     "blank rows": TEXT.replace("ben", "\n   \n,,,\nben", 1) + ",,,\n,\n\n",
     "title with commas": "Survey, Lyon, spring 2026, final\n\nExported,2026-03-01\n" + TEXT,
     "padded title": "Survey;;;\n;;;\n" + FRENCH,
@@ -45,6 +47,9 @@ RESAVINGS = {
     "joined files": "\ufeff" + TEXT.replace("ben", f"\ufeff{HEADER}ben", 1),
     "UTF-16 without a mark": TEXT.encode("utf-16-le"),
     "UTF-32": TEXT.encode("utf-32"),
+    "UTF-32 without a mark": TEXT.encode("utf-32-be"),
+    "UTF-16 without a mark, below a Chinese title": ("上海一月报告\n" + TEXT).encode("utf-16-be"),
+    "UTF-16 without a mark, below a ruler": ("=" * 80 + "\n" + TEXT).encode("utf-16-le"),
     "gzip under a plain name": gzip.compress(TEXT.encode()),
 }
 
@@ -64,6 +69,34 @@ def test_one_accent_in_a_short_file_is_read_right(encoding, block, tmp_path, siz
     for name in ("Rhône", "CRÉÉE", "Côte-d’Or", "Größe", "Ávila", "nº 1", "5€", "10 €"):
         path = saved(tmp_path, f"{HEADER}{name},x,1,2\r\n".encode(encoding))
         assert read(path) == [(name, "x", 1, 2)]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("who", ["a", "ab"])  # one of them puts half an emoji at the sample's end
+def test_emoji_are_read_right(who, encoding, tmp_path):
+    bikes = "🚲" * 300
+    path = saved(tmp_path, f"{HEADER}{who},{bikes},1,2\n".encode(encoding))
+    assert read(path) == [(who, bikes, 1, 2)]
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("Тверь", "cp1251"), ("Πάτρα", "cp1253"), ("横浜市", "euc_jp"), ("上海", "gbk")],
+)
+def test_other_scripts_need_their_encoding_named(name, encoding, tmp_path):
+    path = saved(tmp_path, f"{HEADER}{name},x,1,2\n".encode(encoding))
+    assert "--encoding" in refusal(path)
+    assert read(path, encoding=encoding) == [(name, "x", 1, 2)]
+
+
+def test_only_wide_encodings_need_the_detector(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "charset_normalizer", None)
+    text, rows = HEADER + "Zoé,x,1,2\n", [("Zoé", "x", 1, 2)]
+    for encoding in ("utf-8", "utf-8-sig", "cp1252"):
+        assert read(saved(tmp_path, text.encode(encoding))) == rows
+    wide = saved(tmp_path, text.encode("utf-16"))
+    assert "needs charset-normalizer" in refusal(wide)
+    assert read(wide, encoding="utf-16") == rows
 
 
 DAMAGED = {

@@ -1,9 +1,7 @@
 """Text files as blocks of whole lines, in UTF-8 and with one kind of line end.
 
-The encoding is the one that the user names, or else the one that the file's first bytes announce.
-Any other file is UTF-8 or Windows-1252, as its first character beyond ASCII shows. There is no
-statistical detector: on a short file it takes UTF-8's "5€" for Windows-1252, and a region whose
-name is misread escapes its limit.
+The encoding is the one that the user names. Otherwise charset-normalizer finds UTF-16 and UTF-32,
+and any other file is UTF-8 or Windows-1252, as its first character beyond ASCII shows.
 """
 
 import codecs
@@ -28,17 +26,14 @@ from persincent_spark.storage.files import Entry, Storage
 LONGEST_LINE = 1 << 20
 HEAD_BYTES = 1 << 16
 _HEAD_LINES = 20  # a head holds more than this many, unless they are very long
-_START_BYTES = 200  # that show whether a file is UTF-16
+_START_BYTES = 1000  # that show whether a file is UTF-16 or UTF-32
 _PACKED_SAMPLE_BYTES = 1 << 18
 _GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile)
-_BYTE_ORDER_MARKS = {  # UTF-32's come first, since one begins with UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_NARROW = ["utf_8", "latin_1"]  # the better match for a file that is only padded with zeros
+_SURROGATE_BYTE = re.compile(rb"[\xd8-\xdf]")
+_MOST_MESS = 0.5  # the detector's default of 0.2 suits prose, and rejects some tables
 
 
 @dataclass(frozen=True)
@@ -103,11 +98,10 @@ def _gzip_ratio(stored: Any) -> float:
     """By how much the start of a gzipped file grows when it is unpacked."""
     stored.seek(0)
     sample = stored.read(_PACKED_SAMPLE_BYTES)
-    unpacked = 0
-    with gzip.open(io.BytesIO(sample)) as content, suppress(*_GZIP_ERRORS):  # it is cut off
-        while chunk := content.read1(HEAD_BYTES):
-            unpacked += len(chunk)
-    return unpacked / len(sample)
+    with gzip.open(io.BytesIO(sample)) as content:
+        with suppress(*_GZIP_ERRORS):  # the sample is cut off
+            content.seek(0, io.SEEK_END)
+        return content.tell() / len(sample)
 
 
 class _LineReader:
@@ -120,7 +114,7 @@ class _LineReader:
         if named_encoding:
             self.encoding = codecs.lookup(named_encoding).name.removesuffix("-sig")
         else:
-            self.encoding = _announced_encoding(content.read(_START_BYTES))
+            self.encoding = _wide_encoding(content.read(_START_BYTES), path)
             content.seek(0)
 
     def blocks(self, size: int) -> Iterator[bytes]:
@@ -156,17 +150,25 @@ class _LineReader:
         )
 
 
-def _announced_encoding(start: bytes) -> str | None:
-    """By a byte-order mark, or by the zero that UTF-16 puts beside each letter of a header."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[0::2], start[1::2]
-    if 0 not in even and odd.count(0) > len(odd) / 2:
-        return "utf-16-le"
-    if 0 not in odd and even.count(0) > len(even) / 2:
-        return "utf-16-be"
-    return None
+def _wide_encoding(start: bytes, path: str) -> str | None:
+    """The form of UTF-16 or UTF-32 that a file starts in, if any. Both have zero bytes."""
+    if 0 not in start:
+        return None
+    try:
+        from charset_normalizer import from_bytes
+    except ImportError:
+        raise InputError(
+            f"finding the encoding of {path} needs charset-normalizer: install it, or name the "
+            f"encoding, as in {spell('encoding', 'utf-16')}"
+        ) from None
+    # The detector rejects a sample that ends within a character. So the sample has whole code
+    # units, and no surrogate pairs such as emoji.
+    whole_units = start[: len(start) - len(start) % 4]
+    sample = _SURROGATE_BYTE.sub(b"x", whole_units)
+    match = from_bytes(sample, cp_isolation=_WIDE + _NARROW, threshold=_MOST_MESS).best()
+    if match is None or match.encoding not in _WIDE:
+        return None
+    return codecs.lookup(match.encoding).name
 
 
 def _begins_as_utf8(block: bytes) -> bool:
@@ -179,7 +181,12 @@ def _begins_as_utf8(block: bytes) -> bool:
 
 
 def _is_western(block: bytes) -> bool:
-    """Windows-1252 decodes almost anything, so look for the signs of another encoding."""
+    """Windows-1252 decodes almost anything, so look for the signs of another encoding.
+
+    A statistical detector cannot do this on a table, which holds few words: charset-normalizer and
+    chardet refuse some Western tables, and accept some that are Cyrillic or partly UTF-8. A region
+    whose name is misread escapes its limit.
+    """
     has_utf8_accent = re.search(rb"\xc3[\x80-\xbf]", block) is not None
     beyond_ascii = np.flatnonzero(np.frombuffer(block, np.uint8) > 127)
     has_four_in_a_row = (beyond_ascii[3:] - beyond_ascii[:-3] == 3).any()  # as Cyrillic words do
