@@ -9,7 +9,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pyarrow as pa
@@ -26,7 +26,7 @@ from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints
 from persincent_spark.options import takes
 from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
-from persincent_spark.storage.files import locate
+from persincent_spark.storage.files import PathLike, locate
 from persincent_spark.tables.writing import write_file
 
 ZONES = 20  # equally populous, from the centre outwards
@@ -239,6 +239,21 @@ def _chunks(individuals: int, seed: int, max_minutes: float | None) -> Iterator[
                 kept += len(ids)
             if chunk.num_rows:
                 yield chunk
+
+
+@overload
+def generate(individuals: int, *, seed: int = 0, max_minutes: float | None = None) -> DataFrame: ...
+
+
+@overload
+def generate(
+    individuals: int,
+    *,
+    seed: int = 0,
+    max_minutes: float | None = None,
+    out: PathLike,
+    overwrite: bool = False,
+) -> Generated: ...
 
 
 @takes(GenerateArguments)

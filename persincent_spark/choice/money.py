@@ -203,8 +203,8 @@ def check_shared_scale(
         warn(
             f"one scale, {number(mean, money.unit)}, serves everybody, but the model's own is over "
             f"{FAR_RATIO - 1:.0%} above or below it for {far:,} of {individuals:,} individuals, "
-            "whose incentives will be too small or too large. To give each her own, remove "
-            "per_individual = false from [money]"
+            "whose incentives will be too small or too large. To give each her own, set "
+            "per_individual = true under [money]"
         )
 
 

@@ -17,7 +17,7 @@ POOLED = changed(OWN, money={"per_individual": False})
 
 
 def pooled(*arguments, **keywords):
-    with pytest.warns(PersincentWarning, match="remove per_individual = false"):
+    with pytest.warns(PersincentWarning, match="set per_individual = true"):
         return prepare(*arguments, **keywords)
 
 

@@ -12,15 +12,15 @@ from unittest import mock
 import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from persincent_spark.sizes import SIZES
+from tests.support import may_warn
 from tests.tables.reading import read, refusal, saved
 
 # Random ids may happen to be alike.
-pytestmark = pytest.mark.filterwarnings("ignore:the ids .* are taken for two individuals")
+pytestmark = may_warn("are taken for two individuals")
 NAMES = ["individual", "alternative", "utility", "social"]
 words = st.text("abXY019 ,;|\t\"'\n#.-é", min_size=1, max_size=6).filter(
     lambda word: word == word.strip() and not word.lstrip("-").isdigit()
