@@ -202,6 +202,16 @@ def declared(kind: type[Options]) -> list[Declared]:
     return sorted(found, key=lambda each: (each.field.kw_only, order.index(each.group)))
 
 
+# Flags that are no keywords, with what to do in Python.
+_ONLY_FOR_COMMANDS = {
+    "out": "; in Python, results are written with save(path)",
+    "overwrite": "; in Python, results are written with save(path, overwrite=True)",
+    "format": "; results are written as CSV with save(path, format='csv')",
+    "out_table": "; in Python, write run.allocation with Spark",
+    "config": "; only the command reads a settings file",
+}
+
+
 def takes(arguments: Callable[P, Options]) -> Callable[[Callable[..., R]], Callable[P, R]]:
     """Give a function the signature of a class of arguments, for editors and for `help()`.
 
@@ -229,7 +239,8 @@ def _with_arguments(kind: Any, is_method: bool, function: Callable[..., Any]) ->
     def checked(*positional: Any, **keywords: Any) -> Any:
         for name in keywords:
             if name not in known:
-                raise InputError(f"unknown option {name}{suggestion(name, known)}")
+                advice = _ONLY_FOR_COMMANDS.get(name) or suggestion(name, known)
+                raise InputError(f"unknown option {name}{advice}")
         return function(*positional, **keywords)
 
     checked.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]

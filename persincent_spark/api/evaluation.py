@@ -1,8 +1,7 @@
 """`Evaluation`: what `evaluate` returns."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,6 +14,7 @@ from persincent_spark.api.arguments import LoadArguments
 from persincent_spark.display import Block, Printable, to_pandas
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.choose import open_engine
+from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import require_choice, require_number
 from persincent_spark.options import method_takes, pick
@@ -28,13 +28,11 @@ if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
 
-@contextmanager
-def _engine_reaching(path: PathLike, options: EngineOptions) -> Iterator[Engine]:
+def _engine_reaching(path: PathLike, options: EngineOptions) -> Engine:
     """An engine that can read and write there. So little data never needs Spark for its size."""
-    if not is_remote(os.fspath(path)):
-        options = EngineOptions(engine="local")
-    with open_engine(options, os.fspath(path)) as engine:
-        yield engine
+    if is_remote(os.fspath(path)):
+        return open_engine(options, os.fspath(path))
+    return LocalEngine()
 
 
 class Evaluation(Printable):

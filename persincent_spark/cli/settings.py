@@ -32,7 +32,11 @@ def parse(
     actions = _actions(parser)
     if config is not None:
         _preset(parser, _read(config, name, commands, parser_of), words)
-    args = parser.parse_intermixed_args(words)
+    args, unknown = parser.parse_known_intermixed_args(words)
+    if unknown:
+        flags = [flag for action in actions.values() for flag in action.option_strings]
+        advice = suggestion(unknown[0].partition("=")[0], flags)
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{advice}")
     _fill_dates(args, [key for key, action in actions.items() if action.type is parse_path])
     return args
 

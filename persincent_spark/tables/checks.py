@@ -140,7 +140,8 @@ def _remedy(kinds: frozenset[FaultKind]) -> str:
         return f"To count the other alternatives from its values, pass {spell('control', NONE)}."
     if FaultKind.MISSING_OUTCOME in kinds:
         return (
-            "Write 0 where nothing happened. Leaving those individuals out would bias the result."
+            "For a missing outcome, write 0 where nothing happened. Leaving those individuals out "
+            "would bias the result."
         )
     if kinds == {FaultKind.MISSING_AMOUNT}:
         return (

@@ -106,7 +106,7 @@ def test_a_missing_outcome_is_not_to_be_set_aside():
     table = pd.DataFrame(
         {"individual": [1, 2], "cost": 1, "benefit": 1, "assigned": "none", "outcome": [1, None]}
     )
-    with pytest.raises(InputError, match="Write 0 where nothing happened"):
+    with pytest.raises(InputError, match="missing outcome, write 0 where nothing happened"):
         evaluate(table)
 
 
@@ -136,6 +136,14 @@ def test_a_budget_is_a_number_and_not_negative(budget):
 def test_an_unknown_keyword_is_refused():
     with pytest.raises(InputError, match="unknown option utilty; is it utility"):
         solve(CASES / "commuters.csv", utilty="u")
+    with pytest.raises(InputError, match=r"unknown option out; .* save\(path\)"):
+        solve(CASES / "commuters.csv", out="run")
+
+
+def test_a_mistyped_flag_gets_a_suggestion(cli, tmp_path):
+    result = cli("solve", CASES / "commuters.csv", "--budjet", 4, "--out", tmp_path / "run")
+    assert result.status == 2
+    assert "--budjet 4; is it --budget?" in result.err
 
 
 def test_ids_stay_text_in_a_spreadsheet(engine, tmp_path):
