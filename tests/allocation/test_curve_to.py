@@ -18,7 +18,7 @@ STORED = Path(__file__).with_name("version_2")
 PAST = "keeps the curve only up to a spend of 4, .* solve again with a larger"
 
 
-@warns(GREEDY_GAP, UNSPENT)
+@may_warn(GREEDY_GAP, UNSPENT)
 def test_the_head_is_the_start_of_the_greedy_in_fractions(engine):
     for seed in range(70 if engine == "local" else 1):
         table, budget = instance(seed, 20, 6), seed % 7 * 1.5

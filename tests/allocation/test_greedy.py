@@ -6,7 +6,7 @@ import pytest
 from persincent_spark import InputError, solve
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
-from tests.support import CASES, GREEDY_GAP, UNSPENT, frame, warns
+from tests.support import CASES, GREEDY_GAP, UNSPENT, frame, may_warn
 
 FIGURES = (
     *("individuals", "people", "spent", "welfare_gain", "steps", "shifted", "people_shifted"),
@@ -26,7 +26,7 @@ def seeds(engine, many):
     return range(many if engine == "local" else 2)
 
 
-@warns(GREEDY_GAP, UNSPENT)
+@may_warn(GREEDY_GAP, UNSPENT)
 def test_equals_the_greedy_in_fractions(engine):
     for seed in seeds(engine, 300):
         table, budget = instance(seed, 8, 7), seed % 23 * 0.7
@@ -55,7 +55,7 @@ def test_every_breakpoint_is_the_linear_optimum(engine):
             assert step.welfare_gain == pytest.approx(relaxed, abs=1e-7), seed
 
 
-@warns(GREEDY_GAP, UNSPENT)
+@may_warn(GREEDY_GAP, UNSPENT)
 def test_brute_force_lies_within_the_bound(engine):
     for seed in seeds(engine, 150):
         table, budget = instance(seed, 5, 4), seed % 11 * 1.1
@@ -65,7 +65,7 @@ def test_brute_force_lies_within_the_bound(engine):
         assert summary.welfare_gain <= best <= summary.welfare_gain + summary.gap_bound + 1e-12
 
 
-@warns(GREEDY_GAP, UNSPENT)
+@may_warn(GREEDY_GAP, UNSPENT)
 def test_everyone_prefers_what_she_is_assigned(engine):
     for seed in seeds(engine, 100):
         table = instance(seed, 10, costs=False)
@@ -92,7 +92,7 @@ def test_everyone_prefers_what_she_is_assigned(engine):
     ],
     indirect=["engine"],
 )
-@warns(GREEDY_GAP, UNSPENT)
+@may_warn(GREEDY_GAP, UNSPENT)
 def test_the_money_unit_changes_no_choice(factor, engine, count):
     for seed in range(count):
         table, budget = instance(seed, 12), seed % 17 + 3

@@ -5,7 +5,7 @@ import pytest
 from persincent_spark import InputError, PersincentWarning, load, solve, verify
 from tests.allocation import oracles
 from tests.allocation.oracles import choices, instance
-from tests.support import CASES, LIMITS_GAP, UNSPENT, frame, slow_on_spark, warns
+from tests.support import CASES, LIMITS_GAP, UNSPENT, frame, may_warn, slow_on_spark, warns
 
 
 def as_table(limits):
@@ -63,6 +63,7 @@ def test_the_optimum_lies_within_the_bound_and_limits_hold(most_limits, seeds, s
 
 
 @pytest.mark.parametrize("most_limits", [0, pytest.param(2000, marks=pytest.mark.cluster)])
+@may_warn(UNSPENT)
 def test_both_engines_agree(most_limits, spark, sizes):
     sizes.most_groups_as_limits = most_limits
     table = instance(3, 400, costs=True, weights=True, groups=5, decimals=1)

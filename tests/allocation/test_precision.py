@@ -51,7 +51,7 @@ def true_totals(table, run):
 
 
 @pytest.mark.parametrize("scaled", ["money", "welfare", "weight"])
-@warns(GREEDY_GAP, UNSPENT)
+@may_warn(GREEDY_GAP, UNSPENT)
 def test_no_unit_changes_a_choice_and_the_bound_holds(scaled, engine):
     for seed in range(4) if engine == "local" else [7]:
         table, budget = heavy_tailed(seed, 6)

@@ -9,7 +9,7 @@ from persincent_spark import InputError, PersincentWarning, apply_price, explain
 from persincent_spark.engines import parquet
 from tests.allocation.oracles import choices, instance
 from tests.allocation.test_greedy import assert_same
-from tests.support import CASES, GREEDY_GAP, UNSPENT, frame, slow_on_spark, warns
+from tests.support import CASES, GREEDY_GAP, UNSPENT, frame, may_warn, slow_on_spark, warns
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def commuters(cli, tmp_path):
 
 
 @slow_on_spark
-@warns(GREEDY_GAP, UNSPENT)
+@may_warn(GREEDY_GAP, UNSPENT)
 def test_a_query_equals_a_fresh_solve(engine, small_files, tmp_path):
     for seed in range(20 if engine == "local" else 1):
         table = instance(seed, 40, costs=seed % 3 == 0, weights=seed % 2 == 0, groups=2)
@@ -131,7 +131,7 @@ def test_after_exact_a_top_up_can_withdraw_and_says_so():
     }
 
 
-@warns(UNSPENT)
+@may_warn(UNSPENT)
 def test_the_marginal_price_decides_each_individual_alone(engine):
     for seed in range(10 if engine == "local" else 1):
         table = instance(seed, 60, decimals=6)

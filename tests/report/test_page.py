@@ -10,10 +10,9 @@ import pytest
 
 from persincent_spark import InputError, PersincentWarning, load, simulate, solve, write_report
 from persincent_spark.units import Units, label, percent
-from tests.offers.people import warns
 from tests.report import runs
 from tests.report.pages import Page
-from tests.support import CASES, frame
+from tests.support import CASES, frame, warns
 
 SIMULATION = Path(__file__).with_name("simulation_v1.json")
 

@@ -11,10 +11,9 @@ import pytest
 from persincent_spark import evaluate, offer, simulate, solve
 from tests.congestion.roads import small_town
 from tests.evaluation.trials import COSTS, trial
-from tests.offers.people import FAR, warns
 from tests.report import runs
 from tests.report.pages import Page, text_of
-from tests.support import CASES, DATA, FAULTS, needs_data
+from tests.support import CASES, DATA, FAR, FAULTS, needs_data, warns
 
 GROUPS, COMMUTERS = FAULTS / "group_page.csv", CASES / "commuters.csv"
 

@@ -180,7 +180,7 @@ def test_every_table_gets_its_assignment_in_its_own_order(benefit, expected, tmp
 def test_no_assignment_for_a_table_that_has_changed(benefit):
     wide = pd.DataFrame(benefit, columns=NAMES).add_prefix("benefit_")
     run = solve(wide, BUDGET, costs=2)
-    wide.sort_values("benefit_ship", inplace=True, ignore_index=True)
+    wide.iloc[:] = wide.sort_values("benefit_ship").to_numpy()
     with pytest.raises(InputError, match="not the run's input"):
         run.assignment()
 

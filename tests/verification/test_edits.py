@@ -32,12 +32,15 @@ each_folder = pytest.mark.parametrize(
 def results(tmp_path_factory):
     """A result of each kind and method, written by today's code."""
     folder = tmp_path_factory.mktemp("results")
-    PROGRAM["write"](folder)
+    with warns("prices cannot tell apart", "the predicted shares are far"):
+        PROGRAM["write"](folder)
     people = pd.read_parquet(folder / "people.parquet")
     people.loc[0, "social"] = None
     people.to_parquet(flawed := folder / "flawed.parquet")
-    ps.solve(flawed, 12, drop_invalid=True).save(folder / "run-with-rejected")
-    ps.offer(flawed, 12, drop_invalid=True).save(folder / "round-with-rejected")
+    with warns(SET_ASIDE):
+        ps.solve(flawed, 12, drop_invalid=True).save(folder / "run-with-rejected")
+    with warns(SET_ASIDE):
+        ps.offer(flawed, 12, drop_invalid=True).save(folder / "round-with-rejected")
     return folder
 
 
@@ -129,7 +132,6 @@ def edits_of_files(folder):
             yield path.with_name("copy.parquet"), content, f"{name} twice"
 
 
-@warns("prices cannot tell apart", "the predicted shares are far", SET_ASIDE)
 def test_every_saved_result_is_in_the_lists(results):
     saved = {path.parent.name for path in results.glob("*/summary.json")}
     assert saved == set(FOLDERS)
