@@ -51,7 +51,7 @@ AS_CONNECT_3_5 = """
 import sys
 from pyspark.sql import SparkSession
 from persincent_spark.cli.main import main
-from persincent_spark.tables.readers import text
+from persincent_spark.sizes import SIZES
 
 SIZES.parallel_text_bytes = 0
 spark = SparkSession.builder.remote(sys.argv[1]).getOrCreate()

@@ -122,6 +122,7 @@ def test_a_file_too_large_for_one_copy_is_published(bucket, relay, sizes):
 
 BROKEN_OFF = """
 import shutil, sys, time
+from persincent_spark.sizes import SIZES
 from persincent_spark.storage import files
 def break_off(source, target, size):
     target.write(source.read(11 << 20))

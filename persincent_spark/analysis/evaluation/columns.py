@@ -240,5 +240,5 @@ class ArmNames:
         return AssignedArms(
             got=choices.people.spread(own) == choices.batch.name,
             is_control=own == _CONTROL_CODE,
-            unknown=set(distinct.filter(codes == _UNKNOWN_CODE).to_pylist()),
+            unknown=set(distinct.filter(pa.array(codes == _UNKNOWN_CODE)).to_pylist()),
         )
