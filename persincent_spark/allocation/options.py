@@ -128,7 +128,7 @@ class Problem(TableProblem, Budget):
         """Its name among the estimates of memory."""
         has_limits = self.limits is not None or self.group_budgets is not None
         if self.congestion is not None:
-            return "limited traffic" if has_limits else "traffic"
+            return "congestion with limits" if has_limits else "congestion"
         if has_limits:
             return "limits"
         return "exact" if self.exact else "solve"

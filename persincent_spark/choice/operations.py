@@ -73,7 +73,7 @@ def _as_floats(values: pa.Array) -> Floats:
 
 
 def _as_number(text: pa.Array) -> Floats:
-    return _as_floats(pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None))
+    return _as_floats(arrays.only_where(pc.match_substring_regex(text, _NUMBER), text))
 
 
 def _as_text(value: Floats) -> pa.Array:

@@ -240,7 +240,7 @@ def _read_column(model: ChoiceModel, batch: pa.Table, column: SourceColumn) -> A
     cells = arrays.whole(batch[column.name])
     if column.kind == "text":
         is_missing = _means_missing(model, cells)
-        return pc.if_else(is_missing, None, cells) if is_missing.true_count else cells
+        return arrays.only_where(pc.invert(is_missing), cells) if is_missing.true_count else cells
     text = _not_numbers(batch, column)
     if text is not None:
         cells = pc.coalesce(cells, _as_flags(text))
@@ -256,7 +256,7 @@ def unreadable(model: ChoiceModel, batch: pa.Table, column: SourceColumn) -> pa.
     if text is None:
         return None
     is_understood = pc.or_(_means_missing(model, text), _as_flags(text).is_valid())
-    return pc.if_else(is_understood, None, text)
+    return arrays.only_where(pc.invert(is_understood), text)
 
 
 def _not_numbers(batch: pa.Table, column: SourceColumn) -> pa.Array | None:

@@ -119,6 +119,14 @@ def whole(column: Column) -> pa.Array:
     return column.combine_chunks()
 
 
+def only_where(keep: Column, text: Column) -> pa.Array:
+    """The text where `keep` is true, and null elsewhere."""
+    text = whole(text)
+    if text.offset:  # older pyarrow's `if_else` garbles a slice of text beside a null
+        text = pa.concat_arrays([text])
+    return pc.if_else(whole(keep), text, None)
+
+
 def to_numpy(column: Column) -> Array:
     """A read-only view where possible. Missing numbers become NaN."""
     values: Array = whole(column).to_numpy(zero_copy_only=False)

@@ -154,7 +154,7 @@ def _is_sheet(source: Source, offers: Frame) -> bool:
 def _typed(kinds: Mapping[str, pa.DataType], table: pa.Table) -> pa.Table:
     given = {name: arrays.whole(table[name]) for name in table.column_names}
     is_blank = pc.equal(pc.utf8_trim_whitespace(given[WHAT]), "")
-    found = {WHO: given[WHO], WHAT: pc.if_else(is_blank, None, given[WHAT])}
+    found = {WHO: given[WHO], WHAT: arrays.only_where(pc.invert(is_blank), given[WHAT])}
     for role, name in _WRITTEN.items():
         found[role] = as_ids(found[name], kinds[role], "the responses")
         found[BARE + role] = without_apostrophe(found[name])

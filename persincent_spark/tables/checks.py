@@ -339,7 +339,7 @@ def _shown_cells(table: pa.Table, rows: Ints, column: str) -> pa.Array:
         written = arrays.take(table[UNREADABLE + column], rows)
         cells = pc.coalesce(pc.binary_join_element_wise("'", written, "'", ""), cells)
     shortened = pc.utf8_slice_codeunits(cells, 0, _LONGEST_CELL)
-    return pc.if_else(pc.equal(cells, ""), None, shortened).fill_null("(empty)")
+    return arrays.only_where(pc.invert(pc.equal(cells, "")), shortened).fill_null("(empty)")
 
 
 def refuse_kept_names(schema: pa.Schema, reserved: Iterable[str]) -> None:

@@ -21,8 +21,8 @@ PEAKS = {
     "solve": (320, 170),
     "exact": (330, 260),
     "limits": (470, 230),
-    "traffic": (490, 230),  # facilities whose delays change
-    "limited traffic": (550, 430),  # and limits too
+    "congestion": (490, 230),
+    "congestion with limits": (550, 430),
     "query": (320, 380),  # for each row of the curve and of the allocation
     "explain": (340, 210),
     "verify": (560, 320),

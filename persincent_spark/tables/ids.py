@@ -89,7 +89,7 @@ def id_hashes(ids: arrays.Column, kind: str | None) -> Hashes:
 def id_places(ids: pa.Array) -> Floats:
     """Numbers that put 9 before 10 whatever their type, and both before any other id."""
     if ids.type == pa.string():
-        ids = pc.if_else(pc.match_substring_regex(ids, r"^-?[0-9]{1,99}(\.0)?$"), ids, None)
+        ids = arrays.only_where(pc.match_substring_regex(ids, r"^-?[0-9]{1,99}(\.0)?$"), ids)
     elif id_kind(ids.type) == "text":
         return np.full(len(ids), AFTER_NUMBERS)
     places = ids.cast(pa.float64(), safe=False).fill_null(AFTER_NUMBERS)
@@ -99,7 +99,7 @@ def id_places(ids: pa.Array) -> Floats:
 def plain_integers(text: pa.Array) -> pa.Array:
     """The 64-bit integers that are written as they print or with .0, and null for other text."""
     text = pc.replace_substring_regex(text, r"\.0$", "")
-    plain = pc.if_else(pc.match_substring_regex(text, f"^({PLAIN_INTEGER})$"), text, None)
+    plain = arrays.only_where(pc.match_substring_regex(text, f"^({PLAIN_INTEGER})$"), text)
     return _fitting(plain, pa.int64())
 
 
@@ -147,7 +147,7 @@ def as_ids(text: pa.Array, kind: pa.DataType, table: str) -> pa.Array:
 
 def _as_bytes(text: pa.Array) -> pa.Array:
     """Hexadecimal, as offers.csv has such ids, is decoded. Other text stands for its own bytes."""
-    hexadecimal = pc.if_else(pc.match_substring_regex(text, r"^([0-9a-f]{2})+$"), text, None)
+    hexadecimal = arrays.only_where(pc.match_substring_regex(text, r"^([0-9a-f]{2})+$"), text)
     decoded = [bytes.fromhex(cell) if cell else None for cell in hexadecimal.to_pylist()]
     return pc.coalesce(pa.array(decoded, pa.binary()), text.cast(pa.binary()))
 

@@ -13,6 +13,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 import persincent_spark as ps
@@ -128,6 +129,11 @@ def python_results():
         "offers": ps.offer(people, budget=30, engine="local"),
         "simulation": ps.simulate(people, budget=30, engine="local"),
     }
+    first = results["offers"]
+    answers = pa.Table.from_pandas(first.offers.drop_duplicates("individual"))
+    sliced = answers.select(["individual", "alternative"]).slice(1, 3)
+    closed = ps.offer(people, budget=30, previous=first, responses=sliced, close=True)
+    assert sorted(closed.accepted.alternative) == sorted(sliced["alternative"].to_pylist())
     found = {name: rows(result.to_frame()) for name, result in results.items()}
     assert all(str(result) and result._repr_html_() for result in results.values())
     assert "transit" in run.allocation.to_string() + repr(run.curve)

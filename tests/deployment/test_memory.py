@@ -61,8 +61,8 @@ def test_the_estimate_is_above_the_peak_and_within_twice_it(table, individuals, 
         offer = "offer", table, "--budget", budget
         commands = on_runs(table, budget, 5) | {
             "limits": ("solve", table, "--budget", budget, "--limits", "limits.csv", "--out", "l"),
-            "traffic": (*traffic, "--out", "c"),
-            "limited traffic": (*traffic, "--limits", "limits.csv", "--out", "cl"),
+            "congestion": (*traffic, "--out", "c"),
+            "congestion with limits": (*traffic, "--limits", "limits.csv", "--out", "cl"),
             "offer": (*offer, "--rounds", 2, "--out", "offers"),
             "contacts": (*offer, "--max-contacts", individuals // 10, "--out", "few"),
             "audit": ("verify", "offers"),

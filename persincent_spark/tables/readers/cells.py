@@ -129,7 +129,7 @@ def _parse(text: pa.Array, way: str, decimal: str | None) -> _Parsed:
         return as_written
     if way == "id":
         return as_written.merged(_as_integers(text))
-    filled = pc.if_else(pc.is_in(text, pa.array(GAPS)), None, text)
+    filled = arrays.only_where(pc.invert(pc.is_in(text, pa.array(GAPS))), text)
     return as_written.merged(_as_integers(filled)).merged(_as_numbers(filled, decimal))
 
 
@@ -144,7 +144,7 @@ def _with_bad_cells(values: pa.Array, text: pa.Array) -> _Parsed:
     if values.null_count == text.null_count:
         return _Parsed({VALUE: values}, {})
     is_bad = pc.and_(values.is_null(), pc.not_equal(pc.utf8_trim_whitespace(text), ""))
-    return _Parsed({VALUE: values, BAD: pc.if_else(is_bad, text, None)}, {BAD: ""})
+    return _Parsed({VALUE: values, BAD: arrays.only_where(is_bad, text)}, {BAD: ""})
 
 
 def _as_integers(text: pa.Array) -> _Parsed:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from persincent_spark.engines import arrays
 from persincent_spark.engines.arrays import Column
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
@@ -136,7 +137,7 @@ def _read_with_mark(text: pa.Array, mark: str) -> pa.Array:
     whole = rf"(\d+|[1-9]\d{{0,2}}({groups_by_mark}|{groups_by_space}))"
     digits = rf"({whole}([{mark}]\d*)?|[{mark}]\d+)"
     number = rf"(?i)^[-+]?({digits}(e[-+]?\d+)?|inf|infinity|nan)$"
-    valid = pc.if_else(pc.match_substring_regex(text, number), text, None)
+    valid = arrays.only_where(pc.match_substring_regex(text, number), text)
     bare = pc.replace_substring_regex(valid, rf"^\+|[ '{other}]", "")
     return pc.replace_substring(bare, ",", ".").cast(pa.float64())
 
