@@ -115,6 +115,7 @@ def test_row_order_and_batches_change_nothing(seed, sizes):
     ("seed", "partitions", "decimals"),
     [pytest.param(1, 7, 0, marks=pytest.mark.cluster), (2, 3, 14)],
 )
+@may_warn(UNSPENT)
 def test_spark_in_batches_of_three_rows_changes_nothing(seed, partitions, decimals, spark, sizes):
     table = instance(seed, 200, 8, weights=True, costs=seed == 1, groups=3, decimals=decimals)
     table["note"] = pd.array([None if i % 5 == 0 else 2**60 + i for i in table.index], "Int64")

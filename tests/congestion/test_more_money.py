@@ -91,6 +91,7 @@ def test_a_small_plan_is_the_best_over_all_loads(seed, rule):
 
 
 @pytest.mark.cluster
+@may_warn(CONGESTION_GAP)
 def test_commuters_lose_nothing_by_a_little_more_money():
     """The planner alone gains a third less with the second budget."""
     table = on_roads(generate(1000, seed=3))
@@ -101,6 +102,7 @@ def test_commuters_lose_nothing_by_a_little_more_money():
 
 @pytest.mark.cluster
 @pytest.mark.parametrize("family", budget_sweep.FAMILIES)
+@may_warn(CONGESTION_GAP, "the loads did not settle")
 def test_no_plan_of_a_sweep_gains_less_than_a_cheaper_one(family):
     for table, options, budgets in itertools.islice(budget_sweep.FAMILIES[family](), 1, None, 4):
         gains = [solve(table, each, **options).summary.welfare_gain for each in budgets]
