@@ -20,7 +20,7 @@ from persincent_spark.tables.wide import find_header_set
 PEAKS = {
     "solve": (320, 170),
     "exact": (330, 260),
-    "limits": (470, 230),
+    "limits": (590, 230),
     "congestion": (490, 230),
     "congestion with limits": (550, 430),
     "query": (320, 380),  # for each row of the curve and of the allocation
