@@ -7,7 +7,7 @@ import pytest
 from persincent_spark import Evaluation, InputError, PersincentWarning, evaluate, load, offer, solve
 from tests.evaluation.trials import COSTS, effects, predictions
 from tests.offers.people import SCALE, answers, population
-from tests.support import slow_on_spark
+from tests.support import may_warn, slow_on_spark
 
 
 def rolled_out(size, seed, **options):
@@ -79,6 +79,7 @@ def test_without_its_input_everyone_is(tmp_path):
 
 
 @pytest.mark.cluster
+@may_warn("a few outcomes carry")  # by chance, for one seed
 def test_intervals_cover_the_truth():
     covered = []
     for seed in range(600):
