@@ -54,7 +54,7 @@ SHARED_GROUPS = (HelpGroup.COLUMNS, HelpGroup.FILES, HelpGroup.ENGINE)
 
 @dataclass(frozen=True)
 class Options:
-    """A group of options. Making one checks each value that is not None."""
+    """A group of options. Making one checks each value. None passes only if it is the default."""
 
     help_group: ClassVar[HelpGroup]  # of the fields that a class declares itself; else EVERYDAY
 
@@ -64,7 +64,7 @@ class Options:
             check = each.metadata.get("check")
             if value is None and each.default == ():
                 object.__setattr__(self, each.name, ())
-            elif check is not None and value is not None:
+            elif check is not None and (value is not None or each.default is not None):
                 object.__setattr__(self, each.name, check(each.name, value))
 
 

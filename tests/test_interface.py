@@ -81,6 +81,12 @@ def test_every_parameter_is_named_and_typed(function):
     assert signature.return_annotation not in (typing.Any, signature.empty)
 
 
+@pytest.mark.parametrize("name", ["engine", "plan", "kernel"])
+def test_none_is_refused_where_it_is_not_the_default(name):
+    with pytest.raises(ps.InputError, match=f"{name}.* must be .*, not None"):
+        ps.solve(COMMUTERS, budget=5, **{name: None})
+
+
 def test_help_shows_the_keywords():
     shown = pydoc.render_doc(ps.solve, renderer=pydoc.plaintext)
     assert "utility: str | None = None" in shown

@@ -62,11 +62,6 @@ class GenerateArguments(Options):
     )
     overwrite: bool = switch("replace an earlier output")
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_count("individuals", self.individuals, least=1)  # neither may be None
-        require_count("seed", self.seed)
-
 
 @dataclass(frozen=True)
 class _ModelOperand(Options):
@@ -91,10 +86,6 @@ class NewtonOptions(Options):
         "give up after this many passes over the records (default: 100)", default=100, least=1
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_count("max_passes", self.max_passes, least=1)  # not even None
-
 
 @dataclass(frozen=True)
 class EstimateArguments(EngineOptions, FileOptions, NewtonOptions, RecordOptions, _ModelOperand):
@@ -114,10 +105,6 @@ class DrawOptions(Options):
     """How utilities are drawn."""
 
     seed: int = _seed("for the random terms of utility")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_count("seed", self.seed)  # not even None
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from persincent_spark.allocation.options import LimitOptions
 from persincent_spark.allocation.terms import HoldoutTerms, PaymentTerms
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
-from persincent_spark.errors import InputError, require_count, require_number
+from persincent_spark.errors import InputError, require_number
 from persincent_spark.kernels.draws import LARGEST_SEED
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.options import (
@@ -155,7 +155,6 @@ class CampaignOptions(AnswerOptions, _Holdout, ContactOptions, PaymentTerms, _Ba
     """The settings that `offer` and `simulate` share."""
 
     def __post_init__(self) -> None:
-        require_number("budget", self.budget)  # not even None
         super().__post_init__()
         for each in fields(self):
             value = getattr(self, each.name)
@@ -227,11 +226,6 @@ class TruthOptions(Options):
         type=probability,
         metavar="P",
     )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_count("seed", self.seed)  # neither may be None
-        require_count("replications", self.replications, least=1)
 
 
 @dataclass(frozen=True)

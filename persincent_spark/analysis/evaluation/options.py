@@ -7,7 +7,7 @@ from persincent_spark.allocation.options import Budget, LimitOptions, UnitOption
 from persincent_spark.allocation.terms import MarginTerm, PaymentTerms
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
-from persincent_spark.errors import InputError, require_count
+from persincent_spark.errors import InputError
 from persincent_spark.kernels.draws import LARGEST_SEED
 from persincent_spark.options import HelpGroup, Options, column, file, operand, whole_number
 from persincent_spark.spelling import spell
@@ -51,11 +51,6 @@ class BootstrapOptions(Options):
     seed: int = whole_number(
         "draws the resamples, and orders tied steps", "S", default=0, most=LARGEST_SEED
     )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()  # it lets None pass
-        require_count("replicates", self.replicates)
-        require_count("seed", self.seed)
 
 
 @dataclass(frozen=True)
