@@ -32,7 +32,7 @@ from persincent_spark.offers.columns import PAIR, blocks, costs, kind_of_ids, to
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.limits import group_of, rules_of
 from persincent_spark.offers.planning import CampaignSetup, CampaignState, RoundOffers, RoundPlan
-from persincent_spark.offers.queue import OfferQueue, build_queue, queued_round
+from persincent_spark.offers.queue import OfferQueue, affordable_head, build_queue
 from persincent_spark.offers.summary import risks_run
 from persincent_spark.offers.truth import HIDDEN, IS_OWN_CHOICE, LOSS, TRUE_GAIN
 from persincent_spark.tables.ids import id_hashes
@@ -144,8 +144,7 @@ class Player:
     @cached_property
     def _head_of_queue(self) -> Spend:
         """The part that `offer` would send."""
-        setup = self.setup
-        return queued_round(setup.population.candidates, setup.campaign, setup.rows).spend
+        return affordable_head(self._queue.frame, self.setup.campaign).spend
 
     def _play_queue(self, truth: Frame) -> PlayedTotals:
         head = self._head_of_queue

@@ -29,7 +29,7 @@ from persincent_spark.offers.columns import (
     weights,
 )
 from persincent_spark.offers.planning import RoundOffers
-from persincent_spark.offers.search import GenerositySearch, total_spends
+from persincent_spark.offers.search import GenerositySearch, TriedValue, total_spends
 from persincent_spark.progress import stage
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.rows import Rows
@@ -126,13 +126,8 @@ def _with_chances(scale: Scale, queue: pa.Table) -> pa.Table:
     return queue.append_column("acceptance_probability", pa.array(chance))
 
 
-def queued_round(candidates: Frame, campaign: Campaign, rows: Rows) -> RoundOffers:
-    """The head of the queue that can all be sent at the campaign's risk, and the rest."""
-    if candidates.count():
-        queue = build_queue(candidates, campaign, rows).frame
-    else:
-        added = [("incentive", pa.float64()), ("position", pa.int64())]
-        queue = candidates.engine.from_arrow(pa.schema([*candidates.schema, *added]).empty_table())
+def affordable_head(queue: Frame, campaign: Campaign) -> TriedValue:
+    """The first position that is not sent, and the spend on those before it."""
     search = GenerositySearch(
         assess=partial(_assess, campaign),
         low=1,
@@ -145,7 +140,17 @@ def queued_round(candidates: Frame, campaign: Campaign, rows: Rows) -> RoundOffe
         name for name in queue.schema.names if name in _NEEDED or name == campaign.scale.column
     )
     with stage("finding how far the queue can go"):
-        end = search.most_generous(narrow)
+        return search.most_generous(narrow)
+
+
+def queued_round(candidates: Frame, campaign: Campaign, rows: Rows) -> RoundOffers:
+    """The head of the queue that can all be sent at the campaign's risk, and the rest."""
+    if candidates.count():
+        queue = build_queue(candidates, campaign, rows).frame
+    else:
+        added = [("incentive", pa.float64()), ("position", pa.int64())]
+        queue = candidates.engine.from_arrow(pa.schema([*candidates.schema, *added]).empty_table())
+    end = affordable_head(queue, campaign)
     schema = pa.schema([*queue.schema, ("acceptance_probability", pa.float64())])
     with stage("making the offers"):
         offers = queue.map(partial(_with_chances, campaign.scale), schema, by="individual")
