@@ -113,6 +113,10 @@ class Choices:
         """Whether records stand for several people."""
         return self.weight is not None
 
+    def row_weights(self) -> Floats | float:
+        """Each row's weight as the input gives it, or 1 for all."""
+        return self.batch.values("weight") if self.has_weights else 1.0
+
     @property
     def origin(self) -> Ints:
         """Each individual's row before any policy."""

@@ -17,7 +17,6 @@ from persincent_spark.choice.money import (
     mean_scale,
     mean_value_of_time,
     own_values,
-    to_digits,
 )
 from persincent_spark.choice.options import EstimateArguments, ModelLike, NewtonOptions
 from persincent_spark.choice.records import ModelRequest, Records
@@ -25,6 +24,7 @@ from persincent_spark.choice.terms import RecordStats, accept_records
 from persincent_spark.display import listed
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.errors import InputError, warn
+from persincent_spark.kernels.grid import to_digits
 from persincent_spark.kernels.segments import Bools, Floats
 from persincent_spark.options import Destination, pick, takes
 from persincent_spark.progress import stage
@@ -94,7 +94,8 @@ def _estimate(engine: Engine, request: ModelRequest, newton: NewtonOptions) -> F
         warn(f"the fit has not converged in {best.passes} passes; raise {spell('max_passes')}")
 
     def by_name(values: Floats) -> dict[str, float]:
-        return {name: to_digits(value) for name, value in zip(layout.names, values, strict=True)}
+        pairs = zip(layout.names, values, strict=True)
+        return {name: to_digits(value, DIGITS) for name, value in pairs}
 
     coefficients = by_name(best.coefficients)
     likelihood = best.sums.likelihood

@@ -24,7 +24,7 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
 from persincent_spark.engines.expressions import ascending, col
 from persincent_spark.errors import InputError, warn
-from persincent_spark.kernels.grid import LARGEST_AMOUNT
+from persincent_spark.kernels.grid import LARGEST_AMOUNT, to_digits
 from persincent_spark.kernels.segments import Floats, Segments
 from persincent_spark.progress import stage
 
@@ -38,11 +38,6 @@ _WEIGHT_BITS = 52  # of the total weight, in units of a power of two, so whole w
 _TIME_VALUES = pa.schema({"value": pa.float64(), "people": pa.int64()})
 
 
-def to_digits(value: float, digits: int = DIGITS) -> float:
-    """`value` rounded to this many significant digits."""
-    return float(f"{value:.{digits}g}")
-
-
 def mean_scale(
     money: MoneySection, stats: RecordStats, coefficients: Mapping[str, float]
 ) -> float | None:
@@ -50,9 +45,9 @@ def mean_scale(
     if money.cost is None and coefficients.get("cost", 0.0) > 0:
         warn(f"the coefficient named cost has the wrong sign, {coefficients['cost']:+.4g}")
     if money.cost is not None:
-        scale = to_digits(-1 / _mean_slope("cost", money.cost, stats, coefficients))
+        scale = to_digits(-1 / _mean_slope("cost", money.cost, stats, coefficients), DIGITS)
     elif money.value_of_time is not None:
-        scale = to_digits(-money.value_of_time / _hourly_slope(money, stats, coefficients))
+        scale = to_digits(-money.value_of_time / _hourly_slope(money, stats, coefficients), DIGITS)
     elif money.scale is not None:
         scale = money.scale
     else:
@@ -73,7 +68,7 @@ def mean_value_of_time(
         return money.value_of_time
     if money.time is None or scale is None:
         return None
-    return to_digits(-_hourly_slope(money, stats, coefficients) * scale)
+    return to_digits(-_hourly_slope(money, stats, coefficients) * scale, DIGITS)
 
 
 def _hourly_slope(
@@ -293,4 +288,6 @@ def _median_and_range(values: Frame) -> tuple[float, tuple[float, float]]:
         return float(row["value"].as_py())
 
     median = (value_after((total - 1) // 2) + value_after(total // 2)) / 2
-    return to_digits(median), (to_digits(value_after(0)), to_digits(value_after(total - 1)))
+    least = to_digits(value_after(0), DIGITS)
+    most = to_digits(value_after(total - 1), DIGITS)
+    return to_digits(median, DIGITS), (least, most)

@@ -10,7 +10,7 @@ from collections import Counter
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,11 @@ _LEAST_EXPONENT = -1074
 def as_written(value: float) -> Fraction:
     """The decimal that a person means by this float: 0.1 is one tenth."""
     return Fraction(repr(float(value)))
+
+
+def to_digits(value: float, digits: int) -> float:
+    """`value` rounded to this many significant digits."""
+    return float(f"{value:.{digits}g}")
 
 
 @dataclass(frozen=True)
@@ -181,6 +186,11 @@ def add_counts(left: Counter[K], right: Counter[K]) -> Counter[K]:
     sums = left.copy()
     sums.update(right)
     return sums
+
+
+def add_by_place(left: list[Any], right: list[Any]) -> list[Any]:
+    """The sums of two lists of equal length, item by item."""
+    return [one + other for one, other in zip(left, right, strict=True)]
 
 
 def exact_sum(values: Floats) -> Fraction:

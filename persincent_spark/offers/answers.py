@@ -22,7 +22,7 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.errors import warn
 from persincent_spark.kernels.draws import uniform
-from persincent_spark.kernels.grid import Grid, as_written, exact_sum
+from persincent_spark.kernels.grid import Grid, as_written, exact_sum, to_digits
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.offers import logit
 from persincent_spark.offers.columns import (
@@ -250,4 +250,4 @@ def _likeliest_factor(likelihood: Sequence[float]) -> float:
         below, top, above = posterior[best - 1 : best + 2]
         shift = (above - below) / (2 * (2 * top - above - below))
         log_factor += shift * (LOG_FACTORS[1] - LOG_FACTORS[0])
-    return float(f"{np.exp(log_factor):.4g}")
+    return to_digits(np.exp(log_factor), 4)

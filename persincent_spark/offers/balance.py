@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from persincent_spark.engines.base import Frame
+from persincent_spark.kernels.grid import to_digits
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.pricer import Pricer, RoundPrices
@@ -51,7 +52,7 @@ STEPS_BEFORE_ZERO = 2  # a price that must still fall is then tried at 0
 
 def rounded_price(price: float) -> float:
     """To the digits that are worth telling apart."""
-    return float(f"{price:.8g}")
+    return to_digits(price, 8)
 
 
 class UnmetLimitsError(Exception):

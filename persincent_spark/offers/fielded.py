@@ -9,6 +9,7 @@ from persincent_spark.analysis.evaluation.holdout import Rollout, no_holdout
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Engine, Frame
 from persincent_spark.engines.expressions import col, lit
+from persincent_spark.kernels.grid import to_digits
 from persincent_spark.offers.columns import PERSON
 from persincent_spark.offers.planning import CampaignSetup
 from persincent_spark.offers.replay import Replay
@@ -51,7 +52,7 @@ def fielded_campaign(made: Offers, engine: Engine, table: Any) -> Rollout:
 
 def _repeatable(total: float) -> float:
     """Without the last digits of a sum, which depend on the order of adding."""
-    return float(f"{total:.12g}")
+    return to_digits(total, 12)
 
 
 def _people(setup: CampaignSetup, held_out: Frame) -> Frame:

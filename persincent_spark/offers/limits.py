@@ -26,7 +26,7 @@ from persincent_spark.documents import typed
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.grid import Grid, exact_sum
+from persincent_spark.kernels.grid import Grid, add_by_place, exact_sum
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.campaign import Campaign
@@ -170,7 +170,7 @@ class ExpandedLimits:
                 "no longer an offer that the input allows. The limits need her rows: keep them as "
                 "they were"
             )
-        used = joined.fold(partial(_used, self.tally_columns, campaign), _added)
+        used = joined.fold(partial(_used, self.tally_columns, campaign), add_by_place)
         if used is None:
             return np.zeros(len(self.tally_columns.tallies))
         return np.array(used, dtype=np.float64)
@@ -186,10 +186,6 @@ def _used(tally_columns: TallyColumns, campaign: Campaign, taken: pa.Table) -> l
         else:
             used.append(exact_sum(amounts * weight[rows]))
     return used
-
-
-def _added(left: list[Fraction], right: list[Fraction]) -> list[Fraction]:
-    return [one + other for one, other in zip(left, right, strict=True)]
 
 
 class CapAtRisk(NamedTuple):

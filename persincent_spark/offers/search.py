@@ -20,6 +20,7 @@ import pyarrow as pa
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.local.engine import LocalEngine
+from persincent_spark.kernels.grid import add_by_place
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.columns import ID_DRAW
 from persincent_spark.offers.limits import CapAtRisk
@@ -205,8 +206,4 @@ def total_spends(
     frame: Frame, kernel: Callable[[pa.Table], list[Spend]], values: int
 ) -> list[Spend]:
     """One pass of a kernel that gives a batch's spend at each of several values."""
-    return frame.fold(kernel, _added, by="individual") or [Spend() for _ in range(values)]
-
-
-def _added(left: list[Spend], right: list[Spend]) -> list[Spend]:
-    return [one + other for one, other in zip(left, right, strict=True)]
+    return frame.fold(kernel, add_by_place, by="individual") or [Spend() for _ in range(values)]

@@ -6,6 +6,7 @@ from functools import partial
 from persincent_spark.allocation.limits.constraint import OF_PRICES, by_importance, limit_columns
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import Expr, col, lit
+from persincent_spark.kernels.grid import to_digits
 from persincent_spark.offers.result import Offers, tables_of
 from persincent_spark.offers.summary import (
     OfferSummary,
@@ -307,7 +308,7 @@ def _money_by(column: str, sources: Mapping[str, Frame], number: int, units: Uni
 
 
 def _total_for_csv(name: str, row: BreakdownRow) -> float:
-    return float(f"{row.totals[name]:.10g}")
+    return to_digits(row.totals[name], 10)
 
 
 def _receivers(made: Offers, units: Units, asked: Sequence[str]) -> Iterator[PageTable]:

@@ -154,11 +154,11 @@ def _read_batch(
     if not extra:
         return {}, _Found(example, before)
     table, owner, default = choices.batch.table, choices.people.owner, choices.default
-    weight = choices.batch.values("weight") if choices.weight is not None else 1.0
+    weight = choices.row_weights()
     columns = {name: table[name] for name in ("individual", "alternative")}
     for at, (name, grid) in enumerate(extra.items()):
         values = arrays.to_numpy(table[KEPT + name].cast(pa.float64(), safe=False)).copy()
-        if "cost" in table.column_names:  # the default is no offer, where a missing value is 0
+        if choices.has_costs:  # the default is no offer, where a missing value is 0
             values[default] = np.nan_to_num(values[default], posinf=np.inf, neginf=-np.inf)
         known = np.isfinite(values)
         units = grid.units(np.where(known, values, 0.0) * weight)
@@ -190,7 +190,7 @@ def _grids(run: RunData, rows: Frame, extra: Sequence[str]) -> dict[str, Grid]:
     grids = {}
     for name in extra:
         most = largest[name] or 0.0
-        if "weight" in run.summary.columns:
+        if run.has_weights:
             grids[name] = Grid.for_total(most * run.summary.people or 1.0)
         else:
             grids[name] = Grid.fit(most, run.summary.individuals)

@@ -138,7 +138,7 @@ def _prices(run: RunData, constraints: _RunPrices) -> Rule:
         money_decimals=grids.money.decimals,
         welfare_decimals=grids.welfare.decimals,
         ids=run.ids,
-        has_utilities="cost" not in summary.columns,
+        has_utilities=not run.has_costs,
         options=meaning_of(summary.input["options"], with_group=needs_group),
         typical_cost=spent / paid,
         typical_efficiency=gain / spent,

@@ -139,7 +139,7 @@ def as_ids(text: pa.Array, kind: pa.DataType, table: str) -> pa.Array:
             return text.cast(kind)
         # Whole numbers beside blanks come out of pandas as 2.0.
         digits = pc.replace_substring_regex(pc.utf8_trim_whitespace(text), r"\.0*$", "")
-        whole = pc.if_else(pc.match_substring_regex(digits, r"^-?\d{1,19}$"), digits, None)
+        whole = arrays.only_where(pc.match_substring_regex(digits, r"^-?\d{1,19}$"), digits)
         return _fitting(whole, kind)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
         raise InputError(f"{table}' ids are not of the input's type: {error}") from None

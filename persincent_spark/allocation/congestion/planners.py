@@ -32,7 +32,7 @@ from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.solver import Limited, assigned_rows, best_plan
 from persincent_spark.allocation.limits.whole import WholePlan
 from persincent_spark.errors import InputError, RunError
-from persincent_spark.kernels.grid import LARGEST_TOTAL, Grid
+from persincent_spark.kernels.grid import LARGEST_TOTAL, Grid, to_digits
 from persincent_spark.kernels.hull import Steps, cheapest, lp_extremes
 from persincent_spark.kernels.segments import Floats, Ints
 
@@ -192,7 +192,7 @@ class GreedyPlanner:
         stop = bins.fitting(budget)
         least = bins.edges[stop - 1] if stop else np.inf
         takes_all = stop == len(bins) and not bins.skipped
-        self.price = 0.0 if takes_all else float(f"{min(least, bins.edges[0]):.12g}")
+        self.price = 0.0 if takes_all else to_digits(min(least, bins.edges[0]), 12)
 
         load, delay_cost = bins.changes.up_to(stop, len(bins.loads))
         spent = int(bins.cost[:stop].sum())

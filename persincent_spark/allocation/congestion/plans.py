@@ -119,7 +119,7 @@ class Appraiser:
         usage = self.maker.of_every_row(choices)
         worth = usage.worth(self.worth)
         if self.plan.assumed.tolls.any():
-            weight = choices.batch.values("weight") if choices.has_weights else 1.0
+            weight = choices.row_weights()
             worth -= trips.grids.gained.scaled(trips.tolls(self.plan.assumed.tolls) * weight)
         return PricedRows(self.plan.pick(trips), choices, usage, worth)
 

@@ -57,7 +57,7 @@ class _LimitUse:
             return choices.people.spread(choices.headcount())
         if measure == "shifted":
             return np.where(choices.every_row().is_shifted(), self._amount("people"), 0)
-        weight = choices.batch.values("weight") if choices.has_weights else 1.0
+        weight = choices.row_weights()
         values = choices.batch.values(MEASURE + measure) * weight
         values[choices.implied] = 0.0
         return self.grids[measure].units(values)

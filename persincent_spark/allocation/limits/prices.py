@@ -23,6 +23,7 @@ from persincent_spark.allocation.limits.passes import (
     Passes,
     PriceResponse,
 )
+from persincent_spark.kernels.grid import to_digits
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.sizes import SIZES
 
@@ -177,7 +178,7 @@ class PriceSearch:
         """At these prices rounded to 13 digits, as a summary keeps them."""
         model = self.model
         prices = np.where(prices * model.scale > NEGLIGIBLE_PRICE * model.gain, prices, 0.0)
-        prices = model.valid(np.array([float(f"{price:.13g}") for price in prices]))
+        prices = model.valid(np.array([to_digits(price, 13) for price in prices]))
         totals = self.passes.respond(model.pricing(self.gain, prices)).totals
         bound = int(totals[GAIN]) + model.program.priced_slack(prices.tolist(), totals)
         return PriceBound(prices, bound)

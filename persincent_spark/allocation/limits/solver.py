@@ -48,7 +48,7 @@ from persincent_spark.allocation.solution import Constraint, Solution, Totals, b
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
 from persincent_spark.errors import RunError
-from persincent_spark.kernels.grid import add_counts
+from persincent_spark.kernels.grid import add_counts, to_digits
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.progress import stage
 from persincent_spark.sizes import SIZES
@@ -109,7 +109,7 @@ class Limited:
         """The rows' prices, from grid units to welfare per unit of each one's measure."""
         grids = self.program.grids
         return [
-            _to_13_digits(float(Fraction(price) * grids["gain"].unit / grids[row.measure].unit))
+            to_digits(float(Fraction(price) * grids["gain"].unit / grids[row.measure].unit), 13)
             for price, row in zip(prices.tolist(), self.program.rows, strict=True)
         ]
 
@@ -154,14 +154,10 @@ class Limited:
         return LimitTotals(
             **vars(limit),
             value=value,
-            price=_to_13_digits(sum(multipliers.values()) * abs(float(per))),
+            price=to_digits(sum(multipliers.values()) * abs(float(per)), 13),
             binding=bool(multipliers),
             multipliers=multipliers,
         )
-
-
-def _to_13_digits(price: float) -> float:
-    return float(f"{price:.13g}")
 
 
 class BoundedPlan(NamedTuple):

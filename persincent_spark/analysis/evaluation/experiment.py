@@ -57,6 +57,7 @@ from persincent_spark.engines.base import Engine
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, quietly
+from persincent_spark.kernels.grid import to_digits
 from persincent_spark.kernels.inference import Resamples
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.progress import stage
@@ -80,7 +81,7 @@ def _curve_budgets(budget: float | None, least: float, most: float) -> list[floa
     budgets = {least, most}
     if budget is not None and budget < most:
         budgets.add(budget)
-    rounded = [float(f"{each:.6g}") for each in spread[1:-1]]
+    rounded = [to_digits(each, 6) for each in spread[1:-1]]
     budgets.update(each for each in rounded if least < each < most)
     return sorted(budgets)
 
