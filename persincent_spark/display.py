@@ -53,6 +53,12 @@ def spend_and_gain(
     return number(rounded_up(spent), money), number(rounded_down(gain), welfare)
 
 
+def range_text(interval: Sequence[float]) -> str:
+    """A 95% range, rounded outwards."""
+    low, high = interval
+    return f"95% range {number(rounded_down(low))} to {number(rounded_up(high))}"
+
+
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     """A count with its noun: "1 row", "1,200 rows". Give a `plural` that is not made with an s."""
     if count == 1:

@@ -55,6 +55,11 @@ class Unit:
     def text(self, value: float) -> str:
         return f"{self.signed(value)} {self.suffix or ''}".rstrip()
 
+    def span(self, interval: Sequence[float]) -> str:
+        """A range, rounded outwards."""
+        low, high = interval
+        return f"{self.signed(self.down(low))} to {self.text(self.up(high))}"
+
     def bare(self, value: float) -> str:
         return readable(self.scaled(value))
 

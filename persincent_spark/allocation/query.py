@@ -9,6 +9,7 @@ from persincent_spark.allocation import greedy
 from persincent_spark.allocation.changes import changes
 from persincent_spark.allocation.columns import SPENT
 from persincent_spark.allocation.curve import Curve, Cut, at_price, at_steps, at_target
+from persincent_spark.allocation.gain_range import gain_interval
 from persincent_spark.allocation.options import Question
 from persincent_spark.allocation.run import RUN_FOLDER, RunData
 from persincent_spark.allocation.solution import Constraint, Totals
@@ -57,6 +58,7 @@ def answer(run: RunData, question: Question) -> RunData:
         summary,
         **keys_of(solution),
         **RUN_FOLDER.versions(),
+        gain_interval=gain_interval(solution, summary.scenario),
         changes=None,
         settings=settings | {"exact": False, "query": {name: value}},
         engine=run.engine.name,

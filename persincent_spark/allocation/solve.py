@@ -11,6 +11,7 @@ from persincent_spark.allocation.congestion.network import fitted_to, read_netwo
 from persincent_spark.allocation.congestion.solver import solve_congested
 from persincent_spark.allocation.congestion.trips import CongestionColumns
 from persincent_spark.allocation.exact import solve_exact
+from persincent_spark.allocation.gain_range import gain_interval
 from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.groups.budgets import GroupLimits, read_limits
 from persincent_spark.allocation.instance import Instance
@@ -106,12 +107,15 @@ def solve_on(
         instance = Instance.of(rows, continuing(problem.terms, previous, rows))
         settings |= instance.grids.terms.settings()
         solution = solver(instance, problem.budget, problem.curve_to)
+        interval = gain_interval(solution, rows.scenario)
         changed = None
         if previous is not None:
             changed = _changes_since(previous, solution)
             settings["previous"] = previous.folder
 
-    summary = _summary(instance, solution, problem, settings, seconds)
+    summary = replace(
+        _summary(instance, solution, problem, settings, seconds), gain_interval=interval
+    )
     tables: dict[str, Callable[[], Frame]] = {}
     if changed is not None:
         tables["changes"] = partial(changed.sort_if_cheap, "individual")

@@ -31,6 +31,7 @@ from persincent_spark.display import (
     Printable,
     TextTable,
     number,
+    range_text,
     rounded_down,
     rounded_up,
     spend_and_gain,
@@ -69,6 +70,7 @@ class Summary(Totals, Printable):
     baseline_social: float
     total_steps: int
     curve_steps: int | None = None  # how many of them the run keeps, unless all
+    gain_interval: list[float] | None = None  # over other draws, if the utilities were drawn
     greedy: Totals | None = None  # the plain greedy's, beside another method's
     search: dict[str, Any] | None = None
     groups: list[GroupTotals] | None = None
@@ -123,7 +125,11 @@ class Summary(Totals, Printable):
         notes = self.caveats()
         if labels.is_predicted:
             notes.append(PREDICTED)
-        blocks: list[Block] = [TextTable(self.lines())]
+        lines = self.lines()
+        if self.gain_interval:  # below the spend and the gain
+            text = f"{range_text(self.gain_interval)}, {what_is_drawn(self)}"
+            lines.insert(2, ("In other draws", text))
+        blocks: list[Block] = [TextTable(lines)]
         for each in constraints_of(self).others:
             blocks += each.blocks(self, labels)
         return [*blocks, *(textwrap.fill(note, 88) for note in notes)]
@@ -146,6 +152,13 @@ class Summary(Totals, Printable):
 def kept_steps(summary: Summary) -> int:
     """The number of rows of the run's curve."""
     return summary.total_steps if summary.curve_steps is None else summary.curve_steps
+
+
+def what_is_drawn(summary: Summary) -> str:
+    """What its `gain_interval` allows for."""
+    if (summary.scenario or {}).get("model_error"):
+        return "over people's tastes and the model's coefficients"
+    return "over people's tastes, with the model taken as exact"
 
 
 def labels_of(summary: Summary) -> Labels:
@@ -208,6 +221,8 @@ def _check_stored(summary: Summary) -> None:
             raise ValueError("the split item has no efficiency")
     if summary.marginal_price is not None and not summary.marginal_price > LEAST_INVERTIBLE:
         raise ValueError("marginal_price has no inverse")
+    if len(summary.gain_interval or (0, 0)) != 2:
+        raise ValueError("gain_interval is not two numbers")
     measures = typed(dict[str, int], summary.input.get("measures", {}), "input.measures")
     for name, decimals in (("grid_decimals", summary.grid_decimals), ("input.measures", measures)):
         if any(abs(each) > MOST_DECIMALS for each in decimals.values()):

@@ -15,6 +15,7 @@ import pyarrow as pa
 from persincent_spark.allocation.changes import count_changes
 from persincent_spark.allocation.columns import UNPAID
 from persincent_spark.allocation.exact_totals import is_paid
+from persincent_spark.allocation.gain_range import gain_interval
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.rounding import IMPRECISE, OPTIMAL_WITHIN, Rounding
 from persincent_spark.allocation.run import RUN_FOLDER, RunData, check_curve
@@ -133,6 +134,10 @@ def _totals(run: RunData, audit: Audit) -> Iterator[str]:
         stated = getattr(summary, name)
         if stated is None or abs(stated - true) > abs(true) * 2.0**-50:
             yield f"the summary gives {name} as {stated!r}, but it is {true!r}"
+    if summary.gain_interval:
+        due = gain_interval(run.solution, summary.scenario)
+        if due is None or not np.allclose(summary.gain_interval, due, rtol=1e-5, atol=0):
+            yield f"the summary gives gain_interval as {summary.gain_interval}, but it is {due}"
     if totals["negative costs"]:
         yield "the bound leaves out options that a negative cost could make room for"
     derived = keys_of(run.solution)

@@ -15,6 +15,7 @@ from persincent_spark.choice.formulas import (
 from persincent_spark.choice.model import ChoiceModel, Formula, Term
 from persincent_spark.choice.operations import Node, OperationGraph
 from persincent_spark.errors import InputError, warn
+from persincent_spark.tables.model_columns import CHOSEN_ORIGIN, MODEL_COLUMNS
 from persincent_spark.tables.readers.base import folded
 from persincent_spark.tables.roles import DRAWN, MEAN_SCALE, UNITS
 from persincent_spark.tables.sources import Source
@@ -27,7 +28,7 @@ Variable = Literal["cost", "time"]  # the keys of [money] by which utility is di
 VARIABLES: tuple[Variable, ...] = ("cost", "time")
 _RESERVED = (
     *("individual", "alternative", "utility", "social", "systematic_utility", "chosen"),
-    *("available", "weight", "group", *DRAWN, *UNITS),
+    *("available", "weight", "group", *DRAWN, *UNITS, *MODEL_COLUMNS, CHOSEN_ORIGIN),
 )
 
 
@@ -62,12 +63,14 @@ class CompiledModel:
     filter: Node | None
     exclude: Node | None
     weight: Node | None
+    frequency: Node | None
     alternative: Node | None  # as written in long records
     is_alternative: tuple[Node, ...]  # for long records, a test for each listed alternative
     choice: Node | None  # as written, for messages
     chosen: PerAlternative
     available: PerAlternative
     terms: tuple[CompiledTerm, ...]
+    cluster: Node | None = None
     social: PerAlternative | None = None  # a distance, emissions or the indicator itself
     carried: Mapping[str, SourceColumn | ComputedColumn] = field(default_factory=dict)
 
@@ -99,7 +102,7 @@ class CompiledModel:
         """Every operation whose value is used."""
         roots = [self.filter, self.exclude, self.weight, self.alternative, self.choice]
         roots += [*self.id_parts, *self.is_alternative, *self.chosen, *self.available]
-        roots += self.social or ()
+        roots += [self.frequency, self.cluster, *(self.social or ())]
         for keys in self.join_keys:
             roots += keys
         for term in self.terms:
@@ -119,12 +122,15 @@ def is_empty(nodes: PerAlternative) -> bool:
 
 
 def compile_model(model: ChoiceModel, sources: Sequence[Source], *, outputs: bool) -> CompiledModel:
-    """`outputs` adds what only `prepare` needs: the social indicator, group and kept columns."""
+    """`outputs` adds what only `prepare` needs: the social indicator, group and kept columns.
+
+    Without it, the clusters are added, which only `estimate` needs.
+    """
     compiler = _ModelCompiler(model, sources)
     compiled = compiler.choices()
     if outputs:
         return replace(compiled, social=compiler.social(), carried=compiler.carried())
-    return compiled
+    return replace(compiled, cluster=compiler.cluster())
 
 
 class _ModelCompiler:
@@ -150,6 +156,7 @@ class _ModelCompiler:
             filter=self.formulas.number(data.filter) if data.filter else None,
             exclude=self.formulas.number(data.exclude) if data.exclude else None,
             weight=self.formulas.number(data.weight) if data.weight else None,
+            frequency=self.formulas.number(data.frequency) if data.frequency else None,
             alternative=self._text(data.alternative) if data.alternative else None,
             is_alternative=self._code_tests(data.alternative) if data.alternative else (),
             choice=self._text(data.choice) if data.choice else None,
@@ -183,7 +190,8 @@ class _ModelCompiler:
         data = self.model.data
         if data.chosen:
             return tuple(self.formulas.number(data.chosen, name) for name in self.alternatives)
-        assert data.choice
+        if data.choice is None:
+            return tuple(None for _ in self.alternatives)
         if self.model.alternatives:
             return self._code_tests(data.choice)
         assert data.alternative  # wide records list their alternatives
@@ -254,6 +262,10 @@ class _ModelCompiler:
             self._text(term.categories, name) if term.enters(name) else None
             for name in self.alternatives
         )
+
+    def cluster(self) -> Node | None:
+        formula = self.model.data.cluster
+        return self._text(formula) if formula else None
 
     def social(self) -> PerAlternative:
         social = self.model.social

@@ -1,14 +1,15 @@
 """The design: records reduced to what the likelihood needs, one row for each individual.
 
 An individual is one binary value, so that each of Newton's passes reads her whole without a
-shuffle. It holds a line of floats for each alternative, the chosen one first: her weight, a key
-for the alternative, each term's value, and a key for the category of each term that has them.
-Keys are hashes, since batches are written before all the categories are known. The matrix with a
-column for each coefficient, mostly zeros, exists only a cache-sized block at a time.
+shuffle. It holds a line of floats for each alternative, the chosen one first: her weight and
+frequency, a key each for her cluster and the alternative, each term's value, and a key for the
+category of each term that has them. Keys are hashes, since batches are written before all the
+categories are known. The matrix with a column for each coefficient, mostly zeros, exists only a
+cache-sized block at a time.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
 from operator import add
@@ -19,21 +20,28 @@ import pyarrow as pa
 from persincent_spark.choice.compiled import CompiledModel
 from persincent_spark.choice.model import ChoiceModel, Term
 from persincent_spark.choice.observed import observe
-from persincent_spark.choice.terms import Coefficient, RecordStats, collect_stats, evaluate_terms
+from persincent_spark.choice.terms import (
+    Coefficient,
+    RecordStats,
+    collect_stats,
+    evaluate_terms,
+    frequencies,
+)
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Output
 from persincent_spark.kernels import logit
+from persincent_spark.kernels.models.nested import likelihood as nested
 from persincent_spark.kernels.segments import Floats, Ints
 
-DESIGN_SCHEMA = pa.schema({"lines": pa.binary()})
-_WEIGHT, _ALTERNATIVE, _FIRST_TERM = range(3)  # the fields of a line
+DESIGN_SCHEMA = pa.schema({"lines": pa.binary(), "cluster": pa.int64()})
+_WEIGHT, _FREQUENCY, _CLUSTER, _ALTERNATIVE, _FIRST_TERM = range(5)  # the fields of a line
 _FLOAT_BYTES = 8
 _OFFSET_BYTES = 4
 _BLOCK_FLOATS = 1 << 18  # in a block of the matrix
 _CHUNK_BYTES = 1 << 30  # Arrow's binary arrays end at 2 GB
 
 
-def _keys(names: Sequence[str | None]) -> Floats:
+def _keys(names: Sequence[str | None] | pa.Array) -> Floats:
     """A hash of each name, in the 53 bits that a float holds exactly."""
     return (arrays.hashes(pa.array(names, pa.string())) >> np.uint64(11)).astype(np.float64)
 
@@ -45,8 +53,14 @@ def design_rows(compiled: CompiledModel, records: pa.Table) -> Output[RecordStat
         return {}, RecordStats(findings)
     batch = observed.batch
     terms = evaluate_terms(compiled, observed)
+    if compiled.cluster is None:
+        cluster = np.zeros(batch.people.rows)
+    else:
+        cluster = _keys(observed.rows.text((compiled.cluster,)))
     fields = [
         batch.values("weight"),
+        frequencies(compiled, observed),
+        cluster,
         _keys(batch.names.to_pylist()).take(batch.name),
         *(each.value for each in terms),
         *(_keys(each.categories).take(each.category) for each in terms if each.term.categories),
@@ -54,8 +68,8 @@ def design_rows(compiled: CompiledModel, records: pa.Table) -> Output[RecordStat
     lines = np.stack(fields, axis=1)
     chosen, first = np.flatnonzero(batch.values("chosen")), batch.people.starts
     lines[first], lines[chosen] = lines[chosen], lines[first]
-    table = pa.table([_pack(lines, first)], schema=DESIGN_SCHEMA)
-    return {"design": table}, collect_stats(observed, terms, findings)
+    table = pa.table([_pack(lines, first), cluster[first].astype(np.int64)], schema=DESIGN_SCHEMA)
+    return {"design": table}, collect_stats(compiled, observed, terms, findings)
 
 
 def _pack(lines: Floats, starts: Ints) -> pa.ChunkedArray:
@@ -87,7 +101,10 @@ def _unpack(chunk: pa.Array, width: int) -> tuple[Floats, Ints]:
 class PassSums:
     """What one pass over the design adds up."""
 
-    likelihood: logit.Likelihood
+    log_likelihood: float
+    gradient: Floats
+    information: Floats  # minus the Hessian
+    scores: Floats  # the outer products of the gradients of independent choices
     predicted: Floats  # weight, by alternative
     # The range of each coefficient's variable, less the chosen alternative's; 0 unless asked for.
     lowest: Floats
@@ -95,11 +112,25 @@ class PassSums:
 
     def __add__(self, other: "PassSums") -> "PassSums":
         return PassSums(
-            likelihood=self.likelihood + other.likelihood,
+            log_likelihood=self.log_likelihood + other.log_likelihood,
+            gradient=self.gradient + other.gradient,
+            information=self.information + other.information,
+            scores=self.scores + other.scores,
             predicted=self.predicted + other.predicted,
             lowest=np.minimum(self.lowest, other.lowest),
             highest=np.maximum(self.highest, other.highest),
         )
+
+
+@dataclass(frozen=True)
+class ClusterSums:
+    """The outer products of whole clusters' gradients, and the number of those clusters."""
+
+    scores: Floats
+    clusters: int
+
+    def __add__(self, other: "ClusterSums") -> "ClusterSums":
+        return ClusterSums(self.scores + other.scores, self.clusters + other.clusters)
 
 
 @dataclass(frozen=True)
@@ -145,10 +176,11 @@ def _in_order(model: ChoiceModel, coefficients: frozenset[Coefficient]) -> list[
 class DesignLayout:
     """The coefficients in order, and the way from a line of the design to their columns."""
 
-    names: list[str]  # of the coefficients
+    names: list[str]  # of the coefficients, with the nests' last
     alternatives: list[str]  # in order of key
     alternative_keys: Floats
     terms: list[_TermColumns]
+    nest: Ints  # by alternative: the place of its nest's coefficient, or `NO_NEST`
 
     @classmethod
     def of(cls, model: ChoiceModel, stats: RecordStats) -> "DesignLayout":
@@ -156,31 +188,67 @@ class DesignLayout:
         coefficients = _in_order(model, stats.coefficients)
         found = list(stats.chosen)
         alternatives = [found[at] for at in np.argsort(_keys(found))]
+        names = [*(each.name for each in coefficients), *model.nests]
+        places = {member: names.index(nest) for nest in model.nests for member in model.nests[nest]}
         return cls(
-            names=[each.name for each in coefficients],
+            names=names,
+            nest=np.array([places.get(name, nested.NO_NEST) for name in alternatives]),
             alternatives=alternatives,
             alternative_keys=_keys(alternatives),
             terms=[_TermColumns.of(term, coefficients, alternatives) for term in model.terms],
         )
+
+    def without_nests(self) -> "DesignLayout":
+        """The plain logit of the same coefficients, to which the nests' make no difference."""
+        return replace(self, nest=np.full_like(self.nest, nested.NO_NEST))
 
     def sums(self, coefficients: Floats, with_ranges: bool, design: pa.Table) -> PassSums:
         """The kernel of one of Newton's passes."""
         blocks = self._blocks(design)
         return reduce(add, (self._block_sums(lines, coefficients, with_ranges) for lines in blocks))
 
-    def _block_sums(self, lines: Floats, coefficients: Floats, with_ranges: bool) -> PassSums:
+    def cluster_sums(self, coefficients: Floats, design: pa.Table) -> ClusterSums:
+        """The kernel of the pass for clustered errors. It gets whole clusters."""
+        clusters = np.unique(arrays.to_numpy(design["cluster"]))
+        gradients = np.zeros((len(clusters), len(self.names)))
+        for lines in self._blocks(design):
+            alternative = self._alternatives(lines)
+            differences = self._differences(lines, alternative)
+            found = self._likelihood(lines, alternative, differences, coefficients)
+            np.add.at(gradients, np.searchsorted(clusters, lines[0, :, _CLUSTER]), found.gradients)
+        return ClusterSums(logit.gram(gradients), len(clusters))
+
+    def _alternatives(self, lines: Floats) -> Ints:
+        return np.searchsorted(self.alternative_keys, lines[:, :, _ALTERNATIVE])
+
+    def _likelihood(
+        self, lines: Floats, alternative: Ints, differences: Floats, coefficients: Floats
+    ) -> logit.BlockLikelihood:
         weights = np.ascontiguousarray(lines[0, :, _WEIGHT])
-        alternative = np.searchsorted(self.alternative_keys, lines[:, :, _ALTERNATIVE])
+        if (self.nest == nested.NO_NEST).all():
+            return logit.likelihood(differences, weights, coefficients)
+        return nested.likelihood(differences, weights, coefficients, self.nest[alternative])
+
+    def _block_sums(self, lines: Floats, coefficients: Floats, with_ranges: bool) -> PassSums:
+        alternative = self._alternatives(lines)
         differences = self._differences(lines, alternative)
         if with_ranges:
             lowest = differences.min(axis=(0, 1), initial=0)
             highest = differences.max(axis=(0, 1), initial=0)
         else:
             lowest = highest = np.zeros(len(self.names))
-        likelihood, probability = logit.likelihood(differences, weights, coefficients)
-        probability *= weights
-        predicted = np.bincount(alternative.ravel(), probability.ravel(), len(self.alternatives))
-        return PassSums(likelihood, predicted.astype(np.float64), lowest, highest)
+        found = self._likelihood(lines, alternative, differences, coefficients)
+        people = found.probability * lines[0, :, _WEIGHT]
+        predicted = np.bincount(alternative.ravel(), people.ravel(), len(self.alternatives))
+        return PassSums(
+            log_likelihood=found.value,
+            gradient=found.gradients.sum(axis=0),
+            information=found.information,
+            scores=logit.gram(found.gradients / np.sqrt(lines[0, :, _FREQUENCY, None])),
+            predicted=predicted.astype(np.float64),
+            lowest=lowest,
+            highest=highest,
+        )
 
     def _blocks(self, design: pa.Table) -> Iterator[Floats]:
         """Lines as [alternative, individual, field], for people with equally many alternatives."""

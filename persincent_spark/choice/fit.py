@@ -1,38 +1,20 @@
-"""A fitted logit and its file, and the coefficients that `prepare` takes from it or elsewhere."""
+"""A fitted logit, its file, and how it reads."""
 
-import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
-from persincent_spark.choice.model import CONSTANT, ChoiceModel, is_number, read_text
-from persincent_spark.choice.observed import LARGEST_VALUE
-from persincent_spark.choice.terms import RecordStats
-from persincent_spark.display import Block, Printable, TextTable, listed, number, to_pandas
-from persincent_spark.documents import check_version, parse_json, with_checksum
-from persincent_spark.engines.local.engine import LocalEngine
-from persincent_spark.errors import InputError, warn
-from persincent_spark.spelling import argument, spell
+from persincent_spark.choice.model import ChoiceModel
+from persincent_spark.display import Block, Printable, TextTable, number, to_pandas
+from persincent_spark.documents import with_checksum
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import FORMAT_VERSION, publish_json, to_json
-from persincent_spark.tables.options import FileOptions
-from persincent_spark.tables.sources import Source, open_source
-from persincent_spark.tables.typed import Columns, find_header, read_columns
 
 if TYPE_CHECKING:
     import pandas
 
 KIND = "fit"
-# What Biogeme, Larch, mlogit and Apollo call a nest's parameter.
-_NEST = re.compile(r"(?i)(^|[\W_])(mu|lambda|theta|iv|nest|logsum)($|[\W_\d])")
-_PLAIN_ONLY = (
-    "Only the plain multinomial logit is supported, and the other coefficients of a nested or "
-    "mixed logit are not those of a plain one: run `estimate` on this model"
-)
-_TABLE_FILE = re.compile(r"\.(csv|tsv|txt|dat|xlsx|parquet)(\.gz)?$")
-_NAME_HEADERS = ("name", "term", "parameter", "variable")
-_VALUE_HEADERS = ("value", "estimate", "coefficient", "coef", "x")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -41,7 +23,12 @@ class Fit(Printable):
 
     Attributes:
         coefficients, standard_errors, robust_standard_errors: By coefficient name.
+        covariance: The robust one, by two names. With `data.cluster`, it allows for that many
+            `clusters`.
+        nests, nests_at_one, fixed: Each nest's alternatives, the nests whose estimate ended at 1,
+            and the coefficients of `[fixed]`. Those two kinds have errors of 0.
         log_likelihood, null_log_likelihood, rho_squared: The null model has equal shares.
+        scaled_log_likelihood: With weights scaled to a mean of 1, for likelihood-ratio tests.
         converged, passes: Whether Newton's method ended at the maximum, and after how many passes.
         individuals, people, rejected: Valid records, their total weight, and records left out.
         observed_shares, predicted_shares: By alternative.
@@ -55,7 +42,13 @@ class Fit(Printable):
     coefficients: Mapping[str, float]
     standard_errors: Mapping[str, float]  # classical, with weights scaled to a mean of 1
     robust_standard_errors: Mapping[str, float]
+    covariance: Mapping[str, Mapping[str, float]]
+    clusters: int | None
+    fixed: list[str]
+    nests: Mapping[str, list[str]]
+    nests_at_one: list[str]
     log_likelihood: float  # weighted as the records are
+    scaled_log_likelihood: float
     null_log_likelihood: float  # with all available alternatives equally likely
     rho_squared: float
     converged: bool
@@ -122,23 +115,40 @@ class Fit(Printable):
             rows.append(("value of time", f"{number(self.value_of_time, unit)} an hour"))
         return rows
 
+    def _row_of(self, name: str) -> tuple[str, ...]:
+        """A coefficient's printed row. A nest's t is of its distance from 1, which is no nest."""
+        value = self.coefficients[name]
+        if name in self.fixed:
+            return name, f"{value:#.6g}", "fixed", "", ""
+        if name in self.nests_at_one:
+            return name, f"{value:#.6g}", "at its bound", "", ""
+        error, robust = self.standard_errors[name], self.robust_standard_errors[name]
+        if not robust:
+            ratio = ""
+        elif name in self.nests:
+            ratio = f"{(value - 1) / robust:.1f} against 1"
+        else:
+            ratio = f"{value / robust:.1f}"
+        return name, f"{value:#.6g}", f"{error:#.4g}", f"{robust:#.4g}", ratio
+
     def _blocks(self) -> list[Block]:
         state = "converged" if self.converged else "NOT converged"
         people = f" ({number(self.people)} people)" if self.people != self.individuals else ""
+        kind = "Nested" if self.nests else "Multinomial"
         title = (
-            f"Multinomial logit of {self.individuals:,} individuals{people}: {state} after "
+            f"{kind} logit of {self.individuals:,} individuals{people}: {state} after "
             f"{self.passes} passes, on the {self.engine} engine."
         )
-        coefficients = []
-        for name, value in self.coefficients.items():
-            error, robust = self.standard_errors[name], self.robust_standard_errors[name]
-            ratio = f"{value / robust:.1f}" if robust else ""
-            coefficients.append((name, f"{value:#.6g}", f"{error:#.4g}", f"{robust:#.4g}", ratio))
+        coefficients = [self._row_of(name) for name in self.coefficients]
         statistics = [
             ("log-likelihood", f"{self.log_likelihood:,.3f}"),
             ("at equal shares", f"{self.null_log_likelihood:,.3f}"),
             ("rho squared", f"{self.rho_squared:.4f}"),
         ]
+        if self.scaled_log_likelihood != self.log_likelihood:
+            statistics.insert(1, ("with weights of mean 1", f"{self.scaled_log_likelihood:,.3f}"))
+        if self.clusters is not None:
+            statistics.append(("clusters, for the robust errors", f"{self.clusters:,}"))
         statistics += self._in_money()
         shares = [
             (name, f"{share:.2%}", f"{self.predicted_shares[name]:.2%}")
@@ -173,184 +183,8 @@ def definitions(model: ChoiceModel) -> dict[str, str]:
     for term in model.terms:
         if term.alternatives:
             found[f"terms.{term.name}.alternatives"] = ", ".join(sorted(term.alternatives))
+    for nest, members in model.nests.items():
+        found[nest] = ", ".join(sorted(members))
     if model.money.unit:
         found["money.unit"] = model.money.unit
     return dict(sorted(found.items()))
-
-
-def _warn_of_changes(model: ChoiceModel, fitted: Mapping[str, str]) -> None:
-    """Only a warning, since other records may hold the same quantities under other names."""
-    current = definitions(model)
-    changes = [
-        f"{key} was {fitted.get(key, 'not defined')} and is {current.get(key, 'not defined')}"
-        for key in sorted({*current, *fitted})
-        if str(fitted.get(key, "")).replace(" ", "") != current.get(key, "").replace(" ", "")
-    ]
-    if changes:
-        warn(
-            f"the model has changed since the fit: {'; '.join(changes[:5])}. "
-            "Unless the terms still mean the same, estimate again"
-        )
-
-
-@dataclass(frozen=True)
-class GivenCoefficients:
-    """The coefficients that `prepare` was given."""
-
-    values: Mapping[str, float]  # by the model's names
-    spare: tuple[str, ...]  # names that belong to no term, and would have changed utilities
-    location: str | None
-
-    def check(self, model: ChoiceModel, stats: RecordStats) -> None:
-        """Refuse coefficients that are not those of this model."""
-        needed = {each.name for each in stats.coefficients}
-        terms = {term.name for term in model.terms}
-        # Other programs list a coefficient that was fixed at 0, such as the reference's constant.
-        not_zero = {name for name, value in self.values.items() if value != 0}
-        unused = sorted(name for name in not_zero - needed if _term_of(name) in terms)
-        self._check_reference(model, unused)
-        absent = sorted(needed - self.values.keys())
-        if absent:
-            message = f"no coefficient is given for {listed(absent)}. "
-            if self.spare:
-                message += f"Unused: {listed(self.spare)}. "
-            raise InputError(f"{message}Estimate this model, or match the names in [fit_names]")
-        if self.spare:
-            raise InputError(
-                f"the model has no term for the coefficients {listed(self.spare)}: "
-                f"add their terms, or match their names in [fit_names]. {_PLAIN_ONLY}"
-            )
-        # A fit may well know categories that these records lack.
-        if unused:
-            warn(f"no record uses the coefficients {listed(unused)}")
-
-    def _check_reference(self, model: ChoiceModel, unused: list[str]) -> None:
-        """To ignore a coefficient of the reference would shift every utility against it."""
-        for term in model.terms:
-            if not term.reference:
-                continue
-            for name in unused:
-                if _term_of(name) == term.name and name.endswith(f":{term.reference}"):
-                    key = "utility.constants" if term.name == CONSTANT else "its `alternatives`"
-                    raise InputError(
-                        f"the coefficient {name} is {self.values[name]:g}, but {term.reference} is "
-                        "the model's reference, which has none. Set utility.reference to the "
-                        "alternative that the coefficients were estimated against; or, to give "
-                        f"the term a coefficient for every alternative, list them all in {key}"
-                    )
-
-
-def _term_of(coefficient: str) -> str:
-    return re.split(r"[:\[]", coefficient)[0]
-
-
-def read_coefficients(model: ChoiceModel, given: Any) -> GivenCoefficients:
-    """`given` is a `Fit`, a mapping, a JSON file or a table; or None, for the model's own."""
-    if given is None:
-        if not model.coefficients:
-            raise InputError(
-                "there are no coefficients: run `estimate` and pass its fit with "
-                f"{spell('fit')}, or write them under [coefficients] in the model"
-            )
-        given = model.coefficients
-    what = os.fspath(given) if isinstance(given, str | os.PathLike) else "the fit"
-    document, location = _as_document(given, what)
-    _check_document(document, what)
-    if isinstance(document.get("definitions"), Mapping):
-        _warn_of_changes(model, document["definitions"])
-    is_fit = isinstance(document.get("coefficients"), Mapping)
-    values = document["coefficients"] if is_fit else document
-    for name, value in values.items():
-        if not is_number(value):
-            raise InputError(f"the coefficient {name} in {what} is not a number: {value!r}")
-        if abs(value) > LARGEST_VALUE:
-            raise InputError(f"the coefficient {name} in {what} exceeds {LARGEST_VALUE:g} in size")
-    named = _by_model_names(model, values)
-    return GivenCoefficients(named, _spare(model, named), location)
-
-
-def _as_document(given: Any, what: str) -> tuple[Any, str | None]:
-    """What was given, in the shape of JSON; and its path in full, if it is a file."""
-    if isinstance(given, str | os.PathLike):
-        if _TABLE_FILE.search(what.lower()):
-            return _read_table(what, what)
-        text, location = read_text(what, "fit")
-        try:
-            return parse_json(text), location
-        except ValueError as error:
-            raise InputError(f"the fit {what} is not JSON: {error}") from None
-    if hasattr(given, "columns"):
-        return _read_table(given, what)
-    if hasattr(given, "to_dict"):  # a Fit, or a pandas Series
-        return given.to_dict(), None
-    return given, None
-
-
-def _read_table(table: Any, what: str) -> tuple[dict[str, Any], str | None]:
-    """A table of names and values, as R or pandas writes one."""
-    options = FileOptions()
-    with LocalEngine() as engine:
-        source = open_source(table, options, engine)
-        headers = list(source.headers)
-        value = _first_header(source, _VALUE_HEADERS)
-        if len(headers) < 2 or (value is None and len(headers) > 2):
-            raise InputError(f"{what} needs the columns name and value, not {', '.join(headers)}")
-        columns: Columns = {
-            "name": (_first_header(source, _NAME_HEADERS) or headers[0], "text"),
-            "value": (value or headers[1], "number"),
-        }
-        rows = read_columns(source, columns, options).fetch().to_pylist()
-    values: dict[str, Any] = {}
-    for row in rows:
-        if row["name"] in values:
-            raise InputError(f"{what} gives the coefficient {row['name']} twice")
-        values[row["name"]] = row["value"]
-    return values, source.location
-
-
-def _first_header(source: Source, names: Sequence[str]) -> str | None:
-    for name in names:
-        header = find_header(source, name)
-        if header is not None:
-            return header
-    return None
-
-
-def _check_document(document: Any, what: str) -> None:
-    if not isinstance(document, Mapping):
-        raise InputError(f"{what} must be a fit, or hold a value for each coefficient's name")
-    if "format_version" in document:
-        check_version(document["format_version"], what)
-        if document.get("kind") != KIND:
-            raise InputError(f"{what} is not a fit: it holds {document.get('kind')}")
-    if document.get("converged") is False:
-        raise InputError(
-            f"{what} has not converged: estimate again, with a larger {argument('max_passes')}"
-        )
-
-
-def _by_model_names(model: ChoiceModel, values: Mapping[Any, Any]) -> dict[str, float]:
-    """Renamed as `[fit_names]` says. R's name for a constant, "(Intercept)", needs no entry."""
-    given = {
-        str(name).replace("(Intercept):", f"{CONSTANT}:"): float(value)
-        for name, value in values.items()
-    }
-    named = {name: value for name, value in given.items() if name not in model.fit_names.values()}
-    for ours, theirs in model.fit_names.items():
-        if theirs in given:
-            named[ours] = given[theirs]
-    return named
-
-
-def _spare(model: ChoiceModel, values: Mapping[str, float]) -> tuple[str, ...]:
-    """The names that belong to no term, and would have changed utilities. Nests are refused."""
-    terms = {term.name for term in model.terms}
-    spare = [name for name, value in values.items() if _term_of(name) not in terms and value != 0]
-    # A nest whose parameter is 1 is no nest.
-    nests = [name for name in spare if _NEST.search(name) and values[name] != 1]
-    if nests:
-        raise InputError(
-            f"the model has no term for the coefficients {listed(nests)}, which seem to be the "
-            f"nesting parameters of a nested logit. {_PLAIN_ONLY}"
-        )
-    return tuple(name for name in spare if not _NEST.search(name))

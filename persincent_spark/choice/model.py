@@ -17,13 +17,19 @@ from persincent_spark.errors import InputError, suggestion
 from persincent_spark.spelling import spelling
 from persincent_spark.storage.files import PathLike, is_remote, locate
 from persincent_spark.storage.publish import FORMAT_VERSION
+from persincent_spark.tables.model_columns import LEAST_NEST_COEFFICIENT
 from persincent_spark.tables.options import FileOptions
 
 CONSTANT = "constant"  # the name of the alternatives' constants
+NEST_PREFIX = "nest:"  # before a nest's name, in that of its coefficient
 PER_HOUR = {"hours": 1, "minutes": 60, "seconds": 3600}
+GIVE_A_CHOICE = (
+    "give either data.choice (the chosen alternative's code) or data.chosen (a flag on the chosen "
+    "row of long records)"
+)
 _TOP_KEYS = (
     *("format_version", "data", "join", "columns", "alternatives", "utility", "money", "social"),
-    *("coefficients", "fit_names"),
+    *("nests", "fixed", "coefficients", "fit_names"),
 )
 _TERM_KINDS = ("generic", "by_alternative", "individual")
 _NOT_RELATIVE = re.compile(r"[A-Za-z][\w+.-]+:|[~/]")  # a scheme, a home folder or the root
@@ -51,6 +57,8 @@ class DataSection:
     filter: Formula | None
     exclude: Formula | None
     weight: Formula | None
+    frequency: Formula | None  # how many independent choices a record stands for
+    cluster: Formula | None  # whose choices may be correlated
     group: Formula | None
     keep: tuple[str, ...]
     missing: tuple[Any, ...]  # codes for no answer
@@ -143,6 +151,8 @@ class ChoiceModel:
     terms: tuple[Term, ...]
     money: MoneySection
     social: SocialSection
+    nests: Mapping[str, tuple[str, ...]]  # the alternatives, by the name of the coefficient
+    fixed: Mapping[str, float]
     coefficients: Mapping[str, float]
     fit_names: Mapping[str, str]  # the model's name for a coefficient, and a given fit's
 
@@ -150,6 +160,11 @@ class ChoiceModel:
     def is_wide(self) -> bool:
         """Whether one record holds all of an individual's alternatives."""
         return self.data.alternative is None
+
+    @property
+    def has_choices(self) -> bool:
+        """Whether the records say what was chosen."""
+        return self.data.choice is not None or self.data.chosen is not None
 
     @property
     def rows_per_record(self) -> int:
@@ -298,11 +313,15 @@ def _model(top: _TomlTable, location: str | None) -> ChoiceModel:
         joins = [joins]
     coefficients = top.table("coefficients")
     fit_names = top.table("fit_names")
+    terms = _terms(top.table("utility"), list(alternatives))
+    nests = _nests(top.table("nests"), list(alternatives), terms)
     return ChoiceModel(
         location=location,
         data=data,
         alternatives=alternatives,
-        terms=_terms(top.table("utility"), list(alternatives)),
+        terms=terms,
+        nests={name: members for name, members in nests.items() if len(members) > 1},
+        fixed=_fixed(top.table("fixed"), terms, nests),
         coefficients={name: coefficients.number(name) for name in coefficients},
         joins=tuple(_join(_TomlTable(each, "join"), location) for each in joins),
         columns=top.table("columns").formulas(),
@@ -334,7 +353,17 @@ def _file_options(section: _TomlTable) -> FileOptions:
 
 
 def _data(section: _TomlTable, location: str | None) -> DataSection:
-    roles = ("alternative", "choice", "chosen", "available", "filter", "exclude", "weight", "group")
+    roles: tuple[str, ...] = (
+        "alternative",
+        "choice",
+        "chosen",
+        "available",
+        "filter",
+        "exclude",
+        "weight",
+        "group",
+    )
+    roles += ("frequency", "cluster")
     section.allow_only("path", "format", "individual", "keep", "missing", *roles)
     data = DataSection(
         path=_path(section, location),
@@ -344,11 +373,8 @@ def _data(section: _TomlTable, location: str | None) -> DataSection:
         missing=section.codes("missing") if "missing" in section else ("NA",),
         **{role: section.formula(role) for role in roles},
     )
-    if (data.choice is None) == (data.chosen is None):
-        raise InputError(
-            "give either data.choice (the chosen alternative's code) or data.chosen (a flag on "
-            "the chosen row of long records)"
-        )
+    if data.choice and data.chosen:
+        raise InputError(GIVE_A_CHOICE)
     if data.alternative and not data.individual:
         raise InputError("long records need data.individual, the column that ties their rows")
     return data
@@ -450,6 +476,65 @@ def _term(section: _TomlTable, name: str, listed: list[str]) -> Term:
         categories=categories,
         base=base[0] if base else None,
     )
+
+
+def _nests(
+    section: _TomlTable, listed: list[str], terms: Sequence[Term]
+) -> dict[str, tuple[str, ...]]:
+    nests = {}
+    owners: dict[str, str] = {}  # by alternative
+    for name in section:
+        members = _named_alternatives(section, name, listed)
+        if members is None:
+            raise section.wrong(name, "a list of alternatives")
+        for member in members:
+            if owners.setdefault(member, name) != name:
+                raise InputError(
+                    f"the alternative {member} is in two nests, {owners[member]} and {name}: "
+                    "it may be in one"
+                )
+        nests[NEST_PREFIX + name] = members
+    if nests and any(term.name == term_of(NEST_PREFIX) for term in terms):
+        raise InputError("a model with [nests] cannot have a term named nest")
+    return nests
+
+
+def term_of(coefficient: str) -> str:
+    """The name of the term that a coefficient belongs to."""
+    return re.split(r"[:\[]", coefficient)[0]
+
+
+def check_nest_coefficient(name: str, value: float, where: str) -> None:
+    """Refuse a value that no choice by random utility can have."""
+    if not 0 < value <= 1:
+        message = f"the coefficient {name} is {value:g} in {where}, and must be in (0, 1]"
+        if value > 1:
+            message += f'. Biogeme gives its inverse: for that, write "{name}" = "1 / MU" under '
+            message += "[fit_names], with Biogeme's name for MU"
+        raise InputError(message)
+    if value < LEAST_NEST_COEFFICIENT:
+        raise InputError(
+            f"the coefficient {name} is {value:g} in {where}. Below {LEAST_NEST_COEFFICIENT}, its "
+            "alternatives are as good as one: merge them"
+        )
+
+
+def _fixed(
+    section: _TomlTable, terms: Sequence[Term], nests: Mapping[str, tuple[str, ...]]
+) -> dict[str, float]:
+    """A nest of one alternative has no coefficient, so none is kept for it."""
+    fixed = {}
+    term_names = [term.name for term in terms]
+    for name in section:
+        value = section.number(name)
+        if name in nests:
+            check_nest_coefficient(name, value, "[fixed]")
+        elif term_of(name) not in term_names:
+            hint = suggestion(name, [*term_names, *nests])
+            raise InputError(f"[fixed] names {name}, which is of no term and no nest{hint}")
+        if name not in nests or len(nests[name]) > 1:
+            fixed[name] = value
+    return fixed
 
 
 def _money(section: _TomlTable) -> MoneySection:

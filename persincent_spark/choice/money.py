@@ -29,7 +29,7 @@ from persincent_spark.kernels.segments import Floats, Segments
 from persincent_spark.progress import stage
 
 DIGITS = 10  # of a fit's figures and of scales; those beyond depend on the order of sums
-OWN_SCALE = "\0own scale"  # a column: negative if cost raises her utility; 0 if it has no effect
+OWN_SCALE = "own scale"  # a column: negative if cost raises her utility; 0 if it has no effect
 SAME_SCALE = 1e-6  # scales that differ by less than this share are one scale
 FAR_RATIO = 1.25  # two scales differ much if their ratio passes this
 MANY = 0.05  # the share of individuals from which that gets a warning
@@ -156,13 +156,13 @@ def uses_own_scales(money: MoneySection, stats: ScaleStats) -> bool:
 
 
 def check_own_scales(
-    money: MoneySection, drawn: Frame, stats: ScaleStats, mean: float, individuals: int
+    money: MoneySection, scales: Frame, stats: ScaleStats, mean: float, individuals: int
 ) -> None:
     """Refuse own scales that cannot serve, and warn of those that are rough."""
     lowest, highest = mean / WIDEST_RATIO, mean * WIDEST_RATIO
     if stats.least < lowest or stats.most > highest:
         own = col(OWN_SCALE)
-        wrong = drawn.where(col("chosen") & ~own.eq(0.0)).where((own < lowest) | (own > highest))
+        wrong = scales.where(~own.eq(0.0)).where((own < lowest) | (own > highest))
         first = wrong.sort(ascending("individual")).fetch(1).to_pylist()[0]
         raise InputError(
             f"money.cost: {wrong.count():,} of the individuals have a scale that is negative, "
@@ -186,14 +186,14 @@ def check_own_scales(
 
 
 def check_shared_scale(
-    money: MoneySection, drawn: Frame, stats: ScaleStats, mean: float, individuals: int
+    money: MoneySection, scales: Frame, stats: ScaleStats, mean: float, individuals: int
 ) -> None:
     """Warn if the `mean` scale, which everybody gets, is far from many individuals' own."""
     lowest, highest = mean / FAR_RATIO, mean * FAR_RATIO
     if lowest <= stats.least and stats.most <= highest:
         return
     count_far = partial(_count_outside, lowest, highest)
-    far = drawn.select([OWN_SCALE, "chosen"]).fold(count_far, add) or 0
+    far = scales.fold(count_far, add) or 0
     if far >= MANY * individuals:
         warn(
             f"one scale, {number(mean, money.unit)}, serves everybody, but the model's own is over "
@@ -203,8 +203,8 @@ def check_shared_scale(
         )
 
 
-def _count_outside(lowest: float, highest: float, drawn: pa.Table) -> int:
-    own = arrays.to_numpy(drawn[OWN_SCALE])[arrays.to_numpy(drawn["chosen"])]
+def _count_outside(lowest: float, highest: float, scales: pa.Table) -> int:
+    own = arrays.to_numpy(scales[OWN_SCALE])
     is_outside = (own < lowest) | (own > highest)
     return int((is_outside & (own != 0)).sum())
 

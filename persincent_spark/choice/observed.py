@@ -14,7 +14,7 @@ from persincent_spark.choice.model import Term
 from persincent_spark.choice.operations import BatchValues, Node
 from persincent_spark.choice.records import key_column, matched_column, unreadable, values_of
 from persincent_spark.engines import arrays
-from persincent_spark.kernels.segments import Bools, Floats, Ints, Segments
+from persincent_spark.kernels.segments import Array, Bools, Floats, Ints, Segments
 from persincent_spark.tables import checks
 from persincent_spark.tables.checks import Batch, Findings
 
@@ -82,7 +82,9 @@ class ObservedChoices:
     Each individual's rows are in order of name, so that float sums are repeatable.
     """
 
-    batch: Batch  # individual, alternative, chosen, weight, and group where there is one
+    # individual, alternative, chosen, weight (with the frequency in it), and maybe group. Where
+    # the records have no choices, `chosen` marks any one of her rows.
+    batch: Batch
     rows: LongRows  # the same rows, for the model's formulas
 
 
@@ -110,7 +112,7 @@ def observe(compiled: CompiledModel, records: pa.Table) -> tuple[ObservedChoices
 
 
 def _selected(compiled: CompiledModel, records: pa.Table) -> pa.Table:
-    """Without what is filtered or excluded. Where a condition is missing, a fault follows."""
+    """Without what is filtered, excluded or of frequency 0. A missing value is a fault later."""
     values = values_of(compiled, records)
     keep = np.ones(records.num_rows, dtype=bool)
     if compiled.filter is not None:
@@ -119,6 +121,9 @@ def _selected(compiled: CompiledModel, records: pa.Table) -> pa.Table:
         people = arrays.runs(records["individual"])
         is_excluded = people.any(_is_true(values[compiled.exclude]))
         keep &= ~people.spread(is_excluded)
+    if compiled.frequency is not None:
+        people = arrays.runs(records["individual"])
+        keep &= people.spread(people.any(keep & (values[compiled.frequency] != 0)))
     return records if keep.all() else records.filter(keep)
 
 
@@ -178,6 +183,10 @@ class _RecordChecker:
         self.availability = self.rows.numbers(compiled.available)
         self.is_chosen = _is_true(self.choice_flags)
         self.is_available = self.availability != 0
+        self.people = arrays.runs(arrays.take(records["individual"], self.rows.record))
+        if not compiled.model.has_choices:
+            has_none = ~self.people.spread(self.people.any(self.is_available))
+            self.is_chosen[self.people.first(self.is_available | has_none)] = True
 
         # In messages, a record is shown by its chosen row, or else by its first.
         by_record = Segments.of(self.rows.record)
@@ -200,8 +209,16 @@ class _RecordChecker:
         self._check_choice()
         no_availability = np.isnan(self.availability)
         self._flag_missing("availability is missing", no_availability, compiled.available)
-        self._flag("the chosen alternative is not available", self.is_chosen & ~self.is_available)
+        is_barred = self.is_chosen & ~self.is_available
+        if compiled.model.has_choices:
+            self._flag("the chosen alternative is not available", is_barred)
+        else:
+            self._flag("no alternative is available", is_barred)
         self._check_terms()
+        if compiled.frequency is not None:
+            self._check_frequency(compiled.frequency)
+        if compiled.cluster is not None:
+            self._check_cluster(compiled.cluster)
         if compiled.social:
             self._check_social(compiled.social)
 
@@ -214,8 +231,10 @@ class _RecordChecker:
             weight = np.ones(len(rows))
         else:
             weight = rows.numbers((compiled.weight,))
+        if compiled.frequency is not None:
+            weight = weight * rows.numbers((compiled.frequency,))
         if self.faults:  # those at fault get a valid choice and weight, so no more is said of them
-            people = arrays.runs(ids)
+            people = self.people
             is_faulty = people.spread(people.any(self.is_faulty[rows.record]))
             is_first = np.arange(len(rows)) == people.spread(people.starts)
             chosen = np.where(is_faulty, is_first, chosen)
@@ -285,6 +304,25 @@ class _RecordChecker:
                 is_missing = arrays.to_numpy(self.rows.text(each.categories).is_null())
                 is_needed = self.rows.has_value(each.categories)
                 self._flag_term(each.term, "category", is_missing & is_needed, each.categories)
+
+    def _check_frequency(self, node: Node) -> None:
+        frequency = self.rows.numbers((node,))
+        is_count = (frequency >= 0) & (frequency < LARGEST_VALUE)
+        shown = pa.array(frequency, from_pandas=True)
+        self._flag("data.frequency is not a count", ~is_count & self.stands_for_record, shown)
+        self._flag_varying("data.frequency", frequency, shown)
+
+    def _check_cluster(self, node: Node) -> None:
+        names = self.rows.text((node,))
+        is_missing = arrays.to_numpy(names.is_null()) & self.stands_for_record
+        self._flag_missing("data.cluster is missing", is_missing, (node,))
+        self._flag_varying("data.cluster", arrays.ranked(names)[0], names)
+
+    def _flag_varying(self, key: str, values: Array, shown: pa.Array) -> None:
+        people = self.people
+        is_sound = ~people.spread(people.any(self.is_faulty[self.rows.record]))
+        differs = values != people.spread(values[people.starts])
+        self._flag(f"{key} varies within an individual", differs & is_sound, shown)
 
     def _check_social(self, nodes: PerAlternative) -> None:
         social = self.rows.numbers(nodes)

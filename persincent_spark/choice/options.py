@@ -105,6 +105,7 @@ class DrawOptions(Options):
     """How utilities are drawn."""
 
     seed: int = _seed("for the random terms of utility")
+    expand: bool = switch("make one record for each person whom a weighted one stands for")
 
 
 @dataclass(frozen=True)

@@ -1,71 +1,57 @@
 """From survey or census records to an input table.
 
-One pass draws each individual's utilities in units of the scale, so that her observed choice is her
-best. The scale is known only after that pass, so a second step turns the utilities into money.
+One pass checks the records and finds the scale, which the fit's error needs too. Another then
+draws the utilities.
 """
 
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
-from persincent_spark.choice.compiled import CompiledModel
-from persincent_spark.choice.fit import GivenCoefficients, read_coefficients
-from persincent_spark.choice.formulas import SourceColumn
-from persincent_spark.choice.model import ChoiceModel
+from persincent_spark.choice.drawing import TableMaker, expanded_schema
+from persincent_spark.choice.fit_error import fit_error
+from persincent_spark.choice.given import GivenCoefficients, read_coefficients
+from persincent_spark.choice.model import ChoiceModel, Formula
 from persincent_spark.choice.money import (
     OWN_SCALE,
     ScaleStats,
     check_own_scales,
     check_shared_scale,
     mean_scale,
-    own_scales,
     uses_own_scales,
 )
-from persincent_spark.choice.observed import LARGEST_VALUE, ObservedChoices, observe
 from persincent_spark.choice.options import DrawOptions, ModelLike, PrepareArguments
+from persincent_spark.choice.predictions import Predictions, warn_of_poor_predictions
 from persincent_spark.choice.records import ModelRequest, Records
 from persincent_spark.choice.terms import (
     RecordStats,
     accept_records,
-    add_by_key,
+    check_nests,
     collect_stats,
-    evaluate_terms,
-    systematic_utility,
-    utility_slope,
 )
+from persincent_spark.choice.utilities import RecordReader, check_emission_factors
 from persincent_spark.display import Block, number
-from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame, Output
-from persincent_spark.engines.expressions import ascending
+from persincent_spark.engines.expressions import ascending, col
 from persincent_spark.engines.types import DataFrame
-from persincent_spark.errors import InputError, warn
-from persincent_spark.kernels import draws, logit
-from persincent_spark.kernels.grid import exact_sum, exact_sums
-from persincent_spark.kernels.segments import Floats
+from persincent_spark.errors import InputError, suggestion, warn
+from persincent_spark.kernels.grid import exact_sum
 from persincent_spark.kernels.streams import MIXED
 from persincent_spark.options import Destination, pick, takes
 from persincent_spark.progress import stage
+from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
-from persincent_spark.tables.checks import Batch
+from persincent_spark.tables.model_columns import CHOSEN_ORIGIN
 from persincent_spark.tables.results import EngineResult
-from persincent_spark.tables.roles import MEAN_SCALE
 from persincent_spark.tables.sources import Source
+from persincent_spark.tables.typed import find_header
 from persincent_spark.tables.writing import TableOutput, publish_table
 
-_CHOSEN_UTILITY = "\0top"  # a column: on each row, the utility of the individual's chosen row
-# Beyond this many scales, a float cannot tell utilities a millionth of a scale apart.
-LARGEST_UTILITY = 1e8
-BEYOND_CHANCE = 10  # in log-likelihood
-# A predicted share is far from the observed one if the gap passes all three of these.
-LEAST_GAP = 0.01
-RELATIVE_GAP = 0.1  # of the share, or of the rest where that is smaller
-STANDARD_ERRORS = 4
+MOST_EXPANDED_ROWS = 50_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +64,10 @@ class Prepared(EngineResult):
         seed, scale: Of the random terms. The scale is in money.
         scale_range: Where individuals have their own scales, the least and the largest of them,
             and `scale` is their mean; else None.
+        model_error: The relative standard error of people's response, which `offer` allows for.
+            None if the coefficients came without errors.
+        has_covariance: Whether that is of all the coefficients, and not of the scale alone.
+        choices: "observed", or "drawn" where the records had none.
         money_unit, welfare_unit: The model's labels.
         synthetic: Whether the records came from `generate`.
     """
@@ -89,6 +79,9 @@ class Prepared(EngineResult):
     seed: int
     scale: float  # of the utilities' Gumbel terms, in money
     scale_range: tuple[float, float] | None = None
+    model_error: float | None
+    has_covariance: bool
+    choices: str
     money_unit: str | None
     welfare_unit: str | None
     synthetic: bool  # whether the records were themselves generated
@@ -136,12 +129,28 @@ def describe(made: Prepared, out: str | None = None) -> list[Block]:
     if made.scale_range:
         least, most = made.scale_range
         worth = f"from {number(least)} to {number(most, made.money_unit)}, by individual"
+    defaults = "the observed choice"
+    if made.choices == "drawn":
+        defaults = "drawn from the model, since the\nrecords have no observed choice"
     return [
         f"{what}, on the {made.engine} engine.\n"
-        f"A unit of utility is worth {worth}, and every default is the observed choice.",
+        f"A unit of utility is worth {worth}, and every default is {defaults}.",
+        _of_the_error(made),
         "The utilities are drawn, so a run on them is a scenario and not a payment list:\nanother "
         "seed pays other people. To make real offers, use `persincent offer`.",
     ]
+
+
+def _of_the_error(made: Prepared) -> str:
+    if made.model_error is None:
+        return "Nothing is known of the coefficients' error, so `offer` will take them as exact."
+    said = f"People's response has a standard error of {made.model_error:.1%}, which `offer` "
+    if made.has_covariance:
+        return f"{said}allows for."
+    return (
+        f"{said}allows for.\nThat is the scale's alone, and the whole is often larger: a fit from "
+        "`estimate` has the covariance."
+    )
 
 
 def _write(prepared: Prepared, output: TableOutput) -> None:
@@ -154,21 +163,21 @@ def prepare(model: ModelLike, fit: Any = None, **keywords: Any) -> Prepared:
     """Turn a model's records into an input table whose defaults are the observed choices.
 
     `model` and `data` are as for `estimate`. `fit` is a `Fit`, coefficients by name, or a file of
-    either.
+    either. Where the records have no observed choice, it is drawn.
     """
-    seed = pick(DrawOptions, keywords).seed
+    drawing = pick(DrawOptions, keywords)
     request = ModelRequest.of(model, keywords)
     coefficients = read_coefficients(request.model, fit)
     engine = request.open_engine("prepare")
     with engine.closed_on_error():
-        return _prepare(engine, request, coefficients, seed)
+        return _prepare(engine, request, coefficients, drawing)
 
 
 def prepare_to(
     destination: Destination, model: str, fit: str | None, **keywords: Any
 ) -> tuple[Prepared, str]:
     """`prepare`, straight into a file or a folder. Also gives the path for `solve`."""
-    seed = pick(DrawOptions, keywords).seed
+    drawing = pick(DrawOptions, keywords)
     request = ModelRequest.of(model, keywords)
     coefficients = read_coefficients(request.model, fit)
     out, overwrite, _ = destination
@@ -176,52 +185,118 @@ def prepare_to(
         inputs = [coefficients.location, *request.input_paths(engine)]
         claim = publish_table(engine, out, overwrite=overwrite, inputs=inputs, lend_scratch=True)
         with claim as output:
-            made = _prepare(engine, request, coefficients, seed)
+            made = _prepare(engine, request, coefficients, drawing)
             _write(made, output)
     return made, output.location
 
 
 def _prepare(
-    engine: Engine, request: ModelRequest, coefficients: GivenCoefficients, seed: int
+    engine: Engine, request: ModelRequest, given: GivenCoefficients, drawing: DrawOptions
 ) -> Prepared:
     model = request.model
     if not model.money.gives_scale:
         raise InputError("the model needs [money], with a cost, a value_of_time or a scale")
-    with stage("drawing utilities"):
-        records = Records.open(engine, request, outputs=True)
-        drawn, stats = _draw_all(records, coefficients.values, seed)
+    if drawing.expand and not (model.data.weight or model.data.frequency):
+        raise InputError(f"{spell('expand', True)} needs data.weight or data.frequency")
+    with stage("reading the records"):
+        records = _open_records(engine, request)
+        id_kind = None if records.options[0].text_ids else MIXED
+        reader = RecordReader(records.compiled, given.values, drawing.seed, id_kind)
+        frames, stats = records.scan(partial(_look_at, reader), _scales_schema, numbered=True)
+    model = records.compiled.model
     findings = stats.records.findings
     accept_records(findings, drop_invalid=request.drop_invalid)
-    coefficients.check(model, stats.records)
-    scale = mean_scale(model.money, stats.records, coefficients.values)
+    check_nests(model, stats.records)
+    given.check(model, stats.records)
+    scale = mean_scale(model.money, stats.records, given.values)
     assert scale is not None
-    _warn_of_poor_predictions(stats.records, stats.predictions)
+    if drawing.expand:
+        _refuse_too_many(stats)
 
-    per_individual = uses_own_scales(model.money, stats.scales)
-    if per_individual:
-        check_own_scales(model.money, drawn, stats.scales, scale, findings.individuals)
+    has_own_scales = uses_own_scales(model.money, stats.scales)
+    check = check_own_scales if has_own_scales else check_shared_scale
+    check(model.money, frames["scales"], stats.scales, scale, findings.individuals)
+    scale_range = None
+    if has_own_scales:
         scale_range = min(stats.scales.least, scale), max(stats.scales.most, scale)
-    else:
-        check_shared_scale(model.money, drawn, stats.scales, scale, findings.individuals)
-        scale_range = None
+
+    with stage("working out the fit's error"):
+        error = fit_error(records, reader, given, stats.records, has_own_scales=has_own_scales)
     synthetic = _is_synthetic(records.sources[0])
-    conversion = _MoneyConversion(scale, per_individual, _labels(model, synthetic))
+    maker = TableMaker(reader, scale, has_own_scales, error, _labels(model, synthetic))
+    with stage("drawing utilities"):
+        rows = _draw(records, maker, expand=drawing.expand)
+    if model.has_choices:
+        warn_of_poor_predictions(stats.records, stats.predictions)
+    individuals = rows.where(col("chosen")).count() if drawing.expand else findings.individuals
+    if not individuals:
+        raise InputError(f"{spell('expand', True)} leaves nobody: the weights must count people")
     return Prepared(
-        individuals=findings.individuals,
-        people=stats.records.people,
-        rows=drawn.count(),
+        individuals=individuals,
+        people=float(individuals) if drawing.expand else stats.records.people,
+        rows=rows.count(),
         rejected=findings.rejected,
-        seed=seed,
+        seed=drawing.seed,
         scale=scale,
         scale_range=scale_range,
+        model_error=error.error if error else None,
+        has_covariance=given.factors is not None,
+        choices="observed" if model.has_choices else "drawn",
         money_unit=model.money.unit,
         welfare_unit=model.social.unit,
         synthetic=synthetic,
         engine=engine.name,
         _engine=engine,
-        _frame=drawn.map(conversion.convert, conversion.schema(drawn.schema)),
-        _inputs=(model.location, coefficients.location, *(s.location for s in records.sources)),
+        _frame=rows,
+        _inputs=(model.location, given.location, *(s.location for s in records.sources)),
     )
+
+
+def _open_records(engine: Engine, request: ModelRequest) -> Records:
+    """Other records than the model's own may lack its column of choices, as a population does."""
+    sources, options = Records.open_sources(engine, request)
+    model = request.model
+    formula = model.data.choice or model.data.chosen
+    if formula and request.table is not model.data.path and _is_absent(formula, model, sources):
+        hint = suggestion(formula.text, sources[0].headers)
+        warn(f"the records have no column {formula.text}, so the choices are drawn{hint}")
+        model = replace(model, data=replace(model.data, choice=None, chosen=None))
+    records = Records.of(engine, replace(request, model=model), sources, options, outputs=True)
+    if not records.compiled.has_ids and not records.is_ordered:
+        raise InputError(
+            "records that are not in one file have no order to number them by: "
+            "name their id in data.individual"
+        )
+    return records
+
+
+def _is_absent(formula: Formula, model: ChoiceModel, sources: Sequence[Source]) -> bool:
+    """Whether it is just a name, which neither the model nor any table has."""
+    name = formula.text.strip().strip("`")
+    if not (name.isidentifier() or formula.text.strip() == f"`{name}`"):
+        return False
+    prefixes = ["", *(join.prefix for join in model.joins)]
+    tables = zip(sources, prefixes, strict=True)
+    is_a_column = any(find_header(each, name.removeprefix(prefix)) for each, prefix in tables)
+    return not is_a_column and not model.definitions_of(name)
+
+
+def _refuse_too_many(stats: "_RecordsSeen") -> None:
+    if stats.expanded_rows > MOST_EXPANDED_ROWS:
+        raise InputError(
+            f"{spell('expand', True)} would make about {float(stats.expanded_rows):,.0f} rows, and "
+            f"makes at most {MOST_EXPANDED_ROWS:,}. Keep the weights, and give `offer` "
+            f"{spell('independent_answers', True)}"
+        )
+
+
+def _draw(records: Records, maker: TableMaker, *, expand: bool) -> Frame:
+    kernel = maker.undrawn if expand else maker.drawn
+    frames, _ = records.scan(kernel, lambda schema: {"rows": maker.schema(schema)}, numbered=True)
+    rows = frames["rows"]
+    if not expand:
+        return rows
+    return rows.map(maker.expanded, expanded_schema(rows.schema), by="individual").materialize()
 
 
 def _is_synthetic(source: Source) -> bool:
@@ -237,224 +312,45 @@ def _labels(model: ChoiceModel, synthetic: bool) -> dict[str, str]:
         labels["money_unit"] = model.money.unit
     if model.social.unit:
         labels["welfare_unit"] = model.social.unit
+    if not model.has_choices:
+        labels[CHOSEN_ORIGIN] = "drawn"
     return labels
 
 
 @dataclass(frozen=True)
-class _Predictions:
-    """How well the coefficients explain some individuals' choices."""
-
-    advantage: Fraction = Fraction()  # their log-likelihood, less that of equal shares
-    predicted: Mapping[str, Fraction] = field(default_factory=dict)  # weight, by alternative
-    squared_weights: Fraction = Fraction()
-
-    @classmethod
-    def of(cls, batch: Batch, log_probability: Floats) -> "_Predictions":
-        chosen, weight = batch.values("chosen"), batch.values("weight")
-        names: list[str] = batch.names.to_pylist()
-        predicted = exact_sums(weight * np.exp(log_probability), batch.name.astype(np.int64))
-        advantage = log_probability[chosen] + np.log(batch.people.sizes)
-        return cls(
-            advantage=exact_sum(weight[chosen] * advantage),
-            predicted={names[at]: total for at, total in predicted.items()},
-            squared_weights=exact_sum(np.minimum(weight[chosen], LARGEST_VALUE) ** 2),
-        )
-
-    def __add__(self, other: "_Predictions") -> "_Predictions":
-        return _Predictions(
-            advantage=self.advantage + other.advantage,
-            predicted=add_by_key(self.predicted, other.predicted),
-            squared_weights=self.squared_weights + other.squared_weights,
-        )
-
-
-def _warn_of_poor_predictions(stats: RecordStats, predictions: _Predictions) -> None:
-    """Warn if the coefficients fit worse than equal shares, or miss the observed shares by far."""
-    people = sum(stats.chosen.values())
-    if predictions.advantage * stats.findings.individuals / people < -BEYOND_CHANCE:
-        warn(
-            "the coefficients explain the observed choices worse than equal shares would. Are "
-            "the terms in the units that they were estimated in?"
-        )
-        return
-    far = []
-    for name, chosen in stats.chosen.items():
-        observed = float(chosen / people)
-        predicted = float(predictions.predicted.get(name, 0) / people)
-        middle = (observed + predicted) / 2
-        variance = abs(middle * (1 - middle)) * float(predictions.squared_weights / people**2)
-        relative = RELATIVE_GAP * min(observed, 1 - observed)
-        gap = abs(predicted - observed)
-        if gap > max(LEAST_GAP, relative, STANDARD_ERRORS * math.sqrt(variance)):
-            far.append((-gap, f"{name} {predicted:.1%} against {observed:.1%}"))
-    if far:
-        warn(
-            "the predicted shares are far from the observed ones: "
-            f"{', '.join(shown for _, shown in sorted(far)[:5])}. The coefficients may be those of "
-            "a nested or mixed logit, of other units or of other people. `estimate` fits this "
-            "model to these records"
-        )
-
-
-@dataclass(frozen=True)
-class _DrawStats:
-    """What the pass that draws adds up."""
+class _RecordsSeen:
+    """What the first pass adds up."""
 
     records: RecordStats
     scales: ScaleStats = field(default_factory=ScaleStats)
-    predictions: _Predictions = field(default_factory=_Predictions)
+    predictions: Predictions = field(default_factory=Predictions)
+    expanded_rows: Fraction = Fraction()
 
-    def __add__(self, other: "_DrawStats") -> "_DrawStats":
-        return _DrawStats(
+    def __add__(self, other: "_RecordsSeen") -> "_RecordsSeen":
+        return _RecordsSeen(
             records=self.records + other.records,
             scales=self.scales + other.scales,
             predictions=self.predictions + other.predictions,
+            expanded_rows=self.expanded_rows + other.expanded_rows,
         )
 
 
-def _draw_all(
-    records: Records, coefficients: Mapping[str, float], seed: int
-) -> tuple[Frame, _DrawStats]:
-    compiled = records.compiled
-    if not compiled.has_ids and not records.is_ordered:
-        raise InputError(
-            "records that are not in one file have no order to number them by: "
-            "name their id in data.individual"
-        )
-    id_kind = None if records.options[0].text_ids else MIXED
-    frames, stats = records.scan(
-        partial(_draw_batch, compiled, coefficients, seed, id_kind),
-        lambda schema: {"drawn": _drawn_schema(compiled, schema)},
-        numbered=True,
-    )
-    return frames["drawn"], stats
+def _scales_schema(records: pa.Schema) -> dict[str, pa.Schema]:
+    return {"scales": pa.schema([records.field("individual"), (OWN_SCALE, pa.float64())])}
 
 
-def _drawn_schema(compiled: CompiledModel, records: pa.Schema) -> pa.Schema:
-    columns = {
-        "individual": records.field("individual").type,
-        "alternative": pa.string(),
-        "utility": pa.float64(),
-        "social": pa.float64(),
-        "systematic_utility": pa.float64(),
-        "chosen": pa.bool_(),
-    }
-    if compiled.weight is not None:
-        columns["weight"] = pa.float64()
-    for name, column in compiled.carried.items():
-        if isinstance(column, SourceColumn):
-            columns[name] = records.field(column.name).type
-        else:
-            columns[name] = pa.string() if column.is_text else pa.float64()
-    return pa.schema(columns | {_CHOSEN_UTILITY: pa.float64(), OWN_SCALE: pa.float64()})
-
-
-def _draw_batch(
-    compiled: CompiledModel,
-    coefficients: Mapping[str, float],
-    seed: int,
-    id_kind: str | None,
-    records: pa.Table,
-) -> Output[_DrawStats]:
-    """The kernel that draws utilities, in units of the scale."""
-    observed, findings = observe(compiled, records)
-    if observed is None:
-        return {}, _DrawStats(RecordStats(findings))
-    batch = observed.batch
-    terms = evaluate_terms(compiled, observed)
-    systematic = systematic_utility(observed, terms, coefficients)
-    cost_slope = utility_slope(observed, terms, coefficients, "cost")
-    scales, scale_stats = own_scales(batch.people, cost_slope)
-    utility, log_probability = _draw_from_logit(batch, systematic, seed, id_kind)
-    chosen_utility = utility[batch.values("chosen")]
-    _check_digits(batch, chosen_utility)
-    columns = {
-        **{name: batch.table[name] for name in ("individual", "alternative", "chosen", "weight")},
-        **{name: observed.rows.carried(compiled, name) for name in compiled.carried},
-        "utility": utility,
-        "social": _social(compiled, observed),
-        "systematic_utility": systematic,
-        _CHOSEN_UTILITY: batch.people.spread(chosen_utility),
-        OWN_SCALE: batch.people.spread(scales),
-    }
-    stats = _DrawStats(
-        records=collect_stats(observed, terms, findings),
+def _look_at(reader: RecordReader, records: pa.Table) -> Output[_RecordsSeen]:
+    """The kernel of the first pass."""
+    utilities, findings = reader(records)
+    if utilities is None:
+        return {}, _RecordsSeen(RecordStats(findings))
+    batch = utilities.batch
+    check_emission_factors(reader.compiled.model, batch)
+    scales, scale_stats = utilities.own_scales()
+    seen = _RecordsSeen(
+        records=collect_stats(reader.compiled, utilities.observed, utilities.terms, findings),
         scales=scale_stats,
-        predictions=_Predictions.of(batch, log_probability),
+        predictions=Predictions.of(batch, utilities.model.log_probabilities()),
+        expanded_rows=exact_sum(batch.values("weight")),
     )
-    return {"drawn": pa.table(columns)}, stats
-
-
-def _draw_from_logit(
-    batch: Batch, systematic: Floats, seed: int, id_kind: str | None
-) -> tuple[Floats, Floats]:
-    """Each row's utility given the observed choice, and the log of its chance to be chosen."""
-    noise = draws.gumbel(batch.row_hashes(id_kind), seed)
-    utility = draws.given_choice(systematic, batch.values("chosen"), batch.people, noise)
-    return utility, logit.log_probabilities(systematic, batch.people)
-
-
-def _check_digits(batch: Batch, chosen_utility: Floats) -> None:
-    has_digits = np.abs(chosen_utility) < LARGEST_UTILITY
-    if not has_digits.all():
-        first = int(np.argmin(has_digits))
-        raise InputError(
-            f"individual {batch.ids[first]} has a utility of {chosen_utility[first]:.3g} "
-            "times the scale, which leaves its random term no digits. Check the terms' units"
-        )
-
-
-def _social(compiled: CompiledModel, observed: ObservedChoices) -> Floats:
-    """The social indicator, of which more is better."""
-    assert compiled.social
-    social = compiled.model.social
-    values = observed.rows.numbers(compiled.social)
-    if social.indicator:
-        return values
-    if social.distance:
-        names = observed.batch.names.to_pylist()
-        lacking = [name for name in names if name not in social.factors]
-        if lacking:
-            raise InputError(
-                f"the alternative {lacking[0]} has no emission factor. Under [social.factors], "
-                f"give it kg per km, or one of {', '.join(social.factors)}"
-            )
-        values = values * np.array([social.factors[name] for name in names])[observed.batch.name]
-    return 0.0 - values  # no -0.0
-
-
-@dataclass(frozen=True)
-class _MoneyConversion:
-    """From drawn utilities to the input table: in money, and with its labels."""
-
-    mean_scale: float
-    per_individual: bool  # whether those who have a scale of their own get it
-    labels: Mapping[str, str]
-
-    def schema(self, drawn: pa.Schema) -> pa.Schema:
-        columns = [each for each in drawn if each.name not in (_CHOSEN_UTILITY, OWN_SCALE)]
-        columns.append(pa.field("utility_scale", pa.float64()))
-        if self.per_individual:
-            columns.append(pa.field(MEAN_SCALE, pa.float64()))
-        columns += [pa.field(name, pa.string()) for name in self.labels]
-        return pa.schema(columns)
-
-    def convert(self, drawn: pa.Table) -> pa.Table:
-        def values(name: str) -> Any:
-            return arrays.to_numpy(drawn[name])
-
-        columns = {name: drawn[name] for name in drawn.column_names}
-        scale = np.full(drawn.num_rows, self.mean_scale)
-        if self.per_individual:
-            columns[MEAN_SCALE] = scale
-            scale = np.where(values(OWN_SCALE) > 0, values(OWN_SCALE), scale)
-        decimals = draws.decimals_for(self.mean_scale)
-        columns["utility"] = draws.rounded(
-            scale * values("utility"), scale * values(_CHOSEN_UTILITY), values("chosen"), decimals
-        )
-        systematic = scale * values("systematic_utility")
-        columns["systematic_utility"] = systematic.round(decimals) + 0.0  # no -0.0
-        columns["utility_scale"] = scale
-        for name, label in self.labels.items():
-            columns[name] = pa.repeat(label, drawn.num_rows)
-        return pa.table(columns)
+    return {"scales": pa.table({"individual": batch.ids, OWN_SCALE: scales})}, seen

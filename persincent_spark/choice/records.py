@@ -99,14 +99,31 @@ class Records:
     @classmethod
     def open(cls, engine: Engine, request: ModelRequest, *, outputs: bool) -> "Records":
         """`outputs` is as for `compile_model`."""
+        return cls.of(engine, request, *cls.open_sources(engine, request), outputs=outputs)
+
+    @staticmethod
+    def open_sources(
+        engine: Engine, request: ModelRequest
+    ) -> tuple[list[Source], list[FileOptions]]:
+        """The request's tables, and the options with which each is read."""
         model = request.model
         options = [_overridden(model.data.options, request.reading)]
         options += [join.options for join in model.joins]
-        sources = [
-            open_source(table, reading, engine)
-            for table, reading in zip(request.tables, options, strict=True)
-        ]
-        compiled = compile_model(model, sources, outputs=outputs)
+        pairs = zip(request.tables, options, strict=True)
+        return [open_source(table, reading, engine) for table, reading in pairs], options
+
+    @classmethod
+    def of(
+        cls,
+        engine: Engine,
+        request: ModelRequest,
+        sources: Sequence[Source],
+        options: Sequence[FileOptions],
+        *,
+        outputs: bool,
+    ) -> "Records":
+        """As `open`, on tables that are open."""
+        compiled = compile_model(request.model, sources, outputs=outputs)
         return cls(engine, compiled, sources, options, _is_ordered(engine, request.table))
 
     def scan(

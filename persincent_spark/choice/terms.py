@@ -11,11 +11,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from persincent_spark.choice.compiled import VARIABLES, CompiledModel, CompiledTerm, Variable
-from persincent_spark.choice.model import Term
+from persincent_spark.choice.model import NEST_PREFIX, ChoiceModel, Term
 from persincent_spark.choice.observed import ObservedChoices
+from persincent_spark.display import listed
 from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.grid import exact_sums
+from persincent_spark.kernels.grid import exact_sum, exact_sums
 from persincent_spark.kernels.segments import Array, Bools, Floats, Ints
 from persincent_spark.tables.checks import Findings, refuse_or_warn
 
@@ -173,6 +174,7 @@ class RecordStats:
     coefficients: frozenset[Coefficient] = frozenset()  # those that some row uses
     terms_with_base: frozenset[str] = frozenset()  # those whose base category occurs
     chosen: Mapping[str, Fraction] = field(default_factory=dict)  # weight, by alternative
+    choices: Fraction = Fraction()  # the individuals, each counted by her frequency
     slopes: Mapping[Variable, SlopeTotals] = field(
         default_factory=lambda: dict.fromkeys(VARIABLES, SlopeTotals())
     )
@@ -187,6 +189,7 @@ class RecordStats:
             coefficients=self.coefficients | other.coefficients,
             terms_with_base=self.terms_with_base | other.terms_with_base,
             chosen=add_by_key(self.chosen, other.chosen),
+            choices=self.choices + other.choices,
             slopes={each: self.slopes[each] + other.slopes[each] for each in VARIABLES},
         )
 
@@ -195,8 +198,15 @@ class RecordStats:
         return float(sum(self.chosen.values()))
 
 
+def frequencies(compiled: CompiledModel, observed: ObservedChoices) -> Floats:
+    """By row: how many independent choices its individual stands for."""
+    if compiled.frequency is None:
+        return np.ones(len(observed.rows))
+    return observed.rows.numbers((compiled.frequency,))
+
+
 def collect_stats(
-    observed: ObservedChoices, terms: list[TermRows], findings: Findings
+    compiled: CompiledModel, observed: ObservedChoices, terms: list[TermRows], findings: Findings
 ) -> RecordStats:
     """The statistics of one batch."""
     batch = observed.batch
@@ -208,6 +218,7 @@ def collect_stats(
         coefficients=frozenset(used for each in terms for used in each.coefficients),
         terms_with_base=frozenset(each.term.name for each in terms if each.has_base),
         chosen={name: weights.get(at, Fraction()) for at, name in enumerate(names)},
+        choices=exact_sum(frequencies(compiled, observed)[chosen]),
         slopes={each: _slope_totals(observed, terms, chosen, each) for each in VARIABLES},
     )
 
@@ -252,3 +263,16 @@ def accept_records(findings: Findings, *, drop_invalid: bool) -> None:
     if not findings.faults and not findings.individuals:
         raise InputError("no record is left after data.filter and data.exclude")
     refuse_or_warn(findings, drop_invalid=drop_invalid)
+
+
+def check_nests(model: ChoiceModel, stats: RecordStats) -> None:
+    """A misspelt alternative would leave its nest unnoticed, unless the model lists them all."""
+    if model.alternatives:
+        return
+    for nest, members in model.nests.items():
+        if absent := [name for name in members if name not in stats.chosen]:
+            raise InputError(
+                f"nests.{nest.removeprefix(NEST_PREFIX)} names {absent[0]}, which is not among "
+                f"{listed(sorted(stats.chosen), 20)}. If these records lack it, list all the "
+                "alternatives under [alternatives]"
+            )

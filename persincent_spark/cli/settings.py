@@ -183,7 +183,7 @@ def _refuse_unknown(where: str, table: Mapping[str, Any], known: Sequence[str]) 
 
 
 def _convert(action: argparse.Action, value: Any, where: str, folder: str) -> Any:
-    if isinstance(action, argparse._StoreTrueAction):
+    if isinstance(action, argparse._StoreTrueAction | argparse.BooleanOptionalAction):
         if not isinstance(value, bool):
             raise InputError(f"{where} must be true or false, not {value!r}")
         return value

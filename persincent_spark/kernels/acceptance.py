@@ -3,7 +3,7 @@
 Amounts are in units of the Gumbel scale. `log_share` is an alternative's log logit probability
 before any offer; nothing else about an individual matters, not even her default's own share.
 A block holds one individual per column and one offered alternative per row, and is summed row by
-row, so that an individual's result does not depend on her neighbours. docs/offers.md has the
+row, so that an individual's result does not depend on her neighbours. docs/method.md has the
 formulas; they are arranged here so that gaps of any size neither overflow nor cancel.
 """
 
@@ -70,12 +70,6 @@ def accepts_from_menu(log_share: Floats, offer: Floats) -> Floats:
     chance = np.empty(offer.size)
     chance[order] = np.minimum(pull * running(layer[::-1])[::-1], 1.0)
     return chance.reshape(offer.shape)
-
-
-def accepts_in_turn(log_share: Floats, offer: Floats) -> Floats:
-    """The chance that each offer beats all that she could hold, when they come row by row."""
-    turns = range(1, len(offer) + 1)
-    return np.array([accepts_from_menu(log_share[:turn], offer[:turn])[-1] for turn in turns])
 
 
 def after_refusal(log_share: Floats, offer: Floats) -> Floats:

@@ -1,10 +1,10 @@
-"""The multinomial logit: its probabilities, and its likelihood with the gradient and Hessian.
+"""The multinomial logit: its log-sum, and its likelihood with the gradient and Hessian.
 
 Only differences of utility matter, so each alternative's variables are taken less those of the
 chosen one. That keeps the gradient accurate where a choice is all but certain.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,31 +20,16 @@ def logsumexp(values: Floats, people: Segments) -> Floats:
     return result
 
 
-def log_probabilities(systematic: Floats, people: Segments) -> Floats:
-    """The log of each row's chance to be its individual's choice."""
-    result: Floats = systematic - people.spread(logsumexp(systematic, people))
-    return result
+class BlockLikelihood(NamedTuple):
+    """Of individuals with equally many alternatives, at one value of the coefficients."""
+
+    value: float  # the weighted log-likelihood
+    information: Floats  # minus its Hessian
+    gradients: Floats  # a row for each individual, with her weight in it
+    probability: Floats  # by alternative and individual, with the chosen ones on top
 
 
-@dataclass(frozen=True)
-class Likelihood:
-    """Weighted sums over individuals, at one value of the coefficients."""
-
-    value: float  # the log-likelihood
-    gradient: Floats
-    information: Floats  # minus the Hessian
-    scores: Floats  # the outer products of individuals' gradients, for robust errors
-
-    def __add__(self, other: "Likelihood") -> "Likelihood":
-        return Likelihood(
-            self.value + other.value,
-            self.gradient + other.gradient,
-            self.information + other.information,
-            self.scores + other.scores,
-        )
-
-
-def _gram(matrix: Floats) -> Floats:
+def gram(matrix: Floats) -> Floats:
     """`matrix.T @ matrix`, in products too small for BLAS to start threads that fight ours."""
     size = matrix.shape[1]
     rows = max(_UNTHREADED // size**2, size)
@@ -55,13 +40,11 @@ def _gram(matrix: Floats) -> Floats:
     return result
 
 
-def likelihood(
-    differences: Floats, weights: Floats, coefficients: Floats
-) -> tuple[Likelihood, Floats]:
-    """The sums for individuals with equally many alternatives, and their probabilities.
+def likelihood(differences: Floats, weights: Floats, coefficients: Floats) -> BlockLikelihood:
+    """The plain logit's.
 
     `differences[j, i]` holds the variables of individual i's j-th unchosen alternative, less
-    those of her chosen one; it is overwritten. The probabilities have the chosen ones on top.
+    those of her chosen one; it is overwritten.
     """
     others, people, size = differences.shape
     flat = differences.reshape(-1, size)
@@ -78,12 +61,7 @@ def likelihood(
     mean = np.einsum("ji,jik->ik", probability[1:], differences)
     mean *= root_weights
     flat *= np.sqrt(probability[1:] * weights).reshape(-1, 1)
-    information = _gram(flat) - _gram(mean)
-    mean *= root_weights  # with her whole weight, it is minus an individual's gradient
-    sums = Likelihood(
-        value=-float((weights * (top + np.log(total))).sum()),
-        gradient=-mean.sum(axis=0),
-        information=information,
-        scores=_gram(mean),
-    )
-    return sums, probability
+    information = gram(flat) - gram(mean)
+    mean *= -root_weights
+    value = -float((weights * (top + np.log(total))).sum())
+    return BlockLikelihood(value, information, mean, probability)

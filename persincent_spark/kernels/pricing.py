@@ -7,16 +7,15 @@ one price sets everybody's offers. Arrays are blocks, as in `acceptance`; money 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from persincent_spark.kernels.acceptance import accepts_from_menu, accepts_one, after_refusal, total
+from persincent_spark.kernels.acceptance import total
+from persincent_spark.kernels.models.base import Choosers
 from persincent_spark.kernels.segments import Bools, Floats
 
-BEST_ODDS = 1000.0  # money that would raise the odds of acceptance further is left unspent
 LEAST_CHANCE = 1e-9  # a less likely offer is not made
-NEWTON_STEPS = 60
-NEWTON_TOLERANCE = 0.01  # of a step, as a share of the root or of the scale
 
 
 @dataclass(frozen=True)
@@ -38,12 +37,21 @@ class OfferRules:
 class Prospects:
     """A block of individuals, as the regulator knows them."""
 
-    log_share: Floats  # given their refusals
+    choosers: Choosers  # given their refusals
     refused: Floats  # the highest amount refused, or 0
     weight: Floats  # one per column
     ceiling: Floats | float = np.inf  # the most that may be offered for each
     rate: Floats | float = 1.0  # what a unit of money spent on each costs in welfare
     threshold: Floats | float = 0.0  # the expected surplus below which she is not contacted
+
+
+class LaterRound(NamedTuple):
+    """A block in a round to come."""
+
+    staying: Floats  # the chance that she is still in the campaign
+    known: Prospects
+    amount: Floats
+    chance: Floats  # that she takes each offer, if she is
 
 
 def record_cost(amount: Floats, weight: Floats) -> Floats:
@@ -52,40 +60,9 @@ def record_cost(amount: Floats, weight: Floats) -> Floats:
     return np.where(cost == np.floor(cost), cost, np.ceil(cost * (1 - 2.0**-51)))
 
 
-def best_raise(worth: Floats, log_share: Floats, rounds: int) -> Floats:
-    """In units of the scale, what to add to the last refused amount; `worth` is net of that.
-
-    The root z of z + rounds × F(z) / F′(z) = worth, with F the chance of acceptance. For the last
-    round that is the optimum. Before, it leaves room for as many equal raises as there are rounds,
-    which is optimal where F is straight, as it is for offers well below the scale.
-    """
-    share = log_share.ravel()
-    worth = np.minimum(worth.ravel(), rounds * BEST_ODDS + np.log(BEST_ODDS) - share)
-    above = np.log1p(worth) - share + 1  # the root lies below this
-
-    def improve(z: Floats, worth: Floats, share: Floats, above: Floats) -> Floats:
-        """One step of Newton's method."""
-        reach = -np.expm1(-z)
-        pull = np.exp(share + z)
-        odds = pull * reach
-        error = z + rounds * reach * (1 + odds) - worth
-        slope = 1 + rounds * ((1 - reach) * (1 + odds) + odds)
-        better: Floats = np.minimum(np.maximum(z - error / slope, 0.0), above)
-        return better
-
-    before = np.minimum(np.maximum(worth / (1 + rounds), worth - rounds), above - 1)
-    before = improve(before, worth, share, above)
-    z = after = improve(before, worth, share, above)
-    rows = np.arange(len(z))
-    for _ in range(NEWTON_STEPS):
-        # The error is about the square of the last step, and the surplus is flat at its peak.
-        moving = np.flatnonzero(np.abs(after - before) > NEWTON_TOLERANCE * np.minimum(after, 1.0))
-        if not len(moving):
-            break
-        rows = rows.take(moving)
-        before = after.take(moving)
-        z[rows] = after = improve(before, worth.take(rows), share.take(rows), above.take(rows))
-    return z.reshape(log_share.shape)
+def added_by(rules: OfferRules, known: Prospects, amount: Floats) -> Floats:
+    """What these amounts add to those that she has refused, in units of the scale."""
+    return np.maximum(amount - known.refused, 0.0) / rules.scale
 
 
 def _most(rules: OfferRules, known: Prospects) -> Floats:
@@ -98,8 +75,7 @@ def posted(rules: OfferRules, known: Prospects, worth: Floats) -> tuple[Floats, 
     """As `this_round`, if everybody is offered the whole `worth`, rounded down."""
     amount = np.minimum(np.floor(worth / rules.multiple) * rules.multiple, _most(rules, known))
     amount = np.where(amount >= rules.least, amount, 0.0)
-    added = np.maximum(amount - known.refused, 0.0) / rules.scale
-    return amount, accepts_from_menu(known.log_share, added)
+    return amount, known.choosers.accepts(added_by(rules, known, amount))
 
 
 def _alone(
@@ -108,13 +84,18 @@ def _alone(
     """Each alternative's best payable amount were it her only offer, and its expected surplus."""
     refused = known.refused
     multiple = rules.multiple
-    wanted = best_raise(np.maximum(worth - refused, 0.0) / rules.scale, known.log_share, rounds)
+    there = known.choosers.already_there()
+    waste = None if there is None else there / (1 - there)
+    wanted = known.choosers.best_raise(added_by(rules, known, worth), rounds, waste)
     amount = np.rint((refused + wanted * rules.scale) / multiple) * multiple
     least = np.maximum((np.floor(refused / multiple) + 1) * multiple, rules.least)
     amount = np.minimum(np.maximum(amount, least), _most(rules, known))
-    chance = accepts_one(known.log_share, np.maximum(amount - refused, 0.0) / rules.scale)
+    chance = known.choosers.moves_for(added_by(rules, known, amount))
     is_made = (amount >= least) & (amount < worth) & (chance >= LEAST_CHANCE)
     surplus = chance * np.maximum(worth - amount, 0.0)
+    if there is not None:
+        surplus = (1 - there) * surplus - there * (amount + rules.fixed)
+        is_made &= surplus > 0
     return amount * is_made, surplus * is_made  # a mask by product is faster than `np.where`
 
 
@@ -131,9 +112,8 @@ def _round(
             # Without this, a generous menu would gain less than a single offer.
             others, _ = _alone(rules, rounds, known, worth - best_surplus)
         amount = np.where(is_best, amount, others)
-    added = np.maximum(amount - known.refused, 0.0) / rules.scale
-    accepts = accepts_from_menu if rules.menu else accepts_one
-    return amount, accepts(known.log_share, added)
+    accepts = known.choosers.accepts if rules.menu else known.choosers.accepts_single
+    return amount, accepts(added_by(rules, known, amount))
 
 
 def _best_offer(surplus: Floats, rate: Floats | float) -> tuple[Bools, Floats]:
@@ -152,7 +132,11 @@ def this_round(rules: OfferRules, known: Prospects, worth: Floats) -> tuple[Floa
 
 def expected_surplus(known: Prospects, worth: Floats, amount: Floats, chance: Floats) -> Floats:
     """What contacting each individual is expected to bring, in welfare per person."""
-    return total(chance * (worth - amount) * known.rate)
+    surplus = chance * (worth - amount)
+    there = known.choosers.already_there()
+    if there is not None:  # she is paid, and that is worth nothing
+        surplus -= np.where(amount > 0, there * worth, 0.0)
+    return total(surplus * known.rate)
 
 
 def if_contacted(
@@ -167,15 +151,14 @@ def if_contacted(
 
 def later_rounds(
     rules: OfferRules, known: Prospects, worth: Floats, amount: Floats, chance: Floats
-) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """For each round after these offers, if the prices stay: the chance that she is still in the
-    campaign, her offers, and the chance that she then takes each."""
+) -> Iterator[LaterRound]:
+    """Each round after these offers, if the prices stay."""
     staying = np.ones(amount.shape[1])
     for rounds in range(rules.rounds - 1, 0, -1):
         staying = staying * np.maximum(1 - total(chance), 0.0)
         refused = np.maximum(known.refused, amount)
-        log_share = after_refusal(known.log_share, (refused - known.refused) / rules.scale)
-        known = replace(known, log_share=log_share, refused=refused)
+        choosers = known.choosers.after_refusal(added_by(rules, known, refused))
+        known = replace(known, choosers=choosers, refused=refused)
         amount, chance = _round(rules, rounds, known, worth)
         amount, chance = if_contacted(known, worth, amount, chance)
-        yield staying, amount, chance
+        yield LaterRound(staying, known, amount, chance)

@@ -4,12 +4,15 @@ Records answer independently. A normal curve would misstate the tail where a few
 variance, or few acceptances are expected. So the `LARGE_RECORDS` of largest variance are convolved
 outcome by outcome, and only the rest is approximated: by a shifted and scaled Poisson count with
 its mean, variance and skew, which is right both for rare equal payments and for many small ones.
+The model's error shifts the whole by a `Drift`, which is independent of that chance.
 Totals are exact fractions, so they do not depend on how individuals are batched.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from fractions import Fraction
+from functools import partial
 from operator import add
 from typing import NamedTuple
 
@@ -25,6 +28,32 @@ MOST_EVENTS = 1e4  # a Poisson count of this mean is as good as normal
 POSSIBLE = 1e-12  # the least risk stated for something that can happen
 NUDGE = 1e-12  # keeps a cost that is a whole number of cells from rounding into the next
 ZERO = Fraction(0)
+TAIL = 0.025  # on either side of an interval
+_DEVIATIONS = np.linspace(-6, 6, 401)  # at which a drift is taken
+_MOST_VALUES = 64  # of the other records' cost, beside a drift
+
+
+@dataclass(frozen=True)
+class Drift:
+    """A total is off by deviation × z + bend × z², where z is standard normal."""
+
+    deviation: float = 0.0
+    bend: float = 0.0
+
+    def __add__(self, other: "Drift") -> "Drift":
+        return Drift(self.deviation + other.deviation, self.bend + other.bend)
+
+    def times(self, factor: float) -> "Drift":
+        return Drift(self.deviation * factor, self.bend * factor)
+
+    def values(self) -> tuple[Floats, Floats]:
+        """What it may add, and the chances. Where the parabola would turn back, it stays level."""
+        z = _DEVIATIONS
+        if self.bend:
+            turn = -self.deviation / (2 * self.bend)
+            z = np.maximum(z, turn) if self.bend > 0 else np.minimum(z, turn)
+        density = np.exp(-(_DEVIATIONS**2) / 2)
+        return z * (self.deviation + self.bend * z), density / density.sum()
 
 
 class LargeRecord(NamedTuple):
@@ -55,22 +84,22 @@ class Spend:
     contacts: Fraction = ZERO  # the people who get an offer
     later_gain: Fraction = ZERO
     tallies: tuple["Spend", ...] = ()  # the same for what each limit totals
+    gross: Fraction = ZERO  # as `mean`, of the records' costs without their signs
+    people: Fraction = ZERO  # expected to accept, where `acceptances` may count records
+    deadweight: Fraction = ZERO  # expected to go to those who would have moved anyway
+    gain_variance: Fraction = ZERO
+    gain_third: Fraction = ZERO
+    most_gain: Fraction = ZERO
+    drift: Drift = Drift()
+    gain_drift: Drift = Drift()
 
     @classmethod
-    def of(
-        cls, cost: Floats, gain: Floats, chance: Floats, copies: Floats | None = None
-    ) -> "Spend":
-        """From blocks of whole records' costs (0 for no offer) and gains.
+    def of(cls, cost: Floats, chance: Floats, copies: Floats | None = None) -> "Spend":
+        """From a block of whole records' costs, with 0 for no offer.
 
         With `copies`, each column is that many records, who answer independently.
         """
-        taken = total(chance)
-        mean = total(chance * cost)
-        off = cost - mean
-        squares = chance * off * off
-        staying = np.maximum(1 - taken, 0.0) * mean * mean  # the square if she takes no offer
-        variance = total(squares) + staying
-        third = total(squares * off) - staying * mean
+        taken, mean, variance, third = _moments(cost, chance)
         most = np.maximum(cost.max(axis=0), 0.0)
         least = np.minimum(cost.min(axis=0), 0.0)
 
@@ -79,22 +108,35 @@ class Spend:
             top = np.repeat(top, np.minimum(copies[top], LARGE_RECORDS).astype(np.int64))
             top = _largest(top, variance, mean, third)
 
-        def summed(values: Floats) -> Fraction:
-            return exact_sum(values if copies is None else values * copies)
-
+        summed = partial(_summed, copies)
+        expected = summed(mean)
         parts = (variance[top], mean[top], third[top], cost.T[top], chance.T[top])
         large = map(LargeRecord._make, zip(*(part.tolist() for part in parts), strict=True))
         return cls(
             offers=int(np.count_nonzero(cost)),
             individuals=int(np.count_nonzero(most)),
             acceptances=summed(taken),
-            gain=summed(total(chance * gain)),
-            mean=summed(mean),
+            mean=expected,
+            gross=summed(total(chance * np.abs(cost))) if least.any() else expected,
             variance=summed(variance),
             third=summed(third),
             most=summed(most),
             least=summed(least) if least.any() else ZERO,
             large=tuple(sorted(large, reverse=True)),
+        )
+
+    @classmethod
+    def gaining(
+        cls, expected: Floats, gain: Floats, chance: Floats, copies: Floats | None = None
+    ) -> "Spend":
+        """The totals of gain: each record's `expected` one, and a block of those that it may be."""
+        _, _, variance, third = _moments(gain, chance)
+        summed = partial(_summed, copies)
+        return cls(
+            gain=summed(expected),
+            gain_variance=summed(variance),
+            gain_third=summed(third),
+            most_gain=summed(np.maximum((gain * (chance > 0)).max(axis=0), expected)),
         )
 
     def __add__(self, other: "Spend") -> "Spend":
@@ -108,11 +150,12 @@ class Spend:
         """The costs of a population of which this is a sample."""
         names = ("mean", "variance", "third", "most", "later", "least")
         scaled = {name: getattr(self, name) * factor for name in names}
-        return replace(self, **scaled, tallies=tuple(each.times(factor) for each in self.tallies))
+        tallies = tuple(each.times(factor) for each in self.tallies)
+        return replace(self, **scaled, drift=self.drift.times(float(factor)), tallies=tallies)
 
     @property
     def deviation(self) -> float:
-        return math.sqrt(self.variance)
+        return math.hypot(math.sqrt(self.variance), self.drift.deviation)
 
     def risk(self, left: int) -> float:
         """The chance of costing more than `left`."""
@@ -124,16 +167,68 @@ class Spend:
         if left <= 0:  # there is no room for a lattice
             rest, chances = replace(self, large=())._rest()
             return max(round(math.fsum(chances[rest > left]), 12), POSSIBLE)
+        return max(round(1 - self._distribution(left)(left), 12), POSSIBLE)
+
+    def interval(self) -> tuple[float, float]:
+        """The 95% range of a cost that cannot be negative."""
+        mean = float(self.mean)
+        far = mean + 12 * self.deviation + 36 * abs(self.drift.bend)
+        end = min(math.ceil(self.most), math.ceil(far))
+        if end <= self.least:
+            return float(end), float(end)
+        chance_within = self._distribution(end)
+
+        def quantile(chance: float) -> int:
+            low, high = math.floor(self.least) - 1, end
+            while high - low > max(1, 1e-9 * end):
+                middle = (low + high) // 2
+                low, high = (low, middle) if chance_within(middle) >= chance else (middle, high)
+            return high if chance_within(self.least) < chance else math.floor(self.least)
+
+        # A cost that is all but certain, or all but ruled out, would leave its own mean outside.
+        return min(float(quantile(TAIL)), mean), max(float(quantile(1 - TAIL)), mean)
+
+    def gain_interval(self) -> tuple[float, float]:
+        """The same for the gain, which is counted in trillionths of its expected value."""
+        if self.gain <= 0:
+            return float(self.gain), float(self.gain)
+        units = 10**12 / self.gain
+        as_cost = Spend(
+            mean=self.gain * units,
+            variance=self.gain_variance * units**2,
+            third=self.gain_third * units**3,
+            most=self.most_gain * units,
+            drift=self.gain_drift.times(float(units)),
+        )
+        low, high = as_cost.interval()
+        return float(Fraction(low) / units), float(Fraction(high) / units)
+
+    def _distribution(self, end: int) -> Callable[[int | Fraction], float]:
+        """The chance of costing at most an amount, for amounts up to `end`."""
         rest, chances = self._rest()
-        cell, mass = _convolved(self.large, left)
-        within = np.append(0.0, np.cumsum(mass))
         # The rest cannot be less than the least, whatever its approximation says.
-        cells = np.floor((left - np.maximum(rest, float(self.least))) / cell * (1 + NUDGE)) + 1
-        safe = math.fsum(chances * within[np.clip(cells, 0, len(mass)).astype(np.intp)])
-        return max(round(1 - safe, 12), POSSIBLE)
+        rest = np.maximum(rest, float(self.least))
+        cell, mass = _convolved(self.large, end)
+        within = np.append(0.0, np.cumsum(mass))
+
+        def chance_within(amount: int | Fraction) -> float:
+            cells = np.floor((float(amount) - rest) / cell * (1 + NUDGE)) + 1
+            return float(np.sum(chances * within[np.clip(cells, 0, len(mass)).astype(np.intp)]))
+
+        return chance_within
 
     def _rest(self) -> tuple[Floats, Floats]:
-        """The values that the other records' cost may take, and their chances."""
+        """The values that the other records' cost and the drift may add up to, with chances."""
+        values, chances = self._other_records()
+        if not self.drift.deviation:
+            return values, chances
+        starts = np.arange(0, len(values), math.ceil(len(values) / _MOST_VALUES))
+        merged = np.maximum(np.add.reduceat(chances, starts), 1e-300)
+        values = np.add.reduceat(values * chances, starts) / merged
+        shifts, of_shifts = self.drift.values()
+        return np.add.outer(values, shifts).ravel(), np.outer(merged, of_shifts).ravel()
+
+    def _other_records(self) -> tuple[Floats, Floats]:
         mean, variance, third = (
             float(getattr(self, name) - sum(Fraction(getattr(each, name)) for each in self.large))
             for name in ("mean", "variance", "third")
@@ -149,6 +244,20 @@ class Spend:
         logs = np.append(0.0, np.cumsum(np.log(events / counts[1:])))
         chances = np.exp(logs - logs.max())
         return mean + (counts - events) * math.sqrt(variance / events), chances / chances.sum()
+
+
+def _moments(values: Floats, chance: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """For each record: its chance to take an offer, and the mean, variance and third moment."""
+    taken = total(chance)
+    mean = total(chance * values)
+    off = values - mean
+    squares = chance * off * off
+    staying = np.maximum(1 - taken, 0.0) * mean * mean  # the square if she takes no offer
+    return taken, mean, total(squares) + staying, total(squares * off) - staying * mean
+
+
+def _summed(copies: Floats | None, values: Floats) -> Fraction:
+    return exact_sum(values if copies is None else values * copies)
 
 
 def _largest(records: Ints, variance: Floats, mean: Floats, third: Floats) -> Ints:

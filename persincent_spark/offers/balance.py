@@ -19,7 +19,8 @@ from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.grid import to_digits
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.kernels.spend import Spend
-from persincent_spark.offers.pricer import Pricer, RoundPrices
+from persincent_spark.offers.assessor import Assessor
+from persincent_spark.offers.pricer import RoundPrices
 from persincent_spark.offers.sample import CandidateSample, SampleTotals
 from persincent_spark.offers.search import affordability
 
@@ -83,11 +84,14 @@ class PriceBalance:
 
     sample: CandidateSample
 
-    def __init__(self, pricer: Pricer, risk: float, highest_price: float, contacts: float) -> None:
+    def __init__(
+        self, assessor: Assessor, risk: float, highest_price: float, contacts: float
+    ) -> None:
+        self.assessor = assessor
+        self.pricer = pricer = assessor.pricer
         limits = pricer.limits
-        self.pricer = pricer
         self.risk = risk
-        self.highest_price = highest_price  # beyond which nothing changes
+        self.highest_price = highest_price  # that may be paid, or beyond which nothing changes
         self.max_contacts = contacts
         self.left = np.array([pricer.grid.value(pricer.rules.left)])
         self.floors: list[int] = []
@@ -103,6 +107,7 @@ class PriceBalance:
         self.margin = np.zeros(len(self.bounds))
         self.failures = np.zeros(len(self.bounds))
 
+        self.drift = np.zeros(1)  # of each of the sample's totals, as a share
         self.slope = np.zeros(len(self.left))  # the fall in relative excess per unit of price
 
     def run(
@@ -125,7 +130,7 @@ class PriceBalance:
             is_in_doubt = attempt > 0 and best is None and needs_offers.any()
             if is_in_doubt and self._excess(duals).relative.max() > HOPELESS:
                 break
-            (spend,) = self.pricer.assess(candidates, [estimate.prices])
+            (spend,) = self.assessor.assess(candidates, [estimate.prices])
             needs, holds = self._exact_needs(spend)
             if holds.all() and (best is None or _gains_more(spend, best.spend)):
                 best = _Confirmed(estimate.prices, spend)
@@ -205,6 +210,8 @@ class PriceBalance:
         self.sample = sample
         self.turns = self._turns()
         limits = self.pricer.limits
+        drifts = self.assessor.drifts(self._prices(duals))
+        self.drift = np.array([each.deviation for each in (drifts.spend, *drifts.tallies)])
         estimate = self._estimate(duals)
         gain = np.where(estimate.gross > 0, estimate.gain, 0.0)
         gain_per_unit = gain / np.maximum(estimate.gross, TINY)
@@ -251,13 +258,17 @@ class PriceBalance:
         """The budget's, in money per unit of welfare."""
         return float(1 / max(duals[0], 1 / self.highest_price))
 
-    def _estimate(self, duals: Floats) -> SampleTotals:
+    def _prices(self, duals: Floats) -> RoundPrices:
         price = rounded_price(self._price(duals))
         multipliers = duals.copy()
         floor_rates = 1 / np.maximum(duals[self.floors], TINY)
         multipliers[self.floors] = np.maximum(1 / price - floor_rates, 0)
-        prices = RoundPrices(price, 0.0, tuple(multipliers[1:].tolist()))
-        return self.sample.estimate(prices, self.target_contacts)
+        return RoundPrices(price, 0.0, tuple(multipliers[1:].tolist()))
+
+    def _estimate(self, duals: Floats) -> SampleTotals:
+        found = self.sample.estimate(self._prices(duals), self.target_contacts)
+        drift = self.drift * (found.gross - np.abs(found.later))  # of this round alone
+        return found._replace(deviation=np.hypot(found.deviation, drift))
 
     def _sizes(self, estimate: SampleTotals) -> Floats:
         """Each row's yardstick: what is left of its bound, or what the offers move, if more."""

@@ -25,6 +25,7 @@ from persincent_spark.kernels.segments import Floats
 from persincent_spark.offers.options import (
     AnswerOptions,
     ContactOptions,
+    FieldOptions,
     OfferSettings,
     SilenceOption,
 )
@@ -83,7 +84,7 @@ class Scale:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Campaign(SilenceOption, AnswerOptions, ContactOptions):
+class Campaign(SilenceOption, AnswerOptions, ContactOptions, FieldOptions):
     """The budget and the settings of a campaign, checked."""
 
     budget: float
@@ -128,8 +129,9 @@ class Campaign(SilenceOption, AnswerOptions, ContactOptions):
         if self.rule == "paper":
             unfit += [name for name in self.terms.given() if name not in _PAPERS_TERMS]
             unfit += LIMIT_SETTINGS
-            if self.independent_answers:
-                unfit.append("independent_answers")
+            unfit += [
+                n for n in ("independent_answers", "turnover", "max_price") if getattr(self, n)
+            ]
         given = self.settings()
         return [name for name in unfit if name in given]
 

@@ -7,6 +7,7 @@ hold all that the regulator knows. One pass checks the rows, and finds candidate
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import partial
 from operator import add
 from typing import Any
@@ -19,16 +20,17 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
 from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.draws import uniform
-from persincent_spark.kernels.grid import LARGEST_AMOUNT
-from persincent_spark.offers import logit
+from persincent_spark.kernels.grid import LARGEST_AMOUNT, exact_sum
 from persincent_spark.offers.campaign import Scale
-from persincent_spark.offers.columns import ID_DRAW, OFFERED, PAIR, PLACE, carried
+from persincent_spark.offers.columns import ID_DRAW, OFFERED, PAIR, PLACE, carried, weights
+from persincent_spark.offers.model import ModelColumns, candidate_columns, candidate_values
 from persincent_spark.offers.uses import CandidateMatches, TallyColumns
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
 from persincent_spark.tables import checks, mistakes
 from persincent_spark.tables.checks import Batch, Findings, Flag, label
 from persincent_spark.tables.mistakes import HEAVIEST
+from persincent_spark.tables.model_columns import ERROR
 from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.totals import Glance
 from persincent_spark.tables.typed import UNREADABLE
@@ -50,11 +52,13 @@ class Population:
 
     candidates: Frame
     findings: Findings
+    people: float  # the valid individuals' total weight
     least_gain: float
     most_gain: float
     rejected: Frame | None
     valid: Frame | None  # if asked for: the valid individuals' rows
     scales: Mapping[str, Scale]  # by option
+    fit_error: float | None  # the table's relative standard error of response; the largest
     held_out: Frame | None  # the ids of the hold-out
     matches: CandidateMatches | None  # with limits
     # Finds the candidates again from `valid`, at this multiple of the scale.
@@ -68,9 +72,11 @@ class _Seen:
     """What a batch shows beside its tables. Adding is associative and commutative."""
 
     findings: Findings
+    people: Fraction = Fraction()
     signs: Counter[str] = field(default_factory=Counter)
     least_gain: float = np.inf
     most_gain: float = 0.0
+    fit_error: float = 0.0
     scale_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     matches: CandidateMatches | None = None
     glance: Glance = field(default_factory=Glance)
@@ -86,9 +92,11 @@ class _Seen:
             matches = self.matches or other.matches
         return _Seen(
             findings=self.findings + other.findings,
+            people=self.people + other.people,
             signs=self.signs + other.signs,
             least_gain=min(self.least_gain, other.least_gain),
             most_gain=max(self.most_gain, other.most_gain),
+            fit_error=max(self.fit_error, other.fit_error),
             scale_ranges=ranges,
             matches=matches,
             glance=self.glance + other.glance,
@@ -104,23 +112,26 @@ class _Finder:
     given_scale: Any  # a number, unless it is among those
     terms: Terms
     tally_columns: TallyColumns | None
+    turnover: float
     factor: float = 1.0  # on the scale
 
     def __call__(self, table: pa.Table) -> Output[_Seen]:
-        checked = checks.check(table, self.roles, self._flag_faults)
+        checked = checks.check(
+            table, self.roles, self._flag_faults, None, ModelColumns.hashed_numbers
+        )
         if not checked.findings.individuals:
             return {"rejected": checked.rejected}, _Seen(checked.findings)
         batch = checked.batch.by_name()
         people = batch.people
         default = people.spread(np.flatnonzero(batch.values("chosen")))
         social = batch.values("social")
-        gain = social - social.take(default)
+        gains = social - social.take(default)
         keys = batch.keys(self.terms.ids)
         is_held_out = self.terms.held_out(keys)
 
-        rows = np.flatnonzero((gain > 0) & ~people.spread(is_held_out))
+        rows = np.flatnonzero((gains > 0) & ~people.spread(is_held_out))
         owner = people.owner.take(rows)
-        gain = gain.take(rows)
+        gain = gains.take(rows)
         sizes = np.bincount(owner, minlength=len(people))
         first_row = (np.cumsum(sizes) - sizes).take(owner)
         copied = (*PAIR, *carried(batch.table.schema), *self.scale_headers)
@@ -131,8 +142,7 @@ class _Finder:
         columns[ID_DRAW] = uniform(keys, 0, ID_DRAW_STREAM).take(owner)
 
         scale = batch.values(SCALE) if SCALE in self.scale_headers else self.given_scale
-        systematic = batch.values("systematic_utility")
-        model = logit.model_columns(people, systematic, default, scale * self.factor)
+        model = candidate_values(batch, default, scale * self.factor, gains, self.turnover)
         columns |= {name: values.take(rows) for name, values in model.items()}
         matches = None
         if self.tally_columns:
@@ -147,9 +157,11 @@ class _Finder:
         }
         seen = _Seen(
             findings=checked.findings,
+            people=exact_sum(weights(batch.table).take(people.starts)),
             signs=mistakes.count_signs(batch),
             least_gain=float(gain.min(initial=np.inf)),
             most_gain=float(gain.max(initial=0.0)),
+            fit_error=_range(batch, ERROR)[1] if batch.has(ERROR) else 0.0,
             scale_ranges={name: _range(batch, name) for name in self.scale_headers},
             matches=matches,
             glance=Glance.at(batch),
@@ -157,6 +169,7 @@ class _Finder:
         return tables, seen
 
     def _flag_faults(self, batch: Batch, flag: Flag) -> None:
+        ModelColumns().check(batch, self.roles, None, flag)
         for name in self.scale_headers:
             _flag_bad_scales(batch, name, label(name, self.scale_headers), flag)
         for role, largest in _LARGEST_SIZES.items():
@@ -239,7 +252,8 @@ def _schemas(rows: Rows, finder: _Finder, keep_valid: bool) -> dict[str, pa.Sche
     columns = [schema.field(name) for name in (*PAIR, *carried(schema), *rows.scales)]
     columns.append(schema.field("alternative").with_name("default_alternative"))
     columns.append(pa.field(PLACE, pa.int32()))
-    columns += [pa.field(name, pa.float64()) for name in ("gain", *logit.COLUMNS, ID_DRAW)]
+    numbers = ["gain", *candidate_columns(schema, finder.turnover), ID_DRAW]
+    columns += [pa.field(name, pa.float64()) for name in numbers]
     if finder.tally_columns:
         columns += finder.tally_columns.fields()
     schemas = {"candidates": pa.schema(columns)}
@@ -266,7 +280,12 @@ def find_candidates(
     _require_scale(settings, rows)
     checks.refuse_kept_names(rows.frame.schema, (*OFFERED, "position"))
     finder = _Finder(
-        dict(rows.roles), dict(rows.scales), settings.get(SCALE), Terms.of(settings), tally_columns
+        roles=dict(rows.roles),
+        scale_headers=dict(rows.scales),
+        given_scale=settings.get(SCALE),
+        terms=Terms.of(settings),
+        tally_columns=tally_columns,
+        turnover=settings.get("turnover") or 0.0,
     )
     schemas = _schemas(rows, finder, keep_valid)
     with stage("checking rows and finding better alternatives"):
@@ -283,11 +302,13 @@ def find_candidates(
     return Population(
         candidates=frames["candidates"].select(schema.names),
         findings=findings,
+        people=float(seen.people),
         least_gain=seen.least_gain,
         most_gain=seen.most_gain,
         rejected=frames.get("rejected"),
         valid=frames.get("valid"),
         scales=scales,
+        fit_error=seen.fit_error if ERROR in rows.frame.schema.names else None,
         held_out=frames.get("holdout"),
         matches=seen.matches,
         at_factor=partial(_found_again, frames.get("valid"), finder, schema),

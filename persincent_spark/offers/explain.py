@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError
+from persincent_spark.kernels.acceptance import CERTAIN
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
+from persincent_spark.offers.assessor import sensitivity_of
 from persincent_spark.offers.columns import CEILING, PLACE, REFUSED
 from persincent_spark.offers.pricer import PricedBatch, Quote
 from persincent_spark.offers.replay import Replay
@@ -34,6 +37,7 @@ class ExplainedOffer:
     refused: float  # the highest amount that she has refused for it
     incentive: float  # 0 for no offer
     acceptance_probability: float
+    acceptance_interval: tuple[float, float] | None  # its 95% range, if the model's error is known
     limit: str | None  # the limit whose price takes most off its worth
 
 
@@ -67,12 +71,20 @@ class OfferExplanation(Printable):
                 number(each.worth),
                 number(each.refused or None),
                 number(each.incentive or None),
-                f"{each.acceptance_probability:.2%}",
+                _chance_text(each),
             ]
             for each in self.options
         ]
         header = ("Alternative", "Gain", "Worth", "Refused", "Offer", "Chance")
         return [title, TextTable(rows, header), self.reason]
+
+
+def _chance_text(option: ExplainedOffer) -> str:
+    chance = f"{option.acceptance_probability:.2%}"
+    if option.acceptance_interval is None:
+        return chance
+    low, high = option.acceptance_interval
+    return f"{chance} (95% range {low:.2%} to {high:.2%})"
 
 
 def explain_offers(made: Offers, engine: Engine, individual: Any, table: Any) -> OfferExplanation:
@@ -97,6 +109,9 @@ def explain_offers(made: Offers, engine: Engine, individual: Any, table: Any) ->
     if accepted:  # some of a record whose people answer independently
         count = number(math.fsum(row["weight"] for row in accepted))
         reason = f"Of this record, {count} have accepted and are to be paid. {reason}"
+    if "weight" in candidates.column_names:
+        people = number(candidates["weight"][0].as_py())
+        reason += f" These offers are for {people} people, and amounts are per person."
     return OfferExplanation(key.as_py(), options, reason)
 
 
@@ -139,6 +154,7 @@ def _options(candidates: pa.Table, offers: list[dict[str, Any]]) -> list[Explain
                 refused=row.get(REFUSED, 0.0),
                 incentive=offer.get("incentive", 0.0),
                 acceptance_probability=offer.get("acceptance_probability", 0.0),
+                acceptance_interval=None,
                 limit=None,
             )
         )
@@ -167,11 +183,12 @@ def _at_prices(
         if is_over(summary):
             why = "the campaign is over"
         return options, f"This round makes no offers at all: {why}."
+    batch = PricedBatch(pricer, candidates)
+    options = _with_intervals(options, batch, replay)
     if pricer.is_posted:
         rate = f"Everybody is offered {number(price)} for each unit of gain"
         return options, f"{rate}, as far as the terms allow."
 
-    batch = PricedBatch(pricer, candidates)
     (quote,) = batch.quotes(replay.prices)
     worths = pricer.grid.values(np.maximum(quote.worth[:, 0], 0.0)).tolist()
     figures = zip(options, worths, _dearest_limits(batch, replay), strict=True)
@@ -189,12 +206,34 @@ def _at_prices(
     return options, " ".join(said)
 
 
+def _with_intervals(
+    options: list[ExplainedOffer], batch: PricedBatch, replay: Replay
+) -> list[ExplainedOffer]:
+    """The error of each chance is taken on its log-odds, so that its range stays within 0 and 1."""
+    if replay.plan.error is None:
+        return options
+    offers = batch.offers(batch.quotes(replay.prices), replay.prices, with_later=False)
+    found = sensitivity_of(replay.plan.error, batch, offers)
+    with_intervals = []
+    for row, each in enumerate(options):
+        chance = each.acceptance_probability
+        if 0 < chance < 1:
+            error = found.of_one(row) / (1 - chance)
+            spread = math.exp(min(NormalDist().inv_cdf(0.975) * error, CERTAIN))
+            low, high = (chance * by / (chance * by + 1 - chance) for by in (1 / spread, spread))
+            each = replace(each, acceptance_interval=(low, high))
+        with_intervals.append(each)
+    return with_intervals
+
+
 def _why_these_amounts(options: list[ExplainedOffer], replay: Replay) -> list[str]:
     pricer = replay.plan.pricer
     said = [
         "Each offer is the amount with the most expected surplus: the chance that she takes "
         "it, times what is left of its worth."
     ]
+    if pricer.turnover:
+        said.append("It allows for the chance that she has moved already, and is paid for nothing.")
     if pricer.rules.most in pricer.grid.units(np.array([each.incentive for each in options])):
         said.append("The maximum incentive caps it.")
     elif pricer.rules.rounds > 1:
@@ -203,6 +242,11 @@ def _why_these_amounts(options: list[ExplainedOffer], replay: Replay) -> list[st
 
 
 def _why_no_offer(batch: PricedBatch, quote: Quote, replay: Replay) -> str:
+    if not quote.amount.any() and batch.pricer.turnover:
+        return (
+            "No amount that the terms and limits allow is worth its cost, given what she has "
+            "refused and the chance that she has moved already."
+        )
     if not quote.amount.any():
         return (
             "No amount that the terms and limits allow is below its worth, above what she has "

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any
 
 from persincent_spark.allocation.options import LimitOptions
@@ -12,9 +13,15 @@ from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.grid import as_written
-from persincent_spark.offers.answers import answers_to, state_after, warn_of_surprise
+from persincent_spark.offers.answers import (
+    answers_to,
+    gain_so_far,
+    people_so_far,
+    state_after,
+    warn_of_surprise,
+)
 from persincent_spark.offers.campaign import ONE_ROUND, Campaign, check_settings, refuse_rounds
-from persincent_spark.offers.columns import kind_of_ids, total_gain
+from persincent_spark.offers.columns import kind_of_ids
 from persincent_spark.offers.limits import read_limit_settings
 from persincent_spark.offers.options import LaterRoundOptions, OfferArguments, OfferSettings
 from persincent_spark.offers.planning import (
@@ -48,8 +55,9 @@ def offer(table: TableLike, budget: float, **keywords: Any) -> Offers:
     """Make one round of offers, knowing only the systematic part of each utility.
 
     The table has `systematic_utility`, `social` and `chosen`. The budget, the limits and the terms
-    are for the whole campaign. Caps hold at `overspend_risk`, and minimums and ratios in
-    expectation. `previous` may be what `offer` returned, and `limits` a list of dicts.
+    are for the whole campaign. Caps hold at `overspend_risk`, which allows for the error of the
+    table's fit. Minimums and ratios hold in expectation.
+    `previous` may be what `offer` returned, and `limits` a list of dicts.
     """
     request = _Request.of(table, budget, keywords)
     engine = request.open_engine()
@@ -123,7 +131,7 @@ class _Request:
 
         plan = setup.plan(state, is_closed=self.later.close)
         if setup.campaign.rule == "paper" and last is None:
-            made = queued_round(plan.candidates, setup.campaign, setup.rows)
+            made = queued_round(plan, setup.rows)
         else:
             made = plan.make()
             made = replace(made, offers=made.offers.sort_if_cheap("individual"))
@@ -134,12 +142,12 @@ class _Request:
 
         findings = setup.population.findings
         summary = OfferSummary(
-            **expectations(plan, made, state),
+            **expectations(setup, plan, made, state),
             round=state.number,
             budget=setup.campaign.budget,
             closed=bool(self.later.close),
             committed=float(state.committed),
-            committed_gain=total_gain(state.history.accepted) if state.history else 0.0,
+            committed_gain=gain_so_far(state),
             accepted=rows_in("accepted"),
             refused=rows_in("refused"),
             reserve=rows_in("reserve"),
@@ -184,7 +192,7 @@ class _Request:
             settings["ids"] = kind_of_ids(settings.get("ids"), tables_of(last)["offers"])
         refuse_rounds(settings.get("rule"), settings.get("rounds", 1))
 
-        setup = CampaignSetup.of(rows, settings)
+        setup = CampaignSetup.of(rows, settings, takes_answers=last is not None)
         population = setup.population
         if last is None or _is_another_input(last.summary, setup):
             refuse_mistakes(rows, population.glance, population.signs)
@@ -195,7 +203,7 @@ class _Request:
     def _take_answers(self, last: Offers, setup: CampaignSetup) -> CampaignState:
         with stage("reading the responses"):
             state = state_after(last, answers_to(last, self.later.responses, setup), setup)
-        warn_of_surprise(last.summary, state.outcomes[-1], refits=bool(setup.campaign.refit))
+        warn_of_surprise(last.summary, state.outcomes[-1], refits=setup.learns)
         _warn_of_changes(last.summary, setup, state)
         if not self.later.close:
             _warn_of_the_end(last.summary, setup.campaign, state)
@@ -224,7 +232,9 @@ def _tables(setup: CampaignSetup, state: CampaignState, made: RoundOffers) -> di
     return tables
 
 
-def expectations(plan: RoundPlan, made: RoundOffers, state: CampaignState) -> dict[str, Any]:
+def expectations(
+    setup: CampaignSetup, plan: RoundPlan, made: RoundOffers, state: CampaignState
+) -> dict[str, Any]:
     """The summary's keys that say what to expect of a round's offers."""
     spend = made.spend
     unit = plan.campaign.grid.unit
@@ -236,6 +246,13 @@ def expectations(plan: RoundPlan, made: RoundOffers, state: CampaignState) -> di
         "expected_spend": float(spend.mean * unit),
         "expected_gain": float(spend.gain),
         "overspend_risk": 1.0 if is_overspent else made.risk,
+        "spend_interval": [float(Fraction(end) * unit) for end in spend.interval()],
+        "gain_interval": list(spend.gain_interval()),
+        "deadweight": float(spend.deadweight * unit),
+        "model_error": plan.error.left if plan.error else setup.model_error,
+        "people": setup.population.people,
+        "expected_people": float(spend.people),
+        "accepted_people": people_so_far(state),
         "individuals_offered": spend.individuals,
         "expected_acceptances": float(spend.acceptances),
         "spend_deviation": spend.deviation * float(unit),

@@ -5,6 +5,7 @@ take over from the last. `Campaign` has the defaults of a first round.
 """
 
 import os
+from argparse import BooleanOptionalAction
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
@@ -78,9 +79,22 @@ def _scale(text: str) -> Any:
     return option(None, text, check=_number_or_header, type=parse_scale, metavar="MU|COL")
 
 
-def _lasting_switch(text: str) -> Any:
+def _relative_error(name: str, value: Any) -> float:
+    error = require_number(name, value)
+    if error > 1:
+        raise InputError(
+            f"{argument(name)} is a share of at most 1, such as 0.1 for 10%, not {error:g}"
+        )
+    return error
+
+
+def _turnover(text: str) -> Any:
+    return option(None, text, check=_share, type=probability, metavar="P")
+
+
+def _lasting_switch(text: str, action: Any = "store_true") -> Any:
     """A switch that stays as it was in the last round, unless it is given."""
-    return option(None, text, check=lambda _, value: bool(value), action="store_true")
+    return option(None, text, check=lambda _, value: bool(value), action=action)
 
 
 @dataclass(frozen=True)
@@ -109,6 +123,26 @@ class _Basics(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
+class FieldOptions(Options):
+    """How far the people may be from the model, and what welfare is worth."""
+
+    help_group = HelpGroup.FURTHER
+
+    model_error: float | None = option(
+        None,
+        "the relative standard error of people's response; 0 for an exact model (default: that of "
+        "the table's fit)",
+        check=_relative_error,
+        type=probability,
+        metavar="P",
+    )
+    turnover: float | None = _turnover(
+        "plan for this share of people having new random terms since the survey"
+    )
+    max_price: float | None = amount("buy no welfare at a higher marginal cost", "P", positive=True)
+
+
+@dataclass(frozen=True, kw_only=True)
 class ContactOptions(Options):
     """What it takes to send someone her offers."""
 
@@ -126,7 +160,10 @@ class AnswerOptions(Options):
 
     help_group = HelpGroup.FURTHER
 
-    refit: bool | None = _lasting_switch("from round 2, estimate the scale again from the answers")
+    refit: bool | None = _lasting_switch(
+        "from round 2, learn the scale from the answers (default: if the model's error is known)",
+        BooleanOptionalAction,
+    )
     independent_answers: bool | None = _lasting_switch(
         "the people whom a weighted record stands for answer each for herself"
     )
@@ -151,7 +188,9 @@ class _Holdout(HoldoutTerms):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CampaignOptions(AnswerOptions, _Holdout, ContactOptions, PaymentTerms, _Basics, _Budget):
+class CampaignOptions(
+    AnswerOptions, _Holdout, ContactOptions, PaymentTerms, FieldOptions, _Basics, _Budget
+):
     """The settings that `offer` and `simulate` share."""
 
     def __post_init__(self) -> None:
@@ -219,12 +258,8 @@ class TruthOptions(Options):
         "draw this many times, and give means with 95% intervals", "K", default=1, least=1
     )
     true_scale: float | str | None = _scale("draw at this scale, while offers assume the other")
-    turnover: float | None = option(
-        None,
-        "the share of people who have new random terms since the survey",
-        check=_share,
-        type=probability,
-        metavar="P",
+    true_turnover: float | None = _turnover(
+        "draw with this turnover, while offers plan for the other"
     )
 
 

@@ -22,6 +22,7 @@ from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.grid import as_written
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.kernels.streams import MIXED
+from persincent_spark.offers.assessor import Assessor
 from persincent_spark.offers.balance import PriceBalance, UnmetLimitsError, rounded_price
 from persincent_spark.offers.campaign import Campaign
 from persincent_spark.offers.candidates import (
@@ -32,14 +33,17 @@ from persincent_spark.offers.candidates import (
     scales_to_read,
 )
 from persincent_spark.offers.columns import as_offers
+from persincent_spark.offers.error import ModelError
 from persincent_spark.offers.history import History
 from persincent_spark.offers.limits import ExpandedLimits, RoundLimits, rules_of
+from persincent_spark.offers.model import ModelColumns
 from persincent_spark.offers.pricer import Pricer, RoundPrices
 from persincent_spark.offers.sample import CandidateSample
-from persincent_spark.offers.search import GenerositySearch
+from persincent_spark.offers.search import GenerositySearch, even_sample
 from persincent_spark.offers.summary import RoundOutcome
 from persincent_spark.progress import stage
 from persincent_spark.tables.ids import has_numbers, id_kind
+from persincent_spark.tables.model_columns import ERROR
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.rows import Rows, read_rows
 
@@ -57,7 +61,7 @@ def read_input(
 ) -> Rows:
     """The columns that a campaign with these settings needs."""
     scales = scales_to_read(settings)
-    extras = [columns_of(rules_of(settings, "limits"))]
+    extras = [columns_of(rules_of(settings, "limits")), ModelColumns()]
     with stage("reading the input"):
         return read_rows(
             table,
@@ -92,6 +96,7 @@ class CampaignState:
     outcomes: Sequence[RoundOutcome] = ()
     likelihood: Sequence[float] | None = None  # of the answers so far, at each factor on the scale
     scale_factor: float = 1.0
+    error_left: float | None = None  # of the model's error, once answers have been learnt from
 
 
 @dataclass(frozen=True)
@@ -115,6 +120,7 @@ class RoundPlan:
     pricer: Pricer
     risk: float  # the most that this round may run
     number: int
+    error: ModelError | None  # None if the model is taken as exact
 
     @cached_property
     def highest_price(self) -> float:
@@ -124,6 +130,23 @@ class RoundPlan:
         worth = MOST_WORTH * self.pricer.rules.rounds * largest
         gain = max(population.least_gain, population.most_gain * NEGLIGIBLE_GAIN, LEAST_GAIN)
         return rounded_price(worth / gain)
+
+    @cached_property
+    def _most_price(self) -> float:
+        """The highest that may be paid. A posted rate costs more than itself at the margin."""
+        allowed = self.campaign.max_price
+        if allowed is None or allowed >= self.highest_price:
+            return self.highest_price
+        if not self.pricer.is_posted:
+            return allowed
+        return rounded_price(CandidateSample.even(self.pricer, self._narrow).best_rate(allowed))
+
+    @cached_property
+    def _error_sample(self) -> pa.Table | None:
+        return even_sample(self.candidates) if self.error else None
+
+    def _assessor(self, pricer: Pricer) -> Assessor:
+        return Assessor(pricer, self.error, self._error_sample)
 
     @cached_property
     def _narrow(self) -> Frame:
@@ -150,7 +173,7 @@ class RoundPlan:
         """One pass: what to expect at these prices."""
         if not prices.price:
             return Spend()
-        (spend,) = self.pricer.assess(self._narrow, [prices])
+        (spend,) = self._assessor(self.pricer).assess(self._narrow, [prices])
         return spend
 
     def fewest_contacts(self, prices: RoundPrices) -> int:
@@ -171,13 +194,15 @@ class RoundPlan:
         return self._balanced_prices()
 
     def _search(self, pricer: Pricer) -> GenerositySearch:
+        assessor = self._assessor(pricer)
+
         def assess(frame: Frame, prices: Sequence[float]) -> list[Spend]:
-            return pricer.assess(frame, [RoundPrices(price) for price in prices])
+            return assessor.assess(frame, [RoundPrices(price) for price in prices])
 
         return GenerositySearch(
             assess=assess,
             low=float(pricer.grid.unit) / 2 / max(self.population.most_gain, LEAST_GAIN),
-            high=self.highest_price,
+            high=self._most_price,
             snap=rounded_price,
             left=pricer.rules.left,
             risk=self.risk,
@@ -187,12 +212,12 @@ class RoundPlan:
     def _balanced_prices(self) -> tuple[RoundPrices, Spend]:
         pricer = self.pricer
         alone = self._search(replace(pricer, limits=None)).estimated(self._narrow)
-        start = RoundPrices(alone.value if alone.spend.offers else self.highest_price)
+        start = RoundPrices(alone.value if alone.spend.offers else self._most_price)
         matches = self.population.matches
         touched = matches.varies if matches else np.zeros(0, dtype=np.int64)
         contacts = np.inf if self.campaign.max_contacts is None else self.campaign.max_contacts
         while True:
-            balance = PriceBalance(pricer, self.risk, self.highest_price, contacts)
+            balance = PriceBalance(self._assessor(pricer), self.risk, self._most_price, contacts)
             try:
                 return balance.run(self._narrow, touched, start)
             except UnmetLimitsError as unmet:
@@ -233,20 +258,35 @@ class CampaignSetup:
         settings: Mapping[str, Any],
         *,
         keep_valid: bool = False,
+        takes_answers: bool = False,
         literal_limits: bool = False,
     ) -> "CampaignSetup":
         """Check the rows and find the candidates, in one pass."""
         settings = {**settings, "ids": _named_kind(rows, settings.get("ids"))}
         limits = ExpandedLimits.of(settings, rows, literal=literal_limits)
+        has_error = settings.get("model_error", ERROR in rows.frame.schema.names)
+        may_learn = bool(settings.get("refit", has_error))
         population = find_candidates(
             rows,
             settings,
             limits.tally_columns if limits else None,
-            keep_valid=keep_valid or bool(settings.get("refit")),
+            keep_valid=keep_valid or (takes_answers and may_learn),
         )
         if limits and population.matches:
             limits.check(population.matches)
         return cls(rows, population, Campaign.of(settings, population.scales[SCALE]), limits)
+
+    @property
+    def model_error(self) -> float | None:
+        """The relative standard error of people's response, before any answer, if it is known."""
+        given = self.campaign.model_error
+        return self.population.fit_error if given is None else given
+
+    @property
+    def learns(self) -> bool:
+        """Whether later rounds are priced on what the answers suggest."""
+        refit = self.campaign.refit
+        return bool(self.model_error) if refit is None else refit
 
     def posted_plan(self) -> RoundPlan:
         """The baseline's only round."""
@@ -263,7 +303,8 @@ class CampaignSetup:
             if state.scale_factor != 1:
                 scale = replace(campaign.scale, factor=state.scale_factor)
                 campaign = replace(campaign, scale=scale)
-                candidates = self.population.at_factor(state.scale_factor)
+                if not self.model_error:  # see `learning`
+                    candidates = self.population.at_factor(state.scale_factor)
 
         pricer = Pricer(
             rules=campaign.offer_rules(left, rounds_to_go),
@@ -271,6 +312,7 @@ class CampaignSetup:
             scale=campaign.scale,
             is_posted=campaign.rule == "posted",
             independent=bool(campaign.independent_answers),
+            turnover=campaign.turnover or 0.0,
             limits=self._limits_left(state, candidates, rounds_to_go),
         )
         if state.history is not None:
@@ -278,7 +320,10 @@ class CampaignSetup:
         # An equal share of the risk that earlier rounds have not run. However the answers fall,
         # the rounds' risks then add up to at most the campaign's.
         risk = max(campaign.overspend_risk - state.risk_taken, 0.0) / rounds_to_go
-        return RoundPlan(campaign, self.population, candidates, pricer, risk, state.number)
+        error = None
+        if self.model_error:
+            error = ModelError(self.model_error, state.error_left or self.model_error)
+        return RoundPlan(campaign, self.population, candidates, pricer, risk, state.number, error)
 
     def _limits_left(
         self, state: CampaignState, candidates: Frame, rounds_to_go: int

@@ -26,10 +26,10 @@ from persincent_spark.kernels.draws import uniform
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.segments import Array, Bools, Floats
 from persincent_spark.kernels.spend import Spend
-from persincent_spark.offers.answers import refitted
 from persincent_spark.offers.campaign import Campaign
 from persincent_spark.offers.columns import PAIR, blocks, costs, kind_of_ids, total_gain, weights
 from persincent_spark.offers.history import Answers, History
+from persincent_spark.offers.learning import refitted
 from persincent_spark.offers.limits import group_of, rules_of
 from persincent_spark.offers.planning import CampaignSetup, CampaignState, RoundOffers, RoundPlan
 from persincent_spark.offers.queue import OfferQueue, affordable_head, build_queue
@@ -144,7 +144,7 @@ class Player:
     @cached_property
     def _head_of_queue(self) -> Spend:
         """The part that `offer` would send."""
-        return affordable_head(self._queue.frame, self.setup.campaign).spend
+        return affordable_head(self._queue.frame, self.setup.plan(CampaignState())).spend
 
     def _play_queue(self, truth: Frame) -> PlayedTotals:
         head = self._head_of_queue

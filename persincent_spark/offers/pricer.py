@@ -16,13 +16,14 @@ from persincent_spark.engines.base import Frame
 from persincent_spark.kernels import pricing
 from persincent_spark.kernels.acceptance import total
 from persincent_spark.kernels.grid import Grid, exact_sum
+from persincent_spark.kernels.models.base import Choosers, Outcome
 from persincent_spark.kernels.pricing import Prospects, record_cost
 from persincent_spark.kernels.segments import Floats, Ints, Segments
 from persincent_spark.kernels.spend import Spend
-from persincent_spark.offers import logit
 from persincent_spark.offers.campaign import Scale
 from persincent_spark.offers.columns import CEILING, ID_DRAW, PLACE, REFUSED, blocks, weights
 from persincent_spark.offers.limits import RoundLimits
+from persincent_spark.offers.model import PRICING_COLUMNS, choosers_of, pricing_values
 from persincent_spark.offers.search import total_spends
 from persincent_spark.offers.uses import USE, TallyEntries
 
@@ -31,7 +32,7 @@ from persincent_spark.offers.uses import USE, TallyEntries
 # Her threshold for a contact is raised in the same way.
 TIE_BREAK = 1e-3
 LEAST_RATE = 1e-6  # of the budget's: a minimum on spend cannot make money free
-_NEEDED = ("individual", "gain", "weight", PLACE, ID_DRAW, REFUSED, CEILING, *logit.PRICING_COLUMNS)
+_NEEDED = ("individual", "gain", "weight", PLACE, ID_DRAW, REFUSED, CEILING, *PRICING_COLUMNS)
 
 
 class RoundPrices(NamedTuple):
@@ -46,6 +47,8 @@ class CandidateBlock(NamedTuple):
     """Individuals with equally many candidates."""
 
     rows: Ints
+    gain: Floats
+    surveyed: Choosers  # before any refusal
     rules: pricing.OfferRules
     prospects: Prospects  # its weight is that of those who answer as one
     copies: Floats | None  # how many such a record has, where it can have several
@@ -68,6 +71,11 @@ class Quote(NamedTuple):
     amount: Floats
     chance: Floats
 
+    def gain(self) -> Floats:
+        """What each one's offers are expected to gain, per person."""
+        added = pricing.added_by(self.block.rules, self.prospects, self.amount)
+        return self.prospects.choosers.outcome(added, self.chance, self.block.gain).gain
+
     def surplus(self) -> Floats:
         """What each one's contact is expected to bring, in welfare per person, after the lot."""
         surplus = pricing.expected_surplus(self.prospects, self.worth, self.amount, self.chance)
@@ -79,6 +87,7 @@ class LaterRounds(NamedTuple):
 
     chance: Floats
     cost: Floats
+    gain: Floats
     contacts: Floats
 
 
@@ -96,6 +105,15 @@ class BlockOffers(NamedTuple):
         if not self.block.rules.fixed:
             return self.amount
         return np.where(self.amount > 0, self.amount + self.block.rules.fixed, self.amount)
+
+    @property
+    def added(self) -> Floats:
+        """What each offer adds to her refusals, in units of the scale."""
+        return pricing.added_by(self.block.rules, self.block.prospects, self.amount)
+
+    def outcome(self) -> Outcome:
+        """What they are expected to bring about."""
+        return self.block.prospects.choosers.outcome(self.added, self.chance, self.block.gain)
 
     @property
     def contacted(self) -> Floats:
@@ -121,6 +139,7 @@ class Pricer:
     scale: Scale
     is_posted: bool = False
     independent: bool = False  # whether a record's people answer each for herself
+    turnover: float = 0.0
     limits: RoundLimits | None = None
 
     def narrow(self, candidates: Frame) -> Frame:
@@ -198,7 +217,7 @@ class PricedBatch:
 
     def _blocks(self) -> Iterator[CandidateBlock]:
         pricer = self.pricer
-        acceptance = logit.Acceptance(self.table)
+        model = pricing_values(self.table)
         draw = arrays.to_numpy(self.table[ID_DRAW])
         refusals = self._in_units(REFUSED)
         ceilings = self._ceilings()
@@ -210,16 +229,19 @@ class PricedBatch:
             rules = pricer.rules
             if own_scales is not None:
                 rules = replace(rules, scale=own_scales.take(first))
+            choosers = surveyed = choosers_of(model, rows, pricer.turnover)
             if refusals is None:
                 refused = np.zeros((1, 1))
-                shares = acceptance.log_shares(rows, None)
             else:
                 refused = refusals.take(rows)
-                shares = acceptance.log_shares(rows, refused / rules.scale)
+                choosers = choosers.after_refusal(refused / rules.scale)
             ceiling = np.inf if ceilings is None else ceilings.take(rows)
-            prospects = Prospects(shares, refused, self.weight.take(first), ceiling)
+            prospects = Prospects(choosers, refused, self.weight.take(first), ceiling)
             copies = None if self.copies is None else self.copies.take(first)
-            yield CandidateBlock(rows, rules, prospects, copies, 1 + TIE_BREAK * draw.take(first))
+            lot = 1 + TIE_BREAK * draw.take(first)
+            yield CandidateBlock(
+                rows, self.gain.take(rows), surveyed, rules, prospects, copies, lot
+            )
 
     def charges(self, by_tally: Floats) -> tuple[Floats, Floats]:
         """By row, what limits charge in welfare: per person, and per unit of money."""
@@ -243,7 +265,6 @@ class PricedBatch:
             per_person, on_money = self.charges(limits.by_tally(prices.multipliers))
             gain = gain - per_person
             markup = np.maximum(1 + prices.price * on_money, LEAST_RATE)
-        gain = self.pricer.grid.scaled(gain)
         return [self._quote(block, prices.price, gain, markup) for block in self.blocks]
 
     def _quote(
@@ -252,8 +273,10 @@ class PricedBatch:
         rules = block.rules
         gain = gain.take(block.rows)
         if self.pricer.is_posted:
+            gain = self.pricer.grid.scaled(gain)
             amount, chance = pricing.posted(rules, block.prospects, price * gain)
             return Quote(block, block.prospects, gain, amount, chance)
+        gain = self.pricer.grid.scaled(block.prospects.choosers.net_gain(gain))
         if rules.multiple > 1 or rules.least:
             gain = gain * block.lot
         worth = price * gain
@@ -291,7 +314,7 @@ class PricedBatch:
             )
             later = None
             if with_later and block.rules.rounds > 1:
-                later = _later_rounds(block.rules, prospects, quote.worth, amount, chance)
+                later = _later_rounds(block, prospects, quote.worth, amount, chance)
             found.append(BlockOffers(block, amount, chance, later))
         return found
 
@@ -323,16 +346,25 @@ class PricedBatch:
     def _block_spend(self, offers: BlockOffers) -> Spend:
         block = offers.block
         weight = block.prospects.weight
-        gain = self.gain.take(block.rows)
         contact_cost = self.pricer.rules.contact
         contacts = exact_sum(offers.contacted)
         certain = contacts * contact_cost
         cost = record_cost(offers.cost, weight)
-        found = Spend.of(cost, gain * weight, offers.chance, block.copies)
+        found = Spend.of(cost, offers.chance, block.copies)
+        if "weight" in self.table.column_names:
+            found = replace(found, people=exact_sum(total(offers.chance) * block.people))
+        else:
+            found = replace(found, people=found.acceptances)
+        gain, unmoved = offers.outcome()
+        moves = offers.chance
+        if unmoved is not None:
+            moves = np.maximum(moves - unmoved, 0.0)
+            found += Spend(deadweight=exact_sum(total(unmoved * offers.cost) * block.people))
+        found += Spend.gaining(gain * weight, block.gain * weight, moves, block.copies)
         found += Spend(mean=certain, most=certain, least=certain, contacts=contacts)
         if offers.later is not None:
             later = (total(offers.later.cost) + contact_cost * offers.later.contacts) * block.people
-            later_gain = total(gain * offers.later.chance) * block.people
+            later_gain = offers.later.gain * block.people
             found += Spend(later=exact_sum(later), later_gain=exact_sum(later_gain))
         return found
 
@@ -362,18 +394,22 @@ class PricedBatch:
         uses[place, owners.owner] = use[offered]
         chances[place, owners.owner] = offers.chance[rows]
         copies_by_owner = None if self.copies is None else copies[offered][owners.starts]
-        no_gain = uses[:1]  # any block will do, since a tally's gain is never read
-        return found + Spend.of(uses, no_gain, chances, copies_by_owner)
+        return found + Spend.of(uses, chances, copies_by_owner)
 
 
 def _later_rounds(
-    rules: pricing.OfferRules, prospects: Prospects, worth: Floats, amount: Floats, chance: Floats
+    block: CandidateBlock, prospects: Prospects, worth: Floats, amount: Floats, chance: Floats
 ) -> LaterRounds:
+    rules = block.rules
     taken = np.zeros_like(amount)
     cost = np.zeros_like(amount)
+    gain = np.zeros(amount.shape[1])
     contacts = np.zeros(amount.shape[1])
-    for staying, offered, accepts in pricing.later_rounds(rules, prospects, worth, amount, chance):
+    rounds = pricing.later_rounds(rules, prospects, worth, amount, chance)
+    for staying, known, offered, accepts in rounds:
         taken += staying * accepts
         cost += staying * accepts * (offered + rules.fixed)
+        added = pricing.added_by(rules, known, offered)
+        gain += staying * known.choosers.outcome(added, accepts, block.gain).gain
         contacts += np.where(offered.any(axis=0), staying, 0.0)
-    return LaterRounds(taken, cost, contacts)
+    return LaterRounds(taken, cost, gain, contacts)

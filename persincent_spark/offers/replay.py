@@ -39,7 +39,9 @@ class Replay:
             risk_taken=summary.risk_taken,
             history=history_before(made, setup.rows),
             limit_risks={each.name: each.risk_taken for each in summary.limits or ()},
+            outcomes=summary.rounds,
             scale_factor=summary.scale_factor,
+            error_left=summary.model_error if summary.likelihood and setup.learns else None,
         )
         try:
             plan = setup.plan(state, is_closed=summary.closed)
@@ -59,7 +61,9 @@ def _set_up(made: Offers, engine: Engine, table: Any) -> CampaignSetup:
     settings["ids"] = kind_of_ids(settings.get("ids"), offers)
     with quietly():
         rows = rows_beside(read_input(engine, input_of(made, table), options, settings), offers)
-        setup = CampaignSetup.of(rows, settings, literal_limits=summary.literal_limits)
+        setup = CampaignSetup.of(
+            rows, settings, takes_answers=summary.round > 1, literal_limits=summary.literal_limits
+        )
     fingerprint = setup.population.findings.fingerprint
     if fingerprint != summary.input["fingerprint"]:
         raise RoundMismatchError(

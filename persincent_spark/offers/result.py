@@ -15,9 +15,8 @@ from persincent_spark.errors import InputError, require_count, require_number
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.offers.campaign import ALWAYS_STORED, check_settings
 from persincent_spark.offers.columns import PAIR
-from persincent_spark.offers.logit import LOG_FACTORS
 from persincent_spark.offers.options import MOST_ROUNDS
-from persincent_spark.offers.summary import KIND, OfferSummary
+from persincent_spark.offers.summary import KIND, LOG_FACTORS, OfferSummary
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
@@ -179,6 +178,9 @@ def _check_numbers(summary: OfferSummary) -> None:
     has_all_factors = not summary.likelihood or len(summary.likelihood) == len(LOG_FACTORS)
     if not has_all_factors or not 0 < summary.scale_factor < MOST_SCALE_FACTOR:
         raise InputError("its scale_factor or its likelihood is impossible")
+    for name in ("spend_interval", "gain_interval"):
+        if len(getattr(summary, name) or (0, 0)) != 2:
+            raise InputError(f"its {name} is not two numbers")
 
 
 def _check_settings(summary: OfferSummary) -> None:
@@ -188,7 +190,7 @@ def _check_settings(summary: OfferSummary) -> None:
     if nulls:
         raise InputError(f"settings.{nulls[0]} is null")
     stored_settings(summary)
-    if summary.scale_factor != 1 and not summary.settings.get("refit"):
+    if summary.scale_factor != 1 and not (summary.settings.get("refit") or summary.model_error):
         raise InputError("it has a scale_factor, but no refit")
 
 

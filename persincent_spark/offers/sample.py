@@ -24,6 +24,7 @@ EVENLY = 0.3  # the part of it that is drawn without regard to gain
 ROWS_PER_TALLY = 400  # at least, or all that it has
 KEPT_GAIN = 0.956  # 95%, and a little for the wider margin for risk that fewer contacts need
 PRICE_RISE, MOST_RISES = 1.025, 40  # the higher prices at which fewer contacts are tried
+LOWEST_RATE, RATES, RATE_PASSES = 1e4, 13, 3  # of `best_rate`; the first divides the price
 
 
 class SampleTotals(NamedTuple):
@@ -181,6 +182,21 @@ class CandidateSample:
             contacts=contacted,
         )
 
+    def best_rate(self, max_price: float) -> float:
+        """The posted rate beyond which more gain costs over `max_price` a unit."""
+        low, high = max_price / LOWEST_RATE, max_price
+        for _ in range(RATE_PASSES):
+            rates = np.geomspace(low, high, RATES)
+            best = int(np.argmax([self._net_worth(rate, max_price) for rate in rates]))
+            low, high = rates[max(best - 1, 0)], rates[min(best + 1, RATES - 1)]
+        return float(rates[best])
+
+    def _net_worth(self, rate: float, price: float) -> float:
+        batch = self.batch
+        prices = RoundPrices(rate)
+        spend = batch.spend(batch.offers(batch.quotes(prices), prices))
+        return price * float(spend.gain) - float(spend.mean * batch.pricer.grid.unit)
+
     def fewest_contacts(self, prices: RoundPrices) -> float:
         """About how few people would give `KEPT_GAIN` of the gain for the same expected spend.
 
@@ -207,7 +223,7 @@ class CandidateSample:
         order = np.argsort(-surplus)
         fixed = batch.pricer.rules.fixed
         spend = np.concatenate([total(q.chance * (q.amount + fixed)) for q in quotes])
-        gain = np.concatenate([total(q.chance * batch.gain[q.block.rows]) for q in quotes])
+        gain = np.concatenate([q.gain() for q in quotes])
         return people[order], np.cumsum((people * spend)[order]), np.cumsum((people * gain)[order])
 
 

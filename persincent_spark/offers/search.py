@@ -22,7 +22,7 @@ from persincent_spark.engines.expressions import col
 from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.kernels.grid import add_by_place
 from persincent_spark.kernels.spend import Spend
-from persincent_spark.offers.columns import ID_DRAW
+from persincent_spark.offers.columns import ID_DRAW, PLACE
 from persincent_spark.offers.limits import CapAtRisk
 from persincent_spark.sizes import SIZES
 
@@ -104,9 +104,7 @@ class GenerositySearch:
         if not rows or self.left <= 0:
             return self._judged(self.low, Spend())
         share = Fraction(min(SIZES.offer_sample_rows, rows), rows)
-        if share < 1:
-            frame = frame.where(col(ID_DRAW) < float(share))
-        sample = LocalEngine().from_arrow(frame.fetch()).sort_if_cheap("individual").materialize()
+        sample = LocalEngine().from_arrow(even_sample(frame)).materialize()
 
         def estimate(values: Sequence[float]) -> list[Spend]:
             return [spend.times(1 / share) for spend in self.assess(sample, values)]
@@ -190,6 +188,15 @@ class GenerositySearch:
                 need = max(need, self.left * own.need / max(cap.left, 1))  # as if the budget's
                 fits = fits and own.fits
         return TriedValue(value, spend, risk, need, fits)
+
+
+def even_sample(candidates: Frame) -> pa.Table:
+    """Whole individuals, each with the same chance, in one order on every engine."""
+    share = SIZES.offer_sample_rows / max(candidates.count(), 1)
+    if share < 1:
+        candidates = candidates.where(col(ID_DRAW) < share)
+    order = [("individual", "ascending"), (PLACE, "ascending")]
+    return candidates.fetch().sort_by(order).combine_chunks()
 
 
 def _receding(start: float, end: float) -> list[float]:

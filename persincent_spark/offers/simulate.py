@@ -46,6 +46,7 @@ AVERAGED = (
     "contacts",
     "deadweight",
 )
+ENOUGH_FOR_QUANTILES = 39  # the least and the largest of so many are a 95% range
 LIMIT_SLACK = 1e-12  # of a maximum: the error of adding floats
 
 
@@ -70,7 +71,8 @@ def simulate(
     """Test offer rules against true utilities, beside a posted rate and perfect information.
 
     The true utilities are the table's `utility`. Without that column, or with `replications` or
-    `true_scale`, they are drawn so that each individual's default is her best. `rule` and `rounds`
+    `true_scale`, they are drawn so that each individual's default is her best. If the model's
+    error is known, each replication then draws a true model too. `rule` and `rounds`
     may be lists: every rule is run with every number of rounds.
     """
     reading = pick(TableOptions, keywords)
@@ -81,8 +83,8 @@ def simulate(
     given["seed"] = truth.seed if given.get("holdout") else None
     settings = check_settings(budget=budget, **given)
     plays = _plays(rule, rounds)
-    if truth.turnover and any(play.rule == "paper" for play in plays):
-        raise InputError(f"the paper's rule does not take {spell('turnover')}")
+    if truth.true_turnover and any(play.rule == "paper" for play in plays):
+        raise InputError(f"the paper's rule does not take {spell('true_turnover')}")
     work = Workload("simulate", reading)
     engine = engine_for(table, running, limits.limits, limits.group_budgets, work=work)
     with engine, engine.closed_on_error():
@@ -156,6 +158,10 @@ def _simulate_on(
         accepted=first.accepted,
         spent=first.spent,
         welfare_gain=first.welfare_gain,
+        spend_interval=first.spend_interval,
+        gain_interval=first.gain_interval,
+        deadweight=first.deadweight,
+        model_error=setup.model_error,
         perfect_information_gain=found[_PERFECT].welfare_gain,
         budget=setup.campaign.budget,
         perfect_information=found[_PERFECT],
@@ -163,11 +169,17 @@ def _simulate_on(
         posted=found[_BASELINE],
         individuals=findings.individuals,
         utilities="given" if "utility" in rows.roles else "drawn",
-        settings=shown | asdict(truth),
+        settings={"turnover": None} | shown | asdict(truth),
         scenario=dict(rows.scenario) or None,
         input={"location": rows.location, "fingerprint": findings.fingerprint},
         engine=engine.name,
     )
+
+
+def _true_turnover(setup: CampaignSetup, options: TruthOptions) -> float:
+    if options.true_turnover is None:
+        return setup.campaign.turnover or 0.0
+    return options.true_turnover
 
 
 def _player(setup: CampaignSetup, play: _Play) -> Player:
@@ -186,7 +198,8 @@ def _replicate(
     truth = Truth(
         scale=setup.population.scales.get(TRUE_SCALE, setup.campaign.scale),
         is_drawn="utility" not in setup.rows.roles,
-        turnover=options.turnover or 0.0,
+        error=0.0 if options.true_scale else setup.model_error or 0.0,
+        turnover=_true_turnover(setup, options),
         seed=options.seed,
         ids=setup.campaign.terms.ids,
     )
@@ -226,6 +239,8 @@ def _performance(
         **means,
         share=share,
         intervals=intervals,
+        spend_interval=_range(values["honoured_spend"]),
+        gain_interval=_range(values["welfare_gain"]),
         overspend_frequency=sum(over > 0 for over in overspends) / len(runs),
         largest_overspend=max(overspends),
         limits=_limits(runs, setup),
@@ -239,6 +254,18 @@ def _interval(values: Sequence[float]) -> tuple[float, float]:
     factor = float(stdtrit(len(values) - 1, 0.975)) / math.sqrt(len(values))
     mean = statistics.fmean(values)
     reach = factor * statistics.stdev(values)
+    return max(mean - reach, 0.0), mean + reach
+
+
+def _range(values: Sequence[float]) -> tuple[float, float] | None:
+    """In which one more campaign would fall, 95% of the time. From few, they count as normal."""
+    if len(values) < 2:
+        return None
+    if len(values) >= ENOUGH_FOR_QUANTILES:
+        low, high = np.quantile(values, [0.025, 0.975], method="weibull")
+        return float(low), float(high)
+    mean = statistics.fmean(values)
+    reach = (_interval(values)[1] - mean) * math.sqrt(len(values) + 1)
     return max(mean - reach, 0.0), mean + reach
 
 

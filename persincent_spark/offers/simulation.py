@@ -19,7 +19,11 @@ KIND = "simulation"
 
 @dataclass(frozen=True, kw_only=True)
 class Performance:
-    """One rule's totals: means over the replications, with 95% `intervals` if there are several."""
+    """One rule's totals: means over the replications.
+
+    With several, `intervals` are those of the means, at 95%. `spend_interval` and `gain_interval`
+    are the 95% ranges of a single campaign.
+    """
 
     rule: str
     rounds: int
@@ -29,6 +33,8 @@ class Performance:
     welfare_gain: float
     share: float | None  # of the perfect-information gain
     intervals: dict[str, tuple[float, float]] | None
+    spend_interval: tuple[float, float] | None = None  # of `honoured_spend`
+    gain_interval: tuple[float, float] | None = None
     honoured_spend: float = 0.0  # if every acceptance were paid; `spent` stops at the budget
     overspend_frequency: float = 0.0  # the share of replications in which that passes the budget
     largest_overspend: float = 0.0
@@ -46,7 +52,9 @@ class Simulation(Printable):
             and its `share` of the perfect-information gain.
         perfect_information: The same for `solve` on the true utilities.
         posted: The same for one rate for everybody, which needs no personal data.
-        proposed, accepted, spent, welfare_gain: Those of the first rule.
+        proposed, accepted, spent, welfare_gain, deadweight: Those of the first rule.
+        spend_interval, gain_interval: With replications, the 95% ranges of one campaign of it.
+        model_error: The relative standard error of people's response, if it is known.
         utilities: "given" or "drawn".
     """
 
@@ -56,6 +64,10 @@ class Simulation(Printable):
     accepted: float
     spent: float
     welfare_gain: float
+    spend_interval: tuple[float, float] | None
+    gain_interval: tuple[float, float] | None
+    deadweight: float
+    model_error: float | None
     perfect_information_gain: float
     budget: float
     perfect_information: Performance
@@ -116,6 +128,10 @@ def _cell(column: Performance, name: str, show: Callable[[float], str]) -> str:
     return f"{show(value)} ± {show(reach)}" if reach > 1e-9 * value else show(value)
 
 
+def _span(interval: tuple[float, float] | None) -> str:
+    return " to ".join(map(number, interval or ()))
+
+
 def _totals_table(result: Simulation) -> TextTable:
     columns = [result.perfect_information, *_with_baseline(result)]
 
@@ -136,7 +152,10 @@ def _totals_table(result: Simulation) -> TextTable:
         ["Over the budget in", *(f"{c.overspend_frequency:.0%} of runs" for c in columns)],
         ["By at most", *(number(c.largest_overspend) for c in columns)],
     ]
-    if result.settings.get("turnover"):
+    if result.gain_interval:
+        rows.insert(5, ["Range of one run's gain", *(_span(c.gain_interval) for c in columns)])
+        rows.insert(-2, ["Range of that spend", *(_span(c.spend_interval) for c in columns)])
+    if result.settings.get("turnover") or result.settings.get("true_turnover"):
         rows.append(row("Paid for no change", "deadweight"))
     return TextTable(rows, ["", *map(_title, columns)])
 
@@ -164,7 +183,10 @@ def _note(result: Simulation) -> str:
     note = f"{result.individuals:,} {who}, a budget of {budget}. "
     if result.utilities == "given":
         return note + "The utilities are the input's."
-    note += f"The utilities were drawn with seed {result.settings['seed']}"
+    what = "The utilities"
+    if result.model_error and not result.settings["true_scale"]:
+        what += f", and a true model within its standard error of {result.model_error:.1%},"
+    note += f"{what} were drawn with seed {result.settings['seed']}"
     if result.settings["replications"] > 1:
-        note += f": means of {result.settings['replications']} draws, with 95% intervals"
+        note += f": means of {result.settings['replications']} draws, with 95% intervals and ranges"
     return note + "."

@@ -6,9 +6,11 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from persincent_spark.allocation.limits.constraint import LIMITS_SHOWN, by_importance, limit_cells
 from persincent_spark.allocation.limits.totals import Limit, LimitTotals
-from persincent_spark.display import Block, Printable, TextTable, number, rounded_down
+from persincent_spark.display import Block, Printable, TextTable, number, range_text, rounded_down
 from persincent_spark.spelling import spell
 from persincent_spark.storage.publish import NEWEST_VERSIONS
 from persincent_spark.version import __version__
@@ -18,6 +20,8 @@ SLACK = 1e-9  # of a bound: the error of adding floats, which misses no limit
 SAME_SPEND = 0.05  # within this share, two policies are compared at the same spend
 # Answers are far from the model beyond both this many standard deviations and this share.
 FAR_DEVIATIONS, FAR_SHARE = 3.0, 0.15
+# The factors on the scale at which a likelihood is kept: from an eighth to eight times.
+LOG_FACTORS = np.log(2) * np.arange(-12, 13) / 4
 MANY_OFFERS = 1000  # of which some are then likely to be tiny
 
 
@@ -49,6 +53,8 @@ class RoundOutcome:
     contact_spend: float  # a part of both
     expected_gain: float
     gain: float
+    unearned_gain: float = 0.0  # with turnover: what was taken off the accepted offers' gain
+    model_error: float = 0.0  # that the round was planned with
 
 
 @dataclass(frozen=True)
@@ -64,8 +70,8 @@ class PostedRate:
 class OfferSummary(Printable):
     """What a round of offers is expected to do: the keys of its `summary.json`.
 
-    The main attributes are `offers`, `expected_spend`, `expected_gain` and `overspend_risk`.
-    docs/format.md defines them all.
+    The main attributes are `offers`, `expected_spend`, `expected_gain` and `overspend_risk`, and
+    the 95% ranges `spend_interval` and `gain_interval`. docs/format.md defines them all.
     """
 
     format_version: int = NEWEST_VERSIONS[KIND]
@@ -98,6 +104,13 @@ class OfferSummary(Printable):
     money_decimals: int
     engine: str
     closed: bool = False
+    spend_interval: list[float] | None = None
+    gain_interval: list[float] | None = None
+    deadweight: float = 0.0
+    model_error: float | None = None
+    people: float | None = None
+    expected_people: float | None = None
+    accepted_people: float | None = None
     contacts: float | None = None
     contact_spend: float = 0.0
     contact_price: float = 0.0
@@ -139,6 +152,47 @@ def risks_run(limits: Sequence[CampaignLimit]) -> dict[str, float]:
 def is_far(actual: float, expected: float, deviation: float) -> bool:
     """Whether a figure is further from the model's than chance explains, and enough to matter."""
     return abs(actual - expected) > max(FAR_DEVIATIONS * deviation, FAR_SHARE * expected)
+
+
+def is_count_far(outcome: RoundOutcome) -> bool:
+    """Whether a round's acceptances are far, for chance and for the error that it planned with."""
+    expected = outcome.expected_acceptances
+    of_chance = math.sqrt(max(expected, outcome.acceptances))
+    deviation = math.hypot(of_chance, outcome.model_error * expected)
+    return is_far(outcome.acceptances, expected, deviation)
+
+
+def has_weights(summary: OfferSummary) -> bool:
+    """Whether its records stand for several people."""
+    return "weight" in summary.columns
+
+
+def trust_in_the_model(summary: OfferSummary) -> list[str]:
+    """What the risk and the ranges allow for, and what they do not, a sentence each."""
+    if not summary.offers:
+        return []
+    if summary.model_error:
+        said = [
+            "The risk and the ranges allow for chance, and for the model's standard error of "
+            f"{summary.model_error:.1%} in people's response."
+        ]
+    else:
+        said = [f"The risk takes the model as exact.{_room_for_error(summary)}"]
+    if turnover := summary.settings.get("turnover"):
+        said.append(f"{100 * turnover:.3g}% of people are taken to have new preferences.")
+    if (summary.scenario or {}).get("drawn_choices"):
+        said.append("Today's choices were drawn, so this is a forecast and not a list to send.")
+    return said
+
+
+def _room_for_error(summary: OfferSummary) -> str:
+    """Where later rounds can still make up for this one, it is the last that has little room."""
+    left = summary.budget - summary.committed
+    to_payees = summary.expected_spend - summary.contact_spend
+    if summary.largest_spend <= left or not 0 < to_payees < left - summary.contact_spend:
+        return ""
+    room = (left - summary.expected_spend) / to_payees
+    return f" If people respond over {room:.1%} more than it says, expect this round to overspend."
 
 
 def is_over(summary: OfferSummary) -> bool:
@@ -304,7 +358,10 @@ def _lines(summary: OfferSummary) -> list[tuple[str, str]]:
     ]
     if summary.round > 1:
         gain = _welfare_text(summary)(summary.committed_gain)
-        earlier = f"to {summary.accepted:,} individuals, for a gain of {gain}"
+        whom = f"{summary.accepted:,} individuals"
+        if has_weights(summary) and summary.accepted_people is not None:
+            whom = f"{number(summary.accepted_people)} people"
+        earlier = f"to {whom}, for a gain of {gain}"
         lines.append(("Committed", f"{money(summary.committed)} {earlier}"))
     if summary.closed:
         return lines
@@ -322,15 +379,28 @@ def _lines(summary: OfferSummary) -> list[tuple[str, str]]:
 def _expected_lines(summary: OfferSummary) -> list[tuple[str, str]]:
     money = money_text(summary.scenario)
     welfare = _welfare_text(summary)
-    deviation = number(summary.spend_deviation)
-    spread = f"standard deviation {deviation}, at most {number(summary.largest_spend)}"
+    spread = f"standard deviation {number(summary.spend_deviation)}"
+    if summary.spend_interval:
+        spread = range_text(summary.spend_interval)
+    spend = f"{money(summary.expected_spend)} ({spread}, at most {number(summary.largest_spend)})"
+    gain_text = welfare(summary.expected_gain)
+    if summary.gain_interval:
+        gain_text += f" ({range_text(summary.gain_interval)})"
     whom = f"{summary.individuals_offered:,} of {summary.individuals:,} individuals"
+    accept = number(summary.expected_acceptances)
+    if has_weights(summary) and summary.expected_people is not None:
+        accept = f"{number(summary.expected_people)} people"
+        if summary.contacts is not None:
+            whom += f", standing for {number(summary.contacts)} of {number(summary.people)} people"
     lines = [
         ("Offers", f"{summary.offers:,} to {whom}"),
-        ("Expected to accept", number(summary.expected_acceptances)),
-        ("Expected spend", f"{money(summary.expected_spend)} ({spread})"),
-        ("Expected gain", welfare(summary.expected_gain)),
+        ("Expected to accept", accept),
+        ("Expected spend", spend),
+        ("Expected gain", gain_text),
     ]
+    if summary.deadweight:
+        share = f"{summary.deadweight / summary.expected_spend:.0%} of the spend"
+        lines.append(("Paid for no change", f"{money(summary.deadweight)} ({share})"))
     risk = f"{summary.overspend_risk:.2%}"
     if has_later_rounds(summary):
         in_all = f"expected to spend {money(whole_spend(summary))}"
@@ -347,7 +417,10 @@ def _price_lines(summary: OfferSummary) -> list[tuple[str, str]]:
     welfare = _welfare_text(summary)
     lines = []
     if summary.price is not None:
-        lines.append(("Price", _rate_text(summary, summary.price)))
+        price = _rate_text(summary, summary.price)
+        if math.isclose(summary.price, summary.settings.get("max_price") or 0.0, rel_tol=1e-6):
+            price += f", which is {spell('max_price')}"
+        lines.append(("Price", price))
     if summary.contact_spend or summary.settings.get("max_contacts") is not None:
         contacts = f"{number(summary.contacts)} people"
         if summary.contact_spend:
@@ -385,6 +458,10 @@ def _rounds_table(summary: OfferSummary) -> TextTable:
         "expected_gain": "Expected",
     }
     rows = [[number(getattr(each, name)) for name in columns] for each in summary.rounds]
+    if has_weights(summary):
+        columns["individuals_offered"] = "Records offered"
+        if not summary.settings.get("independent_answers"):
+            columns["acceptances"] = "Records accepting"
     return TextTable(rows, list(columns.values()))
 
 
@@ -427,7 +504,7 @@ def _limit_blocks(summary: OfferSummary, limits: list[CampaignLimit]) -> list[Bl
 
 
 def _notes(summary: OfferSummary) -> list[str]:
-    notes = [] if summary.closed else posted_caveats(summary)
+    notes = [] if summary.closed else [*trust_in_the_model(summary), *posted_caveats(summary)]
     if is_over(summary):
         notes.append("accepted/ is the final list to pay.")
     elif summary.settings["rule"] == "paper":

@@ -12,16 +12,18 @@ from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError
 from persincent_spark.kernels import draws
 from persincent_spark.kernels.hashing import combine, mix
+from persincent_spark.kernels.models.base import RandomUtility
 from persincent_spark.kernels.segments import Floats, Ints, Segments
-from persincent_spark.offers import logit
 from persincent_spark.offers.campaign import Scale
 from persincent_spark.offers.columns import PAIR
+from persincent_spark.offers.model import model_of
 from persincent_spark.offers.planning import CampaignSetup
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import Batch
 from persincent_spark.tables.footprint import peak_bytes
 from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import FILTER, MEASURE
+from persincent_spark.tables.model_columns import LOADINGS
 from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.typed import UNREADABLE
 
@@ -31,6 +33,8 @@ TRUE_GAIN, IS_OWN_CHOICE = "_true_gain", "_is_own_choice"
 HIDDEN = {LOSS: pa.float64(), TRUE_GAIN: pa.float64(), IS_OWN_CHOICE: pa.bool_()}  # from `offer`
 UTILITY_STREAM = 1000  # and one more for each replication
 TURNOVER_STREAM = 2**32  # and two more for each replication
+MODEL_STREAMS = (640, 641)
+LEAST_RESPONSE = 0.02  # of a true model, as a multiple of the fit's
 MOST_ROWS = 100_000_000  # once records are split into people
 
 
@@ -40,6 +44,7 @@ class Truth:
 
     scale: Scale  # of their random terms
     is_drawn: bool  # or else they are the input's
+    error: float  # of the model: where utilities are drawn, so is the model that they come from
     turnover: float
     seed: int
     ids: str | None  # the kind of ids that they are drawn from
@@ -54,17 +59,14 @@ class Truth:
     def _rows(self, replication: int, table: pa.Table) -> pa.Table:
         batch = Batch.of(table).by_name()
         people = batch.people
-        random = logit.RandomUtilities(
-            people,
-            batch.values("systematic_utility"),
-            self.scale.by_row(batch.table),
-            mix(batch.row_hashes(self.ids)),
-            self.seed,
-        )
+        model, scale = self._model(batch, replication)
+        keys = mix(batch.row_hashes(self.ids))
         chosen = batch.values("chosen")
         default = np.flatnonzero(chosen)
         if self.is_drawn:
-            drawn = random.given_choice(chosen, UTILITY_STREAM + replication)
+            drawn = (
+                model.given_choice(chosen, keys, self.seed, UTILITY_STREAM + replication) * scale
+            )
             utility = self._rounded(drawn, people, default)
         else:
             utility = batch.values("utility")
@@ -72,7 +74,7 @@ class Truth:
         if self.turnover:
             stream = TURNOVER_STREAM + 2 * replication
             is_new = draws.uniform(batch.keys(self.ids), self.seed, stream) < self.turnover
-            fresh = random.afresh(stream + 1)
+            fresh = model.afresh(keys, self.seed, stream + 1) * scale
             best = people.first(fresh == people.spread(people.max(fresh)))
             utility = np.where(people.spread(is_new), self._rounded(fresh, people, best), utility)
             default = np.where(is_new, best, default)
@@ -85,6 +87,26 @@ class Truth:
         columns[TRUE_GAIN] = social - social[default_row]
         columns[IS_OWN_CHOICE] = default_row == np.arange(people.rows)
         return pa.table(columns)
+
+    def _model(self, batch: Batch, replication: int) -> tuple[RandomUtility, Floats]:
+        """The true model, and each row's true scale."""
+        people = batch.people
+        systematic = batch.values("systematic_utility")
+        scale = self.scale.by_row(batch.table)
+        relative = (systematic - people.spread(people.max(systematic))) / scale
+        stated = model_of(batch.table, people, relative)
+        if not (self.error and self.is_drawn):
+            return stated, scale
+        keys = np.arange(len(LOADINGS), dtype=np.uint64) + np.uint64(replication * len(LOADINGS))
+        factors = draws.normal(mix(keys), self.seed, MODEL_STREAMS)
+        change = np.zeros(people.rows)  # of the log of each row's response
+        for name, factor in zip(LOADINGS, factors, strict=True):
+            if batch.has(name):
+                change += factor * batch.values(name)
+        # What all her rows share cannot be in her probabilities, so it is in her scale.
+        shared = people.spread(people.sum(np.exp(stated.log_probabilities()) * change))
+        response = np.maximum(1 + self.error * factors[0] + shared, LEAST_RESPONSE)
+        return model_of(batch.table, people, stated.tilted(change)), scale / response
 
     def _rounded(self, utility: Floats, people: Segments, best: Ints) -> Floats:
         """As a drawn table has them: with few digits, and each one's `best` row still her best."""

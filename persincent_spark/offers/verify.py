@@ -6,7 +6,7 @@ from the input, and so do the totals and the risks.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, is_dataclass
 from functools import partial
 from operator import add
 from typing import Any
@@ -19,8 +19,8 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError
-from persincent_spark.offers.answers import answers_to, state_after
-from persincent_spark.offers.columns import PAIR, by_pair, individuals_in, total_cost, total_gain
+from persincent_spark.offers.answers import answers_to, gain_so_far, state_after
+from persincent_spark.offers.columns import PAIR, by_pair, individuals_in, total_cost
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.offer import expectations
 from persincent_spark.offers.planning import CampaignSetup, RoundOffers, RoundPlan
@@ -38,7 +38,9 @@ from persincent_spark.tables.result_folder import held
 PRECISION = 1e-6  # NumPy's exponentials differ in their last digits from one machine to the next
 NEGLIGIBLE = 1e-11  # a difference between figures that are both near 0
 DUE = "due:"  # before a column's name: its values as they are worked out again
-ASSUMES = "The probabilities and risks assume the model, the scale and independent answers."
+# A stored round may lack these.
+OPTIONAL_KEYS = ("spend_interval", "gain_interval", "people", "expected_people", "accepted_people")
+ASSUMES = "The probabilities and risks assume the model, any stated error, and independent answers."
 CONFIRMED = (
     "the input is unchanged, every offer and probability follows from\n"
     "the stated prices, the totals and risks are right, and so is the list to pay."
@@ -85,7 +87,7 @@ def _check_offers(made: Offers, replay: Replay) -> Iterator[str]:
     plan = replay.plan
     population = replay.setup.population
     if "reserve" in tables:
-        due = queued_round(plan.candidates, plan.campaign, replay.setup.rows)
+        due = queued_round(plan, replay.setup.rows)
     else:
         due = plan.make_at(replay.prices)
     yield from _differences("offers", tables["offers"], due.offers)
@@ -94,9 +96,12 @@ def _check_offers(made: Offers, replay: Replay) -> Iterator[str]:
     if population.held_out is not None:
         yield from _differences("holdout", tables["holdout"], population.held_out)
 
-    expected = expectations(plan, due, replay.state)
+    expected = expectations(replay.setup, plan, due, replay.state)
     if summary.contacts is None:  # a queue has neither, and a stored round may lack both
         del expected["contacts"], expected["expected_later_gain"]
+    for name in OPTIONAL_KEYS:
+        if getattr(summary, name) is None:
+            del expected[name]
     expected["individuals"] = population.findings.individuals
     expected["rejected"] = population.findings.rejected
     yield from _misstated(summary, expected)
@@ -113,6 +118,9 @@ def _check_bounds(plan: RoundPlan, due: RoundOffers) -> Iterator[str]:
         yield f"the round's risk is {due.risk!r}, and it may run only {plan.risk!r}"
     if spend.offers and spend.mean + spend.later > plan.pricer.rules.left * slack:
         yield "the campaign is expected to spend more than is left of its budget"
+    max_price = plan.campaign.max_price
+    if max_price is not None and due.prices and due.prices.price > max_price * slack:
+        yield f"the price is {due.prices.price!r}, and the most is {max_price!r}"
     most = plan.campaign.max_contacts
     if most is not None and spend.contacts > most:
         yield f"{float(spend.contacts):g} people are contacted, and the most is {most}"
@@ -146,7 +154,7 @@ def _check_payments(
     if history is None:
         yield from _misstated(summary, {"committed": 0.0, "committed_gain": 0.0, "accepted": 0})
         return
-    yield from _misstated(summary, {"committed_gain": total_gain(history.accepted)})
+    yield from _misstated(summary, {"committed_gain": gain_so_far(replay.state)})
     last = _earlier_round(summary, engine)
     if last is None:
         notes.append(
@@ -189,6 +197,8 @@ def _check_history(
         "risk_taken": due.risk_taken,
         "scale_factor": due.scale_factor,
     }
+    if due.error_left is not None:
+        expected["model_error"] = due.error_left
     if summary.rounds:  # a stored round may lack them
         expected["rounds"] = due.outcomes
     yield from _misstated(summary, expected)
@@ -263,7 +273,8 @@ def _misstated(summary: OfferSummary, due: Mapping[str, Any]) -> Iterator[str]:
     """Where the summary's keys are not as due."""
     for name, value in due.items():
         stated = getattr(summary, name)
-        if isinstance(stated, list) and isinstance(value, list) and len(stated) == len(value):
+        is_table = isinstance(value, list) and all(map(is_dataclass, value))
+        if is_table and isinstance(stated, list) and len(stated) == len(value):
             for at, (stated_item, due_item) in enumerate(zip(stated, value, strict=True)):
                 yield from _misstated_item(f"{name}[{at}]", stated_item, due_item)
         elif not _agrees(stated, value):

@@ -2,6 +2,7 @@
 
 from persincent_spark.allocation.columns import PEOPLE
 from persincent_spark.allocation.solution import has_large_gap
+from persincent_spark.allocation.summary import what_is_drawn
 from persincent_spark.report.document import Tile
 from persincent_spark.report.facts import ReportFacts, average_price
 from persincent_spark.report.flows import AFTER, BEFORE, Move
@@ -208,6 +209,11 @@ def doubts(facts: ReportFacts, simulation: SimulationFile | None) -> list[str]:
             f"{drawn}, so this is a scenario and not a payment list: persincent offer makes offers "
             "to send."
         )
+    if interval := facts.summary.gain_interval:
+        said.append(
+            f"In 95% of other draws, {what_is_drawn(facts.summary)}, the same budget would gain "
+            f"{facts.units.total.span(interval)}."
+        )
     return said
 
 
@@ -228,6 +234,8 @@ def _gain_tile(facts: ReportFacts) -> Tile:
         note = f"{percent(gain, -baseline)} of all emissions"
     else:
         note = f"against no {facts.words.offer}s"
+    if interval := facts.summary.gain_interval:
+        note += f"; 95% range: {units.total.span(interval)}"
     return Tile.rounded(units.gain, gain, units.total.down(gain), units.total, note)
 
 

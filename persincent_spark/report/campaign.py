@@ -14,7 +14,8 @@ from persincent_spark.offers.summary import (
     has_caps,
     has_later_rounds,
     has_prices,
-    is_far,
+    has_weights,
+    is_count_far,
     is_missed,
     is_over,
     missed_limits,
@@ -22,6 +23,7 @@ from persincent_spark.offers.summary import (
     price_cell,
     risk_of_caps,
     spends_as_posted,
+    trust_in_the_model,
     whole_gain,
     whole_spend,
 )
@@ -36,7 +38,7 @@ TITLE = "A campaign of offers"
 ASSUMPTIONS = (
     "Expected figures and risks assume the choice model and its scale, and that people answer "
     "independently.",
-    "People do not hold out for a better offer, and would not have moved without one.",
+    "People do not hold out for a better offer.",
     NO_INTERACTION,
 )
 ALIKE = 0.05  # two gains within this share are about the same
@@ -55,7 +57,7 @@ def _contacts(summary: OfferSummary) -> float:
 
 def _counts_records(summary: OfferSummary) -> bool:
     """Whether an acceptance is a weighted record's, and not a person's."""
-    return "weight" in summary.columns and not summary.settings.get("independent_answers")
+    return has_weights(summary) and not summary.settings.get("independent_answers")
 
 
 def _sentence(summary: OfferSummary, units: Units) -> str:
@@ -85,6 +87,15 @@ def _answer(summary: OfferSummary, units: Units) -> Iterator[str]:
     if summary.round > 1 and (summary.offers or has_later_rounds(summary)):
         cost = money(summary.committed)
         yield f"Earlier rounds have cost {cost}, and gained {gain(summary.committed_gain)}."
+    if summary.offers and summary.spend_interval and summary.gain_interval:
+        costs = units.money.span(summary.spend_interval)
+        gains = units.total.span(summary.gain_interval)
+        yield f"With a chance of 95% each, this round costs {costs} and gains {gains}."
+    if summary.deadweight:
+        yield (
+            f"About {money(summary.deadweight)} of that cost goes to people who would have moved "
+            "anyway. The gain leaves them out."
+        )
     budget = f"the budget of {money(summary.budget)}"
     risk = percent(summary.overspend_risk, 1)
     dearest = (
@@ -108,14 +119,17 @@ def _answer(summary: OfferSummary, units: Units) -> Iterator[str]:
 def _doubts(summary: OfferSummary) -> Iterator[str]:
     if summary.offers:
         yield "The expected figures and the risk are a choice model's, and only as good as it is."
-    if summary.round > 1:
+    yield from trust_in_the_model(summary)
+    if any(each.unearned_gain for each in summary.rounds):
+        yield "The gain so far is an estimate: it leaves out those expected to have moved anyway."
+    elif summary.round > 1:
         yield "A gain counts everyone who accepted, although some might have moved anyway."
     elif not summary.offers:
         yield "The allowed risk, the limits, the contacts and the terms each restrict the offers."
     if summary.rounds:
         last = summary.rounds[-1]
         expected = last.expected_acceptances
-        if is_far(last.acceptances, expected, expected**0.5):
+        if is_count_far(last):
             yield (
                 f"In round {last.round}, {headcount(last.acceptances)} accepted where the model "
                 f"expected {headcount(expected)}."
@@ -135,12 +149,18 @@ def _tiles_of_all_rounds(summary: OfferSummary, units: Units) -> dict[str, Tile]
 
 
 def _tiles_of_this_round(summary: OfferSummary, units: Units) -> dict[str, Tile]:
-    spread = f"give or take {units.money.text(summary.spend_deviation)}"
+    of_spend = f"give or take {units.money.text(summary.spend_deviation)}"
+    of_gain = "this round"
+    if summary.spend_interval and summary.gain_interval:
+        of_spend = f"95% range: {units.money.span(summary.spend_interval)}"
+        of_gain = f"95% range: {units.total.span(summary.gain_interval)}"
+        if summary.settings["rounds"] > 1:
+            of_gain = f"this round, {of_gain}"
     if summary.settings["rounds"] > 1:
-        spread = f"this round, {spread}"
+        of_spend = f"this round, {of_spend}"
     tiles = {
-        "expected_spend": Tile.of("Expected spend", summary.expected_spend, units.money, spread),
-        "expected_gain": Tile.of("Expected gain", summary.expected_gain, units.total, "this round"),
+        "expected_spend": Tile.of("Expected spend", summary.expected_spend, units.money, of_spend),
+        "expected_gain": Tile.of("Expected gain", summary.expected_gain, units.total, of_gain),
     }
     # With later rounds the campaign's risk is shown, since the last round runs most of it.
     if not has_later_rounds(summary):
@@ -150,6 +170,8 @@ def _tiles_of_this_round(summary: OfferSummary, units: Units) -> dict[str, Tile]
     tiles["contacts"] = Tile("People contacted", contacts, headcount(contacts), "", "this round")
     accepts = summary.expected_acceptances
     among = f"of {summary.individuals_offered:,} records" if _counts_records(summary) else ""
+    if has_weights(summary) and summary.expected_people is not None:
+        accepts, among = summary.expected_people, "people"
     tiles["expected_acceptances"] = Tile(
         "Expected to accept", accepts, headcount(accepts), "", among
     )
@@ -160,6 +182,8 @@ def _tiles(summary: OfferSummary, units: Units) -> dict[str, Tile]:
     tiles = {"budget": Tile.of("Budget", summary.budget, units.money, "for the whole campaign")}
     if summary.round > 1:
         accepted = _count(summary.accepted, "accepted offer", "accepted offers")
+        if has_weights(summary) and summary.accepted_people is not None:
+            accepted = f"to {_count(summary.accepted_people, 'person', 'people')}"
         tiles["committed"] = Tile.of("Spent so far", summary.committed, units.money, accepted)
         tiles["committed_gain"] = Tile.of("Gained so far", summary.committed_gain, units.total, "")
     if has_later_rounds(summary):
@@ -349,6 +373,8 @@ def write_campaign_page(
     typical = whole_gain(summary) or summary.expected_gain
     units = Units.named(scenario.get("money_unit"), scenario.get("welfare_unit"), typical)
     assumptions = list(ASSUMPTIONS)
+    if not summary.settings.get("turnover"):
+        assumptions.append("Nobody would have moved without an offer.")
     if summary.held_out:
         assumptions.append(
             f"{summary.held_out:,} individuals are held out, and get no offer in any round."

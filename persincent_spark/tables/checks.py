@@ -522,9 +522,9 @@ def _person_digest(batch: Batch) -> int:
 
 
 def _limit_digest(batch: Batch, hashed_numbers: Sequence[str]) -> int:
-    """Of the columns that limits name, and of features' own. 0 if limits name none."""
+    """Of the columns that limits name, and of features' own. 0 if there are none of either."""
     columns = sorted(n for n in batch.table.column_names if n.startswith((FILTER, MEASURE)))
-    if not columns:
+    if not columns and not any(map(batch.has, hashed_numbers)):
         return 0
     hashed = batch.row_hashes()
     for name in columns:

@@ -18,6 +18,7 @@ from persincent_spark.tables import typed
 from persincent_spark.tables.checks import EXAMPLES, KEPT, NONE
 from persincent_spark.tables.extra_columns import ExtraColumns
 from persincent_spark.tables.ids import find_slips
+from persincent_spark.tables.model_columns import CHOSEN_ORIGIN, ERROR
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import INDEX, UNNAMED, Source, folded, on_engine
 from persincent_spark.tables.readers.matrices import Matrices
@@ -208,7 +209,7 @@ def _scale_headers(source: Source, scales: Mapping[str, str | None]) -> dict[str
 
 def _scenario(source: Source, roles: Mapping[str, str]) -> dict[str, Any]:
     """What a table of drawn utilities says of itself, in constant columns."""
-    names = (*DRAWN, MEAN_SCALE, *UNITS)
+    names = (*DRAWN, MEAN_SCALE, *UNITS, ERROR, CHOSEN_ORIGIN)
     headers = {name: header for name in names if (header := find_header(source, name))}
     if not all(name in headers for name in DRAWN):
         return {}
@@ -225,6 +226,11 @@ def _scenario(source: Source, roles: Mapping[str, str]) -> dict[str, Any]:
     scenario = {"drawn": True, "synthetic": origin == "synthetic", "scale": scale}
     if said.get(MEAN_SCALE):
         scenario["per_individual"] = True
+    error = read_numbers(pa.array([said.get(ERROR, "")]), None).values[0].as_py()
+    if error is not None and 0 < error < math.inf:
+        scenario["model_error"] = error
+    if said.get(CHOSEN_ORIGIN) == "drawn":
+        scenario["drawn_choices"] = True
     for unit, own_columns in UNITS.items():
         # A unit is that of the table's own columns, and not of another that plays their role.
         if said.get(unit) and any(roles.get(role) in own_columns for role in own_columns):

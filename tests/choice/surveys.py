@@ -5,6 +5,9 @@ import copy
 import numpy as np
 import pandas as pd
 
+from tests.kernels import nests
+from tests.support import frame
+
 MODES = ("car", "bus", "walking")
 _SHARED = {
     "utility": {
@@ -24,6 +27,14 @@ WIDE = _SHARED | {
     },
 }
 LONG = _SHARED | {"data": {"individual": "id", "alternative": "name", "chosen": "took"}}
+NESTED = WIDE | {"nests": {"green": ["bus", "walking"]}}
+BETAS = {"constant:bus": -0.5, "constant:walking": -1, "time": -2, "cost": -0.5}
+BETAS |= {"income:bus": -0.2, "income:walking": -0.2}
+
+
+def same(left, right):
+    order = ("individual", "alternative")
+    pd.testing.assert_frame_equal(frame(left, *order), frame(right, *order), check_exact=True)
 
 
 def changed(model, **sections):
@@ -50,10 +61,20 @@ def wide(people=400, seed=0):
             **{f"{mode}_cost": rng.uniform(0.5, 4, people).round(2) for mode in MODES[:2]},
         }
     )
-    costs = np.stack([table.car_cost, table.bus_cost, np.zeros(people)], axis=1)
+    return _with_choices(table, rng.gumbel(size=(people, 3)))
+
+
+def _with_choices(table, random_terms):
+    costs = np.stack([table.car_cost, table.bus_cost, np.zeros(len(table))], axis=1)
     utility = -2 * table.filter(like="_time").to_numpy() - 0.5 * costs + [1, 0.5, 0]
     utility[:, 0] += np.where(table.licence, 0.2 * table.income, -np.inf)
-    return table.assign(mode=(utility + rng.gumbel(size=utility.shape)).argmax(axis=1) + 1)
+    return table.assign(mode=(utility + random_terms).argmax(axis=1) + 1)
+
+
+def nested(people, coefficient):
+    """As `wide`, with the choices of `NESTED`."""
+    terms = nests.random_terms([0, 1, 1], {1: coefficient}, people, np.random.default_rng(1))
+    return _with_choices(wide(people), terms)
 
 
 def long(table):

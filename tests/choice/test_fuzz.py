@@ -4,8 +4,7 @@ import pandas as pd
 import pytest
 
 from persincent_spark import estimate
-from tests.choice.surveys import WIDE, changed
-from tests.choice.test_prepare import BETAS
+from tests.choice.surveys import BETAS, WIDE, changed
 from tests.fuzzing import as_json, as_toml, mutants, statuses
 
 SIZES = [(1, 0), pytest.param((15, 1), marks=pytest.mark.cluster)]  # times the places, and a seed

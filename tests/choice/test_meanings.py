@@ -4,8 +4,7 @@ import pandas as pd
 import pytest
 
 from persincent_spark import InputError, PersincentWarning, estimate, prepare, solve
-from tests.choice.surveys import WIDE, changed
-from tests.choice.test_prepare import BETAS, same
+from tests.choice.surveys import BETAS, WIDE, changed, same
 from tests.support import warns
 
 

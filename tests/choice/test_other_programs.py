@@ -6,8 +6,7 @@ import pytest
 
 from persincent_spark import InputError, PersincentWarning, estimate, prepare
 from tests.choice import surveys
-from tests.choice.surveys import WIDE, changed
-from tests.choice.test_prepare import BETAS, same
+from tests.choice.surveys import BETAS, WIDE, changed, same
 
 
 @pytest.mark.parametrize(
@@ -31,22 +30,15 @@ def test_constants_against_another_reference(survey):
 
 
 @pytest.mark.parametrize("name", ["mu_shared", "MU", "iv:public", "lambda_PT", "iv.ground"])
-def test_nesting_is_named_as_unsupported(survey, name):
-    with pytest.raises(InputError, match=f"{name}, which seem.*nested logit.*run `estimate`"):
+def test_a_nest_that_the_model_lacks_is_named(survey, name):
+    with pytest.raises(InputError, match=rf"{name}, which seem.*nested logit.*under \[nests\]"):
         prepare(WIDE, BETAS | {name: 0.6}, data=survey)
 
 
 def test_a_nested_logit_without_its_parameter_gets_a_warning():
     """Choices come from a logit with the bus and walking in one nest."""
-    survey, nest = surveys.wide(3000).assign(licence=1), 0.3
-    rows = surveys.long(survey)
-    constants = rows.name.map({"car": 0, "bus": -0.5, "walking": -1})
-    v = constants - 2 * rows.time - 0.5 * rows.cost - 0.2 * rows.income * (rows.name != "car")
-    bus, car, walking = v.to_numpy().reshape(-1, 3).T
-    inclusive = np.logaddexp(bus / nest, walking / nest)
-    first, second = np.random.default_rng(1).random((2, len(survey)))
-    drives = first < 1 / (1 + np.exp(nest * inclusive - car))
-    survey["mode"] = np.where(drives, 1, np.where(second < np.exp(bus / nest - inclusive), 2, 3))
+    survey = surveys.nested(3000, 0.3).query("licence == 1")
+    drives = survey["mode"] == 1
     with pytest.warns(
         PersincentWarning, match=f"far from.*car .* against {drives.mean():.1%}.*nested"
     ):

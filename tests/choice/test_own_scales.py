@@ -8,8 +8,8 @@ import pytest
 
 from persincent_spark import InputError, PersincentWarning, estimate, offer, prepare, solve
 from persincent_spark.display import number
-from tests.choice.surveys import WIDE, changed
-from tests.choice.test_prepare import BETAS, MODELS, same
+from tests.choice.surveys import BETAS, WIDE, changed, same
+from tests.choice.test_prepare import MODELS
 from tests.support import DATA, frame, needs_data, slow_on_spark
 
 OWN = changed(WIDE, utility={"generic": {"time": "time", "cost": "3 * cost / income"}})

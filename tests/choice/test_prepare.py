@@ -9,17 +9,10 @@ from scipy import stats
 
 from persincent_spark import InputError, PersincentWarning, estimate, prepare, solve
 from tests.choice import rhone, surveys
-from tests.choice.surveys import LONG, WIDE, changed
+from tests.choice.surveys import BETAS, LONG, WIDE, changed, same
 from tests.support import DATA, ROOT, frame, needs_data, spark_submit
 
 MODELS = Path(__file__).parent / "models"
-BETAS = {"constant:bus": -0.5, "constant:walking": -1, "time": -2, "cost": -0.5}
-BETAS |= {"income:bus": -0.2, "income:walking": -0.2}
-
-
-def same(left, right):
-    order = ("individual", "alternative")
-    pd.testing.assert_frame_equal(frame(left, *order), frame(right, *order), check_exact=True)
 
 
 def test_columns_by_hand(survey):
@@ -126,10 +119,12 @@ def test_coefficients_from_elsewhere(cli, folder, survey):
         (WIDE, "mlogit.csv"),
         (WIDE, folder / "plain.json"),
         (WIDE, pd.Series(BETAS)),
-        (changed(WIDE, fit_names=theirs), "biogeme.csv"),
         (changed(WIDE, coefficients=BETAS), None),
     ]:
         same(prepare(model, fit, data=survey).table, expected)
+    with_errors = prepare(changed(WIDE, fit_names=theirs), "biogeme.csv", data=survey)
+    same(with_errors.table.drop(columns="logit_error"), expected)
+    assert with_errors.model_error == pytest.approx(0.1 / 0.5, rel=0.001)
 
 
 def test_coefficients_in_other_units_get_a_warning(survey, recwarn):
@@ -200,7 +195,8 @@ def test_a_fit_serves_other_records_unless_they_bring_a_new_category(survey):
     with pytest.warns(PersincentWarning, match=r"no record uses the coefficients r\[02\]:bus"):
         part = prepare(model, fit, data=survey[survey.region == "2A"]).table
     whole = prepare(model, fit, data=survey).table
-    same(part, whole[whole.individual.isin(part.individual)])
+    own = part.filter(regex="^(?!logit_error)")  # the error is that of the records' total response
+    same(own, whole.loc[whole.individual.isin(part.individual), list(own)])
     with pytest.raises(InputError, match=r"no coefficient is given for r\[2B\]:bus"):
         prepare(model, fit, data=survey.replace({"region": {"2A": "2B"}}))
 
@@ -214,7 +210,7 @@ def test_the_command_writes_a_table_that_solves_as_a_scenario(cli, folder, out):
     expected = solve(prepare("model.toml", "fit.json", seed=2).table, budget=20).summary
     assert (run["spent"], run["welfare_gain"]) == (expected.spent, expected.welfare_gain)
     drawn = {"drawn": True, "synthetic": False, "scale": made["scale"], "welfare_unit": "kg CO2"}
-    assert run["scenario"] == drawn
+    assert run["scenario"] == drawn | {"model_error": made["model_error"]}
     assert "--overwrite" in cli(*command).err
     assert "not a payment list" in cli(*command, "--overwrite").out
 

@@ -7,6 +7,7 @@ import pytest
 from scipy.special import log_softmax
 
 from persincent_spark.kernels import acceptance
+from persincent_spark.kernels.models.plain import PlainChoosers
 from persincent_spark.kernels.segments import Segments
 
 SYSTEMATIC = np.array([0.3, -0.4, 0.8, -1.5, 0.0])  # the first is the default
@@ -62,7 +63,7 @@ def test_menus(drawn, offers):
 
 def test_offers_in_turn(drawn):
     stayers, offers = drawn[choice(drawn, [0] * 4) == 0], np.array([0.4, 0.9, 2.0, 2.2])
-    chances = acceptance.accepts_in_turn(SHARES, offers[:, None]).ravel()
+    chances = PlainChoosers(SHARES).accepts_in_turn(offers[:, None]).ravel()
     for turn in range(1, 5):
         seen = np.mean(choice(stayers, offers * (np.arange(4) < turn)) == turn)
         assert seen == pytest.approx(chances[turn - 1], abs=2 / len(stayers) ** 0.5)

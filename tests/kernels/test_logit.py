@@ -23,14 +23,14 @@ def test_sums_match_finite_differences(alternatives, people, size):
             / 2e-5
         )
 
-    found, probability = sums(point)
+    found = sums(point)
     assert found.value == pytest.approx(each(point).sum())
-    assert np.allclose(probability, softmax(variables @ point, axis=0))
-    assert np.allclose(found.gradient, slopes(each).sum(axis=1), atol=1e-6)
-    assert np.allclose(found.scores, slopes(each) @ slopes(each).T, atol=1e-5)
-    assert np.allclose(found.information, -slopes(lambda at: sums(at)[0].gradient), atol=1e-5)
+    assert np.allclose(found.probability, softmax(variables @ point, axis=0))
+    assert np.allclose(found.gradients, slopes(each).T, atol=1e-6)
+    hessian = slopes(lambda at: sums(at).gradients.sum(axis=0))
+    assert np.allclose(found.information, -hessian, atol=1e-5)
 
 
 def test_huge_utilities_do_not_overflow():
-    found, _ = likelihood(np.array([[[5000.0], [-5000.0]]]), np.ones(2), np.ones(1))
-    assert (found.value, found.gradient[0]) == (-5000, -5000)
+    found = likelihood(np.array([[[5000.0], [-5000.0]]]), np.ones(2), np.ones(1))
+    assert (found.value, found.gradients.sum()) == (-5000, -5000)

@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 
 from persincent_spark.kernels import pricing
 from persincent_spark.kernels.acceptance import accepts_one
+from persincent_spark.kernels.models.plain import PlainChoosers
 from persincent_spark.kernels.pricing import OfferRules, Prospects
 
 UNIT = 1e6  # one scale
@@ -13,7 +14,7 @@ TERMS = OfferRules(menu=True, scale=UNIT, multiple=1, least=0, left=10**14, roun
 
 
 def prospects(log_share):
-    return Prospects(log_share, np.zeros((1, 1)), np.ones(log_share.shape[1]))
+    return Prospects(PlainChoosers(log_share), np.zeros((1, 1)), np.ones(log_share.shape[1]))
 
 
 @pytest.mark.parametrize("log_share", [-1e-9, -0.7, -4, -15, -1e4])
@@ -22,7 +23,7 @@ def test_one_offer_is_the_best_on_a_fine_grid(log_share, extra):
     worth = extra - log_share * (log_share < -100)
     offers = np.linspace(max(worth - 600, 0), worth, 60_001)
     best = (accepts_one(log_share, offers) * (worth - offers)).max()
-    found = pricing.best_raise(np.array([worth]), np.array([log_share]), 1)
+    found = PlainChoosers(np.array([log_share])).best_raise(np.array([worth]), 1)
     assert accepts_one(log_share, found) * (worth - found) >= best * (1 - 1e-6)
 
 
@@ -36,7 +37,7 @@ def test_rising_offers_come_near_the_best_schedule(log_share, worth):
     offers, share = [0.0], np.array([[log_share]], dtype=float)
     for rounds in (3, 2, 1):
         refused = np.array([[offers[-1]]])
-        known = Prospects(pricing.after_refusal(share, refused), refused * UNIT, np.ones(1))
+        known = Prospects(PlainChoosers(share).after_refusal(refused), refused * UNIT, np.ones(1))
         amount, _ = pricing.this_round(
             replace(TERMS, rounds=rounds), known, np.array([[worth * UNIT]])
         )

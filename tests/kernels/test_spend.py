@@ -13,7 +13,7 @@ from persincent_spark.kernels.spend import Spend
 
 def spend(cost, chance):
     cost, chance = np.atleast_2d(cost).astype(float), np.atleast_2d(chance)
-    return Spend.of(cost, cost, chance)
+    return Spend.of(cost, chance)
 
 
 def test_sums_are_exact():

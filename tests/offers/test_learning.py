@@ -123,11 +123,11 @@ def test_turnover_pays_those_who_would_have_moved_anyway():
         dead.append(taken.incentive[taken.chosen].sum())
         paid.append(taken.incentive.sum())
     result = simulate(
-        table.drop(columns="utility"), 300, scale=SCALE, turnover=0.01, replications=8
+        table.drop(columns="utility"), 300, scale=SCALE, true_turnover=0.01, replications=8
     )
     assert result.rules[0].deadweight == pytest.approx(np.mean(dead), rel=0.5)
     assert "Paid for no change" in str(result)
-    none, many = (simulate(table, 300, scale=SCALE, turnover=p).rules[0] for p in (0, 0.5))
+    none, many = (simulate(table, 300, scale=SCALE, true_turnover=p).rules[0] for p in (0, 0.5))
     assert none.deadweight == 0 and many.deadweight > 100 and many.share < none.share
     with pytest.raises(InputError, match="turnover is a share"):
         simulate(table, 300, scale=SCALE, turnover=5)

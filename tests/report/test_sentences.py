@@ -258,10 +258,11 @@ def test_a_large_gap_is_said_in_words(page):
     assert "A better plan may exist" not in page(solve(COMMUTERS, 3.5, exact=True)).top
 
 
-def test_a_campaign_says_what_counts_records_and_prices_no_full_cap(page):
+def test_a_campaign_counts_people_and_prices_no_full_cap(page):
     table = runs.commuters(600)
     made = offer(table.assign(weight=10), 900, contact_cost=0.05)
-    assert f"of {made.summary.individuals_offered} records" in page(made).top
+    people = 10 * made.offers.acceptance_probability.sum()
+    assert f"Expected to accept {people:,.0f} people" in " ".join(page(made).top.split())
     caps = pd.DataFrame({"group": [3, 20], "max_spend": [1, 0]})
     shown = page(made := offer(table, 30, fixed_cost=0.5, group_budgets=caps))
     assert [row[-1] == "full" for row in shown.table("limits").values()] == [False, True]

@@ -1,0 +1,1 @@
+"""Choice models. `base` is the interface, which `plain` and `nested` implement."""
