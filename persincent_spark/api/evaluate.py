@@ -20,8 +20,8 @@ from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, warn
 from persincent_spark.offers.fielded import fielded_campaign
+from persincent_spark.offers.figures import KIND as OFFERS
 from persincent_spark.offers.result import Offers, open_offers
-from persincent_spark.offers.summary import KIND as OFFERS
 from persincent_spark.options import pick, takes
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import FileOptions, TableOptions

@@ -20,8 +20,8 @@ from persincent_spark.api.run import Run
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.errors import InputError
 from persincent_spark.offers.explain import OfferExplanation, explain_offers
+from persincent_spark.offers.figures import KIND as OFFERS
 from persincent_spark.offers.result import open_offers
-from persincent_spark.offers.summary import KIND as OFFERS
 from persincent_spark.options import keywords_for, pick, takes
 from persincent_spark.report.campaign import write_campaign_page
 from persincent_spark.report.document import Report, check_page_name

@@ -24,8 +24,8 @@ from persincent_spark.engines.base import Engine
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
+from persincent_spark.offers.figures import KIND as OFFERS
 from persincent_spark.offers.result import Offers, open_offers
-from persincent_spark.offers.summary import KIND as OFFERS
 from persincent_spark.offers.verify import verify_offers
 from persincent_spark.options import pick, takes
 from persincent_spark.spelling import spell

@@ -15,9 +15,9 @@ from persincent_spark.choice.model import (
     ChoiceModel,
     check_nest_coefficient,
     is_number,
-    read_text,
     term_of,
 )
+from persincent_spark.choice.model_file import read_text
 from persincent_spark.choice.observed import LARGEST_VALUE
 from persincent_spark.choice.terms import RecordStats
 from persincent_spark.display import listed

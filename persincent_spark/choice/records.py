@@ -13,7 +13,8 @@ import pyarrow.compute as pc
 
 from persincent_spark.choice.compiled import CompiledModel, compile_model
 from persincent_spark.choice.formulas import SourceColumn
-from persincent_spark.choice.model import ChoiceModel, read_model
+from persincent_spark.choice.model import ChoiceModel
+from persincent_spark.choice.model_file import read_model
 from persincent_spark.choice.operations import BatchValues, Node
 from persincent_spark.choice.options import ModelLike, RecordOptions
 from persincent_spark.engines import arrays

@@ -13,6 +13,7 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.expressions import col
 from persincent_spark.errors import warn
 from persincent_spark.kernels.grid import Grid, as_written, exact_sum
+from persincent_spark.offers.claims import is_count_far, is_far
 from persincent_spark.offers.columns import (
     PERSON,
     individuals_in,
@@ -20,19 +21,14 @@ from persincent_spark.offers.columns import (
     total_gain,
     weights,
 )
+from persincent_spark.offers.figures import RoundOutcome, risks_run
 from persincent_spark.offers.history import Answers, History, with_input_columns
 from persincent_spark.offers.learning import refitted
 from persincent_spark.offers.planning import CampaignSetup, CampaignState
 from persincent_spark.offers.previous import history_before, sent_offers
 from persincent_spark.offers.responses import read_answers
 from persincent_spark.offers.result import Offers
-from persincent_spark.offers.summary import (
-    OfferSummary,
-    RoundOutcome,
-    is_count_far,
-    is_far,
-    risks_run,
-)
+from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.spelling import spell
 
 

@@ -18,10 +18,11 @@ from persincent_spark.kernels.acceptance import CERTAIN
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.offers.assessor import sensitivity_of
 from persincent_spark.offers.columns import CEILING, PLACE, REFUSED
+from persincent_spark.offers.figures import is_over
 from persincent_spark.offers.pricer import PricedBatch, Quote
 from persincent_spark.offers.replay import Replay
 from persincent_spark.offers.result import Offers, tables_of
-from persincent_spark.offers.summary import OfferSummary, is_over
+from persincent_spark.offers.summary import OfferSummary
 
 if TYPE_CHECKING:
     import pandas

@@ -24,10 +24,10 @@ from persincent_spark.kernels.grid import to_digits
 from persincent_spark.kernels.models.base import Choosers
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.offers.columns import PAIR, PERSON, PLACE, REFUSED, blocks, by_pair
+from persincent_spark.offers.figures import LOG_FACTORS
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.model import NEST_COLUMNS, OTHER_GAIN, choosers_of, model_of
 from persincent_spark.offers.planning import CampaignSetup, CampaignState
-from persincent_spark.offers.summary import LOG_FACTORS
 from persincent_spark.tables.ids import id_hashes
 
 WEAK_PRIOR = 0.7  # the standard deviation of the log factor, if nothing is known

@@ -31,7 +31,7 @@ from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.campaign import Campaign
 from persincent_spark.offers.columns import PAIR, costs, weights
-from persincent_spark.offers.summary import CampaignLimit, is_cap
+from persincent_spark.offers.figures import CampaignLimit, is_cap
 from persincent_spark.offers.uses import USE, CandidateMatches, TallyColumns
 from persincent_spark.spelling import spell
 from persincent_spark.tables.limit_columns import as_filter_text

@@ -21,7 +21,9 @@ from persincent_spark.offers.answers import (
     warn_of_surprise,
 )
 from persincent_spark.offers.campaign import ONE_ROUND, Campaign, check_settings, refuse_rounds
+from persincent_spark.offers.claims import outside
 from persincent_spark.offers.columns import kind_of_ids
+from persincent_spark.offers.figures import KIND, PostedRate
 from persincent_spark.offers.limits import read_limit_settings
 from persincent_spark.offers.options import LaterRoundOptions, OfferArguments, OfferSettings
 from persincent_spark.offers.planning import (
@@ -41,7 +43,7 @@ from persincent_spark.offers.previous import (
 from persincent_spark.offers.pricer import RoundPrices
 from persincent_spark.offers.queue import queued_round
 from persincent_spark.offers.result import Offers, tables_of, write_offers
-from persincent_spark.offers.summary import KIND, OfferSummary, PostedRate, outside
+from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.options import Destination, keywords_for, pick, takes
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell

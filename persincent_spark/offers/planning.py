@@ -34,13 +34,13 @@ from persincent_spark.offers.candidates import (
 )
 from persincent_spark.offers.columns import as_offers
 from persincent_spark.offers.error import ModelError
+from persincent_spark.offers.figures import RoundOutcome
 from persincent_spark.offers.history import History
 from persincent_spark.offers.limits import ExpandedLimits, RoundLimits, rules_of
 from persincent_spark.offers.model import ModelColumns
 from persincent_spark.offers.pricer import Pricer, RoundPrices
 from persincent_spark.offers.sample import CandidateSample
 from persincent_spark.offers.search import GenerositySearch, even_sample
-from persincent_spark.offers.summary import RoundOutcome
 from persincent_spark.progress import stage
 from persincent_spark.tables.ids import has_numbers, id_kind
 from persincent_spark.tables.model_columns import ERROR

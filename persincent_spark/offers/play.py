@@ -28,12 +28,12 @@ from persincent_spark.kernels.segments import Array, Bools, Floats
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.campaign import Campaign
 from persincent_spark.offers.columns import PAIR, blocks, costs, kind_of_ids, total_gain, weights
+from persincent_spark.offers.figures import risks_run
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.learning import refitted
 from persincent_spark.offers.limits import group_of, rules_of
 from persincent_spark.offers.planning import CampaignSetup, CampaignState, RoundOffers, RoundPlan
 from persincent_spark.offers.queue import OfferQueue, affordable_head, build_queue
-from persincent_spark.offers.summary import risks_run
 from persincent_spark.offers.truth import HIDDEN, IS_OWN_CHOICE, LOSS, TRUE_GAIN
 from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.options import TableOptions

@@ -15,8 +15,9 @@ from persincent_spark.errors import InputError, require_count, require_number
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.offers.campaign import ALWAYS_STORED, check_settings
 from persincent_spark.offers.columns import PAIR
+from persincent_spark.offers.figures import KIND, LOG_FACTORS
 from persincent_spark.offers.options import MOST_ROUNDS
-from persincent_spark.offers.summary import KIND, LOG_FACTORS, OfferSummary
+from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from persincent_spark.display import Block, Printable, TextTable, number, to_pandas
 from persincent_spark.documents import with_checksum
-from persincent_spark.offers.summary import money_text
+from persincent_spark.offers.claims import money_text
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import FORMAT_VERSION, publish_json
 

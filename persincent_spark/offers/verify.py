@@ -20,7 +20,9 @@ from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError
 from persincent_spark.offers.answers import answers_to, gain_so_far, state_after
+from persincent_spark.offers.claims import missed_limits
 from persincent_spark.offers.columns import PAIR, by_pair, individuals_in, total_cost
+from persincent_spark.offers.figures import PostedRate
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.offer import expectations
 from persincent_spark.offers.planning import CampaignSetup, RoundOffers, RoundPlan
@@ -29,7 +31,7 @@ from persincent_spark.offers.pricer import RoundPrices
 from persincent_spark.offers.queue import queued_round
 from persincent_spark.offers.replay import Replay, RoundMismatchError
 from persincent_spark.offers.result import OFFERS_FOLDER, Offers, open_offers, tables_of
-from persincent_spark.offers.summary import OfferSummary, PostedRate, missed_limits
+from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.progress import stage
 from persincent_spark.storage.publish import has_folder
 from persincent_spark.tables.checks import EXAMPLES, Findings

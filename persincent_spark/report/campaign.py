@@ -7,26 +7,28 @@ from persincent_spark.allocation.limits.constraint import OF_PRICES, by_importan
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import Expr, col, lit
 from persincent_spark.kernels.grid import to_digits
-from persincent_spark.offers.result import Offers, tables_of
-from persincent_spark.offers.summary import (
-    OfferSummary,
+from persincent_spark.offers.claims import (
     committed_cell,
-    has_caps,
-    has_later_rounds,
-    has_prices,
-    has_weights,
     is_count_far,
     is_missed,
-    is_over,
     missed_limits,
     posted_caveats,
     price_cell,
     risk_of_caps,
     spends_as_posted,
     trust_in_the_model,
+)
+from persincent_spark.offers.figures import (
+    has_caps,
+    has_later_rounds,
+    has_prices,
+    has_weights,
+    is_over,
     whole_gain,
     whole_spend,
 )
+from persincent_spark.offers.result import Offers, tables_of
+from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.page_parts import BLANK, PageTable, Section, Shown, amounts, people
 from persincent_spark.report import drawing
 from persincent_spark.report.document import NO_INTERACTION, Page, Report, Tile, claimed

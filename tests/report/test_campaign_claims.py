@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from persincent_spark import offer
-from persincent_spark.offers.summary import missed_limits
+from persincent_spark.offers.claims import missed_limits
 from tests.report import runs
 from tests.report.pages import Page
 from tests.support import FAR, FAULTS, warns

@@ -1,0 +1,179 @@
+"""What may be said of a round's figures: its summary, its page and `verify` say the same."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from persincent_spark.allocation.limits.constraint import limit_cells
+from persincent_spark.allocation.limits.totals import Limit
+from persincent_spark.display import number
+from persincent_spark.offers.figures import (
+    CampaignLimit,
+    OfferFigures,
+    RoundOutcome,
+    has_caps,
+    has_later_rounds,
+    is_cap,
+    is_over,
+    whole_spend,
+)
+
+SLACK = 1e-9  # of a bound: the error of adding floats, which misses no limit
+SAME_SPEND = 0.05  # within this share, two policies are compared at the same spend
+# Answers are far from the model beyond both this many standard deviations and this share.
+FAR_DEVIATIONS, FAR_SHARE = 3.0, 0.15
+
+
+def is_far(actual: float, expected: float, deviation: float) -> bool:
+    """Whether a figure is further from the model's than chance explains, and enough to matter."""
+    return abs(actual - expected) > max(FAR_DEVIATIONS * deviation, FAR_SHARE * expected)
+
+
+def is_count_far(outcome: RoundOutcome) -> bool:
+    """Whether a round's acceptances are far, for chance and for the error that it planned with."""
+    expected = outcome.expected_acceptances
+    of_chance = math.sqrt(max(expected, outcome.acceptances))
+    deviation = math.hypot(of_chance, outcome.model_error * expected)
+    return is_far(outcome.acceptances, expected, deviation)
+
+
+def trust_in_the_model(summary: OfferFigures) -> list[str]:
+    """What the risk and the ranges allow for, and what they do not, a sentence each."""
+    if not summary.offers:
+        return []
+    if summary.model_error:
+        said = [
+            "The risk and the ranges allow for chance, and for the model's standard error of "
+            f"{summary.model_error:.1%} in people's response."
+        ]
+    else:
+        said = [f"The risk takes the model as exact.{_room_for_error(summary)}"]
+    if turnover := summary.settings.get("turnover"):
+        said.append(f"{100 * turnover:.3g}% of people are taken to have new preferences.")
+    if (summary.scenario or {}).get("drawn_choices"):
+        said.append("Today's choices were drawn, so this is a forecast and not a list to send.")
+    return said
+
+
+def _room_for_error(summary: OfferFigures) -> str:
+    """Where later rounds can still make up for this one, it is the last that has little room."""
+    left = summary.budget - summary.committed
+    to_payees = summary.expected_spend - summary.contact_spend
+    if summary.largest_spend <= left or not 0 < to_payees < left - summary.contact_spend:
+        return ""
+    room = (left - summary.expected_spend) / to_payees
+    return f" If people respond over {room:.1%} more than it says, expect this round to overspend."
+
+
+def is_missed(summary: OfferFigures, limit: CampaignLimit) -> bool:
+    """Whether the campaign has ended outside this limit, or is expected to."""
+    return bool(outside(limit, limit.committed if is_over(summary) else limit.value))
+
+
+def risk_of_caps(summary: OfferFigures) -> str:
+    """A sentence, where this round's risks for the caps are only a part of the campaign's."""
+    if not (has_later_rounds(summary) and has_caps(summary)):
+        return ""
+    return (
+        f"Over all {summary.settings['rounds']} rounds, the risk of passing a cap is up to "
+        f"{summary.settings['overspend_risk']:.2%} for each."
+    )
+
+
+def spends_as_posted(summary: OfferFigures) -> bool:
+    """Whether the campaign and its posted rate spend about the same, so that gains compare."""
+    if summary.posted is None:
+        return False
+    return math.isclose(summary.posted.expected_spend, whole_spend(summary), rel_tol=SAME_SPEND)
+
+
+def posted_caveats(summary: OfferFigures) -> list[str]:
+    """What keeps the posted rate's gain from being a like-for-like baseline, a sentence each."""
+    if summary.posted is None:
+        return []
+    said = []
+    if not spends_as_posted(summary):
+        said.append(
+            "The posted rate and the campaign do not spend the same, so their gains alone do not "
+            "show what personal offers add."
+        )
+    if any(each.min is not None or each.per for each in summary.limits or ()):
+        said.append("The posted rate ignores the minimums and ratios among the limits.")
+    if summary.round > 1:
+        said.append("The posted rate's figures are the model's, from before any answers.")
+    return said
+
+
+def missed_limits(summary: OfferFigures, money: Callable[[float], str] | None = None) -> list[str]:
+    """A sentence for the budget and each limit that the campaign has broken, or is expected to.
+
+    `money` shows the budget's amounts; by default, as the summary does.
+    """
+    money = money or money_text(summary.scenario)
+    said = []
+    if summary.committed > summary.budget:
+        over = money(summary.committed - summary.budget)
+        said.append(
+            f"The campaign passes the budget of {money(summary.budget)} by {over}: every "
+            "acceptance is paid."
+        )
+    for limit in summary.limits or ():
+        name = f'The limit "{limit.name}"'
+        so_far = outside(limit, limit.committed)
+        expected = outside(limit, limit.value)
+        if is_over(summary):
+            if so_far:
+                said.append(f"{name} was not kept: it ended at {so_far}.")
+        elif so_far and _is_passed(limit):
+            said.append(f"{name} is already passed: it stands at {so_far}.")
+        elif expected:
+            said.append(f"{name} is not expected to be kept: it heads for {expected}.")
+    return said
+
+
+def _is_passed(limit: CampaignLimit) -> bool:
+    """Whether accepted offers are over a cap. One that calls for a fall starts out so."""
+    if limit.max is None or limit.max < 0:
+        return False
+    return is_cap(limit) and (limit.committed or 0) > limit.max
+
+
+def outside(limit: Limit, value: float | None) -> str:
+    """Such as "0%, under its minimum of 40%". Empty if the value keeps the limit."""
+    if value is None:
+        return ""
+    if limit.min is not None and value < limit.min - SLACK * abs(limit.min):
+        return _beside_bound(limit, value, "under its minimum", limit.min)
+    if limit.max is not None and value > limit.max + SLACK * abs(limit.max):
+        return _beside_bound(limit, value, "over its maximum", limit.max)
+    return ""
+
+
+def _beside_bound(limit: Limit, value: float, side: str, bound: float) -> str:
+    sign = ""
+    if limit.per == "total":
+        sign = "%"
+        value *= 100
+        bound *= 100
+    if number(value) == number(bound):  # rounding would hide the miss
+        return f"{value:,.11g}{sign}, {side} of {bound:,.11g}{sign}"
+    return f"{number(value)}{sign}, {side} of {number(bound)}{sign}"
+
+
+def money_text(scenario: Mapping[str, Any] | None) -> Callable[[float], str]:
+    """A function that shows money, in the unit of a drawn table."""
+    return partial(number, unit=(scenario or {}).get("money_unit"))
+
+
+def price_cell(summary: OfferFigures, limit: CampaignLimit, price: str) -> str:
+    """`price`, unless it would suggest that a full or a missed limit holds nothing back."""
+    if limit.is_full:
+        return "full"
+    return "missed" if is_missed(summary, limit) and not limit.binding else price
+
+
+def committed_cell(limit: CampaignLimit, show: Callable[[float], str] = number) -> str:
+    """Its value from the accepted offers alone."""
+    return limit_cells(replace(limit, value=limit.committed), show)[2]

@@ -1,0 +1,160 @@
+"""The figures of a round of offers, and where they put the campaign."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from persincent_spark.allocation.limits.totals import Limit, LimitTotals
+from persincent_spark.storage.publish import NEWEST_VERSIONS
+from persincent_spark.version import __version__
+
+KIND = "offers"
+# The factors on the scale at which a likelihood is kept: from an eighth to eight times.
+LOG_FACTORS = np.log(2) * np.arange(-12, 13) / 4
+
+
+@dataclass(frozen=True)
+class CampaignLimit(LimitTotals):
+    """A limit in a campaign. Its `value` is what is expected once all planned rounds are over."""
+
+    committed: float | None  # its value from the accepted offers alone
+    risk: float | None  # for a cap: the chance that this round passes it,
+    risk_taken: float  # and the sum of the earlier rounds' chances
+
+    @property
+    def is_full(self) -> bool:
+        """Whether it is a cap with nothing left. Its price then shuts offers out, and no more."""
+        return self.risk is not None and self.max is not None and (self.committed or 0) >= self.max
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoundOutcome:
+    """What an earlier round did, beside what was expected of those who replied."""
+
+    round: int
+    individuals_offered: int
+    no_reply: int
+    expected_acceptances: float
+    acceptances: float
+    expected_spend: float
+    spent: float
+    contact_spend: float  # a part of both
+    expected_gain: float
+    gain: float
+    unearned_gain: float = 0.0  # with turnover: what was taken off the accepted offers' gain
+    model_error: float = 0.0  # that the round was planned with
+
+
+@dataclass(frozen=True)
+class PostedRate:
+    """The baseline: one rate per unit of gain for everybody, at the campaign's budget and risk."""
+
+    rate: float
+    expected_spend: float
+    expected_gain: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class OfferFigures:
+    """The fields of `OfferSummary`, for what reads them and prints nothing."""
+
+    format_version: int = NEWEST_VERSIONS[KIND]
+    kind: str = KIND
+    package_version: str = __version__
+    offers: int
+    expected_spend: float
+    expected_gain: float
+    overspend_risk: float
+    individuals_offered: int
+    expected_acceptances: float
+    spend_deviation: float
+    largest_spend: float
+    expected_later_spend: float
+    price: float | None
+    round: int
+    budget: float
+    committed: float
+    committed_gain: float
+    accepted: int
+    refused: int | None = None  # None if a stored round did not count these two tables
+    reserve: int | None = None
+    risk_taken: float
+    individuals: int
+    rejected: int
+    settings: dict[str, Any]
+    scenario: dict[str, Any] | None
+    columns: dict[str, str]
+    input: dict[str, Any]
+    money_decimals: int
+    engine: str
+    closed: bool = False
+    spend_interval: list[float] | None = None
+    gain_interval: list[float] | None = None
+    deadweight: float = 0.0
+    model_error: float | None = None
+    people: float | None = None
+    expected_people: float | None = None
+    accepted_people: float | None = None
+    contacts: float | None = None
+    contact_spend: float = 0.0
+    contact_price: float = 0.0
+    contacts_for_95_percent: int | None = None
+    expected_later_gain: float = 0.0
+    posted: PostedRate | None = None
+    limits: list[CampaignLimit] | None = None
+    rounds: list[RoundOutcome] = field(default_factory=list)
+    unanswered: int = 0
+    held_out: int = 0
+    scale_factor: float = 1.0
+    likelihood: list[float] | None = None
+    literal_limits: bool = False  # whether its limits' filters matched the input to the letter
+
+
+def risks_run(limits: Sequence[CampaignLimit]) -> dict[str, float]:
+    """By name, the risk that each limit has run once this round is over."""
+    return {each.name: each.risk_taken + (each.risk or 0.0) for each in limits}
+
+
+def has_weights(summary: OfferFigures) -> bool:
+    """Whether its records stand for several people."""
+    return "weight" in summary.columns
+
+
+def is_over(summary: OfferFigures) -> bool:
+    """Whether the campaign is closed, or its planned rounds have all been answered."""
+    return summary.closed or summary.round > int(summary.settings["rounds"])
+
+
+def has_later_rounds(summary: OfferFigures) -> bool:
+    """Whether planned rounds are still to spend, so that this round's figures are only a part."""
+    is_live = bool(summary.offers or summary.expected_later_spend)
+    return is_live and not summary.closed and summary.round < int(summary.settings["rounds"])
+
+
+def has_prices(summary: OfferFigures) -> bool:
+    """Whether the limits were priced. A posted rate is only lowered until the caps hold."""
+    return bool(summary.offers) and summary.settings["rule"] != "posted"
+
+
+def whole_spend(summary: OfferFigures) -> float:
+    """What the campaign has cost, and what this round and the later ones are expected to add."""
+    return summary.committed + summary.expected_spend + summary.expected_later_spend
+
+
+def whole_gain(summary: OfferFigures) -> float | None:
+    """The same for its gain. None where the stored round does not give the later rounds'."""
+    if summary.expected_later_spend and not summary.expected_later_gain:
+        return None
+    return summary.committed_gain + summary.expected_gain + summary.expected_later_gain
+
+
+def is_cap(limit: Limit) -> bool:
+    """Whether it has a maximum on a total, which holds at the campaign's risk."""
+    return limit.per is None and limit.max is not None
+
+
+def has_caps(summary: OfferFigures) -> bool:
+    """Whether any limit `is_cap`."""
+    return any(is_cap(limit) for limit in summary.limits or ())
