@@ -39,7 +39,13 @@ def running(block: Floats) -> Floats:
 
 def total(block: Floats) -> Floats:
     """Each column's sum. NumPy's own changes its order of addition with the block's shape."""
-    sums: Floats = running(block)[-1]
+    sums: Floats
+    if len(block) > block.shape[1]:
+        sums = np.cumsum(block, axis=0)[-1]
+    else:
+        sums = block[0].copy()
+        for row in block[1:]:
+            sums += row
     return sums
 
 

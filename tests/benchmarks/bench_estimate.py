@@ -1,15 +1,20 @@
-"""`estimate` against xlogit, on the paper's model of 46 coefficients and synthetic commuters."""
+"""`estimate` against xlogit on the paper's 46 coefficients, and against Biogeme with a nest."""
 
+import os
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from persincent_spark import estimate
-from tests.benchmarks.harness import PAPER, Row, best_of, population
+from tests.benchmarks.harness import PAPER, Row, best_of, command, population
 from tests.choice.rhone import design_matrix
-from tests.support import ROOT
+from tests.choice.test_nests import SWISSMETRO, swissmetro
+from tests.support import ROOT, run_process
+
+BIOGEME_PYTHON = os.environ.get("BIOGEME_PYTHON", sys.executable)
 
 
 def for_xlogit(table):
@@ -29,7 +34,7 @@ def for_xlogit(table):
     }
 
 
-def rows():
+def against_xlogit():
     if find_spec("xlogit") is None:
         print("estimate: skipped, since xlogit is not installed", file=sys.stderr)
         return
@@ -46,3 +51,22 @@ def rows():
     if abs(peer.loglikelihood - fits[0].log_likelihood) > 0.01:
         raise RuntimeError(f"the fits differ: {fits[0].log_likelihood}, {peer.loglikelihood}")
     yield Row(f"`estimate` in process, {PAPER:,} individuals", ours, "xlogit's `fit`", theirs, 1)
+
+
+def against_biogeme():
+    """Each side reads the file, and has already fitted once."""
+    if not SWISSMETRO.exists() or run_process(BIOGEME_PYTHON, "-c", "import biogeme").status:
+        print("nested estimate: skipped, without Swissmetro or Biogeme", file=sys.stderr)
+        return
+    model, fits = swissmetro(nests={"existing": ["train", "car"]}), []
+    (ours,) = best_of(2, lambda: fits.append(estimate(model, data=SWISSMETRO, engine="local")))
+    peer = Path(__file__).with_name("biogeme_peer.py")
+    theirs, log_likelihood = command(BIOGEME_PYTHON, peer, SWISSMETRO).json
+    if abs(log_likelihood - fits[0].log_likelihood) > 0.01:
+        raise RuntimeError(f"the fits differ: {fits[0].log_likelihood}, {log_likelihood}")
+    yield Row("Nested `estimate` in process, Swissmetro", ours, "Biogeme", theirs, 1)
+
+
+def rows():
+    yield from against_xlogit()
+    yield from against_biogeme()

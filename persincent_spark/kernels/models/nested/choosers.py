@@ -5,6 +5,8 @@ with the chance 1 / Z, times a^(λ − 1) for her default's own nest. That has a
 division of those who move among the offers of a menu needs quadrature.
 """
 
+import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,9 +18,10 @@ from persincent_spark.kernels.models.nested.groups import NestGroups
 from persincent_spark.kernels.segments import Array, Floats, Ints
 
 OWN_NEST = 0.0  # the number of her default's nest, unless that has λ = 1
-_NODES = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])  # Gauss and Legendre's, from 0 to 1
-_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
-_WIDEST_PIECE = 1.0  # for three nodes, in units of the least λ
+# Gauss and Legendre's nodes from 0 to 1, with their weights.
+_TWO_NODES = tuple((0.5 + side / math.sqrt(12), 0.5) for side in (-1, 1))
+_THREE_NODES = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
+_WIDEST_FOR_TWO, _WIDEST_FOR_THREE = 0.2, 1.0  # in units of the least λ: six digits each
 _MOST_PIECES = 100
 _REACH = 30.0  # an offer that is this far from tempting her moves nobody
 _LONGEST_LAYER = 100.0  # further down, all who can move have moved
@@ -28,7 +31,8 @@ _LARGEST_LOG = 300.0
 def _log_growth(log_lifted: Floats, excess: Floats) -> Floats:
     """log(1 + lifted × (1 − e^−excess)), for a lifted share of any size."""
     capped = np.minimum(log_lifted, CERTAIN)
-    growth: Floats = np.log1p(np.exp(capped) * -np.expm1(-excess)) + (log_lifted - capped)
+    growth: Floats = np.log1p(np.exp(capped) * -np.expm1(-excess))
+    growth += log_lifted - capped
     return growth
 
 
@@ -126,11 +130,13 @@ class NestedChoosers(Choosers):
         open_lifted = lifted.copy()
         open_within = self.log_within.copy()
         moved = np.zeros(added.shape[1])
+        has_two_nests = np.zeros(added.shape[1], dtype=bool)
         for row in range(len(added)):
             if not added[row].any():
                 break
             if row:
                 is_fellow = self.nest[: row + 1] == self.nest[row]
+                has_two_nests |= ~is_fellow[0]
                 _open(open_lifted[: row + 1], is_fellow)
                 _open(open_within[: row + 1], is_fellow)
             rows = slice(row + 1)
@@ -145,12 +151,10 @@ class NestedChoosers(Choosers):
             bottom = added[row + 1] if row + 1 < len(added) else np.zeros_like(moved)
             is_wide = added[row] > bottom
             so_far = np.where(is_wide, np.maximum(-np.expm1(layer.at(bottom)[0]), moved), moved)
-            if row:
-                wide = np.flatnonzero(is_wide)
-                division = layer.of(wide).division(bottom[wide], added[row, wide])
-                chance[rows, wide] += (so_far - moved)[wide] * division
-            else:
-                chance[0] = so_far
+            division = layer.part  # within one nest it is the same throughout the layer
+            if len(hard := np.flatnonzero(is_wide & has_two_nests)):
+                division[:, hard] = layer.of(hard).division(bottom[hard], added[row, hard])
+            chance[rows] += (so_far - moved) * division
             moved = so_far
         return chance
 
@@ -202,22 +206,33 @@ class _Layer(NamedTuple):
         log_stays, nest_share, log_open = self.at(lowered)
         return np.exp(log_stays + log_open) * (nest_share + self.closeness / self.coefficient)
 
-    def _integral(self, start: Floats, width: Floats) -> Floats:
-        nodes = zip(_NODES, _WEIGHTS, strict=True)
-        parts: list[Floats] = [weight * self._leaving(start + at * width) for at, weight in nodes]
-        return parts[0] + parts[1] + parts[2]
+    def _mean(self, nodes: Sequence[tuple[float, float]], start: Floats, width: Floats) -> Floats:
+        found = np.zeros_like(self.part)
+        for at, weight in nodes:
+            found += weight * self._leaving(start + at * width)
+        return found
 
-    def division(self, bottom: Floats, top: Floats) -> Floats:
-        """Each row's share of those whom the layer moves."""
+    def _in_pieces(self, bottom: Floats, top: Floats) -> Floats:
         level = self.coefficient * self.open_lifted + np.where(self.closeness, 0.0, self.log_nest)
         top = np.minimum(top, np.maximum(level.max(axis=0), bottom) + _REACH)
         bottom = np.maximum(bottom, top - _LONGEST_LAYER)
-        pieces = np.ceil((top - bottom) / (_WIDEST_PIECE * self.coefficient.min(axis=0)))
+        pieces = np.ceil((top - bottom) / (_WIDEST_FOR_THREE * self.coefficient.min(axis=0)))
         pieces = np.clip(pieces, 1, _MOST_PIECES)
         width = (top - bottom) / pieces
-        found = self._integral(bottom, width)
+        found = self._mean(_THREE_NODES, bottom, width)
         for piece in range(1, int(pieces.max(initial=0))):
             at = np.flatnonzero(pieces > piece)
-            found[:, at] += self.of(at)._integral(bottom[at] + piece * width[at], width[at])
+            start = bottom[at] + piece * width[at]
+            found[:, at] += self.of(at)._mean(_THREE_NODES, start, width[at])
+        return found
+
+    def division(self, bottom: Floats, top: Floats) -> Floats:
+        """Each row's share of those whom the layer moves."""
+        is_narrow = top - bottom <= _WIDEST_FOR_TWO * self.coefficient.min(axis=0)
+        found = np.empty_like(self.part)
+        narrow, wide = np.flatnonzero(is_narrow), np.flatnonzero(~is_narrow)
+        found[:, narrow] = self.of(narrow)._mean(_TWO_NODES, bottom[narrow], (top - bottom)[narrow])
+        if len(wide):
+            found[:, wide] = self.of(wide)._in_pieces(bottom[wide], top[wide])
         found = (found + TINY) * self.part
         return found / total(found)
