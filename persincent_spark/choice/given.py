@@ -38,7 +38,17 @@ _VALUE_HEADERS = ("value", "estimate", "coefficient", "coef", "x")
 # As pandas, Biogeme, Apollo, Larch and R call them, with the robust ones first.
 _ERROR_HEADERS = (
     *("robust_standard_error", "Robust std err.", "Rob. Std err", "Rob.std.err.", "Robust Std Err"),
-    *("standard_error", "Std err", "Std err.", "Std.err.", "Std. Error", "std.error"),
+    *(
+        "Rob.s.e.",
+        "standard_error",
+        "s.e.",
+        "se",
+        "Std err",
+        "Std err.",
+        "Std.err.",
+        "Std. Error",
+        "std.error",
+    ),
 )
 ROUNDED = 1e-6  # what rounding may do to a correlation, or to an eigenvalue of their matrix
 
@@ -180,6 +190,10 @@ def _read_table(table: Any, what: str) -> tuple[dict[str, Any], str | None]:
         rows = read_columns(source, columns, options).fetch().to_pylist()
     values: dict[str, Any] = {}
     for row in rows:
+        if row["name"] is None:
+            raise InputError(f"{what} has a row with no name in the column {columns['name'][0]}")
+        if row["value"] is None:
+            raise InputError(f"the coefficient {row['name']} in {what} is empty or not a number")
         if row["name"] in values:
             raise InputError(f"{what} gives the coefficient {row['name']} twice")
         values[row["name"]] = row["value"]

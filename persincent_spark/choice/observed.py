@@ -308,8 +308,10 @@ class _RecordChecker:
     def _check_frequency(self, node: Node) -> None:
         frequency = self.rows.numbers((node,))
         is_count = (frequency >= 0) & (frequency < LARGEST_VALUE)
+        is_count &= frequency == np.floor(frequency)
         shown = pa.array(frequency, from_pandas=True)
-        self._flag("data.frequency is not a count", ~is_count & self.stands_for_record, shown)
+        problem = "data.frequency is not a whole count (survey weights go in data.weight)"
+        self._flag(problem, ~is_count & self.stands_for_record, shown)
         self._flag_varying("data.frequency", frequency, shown)
 
     def _check_cluster(self, node: Node) -> None:

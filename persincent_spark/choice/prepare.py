@@ -129,21 +129,25 @@ def describe(made: Prepared, out: str | None = None) -> list[Block]:
     if made.scale_range:
         least, most = made.scale_range
         worth = f"from {number(least)} to {number(most, made.money_unit)}, by individual"
-    defaults = "the observed choice"
+    defaults, offers = "the observed choice", "To make real offers"
     if made.choices == "drawn":
         defaults = "drawn from the model, since the\nrecords have no observed choice"
+        offers = "To forecast a campaign"
     return [
         f"{what}, on the {made.engine} engine.\n"
         f"A unit of utility is worth {worth}, and every default is {defaults}.",
         _of_the_error(made),
         "The utilities are drawn, so a run on them is a scenario and not a payment list:\nanother "
-        "seed pays other people. To make real offers, use `persincent offer`.",
+        f"seed pays other people. {offers}, use `persincent offer`.",
     ]
 
 
 def _of_the_error(made: Prepared) -> str:
     if made.model_error is None:
-        return "Nothing is known of the coefficients' error, so `offer` will take them as exact."
+        return (
+            "Nothing is known of the scale's error, so `offer` will take the model as exact.\n"
+            "Give the coefficients a `covariance`, or that of cost a `standard_error`."
+        )
     said = f"People's response has a standard error of {made.model_error:.1%}, which `offer` "
     if made.has_covariance:
         return f"{said}allows for."

@@ -32,7 +32,7 @@ COMMANDS = {
     "evaluate": _Entry("evaluate", "measure what a policy gains, on an experiment or a hold-out"),
     "offer": _Entry("offers", "write a round of offers, for people whose tastes are unknown"),
     "simulate": _Entry("offers", "play rules for offers against the true utilities"),
-    "estimate": _Entry("models", "fit a multinomial logit to survey or census records"),
+    "estimate": _Entry("models", "fit a plain or nested logit to survey or census records"),
     "prepare": _Entry("models", "turn survey or census records into an input table"),
     "generate": _Entry("models", "write a synthetic population of commuters"),
 }

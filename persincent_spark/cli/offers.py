@@ -28,7 +28,9 @@ OFFER = Command(_offer_flags, _offer)
 
 def _simulate_flags(parser: CommandParser) -> None:
     parser.add_options(SimulateArguments)
-    parser.add_output("FILE.json", "save the results, for a report", required=False)
+    parser.add_output(
+        "FILE.json", "save the results, as for `report RUN --simulation`", required=False
+    )
 
 
 def _rounds(repeated: list[str]) -> list[int]:

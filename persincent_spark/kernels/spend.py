@@ -206,9 +206,9 @@ class Spend:
     def _distribution(self, end: int) -> Callable[[int | Fraction], float]:
         """The chance of costing at most an amount, for amounts up to `end`."""
         rest, chances = self._rest()
-        # The rest cannot be less than the least, whatever its approximation says.
-        rest = np.maximum(rest, float(self.least))
-        cell, mass = _convolved(self.large, end)
+        # Where the rest is negative, the large records may cost that much more than `end`.
+        room = -min(float(rest[chances >= min(POSSIBLE, chances.max())].min()), 0.0)
+        cell, mass = _convolved(self.large, end + math.ceil(room))
         within = np.append(0.0, np.cumsum(mass))
 
         def chance_within(amount: int | Fraction) -> float:
@@ -220,6 +220,8 @@ class Spend:
     def _rest(self) -> tuple[Floats, Floats]:
         """The values that the other records' cost and the drift may add up to, with chances."""
         values, chances = self._other_records()
+        # They cannot cost less than the least, whatever their approximation says.
+        values = np.maximum(values, float(self.least))
         if not self.drift.deviation:
             return values, chances
         starts = np.arange(0, len(values), math.ceil(len(values) / _MOST_VALUES))
@@ -237,9 +239,7 @@ class Spend:
             return np.array([mean]), np.ones(1)
         skew = max(third / variance**1.5, MOST_EVENTS**-0.5)
         events = max(skew**-2, POSSIBLE)
-        reach = (
-            9 * math.sqrt(events) + 12
-        )  # counts further from the mean have no chance to speak of
+        reach = 9 * math.sqrt(events) + 12  # counts further out have no chance to speak of
         counts = np.arange(max(math.floor(events - reach), 0), events + reach)
         logs = np.append(0.0, np.cumsum(np.log(events / counts[1:])))
         chances = np.exp(logs - logs.max())

@@ -21,7 +21,7 @@ from persincent_spark.offers.columns import (
     total_gain,
     weights,
 )
-from persincent_spark.offers.figures import RoundOutcome, risks_run
+from persincent_spark.offers.figures import RoundOutcome, has_weights, risks_run
 from persincent_spark.offers.history import Answers, History, with_input_columns
 from persincent_spark.offers.learning import refitted
 from persincent_spark.offers.planning import CampaignSetup, CampaignState
@@ -145,6 +145,10 @@ def warn_of_surprise(last: OfferSummary, outcome: RoundOutcome, *, refits: bool)
     checks = "that the answers are complete"
     if accepted < expected and not outcome.no_reply:
         checks += f", and that silence is not {spell('silence', 'no-reply')}"
+    if accepted > expected and has_weights(last) and last.settings.get("independent_answers"):
+        checks += ", and that a column `people` says how many of each record accepted"
+    if accepted > expected or last.settings.get("turnover"):
+        checks += f", and that {spell('turnover')} is right"
     advice = "The scale is refitted" if refits else f"{spell('refit', True)} corrects the scale"
     warn(
         f"round {outcome.round} is far from the model: {number(accepted)} accepted "

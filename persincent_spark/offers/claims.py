@@ -21,6 +21,7 @@ from persincent_spark.offers.figures import (
 )
 
 SLACK = 1e-9  # of a bound: the error of adding floats, which misses no limit
+ROUGH_ERROR = 0.5  # beyond it, a response of 0 is within two standard errors
 SAME_SPEND = 0.05  # within this share, two policies are compared at the same spend
 # Answers are far from the model beyond both this many standard deviations and this share.
 FAR_DEVIATIONS, FAR_SHARE = 3.0, 0.15
@@ -48,6 +49,11 @@ def trust_in_the_model(summary: OfferFigures) -> list[str]:
             "The risk and the ranges allow for chance, and for the model's standard error of "
             f"{summary.model_error:.1%} in people's response."
         ]
+        if summary.model_error > ROUGH_ERROR:
+            said.append(
+                "So weak a model can hardly tell that people respond to money, and they are rough. "
+                "Use a larger survey, or a small first round as a pilot."
+            )
     else:
         said = [f"The risk takes the model as exact.{_room_for_error(summary)}"]
     if turnover := summary.settings.get("turnover"):

@@ -23,7 +23,7 @@ from persincent_spark.kernels.spend import Drift, Spend
 from persincent_spark.tables.model_columns import LOADINGS, OTHER_ERROR
 
 REACH = 2.0  # standard deviations, at which a total's curve is taken
-LONGEST_REACH = 0.9  # as a share of the response, which must stay positive
+LONGEST_FALL = 0.9  # as a share of the response, which must stay positive
 
 
 class ModelError(NamedTuple):
@@ -71,14 +71,16 @@ class Sensitivity:
         given = [arrays.to_numpy(sample[name]) for name in LOADINGS if name in sample.column_names]
         loadings = np.zeros((max(len(given), 1), len(sample)))
         taken, moved, slope, curve = np.zeros((4, len(sample)))
-        step = min(max(REACH * error.left, 1e-3), LONGEST_REACH)
+        up = max(REACH * error.left, 1e-3)
+        down = min(up, LONGEST_FALL)
         for block in blocks:
             rows, chance, unmoved = block.rows, block.chance, block.unmoved
-            more, less = block.chance_at(1 + step), block.chance_at(1 - step)
+            above = (block.chance_at(1 + up) - chance) / up
+            below = (chance - block.chance_at(1 - down)) / down
             taken[rows] = chance
             moved[rows] = chance if unmoved is None else np.maximum(chance - unmoved, 0.0)
-            slope[rows] = (more - less) / (2 * step)
-            curve[rows] = (more + less - 2 * chance) / (2 * step * step)
+            slope[rows] = (down * above + up * below) / (up + down)
+            curve[rows] = (above - below) / (up + down)
             for factor, values in enumerate(given):
                 own = values.take(rows)
                 loadings[factor, rows] = own - total(moved[rows] * own)

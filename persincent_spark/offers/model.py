@@ -67,15 +67,21 @@ class ModelColumns(ExtraColumns):
                     f"the input has the column {name}, but not {needs[name]}: keep all that "
                     "`prepare` wrote"
                 )
-        return FoundColumns({}, columns)
+        roles = {name: columns[name][0] for name in (NEST, ERROR) if name in columns}
+        return FoundColumns(roles, columns)
 
     def check(
         self, batch: Batch, roles: Mapping[str, str], control: str | None, flag: Flag
     ) -> None:
+        is_empty = np.zeros(batch.people.rows, dtype=bool)
+        for name in filter(batch.has, MODEL_COLUMNS):
+            problem = f"{name} is empty (if tables of two fits were joined, offer on each)"
+            flag(problem, np.isnan(batch.values(name)) & ~is_empty, name)
+            is_empty |= np.isnan(batch.values(name))
         for name in (ERROR, *OWN_ERRORS):
             if batch.has(name):
                 values = batch.values(name)
-                flag(f"{name} is not a finite number", ~(np.abs(values) < LARGEST_ERROR), name)
+                flag(f"{name} is not a finite number", np.abs(values) >= LARGEST_ERROR, name)
                 if name in (ERROR, OTHER_ERROR):
                     flag(f"{name} is negative", values < 0, name)
         if batch.has(NEST):
@@ -84,11 +90,12 @@ class ModelColumns(ExtraColumns):
 
 def _check_nests(batch: Batch, flag: Flag) -> None:
     nest, coefficient = map(batch.values, NEST_COLUMNS)
+    is_given = ~(np.isnan(nest) | np.isnan(coefficient))
     is_numbered = (nest >= 0) & (nest <= MOST_NESTS) & (nest == np.floor(nest))
-    flag(f"{NEST} is not a whole number from 0 to {MOST_NESTS:,}", ~is_numbered, NEST)
+    flag(f"{NEST} is not a whole number from 0 to {MOST_NESTS:,}", ~is_numbered & is_given, NEST)
     is_possible = (coefficient >= LEAST_NEST_COEFFICIENT) & (coefficient <= 1)
     problem = f"{NEST_COEFFICIENT} is not from {LEAST_NEST_COEFFICIENT} to 1"
-    flag(problem, ~is_possible, NEST_COEFFICIENT)
+    flag(problem, ~is_possible & is_given, NEST_COEFFICIENT)
     is_sound = ~batch.people.spread(batch.people.any(~(is_numbered & is_possible)))
     groups = NestGroups(batch.people.owner, np.where(is_sound, nest, 0.0))
     differs = (coefficient != groups.max(np.where(is_sound, coefficient, 1.0))) & is_sound

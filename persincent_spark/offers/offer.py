@@ -34,6 +34,7 @@ from persincent_spark.offers.planning import (
     read_input,
 )
 from persincent_spark.offers.previous import (
+    check_new_input,
     continuing_rows,
     inherited_options,
     inherited_settings,
@@ -203,6 +204,8 @@ class _Request:
         return setup, reading
 
     def _take_answers(self, last: Offers, setup: CampaignSetup) -> CampaignState:
+        if _is_another_input(last.summary, setup):
+            check_new_input(last, setup)
         with stage("reading the responses"):
             state = state_after(last, answers_to(last, self.later.responses, setup), setup)
         warn_of_surprise(last.summary, state.outcomes[-1], refits=setup.learns)

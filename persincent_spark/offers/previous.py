@@ -9,14 +9,19 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.types import TableLike
-from persincent_spark.errors import InputError
+from persincent_spark.errors import InputError, warn
+from persincent_spark.kernels.grid import add_by_place
 from persincent_spark.offers.campaign import ONE_ROUND, check_settings
 from persincent_spark.offers.columns import PAIR
 from persincent_spark.offers.history import History
+from persincent_spark.offers.planning import CampaignSetup
 from persincent_spark.offers.result import (
     OFFERS_FOLDER,
     Offers,
@@ -29,6 +34,7 @@ from persincent_spark.spelling import spell
 from persincent_spark.storage.checksums import refuse_edits
 from persincent_spark.storage.files import PathLike
 from persincent_spark.tables.ids import id_kind, refuse_other_spelling, with_ids_as
+from persincent_spark.tables.model_columns import ERROR, NEST
 from persincent_spark.tables.options import ROLES, FileOptions, TableOptions, overridden
 from persincent_spark.tables.readers.base import INDEX
 from persincent_spark.tables.rows import Rows
@@ -38,6 +44,8 @@ from persincent_spark.tables.wide import find_header_set
 
 # What has been offered and paid so far rests on these settings.
 _UNCHANGEABLE = ("holdout", "seed", "fixed_cost", "independent_answers")
+_ENOUGH_OFFERS, _MOVED, _REVALUED = 30, 0.1, 0.5  # to tell that the ids have shifted
+_WHEN = ("", " before")
 _OF_ONE_FILE = {each.name for each in fields(FileOptions)} - {"text_ids"}
 
 
@@ -117,6 +125,40 @@ def continuing_rows(rows: Rows, last: Offers) -> Rows:
         others = [t for name, t in earlier.items() if name != "offers" and role in t.schema.names]
         refuse_other_spelling(role, rows.frame, [earlier["offers"], *others], "the last round")
     return matching
+
+
+def check_new_input(last: Offers, setup: CampaignSetup) -> None:
+    """Of an input that is not the last round's: its ids must mean the same people, and its model
+    must not have been cut off."""
+    had, has = last.summary.columns, setup.rows.roles
+    if ERROR in had and setup.model_error is None:
+        raise InputError(
+            f"the last round allowed for the fit's error in the column {had[ERROR]}, which this "
+            f"input lacks. Keep all that `prepare` wrote, or pass {spell('model_error')}"
+        )
+    if NEST in had and NEST not in has:
+        warn(f"the last round had nests in the column {had[NEST]}, and this input has none")
+
+    before = {f"{name} before": name for name in ("default_alternative", "gain")}
+    offers = sent_offers(last, setup.rows).select({name: name for name in PAIR} | before)
+    now = setup.population.candidates.select([*PAIR, *before.values()])
+    pairs, defaults, gains = offers.join(now, PAIR, "inner").fold(_changes, add_by_place) or [0] * 3
+    # Either alone has good reasons: people who have moved, or new emission factors.
+    if pairs >= _ENOUGH_OFFERS and defaults > _MOVED * pairs and gains > _REVALUED * pairs:
+        raise InputError(
+            f"the ids seem to mean other people than in the last round: of {pairs:,} offers, "
+            f"{defaults:,} now have another default and {gains:,} another gain. Records without "
+            "an id are numbered by row, so none may be added, removed or moved. Use the last "
+            "round's input"
+        )
+
+
+def _changes(pairs: pa.Table) -> list[int]:
+    """How many rows there are, and how many have another default, and another gain."""
+    now, before = (pairs[f"default_alternative{when}"].cast(pa.string()) for when in _WHEN)
+    gains = [arrays.to_numpy(pairs[f"gain{when}"]) for when in _WHEN]
+    is_revalued = ~np.isclose(gains[0], gains[1], rtol=0.01, atol=0)
+    return [len(pairs), pc.sum(pc.not_equal(now, before)).as_py() or 0, int(is_revalued.sum())]
 
 
 def rows_beside(rows: Rows, offers: Frame) -> Rows:

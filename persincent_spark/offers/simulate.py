@@ -233,13 +233,16 @@ def _performance(
     if len(runs) > 1:
         intervals = {name: _interval(each) for name, each in values.items()}
     overspends = [max(each.honoured_spend - setup.campaign.budget, 0.0) for each in runs]
+    spends = _range(values["honoured_spend"])
+    if spends and play == _PERFECT:  # it knows who accepts, and never passes the budget
+        spends = spends[0], min(spends[1], setup.campaign.budget)
     return Performance(
         rule=play.rule,
         rounds=play.rounds,
         **means,
         share=share,
         intervals=intervals,
-        spend_interval=_range(values["honoured_spend"]),
+        spend_interval=spends,
         gain_interval=_range(values["welfare_gain"]),
         overspend_frequency=sum(over > 0 for over in overspends) / len(runs),
         largest_overspend=max(overspends),

@@ -6,7 +6,7 @@ from the input, and so do the totals and the risks.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict, is_dataclass, replace
 from functools import partial
 from operator import add
 from typing import Any
@@ -22,7 +22,7 @@ from persincent_spark.errors import InputError
 from persincent_spark.offers.answers import answers_to, gain_so_far, state_after
 from persincent_spark.offers.claims import missed_limits
 from persincent_spark.offers.columns import PAIR, by_pair, individuals_in, total_cost
-from persincent_spark.offers.figures import PostedRate
+from persincent_spark.offers.figures import CampaignLimit, PostedRate
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.offer import expectations
 from persincent_spark.offers.planning import CampaignSetup, RoundOffers, RoundPlan
@@ -104,12 +104,19 @@ def _check_offers(made: Offers, replay: Replay) -> Iterator[str]:
     for name in OPTIONAL_KEYS:
         if getattr(summary, name) is None:
             del expected[name]
+    if summary.spend_interval is None and summary.limits and expected["limits"]:
+        # Such a stored round gave only an upper bound on a cap's risk, where moves can free room.
+        expected["limits"] = list(map(_with_larger_risk, expected["limits"], summary.limits))
     expected["individuals"] = population.findings.individuals
     expected["rejected"] = population.findings.rejected
     yield from _misstated(summary, expected)
     if summary.round == 1 and summary.posted:  # later rounds repeat the first one's
         yield from _check_posted_rate(summary.posted, replay.setup)
     yield from _check_bounds(plan, due)
+
+
+def _with_larger_risk(due: CampaignLimit, stated: CampaignLimit) -> CampaignLimit:
+    return due if due.risk is None else replace(due, risk=max(due.risk, stated.risk or 0.0))
 
 
 def _check_bounds(plan: RoundPlan, due: RoundOffers) -> Iterator[str]:

@@ -25,6 +25,17 @@ def test_a_frequency_is_so_many_rows(survey):
         assert getattr(found, key) == pytest.approx(getattr(expected, key), rel=1e-7)
 
 
+def test_survey_weights_are_refused_as_frequencies(survey):
+    with pytest.raises(InputError, match=r"not a whole count.*survey weights"):
+        estimate(changed(WIDE, data={"frequency": "income"}), data=survey)
+
+
+def test_apollos_standard_errors_are_read(survey):
+    table = pd.DataFrame({"name": list(BETAS), "Estimate": list(BETAS.values())})
+    made = prepare(WIDE, table.assign(**{"s.e.": 0.01, "Rob.s.e.": 0.05}), data=survey)
+    assert made.model_error == pytest.approx(0.1, rel=1e-3)
+
+
 def test_survey_weights_add_no_information(survey):
     plain, weighted = (estimate(changed(WIDE, data={"weight": w}), data=survey) for w in (1, 50))
     assert weighted.log_likelihood == pytest.approx(50 * plain.log_likelihood)
@@ -103,7 +114,7 @@ def test_a_fit_stored_without_a_covariance_gives_the_error_of_its_scale(survey):
 def test_coefficients_alone_are_taken_as_exact(survey):
     made = prepare(WIDE, BETAS, data=survey)
     assert made.model_error is None and "logit_error" not in made.table
-    assert "take them as exact" in str(made)
+    assert "take the model as exact" in str(made)
 
 
 def pair(time, both, other_way, cost):

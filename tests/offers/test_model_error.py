@@ -8,9 +8,9 @@ from scipy.special import expit
 from persincent_spark import InputError, estimate, explain, offer, prepare, simulate, verify
 from tests.choice import surveys
 from tests.offers import true_models
-from tests.offers.people import SCALE, answers, listed, population, two_modes
+from tests.offers.people import OTHER_INPUT, SCALE, answers, listed, population, two_modes
 from tests.offers.true_models import Campaign
-from tests.support import needs_data, slow_on_spark
+from tests.support import needs_data, slow_on_spark, warns
 
 PAIR = ["individual", "alternative"]
 
@@ -121,6 +121,25 @@ def test_the_whole_path_through_files(table, engine, cli, tmp_path):
     assert cli("verify", tmp_path / "2", "--engine", engine).status == 0
 
 
+def test_a_later_round_needs_the_same_people_and_their_model(table):
+    first = offer(table, 300, rounds=2)
+    later = {"previous": first, "responses": answers(table, first.offers)[PAIR]}
+    with pytest.raises(InputError, match="the ids seem to mean other people"):
+        offer(table.assign(individual=table.individual - 1), 300, **later)
+    with pytest.raises(InputError, match="in the column logit_error, which this input lacks"):
+        offer(table.drop(columns=table.filter(like="logit_error").columns), 300, **later)
+    with warns(OTHER_INPUT, "had nests"):
+        offer(table.drop(columns=table.filter(like="logit_nest").columns), 300, **later)
+    with warns(OTHER_INPUT):  # new emission factors
+        offer(table.assign(social=table.social * 1.1), 300, **later)
+
+
+def test_a_large_error_reaches_down_to_no_response(table):
+    made = offer(table, 100, model_error=0.55)
+    assert made.summary.spend_interval[0] < 0.05 * made.summary.expected_spend
+    assert "they are rough" in str(made) and "rough" not in str(offer(table, 100))
+
+
 def test_explain_gives_each_chance_a_range(table):
     made = offer(table, 300)
     who = made.offers.nlargest(1, "acceptance_probability").individual.iloc[0]
@@ -162,7 +181,7 @@ def test_refused_settings(table, options, message):
     ("change", "message"),
     [
         (lambda rows: rows.assign(logit_error=-0.1), "logit_error is negative"),
-        (lambda rows: rows.assign(logit_error_1=np.nan), "logit_error_1"),
+        (lambda rows: rows.assign(logit_error_1=np.nan), "logit_error_1 is empty"),
         (lambda rows: rows.drop(columns="logit_error"), "but not logit_error"),
         (lambda rows: rows.drop(columns="logit_nest"), "but not logit_nest"),
         (lambda rows: rows.assign(logit_nest_coefficient=1.2), "is not from 0.01 to 1"),

@@ -49,6 +49,7 @@ class World:
             "spend": paid.sum(),
             "gain": (self.social[everyone, after] - self.social[everyone, before]).sum(),
             "deadweight": paid[before == after].sum(),
+            "seats": (after == 1).sum() - (before == 1).sum(),
             "to_bus": ((after == 1) & (before != 1)).sum(),
         }
 
@@ -129,6 +130,16 @@ def test_a_campaign_that_is_told_the_turnover_keeps_its_promises(coefficients):
     simulated = simulate(world.table, 150, scale=SCALE, turnover=0.2, replications=100).rules[0]
     assert simulated.deadweight == pytest.approx(stated.deadweight, rel=0.1)
     assert simulated.overspend_frequency <= 0.1
+
+
+def test_a_small_cap_counts_the_seats_that_others_give_up():
+    world = World(800, COEFFICIENTS)
+    cap = {"measure": "people", "alternative": "bus", "max": 3}
+    made = offer(world.table, 400, scale=SCALE, limits=[cap])
+    seats = np.array([world.play(made.offers, each)["seats"] for each in own_people(world, 500)])
+    (limit,) = made.summary.limits
+    assert limit.binding and (seats > 3).mean() == pytest.approx(limit.risk, abs=0.03)
+    assert seats.mean() > -3 * seats.std()
 
 
 @pytest.mark.cluster
