@@ -96,6 +96,13 @@ def run_second_release(step, folder):
 @warns("prices cannot tell apart", "the predicted shares are far")
 def test_the_program_of_99eca35_gives_the_same_results_or_better(tmp_path):
     found, released = run_second_release("write", tmp_path)
+    # That release overstated the risk of this campaign's seat cap, and so gained less.
+    (now, _, held_out), (then, _, held_out_then) = (
+        each["same"].pop("round-1") for each in (found, released)
+    )
+    assert now["expected_gain"] > then["expected_gain"] and held_out == held_out_then
+    (_, (taken,)), (_, (taken_then,)) = (each["same"].pop("round-2") for each in (found, released))
+    assert_holds(taken, taken_then | {"incentive": taken["incentive"]})
     assert_holds(found["same"], released["same"])
     for name, gain in released["gain"].items():
         assert found["gain"][name] >= gain * (1 - 1e-9), name

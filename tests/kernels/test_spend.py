@@ -61,3 +61,12 @@ def test_weighted_records_against_simulation(records, spread):
         assert spend(cost, chance).risk(left) == pytest.approx(
             seen, abs=4 * (level / 20_000) ** 0.5
         )
+
+
+@pytest.mark.parametrize("left", [1, 5, 20])
+def test_those_who_leave_make_room_under_a_cap(left):
+    """200 may take a seat and 400 may give one up, so the total is a difference of binomials."""
+    cost, chance = np.repeat([[1.0, -1.0]], [200, 400], 1), np.repeat([[0.3, 0.16]], [200, 400], 1)
+    leaving = np.arange(401)
+    exact = binom.pmf(leaving, 400, 0.16) @ binom.sf(left + leaving, 200, 0.3)
+    assert Spend.of(cost, chance).risk(left) == pytest.approx(exact, rel=0.3)
