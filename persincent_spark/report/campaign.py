@@ -38,8 +38,8 @@ from persincent_spark.units import Units, headcount, label, percent, readable
 
 TITLE = "A campaign of offers"
 ASSUMPTIONS = (
-    "Expected figures and risks assume the choice model and its scale, and that people answer "
-    "independently.",
+    "Expected figures and risks assume the choice model, within any stated error, and that people "
+    "answer independently.",
     "People do not hold out for a better offer.",
     NO_INTERACTION,
 )
