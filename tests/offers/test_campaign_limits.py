@@ -6,7 +6,7 @@ import pytest
 
 from persincent_spark import InputError, explain, offer, simulate, solve, verify
 from tests.offers.people import SCALE, answers, listed, population, two_modes
-from tests.support import FAR, warns
+from tests.support import FAR, may_warn, warns
 
 LIMITS = [
     {"name": "seats", "measure": "people", "alternative": "bus", "group": "*", "max": 6},
@@ -80,8 +80,9 @@ def test_every_cap_is_passed_no_more_often_than_its_risk(spread):
 
 
 @pytest.mark.cluster
+@may_warn("outside these limits", FAR)
 def test_caps_hold_across_rounds():
-    passed, runs = 0, 12
+    passed, runs = 0, 150
     for seed in range(runs):
         table, made, paid = people(500, seed), None, None
         for _ in range(3):
@@ -95,7 +96,7 @@ def test_caps_hold_across_rounds():
         by_group = riders.groupby(taken.group).sum().reindex(range(3), fill_value=0)
         assert [each.committed for each in made.summary.limits] == [*by_group, len(taken)]
         passed += (by_group > 6).sum()
-    assert passed <= 5  # of 36, at a risk of 5% each
+    assert 0 < passed / (3 * runs) <= 0.07
 
 
 def test_a_sample_and_both_engines_give_the_same_offers(spark, sizes):
