@@ -80,7 +80,7 @@ def test_every_cap_is_passed_no_more_often_than_its_risk(spread):
 
 
 @pytest.mark.cluster
-@may_warn("outside these limits", FAR)
+@may_warn("outside these limits", "over the budget", FAR)
 def test_caps_hold_across_rounds():
     passed, runs = 0, 150
     for seed in range(runs):
