@@ -17,7 +17,7 @@ from persincent_spark.allocation.limits.filters import (
     refuse_empty_ratios,
     values_of,
 )
-from persincent_spark.allocation.limits.measures import grids_by_measure, measure_grids
+from persincent_spark.allocation.limits.measures import MEASURES, grids_by_measure, measure_grids
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.rules import read_rules
 from persincent_spark.allocation.limits.totals import Limit
@@ -75,6 +75,24 @@ def group_of(group_budget: Limit) -> str:
     return group_budget.where["group"][0]
 
 
+def _despite_turnover(limit: Limit) -> Limit:
+    """Nobody knows which alternative someone with new tastes leaves, only which she is paid for.
+
+    So a cap on `people` counts all who arrive, which is at least their net change.
+    """
+    if limit.measure == "people" and limit.min is None and is_cap(limit) and (limit.max or 0) >= 0:
+        return replace(limit, measure="shifted")
+    below = limit.measure if limit.per in (None, "total") else str(limit.per)
+    for measure in (limit.measure, below):
+        if not (measure in MEASURES and MEASURES[measure].follows_payment):
+            raise InputError(
+                f"with turnover, a limit on {measure} cannot be kept, since nobody knows which "
+                "alternative someone with new tastes leaves. Put it on spend or on shifted, which "
+                "count the offers that are taken; or make it a cap of 0 or more on people"
+            )
+    return limit
+
+
 def _spelt_as_input(groups: Sequence[Limit], rows: Rows) -> list[Limit]:
     if not groups:
         return []
@@ -103,6 +121,8 @@ class ExpandedLimits:
             raise InputError(
                 f"{spell('group_budgets')} needs a column `group`, or {spell('group')}"
             )
+        if settings.get("turnover"):
+            rules = list(map(_despite_turnover, rules))
         if literal:
             by_rule = expand_as_written(rules, rows)
         else:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from persincent_spark import offer, simulate, verify
+from persincent_spark import InputError, offer, simulate, verify
 from tests.kernels import nests
 from tests.offers.people import MODES, SCALE, listed
 from tests.support import slow_on_spark
@@ -69,6 +69,12 @@ def own_people(world, draws):
     return found
 
 
+def with_turnover(world, people):
+    is_new = world.random.random(people.shape[:2]) < 0.2
+    people[is_new] = world.afresh(np.nonzero(is_new)[1])
+    return people
+
+
 @slow_on_spark
 def test_the_tabled_person_is_offered_what_the_table_says(engine):
     """This budget allows a posted rate of 1, which makes her gains her offers."""
@@ -115,9 +121,7 @@ def test_nested_offers_bring_what_they_promise_and_plain_ones_do_not():
 def test_a_campaign_that_is_told_the_turnover_keeps_its_promises(coefficients):
     world = World(800, coefficients)
     told, untold = (offer(world.table, 150, scale=SCALE, turnover=each) for each in (0.2, 0))
-    people = own_people(world, 500)
-    is_new = world.random.random(people.shape[:2]) < 0.2
-    people[is_new] = world.afresh(np.nonzero(is_new)[1])
+    people = with_turnover(world, own_people(world, 500))
     played = pd.DataFrame([world.play(told.offers, each) for each in people])
     stated = told.summary
     assert 0.02 <= (played.spend > 150).mean() <= 0.08
@@ -140,6 +144,31 @@ def test_a_small_cap_counts_the_seats_that_others_give_up():
     (limit,) = made.summary.limits
     assert limit.binding and (seats > 3).mean() == pytest.approx(limit.risk, abs=0.03)
     assert seats.mean() > -3 * seats.std()
+
+
+@pytest.mark.parametrize("most", [3, 10])
+def test_a_seat_cap_holds_with_turnover(most):
+    """Those who seem to give up a seat may have left it already."""
+    world = World(1500, COEFFICIENTS)
+    cap = {"measure": "people", "alternative": "bus", "max": most}
+    made = offer(world.table, 300, scale=SCALE, turnover=0.2, limits=[cap])
+    people = with_turnover(world, own_people(world, 200))
+    seats = np.array([world.play(made.offers, each)["seats"] for each in people])
+    assert made.summary.limits[0].binding and (seats > most).mean() <= 0.05 and verify(made)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        {"measure": "people", "alternative": "bus", "min": 3},
+        {"measure": "people", "alternative": "car", "max": -3},
+        {"measure": "gain", "alternative": "bus", "min": 3},
+        {"measure": "spend", "per": "gain", "max": 3},
+    ],
+)
+def test_limits_that_depend_on_where_people_come_from_are_refused_with_turnover(limit):
+    with pytest.raises(InputError, match=r"with turnover, a limit on .* cannot be kept"):
+        offer(World(50, COEFFICIENTS).table, 30, scale=SCALE, turnover=0.2, limits=[limit])
 
 
 @pytest.mark.cluster
