@@ -116,7 +116,7 @@ class Sensitivity:
         added = people[rows] * use
         gross = float(np.sum(np.abs(added)))
         if not gross:  # the sample has none of it, so take each row's own error in full
-            own = np.sqrt((self.loadings**2).sum(axis=0) + self.other**2)
+            own = np.sqrt(self._variance)
             return Drift(left + float(own.mean()) if len(own) else left)
         slope = float(np.sum(self.slope[rows] * use))
         by_factor = (self.loadings[:, rows] * added).sum(axis=1)
@@ -127,8 +127,17 @@ class Sensitivity:
         by_factor[0] += unlearnt * prior * slope
         noise = slope**2 * max(left**2 - (unlearnt * prior) ** 2, 0.0)
         deviation = math.sqrt(float(np.sum(by_factor**2)) + noise + other**2)
+        # A row's own errors are those of a logarithm, so they add more than they take away. The
+        # expected total leaves that out, and it is kept as a margin on both sides.
+        deviation += float(np.sum(np.abs(added) * self._variance[rows])) / 2
         bend = float(np.sum(self.curve[rows] * use)) * left**2
         return Drift(deviation / gross, bend / gross)
+
+    @cached_property
+    def _variance(self) -> Floats:
+        """Of each row's own errors."""
+        variance: Floats = (self.loadings**2).sum(axis=0) + self.other**2
+        return variance
 
     @cached_property
     def _loadings_of_answers(self) -> Floats:

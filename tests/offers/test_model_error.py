@@ -43,6 +43,19 @@ def test_one_round_keeps_its_promises_in_worlds_drawn_from_the_fit(name):
 
 
 @needs_data
+@pytest.mark.parametrize(("records", "seed"), [(60, 1), (100, 4)])
+def test_a_very_weak_fit_keeps_its_risk(records, seed):
+    survey = true_models.london(10)
+    few = survey.records.sample(records, random_state=seed)
+    survey.fit, survey.budget = estimate(survey.model, data=few, engine="local"), 1300
+    campaign = Campaign(survey, survey.table(survey.fit))
+    played = true_models.count(survey, {"weak": campaign}, 1000)["weak"]
+    assert campaign.first.summary.model_error > 0.35
+    assert (played.spent > survey.budget).mean() <= 0.07
+    assert played["gain in range 1"].mean() >= 0.92
+
+
+@needs_data
 @pytest.mark.cluster
 @pytest.mark.parametrize("name", ["modecanada", "london"])
 def test_three_rounds_keep_their_risk_and_learn_the_model(name):
