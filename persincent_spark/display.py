@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas
 
+Z_95 = 1.959964  # standard errors on each side of a 95% interval
+
 
 def _is_plain(value: float) -> bool:
     """Whether it is written without an exponent."""

@@ -9,7 +9,6 @@ import math
 from collections.abc import Mapping
 from fractions import Fraction
 from functools import partial
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ import pyarrow as pa
 from persincent_spark.allocation.columns import NEXT
 from persincent_spark.allocation.exact_totals import paid
 from persincent_spark.allocation.solution import Solution
+from persincent_spark.display import Z_95
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col
@@ -67,9 +67,8 @@ def gain_interval(solution: Solution, scenario: Mapping[str, Any] | None) -> lis
     else:
         # Each overstates the variance: the first where most people are paid, the second where few.
         variance, elasticity = min(of_surplus, of_cost), on_budget
-    z = NormalDist().inv_cdf(0.975)
-    of_draws = z * math.sqrt(2 * variance)  # this draw is off as well as the other
-    error = z * scenario.get("model_error", 0.0)
+    of_draws = Z_95 * math.sqrt(2 * variance)  # this draw is off as well as the other
+    error = Z_95 * scenario.get("model_error", 0.0)
     down = 1 - max(1 - error, 0.0) ** elasticity
     up = (1 + error) ** elasticity - 1
     low = gain * max(1 - math.hypot(of_draws, down), 0.0)

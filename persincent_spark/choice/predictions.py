@@ -73,6 +73,5 @@ def warn_of_poor_predictions(stats: RecordStats, predictions: Predictions) -> No
             "the predicted shares are far from the observed ones: "
             f"{', '.join(shown for _, shown in sorted(far)[:5])}. The coefficients may be those of "
             "a logit that is nested otherwise, of other units or of other people. `estimate` "
-            "fits this "
-            "model to these records"
+            "fits this model to these records"
         )

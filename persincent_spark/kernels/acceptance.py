@@ -7,8 +7,6 @@ row, so that an individual's result does not depend on her neighbours. docs/meth
 formulas; they are arranged here so that gaps of any size neither overflow nor cancel.
 """
 
-from functools import reduce
-
 import numpy as np
 
 from persincent_spark.kernels.segments import Floats, Segments
@@ -41,10 +39,7 @@ def running(block: Floats) -> Floats:
 
 def total(block: Floats) -> Floats:
     """Each column's sum. NumPy's own changes its order of addition with the block's shape."""
-    is_tall = len(block) > block.shape[1]
-    sums: Floats = (
-        np.cumsum(block, axis=0)[-1] if is_tall else reduce(np.add, block[1:], block[0].copy())
-    )
+    sums: Floats = running(block)[-1]
     return sums
 
 

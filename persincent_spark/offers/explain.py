@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
 from persincent_spark.analysis.explain import as_id
-from persincent_spark.display import Block, Printable, TextTable, listed, number, to_pandas
+from persincent_spark.display import Z_95, Block, Printable, TextTable, listed, number, to_pandas
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import col
@@ -220,7 +219,7 @@ def _with_intervals(
         chance = each.acceptance_probability
         if 0 < chance < 1:
             error = found.of_one(row) / (1 - chance)
-            spread = math.exp(min(NormalDist().inv_cdf(0.975) * error, CERTAIN))
+            spread = math.exp(min(Z_95 * error, CERTAIN))
             low, high = (chance * by / (chance * by + 1 - chance) for by in (1 / spread, spread))
             each = replace(each, acceptance_interval=(low, high))
         with_intervals.append(each)

@@ -45,7 +45,6 @@ from persincent_spark.tables.wide import find_header_set
 # What has been offered and paid so far rests on these settings.
 _UNCHANGEABLE = ("holdout", "seed", "fixed_cost", "independent_answers")
 _ENOUGH_OFFERS, _MOVED, _REVALUED = 30, 0.1, 0.5  # to tell that the ids have shifted
-_WHEN = ("", " before")
 _OF_ONE_FILE = {each.name for each in fields(FileOptions)} - {"text_ids"}
 
 
@@ -155,9 +154,10 @@ def check_new_input(last: Offers, setup: CampaignSetup) -> None:
 
 def _changes(pairs: pa.Table) -> list[int]:
     """How many rows there are, and how many have another default, and another gain."""
-    now, before = (pairs[f"default_alternative{when}"].cast(pa.string()) for when in _WHEN)
-    gains = [arrays.to_numpy(pairs[f"gain{when}"]) for when in _WHEN]
-    is_revalued = ~np.isclose(gains[0], gains[1], rtol=0.01, atol=0)
+    now = pairs["default_alternative"].cast(pa.string())
+    before = pairs["default_alternative before"].cast(pa.string())
+    gain, gain_before = arrays.to_numpy(pairs["gain"]), arrays.to_numpy(pairs["gain before"])
+    is_revalued = ~np.isclose(gain, gain_before, rtol=0.01, atol=0)
     return [len(pairs), pc.sum(pc.not_equal(now, before)).as_py() or 0, int(is_revalued.sum())]
 
 

@@ -8,12 +8,12 @@ import pyarrow as pa
 from persincent_spark.analysis.evaluation.summary import (
     GROUPS_SHOWN,
     TOO_FEW,
-    Z_95,
     EvaluationSummary,
     MeasuredGroup,
     MeasuredRival,
     MeasuredTotals,
 )
+from persincent_spark.display import Z_95
 from persincent_spark.engines.base import Engine
 from persincent_spark.page_parts import PageTable, Section, Shown, amounts
 from persincent_spark.report import drawing

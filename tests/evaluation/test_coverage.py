@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from persincent_spark import InputError
-from persincent_spark.analysis.evaluation.summary import Z_95
+from persincent_spark.display import Z_95
 from tests.evaluation.worlds import World, effects
 from tests.support import may_warn
 

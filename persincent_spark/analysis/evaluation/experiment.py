@@ -47,12 +47,11 @@ from persincent_spark.analysis.evaluation.scores import (
 from persincent_spark.analysis.evaluation.strata import ExperimentDesign, design_of
 from persincent_spark.analysis.evaluation.summary import (
     BASELINE_KEYS,
-    Z_95,
     EvaluationSummary,
     MeasuredGroup,
     MeasuredRival,
 )
-from persincent_spark.display import listed
+from persincent_spark.display import Z_95, listed
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.types import TableLike

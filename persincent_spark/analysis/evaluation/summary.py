@@ -4,12 +4,11 @@ import textwrap
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from persincent_spark.display import Block, Printable, TextTable, number, rounded_up
+from persincent_spark.display import Z_95, Block, Printable, TextTable, number, rounded_up
 from persincent_spark.storage.publish import NEWEST_VERSIONS
 from persincent_spark.version import __version__
 
 KIND = "evaluation"
-Z_95 = 1.959964  # standard errors on each side of a 95% interval
 GROUPS_SHOWN = 12
 TOO_FEW = "too few to tell"
 BASELINE_KEYS = ("untargeted_gain", "targeting_gain", "targeting_standard_error")
