@@ -128,8 +128,8 @@ class Sensitivity:
         noise = slope**2 * max(left**2 - (unlearnt * prior) ** 2, 0.0)
         deviation = math.sqrt(float(np.sum(by_factor**2)) + noise + other**2)
         # A row's own errors are those of a logarithm, so they add more than they take away. The
-        # expected total leaves that out, and it is kept as a margin on both sides.
-        deviation += float(np.sum(np.abs(added) * self._variance[rows])) / 2
+        # expected total leaves that out, so it is a margin until answers have measured it.
+        deviation += unlearnt * float(np.sum(np.abs(added) * self._variance[rows])) / 2
         bend = float(np.sum(self.curve[rows] * use)) * left**2
         return Drift(deviation / gross, bend / gross)
 
