@@ -42,6 +42,7 @@ class HelpGroup(Enum):
 
     EVERYDAY = "everyday options"
     LIMITS = "limits and terms"
+    TARIFFS = "tariffs"
     FURTHER = "further options"
     COLUMNS = "the input's columns"
     FILES = "reading files"
@@ -122,7 +123,7 @@ def column(what: str) -> Any:
     return word(f"the column of {what}", "COL")
 
 
-def _as_names(_: str, value: Any) -> tuple[str, ...]:
+def as_names(_: str, value: Any) -> tuple[str, ...]:
     """From a text with commas, or from several names."""
     given = value.split(",") if isinstance(value, str) else value
     distinct = dict.fromkeys(str(name).strip() for name in given)
@@ -131,7 +132,7 @@ def _as_names(_: str, value: Any) -> tuple[str, ...]:
 
 def names(text: str, metavar: str = "COLS") -> Any:
     """Several names, which a flag separates with commas."""
-    return option((), f"{text}, as in a,b", check=_as_names, metavar=metavar)
+    return option((), f"{text}, as in a,b", check=as_names, metavar=metavar)
 
 
 def file(text: str, metavar: str = "FILE") -> Any:

@@ -80,6 +80,11 @@ def test_the_page_on_offers(follow):
     assert names["second"].summary.accepted == 1
 
 
+def test_the_page_on_tariffs(follow):
+    follow("docs/tariffs.md", "council.csv")
+    assert pd.read_csv("council/tariff.csv").amount.tolist() == [0.5, 1, 0.5, 0.25, 0, 0]
+
+
 def test_the_coupon_example_prints_what_its_page_says(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}

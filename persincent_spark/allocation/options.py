@@ -45,6 +45,26 @@ class UnitOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
+class WelfareValue(Options):
+    """What a result is appraised at."""
+
+    help_group = HelpGroup.FURTHER
+
+    value_of_welfare: float | None = amount("money per unit of welfare: adds an appraisal")
+
+
+@dataclass(frozen=True, kw_only=True)
+class CongestionOption(Options):
+    """For inputs whose utilities depend on traffic."""
+
+    help_group = HelpGroup.LIMITS
+
+    congestion: TableLike | Callable[[Any], Any] | None = file(
+        "a table of facilities, whose delays change with their loads; in Python also a function"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class RunOptions(Options):
     """How far to search, and what to keep."""
 
@@ -68,19 +88,13 @@ class SearchLimits:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MatrixProblem(UnitOptions, RunOptions, LimitOptions):
+class MatrixProblem(WelfareValue, UnitOptions, RunOptions, LimitOptions):
     """What can be asked of any input, even a matrix."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class TableProblem(MatrixProblem):
+class TableProblem(CongestionOption, MatrixProblem):
     """Also what needs a table of utilities."""
-
-    help_group = HelpGroup.LIMITS
-
-    congestion: TableLike | Callable[[Any], Any] | None = file(
-        "a table of facilities, whose delays change with their loads; in Python also a function"
-    )
 
 
 @dataclass(frozen=True, kw_only=True)

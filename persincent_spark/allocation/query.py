@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from persincent_spark.allocation import greedy
+from persincent_spark.allocation.appraising import appraise_run, needs_input
 from persincent_spark.allocation.changes import changes
 from persincent_spark.allocation.columns import SPENT
 from persincent_spark.allocation.curve import Curve, Cut, at_price, at_steps, at_target
@@ -54,11 +55,17 @@ def answer(run: RunData, question: Question) -> RunData:
         _warn_if_the_run_does_better(summary, solution.totals, name, value)
     kept = ("round_to", "curve_to", *curve.grids.terms.settings())
     settings = {name: summary.settings[name] for name in kept if name in summary.settings}
+    interval = gain_interval(solution, summary.scenario)
+    appraisal = None
+    if summary.appraisal and not needs_input(solution, not run.has_costs):  # a query reads none
+        worth = settings["value_of_welfare"] = summary.settings["value_of_welfare"]
+        appraisal = appraise_run(worth, solution, None, None, interval)
     answered = replace(
         summary,
         **keys_of(solution),
         **RUN_FOLDER.versions(),
-        gain_interval=gain_interval(solution, summary.scenario),
+        gain_interval=interval,
+        appraisal=appraisal,
         changes=None,
         settings=settings | {"exact": False, "query": {name: value}},
         engine=run.engine.name,

@@ -1,5 +1,6 @@
 """Reading a run's input again, as the run read it, and the allocation in the order of its rows."""
 
+from collections.abc import Mapping
 from operator import add
 from typing import Any
 
@@ -11,6 +12,7 @@ from persincent_spark.allocation.choices import Defaults
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
 from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Engine
 from persincent_spark.engines.choose import is_spark_frame
 from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.engines.types import TableLike
@@ -56,9 +58,13 @@ def is_missing(run: RunData, table: TableLike | None) -> bool:
     """Whether the run's own input is gone. If it is still there, an error is a change in it."""
     if table is not None or run.source is not None:
         return False
-    location = run.summary.input["location"]
-    engine = run.engine
-    options = TableOptions(**run.summary.input["options"])
+    return is_gone(run.summary.input, run.engine)
+
+
+def is_gone(read: Mapping[str, Any], engine: Engine) -> bool:
+    """Whether nothing is found where a summary's `input` says that it was read."""
+    location = read["location"]
+    options = TableOptions(**read["options"])
     if location is None:
         return True
     try:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from persincent_spark.allocation.appraising import appraise_run
 from persincent_spark.allocation.changes import changes, count_changes, offers_of
 from persincent_spark.allocation.congestion.network import fitted_to, read_network
 from persincent_spark.allocation.congestion.solver import solve_congested
@@ -51,6 +52,8 @@ def read_problem(
     settings |= problem.terms.given()
     if problem.curve_to is not None:
         settings["curve_to"] = problem.curve_to
+    if problem.value_of_welfare is not None:
+        settings["value_of_welfare"] = problem.value_of_welfare
     search = problem.search
     if search:
         settings.update(time_limit=search.seconds, memory_limit=search.megabytes)
@@ -108,13 +111,19 @@ def solve_on(
         settings |= instance.grids.terms.settings()
         solution = solver(instance, problem.budget, problem.curve_to)
         interval = gain_interval(solution, rows.scenario)
+        appraisal = None
+        if (value := problem.value_of_welfare) is not None:
+            congestion = keys_of(solution)["congestion"]
+            appraisal = appraise_run(value, solution, instance.rows, congestion, interval)
         changed = None
         if previous is not None:
             changed = _changes_since(previous, solution)
             settings["previous"] = previous.folder
 
     summary = replace(
-        _summary(instance, solution, problem, settings, seconds), gain_interval=interval
+        _summary(instance, solution, problem, settings, seconds),
+        gain_interval=interval,
+        appraisal=appraisal,
     )
     tables: dict[str, Callable[[], Frame]] = {}
     if changed is not None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from persincent_spark.allocation.appraisal import Appraisal
 from persincent_spark.allocation.columns import GAINED, SHIFTED, SPENT
 from persincent_spark.allocation.congestion.constraint import Congestion
 from persincent_spark.allocation.congestion.totals import CongestionTotals
@@ -71,6 +72,7 @@ class Summary(Totals, Printable):
     total_steps: int
     curve_steps: int | None = None  # how many of them the run keeps, unless all
     gain_interval: list[float] | None = None  # over other draws, if the utilities were drawn
+    appraisal: Appraisal | None = None
     greedy: Totals | None = None  # the plain greedy's, beside another method's
     search: dict[str, Any] | None = None
     groups: list[GroupTotals] | None = None
@@ -132,6 +134,8 @@ class Summary(Totals, Printable):
         blocks: list[Block] = [TextTable(lines)]
         for each in constraints_of(self).others:
             blocks += each.blocks(self, labels)
+        if self.appraisal:
+            blocks += self.appraisal.blocks(labels.money)
         return [*blocks, *(textwrap.fill(note, 88) for note in notes)]
 
     def to_dict(self) -> dict[str, Any]:
@@ -223,6 +227,9 @@ def _check_stored(summary: Summary) -> None:
         raise ValueError("marginal_price has no inverse")
     if len(summary.gain_interval or (0, 0)) != 2:
         raise ValueError("gain_interval is not two numbers")
+    if summary.appraisal:
+        summary.appraisal.check()
+        _require(summary, "settings", value_of_welfare=float)
     measures = typed(dict[str, int], summary.input.get("measures", {}), "input.measures")
     for name, decimals in (("grid_decimals", summary.grid_decimals), ("input.measures", measures)):
         if any(abs(each) > MOST_DECIMALS for each in decimals.values()):

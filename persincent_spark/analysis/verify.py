@@ -12,6 +12,7 @@ from operator import add
 import numpy as np
 import pyarrow as pa
 
+from persincent_spark.allocation.appraising import appraise_run
 from persincent_spark.allocation.changes import count_changes
 from persincent_spark.allocation.columns import UNPAID
 from persincent_spark.allocation.exact_totals import is_paid
@@ -101,6 +102,7 @@ def _examine(run: RunData, instance: Instance) -> tuple[list[str], float]:
     failures += _totals(run, audit)
     failures += _bound(run, gap, sum(each.size for each in results), allowance)
     failures += _unrounded(solution, audit, gap)
+    failures += _appraisal(run, instance)
     failures += _files(run)
     return failures, solution.totals.welfare_gain + gap + allowance
 
@@ -112,6 +114,19 @@ def _require_columns(solution: Solution, instance: Instance) -> None:
     found = {each.name: each.type for each in solution.allocation.schema}
     if odd := sorted(name for name in due | found if due.get(name) != found.get(name)):
         raise InputError(f"the allocation's columns do not match the input's: {listed(odd, 5)}")
+
+
+def _appraisal(run: RunData, instance: Instance) -> Iterator[str]:
+    summary = run.summary
+    if (stated := summary.appraisal) is None:
+        return
+    value = summary.settings["value_of_welfare"]
+    due = appraise_run(
+        value, run.solution, instance.rows, summary.congestion, summary.gain_interval
+    )
+    for name, true in vars(due).items():
+        if getattr(stated, name) != true:
+            yield f"the summary gives appraisal.{name} as {getattr(stated, name)!r}, not {true!r}"
 
 
 def _totals(run: RunData, audit: Audit) -> Iterator[str]:

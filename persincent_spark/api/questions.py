@@ -1,6 +1,7 @@
 """The methods of `Run` as functions, which also take the path of a run folder."""
 
 import os
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from persincent_spark.analysis.comparison import Comparison
@@ -24,6 +25,7 @@ from persincent_spark.offers.figures import KIND as OFFERS
 from persincent_spark.offers.result import open_offers
 from persincent_spark.options import keywords_for, pick, takes
 from persincent_spark.report.campaign import write_campaign_page
+from persincent_spark.report.campaign_effects import ColumnSections
 from persincent_spark.report.document import Report, check_page_name
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
@@ -75,9 +77,9 @@ def write_report(run: Any, out: PathLike, **keywords: Any) -> Report:
     page = PageArguments(out, **keywords_for(PageArguments, keywords))
     running = pick(EngineOptions, keywords)
     kind = kind_of_result(run, running)
-    is_about_a_run = page.extra or page.simulation is not None or page.individual is not None
+    is_about_a_run = page.simulation is not None or page.individual is not None
     if isinstance(run, Evaluation) or kind == EVALUATION:
-        if is_about_a_run or page.by or page.input is not None:
+        if is_about_a_run or page.extra or page.by or page.input is not None:
             raise InputError(
                 f"an evaluation's page takes only {spell('title')} and {spell('max_budget')}"
             )
@@ -89,11 +91,14 @@ def write_report(run: Any, out: PathLike, **keywords: Any) -> Report:
         return report
     if kind == OFFERS:
         if is_about_a_run or page.max_budget is not None:
-            raise InputError(f"a campaign's page takes only {spell('title')} and {spell('by')}")
+            raise InputError(
+                f"a campaign's page takes only {spell('title')}, {spell('by')} and {spell('extra')}"
+            )
         with engine_of_offers(run, page.input, running, out) as engine:
             offers = open_offers(run, engine)
+            columns = partial(ColumnSections, offers, engine, page.input, page.by, page.extra)
             return write_campaign_page(
-                offers, engine, os.fspath(out), page.by, page.title, page.overwrite
+                offers, engine, os.fspath(out), columns, page.title, page.overwrite
             )
     with opened_run("report", run, page.input, running, out) as opened:
         return opened.write_report(out, **keywords_for(PageArguments, keywords))

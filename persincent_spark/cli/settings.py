@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from persincent_spark.documents import parse_toml
@@ -31,7 +32,7 @@ def parse(
     config = scout.parse_known_args(words)[0].config
     actions = _actions(parser)
     if config is not None:
-        _preset(parser, _read(config, name, commands, parser_of), words)
+        _preset(parser, _read(config, name, commands, parser_of, words), words)
     args, unknown = parser.parse_known_intermixed_args(words)
     if unknown:
         flags = [flag for action in actions.values() for flag in action.option_strings]
@@ -126,7 +127,9 @@ def _day(text: str | None) -> datetime.date:
         raise InputError(f"--date takes YYYY-MM-DD, not {text!r}") from None
 
 
-def _read(file: str, command: str, commands: Sequence[str], parser_of: ParserOf) -> dict[str, Any]:
+def _read(
+    file: str, command: str, commands: Sequence[str], parser_of: ParserOf, words: Sequence[str]
+) -> dict[str, Any]:
     """Top-level keys serve each command that has them; a `[command]` table serves just one."""
     try:
         with open(os.path.expanduser(file), encoding="utf-8-sig") as text:
@@ -149,12 +152,21 @@ def _read(file: str, command: str, commands: Sequence[str], parser_of: ParserOf)
         _refuse_unknown(f"[{name}] of {file}", section, list(_actions(parser_of(name))))
     if command == "solve" and shared.keys() & {"previous", "seed"}:
         shared = _for_solve(shared, sections, {each: parser_of(each) for each in commands})
+    if "rule" in actions and not _names_a_tariff(shared | sections.get(command, {}), words):
+        shared.pop("by", None)  # it is the report's
     folder = os.path.dirname(os.path.abspath(file))
     return {
         name: _convert(actions[name], value, f"{key} in {file}", folder)
         for key, value in (*shared.items(), *sections.get(command, {}).items())
         if (name := key.replace("-", "_")) in actions
     }
+
+
+def _names_a_tariff(settings: Mapping[str, Any], words: Sequence[str]) -> bool:
+    rules = [str(settings.get("rule"))]
+    rules += [after for before, after in pairwise(words) if before == "--rule"]
+    rules += [word for word in words if word.startswith("--rule=")]
+    return any("tariff" in each for each in rules)
 
 
 def _for_solve(

@@ -2,7 +2,8 @@
 
 At a price, an alternative is worth price × gain to the regulator, who offers the amount with the
 most expected surplus: chance of acceptance × (worth − amount). Individuals do not interact, so
-one price sets everybody's offers. Arrays are blocks, as in `acceptance`; money is in grid units.
+one price sets everybody's offers. Arrays are blocks, as in `acceptance`. Money is in grid units,
+and is what she gets in all periods together.
 """
 
 from collections.abc import Iterator
@@ -31,6 +32,7 @@ class OfferRules:
     most: float = np.inf  # the maximum incentive
     fixed: int = 0  # what each acceptance costs beside its incentive
     contact: int = 0  # what it costs to send one person her offers
+    periods: int = 1  # so many times she chooses, and is paid
 
 
 @dataclass(frozen=True)
@@ -65,17 +67,16 @@ def added_by(rules: OfferRules, known: Prospects, amount: Floats) -> Floats:
     return np.maximum(amount - known.refused, 0.0) / rules.scale
 
 
-def _most(rules: OfferRules, known: Prospects) -> Floats:
+def most_for_each(rules: OfferRules, known: Prospects) -> Floats:
     """The largest amount that may be offered for each alternative."""
     affordable = np.minimum(rules.left / known.weight - rules.fixed, min(rules.most, 2.0**52))
     return np.floor(np.minimum(affordable, known.ceiling) / rules.multiple) * rules.multiple
 
 
-def posted(rules: OfferRules, known: Prospects, worth: Floats) -> tuple[Floats, Floats]:
-    """As `this_round`, if everybody is offered the whole `worth`, rounded down."""
-    amount = np.minimum(np.floor(worth / rules.multiple) * rules.multiple, _most(rules, known))
-    amount = np.where(amount >= rules.least, amount, 0.0)
-    return amount, known.choosers.accepts(added_by(rules, known, amount))
+def payable(rules: OfferRules, wanted: Floats, most: Floats | float) -> Floats:
+    """Amounts that a tariff names, rounded down to what the terms allow."""
+    amount = np.floor(np.minimum(wanted, most) / rules.multiple) * rules.multiple
+    return np.where(amount >= rules.least, amount, 0.0)
 
 
 def _alone(
@@ -89,7 +90,7 @@ def _alone(
     wanted = known.choosers.best_raise(added_by(rules, known, worth), rounds, waste)
     amount = np.rint((refused + wanted * rules.scale) / multiple) * multiple
     least = np.maximum((np.floor(refused / multiple) + 1) * multiple, rules.least)
-    amount = np.minimum(np.maximum(amount, least), _most(rules, known))
+    amount = np.minimum(np.maximum(amount, least), most_for_each(rules, known))
     chance = known.choosers.moves_for(added_by(rules, known, amount))
     is_made = (amount >= least) & (amount < worth) & (chance >= LEAST_CHANCE)
     surplus = chance * np.maximum(worth - amount, 0.0)

@@ -90,6 +90,8 @@ class Spend:
     gain_variance: Fraction = ZERO
     gain_third: Fraction = ZERO
     most_gain: Fraction = ZERO
+    least_gain: Fraction = ZERO  # below 0 where people can move to a worse alternative
+    gross_gain: Fraction = ZERO  # as `gross`
     drift: Drift = Drift()
     gain_drift: Drift = Drift()
 
@@ -127,16 +129,33 @@ class Spend:
 
     @classmethod
     def gaining(
-        cls, expected: Floats, gain: Floats, chance: Floats, copies: Floats | None = None
+        cls,
+        expected: Floats,
+        gain: Floats,
+        chance: Floats,
+        copies: Floats | None = None,
+        *,
+        is_signed: bool = False,
     ) -> "Spend":
-        """The totals of gain: each record's `expected` one, and a block of those that it may be."""
+        """The totals of gain: each record's `expected` one, and a block of those that it may be.
+
+        Unless it `is_signed`, no row loses anything.
+        """
         _, _, variance, third = _moments(gain, chance)
         summed = partial(_summed, copies)
+        possible = gain * (chance > 0)
+        in_all = gross = summed(expected)
+        least = ZERO
+        if is_signed:
+            least = summed(np.minimum(np.minimum(possible.min(axis=0), expected), 0.0))
+            gross = summed(total(chance * np.abs(gain)))
         return cls(
-            gain=summed(expected),
+            gain=in_all,
             gain_variance=summed(variance),
             gain_third=summed(third),
-            most_gain=summed(np.maximum((gain * (chance > 0)).max(axis=0), expected)),
+            most_gain=summed(np.maximum(possible.max(axis=0), expected)),
+            least_gain=least,
+            gross_gain=gross,
         )
 
     def __add__(self, other: "Spend") -> "Spend":
@@ -156,6 +175,10 @@ class Spend:
     @property
     def deviation(self) -> float:
         return math.hypot(math.sqrt(self.variance), self.drift.deviation)
+
+    def worth(self, price: float) -> float:
+        """The gain, less the cost at this price of a unit of gain."""
+        return float(self.gain) - float(self.mean) / price
 
     def risk(self, left: int) -> float:
         """The chance of costing more than `left`."""
@@ -189,19 +212,20 @@ class Spend:
         return min(float(quantile(TAIL)), mean), max(float(quantile(1 - TAIL)), mean)
 
     def gain_interval(self) -> tuple[float, float]:
-        """The same for the gain, which is counted in trillionths of its expected value."""
-        if self.gain <= 0:
+        """The same for the gain. It is counted from its least, in trillionths of the mean."""
+        least = self.least_gain
+        if self.gain <= least:
             return float(self.gain), float(self.gain)
-        units = 10**12 / self.gain
+        units = 10**12 / (self.gain - least)
         as_cost = Spend(
-            mean=self.gain * units,
+            mean=(self.gain - least) * units,
             variance=self.gain_variance * units**2,
             third=self.gain_third * units**3,
-            most=self.most_gain * units,
+            most=(self.most_gain - least) * units,
             drift=self.gain_drift.times(float(units)),
         )
         low, high = as_cost.interval()
-        return float(Fraction(low) / units), float(Fraction(high) / units)
+        return float(least + Fraction(low) / units), float(least + Fraction(high) / units)
 
     def _distribution(self, end: int) -> Callable[[int | Fraction], float]:
         """The chance of costing at most an amount, for amounts up to `end`."""

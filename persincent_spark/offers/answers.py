@@ -16,9 +16,8 @@ from persincent_spark.kernels.grid import Grid, as_written, exact_sum
 from persincent_spark.offers.claims import is_count_far, is_far
 from persincent_spark.offers.columns import (
     PERSON,
+    Accounts,
     individuals_in,
-    total_cost,
-    total_gain,
     weights,
 )
 from persincent_spark.offers.figures import RoundOutcome, has_weights, risks_run
@@ -45,19 +44,19 @@ def state_after(last: Offers, answers: Answers, setup: CampaignSetup) -> Campaig
     summary = last.summary
     if "position" in answers.offers.schema.names:
         answers = _as_far_as_sent(answers, summary)
-    grid = Grid(summary.money_decimals)
-    cost = total_cost(answers.taken, grid, summary.settings.get("fixed_cost"))
+    accounts = Accounts.of(Grid(summary.money_decimals), summary.settings)
+    cost = accounts.total_cost(answers.taken)
     cost += as_written(summary.contact_spend)
     independent = bool(setup.campaign.independent_answers)
     earlier = history_before(last, setup.rows)
     history = History.after(earlier, summary.round, answers, independent=independent)
-    accepted = with_input_columns(history.accepted, setup.population.candidates)
+    accepted = with_input_columns(history.accepted, setup.candidates)
     has_same_factor = bool(summary.model_error) == bool(setup.model_error)
     state = CampaignState(
         number=summary.round + 1,
         committed=as_written(summary.committed) + cost,
         history=replace(history, accepted=accepted),
-        outcomes=[*summary.rounds, _outcome(summary, answers, float(cost), independent)],
+        outcomes=[*summary.rounds, _outcome(summary, answers, accounts, float(cost), independent)],
         # With and without an error, the factor means two things.
         likelihood=summary.likelihood if has_same_factor else None,
     )
@@ -84,12 +83,12 @@ def _expected_gain(offers: pa.Table) -> Fraction:
     return exact_sum(chance * arrays.to_numpy(offers["gain"]) * weights(offers))
 
 
-def gain_so_far(state: CampaignState) -> float:
-    """Of the accepted offers, less what those who would have moved anyway are expected to make."""
+def gain_so_far(state: CampaignState, accounts: Accounts) -> float:
+    """Of the accepted offers, less what turnover and unpaid moves are expected to take off it."""
     if state.history is None:
         return 0.0
     unearned = math.fsum(each.unearned_gain for each in state.outcomes)
-    return total_gain(state.history.accepted) - unearned
+    return accounts.total(state.history.accepted) - unearned
 
 
 def people_so_far(state: CampaignState) -> float:
@@ -102,7 +101,7 @@ def _people(offers: pa.Table) -> Fraction:
 
 
 def _outcome(
-    summary: OfferSummary, answers: Answers, cost: float, independent: bool
+    summary: OfferSummary, answers: Answers, accounts: Accounts, cost: float, independent: bool
 ) -> RoundOutcome:
     replied = 1.0  # the share of the expected acceptances that is from those who replied
     no_reply = 0
@@ -114,11 +113,11 @@ def _outcome(
         acceptances = float(answers.taken.fold(_people, add) or 0)
     else:
         acceptances = float(answers.taken.count())
-    gain = total_gain(answers.taken)
+    gain = accounts.total(answers.taken)
     unearned = 0.0
-    if summary.settings.get("turnover") and gain:
-        at_face_value = float(answers.offers.fold(_expected_gain, add) or 0)
-        unearned = gain * (1 - summary.expected_gain / at_face_value)
+    if (summary.settings.get("turnover") or summary.congestion) and gain:
+        at_face_value = float(answers.offers.fold(_expected_gain, add) or 0) * accounts.periods
+        unearned = gain * (1 - summary.expected_gain / (at_face_value or 1.0))
     return RoundOutcome(
         round=summary.round,
         individuals_offered=summary.individuals_offered,

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.spend import Drift, Spend
 from persincent_spark.offers.columns import weights
 from persincent_spark.offers.error import ModelError, OfferedBlock, Sensitivity, with_drifts
-from persincent_spark.offers.pricer import BlockOffers, PricedBatch, Pricer, RoundPrices
+from persincent_spark.offers.pricer import BlockOffers, PricedBatch, Pricer, RoundPrices, is_counted
 
 
 class Drifts(NamedTuple):
@@ -44,12 +43,14 @@ class Assessor:
             return Drifts(Drift(), Drift(), [])
         offers = batch.offers(batch.quotes(prices), prices, with_later=False)
         found = sensitivity_of(self._error, batch, offers)
-        cost = batch.by_row(offers).cost
+        cost, chance, *_ = batch.by_row(offers)
         tallies = []
-        for rows, amounts in batch.entries:
-            use = cost[rows] if amounts is None else np.where(cost[rows] > 0, amounts, 0.0)
+        for rows, amounts, needs_payment in batch.entries:
+            use = cost[rows]
+            if amounts is not None:
+                use = amounts * is_counted(use, chance[rows], needs_payment)
             tallies.append(found.of_tally(rows, use))
-        return Drifts(found.of_spend(cost), found.of_gain(batch.gain), tallies)
+        return Drifts(found.of_spend(cost), found.of_gain(batch.lasting_gain), tallies)
 
 
 def sensitivity_of(
@@ -62,10 +63,11 @@ def sensitivity_of(
 def _offered(offers: BlockOffers) -> OfferedBlock:
     block = offers.block
     refused = block.prospects.refused
+    has_refused = block.all_moves is None and refused.any()
     return OfferedBlock(
         rows=block.rows,
-        choosers=block.surveyed,
-        refused=refused / block.rules.scale if refused.any() else None,
+        responders=block.all_moves or block.surveyed,
+        refused=refused / block.rules.scale if has_refused else None,
         added=offers.added,
         chance=offers.chance,
         unmoved=offers.outcome().unmoved,

@@ -22,7 +22,7 @@ from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.assessor import Assessor
 from persincent_spark.offers.pricer import RoundPrices
 from persincent_spark.offers.sample import CandidateSample, SampleTotals
-from persincent_spark.offers.search import affordability
+from persincent_spark.offers.search import exact_needs
 
 TINY, HUGE = 1e-300, 1e300  # in place of 0 and of infinity, where those would give NaN
 
@@ -303,25 +303,14 @@ class PriceBalance:
 
     def _exact_needs(self, spend: Spend) -> tuple[Floats, Bools]:
         """The same after a full pass, with the contacts; and whether each holds."""
-        limits = self.pricer.limits
-        unit = self.pricer.grid.unit
-        budget = affordability(spend, self.pricer.rules.left, self.risk)
-        needs = np.array([budget.need * float(unit)])
-        if limits:
-            needs = np.append(needs, limits.by_row(limits.planned(spend)))
-        holds = needs <= self.left
-        if limits:
-            for row, cap in limits.caps.items():
-                own = affordability(limits.tally_of(spend, cap.tally), cap.left, cap.risk)
-                needs[1 + row] = own.need * float(limits.grids[cap.tally].unit)
-                holds[1 + row] = own.fits
-
+        pricer = self.pricer
+        needs, holds = exact_needs(spend, pricer.rules.left, pricer.grid, pricer.limits, self.risk)
         for_offers = needs[0]
-        needs = self._with_floors(needs, float((spend.mean + spend.later) * unit))
+        needs = self._with_floors(needs, float((spend.mean + spend.later) * pricer.grid.unit))
         is_nothing_reserved = needs[0] == for_offers
         leaves_the_reserve = is_nothing_reserved or needs[0] <= self.left[0] or not for_offers
         holds[self.floors] = True
-        holds[0] = budget.fits and leaves_the_reserve
+        holds[0] &= leaves_the_reserve
         contacts = float(spend.contacts)
         return np.append(needs, contacts), np.append(holds, contacts <= self.max_contacts)
 

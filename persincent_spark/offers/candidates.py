@@ -5,7 +5,7 @@ hold all that the regulator knows. One pass checks the rows, and finds candidate
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import partial
@@ -18,17 +18,30 @@ import pyarrow as pa
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
+from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.draws import uniform
 from persincent_spark.kernels.grid import LARGEST_AMOUNT, exact_sum
-from persincent_spark.offers.campaign import Scale
-from persincent_spark.offers.columns import ID_DRAW, OFFERED, PAIR, PLACE, carried, weights
-from persincent_spark.offers.model import ModelColumns, candidate_columns, candidate_values
+from persincent_spark.kernels.segments import Bools, Codes, Ints
+from persincent_spark.offers.campaign import Scale, shape_in
+from persincent_spark.offers.columns import (
+    ID_DRAW,
+    IS_DEFAULT,
+    OFFERED,
+    PAIR,
+    PLACE,
+    carried,
+    weights,
+)
+from persincent_spark.offers.model import candidate_columns, candidate_values
+from persincent_spark.offers.tariffs.shape import LabelCounts, TariffShape
+from persincent_spark.offers.traffic.columns import TRAFFIC_COLUMNS, traffic_values
 from persincent_spark.offers.uses import CandidateMatches, TallyColumns
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
 from persincent_spark.tables import checks, mistakes
 from persincent_spark.tables.checks import Batch, Findings, Flag, label
+from persincent_spark.tables.extra_columns import ExtraColumns
 from persincent_spark.tables.mistakes import HEAVIEST
 from persincent_spark.tables.model_columns import ERROR
 from persincent_spark.tables.rows import Rows
@@ -51,6 +64,8 @@ class Population:
     """The candidates, and what the checks found in the input."""
 
     candidates: Frame
+    all_rows: Frame | None  # where they are needed: each one's other alternatives too
+    labels: LabelCounts  # with a tariff
     findings: Findings
     people: float  # the valid individuals' total weight
     least_gain: float
@@ -80,6 +95,7 @@ class _Seen:
     scale_ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     matches: CandidateMatches | None = None
     glance: Glance = field(default_factory=Glance)
+    labels: LabelCounts = field(default_factory=LabelCounts)
 
     def __add__(self, other: "_Seen") -> "_Seen":
         ranges = dict(self.scale_ranges)
@@ -100,6 +116,7 @@ class _Seen:
             scale_ranges=ranges,
             matches=matches,
             glance=self.glance + other.glance,
+            labels=self.labels + other.labels,
         )
 
 
@@ -113,12 +130,15 @@ class _Finder:
     terms: Terms
     tally_columns: TallyColumns | None
     turnover: float
+    extras: Sequence[ExtraColumns]
+    shape: TariffShape | None
+    facilities: Sequence[str] | None  # with congestion
+    has_all_rows: bool
     factor: float = 1.0  # on the scale
 
     def __call__(self, table: pa.Table) -> Output[_Seen]:
-        checked = checks.check(
-            table, self.roles, self._flag_faults, None, ModelColumns.hashed_numbers
-        )
+        hashed = [name for extra in self.extras for name in extra.hashed_numbers]
+        checked = checks.check(table, self.roles, self._flag_faults, None, hashed)
         if not checked.findings.individuals:
             return {"rejected": checked.rejected}, _Seen(checked.findings)
         batch = checked.batch.by_name()
@@ -129,16 +149,14 @@ class _Finder:
         keys = batch.keys(self.terms.ids)
         is_held_out = self.terms.held_out(keys)
 
-        rows = np.flatnonzero((gains > 0) & ~people.spread(is_held_out))
+        rows = np.flatnonzero(((gains > 0) | self.has_all_rows) & ~people.spread(is_held_out))
         owner = people.owner.take(rows)
         gain = gains.take(rows)
-        sizes = np.bincount(owner, minlength=len(people))
-        first_row = (np.cumsum(sizes) - sizes).take(owner)
         copied = (*PAIR, *carried(batch.table.schema), *self.scale_headers)
         columns = {name: arrays.take(batch.table[name], rows) for name in copied}
         columns["default_alternative"] = arrays.take(batch.table["alternative"], default.take(rows))
         columns["gain"] = gain
-        columns[PLACE] = (np.arange(len(rows)) - first_row).astype(np.int32)
+        columns[PLACE] = _places(owner, gain > 0)
         columns[ID_DRAW] = uniform(keys, 0, ID_DRAW_STREAM).take(owner)
 
         scale = batch.values(SCALE) if SCALE in self.scale_headers else self.given_scale
@@ -148,6 +166,14 @@ class _Finder:
         if self.tally_columns:
             more, matches = self.tally_columns.of(batch, rows, default.take(rows), gain)
             columns |= more
+        labels = LabelCounts()
+        if self.shape:
+            more, labels = self.shape.of_rows(batch, rows, default.take(rows), gain)
+            columns |= more
+        if self.has_all_rows:
+            columns[IS_DEFAULT] = rows == default.take(rows)
+        if self.facilities is not None:
+            columns |= traffic_values(batch.table, self.facilities)  # nobody is held out
 
         tables = {
             "candidates": pa.table(columns),
@@ -159,17 +185,19 @@ class _Finder:
             findings=checked.findings,
             people=exact_sum(weights(batch.table).take(people.starts)),
             signs=mistakes.count_signs(batch),
-            least_gain=float(gain.min(initial=np.inf)),
+            least_gain=float(gain.min(initial=np.inf, where=gain > 0)),
             most_gain=float(gain.max(initial=0.0)),
             fit_error=_range(batch, ERROR)[1] if batch.has(ERROR) else 0.0,
             scale_ranges={name: _range(batch, name) for name in self.scale_headers},
             matches=matches,
             glance=Glance.at(batch),
+            labels=labels,
         )
         return tables, seen
 
     def _flag_faults(self, batch: Batch, flag: Flag) -> None:
-        ModelColumns().check(batch, self.roles, None, flag)
+        for extra in self.extras:
+            extra.check(batch, self.roles, None, flag)
         for name in self.scale_headers:
             _flag_bad_scales(batch, name, label(name, self.scale_headers), flag)
         for role, largest in _LARGEST_SIZES.items():
@@ -184,6 +212,15 @@ class _Finder:
             shown = label("utility", self.roles)
             problem = f"the chosen alternative does not have the highest {shown}"
             flag(problem, is_chosen & (utility < best), "utility")
+
+
+def _places(owner: Ints, is_better: Bools) -> Codes:
+    """Each one's better alternatives come first, so that they are whole without the others."""
+    sizes = np.bincount(owner)
+    places = np.arange(len(owner)) - (np.cumsum(sizes) - sizes).take(owner)
+    if not is_better.all():
+        places[np.argsort(2 * owner + ~is_better, kind="stable")] = places.copy()
+    return places.astype(np.int32)
 
 
 def _range(batch: Batch, name: str) -> tuple[float, float]:
@@ -256,6 +293,12 @@ def _schemas(rows: Rows, finder: _Finder, keep_valid: bool) -> dict[str, pa.Sche
     columns += [pa.field(name, pa.float64()) for name in numbers]
     if finder.tally_columns:
         columns += finder.tally_columns.fields()
+    if finder.shape:
+        columns += finder.shape.fields()
+    if finder.has_all_rows:
+        columns.append(pa.field(IS_DEFAULT, pa.bool_()))
+    if finder.facilities is not None:
+        columns += [pa.field(*each) for each in TRAFFIC_COLUMNS.items()]
     schemas = {"candidates": pa.schema(columns)}
     if rows.options.drop_invalid:
         schemas["rejected"] = checks.rejected_schema(schema)
@@ -274,7 +317,13 @@ def _found_again(valid: Frame | None, finder: _Finder, schema: pa.Schema, factor
 
 
 def find_candidates(
-    rows: Rows, settings: Mapping[str, Any], tally_columns: TallyColumns | None, *, keep_valid: bool
+    rows: Rows,
+    settings: Mapping[str, Any],
+    tally_columns: TallyColumns | None,
+    facilities: Sequence[str] | None,
+    *,
+    keep_valid: bool,
+    all_rows: bool,
 ) -> Population:
     """Check the input, and find the candidates and the scales that `settings` name, in one pass."""
     _require_scale(settings, rows)
@@ -286,6 +335,10 @@ def find_candidates(
         terms=Terms.of(settings),
         tally_columns=tally_columns,
         turnover=settings.get("turnover") or 0.0,
+        extras=rows.extras,
+        shape=shape_in(settings),
+        facilities=facilities,
+        has_all_rows=all_rows or settings.get("eligible") == "all" or "congestion" in settings,
     )
     schemas = _schemas(rows, finder, keep_valid)
     with stage("checking rows and finding better alternatives"):
@@ -299,8 +352,11 @@ def find_candidates(
     scales = _scales(settings, rows, seen)
     constant = [name for name in rows.scales if scales[name].column is None]
     schema = pa.schema(each for each in schemas["candidates"] if each.name not in constant)
+    found = frames["candidates"].select(schema.names)
     return Population(
-        candidates=frames["candidates"].select(schema.names),
+        candidates=found.where(col("gain") > 0.0) if finder.has_all_rows else found,
+        all_rows=found if finder.has_all_rows else None,
+        labels=seen.labels,
         findings=findings,
         people=float(seen.people),
         least_gain=seen.least_gain,

@@ -10,12 +10,14 @@ from persincent_spark.allocation.limits.constraint import limit_cells
 from persincent_spark.allocation.limits.totals import Limit
 from persincent_spark.display import number
 from persincent_spark.offers.figures import (
+    Baseline,
     CampaignLimit,
     OfferFigures,
     RoundOutcome,
     has_caps,
     has_later_rounds,
     is_cap,
+    is_given,
     is_over,
     whole_spend,
 )
@@ -55,7 +57,8 @@ def trust_in_the_model(summary: OfferFigures) -> list[str]:
                 "Use a larger survey, or a small first round as a pilot."
             )
     else:
-        said = [f"The risk takes the model as exact.{_room_for_error(summary)}"]
+        what = "ranges take" if summary.budget is None else "risk takes"
+        said = [f"The {what} the model as exact.{_room_for_error(summary)}"]
     if turnover := summary.settings.get("turnover"):
         said.append(f"{100 * turnover:.3g}% of people are taken to have new preferences.")
     if (summary.scenario or {}).get("drawn_choices"):
@@ -65,9 +68,13 @@ def trust_in_the_model(summary: OfferFigures) -> list[str]:
 
 def _room_for_error(summary: OfferFigures) -> str:
     """Where later rounds can still make up for this one, it is the last that has little room."""
+    if summary.budget is None:
+        return ""
     left = summary.budget - summary.committed
     to_payees = summary.expected_spend - summary.contact_spend
-    if summary.largest_spend <= left or not 0 < to_payees < left - summary.contact_spend:
+    if summary.settings.get("eligible") == "all":  # today's users are paid whatever the response
+        to_payees -= summary.deadweight
+    if summary.largest_spend <= left or to_payees <= 0 or summary.expected_spend >= left:
         return ""
     room = (left - summary.expected_spend) / to_payees
     return f" If people respond over {room:.1%} more than it says, expect this round to overspend."
@@ -88,28 +95,64 @@ def risk_of_caps(summary: OfferFigures) -> str:
     )
 
 
-def spends_as_posted(summary: OfferFigures) -> bool:
-    """Whether the campaign and its posted rate spend about the same, so that gains compare."""
-    if summary.posted is None:
+def baseline_of(summary: OfferFigures) -> Baseline | None:
+    """What the campaign is set beside."""
+    return summary.posted or summary.personal
+
+
+def spends_as_baseline(summary: OfferFigures) -> bool:
+    """Whether the campaign and its baseline spend about the same, so that their gains compare."""
+    baseline = baseline_of(summary)
+    if baseline is None:
         return False
-    return math.isclose(summary.posted.expected_spend, whole_spend(summary), rel_tol=SAME_SPEND)
+    return math.isclose(baseline.expected_spend, whole_spend(summary), rel_tol=SAME_SPEND)
 
 
-def posted_caveats(summary: OfferFigures) -> list[str]:
-    """What keeps the posted rate's gain from being a like-for-like baseline, a sentence each."""
-    if summary.posted is None:
+def where_limits_bind(summary: OfferFigures) -> str:
+    """What follows "one rate for everybody", to say how it keeps the limits."""
+    if summary.posted and any(summary.posted.multipliers):
+        has_only_caps = all(is_cap(each) and each.min is None for each in summary.limits or ())
+        return ", less only where a cap binds," if has_only_caps else ", but where a limit binds,"
+    return ", within the caps," if has_caps(summary) else ""
+
+
+def baseline_caveats(summary: OfferFigures) -> list[str]:
+    """What keeps the baseline's gain from being like for like, a sentence each."""
+    baseline = baseline_of(summary)
+    if baseline is None:
         return []
+    name, ours = (
+        ("The posted rate", "campaign") if summary.posted else ("The personal offers", "tariff")
+    )
     said = []
-    if not spends_as_posted(summary):
+    if not spends_as_baseline(summary):
         said.append(
-            "The posted rate and the campaign do not spend the same, so their gains alone do not "
-            "show what personal offers add."
+            f"{name} and the {ours} do not spend the same, so their gains alone do not show what "
+            "personal offers add."
         )
-    if any(each.min is not None or each.per for each in summary.limits or ()):
-        said.append("The posted rate ignores the minimums and ratios among the limits.")
+    has_minimums = any(each.min is not None or each.per for each in summary.limits or ())
+    if has_minimums and not baseline.keeps_minimums:
+        said.append(f"{name} may miss the minimums and ratios among the limits.")
     if summary.round > 1:
-        said.append("The posted rate's figures are the model's, from before any answers.")
+        said.append(f"The figures of {name.lower()} are the model's, from before any answers.")
     return said
+
+
+def risks_beyond_the_allowed(
+    summary: OfferFigures, money: Callable[[float], str] = number
+) -> list[str]:
+    """A sentence for the budget and each cap that a given tariff is too likely to pass."""
+    if not is_given(summary):
+        return []
+    risks = [(f'the limit "{each.name}"', each.risk or 0.0) for each in summary.limits or ()]
+    if summary.budget is not None:
+        risks.insert(0, (f"the budget of {money(summary.budget)}", summary.overspend_risk))
+    allowed = summary.settings["overspend_risk"]
+    return [
+        f"This tariff passes {what} with a chance of {risk:.1%}, where {allowed:.1%} is allowed."
+        for what, risk in risks
+        if risk > allowed * (1 + SLACK)
+    ]
 
 
 def missed_limits(summary: OfferFigures, money: Callable[[float], str] | None = None) -> list[str]:
@@ -118,8 +161,8 @@ def missed_limits(summary: OfferFigures, money: Callable[[float], str] | None = 
     `money` shows the budget's amounts; by default, as the summary does.
     """
     money = money or money_text(summary.scenario)
-    said = []
-    if summary.committed > summary.budget:
+    said = risks_beyond_the_allowed(summary, money)
+    if summary.budget is not None and summary.committed > summary.budget:
         over = money(summary.committed - summary.budget)
         said.append(
             f"The campaign passes the budget of {money(summary.budget)} by {over}: every "

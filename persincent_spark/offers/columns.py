@@ -1,19 +1,24 @@
 """The columns of candidates and of offers, and what is read straight off them.
 
 A *candidate* is an alternative that is better for society than the individual's default. An
-*offer* is a candidate with an incentive. Names that begin with an underscore are never written.
+*offer* is a candidate with an incentive. Where people can be paid to stay, or can move unpaid, all
+her other alternatives are carried as candidates too, at later places. Names that begin with an
+underscore are never written.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
 from operator import add
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
+from persincent_spark.engines.expressions import col
 from persincent_spark.kernels.grid import Grid, exact_sum
 from persincent_spark.kernels.pricing import record_cost
 from persincent_spark.kernels.segments import Floats, Ints
@@ -28,6 +33,8 @@ PLACE = "_place"  # a row's place among its individual's, from 0
 ID_DRAW = "_id_draw"  # a uniform draw from the individual's id: for samples and for ties
 REFUSED = "_refused"  # the highest amount that she refused for it; only after a first round
 CEILING = "_ceiling"  # the most that she may be offered, after offers that got no reply
+IS_DEFAULT = "_is_default"  # only where all her alternatives are carried
+CELL, UNIT = "_cell", "_unit"  # for a tariff: the hash of the row's label, and what it is paid per
 
 
 def carried(schema: pa.Schema) -> list[str]:
@@ -73,27 +80,42 @@ def blocks(table: pa.Table) -> Iterator[Ints]:
         yield order.take(starts + np.arange(height)[:, None])
 
 
-def costs(grid: Grid, fixed_cost: float | None, offers: pa.Table) -> Ints:
-    """What each offer costs if all that its `weight` stands for accept, in grid units."""
-    amount = np.rint(grid.scaled(arrays.to_numpy(offers["incentive"])))
-    per_person = amount + grid.at_least(fixed_cost or 0.0)
-    return record_cost(per_person, weights(offers)).astype(np.int64)
+@dataclass(frozen=True)
+class Accounts:
+    """What offers cost and gain once they are accepted. Their own amounts are for one period."""
+
+    grid: Grid
+    fixed_cost: float
+    periods: int
+
+    @classmethod
+    def of(cls, grid: Grid, settings: Mapping[str, Any]) -> "Accounts":
+        """From a campaign's settings."""
+        return cls(grid, settings.get("fixed_cost") or 0.0, settings.get("periods") or 1)
+
+    def costs(self, offers: pa.Table) -> Ints:
+        """What each offer costs if all that its `weight` stands for accept, in grid units."""
+        amount = np.rint(self.grid.scaled(arrays.to_numpy(offers["incentive"])))
+        per_person = amount * self.periods + self.grid.at_least(self.fixed_cost)
+        return record_cost(per_person, weights(offers)).astype(np.int64)
+
+    def _cost(self, offers: pa.Table) -> int:
+        return sum(self.costs(offers).tolist())
+
+    def total_cost(self, offers: Frame) -> Fraction:
+        """In money."""
+        return (offers.fold(self._cost, add) or 0) * self.grid.unit
+
+    def total(self, rows: Frame, column: str = "gain") -> float:
+        """Of a column that is for one person and period."""
+        return float((rows.fold(partial(_weighted_sum, column), add) or 0) * self.periods)
 
 
-def _cost(grid: Grid, fixed_cost: float | None, offers: pa.Table) -> int:
-    return sum(costs(grid, fixed_cost, offers).tolist())
+def _weighted_sum(column: str, rows: pa.Table) -> Fraction:
+    return exact_sum(arrays.to_numpy(rows[column]) * weights(rows))
 
 
-def total_cost(offers: Frame, grid: Grid, fixed_cost: float | None) -> Fraction:
-    """What these offers cost if all are accepted, in money."""
-    units = offers.fold(partial(_cost, grid, fixed_cost), add) or 0
-    return units * grid.unit
-
-
-def _gain(offers: pa.Table) -> Fraction:
-    return exact_sum(arrays.to_numpy(offers["gain"]) * weights(offers))
-
-
-def total_gain(offers: Frame) -> float:
-    """What these offers gain if all are accepted."""
-    return float(offers.fold(_gain, add) or 0)
+def with_incentives(candidates: Frame, offers: Frame) -> Frame:
+    """Each candidate with the incentive that she is offered for it, or 0."""
+    joined = candidates.join(by_pair(offers, incentive="incentive"), PAIR, "left")
+    return joined.with_columns({"incentive": col("incentive").or_else(0.0)})

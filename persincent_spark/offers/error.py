@@ -17,13 +17,15 @@ import pyarrow as pa
 
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.acceptance import total
-from persincent_spark.kernels.models.base import TINY, Choosers
-from persincent_spark.kernels.segments import Floats, Ints
+from persincent_spark.kernels.models.all_moves import AllMoves
+from persincent_spark.kernels.models.base import TINY, Choosers, Responders
+from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.kernels.spend import Drift, Spend
 from persincent_spark.tables.model_columns import LOADINGS, OTHER_ERROR
 
 REACH = 2.0  # standard deviations, at which a total's curve is taken
 LONGEST_FALL = 0.9  # as a share of the response, which must stay positive
+LEAST_STAYING = 0.05  # of a chance, so that the relative error of a rare stay has a bound
 
 
 class ModelError(NamedTuple):
@@ -37,7 +39,7 @@ class OfferedBlock(NamedTuple):
     """A block of the sample with its offers."""
 
     rows: Ints
-    choosers: Choosers  # before any refusal
+    responders: Responders  # before any refusal
     refused: Floats | None  # in units of the scale,
     added: Floats  # and likewise
     chance: Floats
@@ -45,10 +47,16 @@ class OfferedBlock(NamedTuple):
 
     def chance_at(self, response: float) -> Floats:
         """If people respond that many times as much, to these offers and to the refused ones."""
-        choosers = self.choosers
+        responders = self.responders
         if self.refused is not None:
-            choosers = choosers.after_refusal(self.refused * response)
-        return choosers.accepts(self.added * response)
+            assert isinstance(responders, Choosers)
+            responders = responders.after_refusal(self.refused * response)
+        return responders.accepts(self.added * response)
+
+    @property
+    def is_default(self) -> Bools | None:
+        """None unless her default has a row."""
+        return self.responders.is_default if isinstance(self.responders, AllMoves) else None
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,9 @@ class Sensitivity:
         given = [arrays.to_numpy(sample[name]) for name in LOADINGS if name in sample.column_names]
         loadings = np.zeros((max(len(given), 1), len(sample)))
         taken, moved, slope, curve = np.zeros((4, len(sample)))
+        other = np.zeros(len(sample))
+        if OTHER_ERROR in sample.column_names:
+            other += arrays.to_numpy(sample[OTHER_ERROR])
         up = max(REACH * error.left, 1e-3)
         down = min(up, LONGEST_FALL)
         for block in blocks:
@@ -84,9 +95,12 @@ class Sensitivity:
             for factor, values in enumerate(given):
                 own = values.take(rows)
                 loadings[factor, rows] = own - total(moved[rows] * own)
-        other = np.zeros(len(sample))
-        if OTHER_ERROR in sample.column_names:
-            other = arrays.to_numpy(sample[OTHER_ERROR])
+            if (is_default := block.is_default) is not None:  # it loses whom the others gain
+                other[rows[is_default]] = 0.0
+                for of_factor in loadings:
+                    leaving = total(np.where(is_default, 0.0, chance * of_factor[rows]))
+                    staying = -leaving / np.maximum(chance, LEAST_STAYING)
+                    of_factor[rows] = np.where(is_default, staying, of_factor[rows])
         taken, moved, slope, curve = (each * people for each in (taken, moved, slope, curve))
         return cls(error, taken, moved, slope, curve, loadings, other)
 
@@ -154,6 +168,6 @@ def with_drifts(spend: Spend, of_spend: Drift, of_gain: Drift, of_tallies: list[
     return replace(
         spend,
         drift=of_spend.times(float(spend.gross)),
-        gain_drift=of_gain.times(abs(float(spend.gain))),
+        gain_drift=of_gain.times(abs(float(spend.gross_gain))),
         tallies=tuple(replace(each, drift=drift.times(float(each.gross))) for each, drift in pairs),
     )

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ExplainedOffer:
-    """An alternative that is socially better than her default. Amounts are per person."""
+    """An alternative that is socially better, or is paid for. Amounts are per person and period."""
 
     alternative: Any
     gain: float
@@ -106,6 +106,9 @@ def explain_offers(made: Offers, engine: Engine, individual: Any, table: Any) ->
         reason = _places_in_queue(offers, _rows_of(key, tables["reserve"]))
     else:
         options, reason = _at_prices(candidates.combine_chunks(), options, made.summary, replay)
+    options = [each for each in options if each.gain > 0 or each.incentive]
+    if periods := made.summary.settings.get("periods"):
+        reason += f" Amounts and gains are for each of {periods:,} periods."
     if accepted:  # some of a record whose people answer independently
         count = number(math.fsum(row["weight"] for row in accepted))
         reason = f"Of this record, {count} have accepted and are to be paid. {reason}"
@@ -178,25 +181,28 @@ def _at_prices(
     """Her options with their worth at the round's prices, and the reason for her offers."""
     pricer = replay.plan.pricer
     price = replay.prices.price
-    if not price:
+    if not (price or replay.prices.amounts):
         why = "none fits what is left, at the allowed risk"
         if is_over(summary):
             why = "the campaign is over"
         return options, f"This round makes no offers at all: {why}."
     batch = PricedBatch(pricer, candidates)
     options = _with_intervals(options, batch, replay)
-    if pricer.is_posted:
-        rate = f"Everybody is offered {number(price)} for each unit of gain"
-        return options, f"{rate}, as far as the terms allow."
+    if replay.plan.tariff:
+        return options, _by_the_tariff(batch, options, summary)
 
     (quote,) = batch.quotes(replay.prices)
-    worths = pricer.grid.values(np.maximum(quote.worth[:, 0], 0.0)).tolist()
+    worths = pricer.grid.values(np.maximum(quote.worth[:, 0], 0.0) / pricer.rules.periods).tolist()
     figures = zip(options, worths, _dearest_limits(batch, replay), strict=True)
     options = [replace(each, worth=worth, limit=limit) for each, worth, limit in figures]
     if any(each.incentive for each in options):
         said = _why_these_amounts(options, replay)
     else:
         said = [_why_no_offer(batch, quote, replay)]
+    if summary.congestion:
+        said.append(
+            "Amounts and chances allow for the delays that the offers are expected to cause."
+        )
     has_ceilings = CEILING in candidates.column_names
     if has_ceilings and arrays.to_numpy(candidates[CEILING]).max() < LARGEST_AMOUNT:
         said.append("She did not reply to her last offers, so they do not rise.")
@@ -204,6 +210,28 @@ def _at_prices(
         if each.limit:
             said.append(f"The price of {each.limit!r} lowers the worth of {each.alternative}.")
     return options, " ".join(said)
+
+
+def _by_the_tariff(batch: PricedBatch, options: list[ExplainedOffer], summary: OfferSummary) -> str:
+    """The cell that each of her alternatives falls in, and what it pays."""
+    assert batch.pricer.tariff is not None
+    shape = batch.pricer.tariff.shape
+    per = "" if shape.per is None else f" for each unit of {shape.per}"
+    if not shape.by:
+        rate = summary.tariff[0].amount if summary.tariff else summary.price
+        return f"Everybody is offered {number(rate)}{per}, as far as the terms allow."
+    assert summary.tariff is not None
+    said = []
+    for option, at in zip(options, batch.cells.tolist(), strict=True):
+        if shape.pays_all or option.gain > 0:
+            cell = summary.tariff[at]
+            where = cell.describe(shape.by)
+            said.append(
+                f"For {option.alternative}, the tariff pays {number(cell.amount)}{per} ({where})."
+            )
+    if not shape.pays_all:
+        said.append("It pays only for a move to an alternative that is better for society.")
+    return " ".join(said)
 
 
 def _with_intervals(
@@ -234,7 +262,8 @@ def _why_these_amounts(options: list[ExplainedOffer], replay: Replay) -> list[st
     ]
     if pricer.turnover:
         said.append("It allows for the chance that she has moved already, and is paid for nothing.")
-    if pricer.rules.most in pricer.grid.units(np.array([each.incentive for each in options])):
+    amounts = pricer.grid.units(np.array([each.incentive for each in options]))
+    if pricer.rules.most in amounts * pricer.rules.periods:
         said.append("The maximum incentive caps it.")
     elif pricer.rules.rounds > 1:
         said.append("It leaves room to rise in later rounds.")

@@ -10,7 +10,7 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Engine, Frame
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.kernels.grid import to_digits
-from persincent_spark.offers.columns import PERSON
+from persincent_spark.offers.columns import PERSON, Accounts
 from persincent_spark.offers.planning import CampaignSetup
 from persincent_spark.offers.replay import Replay
 from persincent_spark.offers.result import Offers, tables_of
@@ -23,8 +23,9 @@ def fielded_campaign(made: Offers, engine: Engine, table: Any) -> Rollout:
     tables = tables_of(made)
     if "holdout" not in tables:
         raise no_holdout("campaign")
-    people = _people(Replay.of(made, engine, table).setup, tables["holdout"])
-    by_group = _by_group(people, tables.get("accepted"), summary.settings.get("fixed_cost") or 0.0)
+    setup = Replay.of(made, engine, table).setup
+    people = _people(setup, tables["holdout"])
+    by_group = _by_group(people, tables.get("accepted"), setup.campaign.accounts)
     headcount = summary.individuals
     if "weight" in people.schema.names:
         headcount = people.total([], {"weight": ("sum", "weight")}).fetch()["weight"][0].as_py()
@@ -71,7 +72,7 @@ def _people(setup: CampaignSetup, held_out: Frame) -> Frame:
 
 
 def _by_group(
-    people: Frame, accepted: Frame | None, fixed_cost: float
+    people: Frame, accepted: Frame | None, accounts: Accounts
 ) -> dict[Any, tuple[float, float]]:
     """What each group has been paid, and what that is predicted to gain."""
     by_group = {}
@@ -79,9 +80,10 @@ def _by_group(
         groups = people.total(["group"], {"rows": ("count", "individual")}).fetch(MOST_GROUPS + 1)
         by_group = dict.fromkeys(groups["group"].to_pylist(), (0.0, 0.0))
     if accepted is not None and "group" in accepted.schema.names:
+        periods = float(accounts.periods)
         amounts: Aggregates = {
-            "spent": ("sum", (col("incentive") + fixed_cost) * col("weight")),
-            "gain": ("sum", col("gain") * col("weight")),
+            "spent": ("sum", (col("incentive") * periods + accounts.fixed_cost) * col("weight")),
+            "gain": ("sum", col("gain") * periods * col("weight")),
         }
         for row in accepted.total(["group"], amounts).fetch(MOST_GROUPS + 1).to_pylist():
             by_group[row["group"]] = _repeatable(row["spent"]), _repeatable(row["gain"])

@@ -6,7 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from persincent_spark.allocation.appraisal import Appraisal
 from persincent_spark.allocation.limits.totals import Limit, LimitTotals
+from persincent_spark.offers.campaign import TARIFFS, shape_in
+from persincent_spark.offers.tariffs.cells import Cell
+from persincent_spark.offers.tariffs.shape import POSTED
+from persincent_spark.offers.traffic.totals import Traffic
 from persincent_spark.storage.publish import NEWEST_VERSIONS
 from persincent_spark.version import __version__
 
@@ -47,13 +52,29 @@ class RoundOutcome:
     model_error: float = 0.0  # that the round was planned with
 
 
-@dataclass(frozen=True)
-class PostedRate:
-    """The baseline: one rate per unit of gain for everybody, at the campaign's budget and risk."""
+@dataclass(frozen=True, kw_only=True)
+class Baseline:
+    """Another way to spend the money, with all that it takes to work out its totals again."""
 
-    rate: float
     expected_spend: float
     expected_gain: float
+    multipliers: list[float] = field(default_factory=list)  # by row of the limits
+    keeps_minimums: bool = False  # and ratios
+    delays: list[list[float]] = field(default_factory=list)  # as `Delays`, with congestion
+
+
+@dataclass(frozen=True, kw_only=True)
+class PostedRate(Baseline):
+    """The fair tariff, for personal offers."""
+
+    rate: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class PersonalOffers(Baseline):
+    """One round of menus, for a tariff."""
+
+    price: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +95,7 @@ class OfferFigures:
     expected_later_spend: float
     price: float | None
     round: int
-    budget: float
+    budget: float | None
     committed: float
     committed_gain: float
     accepted: int
@@ -103,6 +124,10 @@ class OfferFigures:
     contacts_for_95_percent: int | None = None
     expected_later_gain: float = 0.0
     posted: PostedRate | None = None
+    personal: PersonalOffers | None = None
+    tariff: list[Cell] | None = None
+    appraisal: Appraisal | None = None
+    congestion: Traffic | None = None
     limits: list[CampaignLimit] | None = None
     rounds: list[RoundOutcome] = field(default_factory=list)
     unanswered: int = 0
@@ -110,6 +135,8 @@ class OfferFigures:
     scale_factor: float = 1.0
     likelihood: list[float] | None = None
     literal_limits: bool = False  # whether its limits' filters matched the input to the letter
+    # Whether a rate paid no record more than was left of the budget, or of a cap on spend.
+    clips_records: bool = False
 
 
 def risks_run(limits: Sequence[CampaignLimit]) -> dict[str, float]:
@@ -134,8 +161,15 @@ def has_later_rounds(summary: OfferFigures) -> bool:
 
 
 def has_prices(summary: OfferFigures) -> bool:
-    """Whether the limits were priced. A posted rate is only lowered until the caps hold."""
-    return bool(summary.offers) and summary.settings["rule"] != "posted"
+    """Whether the limits were priced. One rate is only lowered, and a given tariff stays."""
+    settings = summary.settings
+    is_one_rate = settings["rule"] in TARIFFS and shape_in(settings) == POSTED
+    return bool(summary.offers) and not is_one_rate and not is_given(summary)
+
+
+def is_given(summary: OfferFigures) -> bool:
+    """Whether it appraises the user's own tariff."""
+    return summary.tariff is not None and "amounts" in summary.settings
 
 
 def whole_spend(summary: OfferFigures) -> float:

@@ -30,9 +30,9 @@ from persincent_spark.kernels.grid import Grid, add_by_place, exact_sum
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.campaign import Campaign
-from persincent_spark.offers.columns import PAIR, costs, weights
+from persincent_spark.offers.columns import PAIR, weights
 from persincent_spark.offers.figures import CampaignLimit, is_cap
-from persincent_spark.offers.uses import USE, CandidateMatches, TallyColumns
+from persincent_spark.offers.uses import CandidateMatches, TallyColumns, is_for_limits
 from persincent_spark.spelling import spell
 from persincent_spark.tables.limit_columns import as_filter_text
 from persincent_spark.tables.options import TableOptions
@@ -45,7 +45,7 @@ _IS_CANDIDATE = "\0is candidate"
 
 
 def read_limit_settings(
-    given: LimitOptions, budget: float, options: TableOptions, engine: Engine
+    given: LimitOptions, budget: float | None, options: TableOptions, engine: Engine
 ) -> dict[str, Any]:
     """The settings `limits` and `group_budgets`, from the tables that were given."""
     settings = {}
@@ -75,12 +75,13 @@ def group_of(group_budget: Limit) -> str:
     return group_budget.where["group"][0]
 
 
-def _despite_turnover(limit: Limit) -> Limit:
+def _despite_turnover(limit: Limit, *, are_all_moves_paid: bool) -> Limit:
     """Nobody knows which alternative someone with new tastes leaves, only which she is paid for.
 
     So a cap on `people` counts all who arrive, which is at least their net change.
     """
-    if limit.measure == "people" and limit.min is None and is_cap(limit) and (limit.max or 0) >= 0:
+    is_plain_cap = limit.min is None and is_cap(limit) and (limit.max or 0) >= 0
+    if limit.measure == "people" and is_plain_cap and are_all_moves_paid:
         return replace(limit, measure="shifted")
     below = limit.measure if limit.per in (None, "total") else str(limit.per)
     for measure in (limit.measure, below):
@@ -88,7 +89,8 @@ def _despite_turnover(limit: Limit) -> Limit:
             raise InputError(
                 f"with turnover, a limit on {measure} cannot be kept, since nobody knows which "
                 "alternative someone with new tastes leaves. Put it on spend or on shifted, which "
-                "count the offers that are taken; or make it a cap of 0 or more on people"
+                "count the offers that are taken; or, without congestion, make it a cap of 0 or "
+                "more on people"
             )
     return limit
 
@@ -109,6 +111,7 @@ class ExpandedLimits:
     by_rule: Sequence[Sequence[Limit]]
     groups: Sequence[Limit]
     column_grids: Mapping[str, Grid]  # of the measures that are columns
+    periods: int
 
     @classmethod
     def of(
@@ -122,13 +125,15 @@ class ExpandedLimits:
                 f"{spell('group_budgets')} needs a column `group`, or {spell('group')}"
             )
         if settings.get("turnover"):
-            rules = list(map(_despite_turnover, rules))
+            are_paid = not settings.get("congestion")
+            rules = [_despite_turnover(each, are_all_moves_paid=are_paid) for each in rules]
         if literal:
             by_rule = expand_as_written(rules, rows)
         else:
             by_rule = expand(rules, rows)
             groups = _spelt_as_input(groups, rows)
-        found = cls(by_rule, groups, measure_grids(rows.frame, MOST_TERMS))
+        grids = measure_grids(rows.frame, MOST_TERMS) if rules else {}
+        found = cls(by_rule, groups, grids, settings.get("periods") or 1)
         if len(found.each) > MOST_LIMITS:
             raise InputError(
                 f"a campaign takes at most {MOST_LIMITS} limits and group budgets, and this one "
@@ -153,7 +158,7 @@ class ExpandedLimits:
     @cached_property
     def tally_columns(self) -> TallyColumns:
         """What the candidates must carry for them."""
-        return TallyColumns(list(self._numbered.tallies))
+        return TallyColumns(list(self._numbered.tallies), self.periods)
 
     def check(self, matches: CandidateMatches) -> None:
         """Refuse or warn of filters that match nobody, as `solve` does."""
@@ -180,7 +185,7 @@ class ExpandedLimits:
 
     def used_by(self, accepted: Frame, candidates: Frame, campaign: Campaign) -> Floats:
         """What these offers add to each tally. The input must still have their rows."""
-        carried = [name for name in candidates.schema.names if name.startswith(USE)]
+        carried = [name for name in candidates.schema.names if is_for_limits(name)]
         known = candidates.select([*PAIR, *carried]).with_columns({_IS_CANDIDATE: lit(True)})
         taken = accepted.select([*PAIR, "incentive", "gain", "weight"])
         joined = taken.join(known, PAIR, "left").materialize()
@@ -197,10 +202,10 @@ class ExpandedLimits:
 
 
 def _used(tally_columns: TallyColumns, campaign: Campaign, taken: pa.Table) -> list[Fraction]:
-    cost = costs(campaign.grid, campaign.terms.fixed_cost, taken)
+    cost = campaign.accounts.costs(taken)
     weight = weights(taken)
     used = []
-    for rows, amounts in tally_columns.entries(taken):
+    for rows, amounts, _ in tally_columns.entries(taken):
         if amounts is None:
             used.append(sum(cost[rows].tolist()) * campaign.grid.unit)
         else:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
-from persincent_spark.allocation.options import LimitOptions
 from persincent_spark.display import listed
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.options import EngineOptions
@@ -20,12 +19,26 @@ from persincent_spark.offers.answers import (
     state_after,
     warn_of_surprise,
 )
-from persincent_spark.offers.campaign import ONE_ROUND, Campaign, check_settings, refuse_rounds
-from persincent_spark.offers.claims import outside
+from persincent_spark.offers.appraising import appraise
+from persincent_spark.offers.baselines import fair_tariff, personal_offers
+from persincent_spark.offers.campaign import (
+    ONE_ROUND,
+    TARIFF,
+    Campaign,
+    check_settings,
+    refuse_rounds,
+    refuse_unfit_for_congestion,
+)
+from persincent_spark.offers.claims import outside, risks_beyond_the_allowed
 from persincent_spark.offers.columns import kind_of_ids
-from persincent_spark.offers.figures import KIND, PostedRate
-from persincent_spark.offers.limits import read_limit_settings
-from persincent_spark.offers.options import LaterRoundOptions, OfferArguments, OfferSettings
+from persincent_spark.offers.figures import KIND
+from persincent_spark.offers.files import read_files
+from persincent_spark.offers.options import (
+    CampaignFiles,
+    LaterRoundOptions,
+    OfferArguments,
+    OfferSettings,
+)
 from persincent_spark.offers.planning import (
     CampaignSetup,
     CampaignState,
@@ -45,6 +58,8 @@ from persincent_spark.offers.pricer import RoundPrices
 from persincent_spark.offers.queue import queued_round
 from persincent_spark.offers.result import Offers, tables_of, write_offers
 from persincent_spark.offers.summary import OfferSummary
+from persincent_spark.offers.tariffs.options import ELIGIBLE
+from persincent_spark.offers.traffic.planning import make_round
 from persincent_spark.options import Destination, keywords_for, pick, takes
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
@@ -54,12 +69,13 @@ from persincent_spark.tables.sources import Workload, engine_for
 
 
 @takes(OfferArguments)
-def offer(table: TableLike, budget: float, **keywords: Any) -> Offers:
+def offer(table: TableLike, budget: float | None = None, **keywords: Any) -> Offers:
     """Make one round of offers, knowing only the systematic part of each utility.
 
     The table has `systematic_utility`, `social` and `chosen`. The budget, the limits and the terms
     are for the whole campaign. Caps hold at `overspend_risk`, which allows for the error of the
-    table's fit. Minimums and ratios hold in expectation.
+    table's fit. Minimums and ratios hold in expectation. With `rule="tariff"` the offers follow a
+    table that can be published, which `amounts` may give.
     `previous` may be what `offer` returned, and `limits` a list of dicts.
     """
     request = _Request.of(table, budget, keywords)
@@ -68,7 +84,9 @@ def offer(table: TableLike, budget: float, **keywords: Any) -> Offers:
         return request.offer(engine)
 
 
-def offer_to(destination: Destination, table: str, budget: float, **keywords: Any) -> OfferSummary:
+def offer_to(
+    destination: Destination, table: str, budget: float | None, **keywords: Any
+) -> OfferSummary:
     """`offer`, straight into a folder."""
     request = _Request.of(table, budget, keywords)
     out, overwrite, format = destination
@@ -89,21 +107,26 @@ class _Request:
     reading: TableOptions
     running: EngineOptions
     settings: dict[str, Any]  # those that were given
-    limits: LimitOptions
+    files: CampaignFiles
     later: LaterRoundOptions
 
     @classmethod
-    def of(cls, table: TableLike, budget: float, keywords: Mapping[str, Any]) -> "_Request":
+    def of(cls, table: TableLike, budget: float | None, keywords: Mapping[str, Any]) -> "_Request":
         return cls(
             table=table,
             reading=pick(TableOptions, keywords),
             running=pick(EngineOptions, keywords),
             settings=check_settings(budget=budget, **keywords_for(OfferSettings, keywords)),
-            limits=pick(LimitOptions, keywords),
+            files=pick(CampaignFiles, keywords),
             later=pick(LaterRoundOptions, keywords),
         )
 
     def __post_init__(self) -> None:
+        is_first = self.later.previous is None
+        if is_first and "budget" not in self.settings and self.files.amounts is None:
+            raise InputError(
+                f"give {spell('budget')}, or a tariff to appraise in {spell('amounts')}"
+            )
         given = [self.later.previous is not None, self.later.responses is not None]
         if not all(given) and (any(given) or self.later.close):
             rule = f"{spell('previous')} and {spell('responses')} go together"
@@ -118,7 +141,7 @@ class _Request:
     def other_inputs(self) -> list[Any]:
         """The tables and folders that it reads beside the input; None for those not given."""
         later = self.later
-        return [later.previous, later.responses, self.limits.limits, self.limits.group_budgets]
+        return [later.previous, later.responses, *self.files.tables]
 
     def open_engine(self, *outputs: str) -> Engine:
         """One that reaches all of the request's tables and paths, and has room for the work."""
@@ -136,7 +159,7 @@ class _Request:
         if setup.campaign.rule == "paper" and last is None:
             made = queued_round(plan, setup.rows)
         else:
-            made = plan.make()
+            made = make_round(plan)
             made = replace(made, offers=made.offers.sort_if_cheap("individual"))
         tables = _tables(setup, state, made)
 
@@ -150,7 +173,7 @@ class _Request:
             budget=setup.campaign.budget,
             closed=bool(self.later.close),
             committed=float(state.committed),
-            committed_gain=gain_so_far(state),
+            committed_gain=gain_so_far(state, setup.campaign.accounts),
             accepted=rows_in("accepted"),
             refused=rows_in("refused"),
             reserve=rows_in("reserve"),
@@ -160,7 +183,7 @@ class _Request:
             rounds=list(state.outcomes),
             scale_factor=state.scale_factor,
             likelihood=list(state.likelihood) if state.likelihood else None,
-            posted=last.summary.posted if last else _posted_rate(setup),
+            **_baselines(last, setup, made),
             contacts_for_95_percent=_fewest_contacts(plan, made),
             individuals=findings.individuals,
             rejected=findings.rejected,
@@ -184,22 +207,32 @@ class _Request:
     def _set_up(self, engine: Engine, last: Offers | None) -> tuple[CampaignSetup, TableOptions]:
         """The campaign on its checked input, and the options with which that was read."""
         reading = self.reading
-        budget = self.settings["budget"]
-        settings = self.settings | read_limit_settings(self.limits, budget, reading, engine)
+        given = self.settings
+        if self.files.amounts is not None:
+            given = {"rule": TARIFF} | given
+        rule = given.get("rule", last.summary.settings["rule"] if last else "menu")
+        if last is not None and last.summary.budget is not None:
+            given = {"budget": last.summary.budget} | given
+        files = read_files(self.files, given, [rule], reading, engine)
+        settings = files.settings
         if last is not None:
             settings = inherited_settings(last.summary, settings, self.later.close)
             reading = inherited_options(last.summary, self.table, reading, engine)
+        if rule == TARIFF:
+            settings.setdefault("eligible", ELIGIBLE[0])
+        refuse_rounds(rule, settings.get("rounds", 1))
+        refuse_unfit_for_congestion(settings, settings.get("rounds", 1))
         rows = read_input(engine, self.table, reading, settings)
         if last is not None:
             rows = continuing_rows(rows, last)
             settings["ids"] = kind_of_ids(settings.get("ids"), tables_of(last)["offers"])
-        refuse_rounds(settings.get("rule"), settings.get("rounds", 1))
 
-        setup = CampaignSetup.of(rows, settings, takes_answers=last is not None)
+        files = files._replace(settings=settings)
+        setup = CampaignSetup.of(rows, files, takes_answers=last is not None)
         population = setup.population
         if last is None or _is_another_input(last.summary, setup):
             refuse_mistakes(rows, population.glance, population.signs)
-        if self.limits.limits is not None and setup.limits and population.matches:
+        if self.files.limits is not None and setup.limits and population.matches:
             setup.limits.check_new(population.matches)
         return setup, reading
 
@@ -212,7 +245,7 @@ class _Request:
         _warn_of_changes(last.summary, setup, state)
         if not self.later.close:
             _warn_of_the_end(last.summary, setup.campaign, state)
-        elif state.committed > as_written(setup.campaign.budget):
+        elif setup.campaign.money_left(state.committed) < 0:
             warn(f"accepted offers cost {float(state.committed):.15g}, which is over the budget")
         return state
 
@@ -245,7 +278,7 @@ def expectations(
     unit = plan.campaign.grid.unit
     prices = made.prices or RoundPrices(0.0)
     limits = plan.pricer.limits
-    is_overspent = state.committed > as_written(plan.campaign.budget)
+    is_overspent = plan.campaign.money_left(state.committed) < 0
     return {
         "offers": spend.offers,
         "expected_spend": float(spend.mean * unit),
@@ -269,32 +302,36 @@ def expectations(
         "contact_spend": float(spend.contacts * plan.pricer.rules.contact * unit),
         "contact_price": prices.contact,
         "limits": None if limits is None else limits.report(spend, prices.multipliers),
+        "tariff": made.tariff,
+        "congestion": made.traffic,
+        "appraisal": appraise(plan, made),
     }
 
 
-def _posted_rate(setup: CampaignSetup) -> PostedRate | None:
-    """The baseline of a campaign of personal offers, if any rate fits its budget."""
-    if setup.campaign.rule == "posted":
-        return None
-    with stage("pricing a posted rate"):
-        prices, spend = setup.posted_plan().find_prices()
-    if not spend.offers:
-        return None
-    cost = float(spend.mean * setup.campaign.grid.unit)
-    return PostedRate(prices.price, cost, float(spend.gain))
+def _baselines(last: Offers | None, setup: CampaignSetup, made: RoundOffers) -> dict[str, Any]:
+    """The summary's `posted` or `personal`. Later rounds repeat the first one's."""
+    if last is not None:
+        return {"posted": last.summary.posted, "personal": last.summary.personal}
+    if made.tariff is None:
+        return {"posted": fair_tariff(setup)}
+    return {"personal": personal_offers(setup, float(made.spend.mean * setup.campaign.grid.unit))}
 
 
 def _fewest_contacts(plan: RoundPlan, made: RoundOffers) -> int | None:
     """None unless the round contacts whom it likes, at no cost."""
     campaign = plan.campaign
     is_restricted = campaign.max_contacts is not None or campaign.contact_cost or plan.pricer.limits
-    if is_restricted or campaign.rule == "posted" or made.prices is None or not made.spend.gain:
+    if is_restricted or made.tariff or made.traffic or made.prices is None or not made.spend.gain:
         return None
     return min(plan.fewest_contacts(made.prices), math.ceil(made.spend.contacts))
 
 
 def _warn_of_misses(summary: OfferSummary) -> None:
-    """A posted rate cannot steer towards a minimum, and answers may have passed a cap."""
+    """Not every tariff can keep the limits, and answers may have passed a cap."""
+    for sentence in risks_beyond_the_allowed(summary):
+        warn(sentence)
+    if summary.congestion and not summary.congestion.settled:
+        warn(f"the loads did not settle: they may be off by {summary.congestion.largest_miss:.2%}")
     limits = summary.limits or []
     groups = len(summary.settings.get("group_budgets") or ())  # they come last
     missed = [each.name for each in limits[: len(limits) - groups] if outside(each, each.value)]
@@ -310,7 +347,7 @@ def _warn_of_changes(last: OfferSummary, setup: CampaignSetup, state: CampaignSt
     if _is_another_input(last, setup):
         warn("the input is not the last round's: earlier answers are matched with it by id")
     budget = setup.campaign.budget
-    if budget != last.budget:
+    if budget is not None and last.budget is not None and budget != last.budget:
         warn(
             f"the budget was {last.budget:.15g} and is now {budget:.15g}. It covers the "
             f"whole campaign: the {float(state.committed):.15g} committed is taken from it"
@@ -319,15 +356,16 @@ def _warn_of_changes(last: OfferSummary, setup: CampaignSetup, state: CampaignSt
 
 def _warn_of_the_end(last: OfferSummary, campaign: Campaign, state: CampaignState) -> None:
     """Of a round that is asked for once the money or the planned rounds are used up."""
-    if state.committed >= as_written(campaign.budget):
+    if campaign.budget is not None and state.committed >= as_written(campaign.budget):
         warn(f"accepted offers cost {float(state.committed):.15g}: no budget is left to offer")
     elif state.number > campaign.rounds:
         to_pass = spell("rounds", state.number)
         if campaign.rule in ONE_ROUND:
             to_pass += f" and {spell('rule', 'menu')}"
+        advice = "" if campaign.has_all_moves else f". To add a round, pass {to_pass}"
         warn(
             f"round {last.round} was the last of {spell('rounds', campaign.rounds)}, so there are "
-            f"no new offers. To add a round, pass {to_pass}"
+            f"no new offers{advice}"
         )
     elif last.round >= last.settings["rounds"]:
         warn(

@@ -10,13 +10,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
-from persincent_spark.allocation.options import LimitOptions
+from persincent_spark.allocation.options import CongestionOption, LimitOptions, WelfareValue
 from persincent_spark.allocation.terms import HoldoutTerms, PaymentTerms
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, require_number
 from persincent_spark.kernels.draws import LARGEST_SEED
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
+from persincent_spark.offers.tariffs.options import AmountsOption, TariffOptions
 from persincent_spark.options import (
     HelpGroup,
     Options,
@@ -36,9 +37,10 @@ from persincent_spark.tables.options import InputTable, TableOptions
 if TYPE_CHECKING:
     from persincent_spark import Offers
 
-RULES = ("menu", "single", "posted", "paper")
+RULES = ("menu", "single", "tariff", "posted", "paper")
 SILENCES = ("refused", "no-reply")
 MOST_ROUNDS = 50
+MOST_PERIODS = 100_000
 MOST_CONTACTS = 2**62
 _SEVERAL = "several with commas, or by repeating the flag"
 
@@ -106,6 +108,11 @@ class _Budget(Options):
     )
 
 
+@dataclass(frozen=True)
+class _BudgetOrNone(Options):
+    budget: float | None = amount("for the whole campaign; a given tariff needs none", "Q")
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Basics(Options):
     scale: float | str | None = _scale(
@@ -123,7 +130,7 @@ class _Basics(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FieldOptions(Options):
+class FieldOptions(WelfareValue):
     """How far the people may be from the model, and what welfare is worth."""
 
     help_group = HelpGroup.FURTHER
@@ -140,6 +147,11 @@ class FieldOptions(Options):
         "plan for this share of people having new random terms since the survey"
     )
     max_price: float | None = amount("buy no welfare at a higher marginal cost", "P", positive=True)
+    periods: int | None = whole_number(
+        "the choice recurs this often, and is paid each time (default: 1)",
+        least=1,
+        most=MOST_PERIODS,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,7 +201,7 @@ class _Holdout(HoldoutTerms):
 
 @dataclass(frozen=True, kw_only=True)
 class CampaignOptions(
-    AnswerOptions, _Holdout, ContactOptions, PaymentTerms, FieldOptions, _Basics, _Budget
+    AnswerOptions, TariffOptions, _Holdout, ContactOptions, PaymentTerms, FieldOptions, _Basics
 ):
     """The settings that `offer` and `simulate` share."""
 
@@ -212,8 +224,19 @@ class RuleOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class OfferSettings(SilenceOption, RuleOptions, CampaignOptions):
+class OfferSettings(SilenceOption, RuleOptions, CampaignOptions, _BudgetOrNone):
     """The options that a round's summary keeps as they are, and that the next round inherits."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CampaignFiles(AmountsOption, CongestionOption, LimitOptions):
+    """The tables that a campaign reads beside its input."""
+
+    @property
+    def tables(self) -> list[Any]:
+        """None for those that were not given."""
+        congestion = None if callable(self.congestion) else self.congestion
+        return [self.limits, self.group_budgets, self.amounts, congestion]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -229,7 +252,7 @@ class LaterRoundOptions(Options):
 
 @dataclass(frozen=True)
 class OfferArguments(
-    TableOptions, EngineOptions, LaterRoundOptions, LimitOptions, OfferSettings, InputTable
+    TableOptions, EngineOptions, LaterRoundOptions, CampaignFiles, OfferSettings, InputTable
 ):
     """Of `offer`."""
 
@@ -237,7 +260,10 @@ class OfferArguments(
 @dataclass(frozen=True, kw_only=True)
 class _Plays(Options):
     rule: str | Sequence[str] = option(
-        "menu", f"menu (default), single, posted or paper; {_SEVERAL}", action="append", metavar="R"
+        "menu",
+        f"menu (default), single, tariff, posted or paper; {_SEVERAL}",
+        action="append",
+        metavar="R",
     )
     rounds: int | Sequence[int] = option(
         1, f"of rising offers (default: 1); {_SEVERAL}", action="append", metavar="N"
@@ -265,6 +291,13 @@ class TruthOptions(Options):
 
 @dataclass(frozen=True)
 class SimulateArguments(
-    TableOptions, EngineOptions, TruthOptions, _Plays, LimitOptions, CampaignOptions, InputTable
+    TableOptions,
+    EngineOptions,
+    TruthOptions,
+    _Plays,
+    CampaignFiles,
+    CampaignOptions,
+    _Budget,
+    InputTable,
 ):
     """Of `simulate`."""

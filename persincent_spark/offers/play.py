@@ -13,33 +13,40 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from persincent_spark.allocation.congestion.solver import solve_congested
+from persincent_spark.allocation.congestion.trips import DELAY_COST
 from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.groups.budgets import GroupLimits
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.solver import solve_limited
+from persincent_spark.allocation.solve import Solver
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Frame, Row
 from persincent_spark.engines.expressions import Order, ascending, col
 from persincent_spark.errors import quietly
 from persincent_spark.kernels.draws import uniform
-from persincent_spark.kernels.grid import Grid
+from persincent_spark.kernels.grid import Grid, to_digits
 from persincent_spark.kernels.segments import Array, Bools, Floats
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.campaign import Campaign
-from persincent_spark.offers.columns import PAIR, blocks, costs, kind_of_ids, total_gain, weights
+from persincent_spark.offers.columns import PAIR, blocks, kind_of_ids, weights
 from persincent_spark.offers.figures import risks_run
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.learning import refitted
 from persincent_spark.offers.limits import group_of, rules_of
 from persincent_spark.offers.planning import CampaignSetup, CampaignState, RoundOffers, RoundPlan
 from persincent_spark.offers.queue import OfferQueue, affordable_head, build_queue
+from persincent_spark.offers.traffic.planning import make_round
+from persincent_spark.offers.traffic.truth import settled_truth
 from persincent_spark.offers.truth import HIDDEN, IS_OWN_CHOICE, LOSS, TRUE_GAIN
 from persincent_spark.tables.ids import id_hashes
+from persincent_spark.tables.limit_columns import MEASURE
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.rows import Rows
 
 COST, SPENT = "_cost", "_spent"  # of an acceptance, and of all up to it; in grid units
+SURPLUS = "_surplus"  # what an acceptance leaves her, in money
 TURN = "_turn"  # a draw, in whose order acceptances are paid
 TURN_STREAM = 610  # and one more for each round
 
@@ -55,6 +62,8 @@ class PlayedTotals:
     honoured_spend: float = 0.0  # if every acceptance were paid, as `offer` does
     contacts: float = 0.0
     deadweight: float = 0.0
+    surplus: float = 0.0  # of those who are paid
+    time_savings: float = 0.0
     limits: Sequence[float | None] = ()  # each one's value, with every acceptance honoured
 
 
@@ -92,7 +101,7 @@ def _takers(campaign: Campaign, seed: int, number: int, offers: pa.Table) -> pa.
     name_rank, _ = arrays.ranked(offers["alternative"])
     best = people.first(is_best, -arrays.to_numpy(offers["gain"]), name_rank)
     taken = offers.take(best[surplus[best] >= 0])
-    cost = costs(campaign.grid, campaign.terms.fixed_cost, taken)
+    cost = campaign.accounts.costs(taken)
     turn = uniform(id_hashes(taken["individual"], campaign.terms.ids), seed, TURN_STREAM + number)
     return taken.append_column(COST, pa.array(cost)).append_column(TURN, pa.array(turn))
 
@@ -112,13 +121,14 @@ def _accepted_in_turn(grids: Grids, queue: pa.Table) -> pa.Table:
         cost = grids.weighted(cost, grids.weights(weights(queue)), up=True)
     is_accepted = np.empty(queue.num_rows, dtype=bool)
     added_cost = np.empty_like(cost)
-    added_gain = np.empty(queue.num_rows)
+    added_gain, added_surplus = np.empty((2, queue.num_rows))
     for rows in blocks(queue):
         best_so_far = np.maximum(np.maximum.accumulate(surplus[rows]), 0.0)
         is_accepted[rows] = surplus[rows] >= best_so_far
         added_cost[rows] = _added(cost[rows], is_accepted[rows])
         added_gain[rows] = _added(gain[rows], is_accepted[rows])
-    columns = {"position": queue["position"], "weight": weights(queue)}
+        added_surplus[rows] = grids.money.values(_added(surplus[rows], is_accepted[rows]))
+    columns = {SURPLUS: added_surplus, "position": queue["position"], "weight": weights(queue)}
     return pa.table(columns | {COST: added_cost, "gain": added_gain}).filter(is_accepted)
 
 
@@ -128,13 +138,23 @@ class Player:
 
     setup: CampaignSetup
 
-    def play(self, truth: Frame, seed: int) -> PlayedTotals:
-        """`truth` holds each candidate's `HIDDEN` columns. `seed` orders the acceptances."""
-        if not self.setup.population.most_gain:
+    def play(self, truths: Frame, seed: int) -> PlayedTotals:
+        """`truths` are the rows of `Truth.of`. `seed` orders the acceptances."""
+        setup = self.setup
+        if not setup.population.most_gain and setup.given is None:
             return PlayedTotals()
-        if self.setup.campaign.rule == "paper":
-            return self._play_queue(truth)
-        return self._play_rounds(truth, seed)
+        hidden = truths.select([*PAIR, *HIDDEN])
+        if setup.campaign.rule == "paper":
+            return self._play_queue(hidden)
+        _, made = self._first_round
+        if setup.network is None or made.traffic is None:
+            return self._play_rounds(hidden, seed)
+        today = np.array([each.load_before for each in made.traffic.facilities])
+        people, accounts = setup.population.people, setup.campaign.accounts
+        settled = settled_truth(truths, made.offers, setup.network, today, people, accounts)
+        played = self._play_rounds(settled.hidden, seed)
+        gain = played.welfare_gain + settled.unpaid_gain
+        return replace(played, welfare_gain=gain, time_savings=settled.time_savings)
 
     @cached_property
     def _queue(self) -> OfferQueue:
@@ -149,10 +169,12 @@ class Player:
     def _play_queue(self, truth: Frame) -> PlayedTotals:
         head = self._head_of_queue
         queue = self._queue
-        budget = self.setup.campaign.budget
+        budget = self.setup.campaign.budget or 0.0
+        accounts = self.setup.campaign.accounts
         money = queue.grids.spent
         schema = pa.schema(
-            {"position": pa.int64(), "weight": pa.float64(), COST: pa.int64(), "gain": pa.float64()}
+            dict.fromkeys(("position", COST), pa.int64())
+            | dict.fromkeys(("weight", "gain", SURPLUS), pa.float64())
         )
         answered = queue.frame.join(truth, PAIR, "inner")
         kernel = partial(_accepted_in_turn, queue.grids)
@@ -166,14 +188,15 @@ class Player:
             spent=min(money.value(served.cost), budget),
             proposed=proposed,
             accepted=served.takers.count(),
-            welfare_gain=total_gain(served.takers),
+            welfare_gain=accounts.total(served.takers),
+            surplus=accounts.total(served.takers, SURPLUS),
             honoured_spend=money.value(_cost(takers.where(col("position") <= head.offers))),
             contacts=head.individuals,
         )
 
     def _round(self, state: CampaignState) -> tuple[RoundPlan, RoundOffers]:
         plan = self.setup.plan(state)
-        made = plan.make()
+        made = make_round(plan)
         return plan, replace(made, offers=made.offers.materialize())
 
     @cached_property
@@ -189,7 +212,8 @@ class Player:
     def _play_rounds(self, truth: Frame, seed: int) -> PlayedTotals:
         setup = self.setup
         grid = setup.campaign.grid
-        budget = grid.at_most(setup.campaign.budget)
+        accounts = setup.campaign.accounts
+        budget = grid.at_most(setup.campaign.budget or 0.0)
         state = CampaignState()
         played = PlayedTotals()
         spent = 0
@@ -201,7 +225,11 @@ class Player:
             has_run_out = served.first_left_out is not None
             honoured = spent + (_cost(takers) if has_run_out else served.cost)
             spent += served.cost
-            gain = total_gain(served.takers.with_columns({"gain": TRUE_GAIN}))
+            gain = accounts.total(served.takers, TRUE_GAIN)
+            surplus = played.surplus
+            if setup.campaign.value_of_welfare is not None:
+                left_over = served.takers.with_columns({SURPLUS: col("incentive") - col(LOSS)})
+                surplus += accounts.total(left_over, SURPLUS)
             deadweight = grid.value(_cost(served.takers.where(col(IS_OWN_CHOICE))))
             played = PlayedTotals(
                 spent=grid.value(spent),
@@ -211,6 +239,7 @@ class Player:
                 honoured_spend=grid.value(honoured),
                 contacts=played.contacts + float(made.spend.contacts),
                 deadweight=played.deadweight + deadweight,
+                surplus=surplus,
             )
 
             is_last = has_run_out or state.number == setup.campaign.rounds
@@ -245,25 +274,38 @@ def _state_after(
 def perfect_information(truths: Frame, setup: CampaignSetup) -> PlayedTotals:
     """`solve` on the true utilities. As in the paper, every step is an offer accepted."""
     campaign = setup.campaign
-    known = truths.select(name for name in truths.schema.names if name not in HIDDEN)
+    rules = rules_of(campaign.settings(), "limits")
+    unused = [name for name in truths.schema.names if name.startswith(MEASURE) and not rules]
+    known = truths.select(name for name in truths.schema.names if name not in (*HIDDEN, *unused))
+    terms = replace(campaign.terms, ids=kind_of_ids(campaign.terms.ids, known))
+    network = setup.network
+    if periods := campaign.periods:  # one choice, with everything but the fixed cost so many times
+        amounts = ("utility", "social", DELAY_COST)
+        recurring = [n for n in known.schema.names if n in amounts or n.startswith(MEASURE)]
+        known = known.with_columns({name: col(name) * float(periods) for name in recurring})
+        round_to, most = (each and each * periods for each in (terms.round_to, terms.max_incentive))
+        terms = replace(terms, round_to=round_to and to_digits(round_to, 14), max_incentive=most)
+        network = network and replace(network, largest_cost=network.largest_cost * periods)
     # Left without a role, `social` does not have its sign questioned a second time.
     names = [name for name in known.schema.names if name in (*PAIR, "utility", "weight", "group")]
     rows = Rows(known, {name: setup.rows.roles.get(name, name) for name in names}, TableOptions())
-    terms = replace(campaign.terms, ids=kind_of_ids(campaign.terms.ids, known))
+    if network:
+        rows = replace(rows, headroom=network.headroom)
     instance = Instance.of(rows, terms)
 
-    rules = rules_of(campaign.settings(), "limits")
     groups = None
     if given := rules_of(campaign.settings(), "group_budgets"):
         groups = GroupLimits.of({group_of(each): (each.min, each.max) for each in given})
         groups = groups.spelt_as(known.schema.field("group").type)
+    solver: Solver = solve_greedy
     if rules or groups:
-        with quietly():  # the campaign has already warned of these limits
-            solution = solve_limited(
-                instance, campaign.budget, None, rules=rules, groups=groups, exact=None
-            )
-    else:
-        solution = solve_greedy(instance, campaign.budget)
+        solver = partial(solve_limited, rules=rules, groups=groups, exact=None)
+    if network:
+        solver = partial(
+            solve_congested, without=solver, network=network, rules=rules, groups=groups
+        )
+    with quietly():  # the campaign has already warned of its limits
+        solution = solver(instance, campaign.budget, None)
     totals = solution.totals
     return PlayedTotals(
         spent=totals.spent,

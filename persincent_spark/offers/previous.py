@@ -43,7 +43,7 @@ from persincent_spark.tables.typed import find_header
 from persincent_spark.tables.wide import find_header_set
 
 # What has been offered and paid so far rests on these settings.
-_UNCHANGEABLE = ("holdout", "seed", "fixed_cost", "independent_answers")
+_UNCHANGEABLE = ("holdout", "seed", "fixed_cost", "independent_answers", "periods", "eligible")
 _ENOUGH_OFFERS, _MOVED, _REVALUED = 30, 0.1, 0.5  # to tell that the ids have shifted
 _OF_ONE_FILE = {each.name for each in fields(FileOptions)} - {"text_ids"}
 
@@ -71,9 +71,15 @@ def inherited_settings(last: OfferSummary, given: dict[str, Any], close: bool) -
     """The last round's settings, unless those `given` say otherwise."""
     kept = stored_settings(last)
     for name in _UNCHANGEABLE:
-        if name in given and given[name] != kept.get(name, 0):
+        if name in given and given[name] != kept.get(name, 1 if name == "periods" else 0):
             raise InputError(f"{spell(name)} cannot change during a campaign: leave it out")
     rule = given.get("rule", kept["rule"])
+    if kept.get("eligible") == "all" and rule != kept["rule"]:
+        raise InputError(
+            f"a tariff for all users has no later round: {spell('close', True)} takes its answers"
+        )
+    if rule not in ONE_ROUND and "budget" not in kept | given:
+        raise InputError(f"give {spell('budget')}, for the whole campaign")
     if rule in ONE_ROUND and kept["rule"] in ONE_ROUND:
         kept["rounds"] = 1
     elif close:
@@ -140,7 +146,7 @@ def check_new_input(last: Offers, setup: CampaignSetup) -> None:
 
     before = {f"{name} before": name for name in ("default_alternative", "gain")}
     offers = sent_offers(last, setup.rows).select({name: name for name in PAIR} | before)
-    now = setup.population.candidates.select([*PAIR, *before.values()])
+    now = setup.candidates.select([*PAIR, *before.values()])
     pairs, defaults, gains = offers.join(now, PAIR, "inner").fold(_changes, add_by_place) or [0] * 3
     # Either alone has good reasons: people who have moved, or new emission factors.
     if pairs >= _ENOUGH_OFFERS and defaults > _MOVED * pairs and gains > _REVALUED * pairs:

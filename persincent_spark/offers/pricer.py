@@ -1,6 +1,7 @@
 """The offers that given prices call for, and what to expect of them, one batch at a time.
 
-Money is in grid units. Arrays are blocks, with a column per individual, unless they are "by row".
+Money is in grid units. It and gains are for all periods, but the columns of tables are for one.
+Arrays are blocks, with a column per individual, unless they are "by row".
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,23 +17,47 @@ from persincent_spark.engines.base import Frame
 from persincent_spark.kernels import pricing
 from persincent_spark.kernels.acceptance import total
 from persincent_spark.kernels.grid import Grid, exact_sum
-from persincent_spark.kernels.models.base import Choosers, Outcome
+from persincent_spark.kernels.models.all_moves import AllMoves
+from persincent_spark.kernels.models.base import Choosers, Outcome, Responders
 from persincent_spark.kernels.pricing import Prospects, record_cost
-from persincent_spark.kernels.segments import Floats, Ints, Segments
+from persincent_spark.kernels.segments import Bools, Floats, Ints, Segments
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.campaign import Scale
-from persincent_spark.offers.columns import CEILING, ID_DRAW, PLACE, REFUSED, blocks, weights
+from persincent_spark.offers.columns import (
+    CEILING,
+    CELL,
+    ID_DRAW,
+    IS_DEFAULT,
+    PLACE,
+    REFUSED,
+    UNIT,
+    blocks,
+    weights,
+)
 from persincent_spark.offers.limits import RoundLimits
-from persincent_spark.offers.model import PRICING_COLUMNS, choosers_of, pricing_values
+from persincent_spark.offers.model import OTHER_GAIN, PRICING_COLUMNS, choosers_of, pricing_values
 from persincent_spark.offers.search import total_spends
-from persincent_spark.offers.uses import USE, TallyEntries
+from persincent_spark.offers.tariffs.rule import TariffRule
+from persincent_spark.offers.traffic.columns import TRAFFIC_COLUMNS, Delays, rebound_of, time_saved
+from persincent_spark.offers.uses import TallyEntries, is_for_limits
 
 # With rounding or a minimum, individuals who are alike would all get an offer at one price, and
 # the budget might afford only some. So each one's price is raised by up to this share, by lot.
 # Her threshold for a contact is raised in the same way.
 TIE_BREAK = 1e-3
 LEAST_RATE = 1e-6  # of the budget's: a minimum on spend cannot make money free
-_NEEDED = ("individual", "gain", "weight", PLACE, ID_DRAW, REFUSED, CEILING, *PRICING_COLUMNS)
+_NEEDED = (
+    "individual",
+    "gain",
+    "weight",
+    "incentive",
+    PLACE,
+    ID_DRAW,
+    REFUSED,
+    CEILING,
+    CELL,
+    UNIT,
+)
 
 
 class RoundPrices(NamedTuple):
@@ -41,6 +66,8 @@ class RoundPrices(NamedTuple):
     price: float  # money per unit of welfare; 0 for no offers
     contact: float = 0.0  # welfare per person contacted, where contacts are limited
     multipliers: Sequence[float] = ()  # by row of the limits
+    # A tariff's, by cell. Without them it pays `price` for each unit of gain, net of the limits'.
+    amounts: Sequence[float] = ()
 
 
 class CandidateBlock(NamedTuple):
@@ -48,11 +75,28 @@ class CandidateBlock(NamedTuple):
 
     rows: Ints
     gain: Floats
+    lasting_gain: Floats  # less what others take back, once the delays change
     surveyed: Choosers  # before any refusal
     rules: pricing.OfferRules
     prospects: Prospects  # its weight is that of those who answer as one
     copies: Floats | None  # how many such a record has, where it can have several
     lot: Floats  # each one's factor for ties
+    all_moves: AllMoves | None  # where people can be paid to stay, or can move unpaid
+    time_saved: Floats | float  # by how much new delays make each row better
+
+    @property
+    def responders(self) -> Responders:
+        return self.all_moves or self.prospects.choosers
+
+    def added(self, amount: Floats) -> Floats:
+        """What `responders` answer to, given these offers. It is in units of the scale."""
+        if self.all_moves is None:
+            return pricing.added_by(self.rules, self.prospects, amount)
+        return (amount + self.time_saved) / self.rules.scale
+
+    def offered(self, amount: Floats) -> "BlockOffers":
+        """With these amounts, however they came about."""
+        return BlockOffers(self, amount, self.responders.accepts(self.added(amount)), None)
 
     @property
     def people(self) -> Floats:
@@ -96,7 +140,7 @@ class BlockOffers(NamedTuple):
 
     block: CandidateBlock
     amount: Floats
-    chance: Floats
+    chance: Floats  # with `all_moves`, of the rows without an offer too
     later: LaterRounds | None
 
     @property
@@ -108,12 +152,11 @@ class BlockOffers(NamedTuple):
 
     @property
     def added(self) -> Floats:
-        """What each offer adds to her refusals, in units of the scale."""
-        return pricing.added_by(self.block.rules, self.block.prospects, self.amount)
+        return self.block.added(self.amount)
 
     def outcome(self) -> Outcome:
         """What they are expected to bring about."""
-        return self.block.prospects.choosers.outcome(self.added, self.chance, self.block.gain)
+        return self.block.responders.outcome(self.added, self.chance, self.block.gain)
 
     @property
     def contacted(self) -> Floats:
@@ -130,25 +173,30 @@ class OffersByRow(NamedTuple):
     later_chance: Floats
 
 
+def is_counted(cost: Floats, chance: Floats, needs_payment: Bools | bool) -> Bools:
+    """Where a candidate can add to a tally: with an offer, or by a move that needs none."""
+    return (cost > 0) | ((chance > 0) & np.logical_not(needs_payment))
+
+
 @dataclass(frozen=True)
 class Pricer:
-    """The rules `single`, `menu` and `posted`, for one round."""
+    """Personal offers or a tariff, for one round."""
 
     rules: pricing.OfferRules
     grid: Grid
     scale: Scale
-    is_posted: bool = False
+    tariff: TariffRule | None = None
     independent: bool = False  # whether a record's people answer each for herself
     turnover: float = 0.0
     limits: RoundLimits | None = None
+    has_all_moves: bool = False  # whether people can be paid to stay, or can move unpaid
+    delays: Delays | None = None
 
     def narrow(self, candidates: Frame) -> Frame:
         """Only the columns that prices need."""
-        return candidates.select(
-            name
-            for name in candidates.schema.names
-            if name in _NEEDED or name == self.scale.column or name.startswith(USE)
-        )
+        needed = {*_NEEDED, *PRICING_COLUMNS, *TRAFFIC_COLUMNS, self.scale.column}
+        names = candidates.schema.names
+        return candidates.select(name for name in names if name in needed or is_for_limits(name))
 
     def assess(self, candidates: Frame, tried: Sequence[RoundPrices]) -> list[Spend]:
         """One pass: what each of several prices would cost, gain and use."""
@@ -166,7 +214,8 @@ class Pricer:
         for each in batch.offers(batch.quotes(prices), prices, with_later=False):
             amount[each.block.rows] = each.amount
             chance[each.block.rows] = each.chance
-        table = table.append_column("incentive", pa.array(self.grid.values(amount)))
+        incentive = self.grid.values(amount / self.rules.periods)
+        table = table.append_column("incentive", pa.array(incentive))
         table = table.append_column("acceptance_probability", pa.array(chance))
         return table.filter(amount > 0)
 
@@ -177,7 +226,7 @@ class PricedBatch:
     def __init__(self, pricer: Pricer, table: pa.Table) -> None:
         self.pricer = pricer
         self.table = table
-        self.gain = arrays.to_numpy(table["gain"])
+        self.gain = arrays.to_numpy(table["gain"]) * pricer.rules.periods
         self.weight = weights(table)  # of those who answer as one
         self.copies: Floats | None = None
         if pricer.independent:
@@ -191,39 +240,67 @@ class PricedBatch:
         """The rows of each individual."""
         return arrays.runs(self.table["individual"])
 
+    @cached_property
+    def lasting_gain(self) -> Floats:
+        """By row, as in `CandidateBlock`."""
+        if self.pricer.delays is None:
+            return self.gain
+        rebound = rebound_of(self.table, self.pricer.delays) * self.pricer.rules.periods
+        of_default = self.people.spread(rebound[arrays.to_numpy(self.table[IS_DEFAULT])])
+        lasting: Floats = self.gain + rebound - of_default
+        return lasting
+
+    @cached_property
+    def cells(self) -> Ints:
+        """Of a tariff, by row."""
+        assert self.pricer.tariff is not None
+        return self.pricer.tariff.cells(self.table)
+
+    @cached_property
+    def units(self) -> Floats:
+        """By row, how many times she gets her cell's amount."""
+        assert self.pricer.tariff is not None
+        return self.pricer.tariff.units(self.table) * self.pricer.rules.periods
+
     def _in_units(self, name: str) -> Floats | None:
         if name not in self.table.column_names:
             return None
-        return np.rint(self.pricer.grid.scaled(arrays.to_numpy(self.table[name])))
+        amounts = np.rint(self.pricer.grid.scaled(arrays.to_numpy(self.table[name])))
+        return amounts * self.pricer.rules.periods
 
     def _ceilings(self) -> Floats | None:
         """By row, the most that may be offered. No offer may pass a cap all by itself."""
         ceiling = self._in_units(CEILING)
+        if self.pricer.has_all_moves:  # only a better alternative gets a personal offer
+            ceiling = np.where(self.gain > 0, np.inf, 0.0)
         limits = self.pricer.limits
         if limits is None or not limits.caps:
             return ceiling
         if ceiling is None:
             ceiling = np.full(len(self.gain), np.inf)
         for cap in limits.caps.values():
-            rows, amounts = self.entries[cap.tally]
+            rows, amounts, _ = self.entries[cap.tally]
             left = max(cap.left, 0)
             if amounts is None:
                 most = np.maximum(left / self.weight[rows] - self.pricer.rules.fixed, 0.0)
                 ceiling[rows] = np.minimum(ceiling[rows], most)
-            elif not self.pricer.is_posted:
+            elif self.pricer.tariff is None:
                 use = limits.grids[cap.tally].scaled(amounts * self.weight[rows])
                 ceiling[rows[use > left + 0.5]] = 0
         return ceiling
 
     def _blocks(self) -> Iterator[CandidateBlock]:
         pricer = self.pricer
-        model = pricing_values(self.table)
+        model = pricing_values(self.table) | {"gain": self.gain}
+        if OTHER_GAIN in model:
+            model[OTHER_GAIN] = model[OTHER_GAIN] * pricer.rules.periods
         draw = arrays.to_numpy(self.table[ID_DRAW])
         refusals = self._in_units(REFUSED)
         ceilings = self._ceilings()
         own_scales = None
         if pricer.scale.column:
-            own_scales = pricer.grid.scaled(pricer.scale.by_row(self.table))
+            own_scales = pricer.grid.scaled(pricer.scale.by_row(self.table)) * pricer.rules.periods
+        planned, felt = self._time_saved()
         for rows in blocks(self.table):
             first = rows[0]  # a row of each individual
             rules = pricer.rules
@@ -235,19 +312,44 @@ class PricedBatch:
             else:
                 refused = refusals.take(rows)
                 choosers = choosers.after_refusal(refused / rules.scale)
+            all_moves = None
+            if pricer.has_all_moves:
+                is_default = arrays.to_numpy(self.table[IS_DEFAULT]).take(rows)
+                all_moves = AllMoves(choosers_of(model, rows, 0.0), is_default, pricer.turnover)
+            if planned is not None and all_moves:
+                # As with a refusal, an offer counts only for what it adds to her default's lead.
+                saved = planned.take(rows)
+                refused = np.maximum(total(saved * all_moves.is_default) - saved, 0.0)
             ceiling = np.inf if ceilings is None else ceilings.take(rows)
-            prospects = Prospects(choosers, refused, self.weight.take(first), ceiling)
-            copies = None if self.copies is None else self.copies.take(first)
-            lot = 1 + TIE_BREAK * draw.take(first)
             yield CandidateBlock(
-                rows, self.gain.take(rows), surveyed, rules, prospects, copies, lot
+                rows=rows,
+                gain=(gain := self.gain.take(rows)),
+                lasting_gain=gain if pricer.delays is None else self.lasting_gain.take(rows),
+                surveyed=surveyed,
+                rules=rules,
+                prospects=Prospects(choosers, refused, self.weight.take(first), ceiling),
+                copies=None if self.copies is None else self.copies.take(first),
+                lot=1 + TIE_BREAK * draw.take(first),
+                all_moves=all_moves,
+                time_saved=0.0 if felt is None else felt.take(rows),
             )
+
+    def _time_saved(self) -> tuple[Floats | None, Floats | None]:
+        """By row: at the delays that offers are planned for, and at those that people feel."""
+        pricer = self.pricer
+        if pricer.delays is None:
+            return None, None
+        planned, felt = (
+            pricer.grid.scaled(time_saved(self.table, ratios)) * pricer.rules.periods
+            for ratios in (pricer.delays.planned, pricer.delays.felt)
+        )
+        return planned, felt
 
     def charges(self, by_tally: Floats) -> tuple[Floats, Floats]:
         """By row, what limits charge in welfare: per person, and per unit of money."""
         per_person = np.zeros(len(self.gain))
         on_money = np.zeros(len(self.gain))
-        for (rows, amounts), charge in zip(self.entries, by_tally.tolist(), strict=True):
+        for (rows, amounts, _), charge in zip(self.entries, by_tally.tolist(), strict=True):
             if not charge:
                 continue
             if amounts is None:
@@ -258,24 +360,41 @@ class PricedBatch:
 
     def quotes(self, prices: RoundPrices) -> list[Quote]:
         """Everyone's offers, before any threshold for a contact."""
+        if prices.amounts:
+            rates = np.array(prices.amounts).take(self.cells)
+            return self._tariff_quotes(rates * self.pricer.grid.scaled(self.units))
         limits = self.pricer.limits
-        gain = self.gain
+        gain = self.lasting_gain if self.pricer.tariff is None else self.gain
         markup = None  # by row: what a unit of money costs, as a multiple of the budget's rate
         if limits and any(prices.multipliers):
             per_person, on_money = self.charges(limits.by_tally(prices.multipliers))
             gain = gain - per_person
             markup = np.maximum(1 + prices.price * on_money, LEAST_RATE)
-        return [self._quote(block, prices.price, gain, markup) for block in self.blocks]
+        if self.pricer.tariff is None:
+            return [self._quote(block, prices.price, gain, markup) for block in self.blocks]
+        due = prices.price * self.pricer.grid.scaled(np.maximum(gain, 0.0) * (self.gain > 0))
+        return self._tariff_quotes(due if markup is None else due / markup)
+
+    def _tariff_quotes(self, due: Floats) -> list[Quote]:
+        assert self.pricer.tariff is not None
+        quotes = []
+        for block in self.blocks:
+            own = due.take(block.rows)
+            amount = self.pricer.tariff.payable(block.rules, block.prospects, own)
+            quotes.append(Quote(block, block.prospects, own, amount, block.offered(amount).chance))
+        return quotes
+
+    def listed(self) -> list[BlockOffers]:
+        """The offers of the table's own column `incentive`."""
+        amount = self._in_units("incentive")
+        assert amount is not None
+        return [block.offered(amount.take(block.rows)) for block in self.blocks]
 
     def _quote(
         self, block: CandidateBlock, price: float, gain: Floats, markup: Floats | None
     ) -> Quote:
         rules = block.rules
         gain = gain.take(block.rows)
-        if self.pricer.is_posted:
-            gain = self.pricer.grid.scaled(gain)
-            amount, chance = pricing.posted(rules, block.prospects, price * gain)
-            return Quote(block, block.prospects, gain, amount, chance)
         gain = self.pricer.grid.scaled(block.prospects.choosers.net_gain(gain))
         if rules.multiple > 1 or rules.least:
             gain = gain * block.lot
@@ -312,6 +431,8 @@ class PricedBatch:
             amount, chance = pricing.if_contacted(
                 prospects, quote.worth, quote.amount, quote.chance
             )
+            if block.all_moves and self.pricer.tariff is None:  # prices saw no unpaid moves
+                chance = block.offered(amount).chance
             later = None
             if with_later and block.rules.rounds > 1:
                 later = _later_rounds(block, prospects, quote.worth, amount, chance)
@@ -350,9 +471,10 @@ class PricedBatch:
         contacts = exact_sum(offers.contacted)
         certain = contacts * contact_cost
         cost = record_cost(offers.cost, weight)
-        found = Spend.of(cost, offers.chance, block.copies)
+        paid = offers.chance * (offers.amount > 0) if block.all_moves else offers.chance
+        found = Spend.of(cost, paid, block.copies)
         if "weight" in self.table.column_names:
-            found = replace(found, people=exact_sum(total(offers.chance) * block.people))
+            found = replace(found, people=exact_sum(total(paid) * block.people))
         else:
             found = replace(found, people=found.acceptances)
         gain, unmoved = offers.outcome()
@@ -360,7 +482,13 @@ class PricedBatch:
         if unmoved is not None:
             moves = np.maximum(moves - unmoved, 0.0)
             found += Spend(deadweight=exact_sum(total(unmoved * offers.cost) * block.people))
-        found += Spend.gaining(gain * weight, block.gain * weight, moves, block.copies)
+        found += Spend.gaining(
+            gain * weight,
+            block.lasting_gain * weight,
+            moves,
+            block.copies,
+            is_signed=self.pricer.has_all_moves,
+        )
         found += Spend(mean=certain, most=certain, least=certain, contacts=contacts)
         if offers.later is not None:
             later = (total(offers.later.cost) + contact_cost * offers.later.contacts) * block.people
@@ -370,7 +498,7 @@ class PricedBatch:
 
     def _tally(self, entries: TallyEntries, grid: Grid, offers: OffersByRow) -> Spend:
         """What the offers add to one tally, in the units of its `grid`."""
-        rows, amounts = entries
+        rows, amounts, needs_payment = entries
         weight = self.weight[rows]
         copies = np.ones(len(rows)) if self.copies is None else self.copies[rows]
         if amounts is None:
@@ -378,7 +506,7 @@ class PricedBatch:
             later = offers.later_cost[rows] * weight
         else:
             if_taken = np.rint(grid.scaled(amounts * weight))
-            use = np.where(offers.cost[rows] > 0, if_taken, 0.0)
+            use = if_taken * is_counted(offers.cost[rows], offers.chance[rows], needs_payment)
             later = if_taken * offers.later_chance[rows]
         found = Spend(later=exact_sum(later * copies))
         offered = np.flatnonzero(use)

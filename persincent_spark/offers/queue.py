@@ -169,7 +169,7 @@ def affordable_head(queue: Frame, plan: RoundPlan) -> TriedValue:
         low=1,
         high=queue.count() + 1,
         snap=round,
-        left=campaign.grid.at_most(campaign.budget),
+        left=plan.pricer.rules.left,
         risk=campaign.overspend_risk,
     )
     narrow = queue.select(

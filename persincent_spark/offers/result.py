@@ -1,23 +1,27 @@
 """A round of offers, and the folder that holds it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from persincent_spark.allocation.run_input import is_gone
 from persincent_spark.display import Block
 from persincent_spark.documents import typed
 from persincent_spark.engines.base import Engine, Frame
+from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.engines.types import DataFrame
 from persincent_spark.errors import InputError, require_count, require_number
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
-from persincent_spark.offers.campaign import ALWAYS_STORED, check_settings
+from persincent_spark.offers.campaign import ALWAYS_STORED, check_settings, shape_in
 from persincent_spark.offers.columns import PAIR
 from persincent_spark.offers.figures import KIND, LOG_FACTORS
 from persincent_spark.offers.options import MOST_ROUNDS
 from persincent_spark.offers.summary import OfferSummary
+from persincent_spark.offers.tariffs.cells import check_cells
+from persincent_spark.offers.tariffs.sheet import FILE_NAME, as_table
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
 from persincent_spark.storage.files import PathLike
@@ -26,8 +30,12 @@ from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.result_folder import Columns, ResultFolder, Sheet, StoredTable, Tables
 from persincent_spark.tables.results import FolderResult
 
+if TYPE_CHECKING:
+    import pandas
+
 MOST_DECIMALS = 120  # of a money grid, in either direction
 MOST_SCALE_FACTOR = 100
+_OF_EITHER_SIGN = ("expected_gain", "committed_gain")  # a given tariff may do harm
 _AMOUNTS: Columns = {**dict.fromkeys(PAIR), "incentive": pa.float64()}
 _ACCEPTED: Columns = {**_AMOUNTS, "gain": pa.float64(), "weight": pa.float64(), "round": pa.int64()}
 _OFFERS: Columns = {
@@ -60,6 +68,12 @@ class Offers(FolderResult):
     def offers(self) -> DataFrame:
         """The offers to send: individual, alternative, incentive, acceptance_probability, ..."""
         return self._tables["offers"].native()
+
+    @cached_property
+    def tariff(self) -> "pandas.DataFrame | None":
+        """With a tariff: the rows of `tariff.csv`, which `amounts` takes back; else None."""
+        table = tariff_table(self.summary)
+        return None if table is None else table.to_pandas()
 
     @cached_property
     def accepted(self) -> DataFrame | None:
@@ -112,6 +126,11 @@ def input_of(made: Offers, table: Any) -> Any:
     raise InputError(f"the round's input was in memory: give it again with {spell('input')}")
 
 
+def is_input_missing(made: Offers, engine: Engine, table: Any) -> bool:
+    """Whether `input_of` would find nothing to read."""
+    return table is None and made._source is None and is_gone(made.summary.input, engine)
+
+
 class OffersFolder(ResultFolder[OfferSummary]):
     """The folder of a round. It holds all that the next round needs of the earlier ones."""
 
@@ -119,13 +138,14 @@ class OffersFolder(ResultFolder[OfferSummary]):
 
     def upgrade(self, values: dict[str, Any]) -> dict[str, Any]:
         if values["format_version"] < 3:
-            return values | {"literal_limits": True}
+            return values | {"literal_limits": True, "clips_records": True}
         return values
 
     def parse(self, values: dict[str, Any]) -> OfferSummary:
         summary: OfferSummary = typed(OfferSummary, values)
         _check_numbers(summary)
         _check_settings(summary)
+        _check_parts(summary)
         for name in ("location", "fingerprint", "previous", "responses"):
             typed(str | None, summary.input[name], f"input.{name}")
         TableOptions(**summary.input.get("options", {}))
@@ -171,6 +191,8 @@ def _check_numbers(summary: OfferSummary) -> None:
     for name, value in vars(summary).items():
         if name == "money_decimals":
             require_count(name, value, least=-MOST_DECIMALS, most=MOST_DECIMALS)
+        elif name in _OF_EITHER_SIGN:
+            require_number(name, abs(value))
         elif isinstance(value, int | float) and not isinstance(value, bool):
             require_number(name, value)
     require_count("round", summary.round, least=1, most=100 * MOST_ROUNDS)
@@ -195,6 +217,37 @@ def _check_settings(summary: OfferSummary) -> None:
         raise InputError("it has a scale_factor, but no refit")
 
 
+def _check_parts(summary: OfferSummary) -> None:
+    if summary.budget is None and "amounts" not in summary.settings:
+        raise InputError("its budget is null")
+    if summary.round == 1 and ("congestion" in summary.settings) != bool(summary.congestion):
+        raise InputError("its congestion contradicts its settings")
+    for part in (summary.appraisal, summary.congestion):
+        if part is not None:
+            part.check()
+    if summary.tariff is not None:
+        check_cells(shape_in(summary.settings), summary.tariff)
+
+
+def tariff_table(summary: OfferSummary) -> pa.Table | None:
+    """None unless the round publishes a tariff."""
+    shape = shape_in(summary.settings)
+    return None if shape is None or summary.tariff is None else as_table(shape, summary.tariff)
+
+
+def _tariff_sheet(summary: OfferSummary) -> Sheet | None:
+    table = tariff_table(summary)
+    if table is None:
+        return None
+    return Sheet(LocalEngine().from_arrow(table), [], "the summary's tariff")
+
+
+def check_tariff_file(summary: OfferSummary, engine: Engine, folder: str) -> Iterator[str]:
+    """Any tariff.csv is as it would be written."""
+    if sheet := _tariff_sheet(summary):
+        yield from sheet.check(engine, folder, FILE_NAME)
+
+
 def stored_settings(summary: OfferSummary) -> dict[str, Any]:
     """A round's settings with its budget, as `check_settings` gives them."""
     return check_settings(**summary.settings | {"budget": summary.budget})
@@ -204,6 +257,8 @@ def write_offers(made: Offers, staging: Staging, format: str) -> None:
     """Fill an offers folder."""
     with stage("writing the offers"):
         OFFERS_FOLDER.write_tables(staging, made._tables, format)
+        if sheet := _tariff_sheet(made.summary):
+            sheet.write(staging, FILE_NAME)
     staging.summary = made.summary.to_dict() | OFFERS_FOLDER.versions()
 
 

@@ -14,7 +14,14 @@ from persincent_spark.engines.expressions import col, lit
 from persincent_spark.kernels.acceptance import total
 from persincent_spark.kernels.segments import Bools, Floats, Ints, Segments
 from persincent_spark.offers.columns import ID_DRAW, PLACE
-from persincent_spark.offers.pricer import BlockOffers, PricedBatch, Pricer, Quote, RoundPrices
+from persincent_spark.offers.pricer import (
+    BlockOffers,
+    PricedBatch,
+    Pricer,
+    Quote,
+    RoundPrices,
+    is_counted,
+)
 from persincent_spark.offers.uses import TallyEntries
 from persincent_spark.sizes import SIZES
 
@@ -24,7 +31,6 @@ EVENLY = 0.3  # the part of it that is drawn without regard to gain
 ROWS_PER_TALLY = 400  # at least, or all that it has
 KEPT_GAIN = 0.956  # 95%, and a little for the wider margin for risk that fewer contacts need
 PRICE_RISE, MOST_RISES = 1.025, 40  # the higher prices at which fewer contacts are tried
-LOWEST_RATE, RATES, RATE_PASSES = 1e4, 13, 3  # of `best_rate`; the first divides the price
 
 
 class SampleTotals(NamedTuple):
@@ -55,23 +61,27 @@ class CandidateSample:
         table = table.sort_by([("individual", "ascending"), (PLACE, "ascending")]).combine_chunks()
         self.batch = PricedBatch(pricer, table)
         self._all_rows = all_rows
-        self._stands_for = 1 / arrays.to_numpy(table[CHANCE])
-        self.is_whole = len(table) == all_rows and bool((self._stands_for == 1).all())
+        self.stands_for = 1 / arrays.to_numpy(table[CHANCE])
+        self.is_whole = len(table) == all_rows and bool((self.stands_for == 1).all())
 
         # The entries of all totals, end to end, so that one `bincount` adds up each of them.
         budget = TallyEntries(np.arange(len(table)), None)
         parts = [budget, *self.batch.entries]
-        self._totals = len(parts)
+        self.totals = len(parts)
         self._row = np.concatenate([part.rows for part in parts])
         self._total = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])
         self._amount = np.concatenate([_amounts_or_nan(part) for part in parts])
         self._is_spend: Bools = np.isnan(self._amount)
+        needs_payment = [part.needs_payment for part in parts]
+        self._needs_payment = np.repeat(needs_payment, [len(part.rows) for part in parts])
         self._weight = self.batch.weight[self._row]
-        self._copies = self._stands_for[self._row]
+        self._copies = self.stands_for[self._row]
         if self.batch.copies is not None:
             self._copies = self._copies * self.batch.copies[self._row]
         # One individual's entries in one total. She takes at most one of them.
         self._menus = Segments.of(self._total * len(table) + self.batch.people.owner[self._row])
+        self.total_of_menu: Ints = self._total[self._menus.starts]
+        self.owner_of_menu: Ints = self.batch.people.owner[self._row[self._menus.starts]]
 
     @classmethod
     def even(cls, pricer: Pricer, candidates: Frame) -> "CandidateSample":
@@ -89,7 +99,7 @@ class CandidateSample:
         if self.is_whole:
             return self
         pricer = self.batch.pricer
-        importance = float(np.sum(_importance(self.batch, prices) * self._stands_for)) or np.inf
+        importance = float(np.sum(_importance(self.batch, prices) * self.stands_for)) or np.inf
         rows = SIZES.offer_sample_rows * REDRAWN_SIZE
         even_chance = EVENLY * rows / self._all_rows
         rate = (1 - EVENLY) * rows / importance
@@ -109,7 +119,7 @@ class CandidateSample:
         if not quotes:
             return np.zeros(0), np.zeros(0)
         surplus = [quote.surplus() for quote in quotes]
-        people = [quote.block.people * self._stands_for[quote.block.rows[0]] for quote in quotes]
+        people = [quote.block.people * self.stands_for[quote.block.rows[0]] for quote in quotes]
         return np.concatenate(surplus), np.concatenate(people)
 
     def _within_contacts(
@@ -134,15 +144,35 @@ class CandidateSample:
         now = 0.0
         later = 0.0
         for each in offers:
-            stands_for = self._stands_for[each.block.rows[0]]
+            stands_for = self.stands_for[each.block.rows[0]]
             now += float(np.sum(each.contacted * stands_for))
             if each.later is not None:
                 later += float(np.sum(each.later.contacts * each.block.people * stands_for))
         return now, later
 
     def _by_total(self, values: Floats, entries: Ints | slice = slice(None)) -> Floats:
-        sums = np.bincount(self._total[entries], values * self._copies[entries], self._totals)
+        sums = np.bincount(self._total[entries], values * self._copies[entries], self.totals)
         return sums.astype(np.float64, copy=False)
+
+    def _use(self, cost: Floats, chance: Floats) -> Floats:
+        """What each entry adds to its total if it is taken."""
+        if_counted = np.where(is_counted(cost, chance, self._needs_payment), self._amount, 0.0)
+        in_money = self.batch.pricer.grid.values(cost)
+        use: Floats = self._weight * np.where(self._is_spend, in_money, if_counted)
+        return use
+
+    def by_menu(self, offers: Sequence[BlockOffers]) -> Floats:
+        """The mean, the variance, the most and the gross of what each menu adds to its total."""
+        by_row = self.batch.by_row(offers)
+        chance = by_row.chance[self._row]
+        use = self._use(by_row.cost[self._row], chance)
+        menus = self._menus
+        expected = chance * use
+        mean = menus.sum(expected)
+        variance = np.maximum(menus.sum(expected * use) - mean * mean, 0)
+        moments = [mean, variance, np.maximum(menus.max(use), 0.0), menus.sum(np.abs(expected))]
+        for_all: Floats = np.array(moments) * self._copies[menus.starts]
+        return for_all
 
     def estimate(self, prices: RoundPrices, contacts: float = np.inf) -> SampleTotals:
         """At these prices, and at that of a contact which leaves no more than `contacts`."""
@@ -153,8 +183,7 @@ class CandidateSample:
             prices = self._within_contacts(quotes, prices, contacts)
         offers = batch.offers(quotes, prices)
         cost, chance, later_cost, later_chance = (each[self._row] for each in batch.by_row(offers))
-        if_offered = np.where(cost > 0, self._amount, 0.0)
-        use = self._weight * np.where(self._is_spend, grid.values(cost), if_offered)
+        use = self._use(cost, chance)
         later_use = self._weight * np.where(
             self._is_spend, grid.values(later_cost), self._amount * later_chance
         )
@@ -181,21 +210,6 @@ class CandidateSample:
             gain=self._by_total(chance * self._weight * batch.gain[self._row]),
             contacts=contacted,
         )
-
-    def best_rate(self, max_price: float) -> float:
-        """The posted rate beyond which more gain costs over `max_price` a unit."""
-        low, high = max_price / LOWEST_RATE, max_price
-        for _ in range(RATE_PASSES):
-            rates = np.geomspace(low, high, RATES)
-            best = int(np.argmax([self._net_worth(rate, max_price) for rate in rates]))
-            low, high = rates[max(best - 1, 0)], rates[min(best + 1, RATES - 1)]
-        return float(rates[best])
-
-    def _net_worth(self, rate: float, price: float) -> float:
-        batch = self.batch
-        prices = RoundPrices(rate)
-        spend = batch.spend(batch.offers(batch.quotes(prices), prices))
-        return price * float(spend.gain) - float(spend.mean * batch.pricer.grid.unit)
 
     def fewest_contacts(self, prices: RoundPrices) -> float:
         """About how few people would give `KEPT_GAIN` of the gain for the same expected spend.
@@ -238,7 +252,7 @@ def _importance(batch: PricedBatch, prices: RoundPrices) -> Floats:
     found = np.zeros(len(batch.gain))
     threshold = batch.threshold(prices)
     for quote in batch.quotes(prices):
-        gain = total(quote.chance * batch.gain[quote.block.rows]) * quote.block.people
+        gain = total(quote.chance * np.abs(quote.block.gain)) * quote.block.people
         if threshold:
             gain = gain * np.minimum(2 * quote.surplus() / threshold, 1.0) ** 3
         found[quote.block.rows] = gain

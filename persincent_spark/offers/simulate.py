@@ -8,17 +8,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from persincent_spark.allocation.options import LimitOptions
+from persincent_spark.allocation.appraisal import Appraisal
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, quietly, warn
 from persincent_spark.kernels.hashing import mix
-from persincent_spark.offers.campaign import ONE_ROUND, check_settings, refuse_rounds
+from persincent_spark.offers.campaign import (
+    FAIR,
+    ONE_ROUND,
+    TARIFF,
+    check_settings,
+    refuse_rounds,
+    refuse_unfit_for_congestion,
+)
 from persincent_spark.offers.candidates import TRUE_SCALE
-from persincent_spark.offers.columns import PAIR
-from persincent_spark.offers.limits import read_limit_settings
+from persincent_spark.offers.files import ReadFiles, read_files
 from persincent_spark.offers.options import (
+    CampaignFiles,
     CampaignOptions,
     RuleOptions,
     SimulateArguments,
@@ -27,7 +34,8 @@ from persincent_spark.offers.options import (
 from persincent_spark.offers.planning import CampaignSetup, read_input
 from persincent_spark.offers.play import PlayedTotals, Player, perfect_information
 from persincent_spark.offers.simulation import Performance, Simulation
-from persincent_spark.offers.truth import HIDDEN, Truth, as_people, without_utilities
+from persincent_spark.offers.tariffs.options import ELIGIBLE
+from persincent_spark.offers.truth import Truth, as_people, without_utilities
 from persincent_spark.options import Destination, keywords_for, pick, takes
 from persincent_spark.progress import stage
 from persincent_spark.spelling import spell
@@ -55,7 +63,7 @@ class _Play(NamedTuple):
     rounds: int
 
 
-_BASELINE = _Play("posted", 1)
+_BASELINE = _Play(FAIR, 1)
 _PERFECT = _Play("perfect information", 1)
 
 
@@ -68,7 +76,7 @@ def simulate(
     rounds: int | Sequence[int] = 1,
     **keywords: Any,
 ) -> Simulation:
-    """Test offer rules against true utilities, beside a posted rate and perfect information.
+    """Test offer rules against true utilities, beside a fair tariff and perfect information.
 
     The true utilities are the table's `utility`. Without that column, or with `replications` or
     `true_scale`, they are drawn so that each individual's default is her best. If the model's
@@ -77,7 +85,7 @@ def simulate(
     """
     reading = pick(TableOptions, keywords)
     running = pick(EngineOptions, keywords)
-    limits = pick(LimitOptions, keywords)
+    files = pick(CampaignFiles, keywords)
     truth = pick(TruthOptions, keywords)
     given = keywords_for(CampaignOptions, keywords)
     given["seed"] = truth.seed if given.get("holdout") else None
@@ -86,10 +94,14 @@ def simulate(
     if truth.true_turnover and any(play.rule == "paper" for play in plays):
         raise InputError(f"the paper's rule does not take {spell('true_turnover')}")
     work = Workload("simulate", reading)
-    engine = engine_for(table, running, limits.limits, limits.group_budgets, work=work)
+    engine = engine_for(table, running, *files.tables, work=work)
     with engine, engine.closed_on_error():
-        settings |= read_limit_settings(limits, settings["budget"], reading, engine)
-        return _simulate_on(engine, table, reading, settings, plays, truth)
+        rules = [play.rule for play in plays]
+        read = read_files(files, settings, rules, reading, engine)
+        refuse_unfit_for_congestion(read.settings, max(play.rounds for play in plays))
+        if TARIFF in rules:
+            read.settings.setdefault("eligible", ELIGIBLE[0])
+        return _simulate_on(engine, table, reading, read, plays, truth)
 
 
 def simulate_to(destination: Destination, table: str, **keywords: Any) -> Simulation:
@@ -126,12 +138,13 @@ def _simulate_on(
     engine: Engine,
     table: TableLike,
     reading: TableOptions,
-    settings: dict[str, Any],
+    files: ReadFiles,
     plays: list[_Play],
     truth: TruthOptions,
 ) -> Simulation:
     if truth.true_scale:
-        settings = settings | {TRUE_SCALE: truth.true_scale}
+        files = files._replace(settings=files.settings | {TRUE_SCALE: truth.true_scale})
+    settings = files.settings
     rows = read_input(engine, table, replace(reading, keep=()), settings, ["utility"])
     splits_records = bool(settings.get("independent_answers")) and "weight" in rows.roles
     must_draw = truth.replications > 1 or truth.true_scale or splits_records
@@ -141,12 +154,12 @@ def _simulate_on(
             f"{spell('independent_answers', True)}, utilities are drawn: the input's are not used"
         )
         rows = without_utilities(rows)
-    setup = CampaignSetup.of(rows, settings, keep_valid=True)
+    setup = CampaignSetup.of(rows, files, keep_valid=True)
     refuse_mistakes(rows, setup.population.glance, setup.population.signs)
     findings = setup.population.findings
     if splits_records:
         with quietly():
-            setup = CampaignSetup.of(as_people(setup), settings, keep_valid=True)
+            setup = CampaignSetup.of(as_people(setup), files, keep_valid=True)
 
     runs = _replicate(setup, [*plays, _BASELINE], truth)
     found = {play: _performance(play, runs[play], runs[_PERFECT], setup) for play in runs}
@@ -163,7 +176,7 @@ def _simulate_on(
         deadweight=first.deadweight,
         model_error=setup.model_error,
         perfect_information_gain=found[_PERFECT].welfare_gain,
-        budget=setup.campaign.budget,
+        budget=settings["budget"],
         perfect_information=found[_PERFECT],
         rules=[found[play] for play in plays],
         posted=found[_BASELINE],
@@ -184,7 +197,7 @@ def _true_turnover(setup: CampaignSetup, options: TruthOptions) -> float:
 
 def _player(setup: CampaignSetup, play: _Play) -> Player:
     if play == _BASELINE:
-        campaign = setup.campaign.as_posted()
+        campaign = setup.campaign.as_fair_tariff()
     else:
         campaign = replace(setup.campaign, rule=play.rule, rounds=play.rounds)
     return Player(replace(setup, campaign=campaign))
@@ -208,10 +221,9 @@ def _replicate(
     for replication in range(options.replications):
         with stage(f"replication {replication + 1} of {options.replications}"):
             truths = truth.of(setup.population.valid, replication)
-            hidden = truths.select([*PAIR, *HIDDEN])
             seed_of_turns = int(mix(np.array([replication], np.uint64))[0]) ^ options.seed
             for play, player in players.items():
-                runs[play].append(player.play(hidden, seed_of_turns))
+                runs[play].append(player.play(truths, seed_of_turns))
             runs[_PERFECT].append(perfect_information(truths, setup))
     return runs
 
@@ -232,12 +244,13 @@ def _performance(
     intervals = None
     if len(runs) > 1:
         intervals = {name: _interval(each) for name, each in values.items()}
-    overspends = [max(each.honoured_spend - setup.campaign.budget, 0.0) for each in runs]
+    budget = setup.campaign.budget or 0.0
+    overspends = [max(each.honoured_spend - budget, 0.0) for each in runs]
     spends = _range(values["honoured_spend"])
     if spends and play == _PERFECT:  # it knows who accepts, and never passes the budget
-        spends = spends[0], min(spends[1], setup.campaign.budget)
+        spends = spends[0], min(spends[1], budget)
     return Performance(
-        rule=play.rule,
+        rule="posted" if play == _BASELINE and not setup.limits else play.rule,
         rounds=play.rounds,
         **means,
         share=share,
@@ -247,17 +260,47 @@ def _performance(
         overspend_frequency=sum(over > 0 for over in overspends) / len(runs),
         largest_overspend=max(overspends),
         limits=_limits(runs, setup),
+        appraisal=None if play == _PERFECT else _appraisal(runs, setup),
     )
 
 
+def _appraisal(runs: Sequence[PlayedTotals], setup: CampaignSetup) -> Appraisal | None:
+    """Of the mean totals, with the ranges of a single campaign."""
+    value = setup.campaign.value_of_welfare
+    if value is None:
+        return None
+
+    def of(some: Sequence[PlayedTotals]) -> Appraisal:
+        spend, gain, surplus, time, deadweight = (
+            statistics.fmean(getattr(each, name) for each in some)
+            for name in ("spent", "welfare_gain", "surplus", "time_savings", "deadweight")
+        )
+        time_savings = time if setup.network else None
+        found = Appraisal.of(
+            value, spend=spend, gain=gain, surplus=surplus, time_savings=time_savings
+        )
+        return replace(found, deadweight=deadweight)
+
+    singly = [vars(of([run])) for run in runs]
+    intervals = {}
+    for name in singly[0].keys() - {"intervals"}:
+        values = [each[name] for each in singly]
+        if None not in values and (ends := _range(values)):
+            intervals[name] = list(ends)
+    return replace(of(runs), intervals=dict(sorted(intervals.items())))
+
+
 def _interval(values: Sequence[float]) -> tuple[float, float]:
-    """Student's 95% interval for their mean, which cannot be negative."""
+    """Student's 95% interval for their mean, which is not negative unless one of them is."""
     from scipy.special import stdtrit
 
     factor = float(stdtrit(len(values) - 1, 0.975)) / math.sqrt(len(values))
     mean = statistics.fmean(values)
-    reach = factor * statistics.stdev(values)
-    return max(mean - reach, 0.0), mean + reach
+    return _around(mean, factor * statistics.stdev(values), values)
+
+
+def _around(mean: float, reach: float, values: Sequence[float]) -> tuple[float, float]:
+    return mean - reach if min(values) < 0 else max(mean - reach, 0.0), mean + reach
 
 
 def _range(values: Sequence[float]) -> tuple[float, float] | None:
@@ -269,7 +312,7 @@ def _range(values: Sequence[float]) -> tuple[float, float] | None:
         return float(low), float(high)
     mean = statistics.fmean(values)
     reach = (_interval(values)[1] - mean) * math.sqrt(len(values) + 1)
-    return max(mean - reach, 0.0), mean + reach
+    return _around(mean, reach, values)
 
 
 def _limits(runs: Sequence[PlayedTotals], setup: CampaignSetup) -> list[dict[str, Any]] | None:

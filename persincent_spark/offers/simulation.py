@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+from persincent_spark.allocation.appraisal import Appraisal
 from persincent_spark.display import Block, Printable, TextTable, number, to_pandas
 from persincent_spark.documents import with_checksum
+from persincent_spark.offers.campaign import TARIFFS
 from persincent_spark.offers.claims import money_text
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import FORMAT_VERSION, publish_json
@@ -15,6 +17,11 @@ if TYPE_CHECKING:
 
 
 KIND = "simulation"
+_OF_APPRAISAL = {
+    "Participants' surplus": "participant_surplus",
+    "Net benefit": "net_benefit",
+    "Benefit-cost ratio": "benefit_cost_ratio",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +48,7 @@ class Performance:
     contacts: float = 0.0  # over all rounds
     deadweight: float = 0.0  # paid to those who would have moved anyway
     limits: list[dict[str, Any]] | None = None
+    appraisal: Appraisal | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -51,7 +59,8 @@ class Simulation(Printable):
         rules: For each rule and number of rounds: `spent`, `proposed`, `accepted`, `welfare_gain`
             and its `share` of the perfect-information gain.
         perfect_information: The same for `solve` on the true utilities.
-        posted: The same for one rate for everybody, which needs no personal data.
+        posted: The same for one rate for everybody, which needs no personal data. With
+            limits it is a fair tariff, whose rate is lower only where a cap binds.
         proposed, accepted, spent, welfare_gain, deadweight: Those of the first rule.
         spend_interval, gain_interval: With replications, the 95% ranges of one campaign of it.
         model_error: The relative standard error of people's response, if it is known.
@@ -139,7 +148,7 @@ def _totals_table(result: Simulation) -> TextTable:
         return [title, *(_cell(column, name, show) for column in columns)]
 
     rates = [_percent(c.accepted / c.proposed) if c.proposed else "none" for c in columns]
-    contacts = ["-" if c.rule == "posted" else _cell(c, "contacts", _whole) for c in columns]
+    contacts = ["-" if c.rule in TARIFFS else _cell(c, "contacts", _whole) for c in columns]
     rows = [
         row("Budget spent", "spent"),
         row("Incentives proposed", "proposed", _whole),
@@ -155,8 +164,17 @@ def _totals_table(result: Simulation) -> TextTable:
     if result.gain_interval:
         rows.insert(5, ["Range of one run's gain", *(_span(c.gain_interval) for c in columns)])
         rows.insert(-2, ["Range of that spend", *(_span(c.spend_interval) for c in columns)])
-    if result.settings.get("turnover") or result.settings.get("true_turnover"):
+    has_turnover = result.settings.get("turnover") or result.settings.get("true_turnover")
+    if has_turnover or any(each.deadweight for each in columns):
         rows.append(row("Paid for no change", "deadweight"))
+    if any(each.appraisal for each in columns):
+        for title, name in _OF_APPRAISAL.items():
+            rows.append(
+                [
+                    title,
+                    *(number(getattr(c.appraisal, name)) if c.appraisal else "-" for c in columns),
+                ]
+            )
     return TextTable(rows, ["", *map(_title, columns)])
 
 

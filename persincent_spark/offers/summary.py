@@ -6,22 +6,25 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
+from persincent_spark.allocation.congestion.tables import facility_blocks
 from persincent_spark.allocation.limits.constraint import LIMITS_SHOWN, by_importance, limit_cells
 from persincent_spark.display import Block, Printable, TextTable, number, range_text, rounded_down
+from persincent_spark.offers.campaign import TARIFFS, shape_in
 from persincent_spark.offers.claims import (
+    baseline_caveats,
+    baseline_of,
     committed_cell,
     is_missed,
     missed_limits,
     money_text,
-    posted_caveats,
     price_cell,
     risk_of_caps,
     trust_in_the_model,
+    where_limits_bind,
 )
 from persincent_spark.offers.figures import (
     CampaignLimit,
     OfferFigures,
-    has_caps,
     has_later_rounds,
     has_prices,
     has_weights,
@@ -29,6 +32,7 @@ from persincent_spark.offers.figures import (
     whole_gain,
     whole_spend,
 )
+from persincent_spark.offers.tariffs.tables import tariff_blocks
 from persincent_spark.spelling import spell
 
 MANY_OFFERS = 1000  # of which some are then likely to be tiny
@@ -45,8 +49,9 @@ class OfferSummary(OfferFigures, Printable):
     def to_dict(self) -> dict[str, Any]:
         """The content of `summary.json`."""
         values = asdict(self)
-        if not self.literal_limits:  # no new round has them
-            del values["literal_limits"]
+        for name in ("literal_limits", "clips_records"):  # no new round has them
+            if not values[name]:
+                del values[name]
         return values
 
     def _blocks(self) -> list[Block]:
@@ -54,6 +59,13 @@ class OfferSummary(OfferFigures, Printable):
         if missed := missed_limits(self):
             blocks.append("\n".join(missed))
         blocks.append(TextTable([*_lines(self), ("Engine", self.engine)]))
+        if self.tariff and (shape := shape_in(self.settings)):
+            blocks += tariff_blocks(shape, self.tariff)
+        if self.congestion:
+            blocks += facility_blocks(self.congestion.facilities)
+        if self.appraisal:
+            title = "Appraisal" if self.settings["rounds"] == 1 else "Appraisal of this round"
+            blocks += self.appraisal.blocks((self.scenario or {}).get("money_unit"), title)
         if self.rounds:
             blocks.append(_rounds_table(self))
         if self.limits:
@@ -82,8 +94,10 @@ def _lines(summary: OfferFigures) -> list[tuple[str, str]]:
     money = money_text(summary.scenario)
     lines = [
         ("Round", f"{_which_round(summary)} (rule: {summary.settings['rule']})"),
-        ("Budget", money(summary.budget)),
+        ("Budget", "none" if summary.budget is None else money(summary.budget)),
     ]
+    if periods := summary.settings.get("periods"):
+        lines.append(("Periods", f"{periods:,}; amounts are for each, and totals for all"))
     if summary.round > 1:
         gain = _welfare_text(summary)(summary.committed_gain)
         whom = f"{summary.accepted:,} individuals"
@@ -129,6 +143,11 @@ def _expected_lines(summary: OfferFigures) -> list[tuple[str, str]]:
     if summary.deadweight:
         share = f"{summary.deadweight / summary.expected_spend:.0%} of the spend"
         lines.append(("Paid for no change", f"{money(summary.deadweight)} ({share})"))
+    if summary.congestion:
+        unchanged = welfare(summary.congestion.gain_at_todays_delays)
+        lines.append(("At today's delays", f"the same offers would gain {unchanged}"))
+    if summary.budget is None:
+        return lines
     risk = f"{summary.overspend_risk:.2%}"
     if has_later_rounds(summary):
         in_all = f"expected to spend {money(whole_spend(summary))}"
@@ -140,7 +159,7 @@ def _expected_lines(summary: OfferFigures) -> list[tuple[str, str]]:
 
 
 def _price_lines(summary: OfferFigures) -> list[tuple[str, str]]:
-    """The price of welfare and of a contact, and what fewer contacts or a posted rate would do."""
+    """The price of welfare and of a contact, and what fewer contacts or the baseline would do."""
     money = money_text(summary.scenario)
     welfare = _welfare_text(summary)
     lines = []
@@ -160,16 +179,17 @@ def _price_lines(summary: OfferFigures) -> list[tuple[str, str]]:
         few = f"about {summary.contacts_for_95_percent:,} would keep 95% of the expected gain"
         lines.append(("Fewer contacts", f"{few} ({spell('max_contacts')})"))
     gain = whole_gain(summary)
-    if summary.posted and gain is not None:
-        rate = f"{_rate_text(summary, summary.posted.rate)} for everybody"
-        if has_caps(summary):
-            rate += " within the caps"
-        theirs = (
-            f"{welfare(summary.posted.expected_gain)} for {money(summary.posted.expected_spend)}"
-        )
+    baseline = baseline_of(summary)
+    if baseline and gain is not None:
+        theirs = f"{welfare(baseline.expected_gain)} for {money(baseline.expected_spend)}"
         ours = f"{welfare(gain)} for {money(whole_spend(summary))}"
-        against = f"would be expected to gain {theirs}, against this campaign's {ours}"
-        lines.append(("Posted rate", f"{rate} {against}"))
+        against = f"would be expected to gain {theirs}, against this"
+        if summary.posted:
+            rate = f"{_rate_text(summary, summary.posted.rate)} for everybody"
+            rate += where_limits_bind(summary)
+            lines.append(("Posted rate", f"{rate} {against} campaign's {ours}"))
+        else:
+            lines.append(("Personal offers", f"{against} tariff's {ours}"))
     return lines
 
 
@@ -220,13 +240,13 @@ def _limit_blocks(summary: OfferFigures, limits: list[CampaignLimit]) -> list[Bl
 
 
 def _notes(summary: OfferFigures) -> list[str]:
-    notes = [] if summary.closed else [*trust_in_the_model(summary), *posted_caveats(summary)]
+    notes = [] if summary.closed else [*trust_in_the_model(summary), *baseline_caveats(summary)]
     if is_over(summary):
         notes.append("accepted/ is the final list to pay.")
     elif summary.settings["rule"] == "paper":
         notes.append("Send the offers in order of position. reserve/ holds the rest of the queue.")
-    elif summary.settings["rule"] == "posted":
-        notes.append("Post the price: offers/ lists what it means for each individual.")
+    elif summary.settings["rule"] in TARIFFS:
+        notes.append("Publish the amounts: offers/ lists what they mean for each individual.")
     elif summary.offers > MANY_OFFERS and not (
         summary.settings["min_incentive"] or summary.settings["round_to"]
     ):

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from persincent_spark.allocation.congestion.trips import CongestionColumns
 from persincent_spark.engines import arrays, memory
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col
@@ -51,7 +52,7 @@ class Truth:
 
     def of(self, valid: Frame, replication: int) -> Frame:
         """The valid rows with their true `utility`, and with the columns of `HIDDEN`."""
-        own = (*PAIR, "social", "weight", "group")
+        own = (*PAIR, "social", "weight", "group", *CongestionColumns.hashed_numbers)
         kept = [f for f in valid.schema if f.name in own or f.name.startswith((FILTER, MEASURE))]
         schema = pa.schema([*kept, ("utility", pa.float64()), *HIDDEN.items()])
         return valid.map(partial(self._rows, replication), schema, by="individual").materialize()

@@ -18,16 +18,23 @@ from persincent_spark.allocation.limits.measures import (
     RowValues,
     Tally,
     Usage,
+    follows_payment,
     is_zero_on_default,
 )
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.segments import Array, Floats, Ints
+from persincent_spark.offers.columns import IS_DEFAULT
 from persincent_spark.tables.checks import Batch
 from persincent_spark.tables.limit_columns import MEASURE
 
 USE = "_use "  # begins the name of each column that `TallyColumns` adds to the candidates
 OWN, DEFAULT = f"{USE}own ", f"{USE}default "  # of the candidate, and of her default
 CODE, VALUE = "code ", "value "  # then: for a filter's column, and for a measure's
+
+
+def is_for_limits(column: str) -> bool:
+    """Whether `TallyColumns.entries` reads this column of the candidates."""
+    return column.startswith(USE) or column == IS_DEFAULT
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,7 @@ class TallyEntries(NamedTuple):
 
     rows: Ints
     amounts: Floats | None  # per person. For spend it is None: the amount is whatever she costs
+    needs_payment: bool = True  # or else a move counts even if it is unpaid
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,7 @@ class TallyColumns:
     """Candidates carry each filter's code and each measure, for themselves and their default."""
 
     tallies: Sequence[Tally]
+    periods: int  # gains and columns count in each, and people only once
 
     @cached_property
     def _named(self) -> NamedValues:
@@ -85,31 +94,35 @@ class TallyColumns:
         columns = {OWN + name: values[rows] for name, values in whole.items()}
         columns |= {DEFAULT + name: values[defaults] for name, values in whole.items()}
         matched = self._usage(whole, "", np.zeros(batch.people.rows), is_shifted=False).matched
-        varies = np.array([len(each.rows) for each in self._entries(columns, gain)])
+        entries = self._entries(columns | {IS_DEFAULT: rows == defaults}, gain)
+        varies = np.array([len(each.rows) for each in entries])
         return columns, CandidateMatches(len(rows), matched, varies, seen)
 
     def entries(self, candidates: pa.Table) -> list[TallyEntries]:
         """For each tally, in order."""
-        names = [name for name in candidates.column_names if name.startswith(USE)]
+        names = [name for name in candidates.column_names if is_for_limits(name)]
         columns = {name: arrays.to_numpy(candidates[name]) for name in names}
         return self._entries(columns, arrays.to_numpy(candidates["gain"]))
 
     def _usage(
-        self, columns: Mapping[str, Array], side: str, gain: Floats, *, is_shifted: bool
+        self, columns: Mapping[str, Array], side: str, gain: Floats, *, is_shifted: Array | bool
     ) -> Usage:
         """What one person uses on each row of one side."""
         values = RowValues(
             cost=np.broadcast_to(np.nan, len(gain)),
-            gain=gain,
+            gain=gain * self.periods,
             is_shifted=np.broadcast_to(is_shifted, len(gain)),
             headcount=np.broadcast_to(1.0, len(gain)),
-            columns={name: columns[side + VALUE + name] for name in self._measure_columns},
+            columns={
+                name: columns[side + VALUE + name] * self.periods for name in self._measure_columns
+            },
         )
         codes = {name: columns[side + CODE + name] for name in self._named.by_column}
         return Usage.of(self.tallies, values, codes)
 
     def _entries(self, columns: Mapping[str, Array], gain: Floats) -> list[TallyEntries]:
-        own = self._usage(columns, OWN, gain, is_shifted=True)
+        is_shifted = ~columns[IS_DEFAULT] if IS_DEFAULT in columns else True
+        own = self._usage(columns, OWN, gain, is_shifted=is_shifted)
         default = self._usage(columns, DEFAULT, np.zeros(len(gain)), is_shifted=False)
         return [_net_change(own, default, at, each.measure) for at, each in enumerate(self.tallies)]
 
@@ -126,4 +139,4 @@ def _net_change(own: Usage, default: Usage, tally: int, measure: str) -> TallyEn
         rows = np.flatnonzero(arrives | leaves)
         added = own.amounts[measure][rows] * arrives[rows]
         net = added - default.amounts[measure][rows] * leaves[rows]
-    return TallyEntries(rows[net != 0], net[net != 0])
+    return TallyEntries(rows[net != 0], net[net != 0], follows_payment(measure))

@@ -6,7 +6,7 @@ from the input, and so do the totals and the risks.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, is_dataclass, replace
+from dataclasses import is_dataclass, replace
 from functools import partial
 from operator import add
 from typing import Any
@@ -20,18 +20,30 @@ from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError
 from persincent_spark.offers.answers import answers_to, gain_so_far, state_after
+from persincent_spark.offers.baselines import misstated_baselines
 from persincent_spark.offers.claims import missed_limits
-from persincent_spark.offers.columns import PAIR, by_pair, individuals_in, total_cost
-from persincent_spark.offers.figures import CampaignLimit, PostedRate
+from persincent_spark.offers.columns import PAIR, by_pair, individuals_in
+from persincent_spark.offers.figures import CampaignLimit
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.offer import expectations
-from persincent_spark.offers.planning import CampaignSetup, RoundOffers, RoundPlan
+from persincent_spark.offers.planning import RoundOffers, RoundPlan
 from persincent_spark.offers.previous import sent_offers
-from persincent_spark.offers.pricer import RoundPrices
 from persincent_spark.offers.queue import queued_round
 from persincent_spark.offers.replay import Replay, RoundMismatchError
-from persincent_spark.offers.result import OFFERS_FOLDER, Offers, open_offers, tables_of
+from persincent_spark.offers.result import (
+    OFFERS_FOLDER,
+    Offers,
+    check_tariff_file,
+    open_offers,
+    tables_of,
+)
 from persincent_spark.offers.summary import OfferSummary
+from persincent_spark.offers.traffic.planning import (
+    PricedRound,
+    load_model,
+    roads_of,
+    with_todays_gain,
+)
 from persincent_spark.progress import stage
 from persincent_spark.storage.publish import has_folder
 from persincent_spark.tables.checks import EXAMPLES, Findings
@@ -64,6 +76,7 @@ def verify_offers(made: Offers, engine: Engine, table: Any, folder: str | None) 
         failures += _check_payments(made.summary, replay, engine, notes)
     if folder is not None:
         failures += OFFERS_FOLDER.check_sheets(engine, folder, held(tables))
+        failures += check_tariff_file(made.summary, engine, folder)
     if failures:
         return failed(failures, notes)
     return Verification(True, [], None, missed_limits(made.summary) + notes, CONFIRMED)
@@ -91,7 +104,11 @@ def _check_offers(made: Offers, replay: Replay) -> Iterator[str]:
     if "reserve" in tables:
         due = queued_round(plan, replay.setup.rows)
     else:
-        due = plan.make_at(replay.prices)
+        due = plan.offers(replay.prices, plan.assess(replay.prices))
+    if summary.congestion:
+        yield from load_model(plan, roads_of(plan), replay.prices).audit(summary.congestion)
+        stated = PricedRound(replay.prices, due.spend, summary.congestion)
+        due = replace(due, traffic=with_todays_gain(plan, stated).traffic)
     yield from _differences("offers", tables["offers"], due.offers)
     if due.reserve is not None:
         yield from _differences("reserve", tables["reserve"], due.reserve)
@@ -104,15 +121,19 @@ def _check_offers(made: Offers, replay: Replay) -> Iterator[str]:
     for name in OPTIONAL_KEYS:
         if getattr(summary, name) is None:
             del expected[name]
+    if summary.spend_interval is None:  # such a stored round has only the rate
+        del expected["tariff"]
     if summary.spend_interval is None and summary.limits and expected["limits"]:
         # Such a stored round gave only an upper bound on a cap's risk, where moves can free room.
         expected["limits"] = list(map(_with_larger_risk, expected["limits"], summary.limits))
     expected["individuals"] = population.findings.individuals
     expected["rejected"] = population.findings.rejected
     yield from _misstated(summary, expected)
-    if summary.round == 1 and summary.posted:  # later rounds repeat the first one's
-        yield from _check_posted_rate(summary.posted, replay.setup)
-    yield from _check_bounds(plan, due)
+    if summary.round == 1:  # later rounds repeat the first one's
+        baselines = summary.posted, summary.personal
+        yield from misstated_baselines(replay.setup, *baselines, summary.expected_spend)
+    if not plan.is_given:
+        yield from _check_bounds(plan, due)
 
 
 def _with_larger_risk(due: CampaignLimit, stated: CampaignLimit) -> CampaignLimit:
@@ -143,18 +164,6 @@ def _check_bounds(plan: RoundPlan, due: RoundOffers) -> Iterator[str]:
             yield f"{label} runs a risk of {risk!r}, and may run {cap.risk!r}"
 
 
-def _check_posted_rate(stated: PostedRate, setup: CampaignSetup) -> Iterator[str]:
-    spend = setup.posted_plan().assess(RoundPrices(stated.rate))
-    due = {
-        "expected_spend": float(spend.mean * setup.campaign.grid.unit),
-        "expected_gain": float(spend.gain),
-    }
-    for name, value in due.items():
-        given = getattr(stated, name)
-        if not _agrees(given, value):
-            yield f"the summary gives posted.{name} as {given!r}, but at its rate it is {value!r}"
-
-
 def _check_payments(
     summary: OfferSummary, replay: Replay, engine: Engine, notes: list[str]
 ) -> Iterator[str]:
@@ -163,7 +172,9 @@ def _check_payments(
     if history is None:
         yield from _misstated(summary, {"committed": 0.0, "committed_gain": 0.0, "accepted": 0})
         return
-    yield from _misstated(summary, {"committed_gain": gain_so_far(replay.state)})
+    yield from _misstated(
+        summary, {"committed_gain": gain_so_far(replay.state, replay.setup.campaign.accounts)}
+    )
     last = _earlier_round(summary, engine)
     if last is None:
         notes.append(
@@ -172,7 +183,9 @@ def _check_payments(
         )
         yield from _check_committed(summary, history.accepted, replay)
         return
-    yield from _misstated(summary, {"posted": last.summary.posted})
+    yield from _misstated(
+        summary, {"posted": last.summary.posted, "personal": last.summary.personal}
+    )
     answers = _answers_on_file(last, summary, replay)
     if answers is not None:
         failures = list(_check_history(last, answers, summary, replay))
@@ -217,8 +230,7 @@ def _check_history(
 
 
 def _check_committed(summary: OfferSummary, accepted: Frame, replay: Replay) -> Iterator[str]:
-    campaign = replay.plan.campaign
-    cost = float(total_cost(accepted, campaign.grid, campaign.terms.fixed_cost))
+    cost = float(replay.plan.campaign.accounts.total_cost(accepted))
     contacts = math.fsum(each.contact_spend for each in summary.rounds)
     yield from _misstated(summary, {"committed": cost + contacts})
 
@@ -271,6 +283,8 @@ def _answers_on_record(last: Offers, replay: Replay) -> Answers:
 def _agrees(stated: Any, due: Any) -> bool:
     if isinstance(stated, float | int) and isinstance(due, float | int):
         return math.isclose(stated, due, rel_tol=PRECISION, abs_tol=NEGLIGIBLE)
+    if is_dataclass(stated) and is_dataclass(due):
+        return _agrees(vars(stated), vars(due))
     if isinstance(stated, list) and isinstance(due, list):
         return len(stated) == len(due) and all(map(_agrees, stated, due))
     if isinstance(stated, dict) and isinstance(due, dict):
@@ -286,12 +300,14 @@ def _misstated(summary: OfferSummary, due: Mapping[str, Any]) -> Iterator[str]:
         if is_table and isinstance(stated, list) and len(stated) == len(value):
             for at, (stated_item, due_item) in enumerate(zip(stated, value, strict=True)):
                 yield from _misstated_item(f"{name}[{at}]", stated_item, due_item)
+        elif is_dataclass(value) and is_dataclass(stated):
+            yield from _misstated_item(name, stated, value)
         elif not _agrees(stated, value):
             yield f"the summary gives {name} as {stated!r}, but it is {value!r}"
 
 
 def _misstated_item(name: str, stated: Any, due: Any) -> Iterator[str]:
-    for key, value in asdict(due).items():
+    for key, value in vars(due).items():
         given = getattr(stated, key)
         if not _agrees(given, value):
             yield f"the summary gives {name}.{key} as {given!r}, not {value!r}"

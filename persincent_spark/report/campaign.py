@@ -1,52 +1,60 @@
 """The page about a round of offers, and the campaign up to it."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator
 
+from persincent_spark.allocation.appraisal import Appraisal
+from persincent_spark.allocation.congestion.constraint import INTERACTION
+from persincent_spark.allocation.congestion.tables import facility_table
 from persincent_spark.allocation.limits.constraint import OF_PRICES, by_importance, limit_columns
-from persincent_spark.engines.base import Engine, Frame
-from persincent_spark.engines.expressions import Expr, col, lit
-from persincent_spark.kernels.grid import to_digits
+from persincent_spark.engines.base import Engine
+from persincent_spark.offers.campaign import shape_in
 from persincent_spark.offers.claims import (
+    baseline_caveats,
+    baseline_of,
     committed_cell,
     is_count_far,
     is_missed,
     missed_limits,
-    posted_caveats,
     price_cell,
     risk_of_caps,
-    spends_as_posted,
+    spends_as_baseline,
     trust_in_the_model,
+    where_limits_bind,
 )
 from persincent_spark.offers.figures import (
-    has_caps,
     has_later_rounds,
     has_prices,
     has_weights,
+    is_given,
     is_over,
     whole_gain,
     whole_spend,
 )
-from persincent_spark.offers.result import Offers, tables_of
+from persincent_spark.offers.result import Offers
 from persincent_spark.offers.summary import OfferSummary
+from persincent_spark.offers.tariffs.tables import tariff_section
+from persincent_spark.offers.traffic.totals import Traffic
 from persincent_spark.page_parts import BLANK, PageTable, Section, Shown, amounts, people
 from persincent_spark.report import drawing
-from persincent_spark.report.document import NO_INTERACTION, Page, Report, Tile, claimed
+from persincent_spark.report.campaign_effects import ColumnSections
+from persincent_spark.report.document import (
+    NO_INTERACTION,
+    Page,
+    Report,
+    Tile,
+    appraisal_tiles,
+    claimed,
+)
 from persincent_spark.report.drawing import BLUE, LIGHT_GREY, Spec, axis
-from persincent_spark.report.receivers import KEY, Breakdown, BreakdownRow, columns_named
-from persincent_spark.units import Units, headcount, label, percent, readable
+from persincent_spark.units import Units, headcount, joined, percent, readable
 
 TITLE = "A campaign of offers"
 ASSUMPTIONS = (
     "Expected figures and risks assume the choice model, within any stated error, and that people "
     "answer independently.",
     "People do not hold out for a better offer.",
-    NO_INTERACTION,
 )
 ALIKE = 0.05  # two gains within this share are about the same
-_MONEY_TITLES = {"offers": "Expected this round", "accepted": "Paid so far"}  # by table
-# The columns by which the money cannot be totalled.
-_UNFIT = ("individual", "incentive", "gain", "weight", "acceptance_probability", "position")
 
 
 def _count(number: float, one: str, many: str) -> str:
@@ -65,6 +73,14 @@ def _counts_records(summary: OfferSummary) -> bool:
 def _sentence(summary: OfferSummary, units: Units) -> str:
     money = units.money.text
     gain = units.gain_text
+    if summary.offers and summary.tariff:
+        periods = summary.settings.get("periods")
+        over = f" over {periods:,} periods" if periods else ""
+        paid = _count(summary.expected_people or 0, "person", "people")
+        return (
+            f"This tariff is expected to pay {paid}, to cost {money(summary.expected_spend)}"
+            f"{over}, and to gain {gain(summary.expected_gain)}."
+        )
     if summary.offers:
         rounds = summary.settings["rounds"]
         which = f"Round {summary.round} of {rounds}" if rounds > 1 else "Round 1"
@@ -75,7 +91,9 @@ def _sentence(summary: OfferSummary, units: Units) -> str:
         )
     if has_later_rounds(summary):
         return f"Round {summary.round} of {summary.settings['rounds']} makes no offer."
-    if summary.round == 1:
+    if summary.round == 1 and (is_given(summary) or summary.budget is None):
+        return "This tariff pays nobody."
+    if summary.round == 1 and summary.budget is not None:
         return (
             f"No offer was found that fits the budget of {money(summary.budget)} and the settings."
         )
@@ -86,22 +104,32 @@ def _sentence(summary: OfferSummary, units: Units) -> str:
 def _answer(summary: OfferSummary, units: Units) -> Iterator[str]:
     money = units.money.text
     gain = units.gain_text
+    this = "the tariff" if summary.tariff else "this round"
     if summary.round > 1 and (summary.offers or has_later_rounds(summary)):
         cost = money(summary.committed)
         yield f"Earlier rounds have cost {cost}, and gained {gain(summary.committed_gain)}."
     if summary.offers and summary.spend_interval and summary.gain_interval:
         costs = units.money.span(summary.spend_interval)
         gains = units.total.span(summary.gain_interval)
-        yield f"With a chance of 95% each, this round costs {costs} and gains {gains}."
+        yield f"With a chance of 95% each, {this} costs {costs} and gains {gains}."
+    if summary.appraisal and summary.settings["rounds"] == 1:
+        yield summary.appraisal.sentence(summary.settings["value_of_welfare"], units)
     if summary.deadweight:
-        yield (
-            f"About {money(summary.deadweight)} of that cost goes to people who would have moved "
-            "anyway. The gain leaves them out."
+        does = (
+            "change nothing"
+            if summary.settings.get("eligible") == "all"
+            else "would have moved anyway"
         )
+        yield (
+            f"About {money(summary.deadweight)} of that cost goes to people who {does}. The gain "
+            "leaves them out."
+        )
+    if summary.budget is None:
+        return
     budget = f"the budget of {money(summary.budget)}"
     risk = percent(summary.overspend_risk, 1)
     dearest = (
-        f"If everyone took her dearest offer, this round would cost {money(summary.largest_spend)}."
+        f"If everyone took her dearest offer, {this} would cost {money(summary.largest_spend)}."
     )
     if has_later_rounds(summary):
         whole = whole_gain(summary)
@@ -113,7 +141,7 @@ def _answer(summary: OfferSummary, units: Units) -> Iterator[str]:
             f"{dearest}"
         )
     elif summary.offers:
-        yield f"The chance that this round passes {budget} is {risk}. {dearest}"
+        yield f"The chance that {this} passes {budget} is {risk}. {dearest}"
     elif summary.committed <= summary.budget:
         yield f"{money(summary.budget - summary.committed)} of {budget} is unspent."
 
@@ -165,23 +193,34 @@ def _tiles_of_this_round(summary: OfferSummary, units: Units) -> dict[str, Tile]
         "expected_gain": Tile.of("Expected gain", summary.expected_gain, units.total, of_gain),
     }
     # With later rounds the campaign's risk is shown, since the last round runs most of it.
-    if not has_later_rounds(summary):
+    if not has_later_rounds(summary) and summary.budget is not None:
         risk = summary.overspend_risk
         tiles["overspend_risk"] = Tile("Risk", risk, percent(risk, 1), "", "of passing the budget")
     contacts = _contacts(summary)
-    tiles["contacts"] = Tile("People contacted", contacts, headcount(contacts), "", "this round")
+    if summary.tariff is None:
+        tiles["contacts"] = Tile(
+            "People contacted", contacts, headcount(contacts), "", "this round"
+        )
     accepts = summary.expected_acceptances
     among = f"of {summary.individuals_offered:,} records" if _counts_records(summary) else ""
     if has_weights(summary) and summary.expected_people is not None:
         accepts, among = summary.expected_people, "people"
     tiles["expected_acceptances"] = Tile(
-        "Expected to accept", accepts, headcount(accepts), "", among
+        "Expected to be paid" if summary.tariff else "Expected to accept",
+        accepts,
+        headcount(accepts),
+        "",
+        among,
     )
+    if summary.appraisal and summary.settings["rounds"] == 1:
+        tiles |= appraisal_tiles(summary.appraisal, units)
     return tiles
 
 
 def _tiles(summary: OfferSummary, units: Units) -> dict[str, Tile]:
-    tiles = {"budget": Tile.of("Budget", summary.budget, units.money, "for the whole campaign")}
+    tiles = {}
+    if summary.budget is not None:
+        tiles["budget"] = Tile.of("Budget", summary.budget, units.money, "for the whole campaign")
     if summary.round > 1:
         accepted = _count(summary.accepted, "accepted offer", "accepted offers")
         if has_weights(summary) and summary.accepted_people is not None:
@@ -240,37 +279,42 @@ def _rounds(summary: OfferSummary, units: Units) -> Section:
     return Section("How did each round go?", [Shown("rounds", "The gain of each round."), table])
 
 
-def _beside_posted(summary: OfferSummary, units: Units) -> str:
+def _beside_baseline(summary: OfferSummary, units: Units) -> str:
     """Both gains with both spends, and a verdict only where the spends are alike."""
     money = units.money.text
     gain = units.gain_text
-    posted = summary.posted
+    baseline = baseline_of(summary)
     ours = whole_gain(summary)
-    if posted is None or posted.expected_gain <= 0 or ours is None:
+    if baseline is None or baseline.expected_gain <= 0 or ours is None:
         return ""
-    rate = f"One rate of {units.rate.text(units.rate.down(posted.rate))} for everybody"
-    if has_caps(summary):
-        rate += ", low enough to keep the caps,"
+    theirs = f"would be expected to gain {gain(baseline.expected_gain)}"
+    theirs += f" for {money(baseline.expected_spend)}"
+    if summary.posted:
+        rate = units.rate.text(units.rate.down(summary.posted.rate))
+        said = (
+            f"One rate of {rate} for everybody{where_limits_bind(summary)} {theirs}, with no "
+            "personal data and no contacts. This campaign"
+        )
+    else:
+        said = f"Personal offers, which pay only for a move, {theirs}. This tariff"
     gains = "is expected to gain" if summary.offers or has_later_rounds(summary) else "gained"
     verdict = ""
-    if spends_as_posted(summary):
-        if abs(ours / posted.expected_gain - 1) <= ALIKE:
+    if spends_as_baseline(summary):
+        if summary.personal:
+            than = f"{ours / baseline.expected_gain:.0%} of"
+        elif abs(ours / baseline.expected_gain - 1) <= ALIKE:
             than = "about as much as"
-        elif ours > posted.expected_gain:
+        elif ours > baseline.expected_gain:
             than = "more than"
         else:
             than = "less than"
         verdict = f", which is {than} that, for about the same money"
-    said = (
-        f"{rate} would be expected to gain {gain(posted.expected_gain)} for "
-        f"{money(posted.expected_spend)}, with no personal data and no contacts. This campaign "
-        f"{gains} {gain(ours)} for {money(whole_spend(summary))} in all{verdict}."
-    )
-    return " ".join([said, *posted_caveats(summary)])
+    said += f" {gains} {gain(ours)} for {money(whole_spend(summary))} in all{verdict}."
+    return " ".join([said, *baseline_caveats(summary)])
 
 
 def _posted(summary: OfferSummary, units: Units) -> Iterator[str]:
-    if beside := _beside_posted(summary, units):
+    if beside := _beside_baseline(summary, units):
         yield beside
     if summary.offers and summary.contacts_for_95_percent is not None:
         few = f"{summary.contacts_for_95_percent:,} of the {headcount(_contacts(summary))} contacts"
@@ -299,99 +343,91 @@ def _limits(summary: OfferSummary, units: Units) -> PageTable:
     return PageTable.of("limits", *columns, note=note)
 
 
-def _money(table: Frame, name: str) -> Expr:
-    """What each row of the table `name` costs, or is expected to."""
-    money = col("incentive")
-    if "weight" in table.schema.names:
-        money = money * col("weight")
-    if name == "offers":
-        money = money * col("acceptance_probability")
-    return money
-
-
-def _money_by(column: str, sources: Mapping[str, Frame], number: int, units: Units) -> PageTable:
-    """A row for each value of `column`, and a column of money for each of these tables."""
-    nothing = {name: lit(0.0) for name in sources}
-    first, *others = [
-        table.select({KEY: col(column)} | nothing | {name: _money(table, name)})
-        for name, table in sources.items()
-    ]
-    found = Breakdown.of(first.union(others[0]) if others else first, list(sources))
-    shown = found.shown()
-    columns = []
-    in_csv = {}
-    for name in sources:
-        title = _MONEY_TITLES[name]
-        columns.append(amounts(title, units.money, [each.totals[name] for each in shown]))
-        in_csv[units.money.titled(title)] = partial(_total_for_csv, name)
-    return PageTable.of(
-        f"by-{number}",
-        (label(column), [each.name("values") for each in shown]),
-        *columns,
-        note="Incentives alone, without any fixed cost or cost of contacts.",
-        csv=found.csv(column, in_csv),
+def _traffic(traffic: Traffic, summary: OfferSummary, units: Units) -> Section:
+    gain = units.gain_text
+    said = (
+        "Everyone answers to the new delays, paid or not, so others take up some of the room that "
+        f"is freed. If no delay changed, the same offers would gain "
+        f"{gain(traffic.gain_at_todays_delays)}. Once traffic has settled, they gain "
+        f"{gain(summary.expected_gain)}."
     )
+    if not traffic.settled:
+        said += f" The loads did not settle, and may be off by {percent(traffic.largest_miss, 1)}."
+    return Section("What happens to traffic?", [said, facility_table(traffic.facilities)])
 
 
-def _total_for_csv(name: str, row: BreakdownRow) -> float:
-    return to_digits(row.totals[name], 10)
+def _appraisal(appraisal: Appraisal, summary: OfferSummary, units: Units) -> Section:
+    notes = ""
+    if summary.settings["rounds"] > 1:
+        notes = "These figures are for this round alone. Later rounds pay more for each move."
+    return appraisal.section(summary.settings["value_of_welfare"], units, notes)
 
 
-def _receivers(made: Offers, units: Units, asked: Sequence[str]) -> Iterator[PageTable]:
-    held = tables_of(made)
-    schema = held["offers"].schema
-    columns = list(columns_named(asked, schema, _UNFIT))
-    if "group" in schema.names:
-        columns.append("group")
-    for number, column in enumerate(dict.fromkeys(columns), 1):
-        sources = {
-            name: held[name]
-            for name in _MONEY_TITLES
-            if name in held and column in held[name].schema.names and held[name].count()
-        }
-        if sources:
-            yield _money_by(column, sources, number, units)
-
-
-def _sections(made: Offers, units: Units, by: Sequence[str]) -> list[Section]:
-    summary = made.summary
+def _sections(summary: OfferSummary, units: Units, columns: ColumnSections) -> list[Section]:
     sections = []
+    if summary.tariff and (shape := shape_in(summary.settings)):
+        periods = summary.settings.get("periods") or 1
+        sections.append(tariff_section(shape, summary.tariff, units, periods))
+    if summary.appraisal:
+        sections.append(_appraisal(summary.appraisal, summary, units))
+    if summary.congestion and summary.congestion.facilities:
+        sections.append(_traffic(summary.congestion, summary, units))
     if summary.rounds:
         sections.append(_rounds(summary, units))
     sections.append(Section("What do personal offers add?", [*_posted(summary, units)]))
     if summary.limits:
         question = "What does each limit cost?" if has_prices(summary) else "Do the limits hold?"
         sections.append(Section(question, [_limits(summary, units)]))
-    sections.append(Section("Who gets the money?", [*_receivers(made, units, by)]))
-    return [each for each in sections if each.parts]
+    return [each for each in (*sections, *columns.sections(units)) if each.parts]
+
+
+def _assumptions(summary: OfferSummary) -> list[str]:
+    said = [*ASSUMPTIONS, INTERACTION if "congestion" in summary.settings else NO_INTERACTION]
+    if not summary.settings.get("turnover"):
+        said.append("Nobody would have moved without the offers.")
+    if summary.settings.get("periods"):
+        said.append("Everyone makes the same choice in every period.")
+    if summary.tariff and summary.settings.get("eligible") != "all":
+        said.append("Those who use an alternative today can be told from those who move to it.")
+    if summary.held_out:
+        said.append(
+            f"{summary.held_out:,} individuals are held out, and get no offer in any round."
+        )
+    return said
 
 
 def write_campaign_page(
-    made: Offers, engine: Engine, out: str, by: Sequence[str], title: str | None, overwrite: bool
+    made: Offers,
+    engine: Engine,
+    out: str,
+    read_columns: Callable[[], ColumnSections],
+    title: str | None,
+    overwrite: bool,
 ) -> Report:
-    """Publish the page at `out`."""
+    """Publish the page at `out`. `read_columns` is called once that has been claimed."""
     summary = made.summary
     scenario = summary.scenario or {}
     typical = whole_gain(summary) or summary.expected_gain
     units = Units.named(scenario.get("money_unit"), scenario.get("welfare_unit"), typical)
-    assumptions = list(ASSUMPTIONS)
-    if not summary.settings.get("turnover"):
-        assumptions.append("Nobody would have moved without an offer.")
-    if summary.held_out:
-        assumptions.append(
-            f"{summary.held_out:,} individuals are held out, and get no offer in any round."
-        )
     with claimed(engine, out, summary.input["location"], overwrite) as file:
+        columns = read_columns()
+        notices = []
+        if columns.left_out:
+            notices.append(
+                f"The input was not found, so this page leaves out {joined(columns.left_out)}."
+            )
         page = Page(
-            title=title or TITLE,
+            title=title or ("A tariff" if summary.tariff else TITLE),
+            notices=notices,
+            left_out=columns.left_out,
             sentence=_sentence(summary, units),
             misses=missed_limits(summary, units.money.text),
             answer=list(_answer(summary, units)),
             doubts=list(_doubts(summary)),
             tiles=_tiles(summary, units),
             scenario=scenario if scenario.get("synthetic") else None,
-            sections=_sections(made, units, by),
-            assumptions=assumptions,
+            sections=_sections(summary, units, columns),
+            assumptions=_assumptions(summary),
             input=summary.input,
             figures={"rounds": _gain_by_round(summary, units)} if summary.rounds else {},
         )

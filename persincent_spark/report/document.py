@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from typing import Any, BinaryIO
 
+from persincent_spark.allocation.appraisal import Appraisal
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
 from persincent_spark.page_parts import BLANK, PagePart, Section, Shown
 from persincent_spark.progress import stage
 from persincent_spark.report.drawing import Spec
 from persincent_spark.storage.publish import publish_file
-from persincent_spark.units import Unit, label
+from persincent_spark.units import Unit, Units, label
 from persincent_spark.version import __version__
 
 NO_INTERACTION = (
@@ -56,6 +57,20 @@ class Tile:
     def rounded(cls, title: str, value: float, shown: float, unit: Unit, note: str) -> "Tile":
         """For a value that is shown rounded in one direction."""
         return cls(title, value, unit.signed(shown), unit.suffix or "", note)
+
+
+def appraisal_tiles(appraisal: Appraisal, units: Units) -> dict[str, Tile]:
+    """The cost of the gain and the benefit-cost ratio, where they exist."""
+    tiles = {}
+    for name, title, unit in (
+        ("cost_per_unit", "Cost of the gain", units.price),
+        ("benefit_cost_ratio", "Benefit-cost ratio", Unit(None)),
+    ):
+        if (value := getattr(appraisal, name)) is not None:
+            span = appraisal.span(name, units)
+            tile = Tile.of(title, value, unit, f"95% range: {span}" if span else "")
+            tiles[name] = tile if unit.name else replace(tile, text=appraisal.text(name, units))
+    return tiles
 
 
 @dataclass(frozen=True, kw_only=True)

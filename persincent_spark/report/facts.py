@@ -16,6 +16,7 @@ from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, quietly
 from persincent_spark.offers.campaign import check_settings
+from persincent_spark.offers.files import ReadFiles
 from persincent_spark.offers.planning import CampaignSetup, CampaignState, read_input
 from persincent_spark.page_parts import BarChart, GroupBounds
 from persincent_spark.progress import stage
@@ -251,7 +252,8 @@ class ReportFacts:
                 settings = check_settings(budget=summary.budget, **terms)
                 table = input_of(self.run, self._input)
                 rows = read_input(self.run.engine, table, options, settings)
-                _, expected = CampaignSetup.of(rows, settings).plan(CampaignState()).find_prices()
+                setup = CampaignSetup.of(rows, ReadFiles(settings))
+                _, expected = setup.plan(CampaignState()).find_prices()
                 return float(expected.gain)
         except InputError:
             return None

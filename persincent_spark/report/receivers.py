@@ -48,12 +48,16 @@ def columns_named(asked: Sequence[str], schema: pa.Schema, unfit: Sequence[str])
     return list(dict.fromkeys(_column_named(name, known) for name in asked))
 
 
-def _column_named(name: str, known: list[str]) -> str:
+def known_column(name: str, known: Sequence[str]) -> str | None:
+    """The one that is `name`, or differs from it only by case and spacing."""
     if name in known:
         return name
-    for each in known:
-        if folded(each) == folded(name):
-            return each
+    return next((each for each in known if folded(each) == folded(name)), None)
+
+
+def _column_named(name: str, known: list[str]) -> str:
+    if (found := known_column(name, known)) is not None:
+        return found
     raise InputError(
         f"{spell('by', name)}: the result has only {listed(known)}. To carry a column of the "
         f"input, make it again with {spell('keep', name)}"

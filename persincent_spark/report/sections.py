@@ -30,6 +30,7 @@ RULE_TITLES = {
     "single": "One priced offer",
     "menu": "Priced menu",
     "posted": "A posted rate",
+    "tariff": "A tariff",
 }
 
 
@@ -37,6 +38,11 @@ def sections(
     facts: ReportFacts, figures: Collection[str], simulation: SimulationFile | None
 ) -> Iterator[Section]:
     """In the order in which a board asks."""
+    if appraisal := facts.summary.appraisal:
+        note = "The ranges allow only for the gain's." if appraisal.intervals else ""
+        if not facts.has_utilities:
+            note = "It counts as 0 here, since the input has no utilities."
+        yield appraisal.section(facts.summary.settings["value_of_welfare"], facts.units, note)
     for each in facts.on_page:
         yield from each.sections
     if "changes" in facts.run.tables:

@@ -118,7 +118,8 @@ class FileOptions(Options):
 
     def expected_headers(self) -> list[str]:
         """Names that tell a header from the titles above it."""
-        return [*ROLES, "min_spend", "max_spend", "accepted", "measure", "min", "max", "per"]
+        of_limits = ["min_spend", "max_spend", "measure", "min", "max", "per"]
+        return [*ROLES, *of_limits, "accepted", "amount"]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -42,11 +42,24 @@ class StoredTable:
 
 @dataclass(frozen=True)
 class Sheet:
-    """A CSV file that `format="csv"` adds."""
+    """A CSV file in a folder."""
 
     rows: Frame
     order: Sequence[str]
     source: str  # what it is a copy of, for messages
+
+    def write(self, staging: Staging, name: str) -> None:
+        with staging.storage.create(f"{staging.path}/{name}") as file:
+            write_csv(self.rows, self.order, file)
+
+    def check(self, engine: Engine, folder: str, name: str) -> Iterator[str]:
+        """If the folder has the file, it must be as it would be written."""
+        store, path = engine.locate(f"{folder}/{name}")
+        if store.exists(path):
+            digest = _Digest()
+            write_csv(self.rows, self.order, cast(BinaryIO, digest))
+            if store.sha256(path) != digest.hash.hexdigest():
+                yield f"{name} is not {self.source}: was it edited, or saved again?"
 
 
 @dataclass(frozen=True)
@@ -127,13 +140,8 @@ class ResultFolder(ABC, Generic[S]):
 
     def check_sheets(self, engine: Engine, folder: str, tables: Tables) -> Iterator[str]:
         """Each CSV file that the folder has is its table, as it would be written."""
-        store, path = engine.locate(folder)
         for name, sheet in self.sheets(tables).items():
-            if store.exists(f"{path}/{name}"):
-                digest = _Digest()
-                write_csv(sheet.rows, sheet.order, cast(BinaryIO, digest))
-                if store.sha256(f"{path}/{name}") != digest.hash.hexdigest():
-                    yield f"{name} is not {sheet.source}: was it edited, or saved again?"
+            yield from sheet.check(engine, folder, name)
 
     def write_tables(self, staging: Staging, tables: Mapping[str, Frame], format: str) -> None:
         """Write each as Parquet, and with `format="csv"` the sheets that they make."""
@@ -141,8 +149,7 @@ class ResultFolder(ABC, Generic[S]):
             frame.write(f"{staging.path}/{name}")
         if format == "csv":
             for name, sheet in self.sheets(held(tables)).items():
-                with staging.storage.create(f"{staging.path}/{name}") as file:
-                    write_csv(sheet.rows, sheet.order, file)
+                sheet.write(staging, name)
 
     def versions(self) -> dict[str, Any]:
         """The keys of a summary that say what wrote it."""

@@ -42,7 +42,18 @@ def follow_tutorial(cli):
     assert 990 < summary.spent <= 1000 and summary.scenario["drawn"]
     assert offers.individual.is_unique and 0 < len(offers) <= 2500
     assert offers.incentive.min() >= 0.5
-    assert Path("round-1.html").exists()
+    tariff = pd.read_csv("tariff/tariff.csv")
+    assert np.allclose(tariff.amount * 20, (tariff.amount * 20).round()) and tariff.amount.any()
+    assert 0 < tariff.expected_spend.sum() < 250_000
+    page = Path("tariff.html").read_text(encoding="utf-8")
+    for part in (
+        "What happens to traffic?",
+        "Benefit-cost ratio",
+        "95% range",
+        "car_km",
+        "per head",
+    ):
+        assert part in page
     modes = np.take(["walk", "cycle", "transit", "drive"], pd.read_csv("LPMC_test.csv").travel_mode)
     assert offers.default_alternative.tolist() == modes[offers.individual - 1].tolist()
     return printed
@@ -67,6 +78,8 @@ def test_tutorial_on_synthetic_records_in_londons_layout(cli, checkout):
     drive = survey.dur_driving + survey.cost_driving_total / 5
     utility = -2 * np.c_[survey.dur_walking + 1, survey.dur_cycling + 1, transit, drive]
     survey["travel_mode"] = (utility + rng.gumbel(size=utility.shape)).argmax(axis=1)
+    survey["start_time_linear"] = rng.uniform(6, 22, trips)
+    survey["car_ownership"] = rng.integers(0, 3, trips)
     survey.assign(household_id=1, distance=4000).to_csv("LPMC_test.csv", index=False)
     follow_tutorial(cli)
 

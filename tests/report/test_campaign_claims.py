@@ -91,16 +91,23 @@ def test_a_stored_round_without_its_later_gain_claims_no_total_gain(tmp_path):
     assert re.search(r"together are expected to cost [\d.]+ EUR\. ", top)
 
 
-def test_the_posted_rate_is_given_with_both_spends(tmp_path):
+def test_the_posted_rate_is_lower_only_where_a_cap_binds(tmp_path):
+    """One rate within this cap on a fiftieth of the people would spend 3.71, and gain 527."""
     limits = FAULTS / "posted.limits.csv"
     made = offer(FAULTS / "posted.csv", 2000, scale=2, independent_answers=True, limits=limits)
     s, page = made.summary, Page(made, tmp_path).text
-    assert s.posted.expected_spend == pytest.approx(3.71, abs=0.005)
+    assert s.posted.expected_spend == pytest.approx(s.expected_spend, rel=0.01)
+    assert s.posted.expected_gain == pytest.approx(s.expected_gain, rel=0.01)
     for text in (page, str(made)):
-        assert re.search(r"gain 526\.\d+ (in welfare )?for 3\.7(1|08)", text)
-        assert f"for {s.expected_spend:,.2f}" in text and "do not spend the same" in text
-    assert "more than that" not in page
+        assert "less only where a cap binds" in text and "do not spend the same" not in text
+        assert f"for {s.expected_spend:,.2f}" in text
+        assert f"for {s.posted.expected_spend:,.2f}" in text
+    assert "about as much as that, for about the same money" in page
 
-    free = offer(FAULTS / "posted.csv", 2000, scale=2, independent_answers=True)
-    assert "about as much as that, for about the same money" in Page(free, tmp_path).text
-    assert "do not spend the same" not in str(free)
+
+def test_a_baseline_that_spends_otherwise_gets_no_verdict(tmp_path):
+    made = offer(runs.commuters(1000), 30, rounds=3)
+    page = Page(made, tmp_path).text
+    assert made.summary.posted.expected_spend < 0.9 * 30
+    assert "do not spend the same" in page and "do not spend the same" in str(made)
+    assert "for about the same money" not in page

@@ -6,7 +6,8 @@ from typing import Any
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.congestion.audit import FacilityAudit
-from persincent_spark.allocation.congestion.totals import CongestionTotals, FacilityTotals
+from persincent_spark.allocation.congestion.tables import by_change, facility_blocks, facility_table
+from persincent_spark.allocation.congestion.totals import CongestionTotals
 from persincent_spark.allocation.congestion.trips import CongestionColumns
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.solution import (
@@ -20,10 +21,10 @@ from persincent_spark.allocation.solution import (
     has_large_gap,
 )
 from persincent_spark.display import Block, TextTable, number, rounded_down
-from persincent_spark.page_parts import BarChart, PageTable, Section, Shown, Tone, people
-from persincent_spark.units import Units, label, percent, signed
+from persincent_spark.page_parts import BarChart, Section, Shown, Tone
+from persincent_spark.units import Units
 
-IN_SUMMARY, IN_CHART, IN_TABLE = 12, 20, 200  # the most facilities that each shows
+IN_CHART = 20  # facilities
 BOUND = (
     "The bound covers only plans that cause these same loads. One with other loads may gain more."
 )
@@ -54,10 +55,6 @@ class Congestion(Constraint):
     @property
     def has_effect(self) -> bool:
         return self.stated.iterations != 0
-
-    @property
-    def _by_change(self) -> list[FacilityTotals]:
-        return sorted(self.stated.facilities, key=lambda each: -abs(each.change))
 
     def summary_keys(self) -> dict[str, Any]:
         return {"congestion": self.stated}
@@ -130,19 +127,7 @@ class Congestion(Constraint):
         header = f"{greedy} promises", "Its incentives would keep", "This plan gains"
         gains = [number(rounded_down(each), labels.welfare) for each in self._gains(totals)]
         blocks: list[Block] = [TextTable([gains], header)]
-        rows = [
-            [
-                each.facility,
-                number(each.load_before),
-                number(each.load_after),
-                f"{each.ratio - 1:+.2%}",
-            ]
-            for each in self._by_change[:IN_SUMMARY]
-        ]
-        if rows:
-            blocks.append(TextTable(rows, ("Facility", "Load today", "Under the plan", "Delay")))
-        if (more := len(self.stated.facilities) - IN_SUMMARY) > 0:
-            blocks.append(f"  ... and {more:,} more facilities, in the summary's `congestion`")
+        blocks += facility_blocks(self.stated.facilities)
         if self.has_effect:
             blocks.append(textwrap.fill(BOUND, 88))
         return blocks
@@ -190,23 +175,13 @@ class Congestion(Constraint):
             )
         gains = "What a plan that ignores congestion promises and keeps, and what this plan gains."
         loads = "The change in the load on each facility, from those that change most."
-        parts = said, Shown("gains", gains), Shown("loads", loads), self._table()
+        parts = (
+            said,
+            Shown("gains", gains),
+            Shown("loads", loads),
+            facility_table(self.stated.facilities),
+        )
         return Section("What happens to traffic?", parts)
-
-    def _table(self) -> PageTable:
-        shown = self._by_change[:IN_TABLE]
-        columns = [("Facility", [label(each.facility) for each in shown])]
-        if not self.stated.has_function:
-            columns.append(people("Capacity", (each.capacity or 0.0 for each in shown)))
-        columns += [
-            people("Load today", (each.load_before for each in shown)),
-            people("Under the plan", (each.load_after for each in shown)),
-            ("Change in delay", [signed(percent(each.ratio - 1, 1)) for each in shown]),
-        ]
-        note = ""
-        if more := len(self.stated.facilities) - len(shown):
-            note = f"Another {more:,} facilities change less: the summary lists them."
-        return PageTable.of("facilities", *columns, note=note)
 
     def _gains_chart(self, totals: Totals, units: Units) -> BarChart:
         unit, gains = units.total, self._gains(totals)
@@ -220,7 +195,7 @@ class Congestion(Constraint):
         )
 
     def _loads_chart(self) -> BarChart:
-        shown = self._by_change[:IN_CHART]
+        shown = by_change(self.stated.facilities)[:IN_CHART]
         return BarChart(
             name="Change",
             title="Change in load (people)" if self.counts_people else "Change in load",

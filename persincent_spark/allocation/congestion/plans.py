@@ -66,7 +66,7 @@ class Planner(Protocol):
 
 
 @dataclass(frozen=True)
-class Appraisal:
+class PlanCosts:
     """A plan's totals, with everyone paid what makes her row her best at the true delays."""
 
     tallies: Ints
@@ -78,8 +78,8 @@ class Appraisal:
     def gain(self) -> int:
         return int(self.tallies[GAIN])
 
-    def __add__(self, other: "Appraisal") -> "Appraisal":
-        return Appraisal(
+    def __add__(self, other: "PlanCosts") -> "PlanCosts":
+        return PlanCosts(
             tallies=self.tallies + other.tallies,
             counts=add_counts(self.counts, other.counts),
             regret=self.regret + other.regret,
@@ -123,7 +123,7 @@ class Appraiser:
             worth -= trips.grids.gained.scaled(trips.tolls(self.plan.assumed.tolls) * weight)
         return PricedRows(self.plan.pick(trips), choices, usage, worth)
 
-    def __call__(self, trips: Trips) -> Appraisal:
+    def __call__(self, trips: Trips) -> PlanCosts:
         held, choices, usage, worth = self.priced(trips)
         chosen, people = choices.at(held), choices.people
         is_paid = chosen.is_shifted()
@@ -142,4 +142,4 @@ class Appraiser:
             worth[choices.barred] = -np.inf
             over_cap = max(int(chosen.incentive().max()) - most_incentive(trips.grids), 0)
         regret = exact_sum(np.maximum(people.max(worth) - worth_held, 0.0))
-        return Appraisal(tallies_of(self.maker, usage, held, trips.today), counts, regret, over_cap)
+        return PlanCosts(tallies_of(self.maker, usage, held, trips.today), counts, regret, over_cap)

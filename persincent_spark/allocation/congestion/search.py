@@ -20,9 +20,9 @@ from persincent_spark.allocation.congestion.costing import Costing
 from persincent_spark.allocation.congestion.network import Network
 from persincent_spark.allocation.congestion.planners import pick_above
 from persincent_spark.allocation.congestion.plans import (
-    Appraisal,
     Appraiser,
     Assumptions,
+    PlanCosts,
     Planner,
     TripPlan,
 )
@@ -52,7 +52,7 @@ class AppraisedPlan(NamedTuple):
     """A plan, and its outcome at its own loads."""
 
     plan: TripPlan
-    outcome: Appraisal
+    outcome: PlanCosts
     delays: Floats
     miss: Floats  # its loads, less those that it was made for
     left_over: float  # what is left of the budget and the limits is worth this share of the gain
@@ -347,7 +347,7 @@ class EquilibriumSearch:
         ratios = delays / self.network.delays(self.today, self.today)
         if not (ratios <= MOST_RATIO).all():
             return None
-        outcome: Appraisal = self.fold(self._appraiser(plan, ratios))
+        outcome: PlanCosts = self.fold(self._appraiser(plan, ratios))
         slacks = np.array(self.program.slacks(outcome.tallies), dtype=np.float64)
         left_over = float(plan.prices @ slacks) / max(abs(outcome.gain), 1)
         return AppraisedPlan(plan, outcome, delays, loads - assumed_loads, left_over)

@@ -36,6 +36,14 @@ class FacilityTotals:
         """Its delay under the plan, over today's."""
         return self.delay_after / self.delay_before
 
+    def check(self) -> None:
+        """Refuse figures that an edit has left unusable."""
+        curve = self.capacity, self.alpha, self.beta
+        if not (self.delay_before > 0 and 0 <= self.ratio <= MOST_RATIO * (1 + 1e-12)):
+            raise ValueError(f"the facility {self.facility} has impossible delays")
+        if curve.count(None) not in (0, 3) or self.capacity == 0 or abs(self.price) == math.inf:
+            raise ValueError(f"the facility {self.facility} has an impossible curve or price")
+
 
 @dataclass(frozen=True, kw_only=True)
 class CongestionTotals:
@@ -66,8 +74,4 @@ class CongestionTotals:
         if self.iterations and not self.facilities:
             raise ValueError("congestion has no facilities")
         for each in self.facilities:
-            curve = each.capacity, each.alpha, each.beta
-            if not (each.delay_before > 0 and 0 <= each.ratio <= MOST_RATIO):
-                raise ValueError(f"the facility {each.facility} has impossible delays")
-            if curve.count(None) not in (0, 3) or each.capacity == 0 or abs(each.price) == math.inf:
-                raise ValueError(f"the facility {each.facility} has an impossible curve or price")
+            each.check()

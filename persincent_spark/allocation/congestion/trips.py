@@ -37,7 +37,7 @@ class CongestionColumns(ExtraColumns):
     written = (UNPAID,)
 
     def find(self, source: Source, layout: ColumnRoles, options: TableOptions) -> FoundColumns:
-        if "utility" not in layout.roles:
+        if layout.has_costs:
             raise InputError(f"{spell('congestion')} needs utilities, which delays can change")
         wanted: list[tuple[str, str, Kind]] = [
             ("facility", FACILITY, "id"),

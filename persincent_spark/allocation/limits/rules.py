@@ -67,7 +67,7 @@ class LimitColumns(ExtraColumns):
         """The columns to read. A wide table may have one for each alternative, as for a role."""
         columns: dict[str, tuple[str, Kind]] = {}
         for name in self.filters:
-            headers = _headers_of(name, source, layout)
+            headers = headers_of(name, source, layout)
             if not headers and not is_notes(name):
                 advice = "If it holds notes, name it notes or put # before its header"
                 raise InputError(
@@ -76,7 +76,7 @@ class LimitColumns(ExtraColumns):
                 )
             columns |= {FILTER + key: (header, "id") for key, header in headers.items()}
         for name in self.measures:
-            headers = _headers_of(name, source, layout)
+            headers = headers_of(name, source, layout)
             if not headers:
                 advice = f"A measure is {', '.join(MEASURES)} or a column of numbers"
                 raise InputError(f"limits: {missing_column(source, name, advice)}")
@@ -84,7 +84,7 @@ class LimitColumns(ExtraColumns):
         return FoundColumns({}, columns)
 
 
-def _headers_of(name: str, source: Source, layout: ColumnRoles) -> dict[str, str]:
+def headers_of(name: str, source: Source, layout: ColumnRoles) -> dict[str, str]:
     """The input's one header for a name in the limits, or one for each alternative, or none."""
     header = None
     if folded(name) in ("individual", "group", "weight"):

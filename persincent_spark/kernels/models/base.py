@@ -4,9 +4,10 @@
 reduces each alternative to a few `columns`. From those alone, `Choosers` says who takes what.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from persincent_spark.kernels.segments import Bools, Floats, Hashes, Ints, Segme
 BEST_ODDS = 1000.0  # money that would raise the odds of acceptance further is left unspent
 NEWTON_STEPS = 60
 TINY = 1e-300
+# Gauss and Legendre's nodes from 0 to 1, with their weights.
+TWO_NODES = tuple((0.5 + side / math.sqrt(12), 0.5) for side in (-1, 1))
+THREE_NODES = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
 _LAST_STEP = 0.03  # as a share of the root or of F's bend; the error is about its square
 
 
@@ -35,11 +39,29 @@ class Outcome(NamedTuple):
     unmoved: Floats | None  # the chance that she takes an offer for what she would do anyway
 
 
-class Choosers(ABC):
-    """A block of individuals whose default was seen to be their best.
+class Responders(ABC):
+    """A block of individuals, who answer to changes in what their alternatives are worth.
 
-    As in `kernels/acceptance.py`, a column is an individual, and a row is one of the alternatives
-    that she may be offered. `added` is what an offer adds to the most that she has refused for it.
+    As in `kernels/acceptance.py`, a column is an individual, and a row is one of her alternatives.
+    """
+
+    @abstractmethod
+    def accepts(self, added: Floats) -> Floats:
+        """The chance that she takes each offer of a menu. 0 is no offer."""
+
+    @abstractmethod
+    def among(self, columns: Ints) -> Self:
+        """Only these individuals."""
+
+    def outcome(self, added: Floats, chance: Floats, gain: Floats) -> Outcome:
+        """Of offers that are taken with this `chance`."""
+        return Outcome(total(chance * gain), None)
+
+
+class Choosers(Responders):
+    """Individuals whose default was seen to be their best, and all that pricing needs of them.
+
+    `added` is what an offer adds to the most that she has refused for it.
     """
 
     COLUMNS: ClassVar[tuple[str, ...]]  # of `RandomUtility.columns`: the constructor's arguments
@@ -51,10 +73,6 @@ class Choosers(ABC):
     @abstractmethod
     def after_refusal(self, added: Floats) -> "Choosers":
         """The same individuals, once their defaults have beaten these offers too."""
-
-    @abstractmethod
-    def accepts(self, added: Floats) -> Floats:
-        """The chance that she takes each offer of a menu. 0 is no offer."""
 
     @abstractmethod
     def moves_for(self, added: Floats) -> Floats:
@@ -89,9 +107,10 @@ class Choosers(ABC):
         """What a move that an offer causes is expected to gain. `gain` counts from her default."""
         return gain
 
-    def outcome(self, added: Floats, chance: Floats, gain: Floats) -> Outcome:
-        """Of offers that are taken with this `chance`."""
-        return Outcome(total(chance * gain), None)
+    def staying_on(self, row: int, added: Floats) -> Floats:
+        """The share of those who are on this row, and whom no larger offer draws away."""
+        share: Floats = self.after_refusal(np.maximum(added - added[row], 0.0)).shares()[row]
+        return share
 
     def best_raise(self, worth: Floats, rounds: int, waste: Floats | None = None) -> Floats:
         """What to add to the last refused amount, for each alternative alone.

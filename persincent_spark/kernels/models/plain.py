@@ -1,6 +1,7 @@
 """The plain logit: independent Gumbel terms. Its formulas are in `kernels/acceptance.py`."""
 
 from collections.abc import Mapping
+from typing import Self
 
 import numpy as np
 
@@ -51,6 +52,9 @@ class PlainChoosers(Choosers):
 
     def __init__(self, log_share: Floats) -> None:
         self.log_share = log_share
+
+    def among(self, columns: Ints) -> Self:
+        return type(self)(self.log_share[:, columns])
 
     def shares(self) -> Floats:
         return np.exp(self.log_share)

@@ -6,6 +6,7 @@ on an alternative, and then takes any offer for it. Refusing one shows that she 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -53,15 +54,11 @@ class WithTurnover(Choosers):
         return replace(after, newcomer=as_newcomer / np.maximum(as_newcomer + as_surveyed, TINY))
 
     def _stays_put(self, added: Floats) -> Floats:
-        """The share of newcomers who are on each row already, and take its offer.
-
-        She does unless another offer draws her away, which only its excess over this one can.
-        """
+        """The share of newcomers who are on each row already, and take its offer."""
         is_new = (added > 0) & ~self.has_refused
         stays = np.zeros_like(added)
-        for row in np.flatnonzero(is_new.any(axis=1)):
-            rivals = np.maximum(added - added[row], 0.0)
-            stays[row] = self.model.after_refusal(rivals).shares()[row]
+        for row in np.flatnonzero(is_new.any(axis=1)).tolist():
+            stays[row] = self.model.staying_on(row, added)
         return np.where(is_new, stays, 0.0)
 
     def _newcomers_take(self, added: Floats, surveyed: Floats, after: "WithTurnover") -> Floats:
@@ -104,6 +101,15 @@ class WithTurnover(Choosers):
     def net_gain(self, gain: Floats) -> Floats:
         start = self.newcomer * self._gain_of_the_free() / self._free
         return (gain - start) / (1 - self._there)
+
+    def among(self, columns: Ints) -> Self:
+        return type(self)(
+            self.model.among(columns),
+            np.broadcast_to(self.newcomer, self.other_gain.shape)[columns],
+            self.gain[:, columns],
+            self.other_gain[columns],
+            self.has_refused[:, columns],
+        )
 
     def shares(self) -> Floats:
         return self._shares

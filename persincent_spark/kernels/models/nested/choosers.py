@@ -5,22 +5,25 @@ with the chance 1 / Z, times a^(λ − 1) for her default's own nest. That has a
 division of those who move among the offers of a menu needs quadrature.
 """
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from persincent_spark.kernels.acceptance import CERTAIN, total
-from persincent_spark.kernels.models.base import BEST_ODDS, TINY, Choosers, Response
+from persincent_spark.kernels.models.base import (
+    BEST_ODDS,
+    THREE_NODES,
+    TINY,
+    TWO_NODES,
+    Choosers,
+    Response,
+)
 from persincent_spark.kernels.models.nested.groups import NestGroups
 from persincent_spark.kernels.segments import Array, Floats, Ints
 
 OWN_NEST = 0.0  # the number of her default's nest, unless that has λ = 1
-# Gauss and Legendre's nodes from 0 to 1, with their weights.
-_TWO_NODES = tuple((0.5 + side / math.sqrt(12), 0.5) for side in (-1, 1))
-_THREE_NODES = ((0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18))
 _WIDEST_FOR_TWO, _WIDEST_FOR_THREE = 0.2, 1.0  # in units of the least λ: six digits each
 _MOST_PIECES = 100
 _REACH = 30.0  # an offer that is this far from tempting her moves nobody
@@ -53,6 +56,10 @@ class NestedChoosers(Choosers):
     def _closeness(self) -> Floats:
         """1 − λ in her default's nest, and 0 elsewhere."""
         return np.where(self.nest == OWN_NEST, 1 - self.coefficient, 0.0)
+
+    def among(self, columns: Ints) -> Self:
+        parts = (self.log_nest, self.log_within, self.coefficient, self.nest)
+        return type(self)(*(part[:, columns] for part in parts))
 
     def shares(self) -> Floats:
         return np.exp(self.log_nest + self.log_within)
@@ -219,11 +226,11 @@ class _Layer(NamedTuple):
         pieces = np.ceil((top - bottom) / (_WIDEST_FOR_THREE * self.coefficient.min(axis=0)))
         pieces = np.clip(pieces, 1, _MOST_PIECES)
         width = (top - bottom) / pieces
-        found = self._mean(_THREE_NODES, bottom, width)
+        found = self._mean(THREE_NODES, bottom, width)
         for piece in range(1, int(pieces.max(initial=0))):
             at = np.flatnonzero(pieces > piece)
             start = bottom[at] + piece * width[at]
-            found[:, at] += self.of(at)._mean(_THREE_NODES, start, width[at])
+            found[:, at] += self.of(at)._mean(THREE_NODES, start, width[at])
         return found
 
     def division(self, bottom: Floats, top: Floats) -> Floats:
@@ -231,7 +238,7 @@ class _Layer(NamedTuple):
         is_narrow = top - bottom <= _WIDEST_FOR_TWO * self.coefficient.min(axis=0)
         found = np.empty_like(self.part)
         narrow, wide = np.flatnonzero(is_narrow), np.flatnonzero(~is_narrow)
-        found[:, narrow] = self.of(narrow)._mean(_TWO_NODES, bottom[narrow], (top - bottom)[narrow])
+        found[:, narrow] = self.of(narrow)._mean(TWO_NODES, bottom[narrow], (top - bottom)[narrow])
         if len(wide):
             found[:, wide] = self.of(wide)._in_pieces(bottom[wide], top[wide])
         found = (found + TINY) * self.part

@@ -1,0 +1,248 @@
+"""The appraisal of a round's offers, with the range of each part.
+
+Every part is a sum over records of a value that depends on the row on which each ends. So their
+covariances are sums too, and the model's error shifts any mix of them as it does the spend.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import partial
+from itertools import combinations_with_replacement
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.allocation.appraisal import Appraisal
+from persincent_spark.display import Z_95
+from persincent_spark.engines import arrays
+from persincent_spark.engines.base import Frame
+from persincent_spark.kernels.acceptance import total
+from persincent_spark.kernels.grid import Grid, add_by_place, exact_sum
+from persincent_spark.kernels.models.base import TINY
+from persincent_spark.kernels.models.surplus import surplus
+from persincent_spark.kernels.segments import Floats
+from persincent_spark.kernels.spend import Drift, Spend
+from persincent_spark.offers.assessor import sensitivity_of
+from persincent_spark.offers.columns import with_incentives
+from persincent_spark.offers.error import ModelError
+from persincent_spark.offers.planning import RoundOffers, RoundPlan
+from persincent_spark.offers.pricer import BlockOffers, PricedBatch, Pricer
+from persincent_spark.offers.search import even_sample
+from persincent_spark.offers.traffic.columns import LOAD, of_facility
+from persincent_spark.progress import stage
+
+SPEND, GAIN, SURPLUS, TIME, DEADWEIGHT = np.eye(5)  # each picks one part of a mix
+_PAIRS = list(combinations_with_replacement(range(4), 2))  # of the parts that are ever mixed
+MOST_DOUBLINGS, HALVINGS = 8, 30  # in the search for the end of a ratio's range
+
+
+class Benefits(NamedTuple):
+    """What a block's people gain for themselves, in the user's money."""
+
+    surplus: Floats  # by row, if she ends there: beyond her best unpaid choice at the new delays
+    variance: Floats  # by column: what is left of that, given the row
+    time: Floats  # by column: what the new delays alone would gain her
+
+
+def benefits_of(offers: BlockOffers, grid: Grid) -> Benefits:
+    """Per person, over all periods."""
+    block = offers.block
+    scale = grid.values(np.broadcast_to(block.rules.scale, block.lot.shape))
+    in_all = surplus(block.responders, offers.added, offers.chance)
+    time = np.zeros(len(scale))
+    if np.any(block.time_saved):
+        unpaid = block.offered(np.zeros_like(offers.amount))
+        time = total(unpaid.chance * surplus(block.responders, unpaid.added, unpaid.chance).by_row)
+    return Benefits((in_all.by_row - time) * scale, in_all.variance * scale**2, time * scale)
+
+
+def _parts(
+    batch: PricedBatch, offers: BlockOffers, own: Benefits, external: Floats | None
+) -> Floats:
+    """Each part's value for one person who ends on each row. Time counts only for how it varies."""
+    block, pricer = offers.block, batch.pricer
+    cost = pricer.grid.values(offers.cost)
+    unmoved = offers.outcome().unmoved
+    idle = np.zeros_like(cost) if unmoved is None else unmoved / np.maximum(offers.chance, TINY)
+    time = np.zeros_like(cost)
+    if external is not None:
+        to_others = of_facility(batch.table, external) * arrays.to_numpy(batch.table[LOAD])
+        time = -to_others.take(block.rows) * pricer.rules.periods
+    return np.array([cost, block.lasting_gain * (1 - idle), own.surplus, time, cost * idle])
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """`surplus` and `deadweight` hold their totals where a `Spend` has the gain."""
+
+    surplus: Spend
+    deadweight: Spend
+    time: Fraction
+    covariances: list[Fraction]  # of each of `_PAIRS`
+
+    def __add__(self, other: "_Sums") -> "_Sums":
+        return _Sums(
+            self.surplus + other.surplus,
+            self.deadweight + other.deadweight,
+            self.time + other.time,
+            add_by_place(self.covariances, other.covariances),
+        )
+
+
+_NOTHING = _Sums(Spend(), Spend(), Fraction(), [Fraction() for _ in _PAIRS])
+
+
+def _block_sums(batch: PricedBatch, external: Floats | None, offers: BlockOffers) -> _Sums:
+    block, chance = offers.block, offers.chance
+    weight = block.prospects.weight
+    own = benefits_of(offers, batch.pricer.grid)
+    parts = _parts(batch, offers, own, external)
+    means = [total(chance * each) for each in parts]
+    squared = weight * block.people  # the factor on a variance
+    covariances = []
+    for one, other in _PAIRS:
+        each = total(chance * parts[one] * parts[other]) - means[one] * means[other]
+        if SURPLUS[one] and SURPLUS[other]:
+            each = each + own.variance
+        covariances.append(exact_sum(each * squared))
+
+    of_surplus = Spend.gaining(means[2] * weight, own.surplus * weight, chance, block.copies)
+    most = total(np.abs(offers.added)) * batch.pricer.grid.values(np.asarray(block.rules.scale))
+    of_surplus += Spend(
+        gain_variance=exact_sum(own.variance * squared), most_gain=exact_sum(most * block.people)
+    )
+    unmoved = offers.outcome().unmoved
+    deadweight = Spend()
+    if unmoved is not None:
+        deadweight = Spend.gaining(means[4] * weight, parts[0] * weight, unmoved, block.copies)
+    return _Sums(of_surplus, deadweight, exact_sum(own.time * block.people), covariances)
+
+
+def _sums(pricer: Pricer, external: Floats | None, rows: pa.Table) -> _Sums:
+    batch = PricedBatch(pricer, rows)
+    return sum((_block_sums(batch, external, each) for each in batch.listed()), _NOTHING)
+
+
+def _drifts(
+    pricer: Pricer, error: ModelError | None, external: Floats | None, listed: Frame
+) -> Callable[[Floats], Drift]:
+    """How the model's error shifts any mix of the parts."""
+    if error is None or not listed.count():
+        return lambda mix: Drift()
+    batch = PricedBatch(pricer, even_sample(listed))
+    offers = batch.listed()
+    parts = np.zeros((len(SPEND), len(batch.gain)))
+    for each in offers:
+        own = _parts(batch, each, benefits_of(each, pricer.grid), external)
+        if each.block.all_moves:  # what she gets on her default is no part of any response
+            own -= (own * each.block.all_moves.is_default).sum(axis=1, keepdims=True)
+        parts[:, each.block.rows] = own
+    found = sensitivity_of(error, batch, offers)
+    stands_for = listed.count() / max(len(batch.gain), 1)
+
+    def drift(mix: Floats) -> Drift:
+        use = (mix[:, None] * parts).sum(axis=0)
+        return found.of_spend(use).times(float(np.sum(np.abs(found.taken * use))) * stands_for)
+
+    return drift
+
+
+@dataclass(frozen=True)
+class _Mixes:
+    """The ranges of sums and ratios of the parts, which count as normal but for the drift."""
+
+    means: Floats
+    covariances: Sequence[Fraction]
+    drift: Callable[[Floats], Drift]
+
+    def interval(self, mix: Floats) -> list[float]:
+        variance = math.fsum(
+            float(each) * mix[one] * mix[other] * (1 if one == other else 2)
+            for (one, other), each in zip(_PAIRS, self.covariances, strict=True)
+        )
+        drift = self.drift(mix)
+        deviation = math.hypot(math.sqrt(max(variance, 0.0)), drift.deviation)
+        middle = math.fsum(mix * self.means)
+        bend = drift.bend * (Z_95 * drift.deviation / (deviation or 1.0)) ** 2
+        low, high = middle + bend - Z_95 * deviation, middle + bend + Z_95 * deviation
+        return [min(low, middle), max(high, middle)]
+
+    def ratio_interval(self, above: Floats, below: Floats) -> list[float] | None:
+        """Fieller's: the ratios r for which the range of above − r × below holds 0.
+
+        None if `below` may well be 0, so that it has no end.
+        """
+        size = math.fsum(below * self.means)
+        if size <= 0:
+            return None
+        ratio = math.fsum(above * self.means) / size
+        low, high = self.interval(above - ratio * below)
+
+        def is_inside(other: float) -> bool:
+            least, most = self.interval(above - other * below)
+            return least <= 0 <= most
+
+        ends = [_last_inside(is_inside, ratio, side * (high - low) / size) for side in (-1, 1)]
+        return None if None in ends else [end for end in ends if end is not None]
+
+
+def _last_inside(is_inside: Callable[[float], bool], inside: float, step: float) -> float | None:
+    if not step:
+        return inside
+    for _ in range(MOST_DOUBLINGS):
+        if not is_inside(inside + step):
+            break
+        step *= 2
+    else:
+        return None
+    for _ in range(HALVINGS):
+        step /= 2
+        if is_inside(inside + step):
+            inside += step
+    return inside
+
+
+def appraise(plan: RoundPlan, made: RoundOffers) -> Appraisal | None:
+    """None unless welfare has a value, and the round makes offers."""
+    value = plan.campaign.value_of_welfare
+    if value is None or not made.spend.offers:
+        return None
+    external = None
+    if made.traffic:
+        plan = plan.under(made.traffic.delays)
+        external = np.array([each.external_cost for each in made.traffic.facilities])
+    pricer = replace(plan.pricer, limits=None)
+    with stage("appraising the offers"):
+        listed = with_incentives(plan.candidates, made.offers).materialize()
+        sums = listed.fold(partial(_sums, pricer, external), add, by="individual") or _NOTHING
+        drift = _drifts(pricer, plan.error, external, listed)
+
+    spend, unit = made.spend, pricer.grid.unit
+    cost, gain, own = float(spend.mean * unit), float(spend.gain), float(sums.surplus.gain)
+    time = float(sums.time)
+    mixes = _Mixes(np.array([cost, gain, own, time, 0.0]), sums.covariances, drift)
+    benefits = value * GAIN + SURPLUS + TIME
+    intervals = {
+        "value_of_gain": [value * end for end in spend.gain_interval()],
+        "participant_surplus": list(
+            replace(sums.surplus, gain_drift=drift(SURPLUS)).gain_interval()
+        ),
+        "time_savings": mixes.interval(TIME) if made.traffic else None,
+        "spend": [float(Fraction(end) * unit) for end in spend.interval()],
+        "net_benefit": mixes.interval(benefits - SPEND),
+        "benefit_cost_ratio": mixes.ratio_interval(benefits, SPEND),
+        "cost_per_unit": mixes.ratio_interval(SPEND, GAIN),
+        "deadweight": list(replace(sums.deadweight, gain_drift=drift(DEADWEIGHT)).gain_interval()),
+    }
+    found = Appraisal.of(
+        value, spend=cost, gain=gain, surplus=own, time_savings=time if made.traffic else None
+    )
+    return replace(
+        found,
+        deadweight=float(spend.deadweight * unit),
+        intervals={name: ends for name, ends in intervals.items() if ends is not None},
+    )

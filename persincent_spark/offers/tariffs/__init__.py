@@ -1,0 +1,1 @@
+"""Tariffs: one published amount for each cell, in place of personal offers."""
