@@ -22,7 +22,6 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.acceptance import total
 from persincent_spark.kernels.grid import Grid, add_by_place, exact_sum
-from persincent_spark.kernels.models.base import TINY
 from persincent_spark.kernels.models.surplus import surplus
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.spend import Drift, Spend
@@ -60,19 +59,50 @@ def benefits_of(offers: BlockOffers, grid: Grid) -> Benefits:
     return Benefits((in_all.by_row - time) * scale, in_all.variance * scale**2, time * scale)
 
 
-def _parts(
-    batch: PricedBatch, offers: BlockOffers, own: Benefits, external: Floats | None
-) -> Floats:
-    """Each part's value for one person who ends on each row. Time counts only for how it varies."""
+class _Outcomes(NamedTuple):
+    """A block's outcomes: a move to each row, and then being on each row without a move."""
+
+    chance: Floats
+    parts: Floats  # by part: its value for one person. Time counts only for how it varies
+    variance: Floats  # by part and column: what is left of it, given the outcome
+    time: Floats  # by column: the mean time savings
+
+
+def _outcomes(batch: PricedBatch, offers: BlockOffers, external: Floats | None) -> _Outcomes:
     block, pricer = offers.block, batch.pricer
+    own = benefits_of(offers, pricer.grid)
+    expected_gain, unmoved = offers.outcome()
+    nothing = np.zeros_like(offers.chance)
+    unmoved = nothing if unmoved is None else np.minimum(unmoved, offers.chance)
+    moved = offers.chance - unmoved
     cost = pricer.grid.values(offers.cost)
-    unmoved = offers.outcome().unmoved
-    idle = np.zeros_like(cost) if unmoved is None else unmoved / np.maximum(offers.chance, TINY)
-    time = np.zeros_like(cost)
-    if external is not None:
+
+    if_unmoved = pricer.grid.values(offers.added * block.rules.scale) - own.time
+    of_movers = offers.chance * own.surplus - unmoved * if_unmoved
+    if_moved = np.divide(of_movers, moved, out=own.surplus.copy(), where=moved > 1e-9 * unmoved)
+    explained = total(
+        moved * if_moved**2 + unmoved * if_unmoved**2 - offers.chance * own.surplus**2
+    )
+    variance = np.zeros((len(SPEND), len(expected_gain)))
+    variance[SURPLUS > 0] = np.maximum(own.variance - explained, 0.0)
+
+    gain = block.lasting_gain
+    if pricer.turnover:  # some move from another alternative than the one that was surveyed
+        movers = total(moved)
+        origin = (total(moved * block.gain) - expected_gain) / np.maximum(movers, 1e-12)
+        spread = pricer.turnover * total(block.surveyed.shares() * block.gain**2) - origin**2
+        gain = gain - origin
+        variance[GAIN > 0] = movers * np.maximum(spread, 0.0)
+
+    time = nothing
+    if external is not None and block.all_moves:
         to_others = of_facility(batch.table, external) * arrays.to_numpy(batch.table[LOAD])
-        time = -to_others.take(block.rows) * pricer.rules.periods
-    return np.array([cost, block.lasting_gain * (1 - idle), own.surplus, time, cost * idle])
+        time = to_others.take(block.rows) * pricer.rules.periods
+        time = total(time * block.all_moves.is_default) - time
+    moving = [cost, gain, if_moved, time, nothing]
+    staying = [cost, nothing, if_unmoved, nothing, cost]
+    parts = np.concatenate([moving, staying], axis=1)
+    return _Outcomes(np.concatenate([moved, unmoved]), parts, variance, own.time)
 
 
 @dataclass(frozen=True)
@@ -97,29 +127,26 @@ _NOTHING = _Sums(Spend(), Spend(), Fraction(), [Fraction() for _ in _PAIRS])
 
 
 def _block_sums(batch: PricedBatch, external: Floats | None, offers: BlockOffers) -> _Sums:
-    block, chance = offers.block, offers.chance
+    block = offers.block
     weight = block.prospects.weight
-    own = benefits_of(offers, batch.pricer.grid)
-    parts = _parts(batch, offers, own, external)
+    chance, parts, variance, time = _outcomes(batch, offers, external)
     means = [total(chance * each) for each in parts]
     squared = weight * block.people  # the factor on a variance
     covariances = []
     for one, other in _PAIRS:
         each = total(chance * parts[one] * parts[other]) - means[one] * means[other]
-        if SURPLUS[one] and SURPLUS[other]:
-            each = each + own.variance
-        covariances.append(exact_sum(each * squared))
+        covariances.append(exact_sum((each + variance[one] if one == other else each) * squared))
 
-    of_surplus = Spend.gaining(means[2] * weight, own.surplus * weight, chance, block.copies)
-    most = total(np.abs(offers.added)) * batch.pricer.grid.values(np.asarray(block.rules.scale))
-    of_surplus += Spend(
-        gain_variance=exact_sum(own.variance * squared), most_gain=exact_sum(most * block.people)
-    )
-    unmoved = offers.outcome().unmoved
-    deadweight = Spend()
-    if unmoved is not None:
-        deadweight = Spend.gaining(means[4] * weight, parts[0] * weight, unmoved, block.copies)
-    return _Sums(of_surplus, deadweight, exact_sum(own.time * block.people), covariances)
+    def as_gain(part: Floats) -> Spend:
+        at = int(part.argmax())
+        found = Spend.gaining(means[at] * weight, parts[at] * weight, chance, block.copies)
+        return found + Spend(gain_variance=exact_sum(variance[at] * squared))
+
+    most = (
+        batch.pricer.grid.values(offers.amount.max(axis=0)) * block.people
+    )  # she gives up nothing
+    of_surplus = replace(as_gain(SURPLUS), most_gain=exact_sum(most))
+    return _Sums(of_surplus, as_gain(DEADWEIGHT), exact_sum(time * block.people), covariances)
 
 
 def _sums(pricer: Pricer, external: Floats | None, rows: pa.Table) -> _Sums:
@@ -137,9 +164,10 @@ def _drifts(
     offers = batch.listed()
     parts = np.zeros((len(SPEND), len(batch.gain)))
     for each in offers:
-        own = _parts(batch, each, benefits_of(each, pricer.grid), external)
+        own, staying = np.split(_outcomes(batch, each, external).parts, 2, axis=1)
         if each.block.all_moves:  # what she gets on her default is no part of any response
-            own -= (own * each.block.all_moves.is_default).sum(axis=1, keepdims=True)
+            is_default = each.block.all_moves.is_default
+            own = (own - (staying * is_default).sum(axis=1, keepdims=True)) * ~is_default
         parts[:, each.block.rows] = own
     found = sensitivity_of(error, batch, offers)
     stands_for = listed.count() / max(len(batch.gain), 1)

@@ -56,8 +56,11 @@ def _figures(plan: RoundPlan, found: PricedRound) -> dict[str, Any]:
 def fair_tariff(setup: CampaignSetup) -> PostedRate | None:
     """None if no rate fits."""
     plan = _fair_plan(setup)
-    with stage("pricing a fair tariff"):
-        found = priced(plan)
+    try:
+        with stage("pricing a fair tariff"):
+            found = priced(plan)
+    except InputError:  # no rate keeps the caps once traffic settles
+        return None
     if not found.spend.offers:
         return None
     return PostedRate(rate=found.prices.price, **_figures(plan, found))

@@ -233,6 +233,7 @@ class RoundLimits:
     risk: float  # the most for each cap, over the campaign
     rounds_to_go: int  # this one included
     waived: frozenset[int] = frozenset()  # rows that can no longer be met
+    margins: Floats | float = 0.0  # by row: how far inside its bound a search is to stay
 
     @cached_property
     def grids(self) -> list[Grid]:
@@ -263,7 +264,7 @@ class RoundLimits:
     def left(self) -> Floats:
         """By row: its bound, less what earlier rounds have used."""
         bounds = [self.program.grids[row.measure].value(row.bound) for row in self.program.rows]
-        left: Floats = np.array(bounds) - self.by_row(self.used)
+        left: Floats = np.array(bounds) - self.by_row(self.used) - self.margins
         left[list(self.waived)] = np.inf
         return left
 

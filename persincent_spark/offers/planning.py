@@ -21,6 +21,7 @@ from persincent_spark.display import listed, number
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, warn
+from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.kernels.streams import MIXED
 from persincent_spark.offers.assessor import Assessor
@@ -154,12 +155,12 @@ class RoundPlan:
     def under(self, delays: Delays) -> "RoundPlan":
         return replace(self, pricer=replace(self.pricer, delays=delays))
 
-    def at_less_risk(self, factor: float) -> "RoundPlan":
-        """For the budget and for each cap."""
-        limits = self.pricer.limits and replace(
-            self.pricer.limits, risk=factor * self.pricer.limits.risk
-        )
-        return replace(self, risk=factor * self.risk, pricer=replace(self.pricer, limits=limits))
+    def tightened(self, margins: Floats) -> "RoundPlan":
+        """With less of the budget, and then of each row of the limits; in the user's units."""
+        pricer = self.pricer
+        rules = replace(pricer.rules, left=pricer.rules.left - pricer.grid.at_least(margins[0]))
+        limits = pricer.limits and replace(pricer.limits, margins=margins[1:])
+        return replace(self, pricer=replace(pricer, rules=rules, limits=limits))
 
     def worth(self, spend: Spend) -> float:
         """Its gain, less its cost at the highest price that may be paid."""
@@ -292,7 +293,7 @@ class RoundPlan:
         """Refuse a first round. A later one goes on, since its answers must still be paid."""
         labels = {at: row.label for at, row in enumerate(limits.program.rows)} | {-1: "the budget"}
         misses = [
-            f"{labels[at]} (by about {number(short)})"
+            f"{labels[at]} (by about {number(short)})" if short else labels[at]
             for at, short in zip(unmet.rows, unmet.shortfalls, strict=True)
         ]
         missed = listed(misses, 5)

@@ -95,7 +95,8 @@ def _edges(by_person: Frame) -> list[float]:
     thinned = totals.map(partial(_thinned, totals.count() // MOST_VALUES + 1), totals.schema)
     found = thinned.fetch().sort_by(VALUE)
     values, weights = (arrays.to_numpy(found[name]) for name in (VALUE, "people"))
-    edges = np.quantile(values, np.arange(1, BANDS) / BANDS, weights=weights, method="inverted_cdf")
+    below = np.cumsum(weights)
+    edges = values[np.searchsorted(below, below[-1] * np.arange(1, BANDS) / BANDS)]
     for digits in range(2, 16):  # the fewest that keep the edges apart
         rounded = {to_digits(edge, digits) for edge in edges}
         if len(rounded) == len(set(edges)):

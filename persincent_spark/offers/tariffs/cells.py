@@ -200,7 +200,7 @@ def _spelt_as_input(shape: TariffShape, cells: Sequence[Cell], counts: LabelCoun
         written = {value for cell in cells if (value := cell.values[column]) is not None}
         for value in written:
             found = spellings.of(value)
-            if len(found) == 1 and found[0] not in written:
+            if len(found) == 1:
                 meant[column, value] = found[0]
     return [
         replace(

@@ -15,14 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from persincent_spark.engines import arrays
-from persincent_spark.kernels.grid import to_digits
-from persincent_spark.kernels.segments import Floats
+from persincent_spark.kernels.segments import Bools, Floats
 from persincent_spark.offers.columns import PLACE
 from persincent_spark.offers.pricer import BlockOffers
 from persincent_spark.offers.sample import CandidateSample
 
 TINY = 1e-300
-DIGITS = 4  # of a rate, and of an amount that is not rounded to a multiple
 STEP = 1e-3  # of a difference, as a share of the amount. Below two such steps, an amount is 0
 MOST_STEPS, SETTLED = 60, 2e-3  # a step that moves the amounts by this share is the last
 FIRST_REACH, FURTHER, NEARER = 0.5, 1.5, 0.5  # how far a step may go; if on, and if back
@@ -30,7 +28,6 @@ BEND = 1.5  # the net gain's curvature lies from one to two times the response, 
 CERTAIN = 6.0  # deviations that stand for no risk, where the worst case has no slope
 # Prices of bounds, in multiples of the mean. A minimum that cannot be met must give way.
 DEAREST_CAP, DEAREST_MINIMUM = 1e5, 1e2
-MOST_FILLS = 4
 
 
 class _Totals(NamedTuple):
@@ -66,13 +63,12 @@ class TariffProgram:
         self.most_price = most_price
         self.drift = np.zeros(sample.totals)  # of each total with the model's error, as a share
         self._at_risk = {0: (0, risk, True)}  # by row: its total, its risk, whether it is money
-        self._dearest = np.array([DEAREST_CAP])
         if limits := pricer.limits:
             for row, cap in limits.caps.items():
                 is_money = batch.entries[cap.tally].amounts is None
                 self._at_risk[1 + row] = (1 + cap.tally, cap.risk, is_money)
-            rows = range(1 + len(limits.left))
-            self._dearest = np.where(np.isin(rows, [*self._at_risk]), DEAREST_CAP, DEAREST_MINIMUM)
+        rows = range(1 + len(limits.left) if limits else 1)
+        self.is_at_risk: Bools = np.isin(rows, [*self._at_risk])
 
         # The cell of each individual's row at each place; one past the last if it is never paid.
         place = arrays.to_numpy(batch.table[PLACE])
@@ -174,6 +170,16 @@ class TariffProgram:
         before = totals.moments[..., None]
         return self._needs(before + effects.moments) - self._needs(before)
 
+    def change(self, amounts: Floats, to: Floats) -> tuple[Floats, Floats]:
+        """What each cell adds to the net gain, and to each need, if it takes the other amount.
+
+        The others will change too, so the needs are taken as linear in the moments.
+        """
+        totals, effects = self._effects(amounts, to - amounts)
+        a_little = effects._replace(moments=STEP * effects.moments)
+        value = effects.gain - effects.moments[0, 0] / self.most_price
+        return value, self._added_needs(totals, a_little) / STEP
+
     def needs(self, amounts: Floats) -> Floats:
         """At these amounts."""
         return self._needs(self._totals(amounts).moments)
@@ -231,7 +237,7 @@ class TariffProgram:
                 room=targets - self._needs(totals.moments),
                 box=(np.maximum(lower - amounts, -reach), np.minimum(upper - amounts, reach)),
                 weight=weight,
-                dearest=self._dearest,
+                dearest=np.where(self.is_at_risk, DEAREST_CAP, DEAREST_MINIMUM),
                 start=duals,
             )
             amounts = amounts + move
@@ -242,65 +248,6 @@ class TariffProgram:
             reach *= np.where(move * last_move < 0, NEARER, np.where(goes_on, FURTHER, 1.0))
             last_move = move
         return Solved(amounts, duals)
-
-    # Amounts that can be published
-
-    @property
-    def _is_in_multiples(self) -> bool:
-        """Whether the terms round the amounts. Of a rate, they round what each person gets."""
-        rules = self.pricer.rules
-        return not self._rule.shape.per and rules.multiple > rules.periods
-
-    def _notch(self, amounts: Floats) -> Floats:
-        """The distance between neighbouring amounts that can be published."""
-        rules = self.pricer.rules
-        multiple = self.pricer.grid.value(rules.multiple // rules.periods)
-        if self._is_in_multiples:
-            return np.full(self.cells, multiple)
-        magnitude = np.floor(np.log10(np.where(amounts > 0, amounts, self._size)))
-        last_digit: Floats = 10 ** (magnitude + 1 - DIGITS)
-        return last_digit if self._rule.shape.per else np.maximum(last_digit, multiple)
-
-    @property
-    def least(self) -> float:
-        """The smallest amount but 0. A rate has none, since the minimum is on what she gets."""
-        rules = self.pricer.rules
-        return 0.0 if self._rule.shape.per else self.pricer.grid.value(rules.least // rules.periods)
-
-    def _rounded_down(self, amounts: Floats) -> Floats:
-        notch = self._notch(amounts)
-        rounded = np.array(
-            [to_digits(each, 14) for each in np.floor(amounts / notch + 1e-6) * notch]
-        )
-        return np.where(rounded >= self.least, rounded, 0.0)
-
-    def rounded(self, solved: Solved, targets: Floats) -> Floats:
-        """Round all down, and then raise those that gain most for the money, while they fit."""
-        amounts = self._rounded_down(solved.amounts)
-        for _ in range(MOST_FILLS):
-            higher = self._rounded_down(amounts + self._notch(amounts))
-            if not self._is_in_multiples:  # a last digit alone is not worth publishing
-                higher[amounts == 0] = 0.0
-            higher = np.maximum(higher, self.least)
-            higher = np.where(higher <= self.upper * (1 + 1e-9), higher, amounts)
-            totals, effects = self._effects(amounts, higher - amounts)
-            added = self._added_needs(totals, effects)
-            value = effects.gain - effects.moments[0, 0] / self.most_price
-            value -= solved.duals[1:] @ added[1:]
-            order = np.argsort(-value / np.maximum(added[0], 1e-100), kind="stable")
-            moments = totals.moments
-            needs = self._needs(moments)
-            raised = amounts.copy()
-            for cell in order[value[order] > 0]:
-                then = self._needs(moments + effects.moments[..., cell])
-                if (then <= np.maximum(targets, needs)).all():
-                    moments, needs = moments + effects.moments[..., cell], then
-                    raised[cell] = higher[cell]
-            is_done = needs[0] - self._needs(totals.moments)[0] <= STEP * needs[0]
-            amounts = raised
-            if is_done:
-                break
-        return amounts
 
 
 def _best_move(

@@ -19,7 +19,8 @@ from persincent_spark.offers.pricer import Pricer, RoundPrices
 from persincent_spark.offers.sample import CHANCE, CandidateSample
 from persincent_spark.offers.search import exact_needs
 from persincent_spark.offers.tariffs.cells import Tariff
-from persincent_spark.offers.tariffs.program import Solved, TariffProgram
+from persincent_spark.offers.tariffs.program import TariffProgram
+from persincent_spark.offers.tariffs.rounding import published
 from persincent_spark.offers.tariffs.rule import TariffRule
 from persincent_spark.sizes import SIZES
 
@@ -82,22 +83,23 @@ class TariffSearch:
         sample = _sample(self.pricer, self.tariff, candidates)
         program = TariffProgram(sample, len(self.tariff.cells), self.risk, self.most_price)
         amounts = program.start(self.bounds[0])
-        errors, margin = np.zeros((2, len(self.bounds)))
+        errors, margin, has_had_price = np.zeros((3, len(self.bounds)))
         best: tuple[RoundPrices, Spend] | None = None
         for attempt in range(MOST_PASSES):
             if attempt < 2:  # the sample's errors cover what it changes later
                 self._allow_for_drift(program, amounts)
             targets = self._targets(program, amounts) - errors - margin
-            solved, published = _published(program, amounts, targets)
+            solved, rounded = published(program, amounts, targets)
             amounts = solved.amounts
-            prices = self._prices(published, solved.duals)
+            has_had_price += solved.duals > 0
+            prices = self._prices(rounded, solved.duals)
             (spend,) = self.assessor.assess(candidates, [prices])
             needs, holds = self._judged(spend)
             if holds.all() and (best is None or self._worth(spend) > self._worth(best[1])):
                 best = prices, spend
 
-            found = needs - program.needs(published)
-            sizes = np.maximum(np.abs(needs), np.abs(program.gross(published)))
+            found = needs - program.needs(rounded)
+            sizes = np.maximum(np.abs(needs), np.abs(program.gross(rounded)))
             is_close = (np.abs(found - errors) <= CLOSE * sizes)[solved.duals > 0].all()
             if best and ((holds.all() and is_close) or attempt + 1 >= ENOUGH_PASSES):
                 break
@@ -105,9 +107,12 @@ class TariffSearch:
             margin = np.maximum(margin, MARGIN * sizes)
             if attempt:  # the first pass had no correction
                 margin = np.where(holds, margin, 2 * margin + np.maximum(needs - self.bounds, 0))
-        if best:
+        if best and best[1].offers:
             return best
         _, holds_without_offers = self._judged(Spend())
+        # A ratio holds if nothing is paid, but that is no answer to one that stands in the way.
+        holds_without_offers &= program.is_at_risk | (has_had_price == 0)
+        holds_without_offers[self.floors] = True
         if holds_without_offers.all():
             return RoundPrices(0.0), Spend()
         unmet = np.flatnonzero(
@@ -143,16 +148,3 @@ class TariffSearch:
         price = rounded_price(1 / (float(duals[0]) + 1 / self.most_price))
         multipliers = tuple(map(rounded_price, duals[1:].tolist()))
         return RoundPrices(price, multipliers=multipliers, amounts=tuple(amounts.tolist()))
-
-
-def _published(program: TariffProgram, start: Floats, targets: Floats) -> tuple[Solved, Floats]:
-    """The smooth solution, and amounts near it that the terms allow."""
-    solved = program.solve(start, targets, np.zeros(program.cells), program.upper)
-    amounts = program.rounded(solved, targets)
-    if program.least:  # those that were dropped have left money for the others
-        is_paid = amounts > 0
-        again = program.solve(
-            amounts, targets, np.where(is_paid, program.least, 0.0), program.upper * is_paid
-        )
-        amounts = program.rounded(again, targets)
-    return solved, amounts

@@ -10,6 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from persincent_spark.allocation.congestion.totals import MOST_RATIO
+from persincent_spark.errors import InputError
+from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.columns import with_incentives
 from persincent_spark.offers.planning import RoundOffers, RoundPlan
@@ -21,7 +24,8 @@ from persincent_spark.progress import stage
 
 MOST_TRIES, ENOUGH_TRIES = 12, 5  # after the second number, any try that holds will do
 AGREE = 0.01  # of the change in delays
-LESS_RISK = 0.7  # for each try that should have held, and did not
+LEAST_STEP, LONGEST_STEP = 0.3, 4.0  # towards the delays that were caused, as multiples of the way
+MARGIN = 1.5  # times the miss of a try that should have held
 
 
 class PricedRound(NamedTuple):
@@ -48,31 +52,47 @@ def priced(plan: RoundPlan) -> PricedRound:
         return PricedRound(*plan.find_prices())
     roads = roads_of(plan)
     plan.network.check_today(roads.today)
-    plan = plan.under(today := roads.unchanged())
-    assumed = today.planned
-    searching = plan
-    tried = None
+    plan = plan.under(delays := roads.unchanged())
+    if plan.is_given:
+        return with_todays_gain(plan, _at_equilibrium(plan, roads, plan.find_prices()[0], None))
+
+    margins = np.zeros(len(_misses(plan, Spend())))
+    traffic = None
+    last: tuple[Floats, Floats] | None = None  # the delays that were assumed, and their miss
     holding: list[tuple[bool, float, PricedRound]] = []
     for attempt in range(MOST_TRIES):
-        delays = today._replace(planned=assumed, felt=assumed)
-        prices, _ = searching.under(delays).find_prices()
-        tried = _at_equilibrium(plan.under(delays), roads, prices, tried.traffic if tried else None)
-        assert tried.traffic is not None
-        if plan.is_given:
-            return with_todays_gain(plan, tried)
-        felt = tried.traffic.delays.felt
-        agrees = np.abs(felt - assumed).sum() <= AGREE * np.abs(felt - 1).sum()
-        keeps_caps, keeps_all = _keeps(plan, tried.spend)
-        if keeps_caps:
-            holding.append((keeps_all, plan.worth(tried.spend), tried))
-        if (keeps_all and agrees) or (holding and attempt + 1 >= ENOUGH_TRIES):
+        prices, _ = plan.under(delays).tightened(margins).find_prices()
+        tried = _at_equilibrium(plan.under(delays), roads, prices, traffic)
+        traffic = tried.traffic
+        assert traffic is not None
+        assumed, off = delays.planned, traffic.delays.felt - delays.planned
+        agrees = np.abs(off).sum() <= AGREE * np.abs(traffic.delays.felt - 1).sum()
+        misses = _misses(plan, tried.spend)
+        if _keeps_caps(plan, misses):
+            holding.append((not misses.any(), plan.worth(tried.spend), tried))
+        has_a_good_one = any(keeps_all for keeps_all, _, _ in holding)
+        if (agrees and not misses.any()) or (has_a_good_one and attempt + 1 >= ENOUGH_TRIES):
             break
-        if not keeps_caps and (agrees or attempt + 1 >= ENOUGH_TRIES):
-            searching = searching.at_less_risk(LESS_RISK)
-        assumed = felt if attempt < ENOUGH_TRIES - 2 else (assumed + felt) / 2
-    if not holding:
-        return _at_equilibrium(plan, roads, RoundPrices(0.0), None)
-    return with_todays_gain(plan, max(holding, key=lambda each: each[:2])[2])
+        if agrees or attempt + 2 >= ENOUGH_TRIES:
+            margins += MARGIN * misses
+        following = np.clip(assumed + _step(last, assumed, off) * off, 0.0, MOST_RATIO)
+        delays, last = delays._replace(planned=following, felt=following), (assumed, off)
+    if holding:
+        return with_todays_gain(plan, max(holding, key=lambda each: each[:2])[2])
+    if not _keeps_caps(plan, _misses(plan, Spend())):
+        raise InputError(
+            "these limits conflict: no offers were found to keep them once traffic settles"
+        )
+    return _at_equilibrium(plan, roads, RoundPrices(0.0), None)
+
+
+def _step(last: tuple[Floats, Floats] | None, assumed: Floats, off: Floats) -> float:
+    """The secant's, through the last two tries."""
+    if last is None:
+        return 1.0
+    moved, fell = assumed - last[0], last[1] - off
+    slope = float(np.sum(moved * fell))
+    return float(np.clip(np.sum(moved**2) / slope, LEAST_STEP, LONGEST_STEP)) if slope > 0 else 1.0
 
 
 def roads_of(plan: RoundPlan) -> Roads:
@@ -95,15 +115,21 @@ def _at_equilibrium(
     return PricedRound(prices, plan.under(traffic.delays).assess(prices), traffic)
 
 
-def _keeps(plan: RoundPlan, spend: Spend) -> tuple[bool, bool]:
-    """Whether the budget and the caps hold, and whether all else but the floors does too."""
+def _misses(plan: RoundPlan, spend: Spend) -> Floats:
+    """By how much the budget and each row of the limits fail. Floors give way."""
     pricer, limits = plan.pricer, plan.pricer.limits
-    _, holds = exact_needs(spend, pricer.rules.left, pricer.grid, limits, plan.risk)
-    at_risk = [0]
+    needs, holds = exact_needs(spend, pricer.rules.left, pricer.grid, limits, plan.risk)
+    bounds = np.array([pricer.grid.value(pricer.rules.left)])
     if limits:
+        bounds = np.append(bounds, limits.left)
         holds[[1 + row for row in limits.program.floors]] = True
-        at_risk += [1 + row for row in limits.caps]
-    return bool(holds[at_risk].all()), bool(holds.all())
+    return np.where(holds, 0.0, np.maximum(needs - bounds, 1e-6 * np.abs(bounds) + 1e-12))
+
+
+def _keeps_caps(plan: RoundPlan, misses: Floats) -> bool:
+    """And the budget."""
+    caps = plan.pricer.limits.caps if plan.pricer.limits else ()
+    return not misses[[0, *(1 + row for row in caps)]].any()
 
 
 def with_todays_gain(plan: RoundPlan, found: PricedRound) -> PricedRound:

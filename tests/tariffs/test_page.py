@@ -1,0 +1,115 @@
+"""The page for the board."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from persincent_spark import InputError, offer
+from tests.offers.people import SCALE
+from tests.offers.test_nests_and_turnover import own_people, with_turnover
+from tests.report.pages import Page
+from tests.support import FAR, may_warn, warns
+from tests.tariffs.towns import BANDED, People, offered, roads, town
+
+
+def figure(text):
+    return float(text.replace(",", "").removesuffix("%"))
+
+
+def with_columns(table):
+    income = np.where(table.individual % 4, "high", "low")
+    return table.assign(income=income, car_km=table.km * (table.alternative == "car"))
+
+
+@pytest.mark.parametrize(
+    "settings", [BANDED | {"eligible": "all"}, {"scale": SCALE, "turnover": 0.2}]
+)
+def test_net_gain_per_head_and_other_columns_are_what_people_get(settings, tmp_path):
+    world = town(1500)
+    table = with_columns(world.table)
+    made = offer(table, 8000, periods=10, **settings)
+    page = Page(made, tmp_path, by="income", extra="car_km")
+    people = People(table)
+    amounts, car_km = people.wide(offered(table, made.offers)), people.wide(table.car_km)
+    draws = own_people(world, 400)
+    if "turnover" in settings:
+        draws = with_turnover(world, draws)
+    gains = 10 * ((draws + amounts).max(axis=2) - draws.max(axis=2)).mean(axis=0)
+    rows = page.table("gains-by-1")
+    for name, is_of in (("low", people.everyone % 4 == 0), ("high", people.everyone % 4 > 0)):
+        assert figure(rows[name][0]) == is_of.sum()
+        assert figure(rows[name][3]) == pytest.approx(gains[is_of].mean(), rel=0.03)
+    after, before = (
+        car_km[people.everyone, each.argmax(axis=2)] for each in (draws + amounts, draws)
+    )
+    total, change, _ = page.table("extra")["car_km"]
+    assert figure(total) == pytest.approx(10 * table.car_km[table.chosen].sum())
+    assert figure(change) == pytest.approx(10 * (after - before).sum(axis=1).mean(), rel=0.02)
+
+
+def test_a_column_of_many_numbers_is_cut_into_bands(tmp_path):
+    made = offer(town(1000).table, 200, **BANDED)
+    rows = Page(made, tmp_path, by="km").table("gains-by-1")
+    assert next(iter(rows)).startswith("under") and list(rows)[-1].endswith("or more")
+    assert [figure(row[0]) for row in rows.values()] == pytest.approx([200] * 5, rel=0.15)
+    assert sum(figure(row[2]) for row in rows.values()) == pytest.approx(
+        made.summary.expected_spend, abs=0.03
+    )
+
+
+def test_the_page_has_the_summarys_figures(tmp_path):
+    table = town(1000).table
+    table["zone"] = table.zone.replace("south", "<b>south")
+    settings = BANDED | {"by": "zone", "bands": None, "round_to": 0.05, "value_of_welfare": 0.8}
+    made = offer(table, 300, congestion=roads(table), **settings)
+    page, summary = Page(made, tmp_path), made.summary
+    assert "<b>south" not in page.source
+    assert {name: figure(row[0]) for name, row in page.table("tariff").items()} == dict(
+        zip(made.tariff.zone, made.tariff.amount, strict=True)
+    )
+    rows = {name: figure(row[0].split()[0]) for name, row in page.table("appraisal").items()}
+    benefits = rows["Value of the gain"] + rows["Participants' surplus"] + rows["Time savings"]
+    assert benefits - rows["Cost"] == pytest.approx(rows["Net benefit"], abs=0.03)
+    assert f"{summary.appraisal.benefit_cost_ratio:.2f} times the cost (95% range" in page.top
+    assert figure(page.table("facilities")["north"][2]) == round(
+        summary.congestion.facilities[0].load_after
+    )
+    assert "congestion and crowding are ignored" not in page.text and "contacted" not in page.text
+    assert f"{summary.expected_gain / summary.personal.expected_gain:.0%} of that" in page.text
+
+
+def test_a_given_tariff_without_a_budget_claims_no_risk(tmp_path):
+    made = offer(
+        town(500).table, scale=SCALE, amounts=pd.DataFrame({"amount": [1]}), eligible="all"
+    )
+    top = Page(made, tmp_path).top
+    assert "udget" not in top and "goes to people who change nothing" in top
+
+
+@may_warn(FAR)
+def test_a_later_round_adds_what_accepted_offers_have_changed(tmp_path):
+    table = with_columns(town(600).table)
+    first = offer(table, 100, scale=SCALE, rounds=2)
+    drivers = first.offers[first.offers.default_alternative == "car"]
+    taken = drivers.drop_duplicates("individual").head(20)[["individual", "alternative"]]
+    second = offer(table, previous=first, responses=taken)
+    _, so_far, expected, _ = Page(second, tmp_path, extra="car_km").table("extra")["car_km"]
+    km = table.groupby("individual").km.first()
+    assert figure(so_far) == pytest.approx(-km[taken.individual].sum(), abs=0.01)
+    again = second.offers[second.offers.default_alternative == "car"]
+    assert figure(expected) == pytest.approx(
+        -again.acceptance_probability @ km[again.individual].to_numpy(), abs=0.01
+    )
+
+
+def test_without_its_input_the_page_says_what_it_leaves_out(tmp_path):
+    with_columns(town(300).table).to_parquet(path := tmp_path / "in.parquet")
+    made = offer(path, 50, keep="income", **BANDED)
+    with pytest.raises(InputError, match="no column nope"):
+        Page(made, tmp_path, by="nope")
+    with pytest.raises(InputError, match="zone must hold numbers"):
+        Page(made, tmp_path, extra="zone")
+    path.unlink()
+    with warns("leaves out the net gain by income; the change in car_km"):
+        page = Page(made, tmp_path, by="income", extra="car_km")
+    assert page.table("by-1").keys() == {"high", "low"} and len(page.report.left_out) == 2
