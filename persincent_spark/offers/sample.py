@@ -162,7 +162,10 @@ class CandidateSample:
         return use
 
     def by_menu(self, offers: Sequence[BlockOffers]) -> Floats:
-        """The mean, the variance, the most and the gross of what each menu adds to its total."""
+        """The mean, the variance, the most and the gross of what each menu adds to its total.
+
+        The most is a smooth norm, so that it has a slope where two of her offers are equal.
+        """
         by_row = self.batch.by_row(offers)
         chance = by_row.chance[self._row]
         use = self._use(by_row.cost[self._row], chance)
@@ -170,7 +173,9 @@ class CandidateSample:
         expected = chance * use
         mean = menus.sum(expected)
         variance = np.maximum(menus.sum(expected * use) - mean * mean, 0)
-        moments = [mean, variance, np.maximum(menus.max(use), 0.0), menus.sum(np.abs(expected))]
+        largest = np.maximum(menus.max(use), 1e-100)
+        most = largest * menus.sum((np.maximum(use, 0.0) / menus.spread(largest)) ** 8) ** (1 / 8)
+        moments = [mean, variance, most, menus.sum(np.abs(expected))]
         for_all: Floats = np.array(moments) * self._copies[menus.starts]
         return for_all
 

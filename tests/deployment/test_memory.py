@@ -59,12 +59,36 @@ def test_the_estimate_is_above_the_peak_and_within_twice_it(table, individuals, 
         at_capacity(roads, 0.15).to_csv(tmp_path / "roads.csv", index=False)
         traffic = "solve", "r.parquet", "--budget", budget, "--congestion", "roads.csv"
         offer = "offer", table, "--budget", budget
+        tariff = "--rule", "tariff", "--by", "alternative,group"
         commands = on_runs(table, budget, 5) | {
             "limits": ("solve", table, "--budget", budget, "--limits", "limits.csv", "--out", "l"),
             "congestion": (*traffic, "--out", "c"),
             "congestion with limits": (*traffic, "--limits", "limits.csv", "--out", "cl"),
             "offer": (*offer, "--rounds", 2, "--out", "offers"),
             "contacts": (*offer, "--max-contacts", individuals // 10, "--out", "few"),
+            "tariff": (*offer, *tariff, "--out", "t"),
+            "for all": (
+                *offer,
+                *tariff,
+                "--eligible",
+                "all",
+                "--value-of-welfare",
+                1,
+                "--out",
+                "a",
+            ),
+            "traffic": ("offer", *traffic[1:], "--value-of-welfare", 1, "--out", "tr"),
+            "its audit": ("verify", "tr"),
+            "its page": (
+                "report",
+                "tr",
+                "--by",
+                "occupation",
+                "--extra",
+                "time",
+                "--out",
+                "t.html",
+            ),
             "audit": ("verify", "offers"),
             "evaluate": ("evaluate", "trial.parquet", "--budget", budget, "--costs", "a=1,b=2"),
             "simulate": ("simulate", table, "--budget", budget, "--rounds", 2),

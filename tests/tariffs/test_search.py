@@ -84,6 +84,14 @@ def test_everyone_is_offered_what_the_table_says(shape):
     assert summary.expected_gain < 1.01 * summary.personal.expected_gain and summary.posted is None
 
 
+@pytest.mark.parametrize("round_to", [None, 0.01])
+def test_with_no_risk_it_fits_even_if_everybody_moves(round_to):
+    table = town(1500).table
+    table.loc[table.alternative == "bike", "social"] = 0.0  # as walking: their amounts tie
+    made = offer(table, 500, overspend_risk=0, round_to=round_to, **BANDED)
+    assert 480 < made.offers.groupby("individual").incentive.max().sum() <= 500
+
+
 def test_a_sample_finds_what_everybody_would(sizes):
     table = town(12_000).table
     settings = BANDED | {"by": "default,alternative,zone,km", "round_to": 0.05}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from persincent_spark.display import listed, number
+from persincent_spark.display import listed
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.segments import Ints
 from persincent_spark.near_matches import Spellings, is_number, loose
@@ -36,8 +36,8 @@ class Cell:
             return self.values[column] or "(empty)"
         low, high = self.bands[column]
         if low is None:
-            return "any" if high is None else f"under {number(high)}"
-        return f"{number(low)} or more" if high is None else f"{number(low)} to {number(high)}"
+            return "any" if high is None else f"under {high:,.15g}"
+        return f"{low:,.15g} or more" if high is None else f"{low:,.15g} to {high:,.15g}"
 
     def describe(self, by: Sequence[str]) -> str:
         """Such as "alternative: bus, km: 2 to 5"."""

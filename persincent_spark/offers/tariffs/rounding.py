@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from persincent_spark.allocation.limits import highs
 from persincent_spark.kernels.grid import to_digits
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.offers.pricer import Pricer
@@ -96,38 +97,40 @@ def _chosen(program: TariffProgram, lattice: Lattice, amounts: Floats, targets: 
 
 def _best_choices(values: Floats, added: Floats, room: Floats, rows: Bools) -> Ints | None:
     """Each cell's choice, or None if none fit. `added` is by choice, row and cell."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
-    from scipy.sparse import hstack, identity
-
-    choices, cells = values.shape
-    by_row = np.concatenate(list(added[:, rows]), axis=1)
-    sizes = np.maximum(np.median(np.abs(added[:, rows]).sum(axis=2), axis=0), 1e-100)
-    constraints = [
-        LinearConstraint(hstack([identity(cells) for _ in range(choices)]), 1, 1),
-        LinearConstraint(
-            np.clip(by_row / sizes[:, None], -1e6, 1e6),
-            ub=np.clip(room[rows], -1e6 * sizes, 1e6 * sizes) / sizes,
-        ),
-    ]
     # Counted from paying nothing, so that the solver's relative gap is that of the whole gain.
-    worth = values - values[0]
-    cost = -1e3 * worth.ravel() / max(np.abs(worth).max(), 1e-100)
-    relaxed = milp(cost, constraints=constraints, bounds=Bounds(0, 1))
-    if relaxed.x is None:
+    worth = values[1:] - values[0]
+    worth *= 1e3 / max(np.abs(worth).max(), 1e-100)
+    sizes = np.maximum(np.median(np.abs(added[:, rows]).sum(axis=2), axis=0), 1e-100)
+    use = np.clip((added[1:, rows] - added[0, rows]) / sizes[:, None], -1e6, 1e6)
+    left = np.clip(room[rows] - added[0, rows].sum(axis=1), -1e9 * sizes, 1e9 * sizes) / sizes
+
+    shares = _shares(worth, use, left, is_whole=False)
+    if shares is None:
         return None
-    shares = relaxed.x.reshape(choices, cells)
-    is_open = shares.max(axis=0) < 1 - 1e-6
+    is_open = np.abs(shares - np.rint(shares)).max(axis=0) > 1e-6
     is_open[np.argsort(-np.ptp(added[1:, 0], axis=0), kind="stable")[:LARGEST_CELLS]] = True
-    lower = np.where(is_open, 0.0, np.rint(shares)).ravel()
-    whole = milp(
-        cost,
-        constraints=constraints,
-        bounds=Bounds(lower, 1),
-        integrality=np.ones(len(cost)),
-        options={"node_limit": MOST_NODES, "mip_rel_gap": 5e-4},
-    )
-    if whole.x is None:
+    shares = np.rint(shares) * ~is_open
+    left -= (use * shares[:, None]).sum(axis=(0, 2))
+    of_open = _shares(worth[:, is_open], use[..., is_open], left, is_whole=True)
+    if of_open is None:
         return None
-    picked: Ints = whole.x.reshape(choices, cells).argmax(axis=0)
-    # Of two choices that gain alike, as where nobody would move, the smaller is published.
-    return np.where(worth[picked, np.arange(cells)] == 0, 0, picked)
+    shares[:, is_open] = np.rint(of_open)
+    return np.where(shares.any(axis=0), shares.argmax(axis=0) + 1, 0)
+
+
+def _shares(worth: Floats, use: Floats, left: Floats, *, is_whole: bool) -> Floats | None:
+    """How much of each choice each cell takes. One that changes nothing is not published."""
+    choices, cells = worth.shape
+    sparse = highs.sparse()
+    one_each = sparse.hstack([sparse.identity(cells) for _ in range(choices)])
+    rows = sparse.vstack([one_each, sparse.csr_array(np.concatenate(list(use), axis=1))])
+    found = highs.solve_integer(
+        -worth.ravel(),
+        (worth != 0).ravel().astype(np.float64),
+        worth.size if is_whole else 0,
+        rows,
+        np.append(np.ones(cells), left),
+        node_limit=MOST_NODES,
+        mip_rel_gap=5e-4,
+    )
+    return None if found.x is None else found.x.reshape(worth.shape)
