@@ -13,7 +13,7 @@ _TITLES = {
     "spend": "Cost",
     "net_benefit": "Net benefit",
     "benefit_cost_ratio": "Benefit-cost ratio",
-    "cost_per_unit": "Cost per unit",
+    "cost_per_unit": "Cost per unit of gain",
     "deadweight": "Of the cost, paid for no change",
 }
 
@@ -90,9 +90,12 @@ class Appraisal:
         if span := self.span("benefit_cost_ratio", units):
             ratio += f" (95% range {span})"
         said = f"With {units.noun} valued at {units.price.text(value)}, {ratio}."
+        if self.time_savings:
+            without = self.benefit_cost_ratio - self.time_savings / self.spend
+            said += f" Without the time savings, they are {without:z,.2f} times the cost."
         alone = self.value_of_gain / self.spend
         if f"{alone:.2f}" != f"{self.benefit_cost_ratio:.2f}":
-            said += f" The gain in {units.noun} alone is worth {alone:,.2f} times the cost."
+            said += f" The gain in {units.noun} alone is worth {alone:z,.2f} times the cost."
         return said
 
     def section(self, value: float, units: Units, notes: str) -> Section:

@@ -23,9 +23,12 @@ _ASSIGNED = "\0assigned"
 
 def needs_input(solution: Solution, has_utilities: bool) -> bool:
     """Whether anyone can be better off. Otherwise each incentive is just what she gives up."""
+    return has_utilities and (_is_overpaid(solution) or solution.constraints.change_costs)
+
+
+def _is_overpaid(solution: Solution) -> bool:
     terms = solution.curve.grids.terms
-    is_overpaid = bool(terms.round_to or terms.margin)
-    return has_utilities and (is_overpaid or solution.constraints.change_costs)
+    return bool(terms.round_to or terms.margin)
 
 
 def _own_gains(congestion: CongestionTotals | None, rows: pa.Table) -> list[Fraction]:
@@ -81,7 +84,7 @@ def appraise_run(
             value,
             spend=solution.totals.spent,
             gain=gain,
-            surplus=float(surplus),
+            surplus=float(surplus) if _is_overpaid(solution) else 0.0,
             time_savings=None if congestion is None else float(time),
         )
 

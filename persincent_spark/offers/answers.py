@@ -21,7 +21,7 @@ from persincent_spark.offers.columns import (
     weights,
 )
 from persincent_spark.offers.figures import RoundOutcome, has_weights, risks_run
-from persincent_spark.offers.history import Answers, History, with_input_columns
+from persincent_spark.offers.history import Answers, History, with_input_columns, with_periods
 from persincent_spark.offers.learning import refitted
 from persincent_spark.offers.planning import CampaignSetup, CampaignState
 from persincent_spark.offers.previous import history_before, sent_offers
@@ -51,6 +51,7 @@ def state_after(last: Offers, answers: Answers, setup: CampaignSetup) -> Campaig
     earlier = history_before(last, setup.rows)
     history = History.after(earlier, summary.round, answers, independent=independent)
     accepted = with_input_columns(history.accepted, setup.candidates)
+    accepted = with_periods(accepted, accounts.periods)
     has_same_factor = bool(summary.model_error) == bool(setup.model_error)
     state = CampaignState(
         number=summary.round + 1,

@@ -29,12 +29,17 @@ def _fair_plan(setup: CampaignSetup) -> RoundPlan:
 
 
 def _personal_plan(setup: CampaignSetup, expected_spend: float) -> RoundPlan:
-    """A given tariff was not made for any budget, so the offers spend what it is expected to."""
+    """A given tariff was not made for any budget, so the offers spend what it is expected to.
+
+    None of that is reserved for floors.
+    """
     campaign = replace(setup.campaign, rule="menu")
     if setup.given is None:
         return replace(setup, campaign=campaign).plan(CampaignState())
     campaign = replace(campaign, budget=expected_spend, max_price=None)
-    return replace(replace(setup, campaign=campaign).plan(CampaignState()), risk=ANY_RISK)
+    plan = replace(setup, campaign=campaign).plan(CampaignState())
+    limits = plan.pricer.limits and plan.pricer.limits.without(plan.pricer.limits.program.floors)
+    return replace(plan, risk=ANY_RISK, pricer=replace(plan.pricer, limits=limits))
 
 
 def _figures(plan: RoundPlan, found: PricedRound) -> dict[str, Any]:

@@ -26,9 +26,11 @@ from persincent_spark.kernels.segments import Bools, Codes, Ints
 from persincent_spark.offers.campaign import Scale, shape_in
 from persincent_spark.offers.columns import (
     ID_DRAW,
+    IN_ALL,
     IS_DEFAULT,
     OFFERED,
     PAIR,
+    PERIODS,
     PLACE,
     carried,
     weights,
@@ -327,7 +329,8 @@ def find_candidates(
 ) -> Population:
     """Check the input, and find the candidates and the scales that `settings` name, in one pass."""
     _require_scale(settings, rows)
-    checks.refuse_kept_names(rows.frame.schema, (*OFFERED, "position"))
+    of_periods = (PERIODS, IN_ALL) if settings.get("periods") else ()
+    checks.refuse_kept_names(rows.frame.schema, (*OFFERED, "position", *of_periods))
     finder = _Finder(
         roles=dict(rows.roles),
         scale_headers=dict(rows.scales),

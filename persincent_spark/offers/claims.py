@@ -162,6 +162,10 @@ def missed_limits(summary: OfferFigures, money: Callable[[float], str] | None = 
     """
     money = money or money_text(summary.scenario)
     said = risks_beyond_the_allowed(summary, money)
+    if summary.expected_gain < 0:
+        said.append(
+            "This is expected to do harm: people move to alternatives that are socially worse."
+        )
     if summary.budget is not None and summary.committed > summary.budget:
         over = money(summary.committed - summary.budget)
         said.append(

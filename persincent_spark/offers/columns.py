@@ -28,6 +28,7 @@ from persincent_spark.tables.ids import id_kind
 PERSON = ("individual",)
 PAIR = ("individual", "alternative")
 OFFERED = (*PAIR, "incentive", "acceptance_probability", "gain", "default_alternative")
+PERIODS, IN_ALL = "periods", "incentive_in_all"  # of `accepted/`, where the choice recurs
 
 PLACE = "_place"  # a row's place among its individual's, from 0
 ID_DRAW = "_id_draw"  # a uniform draw from the individual's id: for samples and for ties

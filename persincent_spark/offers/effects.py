@@ -3,7 +3,7 @@
 These come from the input, read again with all its rows, and from the offers as they are stored.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
@@ -12,6 +12,7 @@ from operator import add, or_
 import numpy as np
 import pyarrow as pa
 
+from persincent_spark.allocation.limits.rules import headers_of
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.errors import InputError
@@ -19,14 +20,36 @@ from persincent_spark.kernels.acceptance import total
 from persincent_spark.kernels.grid import add_by_place, exact_sum
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.offers.appraising import benefits_of
-from persincent_spark.offers.columns import IS_DEFAULT, PAIR, weights, with_incentives
+from persincent_spark.offers.columns import IS_DEFAULT, PAIR, by_pair, weights, with_incentives
 from persincent_spark.offers.pricer import PricedBatch, Pricer
 from persincent_spark.offers.replay import Replay
 from persincent_spark.tables.checks import KEPT
+from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns
+from persincent_spark.tables.options import TableOptions
+from persincent_spark.tables.readers.base import Source
+from persincent_spark.tables.roles import ColumnRoles
+from persincent_spark.tables.typed import Kind, missing_column
 
 VALUE = "value"  # of the column by which people are told apart
 PER_PERSON = ("people", "paid", "spend", "net_gain")  # each for a whole record
 _CHANGE = "\0change"
+
+
+@dataclass(frozen=True)
+class FurtherColumns(ExtraColumns):
+    """Read as kept columns are, but a wide table may have one for each alternative."""
+
+    options: Mapping[str, str]  # by column: the option that named it
+
+    def find(self, source: Source, layout: ColumnRoles, options: TableOptions) -> FoundColumns:
+        columns: dict[str, tuple[str, Kind]] = {}
+        for name, option in self.options.items():
+            headers = headers_of(name, source, layout)
+            if not headers:
+                raise missing_column(source, name, option=option)
+            kind: Kind = "any" if name in headers else "number"
+            columns |= {KEPT + key: (header, kind) for key, header in headers.items()}
+        return FoundColumns({}, columns)
 
 
 @dataclass(frozen=True)
@@ -140,6 +163,17 @@ class RoundEffects:
             float(expected or 0),
             int(unknown),
         )
+
+    def with_column(self, column: str) -> dict[str, Frame]:
+        """The tables `offers` and `accepted`, with a column of the input that they lack."""
+        tables = {"offers": self._offers}
+        if self._history is not None:
+            tables["accepted"] = self._history.accepted
+        own = by_pair(self._rows, **{column: self._name_of(column)})
+        return {
+            name: table if column in table.schema.names else table.join(own, PAIR, "inner")
+            for name, table in tables.items()
+        }
 
     def by_person(self, column: str) -> Frame | None:
         """A row for each individual: her `VALUE` of the column, and `PER_PERSON`.

@@ -133,7 +133,9 @@ def _why_no_candidates(
     if accepted:
         first = min(accepted, key=lambda row: row["round"])
         what = f"{number(first['incentive'])} for {first['alternative']}"
-        return f"She accepted {what} in round {first['round']}, and is to be paid."
+        periods = replay.setup.campaign.periods
+        often = f" in each of {periods:,} periods" if periods else ""
+        return f"She accepted {what} in round {first['round']}, and is to be paid{often}."
     if rejected := _rows_of(key, population.rejected):
         return f"Her rows were set aside: {rejected[0]['reason']}."
     if _rows_of(key, population.held_out):

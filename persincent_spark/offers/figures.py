@@ -135,7 +135,8 @@ class OfferFigures:
     scale_factor: float = 1.0
     likelihood: list[float] | None = None
     literal_limits: bool = False  # whether its limits' filters matched the input to the letter
-    # Whether a rate paid no record more than was left of the budget, or of a cap on spend.
+    # Whether every record was held to what was left of the budget and of each cap, even under a
+    # published rate, or where other moves free room.
     clips_records: bool = False
 
 

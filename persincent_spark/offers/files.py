@@ -8,7 +8,7 @@ from persincent_spark.allocation.congestion.network import Network, read_network
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import as_written
-from persincent_spark.offers.campaign import TARIFF
+from persincent_spark.offers.campaign import TARIFF, check_settings
 from persincent_spark.offers.limits import read_limit_settings
 from persincent_spark.offers.options import CampaignFiles
 from persincent_spark.offers.tariffs.cells import Cell
@@ -46,8 +46,11 @@ def read_files(
 
     cells = None
     if files.amounts is not None:
-        shape, cells, location = read_tariff(files.amounts, settings, reading.decimal, engine)
-        _refuse_against_terms(shape, cells, settings)
+        shape, cells, terms, location = read_tariff(
+            files.amounts, settings, reading.decimal, engine
+        )
+        found = terms | found
+        _refuse_against_terms(shape, cells, check_settings(**found))
         found = {name: value for name, value in found.items() if name not in of_tariff}
         found |= shape.settings() | {"amounts": location or IN_MEMORY}
     elif of_tariff:

@@ -3,13 +3,23 @@
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pyarrow as pa
 
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
-from persincent_spark.offers.columns import CEILING, PAIR, PERSON, REFUSED, by_pair, carried
+from persincent_spark.offers.columns import (
+    CEILING,
+    IN_ALL,
+    PAIR,
+    PERIODS,
+    PERSON,
+    REFUSED,
+    by_pair,
+    carried,
+)
 from persincent_spark.tables.checks import KEPT
 
 AMOUNTS = (*PAIR, "incentive")
@@ -130,6 +140,19 @@ def with_input_columns(accepted: Frame, candidates: Frame) -> Frame:
         return accepted
     joined = accepted.join(by_pair(candidates, **sources), PAIR, "left")
     return joined.select({name: col(name) for name in own} | filled).materialize()
+
+
+def with_periods(accepted: Frame, periods: int) -> Frame:
+    """With what each person is owed in all, where that is more than her `incentive`."""
+    if periods == 1:
+        return accepted
+    with_count = accepted.with_columns({PERIODS: lit(periods), IN_ALL: lit(0.0)})
+    return with_count.map(partial(_owed, periods), with_count.schema).materialize()
+
+
+def _owed(periods: int, accepted: pa.Table) -> pa.Table:
+    owed = np.round(arrays.to_numpy(accepted["incentive"]) * periods, 9)
+    return accepted.set_column(accepted.column_names.index(IN_ALL), IN_ALL, pa.array(owed))
 
 
 def _stacked(first: Frame, second: Frame) -> Frame:

@@ -27,7 +27,7 @@ from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import Grid, add_by_place, exact_sum
-from persincent_spark.kernels.segments import Floats
+from persincent_spark.kernels.segments import Bools, Floats
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.campaign import Campaign
 from persincent_spark.offers.columns import PAIR, weights
@@ -232,6 +232,7 @@ class RoundLimits:
     risks_taken: Sequence[float]  # by limit, likewise
     risk: float  # the most for each cap, over the campaign
     rounds_to_go: int  # this one included
+    can_fall: Bools  # by tally: whether some moves free room for others
     waived: frozenset[int] = frozenset()  # rows that can no longer be met
     margins: Floats | float = 0.0  # by row: how far inside its bound a search is to stay
 

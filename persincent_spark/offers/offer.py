@@ -31,7 +31,7 @@ from persincent_spark.offers.campaign import (
 )
 from persincent_spark.offers.claims import outside, risks_beyond_the_allowed
 from persincent_spark.offers.columns import kind_of_ids
-from persincent_spark.offers.figures import KIND
+from persincent_spark.offers.figures import KIND, is_given
 from persincent_spark.offers.files import read_files
 from persincent_spark.offers.options import (
     CampaignFiles,
@@ -58,7 +58,9 @@ from persincent_spark.offers.pricer import RoundPrices
 from persincent_spark.offers.queue import queued_round
 from persincent_spark.offers.result import Offers, tables_of, write_offers
 from persincent_spark.offers.summary import OfferSummary
+from persincent_spark.offers.tariffs.cells import Tariff, unknown_values
 from persincent_spark.offers.tariffs.options import ELIGIBLE
+from persincent_spark.offers.tariffs.shape import GAIN, LabelCounts
 from persincent_spark.offers.traffic.planning import make_round
 from persincent_spark.options import Destination, keywords_for, pick, takes
 from persincent_spark.progress import stage
@@ -201,6 +203,8 @@ class _Request:
             engine=engine.name,
         )
         _warn_of_misses(summary)
+        if plan.tariff:
+            _warn_of_idle_cells(summary, plan.tariff, setup.population.labels)
         in_memory = self.table if setup.rows.location is None else None
         return Offers(summary, engine, tables, in_memory)
 
@@ -330,8 +334,9 @@ def _warn_of_misses(summary: OfferSummary) -> None:
     """Not every tariff can keep the limits, and answers may have passed a cap."""
     for sentence in risks_beyond_the_allowed(summary):
         warn(sentence)
-    if summary.congestion and not summary.congestion.settled:
-        warn(f"the loads did not settle: they may be off by {summary.congestion.largest_miss:.2%}")
+    if summary.congestion:
+        for doubt in summary.congestion.doubts():
+            warn(doubt)
     limits = summary.limits or []
     groups = len(summary.settings.get("group_budgets") or ())  # they come last
     missed = [each.name for each in limits[: len(limits) - groups] if outside(each, each.value)]
@@ -341,6 +346,17 @@ def _warn_of_misses(summary: OfferSummary) -> None:
     most = summary.settings.get("max_contacts")
     if most and summary.round == 1 and not summary.offers and "weight" in summary.columns:
         warn(f"no offer is made: {spell('max_contacts', most)} counts people, so records by weight")
+
+
+def _warn_of_idle_cells(summary: OfferSummary, tariff: Tariff, labels: LabelCounts) -> None:
+    if is_given(summary):
+        if unknown := unknown_values(tariff.shape, [c for c in tariff.cells if c.amount], labels):
+            warn(f"some rows of the tariff pay nobody: nobody who may be paid has {unknown}")
+    elif summary.budget and not summary.offers:
+        why = "No amount that the terms allow fits the budget and the limits, or gains anything"
+        if tariff.shape.per not in (None, GAIN):
+            why += f". A rate is paid on the {tariff.shape.per} of the alternative that she takes"
+        warn(f"the tariff pays nobody. {why}")
 
 
 def _warn_of_changes(last: OfferSummary, setup: CampaignSetup, state: CampaignState) -> None:

@@ -71,6 +71,7 @@ def read_input(
     options: TableOptions,
     settings: Mapping[str, Any],
     optional: Sequence[str] = (),
+    more: ExtraColumns | None = None,
 ) -> Rows:
     """The columns that a campaign with these settings needs."""
     scales = scales_to_read(settings)
@@ -79,6 +80,8 @@ def read_input(
         extras.append(shape)
     if "congestion" in settings:
         extras.append(CongestionColumns())
+    if more is not None:
+        extras.append(more)
     with stage("reading the input"):
         return read_rows(
             table,
@@ -452,7 +455,8 @@ class CampaignSetup:
         self, state: CampaignState, candidates: Frame, rounds_to_go: int
     ) -> RoundLimits | None:
         limits = self.limits
-        if limits is None:
+        matches = self.population.matches
+        if limits is None or matches is None:
             return None
         used = np.zeros(len(limits.tally_columns.tallies))
         if state.history is not None:
@@ -466,4 +470,5 @@ class CampaignSetup:
             risks_taken=[state.limit_risks.get(limit.name, 0.0) for limit in limits.each],
             risk=self.campaign.overspend_risk,
             rounds_to_go=rounds_to_go,
+            can_fall=(matches.falls > 0) & (not self.clips_records),
         )

@@ -269,7 +269,8 @@ class PricedBatch:
         return amounts * self.pricer.rules.periods
 
     def _ceilings(self) -> Floats | None:
-        """By row, the most that may be offered. No offer may pass a cap all by itself."""
+        """By row, the most that may be offered. No offer may pass a cap all by itself,
+        unless other moves free room, for which the cap's risk allows."""
         ceiling = self._in_units(CEILING)
         if self.pricer.has_all_moves:  # only a better alternative gets a personal offer
             ceiling = np.where(self.gain > 0, np.inf, 0.0)
@@ -284,7 +285,7 @@ class PricedBatch:
             if amounts is None:
                 most = np.maximum(left / self.weight[rows] - self.pricer.rules.fixed, 0.0)
                 ceiling[rows] = np.minimum(ceiling[rows], most)
-            elif self.pricer.tariff is None:
+            elif self.pricer.tariff is None and (cap.left < 0 or not limits.can_fall[cap.tally]):
                 use = limits.grids[cap.tally].scaled(amounts * self.weight[rows])
                 ceiling[rows[use > left + 0.5]] = 0
         return ceiling

@@ -1,6 +1,5 @@
 """A stored round, set up again from its input, its settings and its own history."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +16,7 @@ from persincent_spark.offers.result import Offers, input_of, stored_settings, ta
 from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.offers.tariffs.shape import POSTED
 from persincent_spark.offers.traffic.loads import stored_network
+from persincent_spark.tables.extra_columns import ExtraColumns
 from persincent_spark.tables.options import TableOptions
 
 
@@ -35,7 +35,7 @@ class Replay:
 
     @classmethod
     def of(
-        cls, made: Offers, engine: Engine, table: Any, more: Sequence[str] | None = None
+        cls, made: Offers, engine: Engine, table: Any, more: ExtraColumns | None = None
     ) -> "Replay":
         """`table` is the input, if it has moved. One that has changed is refused.
 
@@ -63,18 +63,19 @@ class Replay:
         return cls(setup, state, plan, _stated_prices(summary, setup, plan))
 
 
-def _set_up(made: Offers, engine: Engine, table: Any, more: Sequence[str] | None) -> CampaignSetup:
+def _set_up(made: Offers, engine: Engine, table: Any, more: ExtraColumns | None) -> CampaignSetup:
     summary = made.summary
     try:
         options = TableOptions(**summary.input["options"])
     except (TypeError, KeyError) as error:
         raise RoundMismatchError(f"the summary's input.options are damaged: {error}") from None
-    options = replace(options, keep=(*options.keep, *(more or ())))
     offers = tables_of(made)["offers"]
     settings = stored_settings(summary)
     settings["ids"] = kind_of_ids(settings.get("ids"), offers)
     with quietly():
-        rows = rows_beside(read_input(engine, input_of(made, table), options, settings), offers)
+        rows = rows_beside(
+            read_input(engine, input_of(made, table), options, settings, more=more), offers
+        )
         network = stored_network(summary.congestion) if summary.congestion else None
         setup = CampaignSetup.of(
             rows,

@@ -91,6 +91,8 @@ def simulate(
     given["seed"] = truth.seed if given.get("holdout") else None
     settings = check_settings(budget=budget, **given)
     plays = _plays(rule, rounds)
+    if files.amounts is not None and _Play(TARIFF, 1) not in plays:
+        plays.insert(0, _Play(TARIFF, 1))
     if truth.true_turnover and any(play.rule == "paper" for play in plays):
         raise InputError(f"the paper's rule does not take {spell('true_turnover')}")
     work = Workload("simulate", reading)

@@ -25,9 +25,11 @@ from persincent_spark.offers.claims import (
 from persincent_spark.offers.figures import (
     CampaignLimit,
     OfferFigures,
+    has_caps,
     has_later_rounds,
     has_prices,
     has_weights,
+    is_given,
     is_over,
     whole_gain,
     whole_spend,
@@ -35,6 +37,7 @@ from persincent_spark.offers.figures import (
 from persincent_spark.offers.tariffs.tables import tariff_blocks
 from persincent_spark.spelling import spell
 
+HELD_BACK = 0.7  # of the budget
 MANY_OFFERS = 1000  # of which some are then likely to be tiny
 
 
@@ -60,7 +63,7 @@ class OfferSummary(OfferFigures, Printable):
             blocks.append("\n".join(missed))
         blocks.append(TextTable([*_lines(self), ("Engine", self.engine)]))
         if self.tariff and (shape := shape_in(self.settings)):
-            blocks += tariff_blocks(shape, self.tariff)
+            blocks += tariff_blocks(shape, self.tariff, self.settings)
         if self.congestion:
             blocks += facility_blocks(self.congestion.facilities)
         if self.appraisal:
@@ -239,6 +242,21 @@ def _limit_blocks(summary: OfferFigures, limits: list[CampaignLimit]) -> list[Bl
     return blocks
 
 
+def _what_to_publish(summary: OfferFigures) -> list[str]:
+    if not summary.offers:
+        return []
+    notes = [
+        "Publish the amounts with their terms. offers/ lists what they mean for each individual."
+    ]
+    is_held_back = has_caps(summary) and summary.expected_spend < HELD_BACK * (summary.budget or 0)
+    if is_held_back and summary.overspend_risk < 1e-4 and not is_given(summary):
+        notes.append(
+            "Much of the budget is left. If a cap holds back cells that it is not about, a tariff "
+            f"with the cap's columns in {spell('by')} gains more."
+        )
+    return notes
+
+
 def _notes(summary: OfferFigures) -> list[str]:
     notes = [] if summary.closed else [*trust_in_the_model(summary), *baseline_caveats(summary)]
     if is_over(summary):
@@ -246,7 +264,7 @@ def _notes(summary: OfferFigures) -> list[str]:
     elif summary.settings["rule"] == "paper":
         notes.append("Send the offers in order of position. reserve/ holds the rest of the queue.")
     elif summary.settings["rule"] in TARIFFS:
-        notes.append("Publish the amounts: offers/ lists what they mean for each individual.")
+        notes += _what_to_publish(summary)
     elif summary.offers > MANY_OFFERS and not (
         summary.settings["min_incentive"] or summary.settings["round_to"]
     ):

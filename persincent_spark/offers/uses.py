@@ -43,7 +43,8 @@ class CandidateMatches:
 
     moves: int
     matched: Ints  # by tally: the input's rows that pass its filter,
-    varies: Ints  # and the candidates who would change it
+    varies: Ints  # the candidates who would change it,
+    falls: Ints  # and those who would lower it
     seen: frozenset[tuple[str, str]]
 
     def __add__(self, other: "CandidateMatches") -> "CandidateMatches":
@@ -51,6 +52,7 @@ class CandidateMatches:
             moves=self.moves + other.moves,
             matched=self.matched + other.matched,
             varies=self.varies + other.varies,
+            falls=self.falls + other.falls,
             seen=self.seen | other.seen,
         )
 
@@ -96,7 +98,8 @@ class TallyColumns:
         matched = self._usage(whole, "", np.zeros(batch.people.rows), is_shifted=False).matched
         entries = self._entries(columns | {IS_DEFAULT: rows == defaults}, gain)
         varies = np.array([len(each.rows) for each in entries])
-        return columns, CandidateMatches(len(rows), matched, varies, seen)
+        falls = np.array([0 if e.amounts is None else np.sum(e.amounts < 0) for e in entries])
+        return columns, CandidateMatches(len(rows), matched, varies, falls, seen)
 
     def entries(self, candidates: pa.Table) -> list[TallyEntries]:
         """For each tally, in order."""

@@ -7,7 +7,7 @@ from persincent_spark.allocation.congestion.constraint import INTERACTION
 from persincent_spark.allocation.congestion.tables import facility_table
 from persincent_spark.allocation.limits.constraint import OF_PRICES, by_importance, limit_columns
 from persincent_spark.engines.base import Engine
-from persincent_spark.offers.campaign import shape_in
+from persincent_spark.offers.campaign import TARIFFS, shape_in
 from persincent_spark.offers.claims import (
     baseline_caveats,
     baseline_of,
@@ -150,7 +150,9 @@ def _doubts(summary: OfferSummary) -> Iterator[str]:
     if summary.offers:
         yield "The expected figures and the risk are a choice model's, and only as good as it is."
     yield from trust_in_the_model(summary)
-    if any(each.unearned_gain for each in summary.rounds):
+    if summary.rounds and "congestion" in summary.settings:
+        yield "The gain so far is an estimate: it allows for those expected to fill the freed room."
+    elif any(each.unearned_gain for each in summary.rounds):
         yield "The gain so far is an estimate: it leaves out those expected to have moved anyway."
     elif summary.round > 1:
         yield "A gain counts everyone who accepted, although some might have moved anyway."
@@ -351,8 +353,8 @@ def _traffic(traffic: Traffic, summary: OfferSummary, units: Units) -> Section:
         f"{gain(traffic.gain_at_todays_delays)}. Once traffic has settled, they gain "
         f"{gain(summary.expected_gain)}."
     )
-    if not traffic.settled:
-        said += f" The loads did not settle, and may be off by {percent(traffic.largest_miss, 1)}."
+    for doubt in traffic.doubts():
+        said += f" But {doubt}."
     return Section("What happens to traffic?", [said, facility_table(traffic.facilities)])
 
 
@@ -366,8 +368,7 @@ def _appraisal(appraisal: Appraisal, summary: OfferSummary, units: Units) -> Sec
 def _sections(summary: OfferSummary, units: Units, columns: ColumnSections) -> list[Section]:
     sections = []
     if summary.tariff and (shape := shape_in(summary.settings)):
-        periods = summary.settings.get("periods") or 1
-        sections.append(tariff_section(shape, summary.tariff, units, periods))
+        sections.append(tariff_section(shape, summary.tariff, summary.settings, units))
     if summary.appraisal:
         sections.append(_appraisal(summary.appraisal, summary, units))
     if summary.congestion and summary.congestion.facilities:
@@ -385,8 +386,10 @@ def _assumptions(summary: OfferSummary) -> list[str]:
     said = [*ASSUMPTIONS, INTERACTION if "congestion" in summary.settings else NO_INTERACTION]
     if not summary.settings.get("turnover"):
         said.append("Nobody would have moved without the offers.")
-    if summary.settings.get("periods"):
-        said.append("Everyone makes the same choice in every period.")
+    if periods := summary.settings.get("periods"):
+        said.append(
+            f"Totals are for {periods:,} periods, and everyone makes the same choice in each."
+        )
     if summary.tariff and summary.settings.get("eligible") != "all":
         said.append("Those who use an alternative today can be told from those who move to it.")
     if summary.held_out:
@@ -417,7 +420,7 @@ def write_campaign_page(
                 f"The input was not found, so this page leaves out {joined(columns.left_out)}."
             )
         page = Page(
-            title=title or ("A tariff" if summary.tariff else TITLE),
+            title=title or ("A tariff" if summary.settings["rule"] in TARIFFS else TITLE),
             notices=notices,
             left_out=columns.left_out,
             sentence=_sentence(summary, units),

@@ -15,7 +15,7 @@ from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import Expr, col, lit
 from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.grid import to_digits
-from persincent_spark.offers.effects import PER_PERSON, VALUE, RoundEffects
+from persincent_spark.offers.effects import PER_PERSON, VALUE, FurtherColumns, RoundEffects
 from persincent_spark.offers.previous import sent_offers
 from persincent_spark.offers.replay import Replay
 from persincent_spark.offers.result import Offers, is_input_missing, tables_of
@@ -207,7 +207,8 @@ class ColumnSections:
                     f"{name} cannot be an extra column: the round has its own use for it"
                 )
         self._extra = [known_column(name, schema.names) or name for name in extra]
-        more = [name for name in (*others, *self._extra) if name not in schema.names]
+        named = dict.fromkeys(others, "by") | dict.fromkeys(self._extra, "extra")
+        more = FurtherColumns({name: by for name, by in named.items() if name not in schema.names})
         replay = Replay.of(made, engine, table, more)
         offers = sent_offers(made, replay.setup.rows)
         if "position" in offers.schema.names:  # without the rest of the queue
@@ -221,6 +222,8 @@ class ColumnSections:
             by_person = self._effects.by_person(column)
         if by_person is not None:
             yield _gains_by(column, by_person, f"gains-by-{number}", units)
+        if self._effects and column not in held["offers"].schema.names:
+            held = self._effects.with_column(column)
         sources = {
             name: held[name]
             for name in _MONEY_TITLES
@@ -229,11 +232,6 @@ class ColumnSections:
         if sources and (by_person is None or "accepted" in sources):
             periods = summary.settings.get("periods") or 1
             yield _money_by(column, sources, f"by-{number}", periods, units)
-        elif by_person is None and self._effects and column not in held["offers"].schema.names:
-            raise InputError(
-                f"{spell('by', column)}: the result does not carry that column. Make it again "
-                f"with {spell('keep', column)}"
-            )
 
     def sections(self, units: Units) -> list[Section]:
         columns = list(self._by)

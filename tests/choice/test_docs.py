@@ -59,13 +59,24 @@ def follow_tutorial(cli):
     return printed
 
 
+def words_and_numbers(line):
+    parts = re.split(r"(?<![\w.])(\d[\d,]*\.?\d*)(?![\d%])", " ".join(line.split()))
+    return tuple(parts[::2]), [float(each.replace(",", "")) for each in parts[1::2]]
+
+
 @needs_data
 def test_tutorial_on_the_london_survey(cli, checkout):
     survey = gzip.decompress((DATA / "london" / "survey.csv.gz").read_bytes())
     (checkout / "LPMC_test.csv").write_bytes(survey)
     printed = [line.split() for line in follow_tutorial(cli).splitlines()]
-    for line in "".join(blocks("tutorial.md", "text")).splitlines():
+    fit, tariff, offers = blocks("tutorial.md", "text")
+    for line in (fit + offers).splitlines():
         assert line.split() in printed
+    found = dict(map(words_and_numbers, map(" ".join, reversed(printed))))
+    for words, numbers in map(words_and_numbers, tariff.splitlines()):  # HiGHS picks the rounding
+        assert found[words][:3] == pytest.approx(numbers[:3], rel=0.01)
+    amounts = pd.read_csv("tariff/tariff.csv").query("default == 'drive' and km_from == 5")
+    assert amounts.amount.round().tolist()[:2] == [2, 1]
 
 
 def test_tutorial_on_synthetic_records_in_londons_layout(cli, checkout):

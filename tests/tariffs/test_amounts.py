@@ -33,7 +33,13 @@ def totals(made):
 
 
 @pytest.mark.parametrize(
-    "shape", [{"round_to": 0.05}, {"eligible": "all"}, {"per": "km", "by": "default,zone,km"}]
+    "shape",
+    [
+        {"round_to": 0.05},
+        {"eligible": "all"},
+        {"per": "km", "by": "default,zone,km"},
+        {"per": "km", "round_to": 0.05, "min_incentive": 0.5, "max_incentive": 3},
+    ],
 )
 def test_its_own_file_gives_the_same_totals_once_a_spreadsheet_has_saved_it(table, tmp_path, shape):
     table = table.assign(zone=table.zone.map({"north": "007", "south": "=1+1"}))
@@ -56,11 +62,23 @@ def test_its_own_file_gives_the_same_totals_once_a_spreadsheet_has_saved_it(tabl
         "Alternative;Km from;KM to;Amount\nBus;;5;0,50\n bus ;5;;1,25\nBIKE;;;1\n\nwalk;;;0\n;;;\n",
         "The council's proposal\n\n" + CLEAN,
         "amount,km_to,km_from,alternative,notes\n0,,,walk,\n1,,,bike,new\n1.25,,5,bus,\n0.5,5,0,bus,\n",
-        CLEAN + "tram,,,3\n",
+        CLEAN.replace("amount", "Amount (£)"),
     ],
 )
 def test_a_file_as_it_is_typed_gives_the_clean_files_offers(given, text):
     pd.testing.assert_frame_equal(given(text).offers, given(CLEAN).offers)
+
+
+def test_a_row_that_pays_nobody_draws_a_warning(given):
+    with warns("pay nobody: nobody who may be paid has the alternative car, tram"):
+        made = given(CLEAN + "tram,,,3\ncar,,,1\n")
+    pd.testing.assert_frame_equal(made.offers, given(CLEAN).offers)
+
+
+def test_a_floor_reserves_nothing_of_what_the_personal_offers_beside_it_spend(given):
+    floors = pd.DataFrame({"group": ["south"], "min_spend": [5000]})
+    summary = given(CLEAN, budget=5000, group="zone", group_budgets=floors).summary
+    assert summary.personal.expected_spend == pytest.approx(summary.expected_spend, rel=0.01)
 
 
 def test_each_row_may_have_its_own_bands(given, table):
@@ -112,7 +130,7 @@ def test_a_tariff_that_does_harm_says_so(table, tmp_path):
         (("bus,5,,", "bus,4,,"), "an overlap: its rows 1 and 2 .* bus, km: 4 to 5"),
         (("bus,5,,", "bus,5,9,"), "a gap: it has no row for alternative: bus, km: 9 or more"),
         (("walk,,,0\n", ""), "a gap: it has no row for alternative: walk"),
-        (("bike", "bkie"), "no row for alternative: bike.*bkie matches nobody"),
+        (("bike", "bkie"), "no row for alternative: bike.*has the alternative bkie"),
         (("walk,,,0", "Bike,,,0"), "a gap|an overlap"),
         (("bus,,5", "bus,7,5"), "in row 1, the band of km does not rise"),
         (("0.5", "-0.5"), "row 1 needs an amount of 0 or more"),
@@ -120,7 +138,7 @@ def test_a_tariff_that_does_harm_says_so(table, tmp_path):
         (("0.5", "half"), "row 1 has 'half' as its amount"),
         (("0.5", "1e30"), "far beyond the scale"),
         (("amount", "ammount"), "no column amount.*Is it ammount"),
-        (("alternative", "mode"), "no column mode"),
+        (("alternative", "mode"), "amounts go by mode, but .* no column mode"),
         (("km_", "miles_"), "no column miles"),
     ],
 )

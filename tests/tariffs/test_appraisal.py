@@ -12,7 +12,7 @@ from tests.congestion.roads import assigned, defaults, on_roads, utilities
 from tests.offers import true_models
 from tests.offers.people import SCALE, population
 from tests.offers.test_nests_and_turnover import own_people, with_turnover
-from tests.support import GREEDY_GAP, may_warn, needs_data
+from tests.support import GREEDY_GAP, may_warn, needs_data, warns
 from tests.tariffs.towns import (
     BANDED,
     NESTED,
@@ -206,6 +206,12 @@ def test_planning_for_the_rebound_beats_ignoring_it():
     assert felt.congestion.gain_at_todays_delays == pytest.approx(ignoring.summary.expected_gain)
     assert felt.expected_gain < planned.expected_gain < ignoring.summary.expected_gain
     assert 0.04 < planned.overspend_risk <= 0.05
+
+
+def test_capacities_in_another_unit_draw_a_warning():
+    table = town(200).table
+    with warns("today's load is over 3 times the capacity on north, south"):
+        offer(table.assign(weight=50), 500, congestion=roads(table), **BANDED)
 
 
 def test_a_function_may_give_the_delays():

@@ -102,6 +102,40 @@ def test_a_later_round_adds_what_accepted_offers_have_changed(tmp_path):
     )
 
 
+@may_warn(FAR)
+def test_a_closed_tariff_is_totalled_by_any_column_of_the_input(tmp_path):
+    table = with_columns(town(400).table)
+    made = offer(table, 1000, periods=10, **BANDED)
+    taken = made.offers.drop_duplicates("individual").head(12)
+    closed = offer(table, previous=made, responses=taken[["individual", "alternative"]], close=True)
+    rows = Page(closed, tmp_path, by="income").table("by-1")
+    assert figure(rows["low"][0]) == pytest.approx(
+        10 * taken.incentive[taken.individual % 4 == 0].sum(), abs=0.01
+    )
+
+
+def test_a_rate_is_shown_with_its_terms(tmp_path):
+    terms = {"round_to": 0.05, "min_incentive": 0.5, "max_incentive": 3, "holdout": 0.2}
+    made = offer(town(400).table, 100, per="km", **BANDED, **terms)
+    for text in (str(made), Page(made, tmp_path).text):
+        assert "a multiple of 0.05. Nothing under 0.50 is paid. Nobody gets over 3." in text
+        assert "not open to the 20.00% who are held out" in text
+
+
+def test_a_wide_table_may_have_an_extra_column_for_each_alternative(tmp_path):
+    table = with_columns(town(300).table)
+    wide = table.pivot(
+        index="individual", columns="alternative", values=["systematic_utility", "social", "car_km"]
+    )
+    wide.columns = ["_".join(each) for each in wide.columns]
+    wide = wide.assign(chosen=table[table.chosen].set_index("individual").alternative).reset_index()
+    from_long, from_wide = (
+        Page(offer(each, 50, scale=SCALE), tmp_path, extra="car_km").table("extra")
+        for each in (table, wide)
+    )
+    assert from_wide == from_long
+
+
 def test_without_its_input_the_page_says_what_it_leaves_out(tmp_path):
     with_columns(town(300).table).to_parquet(path := tmp_path / "in.parquet")
     made = offer(path, 50, keep="income", **BANDED)

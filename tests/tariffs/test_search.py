@@ -58,7 +58,8 @@ def test_rounded_amounts_are_near_the_best_of_all(budget, seats, least):
     )
     limits = [{"measure": "shifted", "zone": 2, "max": seats}] if seats else None
     terms = {"round_to": 0.25, "min_incentive": least, "overspend_risk": 0.9, "limits": limits}
-    made = offer(table, budget, scale=SCALE, rule="tariff", by="zone", **terms)
+    with warns("the tariff pays nobody", when=not best):
+        made = offer(table, budget, scale=SCALE, rule="tariff", by="zone", **terms)
     assert 0.96 * best <= made.summary.expected_gain <= best * (1 + 1e-9)
     assert made.tariff.amount.isin(amounts).all() and made.summary.expected_spend <= budget
 
@@ -166,6 +167,25 @@ def test_floors_that_fill_the_budget_share_it():
     assert south.value / north.value == pytest.approx(3, rel=0.03)
 
 
+def test_a_floor_only_reserves_its_money():
+    table, settings = town(3000).table, BANDED | {"group": "zone"}
+    floor = pd.DataFrame({"group": ["south"], "min_spend": [300]})
+    south = offer(table, 400, group_budgets=floor, **settings).summary
+    assert south.limits[0].value < 150  # its cells cannot tell the zones apart
+    assert south.expected_spend - south.limits[0].value < 400 - 0.85 * 300
+    like = offer(table, south.expected_spend, overspend_risk=0.9, **settings).summary
+    assert south.expected_gain > 0.97 * like.expected_gain
+
+
+def test_personal_offers_refill_the_seats_that_others_leave_as_a_tariff_does():
+    table, seats = town(3000).table, {"measure": "people", "alternative": "bus", "max": 0}
+    made = offer(table, 400, scale=SCALE, limits=[seats])
+    assert (made.offers.alternative == "bus").any() and made.summary.limits[0].risk <= 0.05
+    assert made.summary.expected_gain == pytest.approx(made.summary.posted.expected_gain, rel=0.03)
+    banned = offer(table, 400, scale=SCALE, limits=[seats | {"measure": "shifted"}])
+    assert not (banned.offers.alternative == "bus").any()
+
+
 def test_a_minimum_that_its_cells_cannot_reach_is_refused():
     share = [{"name": "fair", "measure": "spend", "zone": "south", "per": "total", "min": 0.9}]
     with pytest.raises(InputError, match=r"misses.*fair.*steer only by the columns in by="):
@@ -217,7 +237,8 @@ def test_explain_names_her_cells():
 
 @pytest.mark.parametrize("budget", [0, 1e-3, 1e8])
 def test_any_budget_gives_a_sound_tariff(budget):
-    made = offer(town(300).table, budget, round_to=0.05, **BANDED)
+    with warns("the tariff pays nobody", when=0 < budget < 1):
+        made = offer(town(300).table, budget, round_to=0.05, **BANDED)
     assert made.summary.overspend_risk <= 0.05 and verify(made)
     assert bool(made.summary.offers) == (budget > 1)
 
@@ -230,6 +251,7 @@ def test_a_tariff_for_all_users_is_closed_with_its_list_to_pay():
     with warns("far from the model"):
         closed = offer(table, close=True, **answers)
     assert closed.summary.committed == pytest.approx((20 * taken.incentive + 1).sum())
+    assert closed.accepted.incentive_in_all.sum() == pytest.approx(20 * taken.incentive.sum())
     assert closed.summary.committed_gain == pytest.approx(20 * taken.gain.sum()) and verify(closed)
     with pytest.raises(InputError, match="a tariff for all users has no later round"):
         offer(table, rule="menu", **answers)

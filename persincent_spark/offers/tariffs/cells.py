@@ -220,8 +220,17 @@ def _no_row(
         f"the tariff has a gap: it has no row for {where}, although the input has people there. To "
         "pay them nothing, add a row with the amount 0"
     )
-    for column in sorted(set(shape.by) - set(shape.bands)):
-        written = {value for cell in cells if (value := cell.values[column])}
-        if unknown := sorted(written - _input_values(shape, counts, column)):
-            message += f". Its {column} {listed(unknown, 5)} matches nobody"
+    if unknown := unknown_values(shape, cells, counts):
+        message += f". Nobody who may be paid has {unknown}"
     return InputError(message)
+
+
+def unknown_values(shape: TariffShape, cells: Sequence[Cell], counts: LabelCounts) -> str:
+    """The values of these cells that the input's labels lack, for a message."""
+    said = []
+    for column in shape.by:
+        if column not in shape.bands:
+            written = {value for cell in cells if (value := cell.values[column])}
+            if unknown := sorted(written - _input_values(shape, counts, column)):
+                said.append(f"the {column} {listed(unknown, 5)}")
+    return ", or ".join(said)

@@ -43,6 +43,17 @@ class _Effects(NamedTuple):
     response: Floats  # the step's rise in the amounts, times that in the people who take them
 
 
+class _Variables(NamedTuple):
+    """Of one step's quadratic program. The last axis is the variable."""
+
+    value: Floats
+    curvature: Floats
+    slopes: Floats  # by row
+    lowest: Floats  # move
+    highest: Floats
+    weight: Floats  # a usual size
+
+
 class Solved(NamedTuple):
     """Amounts, and what the bounds cost there."""
 
@@ -67,6 +78,7 @@ class TariffProgram:
             for row, cap in limits.caps.items():
                 is_money = batch.entries[cap.tally].amounts is None
                 self._at_risk[1 + row] = (1 + cap.tally, cap.risk, is_money)
+        self.floors = [1 + row for row in limits.program.floors] if limits else []
         rows = range(1 + len(limits.left) if limits else 1)
         self.is_at_risk: Bools = np.isin(rows, [*self._at_risk])
 
@@ -191,6 +203,11 @@ class TariffProgram:
             return gross
         return np.append(gross[0], np.abs(self.pricer.limits.matrix) @ gross[1:])
 
+    def reserves(self, needs: Floats, targets: Floats) -> Floats:
+        """By floor: what its group does not spend of it. The budget keeps that from the others."""
+        reserves: Floats = np.maximum(needs[self.floors] - targets[self.floors], 0.0)
+        return reserves
+
     # The smooth program
 
     def start(self, budget: float) -> Floats:
@@ -217,6 +234,15 @@ class TariffProgram:
         )
         return np.minimum(rate * own, self.upper)
 
+    def _of_floors(self, reserves: Floats, targets: Floats, price: float) -> _Variables:
+        """A reserve gains nothing, and counts as spent both for its floor and for the budget."""
+        count = len(self.floors)
+        slopes = np.zeros((len(targets), count))
+        slopes[0] = 1.0
+        slopes[self.floors, range(count)] = -1.0
+        size = np.clip(np.abs(targets[self.floors]), 1e-100, 1e100)
+        return _Variables(np.zeros(count), 0.1 * price / size, slopes, -reserves, size, STEP * size)
+
     def solve(self, amounts: Floats, targets: Floats, lower: Floats, upper: Floats) -> Solved:
         """From these amounts to the best that meet the `targets`, or that come nearest to them."""
         amounts = np.clip(amounts, lower, upper)
@@ -230,16 +256,23 @@ class TariffProgram:
             gain = effects.gain / steps
             weight = np.maximum(amounts, STEP * self._size)
             price = np.sum(np.abs(gain) * weight) / max(np.sum(np.abs(spend) * weight), TINY)
-            move, duals = _best_move(
+            price = max(price, 1 / self.most_price)
+            needs = self._needs(totals.moments)
+            of_cells = _Variables(
                 value=gain - spend / self.most_price,
-                curvature=BEND * max(price, 1 / self.most_price) * effects.response / steps / steps,
+                curvature=BEND * price * effects.response / steps / steps,
                 slopes=self._added_needs(totals, effects) / steps,
-                room=targets - self._needs(totals.moments),
-                box=(np.maximum(lower - amounts, -reach), np.minimum(upper - amounts, reach)),
+                lowest=np.maximum(lower - amounts, -reach),
+                highest=np.minimum(upper - amounts, reach),
                 weight=weight,
-                dearest=np.where(self.is_at_risk, DEAREST_CAP, DEAREST_MINIMUM),
-                start=duals,
             )
+            reserves = self.reserves(needs, targets)
+            of_floors = self._of_floors(reserves, targets, price)
+            variables = _Variables._make(map(np.hstack, zip(of_cells, of_floors, strict=True)))
+            room = targets - needs - of_floors.slopes @ reserves
+            dearest = np.where(self.is_at_risk, DEAREST_CAP, DEAREST_MINIMUM)
+            move, duals = _best_move(variables, room, dearest, duals)
+            move = move[: self.cells]
             amounts = amounts + move
             amounts[amounts < np.minimum(2 * STEP * self._size, np.where(lower > 0, 0, np.inf))] = 0
             if np.sum(np.abs(spend * move)) <= SETTLED * np.sum(np.abs(spend) * weight):
@@ -251,20 +284,13 @@ class TariffProgram:
 
 
 def _best_move(
-    *,
-    value: Floats,
-    curvature: Floats,
-    slopes: Floats,
-    room: Floats,
-    box: tuple[Floats, Floats],
-    weight: Floats,
-    dearest: Floats,
-    start: Floats,
+    variables: _Variables, room: Floats, dearest: Floats, start: Floats
 ) -> tuple[Floats, Floats]:
-    """The move in the `box` with most value × move − curvature × move² / 2, whose slopes × move
-    fit the `room`; and the rows' duals. `weight` is a usual size of each amount."""
+    """The move with most value × move − curvature × move² / 2, whose slopes × move fit the `room`;
+    and the rows' duals, which are searched for from `start`."""
     from scipy.optimize import minimize
 
+    value, curvature, slopes, lowest, highest, weight = variables
     scale = max(float(np.sum(np.abs(value) * weight)), 1e-100)
     sizes = np.maximum(np.abs(slopes) @ weight, 1e-100)
     value, slopes = value / scale, slopes / sizes[:, None]
@@ -272,7 +298,7 @@ def _best_move(
     curvature = np.maximum(curvature / scale, 1e-3 * np.abs(value) / weight + 1e-100)
 
     def move_at(duals: Floats) -> Floats:
-        return np.clip((value - duals @ slopes) / curvature, *box)
+        return np.clip((value - duals @ slopes) / curvature, lowest, highest)
 
     def bound(duals: Floats) -> tuple[float, Floats]:
         move = move_at(duals)

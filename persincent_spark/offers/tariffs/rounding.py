@@ -19,6 +19,8 @@ DIGITS = 4  # of a rate, and of an amount that is not rounded to a multiple
 NOTCHES = (-1, 0, 1, 2)  # from the amount just under the best
 WIDE_NOTCH = 0.1  # as a share of an amount, where there is a minimum and no multiple
 LARGEST_CELLS, MOST_NODES = 20, 300  # of the integer program
+# Of the largest cell's money at stake. A smaller one would be set at random, within the gap.
+SMALL = 0.02
 MOST_TRIES = 3
 
 
@@ -79,6 +81,8 @@ def _chosen(program: TariffProgram, lattice: Lattice, amounts: Floats, targets: 
         np.array, zip(*(program.change(amounts, to) for to in choices), strict=True)
     )
     needs = program.needs(amounts)
+    targets = targets.copy()
+    targets[0] -= program.reserves(needs, targets).sum()
     room = np.where(program.is_at_risk, targets, np.maximum(targets, needs)) - needs
     found = lattice.down(amounts)
     for _ in range(MOST_TRIES):
@@ -108,7 +112,9 @@ def _best_choices(values: Floats, added: Floats, room: Floats, rows: Bools) -> I
     if shares is None:
         return None
     is_open = np.abs(shares - np.rint(shares)).max(axis=0) > 1e-6
-    is_open[np.argsort(-np.ptp(added[1:, 0], axis=0), kind="stable")[:LARGEST_CELLS]] = True
+    at_stake = np.ptp(added[1:, 0], axis=0)
+    largest = np.argsort(-at_stake, kind="stable")[:LARGEST_CELLS]
+    is_open[largest[at_stake[largest] >= SMALL * at_stake.max()]] = True
     shares = np.rint(shares) * ~is_open
     left -= (use * shares[:, None]).sum(axis=(0, 2))
     of_open = _shares(worth[:, is_open], use[..., is_open], left, is_whole=True)

@@ -88,13 +88,18 @@ class TariffSearch:
         for attempt in range(MOST_PASSES):
             if attempt < 2:  # the sample's errors cover what it changes later
                 self._allow_for_drift(program, amounts)
-            targets = self._targets(program, amounts) - errors - margin
+            aims = self._targets(program, amounts)
+            targets = aims - errors - margin
             solved, rounded = published(program, amounts, targets)
             amounts = solved.amounts
             has_had_price += solved.duals > 0
             prices = self._prices(rounded, solved.duals)
             (spend,) = self.assessor.assess(candidates, [prices])
             needs, holds = self._judged(spend)
+            over = needs - self.bounds
+            if reserved := program.reserves(needs, aims).sum():
+                over[0] += reserved
+                holds[0] &= over[0] <= 0
             if holds.all() and (best is None or self._worth(spend) > self._worth(best[1])):
                 best = prices, spend
 
@@ -106,7 +111,7 @@ class TariffSearch:
             errors = found
             margin = np.maximum(margin, MARGIN * sizes)
             if attempt:  # the first pass had no correction
-                margin = np.where(holds, margin, 2 * margin + np.maximum(needs - self.bounds, 0))
+                margin = np.where(holds, margin, 2 * margin + np.maximum(over, 0))
         if best and best[1].offers:
             return best
         _, holds_without_offers = self._judged(Spend())
@@ -118,7 +123,7 @@ class TariffSearch:
         unmet = np.flatnonzero(
             ~holds_without_offers & (~holds | holds[~holds_without_offers].all())
         )
-        shortfalls = np.abs(needs - self.bounds)[unmet].tolist()
+        shortfalls = np.abs(over)[unmet].tolist()
         raise UnmetLimitsError(
             (unmet - 1).tolist(), shortfalls, (np.flatnonzero(solved.duals) - 1).tolist()
         )

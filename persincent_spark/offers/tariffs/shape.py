@@ -82,6 +82,7 @@ class TariffShape(ExtraColumns):
     bands: Mapping[str, Sequence[float]] = field(default_factory=dict)  # for some of `by`
     per: str | None = None
     pays_all: bool = False
+    is_from_file: bool = field(default=False, compare=False)  # for messages
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "TariffShape":
@@ -96,7 +97,9 @@ class TariffShape(ExtraColumns):
             raise InputError(f"{names.pop()} is no number, so it can have no bands and no rate")
         if GAIN in by.values() and GAIN not in bands:
             raise InputError(f"to make cells of gain, cut it with {spell('bands')}")
-        return cls(tuple(by.values()), bands, per, settings.get("eligible") == "all")
+        return cls(
+            tuple(by.values()), bands, per, settings.get("eligible") == "all", "amounts" in settings
+        )
 
     def settings(self) -> dict[str, Any]:
         """The reverse of `of`."""
@@ -138,6 +141,10 @@ class TariffShape(ExtraColumns):
             headers = headers_of(name, source, layout)
             if not headers:
                 advice = "A tariff may also name alternative, default and gain"
+                if self.is_from_file:
+                    advice += ", and a band needs the two columns COL_from and COL_to"
+                    lacking = missing_column(source, name, advice)
+                    raise InputError(f"the tariff's amounts go by {name}, but {lacking}")
                 raise InputError(f"tariff: {missing_column(source, name, advice, option)}")
             columns |= {prefix + key: (header, kind) for key, header in headers.items()}
         return FoundColumns({}, columns)

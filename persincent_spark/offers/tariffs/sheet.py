@@ -1,6 +1,7 @@
 """tariff.csv: writing it, and reading it back as people save or type it."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -32,8 +33,10 @@ from persincent_spark.tables.writing import without_apostrophe
 FILE_NAME = "tariff.csv"
 FROM, TO = "_from", "_to"  # after the name of a column with bands
 _FIGURES = ("people", "expected_people", "expected_spend")  # written, and never read
-_OWN = ("amount", "per", "eligible", *_FIGURES, "too_few")
+RATE_TERMS = ("round_to", "min_incentive", "max_incentive")  # a rate costs otherwise without them
+_OWN = ("amount", "per", "eligible", *RATE_TERMS, *_FIGURES, "too_few")
 _DIGITS = 8
+_AMOUNT_IN = re.compile(r"(?i)\s*amount\s*\([^\s/()]{1,4}\)\s*")  # such as "Amount (GBP)"
 
 
 def refuse_own_names(shape: TariffShape) -> None:
@@ -46,7 +49,7 @@ def refuse_own_names(shape: TariffShape) -> None:
             )
 
 
-def as_table(shape: TariffShape, cells: Sequence[Cell]) -> pa.Table:
+def as_table(shape: TariffShape, cells: Sequence[Cell], settings: Mapping[str, Any]) -> pa.Table:
     """The rows of tariff.csv."""
     columns = {}
     for name in shape.by:
@@ -59,6 +62,9 @@ def as_table(shape: TariffShape, cells: Sequence[Cell]) -> pa.Table:
     for name in ("per", "eligible"):
         if setting := shape.settings().get(name):
             columns[name] = pa.repeat(setting, len(cells))
+    for name in RATE_TERMS:
+        if shape.per and (settings.get(name) or (name == "max_incentive" and name in settings)):
+            columns[name] = pa.repeat(float(settings[name]), len(cells))
     for name in _FIGURES:
         figures = [to_digits(getattr(cell, name), _DIGITS) for cell in cells]
         columns[name] = pa.array(figures, pa.float64())
@@ -71,6 +77,7 @@ class GivenTariff(NamedTuple):
 
     shape: TariffShape
     cells: list[Cell]
+    terms: dict[str, float]
     location: str | None
 
 
@@ -89,21 +96,24 @@ def read_tariff(
             raise InputError(f"it must have 1 to {MOST_CELLS:,} cells")
         cells = [_cell(by, row, at + 1) for at, row in enumerate(rows)]
         shape = _shape(by, cells, rows, asked)
+        terms = _terms(rows)
     except InputError as fault:
         raise InputError(f"the tariff's amounts: {fault}") from None
     if settings.get("eligible"):  # so that one file can be tried both ways
         shape = replace(shape, pays_all=asked.pays_all)
     covered_labels(shape, cells)
-    return GivenTariff(shape, cells, source.location)
+    return GivenTariff(shape, cells, terms, source.location)
 
 
 def _columns(source: Source, asked: TariffShape) -> tuple[list[str], dict[str, tuple[str, Kind]]]:
     """The names of the columns that make the cells, and all that is to be read."""
     own = {name: find_header(source, name) for name in _OWN}
+    own["amount"] = own["amount"] or next(filter(_AMOUNT_IN.fullmatch, source.named), None)
     if own["amount"] is None:
         raise missing_column(source, "amount")
     columns: dict[str, tuple[str, Kind]] = {"amount": (own["amount"], "number")}
     columns |= {name: (header, "text") for name in ("per", "eligible") if (header := own[name])}
+    columns |= {name: (header, "number") for name in RATE_TERMS if (header := own[name])}
     whole = {folded(name) for name in asked.by if name not in asked.bands}
     by = []
     for header in source.named:
@@ -178,6 +188,18 @@ def _for_all_rows(rows: Sequence[Mapping[str, Any]], name: str) -> str | None:
         raise InputError(f"{name} must be the same in every row, and it has {found}")
     setting: str | None = rows[0].get(name)
     return setting
+
+
+def _terms(rows: Sequence[Mapping[str, Any]]) -> dict[str, float]:
+    terms = {}
+    for name in RATE_TERMS:
+        if name in rows[0]:
+            said = {_number(row, name, at + 1) for at, row in enumerate(rows)}
+            if len(said) > 1:
+                raise InputError(f"{name} must be the same in every row")
+            if (value := said.pop()) is not None:
+                terms[name] = value
+    return terms
 
 
 def _shape(

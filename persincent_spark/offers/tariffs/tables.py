@@ -2,16 +2,17 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
-from persincent_spark.display import Block, TextTable, counted
+from persincent_spark.display import Block, TextTable, counted, number
 from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.offers.tariffs.cells import ENOUGH_TO_PRICE, Cell
 from persincent_spark.offers.tariffs.shape import GAIN, TariffShape
 from persincent_spark.offers.tariffs.sheet import FILE_NAME, as_table
 from persincent_spark.page_parts import PageTable, Section, amounts, people
 from persincent_spark.tables.writing import write_csv
-from persincent_spark.units import Unit, Units, label
+from persincent_spark.units import Unit, Units, label, percent
 
 IN_SUMMARY = 40  # cells
 MARK = "*"
@@ -35,7 +36,30 @@ def _too_few(cells: Sequence[Cell]) -> str:
     )
 
 
-def tariff_blocks(shape: TariffShape, cells: Sequence[Cell]) -> list[Block]:
+def _terms(
+    shape: TariffShape, settings: Mapping[str, Any], money: Callable[[float], str]
+) -> list[str]:
+    """What the figures rest on beside the amounts, a sentence each."""
+    said = []
+    if shape.per:
+        if multiple := settings.get("round_to"):
+            said.append(f"Each payment is rounded down to a multiple of {money(multiple)}.")
+        if least := settings.get("min_incentive"):
+            said.append(f"Nothing under {money(least)} is paid.")
+        if (most := settings.get("max_incentive")) is not None:
+            said.append(f"Nobody gets over {money(most)}.")
+    if fixed := settings.get("fixed_cost"):
+        said.append(f"The spend includes a fixed cost of {money(fixed)} for each person paid.")
+    if share := settings.get("holdout"):
+        said.append(
+            f"It is not open to the {percent(share, 1)} who are held out, and would cost more."
+        )
+    return said
+
+
+def tariff_blocks(
+    shape: TariffShape, cells: Sequence[Cell], settings: Mapping[str, Any]
+) -> list[Block]:
     """Of a long tariff, the cells that cost most."""
     dearest = sorted(range(len(cells)), key=lambda at: -cells[at].expected_spend)
     shown = [cells[at] for at in sorted(dearest[:IN_SUMMARY])]
@@ -50,22 +74,23 @@ def tariff_blocks(shape: TariffShape, cells: Sequence[Cell]) -> list[Block]:
     ]
     amount = f"Amount per {shape.per}" if shape.per else "Amount"
     header = [*(shape.by or ["Cell"]), amount, "Expected people", "Expected spend"]
-    notes = [_too_few(cells)]
+    notes = [" ".join(_terms(shape, settings, number)), _too_few(cells)]
     if len(cells) > len(shown):
         notes.insert(0, f"... and {len(cells) - len(shown):,} more that cost less, in {FILE_NAME}.")
     return [TextTable(rows, header), *(f"  {note}" for note in notes if note)]
 
 
 def tariff_section(
-    shape: TariffShape, cells: Sequence[Cell], units: Units, periods: int
+    shape: TariffShape, cells: Sequence[Cell], settings: Mapping[str, Any], units: Units
 ) -> Section:
     """The whole tariff, which downloads as tariff.csv does."""
     if shape.pays_all:
         said = "It pays everyone who uses an alternative, today's users too."
     else:
         said = "It pays only for a move from today's choice to one that is better for society."
-    if periods > 1:
+    if (periods := settings.get("periods") or 1) > 1:
         said += f" Amounts are paid in each of {periods:,} periods, and the spend is for all."
+    said = " ".join([said, *_terms(shape, settings, units.money.text)])
     money = units.money
     if shape.per:
         per = (units.own.name or "unit of gain") if shape.per == GAIN else label(shape.per)
@@ -75,7 +100,7 @@ def tariff_section(
         for name in shape.by
     ]
     file = io.BytesIO()
-    write_csv(LocalEngine().from_arrow(as_table(shape, cells)), [], file)
+    write_csv(LocalEngine().from_arrow(as_table(shape, cells, settings)), [], file)
     table = PageTable.of(
         "tariff",
         *(columns or [("For", ["everybody"])]),

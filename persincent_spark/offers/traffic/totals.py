@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from persincent_spark.allocation.congestion.totals import MOST_RATIO, FacilityTotals
+from persincent_spark.display import listed
 from persincent_spark.offers.traffic.columns import Delays
+
+JAMMED = 3  # times its capacity, which no facility carries
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +34,23 @@ class Traffic:
     def delays(self) -> Delays:
         figures = [(each.planned_ratio, each.ratio, each.rebound) for each in self.facilities]
         return Delays(*np.array(figures).reshape(-1, 3).T)
+
+    def doubts(self) -> list[str]:
+        """What makes its figures unsafe, a sentence each."""
+        said = []
+        if not self.settled:
+            said.append(f"the loads did not settle, and may be off by {self.largest_miss:.2%}")
+        jammed = [
+            each.facility
+            for each in self.facilities
+            if each.capacity and each.load_before + each.other_load > JAMMED * each.capacity
+        ]
+        if jammed:
+            said.append(
+                f"today's load is over {JAMMED} times the capacity on {listed(jammed, 5)}: check "
+                "that capacities count the same people, weights and hours as the input"
+            )
+        return said
 
     def check(self) -> None:
         """Refuse figures that an edit has left unusable."""
