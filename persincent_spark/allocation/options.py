@@ -145,6 +145,8 @@ class Problem(TableProblem, Budget):
             return "congestion with limits" if has_limits else "congestion"
         if has_limits:
             return "limits"
+        if self.value_of_welfare is not None:
+            return "appraisal"
         return "exact" if self.exact else "solve"
 
     @property

@@ -23,10 +23,10 @@ from persincent_spark.offers.columns import (
 from persincent_spark.offers.figures import RoundOutcome, has_weights, risks_run
 from persincent_spark.offers.history import Answers, History, with_input_columns, with_periods
 from persincent_spark.offers.learning import refitted
-from persincent_spark.offers.planning import CampaignSetup, CampaignState
 from persincent_spark.offers.previous import history_before, sent_offers
 from persincent_spark.offers.responses import read_answers
 from persincent_spark.offers.result import Offers
+from persincent_spark.offers.setup import CampaignSetup, CampaignState
 from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.spelling import spell
 

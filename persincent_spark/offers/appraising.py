@@ -29,7 +29,8 @@ from persincent_spark.offers.assessor import sensitivity_of
 from persincent_spark.offers.columns import with_incentives
 from persincent_spark.offers.error import ModelError
 from persincent_spark.offers.planning import RoundOffers, RoundPlan
-from persincent_spark.offers.pricer import BlockOffers, PricedBatch, Pricer
+from persincent_spark.offers.priced_blocks import BlockOffers
+from persincent_spark.offers.pricer import PricedBatch, Pricer
 from persincent_spark.offers.search import even_sample
 from persincent_spark.offers.traffic.columns import LOAD, of_facility
 from persincent_spark.progress import stage

@@ -9,7 +9,8 @@ from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.spend import Drift, Spend
 from persincent_spark.offers.columns import weights
 from persincent_spark.offers.error import ModelError, OfferedBlock, Sensitivity, with_drifts
-from persincent_spark.offers.pricer import BlockOffers, PricedBatch, Pricer, RoundPrices, is_counted
+from persincent_spark.offers.priced_blocks import BlockOffers, is_counted
+from persincent_spark.offers.pricer import PricedBatch, Pricer, RoundPrices
 
 
 class Drifts(NamedTuple):

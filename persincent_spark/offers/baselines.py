@@ -14,8 +14,9 @@ import numpy as np
 from persincent_spark.errors import InputError, quietly
 from persincent_spark.offers.claims import outside
 from persincent_spark.offers.figures import Baseline, PersonalOffers, PostedRate
-from persincent_spark.offers.planning import CampaignSetup, CampaignState, RoundPlan
+from persincent_spark.offers.planning import RoundPlan
 from persincent_spark.offers.pricer import RoundPrices
+from persincent_spark.offers.setup import CampaignSetup, CampaignState
 from persincent_spark.offers.traffic.columns import Delays
 from persincent_spark.offers.traffic.planning import PricedRound, priced
 from persincent_spark.progress import stage

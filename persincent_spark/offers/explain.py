@@ -18,13 +18,16 @@ from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.offers.assessor import sensitivity_of
 from persincent_spark.offers.columns import CEILING, PLACE, REFUSED
 from persincent_spark.offers.figures import is_over
-from persincent_spark.offers.pricer import PricedBatch, Quote
+from persincent_spark.offers.priced_blocks import Quote
+from persincent_spark.offers.pricer import PricedBatch
 from persincent_spark.offers.replay import Replay
 from persincent_spark.offers.result import Offers, tables_of
 from persincent_spark.offers.summary import OfferSummary
 
 if TYPE_CHECKING:
     import pandas
+
+NOTHING_BETTER = "None of her alternatives is better for society than her default."
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,8 @@ def explain_offers(made: Offers, engine: Engine, individual: Any, table: Any) ->
     else:
         options, reason = _at_prices(candidates.combine_chunks(), options, made.summary, replay)
     options = [each for each in options if each.gain > 0 or each.incentive]
+    if not options and made.summary.settings.get("eligible") != "all":
+        reason = NOTHING_BETTER
     if periods := made.summary.settings.get("periods"):
         reason += f" Amounts and gains are for each of {periods:,} periods."
     if accepted:  # some of a record whose people answer independently
@@ -141,7 +146,7 @@ def _why_no_candidates(
     if _rows_of(key, population.held_out):
         return "She is in the hold-out, which gets no offer in any round."
     if _rows_of(key, replay.setup.rows.frame.select(["individual"])):
-        return "None of her alternatives is better for society than her default."
+        return NOTHING_BETTER
     return None
 
 

@@ -11,9 +11,9 @@ from persincent_spark.engines.base import Aggregates, Engine, Frame
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.kernels.grid import to_digits
 from persincent_spark.offers.columns import PERSON, Accounts
-from persincent_spark.offers.planning import CampaignSetup
 from persincent_spark.offers.replay import Replay
 from persincent_spark.offers.result import Offers, tables_of
+from persincent_spark.offers.setup import CampaignSetup
 from persincent_spark.spelling import spell
 
 

@@ -27,7 +27,7 @@ from persincent_spark.offers.columns import PAIR, PERSON, PLACE, REFUSED, blocks
 from persincent_spark.offers.figures import LOG_FACTORS
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.model import NEST_COLUMNS, OTHER_GAIN, choosers_of, model_of
-from persincent_spark.offers.planning import CampaignSetup, CampaignState
+from persincent_spark.offers.setup import CampaignSetup, CampaignState
 from persincent_spark.tables.ids import id_hashes
 
 WEAK_PRIOR = 0.7  # the standard deviation of the log factor, if nothing is known

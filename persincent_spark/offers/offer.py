@@ -6,12 +6,10 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
-from persincent_spark.display import listed
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, warn
-from persincent_spark.kernels.grid import as_written
 from persincent_spark.offers.answers import (
     answers_to,
     gain_so_far,
@@ -22,16 +20,20 @@ from persincent_spark.offers.answers import (
 from persincent_spark.offers.appraising import appraise
 from persincent_spark.offers.baselines import fair_tariff, personal_offers
 from persincent_spark.offers.campaign import (
-    ONE_ROUND,
     TARIFF,
-    Campaign,
     check_settings,
     refuse_rounds,
     refuse_unfit_for_congestion,
 )
-from persincent_spark.offers.claims import outside, risks_beyond_the_allowed
+from persincent_spark.offers.cautions import (
+    is_another_input,
+    warn_of_changes,
+    warn_of_idle_cells,
+    warn_of_misses,
+    warn_of_the_end,
+)
 from persincent_spark.offers.columns import kind_of_ids
-from persincent_spark.offers.figures import KIND, is_given
+from persincent_spark.offers.figures import KIND
 from persincent_spark.offers.files import read_files
 from persincent_spark.offers.options import (
     CampaignFiles,
@@ -39,13 +41,7 @@ from persincent_spark.offers.options import (
     OfferArguments,
     OfferSettings,
 )
-from persincent_spark.offers.planning import (
-    CampaignSetup,
-    CampaignState,
-    RoundOffers,
-    RoundPlan,
-    read_input,
-)
+from persincent_spark.offers.planning import RoundOffers, RoundPlan
 from persincent_spark.offers.previous import (
     check_new_input,
     continuing_rows,
@@ -57,10 +53,9 @@ from persincent_spark.offers.previous import (
 from persincent_spark.offers.pricer import RoundPrices
 from persincent_spark.offers.queue import queued_round
 from persincent_spark.offers.result import Offers, tables_of, write_offers
+from persincent_spark.offers.setup import CampaignSetup, CampaignState, read_input
 from persincent_spark.offers.summary import OfferSummary
-from persincent_spark.offers.tariffs.cells import Tariff, unknown_values
 from persincent_spark.offers.tariffs.options import ELIGIBLE
-from persincent_spark.offers.tariffs.shape import GAIN, LabelCounts
 from persincent_spark.offers.traffic.planning import make_round
 from persincent_spark.options import Destination, keywords_for, pick, takes
 from persincent_spark.progress import stage
@@ -148,7 +143,17 @@ class _Request:
     def open_engine(self, *outputs: str) -> Engine:
         """One that reaches all of the request's tables and paths, and has room for the work."""
         places = [*outputs, *self.other_inputs]
-        return engine_for(self.table, self.running, *places, work=Workload("offer", self.reading))
+        return engine_for(
+            self.table, self.running, *places, work=Workload(self._workload, self.reading)
+        )
+
+    @property
+    def _workload(self) -> str:
+        """Its name among the estimates of memory."""
+        if self.files.congestion is not None:
+            return "offer with congestion"
+        may_pay_all = self.settings.get("eligible") == "all" or self.files.amounts is not None
+        return "offer in full" if may_pay_all or "value_of_welfare" in self.settings else "offer"
 
     def offer(self, engine: Engine) -> Offers:
         last = None
@@ -202,9 +207,9 @@ class _Request:
             money_decimals=setup.campaign.grid.decimals,
             engine=engine.name,
         )
-        _warn_of_misses(summary)
+        warn_of_misses(summary)
         if plan.tariff:
-            _warn_of_idle_cells(summary, plan.tariff, setup.population.labels)
+            warn_of_idle_cells(summary, plan.tariff, setup.population.labels)
         in_memory = self.table if setup.rows.location is None else None
         return Offers(summary, engine, tables, in_memory)
 
@@ -234,28 +239,24 @@ class _Request:
         files = files._replace(settings=settings)
         setup = CampaignSetup.of(rows, files, takes_answers=last is not None)
         population = setup.population
-        if last is None or _is_another_input(last.summary, setup):
+        if last is None or is_another_input(last.summary, setup):
             refuse_mistakes(rows, population.glance, population.signs)
         if self.files.limits is not None and setup.limits and population.matches:
             setup.limits.check_new(population.matches)
         return setup, reading
 
     def _take_answers(self, last: Offers, setup: CampaignSetup) -> CampaignState:
-        if _is_another_input(last.summary, setup):
+        if is_another_input(last.summary, setup):
             check_new_input(last, setup)
         with stage("reading the responses"):
             state = state_after(last, answers_to(last, self.later.responses, setup), setup)
         warn_of_surprise(last.summary, state.outcomes[-1], refits=setup.learns)
-        _warn_of_changes(last.summary, setup, state)
+        warn_of_changes(last.summary, setup, state)
         if not self.later.close:
-            _warn_of_the_end(last.summary, setup.campaign, state)
+            warn_of_the_end(last.summary, setup.campaign, state)
         elif setup.campaign.money_left(state.committed) < 0:
             warn(f"accepted offers cost {float(state.committed):.15g}, which is over the budget")
         return state
-
-
-def _is_another_input(last: OfferSummary, setup: CampaignSetup) -> bool:
-    return bool(last.input["fingerprint"] != setup.population.findings.fingerprint)
 
 
 def _tables(setup: CampaignSetup, state: CampaignState, made: RoundOffers) -> dict[str, Frame]:
@@ -328,64 +329,3 @@ def _fewest_contacts(plan: RoundPlan, made: RoundOffers) -> int | None:
     if is_restricted or made.tariff or made.traffic or made.prices is None or not made.spend.gain:
         return None
     return min(plan.fewest_contacts(made.prices), math.ceil(made.spend.contacts))
-
-
-def _warn_of_misses(summary: OfferSummary) -> None:
-    """Not every tariff can keep the limits, and answers may have passed a cap."""
-    for sentence in risks_beyond_the_allowed(summary):
-        warn(sentence)
-    if summary.congestion:
-        for doubt in summary.congestion.doubts():
-            warn(doubt)
-    limits = summary.limits or []
-    groups = len(summary.settings.get("group_budgets") or ())  # they come last
-    missed = [each.name for each in limits[: len(limits) - groups] if outside(each, each.value)]
-    if missed:
-        ends = "has ended" if summary.closed else "is expected to end"
-        warn(f"the campaign {ends} outside these limits: {listed(missed, 5)}")
-    most = summary.settings.get("max_contacts")
-    if most and summary.round == 1 and not summary.offers and "weight" in summary.columns:
-        warn(f"no offer is made: {spell('max_contacts', most)} counts people, so records by weight")
-
-
-def _warn_of_idle_cells(summary: OfferSummary, tariff: Tariff, labels: LabelCounts) -> None:
-    if is_given(summary):
-        if unknown := unknown_values(tariff.shape, [c for c in tariff.cells if c.amount], labels):
-            warn(f"some rows of the tariff pay nobody: nobody who may be paid has {unknown}")
-    elif summary.budget and not summary.offers:
-        why = "No amount that the terms allow fits the budget and the limits, or gains anything"
-        if tariff.shape.per not in (None, GAIN):
-            why += f". A rate is paid on the {tariff.shape.per} of the alternative that she takes"
-        warn(f"the tariff pays nobody. {why}")
-
-
-def _warn_of_changes(last: OfferSummary, setup: CampaignSetup, state: CampaignState) -> None:
-    if _is_another_input(last, setup):
-        warn("the input is not the last round's: earlier answers are matched with it by id")
-    budget = setup.campaign.budget
-    if budget is not None and last.budget is not None and budget != last.budget:
-        warn(
-            f"the budget was {last.budget:.15g} and is now {budget:.15g}. It covers the "
-            f"whole campaign: the {float(state.committed):.15g} committed is taken from it"
-        )
-
-
-def _warn_of_the_end(last: OfferSummary, campaign: Campaign, state: CampaignState) -> None:
-    """Of a round that is asked for once the money or the planned rounds are used up."""
-    if campaign.budget is not None and state.committed >= as_written(campaign.budget):
-        warn(f"accepted offers cost {float(state.committed):.15g}: no budget is left to offer")
-    elif state.number > campaign.rounds:
-        to_pass = spell("rounds", state.number)
-        if campaign.rule in ONE_ROUND:
-            to_pass += f" and {spell('rule', 'menu')}"
-        advice = "" if campaign.has_all_moves else f". To add a round, pass {to_pass}"
-        warn(
-            f"round {last.round} was the last of {spell('rounds', campaign.rounds)}, so there are "
-            f"no new offers{advice}"
-        )
-    elif last.round >= last.settings["rounds"]:
-        warn(
-            f"round {last.round} was planned as the last: this one runs its risk of overspending "
-            "on top of the risk already run. To end the campaign instead, pass "
-            + spell("close", True)
-        )

@@ -35,8 +35,9 @@ from persincent_spark.offers.figures import risks_run
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.learning import refitted
 from persincent_spark.offers.limits import group_of, rules_of
-from persincent_spark.offers.planning import CampaignSetup, CampaignState, RoundOffers, RoundPlan
+from persincent_spark.offers.planning import RoundOffers, RoundPlan
 from persincent_spark.offers.queue import OfferQueue, affordable_head, build_queue
+from persincent_spark.offers.setup import CampaignSetup, CampaignState
 from persincent_spark.offers.traffic.planning import make_round
 from persincent_spark.offers.traffic.truth import settled_truth
 from persincent_spark.offers.truth import HIDDEN, IS_OWN_CHOICE, LOSS, TRUE_GAIN

@@ -21,7 +21,6 @@ from persincent_spark.kernels.grid import add_by_place
 from persincent_spark.offers.campaign import ONE_ROUND, check_settings
 from persincent_spark.offers.columns import PAIR
 from persincent_spark.offers.history import History
-from persincent_spark.offers.planning import CampaignSetup
 from persincent_spark.offers.result import (
     OFFERS_FOLDER,
     Offers,
@@ -29,6 +28,7 @@ from persincent_spark.offers.result import (
     stored_settings,
     tables_of,
 )
+from persincent_spark.offers.setup import CampaignSetup
 from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.spelling import spell
 from persincent_spark.storage.checksums import refuse_edits

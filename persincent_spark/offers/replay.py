@@ -9,10 +9,11 @@ from persincent_spark.kernels.grid import as_written
 from persincent_spark.offers.columns import kind_of_ids
 from persincent_spark.offers.figures import is_given
 from persincent_spark.offers.files import ReadFiles
-from persincent_spark.offers.planning import CampaignSetup, CampaignState, RoundPlan, read_input
+from persincent_spark.offers.planning import RoundPlan
 from persincent_spark.offers.previous import history_before, rows_beside
 from persincent_spark.offers.pricer import RoundPrices
 from persincent_spark.offers.result import Offers, input_of, stored_settings, tables_of
+from persincent_spark.offers.setup import CampaignSetup, CampaignState, read_input
 from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.offers.tariffs.shape import POSTED
 from persincent_spark.offers.traffic.loads import stored_network

@@ -14,14 +14,8 @@ from persincent_spark.engines.expressions import col, lit
 from persincent_spark.kernels.acceptance import total
 from persincent_spark.kernels.segments import Bools, Floats, Ints, Segments
 from persincent_spark.offers.columns import ID_DRAW, PLACE
-from persincent_spark.offers.pricer import (
-    BlockOffers,
-    PricedBatch,
-    Pricer,
-    Quote,
-    RoundPrices,
-    is_counted,
-)
+from persincent_spark.offers.priced_blocks import BlockOffers, Quote, is_counted
+from persincent_spark.offers.pricer import PricedBatch, Pricer, RoundPrices
 from persincent_spark.offers.uses import TallyEntries
 from persincent_spark.sizes import SIZES
 

@@ -31,8 +31,8 @@ from persincent_spark.offers.options import (
     SimulateArguments,
     TruthOptions,
 )
-from persincent_spark.offers.planning import CampaignSetup, read_input
 from persincent_spark.offers.play import PlayedTotals, Player, perfect_information
+from persincent_spark.offers.setup import CampaignSetup, read_input
 from persincent_spark.offers.simulation import Performance, Simulation
 from persincent_spark.offers.tariffs.options import ELIGIBLE
 from persincent_spark.offers.truth import Truth, as_people, without_utilities
@@ -95,7 +95,7 @@ def simulate(
         plays.insert(0, _Play(TARIFF, 1))
     if truth.true_turnover and any(play.rule == "paper" for play in plays):
         raise InputError(f"the paper's rule does not take {spell('true_turnover')}")
-    work = Workload("simulate", reading)
+    work = Workload("simulate" if files.congestion is None else "simulate with congestion", reading)
     engine = engine_for(table, running, *files.tables, work=work)
     with engine, engine.closed_on_error():
         rules = [play.rule for play in plays]

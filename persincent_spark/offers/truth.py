@@ -18,7 +18,7 @@ from persincent_spark.kernels.segments import Floats, Ints, Segments
 from persincent_spark.offers.campaign import Scale
 from persincent_spark.offers.columns import PAIR
 from persincent_spark.offers.model import model_of
-from persincent_spark.offers.planning import CampaignSetup
+from persincent_spark.offers.setup import CampaignSetup
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import Batch
 from persincent_spark.tables.footprint import peak_bytes

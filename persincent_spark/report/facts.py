@@ -17,7 +17,7 @@ from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError, quietly
 from persincent_spark.offers.campaign import check_settings
 from persincent_spark.offers.files import ReadFiles
-from persincent_spark.offers.planning import CampaignSetup, CampaignState, read_input
+from persincent_spark.offers.setup import CampaignSetup, CampaignState, read_input
 from persincent_spark.page_parts import BarChart, GroupBounds
 from persincent_spark.progress import stage
 from persincent_spark.report import details, flows, receivers, thinning

@@ -20,6 +20,7 @@ from persincent_spark.tables.wide import find_header_set
 PEAKS = {
     "solve": (320, 170),
     "exact": (330, 260),
+    "appraisal": (330, 280),
     "limits": (590, 230),
     "congestion": (490, 230),
     "congestion with limits": (550, 430),
@@ -30,8 +31,11 @@ PEAKS = {
     "evaluate": (400, 320),
     "report": (400, 360),
     "offer": (360, 280),
-    "audit": (400, 450),  # `verify` and `explain` on offers
+    "offer in full": (480, 420),  # with an appraisal, or a tariff that may pay all users
+    "offer with congestion": (600, 660),
+    "audit": (560, 540),  # `verify` and `explain` on offers
     "simulate": (400, 820),
+    "simulate with congestion": (700, 1200),
     "estimate": (600, 370),
     "prepare": (600, 400),
 }

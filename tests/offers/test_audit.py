@@ -167,6 +167,13 @@ def test_the_first_releases_folders_verify(name):
     assert any(each.incentive for each in explain(STORED / name, who, input=people).options)
 
 
+@pytest.mark.parametrize("name", ["posted", "no-seats"])
+def test_a_stored_round_that_held_each_record_to_the_caps_still_verifies(name):
+    """Release 99eca35 wrote these. Never regenerate them."""
+    stored = Path(__file__).with_name("version_2")
+    assert verify(stored / name, input=stored / "heavy.parquet")
+
+
 def test_a_stored_campaign_of_version_2_goes_on():
     """The folders were written when the version was new. Never regenerate them."""
     stored = Path(__file__).with_name("version_2")

@@ -92,6 +92,20 @@ def test_each_row_may_have_its_own_bands(given, table):
     )
 
 
+def test_where_nobody_has_a_better_alternative_it_pays_nobody():
+    table = two_modes([1, 1], gains=-1.0)
+    with warns("pay nobody"):
+        made = offer(
+            table,
+            scale=1,
+            amounts=pd.DataFrame({"alternative": ["bus"], "amount": 1}),
+            value_of_welfare=1,
+        )
+    assert made.summary.expected_spend == 0 and verify(made)
+    with warns("the tariff pays nobody"):
+        assert verify(offer(table, 5, scale=1, rule="tariff", by="alternative"))
+
+
 def test_a_rate_is_paid_as_she_would_work_it_out():
     table = two_modes([1, 1], km=[3, 7])
     rate = pd.DataFrame({"amount": [0.1], "per": "km"})

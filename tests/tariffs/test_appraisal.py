@@ -10,9 +10,9 @@ import pytest
 from persincent_spark import InputError, generate, offer, simulate, solve, verify
 from tests.congestion.roads import assigned, defaults, on_roads, utilities
 from tests.offers import true_models
-from tests.offers.people import SCALE, population
+from tests.offers.people import SCALE, population, two_modes
 from tests.offers.test_nests_and_turnover import own_people, with_turnover
-from tests.support import GREEDY_GAP, may_warn, needs_data, warns
+from tests.support import FAR, GREEDY_GAP, may_warn, needs_data, warns
 from tests.tariffs.towns import (
     BANDED,
     NESTED,
@@ -107,6 +107,20 @@ def test_the_ranges_hold_where_the_true_model_is_drawn_from_the_fit(name, eligib
     assert len(made.summary.appraisal.intervals) == 7
     assert (made.summary.deadweight > 0) == (eligible == "all")
     assert max(misses.values()) <= 0.09 * DRAWS and 0.01 * DRAWS <= overspent <= 0.09 * DRAWS
+
+
+@may_warn(FAR)
+def test_in_a_later_round_the_surplus_counts_from_what_she_refused():
+    table = two_modes([2.0] * 200)
+    first = offer(table, 60, scale=SCALE, rounds=2, value_of_welfare=1)
+    second = offer(
+        table, previous=first, responses=first.offers.head(0)[["individual", "alternative"]]
+    )
+    refused, amount = first.offers.incentive[0], second.offers.incentive[0]
+    loss = np.random.default_rng(0).logistic(2.0, SCALE, 2_000_000)
+    due = 200 * np.maximum(amount - loss[loss > refused], 0).mean()
+    assert second.summary.appraisal.participant_surplus == pytest.approx(due, rel=0.01)
+    assert "Appraisal of this round" in str(second) and verify(second)
 
 
 @cache

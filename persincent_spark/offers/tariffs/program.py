@@ -17,7 +17,7 @@ import numpy as np
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.segments import Bools, Floats
 from persincent_spark.offers.columns import PLACE
-from persincent_spark.offers.pricer import BlockOffers
+from persincent_spark.offers.priced_blocks import BlockOffers
 from persincent_spark.offers.sample import CandidateSample
 
 TINY = 1e-300
