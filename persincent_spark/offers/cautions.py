@@ -17,6 +17,7 @@ from persincent_spark.spelling import spell
 
 
 def is_another_input(last: OfferSummary, setup: CampaignSetup) -> bool:
+    """Whether this round's input is not the last round's."""
     return bool(last.input["fingerprint"] != setup.population.findings.fingerprint)
 
 
@@ -39,6 +40,7 @@ def warn_of_misses(summary: OfferSummary) -> None:
 
 
 def warn_of_idle_cells(summary: OfferSummary, tariff: Tariff, labels: LabelCounts) -> None:
+    """Of a tariff that pays nobody, or a given one with rows that nobody matches."""
     if is_given(summary):
         if unknown := unknown_values(tariff.shape, [c for c in tariff.cells if c.amount], labels):
             warn(f"some rows of the tariff pay nobody: nobody who may be paid has {unknown}")
@@ -50,6 +52,7 @@ def warn_of_idle_cells(summary: OfferSummary, tariff: Tariff, labels: LabelCount
 
 
 def warn_of_changes(last: OfferSummary, setup: CampaignSetup, state: CampaignState) -> None:
+    """Of another input or budget than in the last round."""
     if is_another_input(last, setup):
         warn("the input is not the last round's: earlier answers are matched with it by id")
     budget = setup.campaign.budget

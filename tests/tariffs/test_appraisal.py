@@ -74,7 +74,7 @@ def test_the_means_the_risk_and_the_ranges_hold(case):
 
 @needs_data
 @pytest.mark.parametrize("eligible", ["switchers", "all"])
-@pytest.mark.parametrize("name", ["london", "modecanada"])
+@pytest.mark.parametrize("name", ["london", pytest.param("modecanada", marks=pytest.mark.cluster)])
 def test_the_ranges_hold_where_the_true_model_is_drawn_from_the_fit(name, eligible):
     survey = getattr(true_models, name)(40)
     table = survey.table(survey.fit)
@@ -133,7 +133,7 @@ def commuters():
     [
         ("switchers", None),
         ("all", None),
-        ("switchers", 0.15),
+        pytest.param("switchers", 0.15, marks=pytest.mark.cluster),
         pytest.param("all", 0.15, marks=pytest.mark.cluster),
     ],
 )

@@ -141,6 +141,7 @@ def test_a_cap_lowers_only_the_cells_that_use_it():
         {"limits": [{"measure": "spend", "zone": "south", "per": "total", "min": 0.6}]},
         {"limits": [{"measure": "people", "alternative": "walk", "min": 60}]},
         {"limits": [{"measure": "people", "alternative": "bus", "max": 0}]},
+        {"limits": [{"measure": "shifted", "alternative": "bus", "max": 0}]},
         {"limits": [{"measure": "shifted", "alternative": "bus", "max": 30}], "overspend_risk": 0},
         {"limits": [{"measure": "people", "alternative": "bus", "max": 40}], "turnover": 0.1},
         {"group_budgets": pd.DataFrame({"group": ["north"], "max_spend": [80]}), "group": "zone"},

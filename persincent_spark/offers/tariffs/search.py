@@ -83,7 +83,8 @@ class TariffSearch:
         sample = _sample(self.pricer, self.tariff, candidates)
         program = TariffProgram(sample, len(self.tariff.cells), self.risk, self.most_price)
         amounts = program.start(self.bounds[0])
-        errors, margin, has_had_price = np.zeros((3, len(self.bounds)))
+        errors, margin = np.zeros((2, len(self.bounds)))
+        has_had_price = np.zeros(len(self.bounds), dtype=bool)
         best: tuple[RoundPrices, Spend] | None = None
         for attempt in range(MOST_PASSES):
             if attempt < 2:  # the sample's errors cover what it changes later
@@ -92,7 +93,7 @@ class TariffSearch:
             targets = aims - errors - margin
             solved, rounded = published(program, amounts, targets)
             amounts = solved.amounts
-            has_had_price += solved.duals > 0
+            has_had_price |= solved.duals > 0
             prices = self._prices(rounded, solved.duals)
             (spend,) = self.assessor.assess(candidates, [prices])
             needs, holds = self._judged(spend)
@@ -114,18 +115,17 @@ class TariffSearch:
                 margin = np.where(holds, margin, 2 * margin + np.maximum(over, 0))
         if best and best[1].offers:
             return best
-        _, holds_without_offers = self._judged(Spend())
         # A ratio holds if nothing is paid, but that is no answer to one that stands in the way.
-        holds_without_offers &= program.is_at_risk | (has_had_price == 0)
-        holds_without_offers[self.floors] = True
-        if holds_without_offers.all():
+        _, is_met = self._judged(Spend())
+        is_met &= program.is_at_risk | ~has_had_price
+        is_met[self.floors] = True
+        if is_met.all():
             return RoundPrices(0.0), Spend()
-        unmet = np.flatnonzero(
-            ~holds_without_offers & (~holds | holds[~holds_without_offers].all())
-        )
-        shortfalls = np.abs(over)[unmet].tolist()
+        fails = ~is_met & ~holds
+        unmet = np.flatnonzero(fails if fails.any() else ~is_met)
+        binding = np.flatnonzero(solved.duals)
         raise UnmetLimitsError(
-            (unmet - 1).tolist(), shortfalls, (np.flatnonzero(solved.duals) - 1).tolist()
+            (unmet - 1).tolist(), np.abs(over[unmet]).tolist(), (binding - 1).tolist()
         )
 
     def _allow_for_drift(self, program: TariffProgram, amounts: Floats) -> None:
