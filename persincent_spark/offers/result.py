@@ -213,7 +213,8 @@ def _check_settings(summary: OfferSummary) -> None:
     if nulls:
         raise InputError(f"settings.{nulls[0]} is null")
     stored_settings(summary)
-    if summary.scale_factor != 1 and not (summary.settings.get("refit") or summary.model_error):
+    has_learnt = summary.round > 1 and (summary.settings.get("refit") or summary.model_error)
+    if summary.scale_factor != 1 and not has_learnt:
         raise InputError("it has a scale_factor, but no refit")
 
 

@@ -82,6 +82,9 @@ def on_either_engine(engine):
     more = "--max-contacts", 50, "--holdout", 0.2, "--rounds", 2, "--out", (out := f"{engine}-few")
     found["contacts"] = command("offer", PEOPLE, *BUDGET, *more, *flags)["printed"]["contacts"]
     found["offers verified"] = command("verify", out, *flags)["printed"]["ok"]
+    more = "--rule", "tariff", "--by", "alternative", "--round-to", 0.05, "--value-of-welfare", 1
+    command("offer", PEOPLE, *BUDGET, *more, "--out", (out := f"{engine}-tariff"), *flags)
+    found["tariff verified"] = command("verify", out, *flags)["printed"]["ok"]
     found["evaluate"] = command("evaluate", INPUTS / "trial.parquet", "--budget", 300, *flags)
     more = "--budget", 50, "--congestion", INPUTS / "roads.csv", "--out", (out := f"{engine}-jam")
     gain = command("solve", INPUTS / "town.parquet", *more, *flags)["printed"]["welfare_gain"]

@@ -14,6 +14,7 @@ import persincent_spark as ps
 from tests.compatibility.test_releases import SECOND
 from tests.fuzzing import places
 from tests.support import CASES, SET_ASIDE, warns
+from tests.tariffs.towns import BANDED, roads, town
 
 PROGRAM = runpy.run_path(str(SECOND / "program.py"))
 FOLDERS = [
@@ -151,6 +152,20 @@ def test_every_edit_to_a_folder_fails(results, name):
         *edits_of_tables(folder),
         *edits_of_files(folder),
     ]
+    assert unnoticed(folder, edits) == []
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("is_given", [False, True])
+def test_every_edit_to_a_tariff_fails(is_given, tmp_path):
+    (table := town(150).table).to_parquet(path := tmp_path / "town.parquet")
+    seats = [{"measure": "people", "alternative": "bus", "max": 50}]
+    settings = {"congestion": roads(table), "value_of_welfare": 1, "periods": 2, "limits": seats}
+    made = ps.offer(path, 60, **BANDED | {"by": "zone", "bands": "km=3"}, **settings)
+    if is_given:
+        made = ps.offer(path, scale=BANDED["scale"], amounts=made.tariff, **settings)
+    made.save(folder := tmp_path / "tariff")
+    edits = [*edits_of_values(folder / "summary.json"), *edits_of_files(folder)]
     assert unnoticed(folder, edits) == []
 
 
