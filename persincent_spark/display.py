@@ -55,10 +55,15 @@ def spend_and_gain(
     return number(rounded_up(spent), money), number(rounded_down(gain), welfare)
 
 
+def span_text(interval: Sequence[float]) -> str:
+    """Such as "1 to 2", rounded outwards."""
+    low, high = interval
+    return f"{number(rounded_down(low))} to {number(rounded_up(high))}"
+
+
 def range_text(interval: Sequence[float]) -> str:
     """A 95% range, rounded outwards."""
-    low, high = interval
-    return f"95% range {number(rounded_down(low))} to {number(rounded_up(high))}"
+    return f"95% range {span_text(interval)}"
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from persincent_spark.display import Block, TextTable, number, rounded_down, rounded_up
+from persincent_spark.display import Block, TextTable, number, rounded_down, rounded_up, span_text
 from persincent_spark.page_parts import BLANK, PageTable, Section
 from persincent_spark.units import Units
 
@@ -64,7 +64,7 @@ class Appraisal:
         if self.intervals:
             header.append("95% range")
             for row, name in zip(rows, self._shown(), strict=True):
-                row.append(_span(self.intervals.get(name)))
+                row.append(span_text(self.intervals[name]) if name in self.intervals else "")
         return [TextTable(rows, header)]
 
     def text(self, name: str, units: Units) -> str:
@@ -112,9 +112,3 @@ class Appraisal:
             meaning += " Time savings are those of the input's people, and not of other traffic."
         table = PageTable.of("appraisal", *columns, note=f"{meaning} {notes}".rstrip())
         return Section("Is it worth the money?", [self.sentence(value, units), table])
-
-
-def _span(interval: list[float] | None) -> str:
-    if interval is None:
-        return ""
-    return f"{number(rounded_down(interval[0]))} to {number(rounded_up(interval[1]))}"

@@ -5,7 +5,7 @@ covariances are sums too, and the model's error shifts any mix of them as it doe
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
@@ -143,9 +143,8 @@ def _block_sums(batch: PricedBatch, external: Floats | None, offers: BlockOffers
         found = Spend.gaining(means[at] * weight, parts[at] * weight, chance, block.copies)
         return found + Spend(gain_variance=exact_sum(variance[at] * squared))
 
-    most = (
-        batch.pricer.grid.values(offers.amount.max(axis=0)) * block.people
-    )  # she gives up nothing
+    # At the most, she takes her largest offer and gives up nothing.
+    most = batch.pricer.grid.values(offers.amount.max(axis=0)) * block.people
     of_surplus = replace(as_gain(SURPLUS), most_gain=exact_sum(most))
     return _Sums(of_surplus, as_gain(DEADWEIGHT), exact_sum(time * block.people), covariances)
 
@@ -185,14 +184,11 @@ class _Mixes:
     """The ranges of sums and ratios of the parts, which count as normal but for the drift."""
 
     means: Floats
-    covariances: Sequence[Fraction]
+    covariances: Floats  # by part and part
     drift: Callable[[Floats], Drift]
 
     def interval(self, mix: Floats) -> list[float]:
-        variance = math.fsum(
-            float(each) * mix[one] * mix[other] * (1 if one == other else 2)
-            for (one, other), each in zip(_PAIRS, self.covariances, strict=True)
-        )
+        variance = math.fsum((np.outer(mix, mix) * self.covariances).flat)
         drift = self.drift(mix)
         deviation = math.hypot(math.sqrt(max(variance, 0.0)), drift.deviation)
         middle = math.fsum(mix * self.means)
@@ -253,7 +249,10 @@ def appraise(plan: RoundPlan, made: RoundOffers) -> Appraisal | None:
     spend, unit = made.spend, pricer.grid.unit
     cost, gain, own = float(spend.mean * unit), float(spend.gain), float(sums.surplus.gain)
     time = float(sums.time)
-    mixes = _Mixes(np.array([cost, gain, own, time, 0.0]), sums.covariances, drift)
+    covariances = np.zeros((len(SPEND), len(SPEND)))
+    for (one, other), each in zip(_PAIRS, sums.covariances, strict=True):
+        covariances[one, other] = covariances[other, one] = float(each)
+    mixes = _Mixes(np.array([cost, gain, own, time, 0.0]), covariances, drift)
     benefits = value * GAIN + SURPLUS + TIME
     intervals = {
         "value_of_gain": [value * end for end in spend.gain_interval()],

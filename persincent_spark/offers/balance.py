@@ -22,7 +22,6 @@ from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.assessor import Assessor
 from persincent_spark.offers.pricer import RoundPrices
 from persincent_spark.offers.sample import CandidateSample, SampleTotals
-from persincent_spark.offers.search import exact_needs
 
 TINY, HUGE = 1e-300, 1e300  # in place of 0 and of infinity, where those would give NaN
 
@@ -89,15 +88,11 @@ class PriceBalance:
     ) -> None:
         self.assessor = assessor
         self.pricer = pricer = assessor.pricer
-        limits = pricer.limits
         self.risk = risk
         self.highest_price = highest_price  # that may be paid, or beyond which nothing changes
         self.max_contacts = contacts
-        self.left = np.array([pricer.grid.value(pricer.rules.left)])
-        self.floors: list[int] = []
-        if limits:
-            self.left = np.append(self.left, limits.left)
-            self.floors = [1 + row for row in limits.program.floors]
+        self.left = pricer.bounds
+        self.floors = pricer.floors
         self.bounds = np.append(self.left, contacts)
 
         # What the sample is aimed at. Each full pass corrects these.
@@ -304,12 +299,11 @@ class PriceBalance:
     def _exact_needs(self, spend: Spend) -> tuple[Floats, Bools]:
         """The same after a full pass, with the contacts; and whether each holds."""
         pricer = self.pricer
-        needs, holds = exact_needs(spend, pricer.rules.left, pricer.grid, pricer.limits, self.risk)
+        needs, holds = pricer.needs(spend, self.risk)
         for_offers = needs[0]
         needs = self._with_floors(needs, float((spend.mean + spend.later) * pricer.grid.unit))
         is_nothing_reserved = needs[0] == for_offers
         leaves_the_reserve = is_nothing_reserved or needs[0] <= self.left[0] or not for_offers
-        holds[self.floors] = True
         holds[0] &= leaves_the_reserve
         contacts = float(spend.contacts)
         return np.append(needs, contacts), np.append(holds, contacts <= self.max_contacts)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from persincent_spark.errors import InputError, quietly
-from persincent_spark.offers.claims import outside
+from persincent_spark.offers.claims import limits_outside
 from persincent_spark.offers.figures import Baseline, PersonalOffers, PostedRate
 from persincent_spark.offers.planning import RoundPlan
 from persincent_spark.offers.pricer import RoundPrices
@@ -46,15 +46,12 @@ def _personal_plan(setup: CampaignSetup, expected_spend: float) -> RoundPlan:
 def _figures(plan: RoundPlan, found: PricedRound) -> dict[str, Any]:
     """The fields of `Baseline`."""
     limits = plan.pricer.limits.report(found.spend) if plan.pricer.limits else []
-    groups = len(plan.campaign.group_budgets or ())  # they come last, and their floors give way
     delays = found.traffic.delays if found.traffic else ()
     return {
         "expected_spend": float(found.spend.mean * plan.pricer.grid.unit),
         "expected_gain": float(found.spend.gain),
         "multipliers": list(found.prices.multipliers),
-        "keeps_minimums": not any(
-            outside(each, each.value) for each in limits[: len(limits) - groups]
-        ),
+        "keeps_minimums": not limits_outside(limits, plan.campaign.settings()),
         "delays": [each.tolist() for each in delays],
     }
 

@@ -7,7 +7,7 @@ from persincent_spark.offers.campaign import (
     ONE_ROUND,
     Campaign,
 )
-from persincent_spark.offers.claims import outside, risks_beyond_the_allowed
+from persincent_spark.offers.claims import limits_outside, risks_beyond_the_allowed
 from persincent_spark.offers.figures import is_given
 from persincent_spark.offers.setup import CampaignSetup, CampaignState
 from persincent_spark.offers.summary import OfferSummary
@@ -28,10 +28,7 @@ def warn_of_misses(summary: OfferSummary) -> None:
     if summary.congestion:
         for doubt in summary.congestion.doubts():
             warn(doubt)
-    limits = summary.limits or []
-    groups = len(summary.settings.get("group_budgets") or ())  # they come last
-    missed = [each.name for each in limits[: len(limits) - groups] if outside(each, each.value)]
-    if missed:
+    if missed := limits_outside(summary.limits or [], summary.settings):
         ends = "has ended" if summary.closed else "is expected to end"
         warn(f"the campaign {ends} outside these limits: {listed(missed, 5)}")
     most = summary.settings.get("max_contacts")

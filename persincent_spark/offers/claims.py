@@ -1,7 +1,7 @@
 """What may be said of a round's figures: its summary, its page and `verify` say the same."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -191,6 +191,15 @@ def _is_passed(limit: CampaignLimit) -> bool:
     if limit.max is None or limit.max < 0:
         return False
     return is_cap(limit) and (limit.committed or 0) > limit.max
+
+
+def limits_outside(limits: Sequence[CampaignLimit], settings: Mapping[str, Any]) -> list[str]:
+    """The names of those that are expected to be missed.
+
+    Group budgets come last, and are left out since their floors give way.
+    """
+    own = len(limits) - len(settings.get("group_budgets") or ())
+    return [each.name for each in limits[:own] if outside(each, each.value)]
 
 
 def outside(limit: Limit, value: float | None) -> str:

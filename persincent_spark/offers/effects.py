@@ -15,7 +15,6 @@ import pyarrow as pa
 from persincent_spark.allocation.limits.rules import headers_of
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
-from persincent_spark.errors import InputError
 from persincent_spark.kernels.acceptance import total
 from persincent_spark.kernels.grid import add_by_place, exact_sum
 from persincent_spark.kernels.segments import Floats
@@ -24,7 +23,7 @@ from persincent_spark.offers.columns import IS_DEFAULT, PAIR, by_pair, weights, 
 from persincent_spark.offers.pricer import PricedBatch, Pricer
 from persincent_spark.offers.replay import Replay
 from persincent_spark.tables.checks import KEPT
-from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns
+from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns, refuse_unless_numbers
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import Source
 from persincent_spark.tables.roles import ColumnRoles
@@ -140,13 +139,7 @@ class RoundEffects:
 
     def _on_column(self, column: str) -> ColumnEffect:
         name = self._name_of(column)
-        kind = self._rows.schema.field(name).type
-        types = pa.types
-        if not any(
-            is_one(kind)
-            for is_one in (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
-        ):
-            raise InputError(f"the extra column {column} must hold numbers, and holds {kind}")
+        refuse_unless_numbers(column, self._rows.schema.field(name).type)
         schema = self._rows.schema.append(pa.field(_CHANGE, pa.float64()))
         rows = self._rows.map(partial(_with_change, name), schema, by="individual").materialize()
         before, unknown = rows.fold(partial(_before, name), add_by_place, by="individual") or (0, 0)

@@ -19,7 +19,7 @@ from persincent_spark.kernels.acceptance import total
 from persincent_spark.kernels.grid import Grid, exact_sum
 from persincent_spark.kernels.models.all_moves import AllMoves
 from persincent_spark.kernels.pricing import Prospects, record_cost
-from persincent_spark.kernels.segments import Floats, Ints, Segments
+from persincent_spark.kernels.segments import Bools, Floats, Ints, Segments
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.campaign import Scale
 from persincent_spark.offers.columns import (
@@ -43,7 +43,7 @@ from persincent_spark.offers.priced_blocks import (
     expected_later,
     is_counted,
 )
-from persincent_spark.offers.search import total_spends
+from persincent_spark.offers.search import affordability, total_spends
 from persincent_spark.offers.tariffs.rule import TariffRule
 from persincent_spark.offers.traffic.columns import TRAFFIC_COLUMNS, Delays, rebound_of, time_saved
 from persincent_spark.offers.uses import TallyEntries, is_for_limits
@@ -90,6 +90,30 @@ class Pricer:
     limits: RoundLimits | None = None
     has_all_moves: bool = False  # whether people can be paid to stay, or can move unpaid
     delays: Delays | None = None
+
+    @property
+    def bounds(self) -> Floats:
+        """What is left of the budget, and then of each row of the limits; in the user's units."""
+        return np.append(self.grid.value(self.rules.left), self.limits.left if self.limits else [])
+
+    @property
+    def floors(self) -> list[int]:
+        """The places in `bounds` of the groups' floors, which give way."""
+        return [1 + row for row in self.limits.program.floors] if self.limits else []
+
+    def needs(self, spend: Spend, risk: float) -> tuple[Floats, Bools]:
+        """For each of `bounds`: the least that it could be, and whether it holds, as floors do."""
+        budget = affordability(spend, self.rules.left, risk)
+        needs, holds = np.array([budget.need * float(self.grid.unit)]), np.array([budget.fits])
+        if limits := self.limits:
+            planned = limits.by_row(limits.planned(spend))
+            needs, holds = np.append(needs, planned), np.append(holds, planned <= limits.left)
+            for row, cap in limits.caps.items():
+                own = affordability(limits.tally_of(spend, cap.tally), cap.left, cap.risk)
+                needs[1 + row] = own.need * float(limits.grids[cap.tally].unit)
+                holds[1 + row] = own.fits
+        holds[self.floors] = True
+        return needs, holds
 
     def narrow(self, candidates: Frame) -> Frame:
         """Only the columns that prices need."""
@@ -215,7 +239,8 @@ class PricedBatch:
             all_moves = None
             if pricer.has_all_moves:
                 is_default = arrays.to_numpy(self.table[IS_DEFAULT]).take(rows)
-                all_moves = AllMoves(choosers_of(model, rows, 0.0), is_default, pricer.turnover)
+                as_surveyed = choosers_of(model, rows, 0.0) if pricer.turnover else surveyed
+                all_moves = AllMoves(as_surveyed, is_default, pricer.turnover)
             if planned is not None and all_moves:
                 # As with a refusal, an offer counts only for what it adds to her default's lead.
                 saved = planned.take(rows)

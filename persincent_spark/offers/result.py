@@ -233,11 +233,9 @@ def _check_parts(summary: OfferSummary) -> None:
 def tariff_table(summary: OfferSummary) -> pa.Table | None:
     """None unless the round publishes a tariff."""
     shape = shape_in(summary.settings)
-    return (
-        None
-        if shape is None or summary.tariff is None
-        else as_table(shape, summary.tariff, summary.settings)
-    )
+    if shape is None or summary.tariff is None:
+        return None
+    return as_table(shape, summary.tariff, summary.settings)
 
 
 def _tariff_sheet(summary: OfferSummary) -> Sheet | None:

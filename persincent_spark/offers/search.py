@@ -20,11 +20,10 @@ import pyarrow as pa
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.local.engine import LocalEngine
-from persincent_spark.kernels.grid import Grid, add_by_place
-from persincent_spark.kernels.segments import Bools, Floats
+from persincent_spark.kernels.grid import add_by_place
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.columns import ID_DRAW, PLACE
-from persincent_spark.offers.limits import CapAtRisk, RoundLimits
+from persincent_spark.offers.limits import CapAtRisk
 from persincent_spark.sizes import SIZES
 
 SAMPLE_ERROR = 1.04  # how far on either side of the sample's answer the first pass looks
@@ -63,23 +62,6 @@ def affordability(spend: Spend, left: int, allowed: float) -> Affordability:
     if fits and allowed and risk <= EXTREME_RISK and need > planned:
         need = min(need, (planned + left) / 2)
     return Affordability(risk, max(need, planned), fits)
-
-
-def exact_needs(
-    spend: Spend, left: int, grid: Grid, limits: RoundLimits | None, risk: float
-) -> tuple[Floats, Bools]:
-    """For the budget and then each row of the limits: the least bound that it could have, in the
-    user's units, and whether it holds."""
-    budget = affordability(spend, left, risk)
-    needs, holds = np.array([budget.need * float(grid.unit)]), np.array([budget.fits])
-    if limits:
-        planned = limits.by_row(limits.planned(spend))
-        needs, holds = np.append(needs, planned), np.append(holds, planned <= limits.left)
-        for row, cap in limits.caps.items():
-            own = affordability(limits.tally_of(spend, cap.tally), cap.left, cap.risk)
-            needs[1 + row] = own.need * float(limits.grids[cap.tally].unit)
-            holds[1 + row] = own.fits
-    return needs, holds
 
 
 @dataclass(frozen=True)

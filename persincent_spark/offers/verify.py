@@ -39,10 +39,9 @@ from persincent_spark.offers.result import (
 )
 from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.offers.traffic.planning import (
-    PricedRound,
+    gain_at_todays_delays,
     load_model,
     roads_of,
-    with_todays_gain,
 )
 from persincent_spark.progress import stage
 from persincent_spark.storage.publish import has_folder
@@ -107,8 +106,8 @@ def _check_offers(made: Offers, replay: Replay) -> Iterator[str]:
         due = plan.offers(replay.prices, plan.assess(replay.prices))
     if summary.congestion:
         yield from load_model(plan, roads_of(plan), replay.prices).audit(summary.congestion)
-        stated = PricedRound(replay.prices, due.spend, summary.congestion)
-        due = replace(due, traffic=with_todays_gain(plan, stated).traffic)
+        gain = gain_at_todays_delays(plan, replay.prices, summary.congestion)
+        due = replace(due, traffic=replace(summary.congestion, gain_at_todays_delays=gain))
     yield from _differences("offers", tables["offers"], due.offers)
     if due.reserve is not None:
         yield from _differences("reserve", tables["reserve"], due.reserve)
@@ -123,9 +122,9 @@ def _check_offers(made: Offers, replay: Replay) -> Iterator[str]:
             del expected[name]
     if summary.spend_interval is None:  # such a stored round has only the rate
         del expected["tariff"]
-    if summary.spend_interval is None and summary.limits and expected["limits"]:
-        # Such a stored round gave only an upper bound on a cap's risk, where moves can free room.
-        expected["limits"] = list(map(_with_larger_risk, expected["limits"], summary.limits))
+        if summary.limits and expected["limits"]:
+            # It gave only an upper bound on a cap's risk, where moves can free room.
+            expected["limits"] = list(map(_with_larger_risk, expected["limits"], summary.limits))
     expected["individuals"] = population.findings.individuals
     expected["rejected"] = population.findings.rejected
     yield from _misstated(summary, expected)

@@ -24,6 +24,7 @@ from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import Grid, add_counts
 from persincent_spark.kernels.segments import Ints
 from persincent_spark.tables.checks import KEPT
+from persincent_spark.tables.extra_columns import refuse_unless_numbers
 
 MOST_OPTIONS = 300  # drawn on her hull, and as many off it
 
@@ -172,10 +173,7 @@ def _read_batch(
 def _check_extra_column(name: str, schema: pa.Schema) -> None:
     if KEPT + name not in schema.names:
         raise InputError(f"{name} cannot be an extra column: the run has its own use for it")
-    kind = schema.field(KEPT + name).type
-    is_number = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-    if not is_number and not pa.types.is_boolean(kind):
-        raise InputError(f"the extra column {name} must hold numbers, and holds {kind}")
+    refuse_unless_numbers(name, schema.field(KEPT + name).type)
 
 
 def _grids(run: RunData, rows: Frame, extra: Sequence[str]) -> dict[str, Grid]:

@@ -1,7 +1,6 @@
 """Who gets the money: the totals by a column, and incentives against gains."""
 
 import base64
-import io
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,12 +16,11 @@ from persincent_spark.display import listed
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.expressions import Order, col
-from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.segments import Floats, Hashes, Ints
 from persincent_spark.spelling import spell
 from persincent_spark.tables.readers.base import folded
-from persincent_spark.tables.writing import write_csv
+from persincent_spark.tables.writing import csv_bytes
 from persincent_spark.units import LONGEST_LABEL, label
 
 MOST_COLUMNS = 5  # to total by
@@ -155,9 +153,7 @@ class Breakdown:
 def _csv(rows: list[BreakdownRow], title: str, columns: CsvColumns) -> bytes:
     names = {title: [row.name_in_csv() for row in rows]}
     cells = {name: [cell(row) for row in rows] for name, cell in columns.items()}
-    file = io.BytesIO()
-    write_csv(LocalEngine().from_arrow(pa.table(names | cells)), [], file)
-    return file.getvalue()
+    return csv_bytes(pa.table(names | cells))
 
 
 def by_column(allocation: Frame, column: str, pinned: Sequence[Any] = ()) -> Breakdown:

@@ -4,6 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
+import pyarrow as pa
+
+from persincent_spark.errors import InputError
 from persincent_spark.tables.checks import Batch, Flag
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import Source
@@ -41,3 +44,10 @@ class ExtraColumns(ABC):
     ) -> None:
         """Flag the rows in which its values are wrong."""
         return
+
+
+def refuse_unless_numbers(name: str, kind: pa.DataType) -> None:
+    """For a column that a report is to add up. True counts as 1."""
+    kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+    if not any(is_one(kind) for is_one in kinds):
+        raise InputError(f"the extra column {name} must hold numbers, and holds {kind}")

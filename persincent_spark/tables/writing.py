@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,6 +20,7 @@ from persincent_spark.documents import as_text
 from persincent_spark.engines.arrays import Column
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import Order, ascending
+from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.errors import InputError
 from persincent_spark.sizes import SIZES
 from persincent_spark.storage.files import PathLike, Storage
@@ -180,6 +182,13 @@ def write_csv(frame: Frame, order: Sequence[str], file: BinaryIO) -> None:
     file.write(codecs.BOM_UTF8)
     schema = inert_table(frame.schema.empty_table()).schema
     _write_csv_rows(map(inert_table, frame.batches()), schema, file)
+
+
+def csv_bytes(table: pa.Table) -> bytes:
+    """What `write_csv` makes of a small table."""
+    file = io.BytesIO()
+    write_csv(LocalEngine().from_arrow(table), [], file)
+    return file.getvalue()
 
 
 def _inert(column: Column) -> Column:

@@ -8,7 +8,7 @@ import numpy as np
 from persincent_spark.kernels.segments import Floats
 
 MOST_RATIO = 100.0  # of a delay to today's: the money grid leaves room for this much
-SETTLED = 1e-3  # of a load: the largest miss, beyond two of the heaviest records
+SETTLED = 1e-3  # of a load: the largest miss of settled traffic, beyond what is too small to see
 
 
 @dataclass(frozen=True, kw_only=True)

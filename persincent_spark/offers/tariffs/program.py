@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from persincent_spark.engines import arrays
+from persincent_spark.kernels.models.base import TINY
 from persincent_spark.kernels.segments import Bools, Floats
 from persincent_spark.offers.columns import PLACE
 from persincent_spark.offers.priced_blocks import BlockOffers
 from persincent_spark.offers.sample import CandidateSample
 
-TINY = 1e-300
 STEP = 1e-3  # of a difference, as a share of the amount. Below two such steps, an amount is 0
 MOST_STEPS, SETTLED = 60, 2e-3  # a step that moves the amounts by this share is the last
 FIRST_REACH, FURTHER, NEARER = 0.5, 1.5, 0.5  # how far a step may go; if on, and if back
@@ -30,9 +30,11 @@ CERTAIN = 6.0  # deviations that stand for no risk, where the worst case has no 
 DEAREST_CAP, DEAREST_MINIMUM = 1e5, 1e2
 
 
-class _Totals(NamedTuple):
-    gain: float
-    moments: Floats  # those of `CandidateSample.by_menu`, by total
+class SampleNeeds(NamedTuple):
+    """By row, at given amounts."""
+
+    needs: Floats
+    gross: Floats  # all that is expected to be added to it or taken from it
 
 
 class _Effects(NamedTuple):
@@ -78,9 +80,8 @@ class TariffProgram:
             for row, cap in limits.caps.items():
                 is_money = batch.entries[cap.tally].amounts is None
                 self._at_risk[1 + row] = (1 + cap.tally, cap.risk, is_money)
-        self.floors = [1 + row for row in limits.program.floors] if limits else []
-        rows = range(1 + len(limits.left) if limits else 1)
-        self.is_at_risk: Bools = np.isin(rows, [*self._at_risk])
+        self.floors = pricer.floors
+        self.is_at_risk: Bools = np.isin(range(len(pricer.bounds)), [*self._at_risk])
 
         # The cell of each individual's row at each place; one past the last if it is never paid.
         place = arrays.to_numpy(batch.table[PLACE])
@@ -127,16 +128,12 @@ class TariffProgram:
         ]
         return self._by_person(offers, [each.gain for each in outcomes])
 
-    def _summed(self, gains: Floats, menus: Floats) -> _Totals:
+    def _moments(self, menus: Floats) -> Floats:
+        """Those of `CandidateSample.by_menu`, by total."""
         sample = self.sample
-        moments = [np.bincount(sample.total_of_menu, each, sample.totals) for each in menus]
-        return _Totals(float(gains.sum()), np.array(moments))
+        return np.array([np.bincount(sample.total_of_menu, each, sample.totals) for each in menus])
 
-    def _totals(self, amounts: Floats) -> _Totals:
-        offers = self._offers(amounts)
-        return self._summed(self._gains(offers), self.sample.by_menu(offers))
-
-    def _effects(self, amounts: Floats, steps: Floats) -> tuple[_Totals, _Effects]:
+    def _effects(self, amounts: Floats, steps: Floats) -> tuple[Floats, _Effects]:
         """Each individual's rows take their steps in turn, so all cells need only a few passes."""
         sample, width = self.sample, self.cells + 1
         offers = self._offers(amounts)
@@ -160,7 +157,7 @@ class TariffProgram:
             for at, change in enumerate(sample.by_menu(moved) - menus):
                 moments[at] += np.bincount(slots, change, moments.shape[1])
         by_total = moments.reshape(len(menus), sample.totals, width)
-        return self._summed(gains, menus), _Effects(gain[:-1], by_total[..., :-1], response[:-1])
+        return self._moments(menus), _Effects(gain[:-1], by_total[..., :-1], response[:-1])
 
     def _needs(self, moments: Floats) -> Floats:
         """The least bound that each row could have. `moments` may have one more axis."""
@@ -177,9 +174,9 @@ class TariffProgram:
             needs[row] = mean[at] + deviations * np.sqrt(np.maximum(variance[at], 0.0) + drift**2)
         return needs
 
-    def _added_needs(self, totals: _Totals, effects: _Effects) -> Floats:
+    def _added_needs(self, totals: Floats, effects: _Effects) -> Floats:
         """By row and cell."""
-        before = totals.moments[..., None]
+        before = totals[..., None]
         return self._needs(before + effects.moments) - self._needs(before)
 
     def change(self, amounts: Floats, to: Floats) -> tuple[Floats, Floats]:
@@ -192,16 +189,13 @@ class TariffProgram:
         value = effects.gain - effects.moments[0, 0] / self.most_price
         return value, self._added_needs(totals, a_little) / STEP
 
-    def needs(self, amounts: Floats) -> Floats:
-        """At these amounts."""
-        return self._needs(self._totals(amounts).moments)
-
-    def gross(self, amounts: Floats) -> Floats:
-        """By row: all that these amounts are expected to add to it or to take from it."""
-        gross: Floats = self._totals(amounts).moments[-1]
-        if self.pricer.limits is None:
-            return gross
-        return np.append(gross[0], np.abs(self.pricer.limits.matrix) @ gross[1:])
+    def estimate(self, amounts: Floats) -> SampleNeeds:
+        """What the sample says of these amounts."""
+        moments = self._moments(self.sample.by_menu(self._offers(amounts)))
+        gross = moments[-1]
+        if self.pricer.limits:
+            gross = np.append(gross[0], np.abs(self.pricer.limits.matrix) @ gross[1:])
+        return SampleNeeds(self._needs(moments), gross)
 
     def reserves(self, needs: Floats, targets: Floats) -> Floats:
         """By floor: what its group does not spend of it. The budget keeps that from the others."""
@@ -227,7 +221,7 @@ class TariffProgram:
 
         rate = min(np.sqrt(budget / max(np.sum(own**2 * units), TINY)), self.most_price / 2)
         for _ in range(3):
-            need = self.needs(np.minimum(rate * own, self.upper))[0]
+            need = self.estimate(np.minimum(rate * own, self.upper)).needs[0]
             rate = min(rate * min(budget / max(need, TINY), 4.0) ** 0.6, self.most_price / 2)
         self._size = np.maximum(
             np.minimum(rate * np.where(own > 0, own, usual), self.upper), 1e-100
@@ -257,7 +251,7 @@ class TariffProgram:
             weight = np.maximum(amounts, STEP * self._size)
             price = np.sum(np.abs(gain) * weight) / max(np.sum(np.abs(spend) * weight), TINY)
             price = max(price, 1 / self.most_price)
-            needs = self._needs(totals.moments)
+            needs = self._needs(totals)
             of_cells = _Variables(
                 value=gain - spend / self.most_price,
                 curvature=BEND * price * effects.response / steps / steps,
@@ -274,7 +268,7 @@ class TariffProgram:
             move, duals = _best_move(variables, room, dearest, duals)
             move = move[: self.cells]
             amounts = amounts + move
-            amounts[amounts < np.minimum(2 * STEP * self._size, np.where(lower > 0, 0, np.inf))] = 0
+            amounts[(lower == 0) & (amounts < 2 * STEP * self._size)] = 0
             if np.sum(np.abs(spend * move)) <= SETTLED * np.sum(np.abs(spend) * weight):
                 break
             goes_on = np.abs(move) > 0.99 * reach

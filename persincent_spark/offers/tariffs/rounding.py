@@ -80,7 +80,7 @@ def _chosen(program: TariffProgram, lattice: Lattice, amounts: Floats, targets: 
     values, added = map(
         np.array, zip(*(program.change(amounts, to) for to in choices), strict=True)
     )
-    needs = program.needs(amounts)
+    needs = program.estimate(amounts).needs
     targets = targets.copy()
     targets[0] -= program.reserves(needs, targets).sum()
     room = np.where(program.is_at_risk, targets, np.maximum(targets, needs)) - needs
@@ -92,7 +92,7 @@ def _chosen(program: TariffProgram, lattice: Lattice, amounts: Floats, targets: 
         if picked is None:
             break
         found = choices[picked, np.arange(program.cells)]
-        over = np.maximum(program.needs(found) - np.maximum(targets, needs), 0.0)
+        over = np.maximum(program.estimate(found).needs - np.maximum(targets, needs), 0.0)
         if not over[program.is_at_risk].any():  # cells are only nearly independent
             break
         room = room - over

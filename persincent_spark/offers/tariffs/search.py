@@ -10,14 +10,13 @@ import pyarrow as pa
 
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
-from persincent_spark.kernels.segments import Bools, Floats
+from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.assessor import Assessor
 from persincent_spark.offers.balance import UnmetLimitsError, rounded_price
 from persincent_spark.offers.columns import ID_DRAW
 from persincent_spark.offers.pricer import Pricer, RoundPrices
 from persincent_spark.offers.sample import CHANCE, CandidateSample
-from persincent_spark.offers.search import exact_needs
 from persincent_spark.offers.tariffs.cells import Tariff
 from persincent_spark.offers.tariffs.program import TariffProgram
 from persincent_spark.offers.tariffs.rounding import published
@@ -57,8 +56,7 @@ def highest_rate(pricer: Pricer, candidates: Frame, most_price: float) -> float:
     """For a tariff of one cell: the rate beyond which more gain costs over `most_price` a unit."""
     program = TariffProgram(CandidateSample.even(pricer, candidates), 1, 0.5, most_price)
     start = program.start(pricer.grid.value(pricer.rules.left))
-    rows = len(program.needs(start))
-    solved = program.solve(start, np.full(rows, np.inf), np.zeros(1), program.upper)
+    solved = program.solve(start, np.full(len(pricer.bounds), np.inf), np.zeros(1), program.upper)
     return min(rounded_price(float(solved.amounts[0])), most_price)
 
 
@@ -71,12 +69,8 @@ class TariffSearch:
         self.tariff = tariff
         self.risk = risk
         self.most_price = most_price
-        limits = self.pricer.limits
-        self.bounds = np.array([self.pricer.grid.value(self.pricer.rules.left)])
-        self.floors: list[int] = []
-        if limits:
-            self.bounds = np.append(self.bounds, limits.left)
-            self.floors = [1 + row for row in limits.program.floors]
+        self.bounds = self.pricer.bounds
+        self.floors = self.pricer.floors
 
     def run(self, candidates: Frame) -> tuple[RoundPrices, Spend]:
         """The best amounts that were found to keep all bounds, or else `UnmetLimitsError`."""
@@ -96,7 +90,7 @@ class TariffSearch:
             has_had_price |= solved.duals > 0
             prices = self._prices(rounded, solved.duals)
             (spend,) = self.assessor.assess(candidates, [prices])
-            needs, holds = self._judged(spend)
+            needs, holds = self.pricer.needs(spend, self.risk)
             over = needs - self.bounds
             if reserved := program.reserves(needs, aims).sum():
                 over[0] += reserved
@@ -104,8 +98,9 @@ class TariffSearch:
             if holds.all() and (best is None or self._worth(spend) > self._worth(best[1])):
                 best = prices, spend
 
-            found = needs - program.needs(rounded)
-            sizes = np.maximum(np.abs(needs), np.abs(program.gross(rounded)))
+            on_sample = program.estimate(rounded)
+            found = needs - on_sample.needs
+            sizes = np.maximum(np.abs(needs), np.abs(on_sample.gross))
             is_close = (np.abs(found - errors) <= CLOSE * sizes)[solved.duals > 0].all()
             if best and ((holds.all() and is_close) or attempt + 1 >= ENOUGH_PASSES):
                 break
@@ -116,7 +111,7 @@ class TariffSearch:
         if best and best[1].offers:
             return best
         # A ratio holds if nothing is paid, but that is no answer to one that stands in the way.
-        _, is_met = self._judged(Spend())
+        _, is_met = self.pricer.needs(Spend(), self.risk)
         is_met &= program.is_at_risk | ~has_had_price
         is_met[self.floors] = True
         if is_met.all():
@@ -136,15 +131,11 @@ class TariffSearch:
     def _targets(self, program: TariffProgram, amounts: Floats) -> Floats:
         """Floors give up the same share for the risk as the budget."""
         targets = self.bounds.copy()
-        if self.floors and (need := program.needs(amounts)[0]):
-            targets[self.floors] *= FLOOR_SHARE * program.gross(amounts)[0] / need
+        if self.floors:
+            needs, gross = program.estimate(amounts)
+            if needs[0]:
+                targets[self.floors] *= FLOOR_SHARE * gross[0] / needs[0]
         return targets
-
-    def _judged(self, spend: Spend) -> tuple[Floats, Bools]:
-        pricer = self.pricer
-        needs, holds = exact_needs(spend, pricer.rules.left, pricer.grid, pricer.limits, self.risk)
-        holds[self.floors] = True
-        return needs, holds
 
     def _worth(self, spend: Spend) -> float:
         return spend.worth(self.most_price / float(self.pricer.grid.unit))

@@ -1,17 +1,15 @@
 """A tariff as people read it: in a printed summary, and on a page."""
 
 import base64
-import io
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from persincent_spark.display import Block, TextTable, counted, number
-from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.offers.tariffs.cells import ENOUGH_TO_PRICE, Cell
 from persincent_spark.offers.tariffs.shape import GAIN, TariffShape
 from persincent_spark.offers.tariffs.sheet import FILE_NAME, as_table
 from persincent_spark.page_parts import PageTable, Section, amounts, people
-from persincent_spark.tables.writing import write_csv
+from persincent_spark.tables.writing import csv_bytes
 from persincent_spark.units import Unit, Units, label, percent
 
 IN_SUMMARY = 40  # cells
@@ -99,8 +97,6 @@ def tariff_section(
         (_TITLES.get(name, label(name)), [label(cell.text(name)) for cell in cells])
         for name in shape.by
     ]
-    file = io.BytesIO()
-    write_csv(LocalEngine().from_arrow(as_table(shape, cells, settings)), [], file)
     table = PageTable.of(
         "tariff",
         *(columns or [("For", ["everybody"])]),
@@ -108,6 +104,6 @@ def tariff_section(
         people("People paid", (cell.expected_people for cell in cells)),
         amounts("Spend", units.money, (cell.expected_spend for cell in cells)),
         note=f"People and spend are those expected. {_too_few(cells)}".rstrip(),
-        csv=base64.b64encode(file.getvalue()).decode(),
+        csv=base64.b64encode(csv_bytes(as_table(shape, cells, settings))).decode(),
     )
     return Section("What is the tariff?", [said, table])

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from persincent_spark.allocation.congestion.network import DEFAULTS, Network
+from persincent_spark.allocation.congestion.totals import SETTLED
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.acceptance import total
@@ -21,7 +22,6 @@ from persincent_spark.offers.traffic.columns import DELAY_COST, FACILITY, LOAD, 
 from persincent_spark.offers.traffic.totals import ExpectedFacility, Traffic
 
 GRAIN = 1e-6  # of the largest load: a smaller miss is none
-SETTLED = 1e-3  # of a load: the largest miss of traffic that has settled
 NUDGE = 0.01  # of a load, for the slope of its delay
 PRECISION = 1e-6  # of stored figures
 

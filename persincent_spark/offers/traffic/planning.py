@@ -17,7 +17,6 @@ from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.columns import with_incentives
 from persincent_spark.offers.planning import RoundOffers, RoundPlan
 from persincent_spark.offers.pricer import RoundPrices
-from persincent_spark.offers.search import exact_needs
 from persincent_spark.offers.traffic.loads import LoadModel, Roads
 from persincent_spark.offers.traffic.totals import Traffic
 from persincent_spark.progress import stage
@@ -43,6 +42,9 @@ def make_round(plan: RoundPlan) -> RoundOffers:
     with stage("making the offers"):
         if traffic is None:
             return plan.offers(prices, spend)
+        traffic = replace(
+            traffic, gain_at_todays_delays=gain_at_todays_delays(plan, prices, traffic)
+        )
         return replace(plan.under(traffic.delays).offers(prices, spend), traffic=traffic)
 
 
@@ -54,9 +56,9 @@ def priced(plan: RoundPlan) -> PricedRound:
     plan.network.check_today(roads.today)
     plan = plan.under(delays := roads.unchanged())
     if plan.is_given:
-        return with_todays_gain(plan, _at_equilibrium(plan, roads, plan.find_prices()[0], None))
+        return _at_equilibrium(plan, roads, plan.find_prices()[0], None)
 
-    margins = np.zeros(len(_misses(plan, Spend())))
+    margins = np.zeros(len(plan.pricer.bounds))
     traffic = None
     last: tuple[Floats, Floats] | None = None  # the delays that were assumed, and their miss
     holding: list[tuple[bool, float, PricedRound]] = []
@@ -78,7 +80,7 @@ def priced(plan: RoundPlan) -> PricedRound:
         following = np.clip(assumed + _step(last, assumed, off) * off, 0.0, MOST_RATIO)
         delays, last = delays._replace(planned=following, felt=following), (assumed, off)
     if holding:
-        return with_todays_gain(plan, max(holding, key=lambda each: each[:2])[2])
+        return max(holding, key=lambda each: each[:2])[2]
     if not _keeps_caps(plan, _misses(plan, Spend())):
         raise InputError(
             "these limits conflict: no offers were found to keep them once traffic settles"
@@ -117,12 +119,8 @@ def _at_equilibrium(
 
 def _misses(plan: RoundPlan, spend: Spend) -> Floats:
     """By how much the budget and each row of the limits fail. Floors give way."""
-    pricer, limits = plan.pricer, plan.pricer.limits
-    needs, holds = exact_needs(spend, pricer.rules.left, pricer.grid, limits, plan.risk)
-    bounds = np.array([pricer.grid.value(pricer.rules.left)])
-    if limits:
-        bounds = np.append(bounds, limits.left)
-        holds[[1 + row for row in limits.program.floors]] = True
+    needs, holds = plan.pricer.needs(spend, plan.risk)
+    bounds = plan.pricer.bounds
     return np.where(holds, 0.0, np.maximum(needs - bounds, 1e-6 * np.abs(bounds) + 1e-12))
 
 
@@ -132,9 +130,7 @@ def _keeps_caps(plan: RoundPlan, misses: Floats) -> bool:
     return not misses[[0, *(1 + row for row in caps)]].any()
 
 
-def with_todays_gain(plan: RoundPlan, found: PricedRound) -> PricedRound:
-    """With what the same offers would gain if no delay changed."""
-    assert found.traffic is not None
-    unfelt = found.traffic.delays._replace(felt=np.ones(len(found.traffic.facilities)))
-    gain = float(plan.under(unfelt).assess(found.prices).gain)
-    return found._replace(traffic=replace(found.traffic, gain_at_todays_delays=gain))
+def gain_at_todays_delays(plan: RoundPlan, prices: RoundPrices, traffic: Traffic) -> float:
+    """One pass: what the same offers would gain if no delay changed."""
+    unfelt = traffic.delays._replace(felt=np.ones(len(traffic.facilities)))
+    return float(plan.under(unfelt).assess(prices).gain)
