@@ -39,7 +39,7 @@ class FacilityTotals:
     def check(self) -> None:
         """Refuse figures that an edit has left unusable."""
         curve = self.capacity, self.alpha, self.beta
-        if not (self.delay_before > 0 and 0 <= self.ratio <= MOST_RATIO * (1 + 1e-12)):
+        if not (self.delay_before > 0 and 0 <= self.ratio <= MOST_RATIO):
             raise ValueError(f"the facility {self.facility} has impossible delays")
         if curve.count(None) not in (0, 3) or self.capacity == 0 or abs(self.price) == math.inf:
             raise ValueError(f"the facility {self.facility} has an impossible curve or price")

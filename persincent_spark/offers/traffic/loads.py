@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from persincent_spark.allocation.congestion.network import DEFAULTS, Network
-from persincent_spark.allocation.congestion.totals import SETTLED
+from persincent_spark.allocation.congestion.totals import MOST_RATIO, SETTLED
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.acceptance import total
@@ -155,12 +155,13 @@ class LoadModel:
         assert found is not None
         loads, ratios = np.maximum(found.assumed, 0.0), found.details
         before = network.delays(today, today)
+        longest = np.nextafter(before * MOST_RATIO, 0.0)  # or its ratio might round to more
         columns = {
             **(network.curves or {}),
             "load_before": today,
             "load_after": loads,
             "delay_before": before,
-            "delay_after": before * ratios,
+            "delay_after": np.minimum(before * ratios, longest),
             "planned_ratio": delays.planned,
             "rebound": delays.rebound,
             "external_cost": self.roads.external_costs(loads),
