@@ -1,13 +1,16 @@
 """The figures of a round of offers, and where they put the campaign."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from persincent_spark.allocation.appraisal import Appraisal
 from persincent_spark.allocation.limits.totals import Limit, LimitTotals
+from persincent_spark.kernels.grid import as_written
 from persincent_spark.offers.campaign import TARIFFS, shape_in
 from persincent_spark.offers.tariffs.cells import Cell
 from persincent_spark.offers.tariffs.shape import POSTED
@@ -166,6 +169,18 @@ def has_prices(summary: OfferFigures) -> bool:
     settings = summary.settings
     is_one_rate = settings["rule"] in TARIFFS and shape_in(settings) == POSTED
     return bool(summary.offers) and not is_one_rate and not is_given(summary)
+
+
+def tariff_terms(summary: OfferFigures) -> dict[str, Any]:
+    """The settings to publish with a tariff. One that was found pays nobody over the budget."""
+    settings = summary.settings
+    if summary.budget is None or is_given(summary):
+        return settings
+    left = as_written(summary.budget) - as_written(summary.committed)
+    most = (left - as_written(settings.get("fixed_cost") or 0.0)) / (settings.get("periods") or 1)
+    unit = Fraction(10) ** -summary.money_decimals
+    most = max(most // unit * unit, Fraction())
+    return settings | {"max_incentive": min(float(most), settings.get("max_incentive", math.inf))}
 
 
 def is_given(summary: OfferFigures) -> bool:

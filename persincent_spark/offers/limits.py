@@ -23,6 +23,7 @@ from persincent_spark.allocation.limits.rules import read_rules
 from persincent_spark.allocation.limits.totals import Limit
 from persincent_spark.allocation.options import LimitOptions
 from persincent_spark.documents import typed
+from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.errors import InputError
@@ -202,14 +203,16 @@ class ExpandedLimits:
 
 
 def _used(tally_columns: TallyColumns, campaign: Campaign, taken: pa.Table) -> list[Fraction]:
-    cost = campaign.accounts.costs(taken)
+    is_paid = arrays.to_numpy(taken["incentive"]) > 0
+    cost = campaign.accounts.costs(taken) * is_paid
     weight = weights(taken)
     used = []
-    for rows, amounts, _ in tally_columns.entries(taken):
+    for rows, amounts, needs_payment in tally_columns.entries(taken):
         if amounts is None:
             used.append(sum(cost[rows].tolist()) * campaign.grid.unit)
         else:
-            used.append(exact_sum(amounts * weight[rows]))
+            counts = is_paid[rows] | (not needs_payment)
+            used.append(exact_sum(amounts * weight[rows] * counts))
     return used
 
 

@@ -23,14 +23,14 @@ from persincent_spark.allocation.limits.solver import solve_limited
 from persincent_spark.allocation.solve import Solver
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Frame, Row
-from persincent_spark.engines.expressions import Order, ascending, col
+from persincent_spark.engines.expressions import Order, ascending, col, lit
 from persincent_spark.errors import quietly
 from persincent_spark.kernels.draws import uniform
 from persincent_spark.kernels.grid import Grid, to_digits
 from persincent_spark.kernels.segments import Array, Bools, Floats
 from persincent_spark.kernels.spend import Spend
 from persincent_spark.offers.campaign import Campaign
-from persincent_spark.offers.columns import PAIR, blocks, kind_of_ids, weights
+from persincent_spark.offers.columns import PAIR, PERSON, as_offers, blocks, kind_of_ids, weights
 from persincent_spark.offers.figures import risks_run
 from persincent_spark.offers.history import Answers, History
 from persincent_spark.offers.learning import refitted
@@ -153,7 +153,7 @@ class Player:
         today = np.array([each.load_before for each in made.traffic.facilities])
         people, accounts = setup.population.people, setup.campaign.accounts
         settled = settled_truth(truths, made.offers, setup.network, today, people, accounts)
-        played = self._play_rounds(settled.hidden, seed)
+        played = self._play_rounds(settled.hidden, seed, settled.unpaid_moves)
         gain = played.welfare_gain + settled.unpaid_gain
         return replace(played, welfare_gain=gain, time_savings=settled.time_savings)
 
@@ -210,7 +210,9 @@ class Player:
         kernel = partial(_takers, self.setup.campaign, seed, number)
         return answered.map(kernel, schema, by="individual").materialize()
 
-    def _play_rounds(self, truth: Frame, seed: int) -> PlayedTotals:
+    def _play_rounds(
+        self, truth: Frame, seed: int, unpaid_moves: Frame | None = None
+    ) -> PlayedTotals:
         setup = self.setup
         grid = setup.campaign.grid
         accounts = setup.campaign.accounts
@@ -246,7 +248,13 @@ class Player:
             is_last = has_run_out or state.number == setup.campaign.rounds
             if is_last and not setup.limits:
                 return played
-            answers = Answers(made.offers, takers.select(made.offers.schema.names))
+            taken = takers.select(made.offers.schema.names)
+            if unpaid_moves is not None:  # limits count them as offers of 0 that were taken
+                moves = plan.candidates.join(unpaid_moves, PAIR, "inner")
+                moves = moves.join(takers.select(PERSON), PERSON, "anti")
+                unpaid = {"incentive": lit(0.0), "acceptance_probability": lit(0.0)}
+                taken = taken.union(as_offers(moves.with_columns(unpaid)))
+            answers = Answers(made.offers, taken)
             after = _state_after(state, plan, made, answers, spent * grid.unit)
             if is_last:
                 return replace(played, limits=self._final_limits(after))

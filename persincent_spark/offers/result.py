@@ -17,7 +17,7 @@ from persincent_spark.errors import InputError, require_count, require_number
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.offers.campaign import ALWAYS_STORED, check_settings, shape_in
 from persincent_spark.offers.columns import PAIR
-from persincent_spark.offers.figures import KIND, LOG_FACTORS
+from persincent_spark.offers.figures import KIND, LOG_FACTORS, tariff_terms
 from persincent_spark.offers.options import MOST_ROUNDS
 from persincent_spark.offers.summary import OfferSummary
 from persincent_spark.offers.tariffs.cells import check_cells
@@ -235,7 +235,7 @@ def tariff_table(summary: OfferSummary) -> pa.Table | None:
     shape = shape_in(summary.settings)
     if shape is None or summary.tariff is None:
         return None
-    return as_table(shape, summary.tariff, summary.settings)
+    return as_table(shape, summary.tariff, tariff_terms(summary))
 
 
 def _tariff_sheet(summary: OfferSummary) -> Sheet | None:

@@ -54,6 +54,7 @@ AVERAGED = (
     "contacts",
     "deadweight",
 )
+_SIGNED = ("net_benefit", "time_savings")  # can fall below 0, even if no replication did
 ENOUGH_FOR_QUANTILES = 39  # the least and the largest of so many are a 95% range
 LIMIT_SLACK = 1e-12  # of a maximum: the error of adding floats
 
@@ -287,7 +288,7 @@ def _appraisal(runs: Sequence[PlayedTotals], setup: CampaignSetup) -> Appraisal 
     intervals = {}
     for name in singly[0].keys() - {"intervals"}:
         values = [each[name] for each in singly]
-        if None not in values and (ends := _range(values)):
+        if None not in values and (ends := _range(values, is_signed=name in _SIGNED)):
             intervals[name] = list(ends)
     return replace(of(runs), intervals=dict(sorted(intervals.items())))
 
@@ -305,7 +306,7 @@ def _around(mean: float, reach: float, values: Sequence[float]) -> tuple[float, 
     return mean - reach if min(values) < 0 else max(mean - reach, 0.0), mean + reach
 
 
-def _range(values: Sequence[float]) -> tuple[float, float] | None:
+def _range(values: Sequence[float], *, is_signed: bool = False) -> tuple[float, float] | None:
     """In which one more campaign would fall, 95% of the time. From few, they count as normal."""
     if len(values) < 2:
         return None
@@ -314,6 +315,8 @@ def _range(values: Sequence[float]) -> tuple[float, float] | None:
         return float(low), float(high)
     mean = statistics.fmean(values)
     reach = (_interval(values)[1] - mean) * math.sqrt(len(values) + 1)
+    if is_signed:
+        return mean - reach, mean + reach
     return _around(mean, reach, values)
 
 

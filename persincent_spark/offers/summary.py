@@ -31,6 +31,7 @@ from persincent_spark.offers.figures import (
     has_weights,
     is_given,
     is_over,
+    tariff_terms,
     whole_gain,
     whole_spend,
 )
@@ -63,7 +64,7 @@ class OfferSummary(OfferFigures, Printable):
             blocks.append("\n".join(missed))
         blocks.append(TextTable([*_lines(self), ("Engine", self.engine)]))
         if self.tariff and (shape := shape_in(self.settings)):
-            blocks += tariff_blocks(shape, self.tariff, self.settings)
+            blocks += tariff_blocks(shape, self.tariff, tariff_terms(self))
         if self.congestion:
             blocks += facility_blocks(self.congestion.facilities)
         if self.appraisal:

@@ -27,6 +27,7 @@ from persincent_spark.offers.figures import (
     has_weights,
     is_given,
     is_over,
+    tariff_terms,
     whole_gain,
     whole_spend,
 )
@@ -368,7 +369,7 @@ def _appraisal(appraisal: Appraisal, summary: OfferSummary, units: Units) -> Sec
 def _sections(summary: OfferSummary, units: Units, columns: ColumnSections) -> list[Section]:
     sections = []
     if summary.tariff and (shape := shape_in(summary.settings)):
-        sections.append(tariff_section(shape, summary.tariff, summary.settings, units))
+        sections.append(tariff_section(shape, summary.tariff, tariff_terms(summary), units))
     if summary.appraisal:
         sections.append(_appraisal(summary.appraisal, summary, units))
     if summary.congestion and summary.congestion.facilities:
@@ -416,9 +417,7 @@ def write_campaign_page(
         columns = read_columns()
         notices = []
         if columns.left_out:
-            notices.append(
-                f"The input was not found, so this page leaves out {joined(columns.left_out)}."
-            )
+            notices.append(f"Without its input, this page leaves out {joined(columns.left_out)}.")
         page = Page(
             title=title or ("A tariff" if summary.settings["rule"] in TARIFFS else TITLE),
             notices=notices,

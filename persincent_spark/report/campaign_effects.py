@@ -165,7 +165,8 @@ def _extra_table(summary: OfferSummary, effects: RoundEffects, extra: Sequence[s
         signed(percent(each.so_far + each.expected, abs(each.before))) if each.before else BLANK
         for each in found
     ]
-    notes = ["Totals over all people and periods, in each column's own unit."]
+    who = "people who are not held out" if summary.settings.get("holdout") else "people"
+    notes = [f"Totals over all {who} and all periods, in each column's own unit."]
     for each in found:
         if each.unknown:
             notes.append(
@@ -194,12 +195,7 @@ class ColumnSections:
             return
         if is_input_missing(made, engine, table):
             columns_named(by, schema, _UNFIT)
-            self.left_out = [f"the net gain by {label(name)}" for name in by]
-            self.left_out += [f"the change in {label(name)}" for name in extra]
-            warn(
-                f"the round's input was not found, so the report leaves out "
-                f"{'; '.join(self.left_out)}. Give it with {spell('input')}"
-            )
+            self._leave_out(by, extra, "was not found")
             return
         for name in extra:
             if known_column(name, _UNFIT):
@@ -209,11 +205,25 @@ class ColumnSections:
         self._extra = [known_column(name, schema.names) or name for name in extra]
         named = dict.fromkeys(others, "by") | dict.fromkeys(self._extra, "extra")
         more = FurtherColumns({name: by for name, by in named.items() if name not in schema.names})
-        replay = Replay.of(made, engine, table, more)
+        try:
+            replay = Replay.of(made, engine, table, more)
+        except InputError:
+            if table is not None or named:
+                raise
+            self._leave_out(by, extra, "has changed")  # the offers carry all that was asked for
+            return
         offers = sent_offers(made, replay.setup.rows)
         if "position" in offers.schema.names:  # without the rest of the queue
             offers = offers.where(col("position") <= made.summary.offers)
         self._effects = RoundEffects(replay, offers)
+
+    def _leave_out(self, by: Sequence[str], extra: Sequence[str], why: str) -> None:
+        self.left_out = [f"the net gain by {label(name)}" for name in by]
+        self.left_out += [f"the change in {label(name)}" for name in extra]
+        warn(
+            f"the round's input {why}, so the report leaves out {'; '.join(self.left_out)}. "
+            f"Give it with {spell('input')}"
+        )
 
     def _tables_by(self, column: str, number: int, units: Units) -> Iterator[PagePart]:
         summary, held = self._made.summary, tables_of(self._made)

@@ -211,6 +211,61 @@ def test_simulate_plays_a_tariff_as_the_people_would(settings):
         assert (getattr(found.appraisal, name) or 0) == pytest.approx(due, rel=precision), name
 
 
+@may_warn(GREEDY_GAP)
+def test_simulate_counts_unpaid_moves_towards_limits_on_people_but_not_on_spend():
+    world = town(1500)
+    utility = own_people(world, 1)[0]
+    table = world.table.assign(utility=utility.ravel())
+    facilities = roads(table, 2)
+    limits = [
+        {"measure": "people", "alternative": "car", "max": 1000},
+        {"measure": "spend", "max": 5000},
+    ]
+    settings = BANDED | {"congestion": facilities, "limits": limits, "overspend_risk": 0.001}
+    (found,) = simulate(table, 900, fixed_cost=0.1, **settings).rules
+    amounts = published(table, offer(table, 900, fixed_cost=0.1, **settings).tariff)
+    played = People(table).play(amounts, utility, facilities)
+    cars, spend = (each["value"] for each in found.limits)
+    assert cars == pytest.approx(
+        (played["after"] == 0).sum() - (played["before"] == 0).sum(), abs=2
+    )
+    assert spend == pytest.approx(found.spent)
+
+
+@may_warn(GREEDY_GAP)
+def test_a_simulated_net_benefit_may_reach_below_zero():
+    table = town(300).table
+    (found,) = simulate(table, 60, replications=3, value_of_welfare=VALUE, **BANDED).rules
+    at_cost = (found.spent - found.appraisal.participant_surplus) / found.welfare_gain
+    for value in at_cost * np.array([1.1, 1.2, 1.4, 1.7]):
+        (found,) = simulate(table, 60, replications=3, value_of_welfare=value, **BANDED).rules
+        low, high = found.appraisal.intervals["net_benefit"]
+        assert (low + high) / 2 == pytest.approx(found.appraisal.net_benefit)
+
+
+def test_a_published_rate_says_that_nobody_gets_over_the_budget():
+    table = town(600).table
+    is_far = table.individual == table[table.chosen].query("alternative == 'car'").individual.min()
+    table.loc[is_far, "km"] = 1e6
+    table.loc[is_far & ~table.chosen, "systematic_utility"] -= 500
+    made = offer(table, 100, rule="tariff", per="km", scale=SCALE, periods=2, fixed_cost=0.1)
+    again = offer(table, amounts=made.tariff, scale=SCALE, periods=2, fixed_cost=0.1)
+    assert made.offers.incentive.max() == 49.95 and "Nobody gets over 49.95." in str(made)
+    assert again.summary.expected_spend == pytest.approx(made.summary.expected_spend)
+
+
+def test_a_delay_at_its_limit_is_stored_within_it():
+    table = town(300).table
+    facilities = roads(table).assign(beta=50)
+    for alpha in [0.289, 0.292]:  # for which 100 * (1 + alpha) / (1 + alpha) is over 100
+        steep = facilities.assign(alpha=alpha)
+        amounts = pd.DataFrame(
+            {"alternative": ["car", "bus", "walk", "bike"], "amount": [1e5, 0, 0, 0]}
+        )
+        made = offer(table, scale=SCALE, amounts=amounts, eligible="all", congestion=steep)
+        assert all(99.999 < each.ratio <= 100 for each in made.summary.congestion.facilities)
+
+
 def test_planning_for_the_rebound_beats_ignoring_it():
     table = town(2500).table
     facilities = roads(table, 3)

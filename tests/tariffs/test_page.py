@@ -147,3 +147,18 @@ def test_without_its_input_the_page_says_what_it_leaves_out(tmp_path):
     with warns("leaves out the net gain by income; the change in car_km"):
         page = Page(made, tmp_path, by="income", extra="car_km")
     assert page.table("by-1").keys() == {"high", "low"} and len(page.report.left_out) == 2
+
+
+def test_a_kept_column_needs_no_input_once_that_has_changed(tmp_path):
+    table = with_columns(town(300).table)
+    table.to_parquet(path := tmp_path / "in.parquet")
+    made = offer(path, 50, keep="income", **BANDED)
+    made.save(tmp_path / "round")
+    table[table.individual > 0].to_parquet(path)
+    with warns("leaves out the net gain by income"):
+        page = Page(tmp_path / "round", tmp_path, by="income")
+    paid = made.offers.incentive * made.offers.acceptance_probability
+    low = figure(page.table("by-1")["low"][0])
+    assert low == pytest.approx(paid[made.offers.income == "low"].sum(), abs=0.01)
+    with pytest.raises(InputError, match="not the round's input"):
+        Page(tmp_path / "round", tmp_path, extra="car_km")

@@ -97,9 +97,8 @@ class TariffShape(ExtraColumns):
             raise InputError(f"{names.pop()} is no number, so it can have no bands and no rate")
         if GAIN in by.values() and GAIN not in bands:
             raise InputError(f"to make cells of gain, cut it with {spell('bands')}")
-        return cls(
-            tuple(by.values()), bands, per, settings.get("eligible") == "all", "amounts" in settings
-        )
+        pays_all, is_from_file = settings.get("eligible") == "all", bool(settings.get("amounts"))
+        return cls(tuple(by.values()), bands, per, pays_all, is_from_file)
 
     def settings(self) -> dict[str, Any]:
         """The reverse of `of`."""

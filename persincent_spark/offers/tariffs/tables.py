@@ -50,7 +50,7 @@ def _terms(
         said.append(f"The spend includes a fixed cost of {money(fixed)} for each person paid.")
     if share := settings.get("holdout"):
         said.append(
-            f"It is not open to the {percent(share, 1)} who are held out, and would cost more."
+            f"It is not open to the {percent(share, 1)} who are held out. With them it costs more."
         )
     return said
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 from persincent_spark.allocation.congestion.network import Network
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
+from persincent_spark.engines.expressions import col
 from persincent_spark.kernels.fixed_point import settle
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.offers.columns import PAIR, Accounts, with_incentives
@@ -18,13 +19,15 @@ from persincent_spark.offers.traffic.loads import FacilitySums
 from persincent_spark.offers.truth import HIDDEN, IS_OWN_CHOICE, LOSS, TRUE_GAIN
 
 _UNPAID_GAIN, _TIME_SAVED = "_unpaid_gain", "_time_saved"  # on the row that she would choose unpaid
+_IS_UNPAID_MOVE = "_is_unpaid_move"
 
 
 class SettledTruth(NamedTuple):
     """`hidden` counts from what each would choose unpaid at the new delays."""
 
     hidden: Frame
-    unpaid_gain: float  # of those choices
+    unpaid_moves: Frame  # the `PAIR` of each such choice that differs from today's
+    unpaid_gain: float  # of those
     time_savings: float
 
 
@@ -59,6 +62,7 @@ def _at_delays(names: list[str], ratios: Floats, rows: pa.Table) -> pa.Table:
     columns = {name: rows[name] for name in rows.column_names}
     columns[LOSS] = people.spread(utility[is_unpaid]) - utility
     columns[TRUE_GAIN] = gain - people.spread(gain[is_unpaid])
+    columns[_IS_UNPAID_MOVE] = is_unpaid & ~arrays.to_numpy(rows[IS_OWN_CHOICE])
     return pa.table(columns | {_UNPAID_GAIN: gain * is_unpaid, _TIME_SAVED: utility * is_unpaid})
 
 
@@ -79,11 +83,13 @@ def settled_truth(
     found, _ = settle(respond, today, network.largest_load / 2)
     assert found is not None
     own = [field for field in truths.schema if field.name in (*PAIR, *HIDDEN, "weight")]
-    schema = pa.schema([*own, (_UNPAID_GAIN, pa.float64()), (_TIME_SAVED, pa.float64())])
+    added = {_IS_UNPAID_MOVE: pa.bool_(), _UNPAID_GAIN: pa.float64(), _TIME_SAVED: pa.float64()}
+    schema = pa.schema([*own, *added.items()])
     kernel = partial(_at_delays, names, found.details)
     settled = truths.map(kernel, schema, by="individual").materialize()
     return SettledTruth(
         settled.select([*PAIR, *HIDDEN]),
+        settled.where(col(_IS_UNPAID_MOVE)).select(PAIR),
         accounts.total(settled, _UNPAID_GAIN),
         accounts.total(settled, _TIME_SAVED),
     )
