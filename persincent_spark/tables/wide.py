@@ -1,6 +1,7 @@
 """Tables with one row for each individual, and how they become long: one row per alternative.
 
 The alternatives are named in headers such as utility_car, or else the amounts are arrays.
+A Spark ML vector counts as an array.
 """
 
 import re
@@ -22,7 +23,8 @@ from persincent_spark.errors import InputError, warn
 from persincent_spark.kernels.segments import Ints, Segments
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import TableOptions
-from persincent_spark.tables.readers.base import RawColumns, Source
+from persincent_spark.tables.readers import vectors
+from persincent_spark.tables.readers.base import INDEX, RawColumns, Source
 from persincent_spark.tables.readers.cells import GAPS
 from persincent_spark.tables.typed import AMOUNTS, UNREADABLE
 
@@ -259,13 +261,16 @@ def exploded(source: Source, lead: str, names: Sequence[str], whole: Collection[
     """
 
     def raw(headers: Sequence[str], numeric: Collection[str]) -> RawColumns:
-        frame = source.raw(list({*headers, lead} - {POSITION}), numeric).frame
+        own = {*headers, lead} - {POSITION}
+        may_split = own.difference(whole, [INDEX]) | {lead}
+        # A pandas column of vectors would come as text, unless it is asked for as numbers.
+        frame = source.raw(list(own), {*numeric, *filter(source.holds_lists, may_split)}).frame
         types = {POSITION: pa.string()}
         split = set()
         for column in frame.schema:
-            if arrays.is_list(column.type) and (column.name == lead or column.name not in whole):
+            if vectors.is_array(column.type) and column.name in may_split:
                 split.add(column.name)
-                types[column.name] = column.type.value_type
+                types[column.name] = vectors.element_type(column.type)
             else:
                 types[column.name] = column.type
         schema = pa.schema([(header, types[header]) for header in headers])
@@ -282,12 +287,12 @@ def exploded(source: Source, lead: str, names: Sequence[str], whole: Collection[
 def _explode(
     lead: str, split: Collection[str], names: Sequence[str], schema: pa.Schema, table: pa.Table
 ) -> pa.Table:
-    table = table.filter(pa.array(_lengths(table[lead]) > 0))
-    sizes = _lengths(table[lead])
+    table = table.filter(pa.array(vectors.lengths(table[lead]) > 0))
+    sizes = vectors.lengths(table[lead])
     if not len(sizes):
         return schema.empty_table()
     for header in sorted(split):
-        _refuse_other_lengths(lead, sizes, f"those of {header!r}", _lengths(table[header]))
+        _refuse_other_lengths(lead, sizes, f"those of {header!r}", vectors.lengths(table[header]))
     if names:
         name_counts = np.full_like(sizes, len(names))
         _refuse_other_lengths(lead, sizes, f"{spell('alternatives')} names", name_counts)
@@ -299,14 +304,11 @@ def _explode(
         if header == POSITION:
             return labels.take(position)
         values = arrays.whole(table[header])
-        return pc.list_flatten(values) if header in split else values.take(people.owner)
+        return vectors.elements(values, header) if header in split else values.take(people.owner)
 
-    rows = pa.table({header: long_column(header) for header in schema.names})
-    return rows.filter(pc.invert(pc.is_null(long_column(lead), nan_is_null=True)))
-
-
-def _lengths(column: pa.ChunkedArray) -> Ints:
-    return arrays.to_numpy(pc.list_value_length(column).fill_null(0)).astype(np.int64)
+    columns = {header: long_column(header) for header in {*schema.names, lead}}
+    rows = pa.table(columns).select(schema.names)
+    return rows.filter(pc.invert(pc.is_null(columns[lead], nan_is_null=True)))
 
 
 def _refuse_other_lengths(lead: str, sizes: Ints, other: str, other_sizes: Ints) -> None:

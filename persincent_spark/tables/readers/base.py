@@ -66,7 +66,7 @@ class Source:
     point_is_decimal: bool = True  # whether 1.234 is about 1 unless other values say otherwise
     several_dialects: bool = False  # so one cell's decimal mark says nothing of another's
     roles: Mapping[str, str] = field(default_factory=dict)  # those that the format itself fixes
-    holds_lists: Callable[[str], bool] = lambda _: False  # of a header
+    holds_lists: Callable[[str], bool] = lambda _: False  # of a header; ML vectors count
     with_index: "Callable[[], Source] | None" = None  # with a further column INDEX, if it can be
 
     @property

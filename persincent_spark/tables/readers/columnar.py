@@ -14,6 +14,7 @@ from persincent_spark.engines import arrays, parquet
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
 from persincent_spark.storage.files import Entry
+from persincent_spark.tables.readers import vectors
 from persincent_spark.tables.readers.base import (
     RawColumns,
     Source,
@@ -138,7 +139,7 @@ class _ParquetReader:
         return converted | _numeric_keys(self._files).intersection(self._keys)
 
     def holds_lists(self, header: str) -> bool:
-        return any(map(arrays.is_list, self._types[header]))
+        return any(map(vectors.is_array, self._types[header]))
 
     def raw(self, names: Sequence[str], numeric: Collection[str]) -> RawColumns:
         if self._needs_driver(names):

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.engines.arrays import Column, as_type, is_list, plain_type
+from persincent_spark.engines.arrays import Column, as_type, plain_type
 from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.errors import InputError
-from persincent_spark.tables.readers import base
+from persincent_spark.tables.readers import base, vectors
 from persincent_spark.tables.readers.base import INDEX, RawColumns, Source, cell_text, mixed_text
 
 _SAMPLE_ROWS = 1000  # that show the type of a pandas column of objects
@@ -26,7 +26,7 @@ def open_frame(frame: Frame, location: str) -> Source:
         raw=lambda names, _: RawColumns(frame.select(names)),
         first=lambda names: frame.select(names).fetch(1),
         location=location,
-        holds_lists=lambda header: is_list(frame.schema.field(header).type),
+        holds_lists=lambda header: vectors.is_array(frame.schema.field(header).type),
     )
 
 
@@ -50,7 +50,8 @@ def open_spark(table: Any, engine: Engine) -> Source:
             return base.on_engine(spark.from_spark(narrow), engine)
 
     def holds_lists(header: str) -> bool:
-        return bool(table.schema.fields[headers.index(header)].dataType.typeName() == "array")
+        kind = table.schema.fields[headers.index(header)].dataType
+        return kind.typeName() in ("array", "vectorudt")
 
     return Source(
         headers,
@@ -184,7 +185,7 @@ def _source(
 
     source = replace(
         base.source_in_process(headers, engine, read),
-        holds_lists=lambda header: is_list(held(header, _SAMPLE_ROWS, numeric=False).type),
+        holds_lists=lambda header: vectors.is_array(held(header, _SAMPLE_ROWS, numeric=True).type),
     )
     return replace(source, with_index=lambda: replace(source, headers=[*headers, INDEX]))
 
@@ -197,9 +198,11 @@ def _from_pandas(series: Any, numeric: bool) -> Column:
             return column
     if hasattr(series, "sparse"):
         return _from_pandas(series.sparse.to_dense(), numeric)
-    cells = zip(series, series.isna(), strict=True)
+    cells = [None if gap else value for value, gap in zip(series, series.isna(), strict=True)]
+    if numeric and vectors.are_objects(cells):
+        return vectors.from_objects(cells)
     try:
-        return mixed_text([None if gap else value for value, gap in cells], numeric=numeric)
+        return mixed_text(cells, numeric=numeric)
     except UnicodeError:
         raise InputError(f"the column {series.name} holds text that is not Unicode") from None
 
