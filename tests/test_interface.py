@@ -91,7 +91,7 @@ def test_help_shows_the_keywords():
     shown = pydoc.render_doc(ps.solve, renderer=pydoc.plaintext)
     assert "utility: str | None = None" in shown
     assert "utility: the column of intrinsic utility, in money" in shown
-    assert len(inspect.signature(ps.solve).parameters) == 58
+    assert len(inspect.signature(ps.solve).parameters) == 63
     assert "utility" not in inspect.signature(ps.load).parameters
 
 

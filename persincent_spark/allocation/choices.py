@@ -1,7 +1,7 @@
 """A checked batch as a knapsack: each row's cost and gain over the default, on the grids."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,14 +9,27 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.allocation.columns import GAINED, HOLDOUT, PEOPLE, SHIFTED, SPENT, UNPAID
+from persincent_spark.allocation.columns import (
+    FACES,
+    GAINED,
+    HOLDOUT,
+    ON_PLAN,
+    PEOPLE,
+    PROPENSITY,
+    SHIFTED,
+    SPENT,
+    THIRD,
+    UNPAID,
+    VARIANCE,
+)
+from persincent_spark.allocation.draws import Draws
 from persincent_spark.allocation.grids import Grids
-from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines import arrays
 from persincent_spark.kernels.grid import round_up
 from persincent_spark.kernels.hull import from_default
+from persincent_spark.kernels.payments import central_moments, expected
 from persincent_spark.kernels.segments import Array, Bools, Floats, Hashes, Ints, Segments
-from persincent_spark.tables.checks import KEPT, NONE, Batch
+from persincent_spark.tables.checks import KEPT, NONE, REDEMPTION, Batch
 from persincent_spark.tables.ids import id_places
 
 ALLOCATION = ("individual", "default_alternative", "alternative", "incentive", "gain")
@@ -27,31 +40,49 @@ class OptionalColumn(NamedTuple):
 
     name: str
     type: pa.DataType
-    is_there: Callable[[Terms], bool]
+    is_there: Callable[[Grids], bool]
     values: Callable[["Chosen"], Array]
 
 
 OPTIONAL_COLUMNS = (
     OptionalColumn(
+        REDEMPTION,
+        pa.float64(),
+        is_there=lambda grids: grids.has_redemption,
+        values=lambda chosen: chosen.chance,
+    ),
+    OptionalColumn(
         HOLDOUT,
         pa.bool_(),
-        is_there=lambda terms: terms.holdout is not None,
+        is_there=lambda grids: grids.terms.holdout is not None,
         values=lambda chosen: chosen.choices.held_out.take(chosen.owners),
+    ),
+    OptionalColumn(
+        ON_PLAN,
+        pa.bool_(),
+        is_there=lambda grids: grids.terms.explore is not None,
+        values=lambda chosen: chosen.on_plan(),
+    ),
+    OptionalColumn(
+        PROPENSITY,
+        pa.float64(),
+        is_there=lambda grids: bool(grids.terms.propensities),
+        values=lambda chosen: chosen.propensity(),
     ),
 )
 
 
-def optional_columns(terms: Terms) -> list[OptionalColumn]:
-    """Those that an allocation with these terms has."""
-    return [each for each in OPTIONAL_COLUMNS if each.is_there(terms)]
+def optional_columns(grids: Grids) -> list[OptionalColumn]:
+    """Those that an allocation with these grids and their terms has."""
+    return [each for each in OPTIONAL_COLUMNS if each.is_there(grids)]
 
 
-def offer_schema(rows: pa.Schema, terms: Terms) -> pa.Schema:
+def offer_schema(rows: pa.Schema, grids: Grids) -> pa.Schema:
     """The allocation's columns, for an input with these."""
     name = rows.field("alternative").type
     types = (rows.field("individual").type, name, name, pa.float64(), pa.float64())
     given = [rows.field(role) for role in ("weight", "group") if role in rows.names]
-    optional = [(each.name, each.type) for each in optional_columns(terms)]
+    optional = [(each.name, each.type) for each in optional_columns(grids)]
     kept = [f.with_name(f.name.removeprefix(KEPT)) for f in rows if f.name.startswith(KEPT)]
     return pa.schema([*zip(ALLOCATION, types, strict=True), *given, *optional, *kept])
 
@@ -71,15 +102,17 @@ class Choices:
     batch: Batch  # with a row for the default `none`, where costs are given
     grids: Grids
     default: Ints  # each individual's row
-    cost: Ints  # to the budget, per person: the payable incentive and the fixed cost
+    cost: Ints  # to the budget, per person: the expected incentive and the fixed cost
     gain: Ints
     baseline: Ints  # each individual's social indicator on her default
     weight: Ints | None  # each individual's
-    barred: Bools | None  # the rows that the terms rule out; never a default
+    barred: Bools | None  # the rows that the terms or the draws rule out; never an `anchor`
     implied: Ints  # the rows `none` that the input lacks
     # Once delays have changed, `default` is what she would choose unpaid, and costs count from
     # there. This is then her default of today, from which gains count.
     today: Ints | None = None
+    face: Ints | None = None  # with redemption: each row's incentive, which is paid by chance
+    draws: Draws | None = None  # where they may overrule the plan
 
     @classmethod
     def of(cls, batch: Batch, grids: Grids, defaults: Defaults) -> "Choices":
@@ -87,6 +120,8 @@ class Choices:
         implied = np.empty(0, dtype=np.int64)
         if batch.has_costs:
             batch, default, implied = _with_default_rows(batch, defaults)
+            if grids.has_redemption and len(implied) < len(default):
+                batch = _never_redeemed(batch, default)
             cost = grids.money.units(batch.values("cost"))
             gain = grids.welfare.units(batch.values("benefit"))
             baseline = gain.take(default)
@@ -100,8 +135,18 @@ class Choices:
         weight = None
         if batch.has_weights:
             weight = grids.weights(arrays.to_numpy(batch.per_person("weight")))
-        cost, barred = _under_terms(batch, grids, default, cost)
-        return cls(batch, grids, default, cost, gain, baseline, weight, barred, implied)
+        incentive, barred = _under_terms(grids, default, cost)
+        face = incentive if grids.has_redemption else None
+        cost = incentive if face is None else expected(face, batch.values(REDEMPTION))
+        if grids.fixed_cost:
+            cost += grids.fixed_cost
+            cost[default] = 0
+        draws = Draws.of(batch, grids.terms, default, barred)
+        if draws is not None:
+            barred = draws.barred()
+        return cls(
+            batch, grids, default, cost, gain, baseline, weight, barred, implied, None, face, draws
+        )
 
     @property
     def has_costs(self) -> bool:
@@ -122,11 +167,28 @@ class Choices:
         """Each individual's row before any policy."""
         return self.default if self.today is None else self.today
 
+    @property
+    def anchor(self) -> Ints:
+        """Each individual's row that nothing can bar: her default, or the one that she drew."""
+        return self.default if self.draws is None else self.draws.anchor
+
+    def as_planned(self) -> "Choices":
+        """The choices that everyone would have if no draw overruled the plan."""
+        return (
+            self if self.draws is None else replace(self, barred=self.draws.ruled_out, draws=None)
+        )
+
     def open_points(self) -> tuple[Ints, Ints]:
-        """`cost` and `gain`, with each barred row put just below her default, off any hull."""
+        """`cost` and `gain`, with each barred row put just below her anchor, off any hull."""
         if self.barred is None:
             return self.cost, self.gain
-        return np.where(self.barred, 0, self.cost), np.where(self.barred, -1, self.gain)
+        if not self.grids.terms.explore:
+            return np.where(self.barred, 0, self.cost), np.where(self.barred, -1, self.gain)
+        anchor = self.people.spread(self.anchor)
+        return (
+            np.where(self.barred, self.cost.take(anchor), self.cost),
+            np.where(self.barred, self.gain.take(anchor) - 1, self.gain),
+        )
 
     @cached_property
     def held_out(self) -> Bools:
@@ -186,6 +248,28 @@ class Chosen:
     owners: Ints
     cost: Ints
     gain: Ints
+    planned: Ints | None = None  # each owner's row under the plan, if that may be another
+
+    def beside_plan(self, planned: Ints) -> "Chosen":
+        """With the row that the plan gives each individual of the batch."""
+        return replace(self, planned=planned.take(self.owners))
+
+    def on_plan(self) -> Bools:
+        """Whether each row is the plan's."""
+        if self.planned is None:
+            return np.ones(len(self.rows), dtype=bool)
+        return np.equal(self.rows, self.planned)
+
+    def propensity(self) -> Floats:
+        """The chance that she gets this row."""
+        if self.choices.draws is None:
+            return np.ones(len(self.rows))
+        return self.choices.draws.propensity(self.owners, self.is_shifted(), self.on_plan())
+
+    @cached_property
+    def chance(self) -> Floats:
+        """With redemption: each row's chance of being used."""
+        return self.choices.batch.values(REDEMPTION).take(self.rows)
 
     def record_cost(self) -> Ints:
         """Each row's cost for its whole record: times the weight, rounded up."""
@@ -200,7 +284,9 @@ class Chosen:
         return np.not_equal(self.rows, self.choices.default.take(self.owners))
 
     def incentive(self) -> Ints:
-        """What each row pays a person: its cost less the fixed cost."""
+        """What each row pays a person. With redemption that is its face value."""
+        if self.choices.face is not None:
+            return self.choices.face.take(self.rows)
         fixed = self.choices.grids.fixed_cost
         return self.cost - fixed * self.is_shifted() if fixed else self.cost
 
@@ -211,7 +297,26 @@ class Chosen:
         totals = {SPENT: self.record_cost(), GAINED: self.record_gain(), SHIFTED: shifted}
         if choices.weight is not None:
             totals[PEOPLE] = shifted * choices.headcount().take(owners)
-        return totals
+        return totals | self._moments()
+
+    def _moments(self) -> dict[str, Ints]:
+        """With redemption. Each person of a weighted record uses her offer or not, by herself."""
+        choices, grids = self.choices, self.choices.grids
+        if grids.variance is None or grids.third is None:
+            return {}
+        if self.rows is choices.default:
+            return dict.fromkeys((VARIANCE, THIRD, FACES), self.cost)
+        units = self.incentive()
+        variance, third = central_moments(grids.money.values(units), self.chance)
+        if choices.has_weights:
+            weight = choices.batch.values("weight").take(self.rows)
+            variance *= weight
+            third *= weight
+        return {
+            VARIANCE: grids.variance.units(variance),
+            THIRD: grids.third.units(third),
+            FACES: choices.weighted(units * (self.chance > 0), self.owners, up=True),
+        }
 
     def offers(self) -> dict[str, arrays.Column]:
         """The columns of `offer_schema`, and UNPAID once delays have changed."""
@@ -227,7 +332,7 @@ class Chosen:
         else:
             columns["incentive"] = grids.money.values(self.incentive())
             columns["gain"] = grids.welfare.values(self.gain)
-        for each in optional_columns(grids.terms):
+        for each in optional_columns(grids):
             columns[each.name] = each.values(self)
         for column in batch.table.column_names:
             if column in ("weight", "group") or column.startswith(KEPT):
@@ -238,24 +343,19 @@ class Chosen:
         return columns
 
 
-def _under_terms(
-    batch: Batch, grids: Grids, default: Ints, cost: Ints
-) -> tuple[Ints, Bools | None]:
-    """Each row's cost to the budget, and the rows that are barred. `cost` may be overwritten."""
-    terms = grids.terms
-    barred = None
+def _under_terms(grids: Grids, default: Ints, needed: Ints) -> tuple[Ints, Bools | None]:
+    """Each row's incentive, and the rows that are ruled out. `needed` may be overwritten."""
+    incentive = needed
     if grids.margin:
-        cost += grids.margin
+        incentive += grids.margin
+        incentive[default] = 0
     if grids.round_to != 1:
-        cost = round_up(cost, grids.round_to)
-    if terms.holdout or terms.bounds_incentives:
-        barred = batch.people.spread(terms.held_out(batch.keys(terms.ids)))
-        barred |= terms.rules_out(cost, grids.money)
-        barred[default] = False
-    if grids.margin or grids.fixed_cost:
-        cost += grids.fixed_cost
-        cost[default] = 0
-    return cost, barred
+        incentive = round_up(incentive, grids.round_to)
+    if not grids.terms.bounds_incentives:
+        return incentive, None
+    ruled_out = grids.terms.rules_out(incentive, grids.money)
+    ruled_out[default] = False
+    return incentive, ruled_out
 
 
 def _with_default_rows(batch: Batch, defaults: Defaults) -> tuple[Batch, Ints, Ints]:
@@ -285,7 +385,8 @@ def _with_default_rows(batch: Batch, defaults: Defaults) -> tuple[Batch, Ints, I
     name = zero_if_added(name)
     shared = [KEPT + each for each in defaults.per_individual]
     columns = {"alternative": arrays.named(name, names)}
-    columns |= {role: zero_if_added(batch.values(role)) for role in ("cost", "benefit")}
+    amounts = filter(batch.has, ("cost", "benefit", REDEMPTION))
+    columns |= {role: zero_if_added(batch.values(role)) for role in amounts}
     for column in table.column_names:
         if column in columns:
             continue
@@ -296,3 +397,11 @@ def _with_default_rows(batch: Batch, defaults: Defaults) -> tuple[Batch, Ints, I
             columns[column] = arrays.whole(table[column]).take(pa.array(source, mask=~is_given))
     full = pa.table(columns).select(table.column_names)
     return Batch(full, grown, name, names), np.flatnonzero(name == 0), added
+
+
+def _never_redeemed(batch: Batch, default: Ints) -> Batch:
+    """With a chance of 0 on the defaults, whatever the input says of them."""
+    chance = batch.values(REDEMPTION).copy()
+    chance[default] = 0.0
+    place = batch.table.column_names.index(REDEMPTION)
+    return replace(batch, table=batch.table.set_column(place, REDEMPTION, pa.array(chance)))

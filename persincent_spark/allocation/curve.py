@@ -1,7 +1,7 @@
 """The welfare curve: the steps in one global order, and the look-ups that find a point of it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -15,6 +15,7 @@ from persincent_spark.allocation.columns import (
     RANK,
     SHIFTED,
     SPENT,
+    plan_keys,
     step_order,
     tie_keys,
 )
@@ -46,10 +47,14 @@ class Curve:
             f"lies past it: solve again with a larger {spell('curve_to')}, or without it"
         )
 
+    def as_if_whole(self) -> "Curve":
+        """For look-ups that may end at the end of the head."""
+        return replace(self, kept_to=None)
+
     @property
     def columns(self) -> list[str]:
         """Names of the allocation's columns."""
-        keys = NEXT, *tie_keys(self.grids.terms)
+        keys = NEXT, *tie_keys(self.grids.terms), *plan_keys(self.grids.terms)
         return [name for name in self.starts.schema.names if name not in keys]
 
     @property
@@ -115,6 +120,7 @@ class Cut:
     totals: dict[str, int]  # STEP and the running totals there
     split: Row | None  # the next step's row
     order: Order  # the curve's
+    efficiency: float = np.inf  # of the last step taken
 
     def is_taken(self, efficiency: Expr, rank: Expr) -> Expr:
         """Whether a step of the row's individual lies before the cut."""
@@ -136,9 +142,22 @@ def last_point_within(curve: Curve, column: str, bound: float, *, falling: bool 
     last, split = curve.ordered.cut(column, bound, falling=falling)
     if split is None and curve.kept_to is not None:
         raise curve.past_its_end()
-    origin = {STEP: 0, **curve.origin}
-    totals = {name: last[name].as_py() for name in origin} if last else origin
-    return Cut(totals, split, curve.order)
+    if last is None:
+        return Cut({STEP: 0, **curve.origin}, split, curve.order)
+    return point_after(curve, last, split)
+
+
+def point_after(curve: Curve, last: Row, split: Row | None = None) -> Cut:
+    """The point at which this row of the curve is the last step taken."""
+    totals = {name: last[name].as_py() for name in (STEP, *curve.origin)}
+    return Cut(totals, split, curve.order, last["efficiency"].as_py())
+
+
+def points_after(curve: Curve, rows: pa.Table) -> list[Cut]:
+    """`point_after` for each of some rows."""
+    totals = rows.select([STEP, *curve.origin]).to_pylist()
+    efficiencies = rows["efficiency"].to_pylist()
+    return [Cut(each, None, curve.order, at) for each, at in zip(totals, efficiencies, strict=True)]
 
 
 def at_steps(curve: Curve, steps: int) -> Cut:
@@ -167,7 +186,7 @@ def at_target(curve: Curve, target: float) -> Cut:
     if short.split is None:
         most, cost = short.totals[GAINED], short.totals[SPENT]
         raise InputError(
-            f"no budget reaches a welfare gain of {target:.15g}: the most is "
+            f"no budget reaches a gain of {target:.15g}: the most is "
             f"{curve.grids.gained.value(most)!r}, for {curve.grids.spent.value(cost)!r}"
         )
     return at_steps(curve, short.totals[STEP] + 1)

@@ -2,7 +2,6 @@
 
 import math
 import time
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
@@ -15,6 +14,8 @@ from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import GAINED, RANK, SPENT, increment, working
 from persincent_spark.allocation.curve import (
     Cut,
+    at_steps,
+    least_efficiency,
     scale_of_gain,
     split_efficiency,
     totals_in_user_units,
@@ -38,24 +39,25 @@ from persincent_spark.sizes import SIZES
 REDUCED, SHUFFLE = working("reduced"), working("shuffle")
 
 
-def solve_exact(
-    instance: Instance, budget: float | None, curve_to: float | None, limits: SearchLimits
+def improved(
+    instance: Instance, start: Solution, limits: SearchLimits, max_price: float | None = None
 ) -> Solution:
     """The greedy's solution, improved to the optimum unless `limits` stop the search first."""
-    with nullcontext() if budget is None else instance.stored():  # no budget, no second pass
-        curve = greedy.welfare_curve(instance, curve_to)
-        with stage("finding the split item"):
-            point = greedy.stop_at(curve, budget)
-        start = greedy.solution_at(curve, point, budget)
-        has_room = curve.grids.spent.unspent(budget, point.totals[SPENT]) > 0
-        if point.split and has_room:
-            return _improve(instance, start, point, limits)
+    curve = start.curve
+    point = at_steps(curve, start.totals.steps)
+    if point.split and curve.grids.spent.unspent(start.totals.budget, point.totals[SPENT]) > 0:
+        return _improve(instance, start, point, limits, max_price)
+    return unimproved(start)
+
+
+def unimproved(start: Solution) -> Solution:
+    """The greedy's solution, as that of a search which had nothing to do."""
     idle = {"individuals": 0, "states": 0, "moved": 0, "stopped_by": None}
     return replace(start, greedy=start.totals, search=idle)
 
 
 def _moves(
-    point: Cut, slope: float, gap: float, choices: Choices
+    point: Cut, slope: float, gap: float, max_price: float | None, choices: Choices
 ) -> tuple[dict[str, pa.Table], tuple[float, int]]:
     """The moves that could be part of a better allocation.
 
@@ -75,6 +77,10 @@ def _moves(
     changes = {name: values - people.spread(values[held]) for name, values in totals.items()}
     reduced = reduced_costs(slope, changes[SPENT], changes[GAINED])
     reduced[(changes[SPENT] >= 0) & (changes[GAINED] <= 0)] = np.inf  # no better than staying
+    if max_price is not None:
+        grids = choices.grids
+        least = least_efficiency(max_price) * grids.spent.values(changes[SPENT])
+        reduced[(changes[SPENT] > 0) & (grids.gained.values(changes[GAINED]) < least)] = np.inf
     if choices.barred is not None:
         reduced[choices.barred] = np.inf
     rows = np.flatnonzero(reduced <= gap)
@@ -117,7 +123,7 @@ class _Room:
 
 
 def _candidates(
-    instance: Instance, start: Solution, point: Cut, room: _Room
+    instance: Instance, start: Solution, point: Cut, room: _Room, max_price: float | None
 ) -> tuple[pa.Table, int]:
     """The moves to search, and the most that a set of moves could gain if it has any other."""
     curve = start.curve
@@ -126,7 +132,7 @@ def _candidates(
     schema = pa.schema(
         [*instance.offer_schema, *changes, (REDUCED, pa.float64()), (SHUFFLE, pa.int64())]
     )
-    kernel = partial(_moves, point, room.slope, gap)
+    kernel = partial(_moves, point, room.slope, gap, max_price)
     frames, (left_out, rounding_slack) = instance.scan(kernel, {"moves": schema}, _merge)
     order = ascending(REDUCED, SHUFFLE, "individual", "alternative")
     most = SIZES.exact_moves
@@ -140,11 +146,13 @@ def _candidates(
     return moves.slice(0, most), max(unseen, with_a_later_move // gain_gcd * gain_gcd)
 
 
-def _improve(instance: Instance, start: Solution, point: Cut, limits: SearchLimits) -> Solution:
+def _improve(
+    instance: Instance, start: Solution, point: Cut, limits: SearchLimits, max_price: float | None
+) -> Solution:
     curve = start.curve
     room = _Room.after(start, point)
     with stage("fixing individuals by reduced cost"):
-        moves, unseen = _candidates(instance, start, point, room)
+        moves, unseen = _candidates(instance, start, point, room, max_price)
     with stage("searching the core"):
         moves, people = _by_individual(moves)
         cost, gain = (arrays.to_numpy(moves[increment(name)]) for name in (SPENT, GAINED))

@@ -12,7 +12,9 @@ from persincent_spark.allocation.grids import Grids
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.expressions import Expr, col
+from persincent_spark.kernels.payments import expected
 from persincent_spark.kernels.segments import Ints
+from persincent_spark.tables.checks import REDEMPTION
 
 HEADS = "_heads"  # the people that a record stands for, shifted or not
 AMOUNTS = (SPENT, GAINED, SHIFTED, PEOPLE, HEADS)
@@ -34,7 +36,10 @@ def _amounts(grids: Grids, table: pa.Table) -> pa.Table:
     shifted = arrays.differs(table["alternative"], table["default_alternative"]).astype(np.int64)
     has_unpaid = UNPAID in table.column_names
     is_paid = arrays.differs(table["alternative"], table[UNPAID]) if has_unpaid else shifted
-    spent = grids.money.units(arrays.to_numpy(table["incentive"])) + grids.fixed_cost * is_paid
+    spent = grids.money.units(arrays.to_numpy(table["incentive"]))
+    if grids.has_redemption:
+        spent = expected(spent, arrays.to_numpy(table[REDEMPTION]))
+    spent += grids.fixed_cost * is_paid
     gained = grids.welfare.units(arrays.to_numpy(table["gain"]))
     if "weight" in table.column_names:
         weight = grids.weights(arrays.to_numpy(table["weight"]))
@@ -46,10 +51,17 @@ def _amounts(grids: Grids, table: pa.Table) -> pa.Table:
     return table
 
 
+def columns_for_totals(allocation: Frame, grids: Grids) -> list[str]:
+    """Those of its columns that `with_totals` needs."""
+    given = [role for role in ("weight", "group", UNPAID) if role in allocation.schema.names]
+    if grids.has_redemption:
+        given.append(REDEMPTION)
+    return [*ALLOCATION, *given]
+
+
 def with_totals(allocation: Frame, grids: Grids, kept: Sequence[str] = ()) -> Frame:
     """The allocation with each record's `AMOUNTS`, and of its kept columns only these."""
-    given = [role for role in ("weight", "group", UNPAID) if role in allocation.schema.names]
-    plain = allocation.select(dict.fromkeys([*ALLOCATION, *given, *kept]).keys())
+    plain = allocation.select(dict.fromkeys([*columns_for_totals(allocation, grids), *kept]).keys())
     schema = pa.schema([*plain.schema, *((name, pa.int64()) for name in AMOUNTS)])
     return plain.map(partial(_amounts, grids), schema)
 

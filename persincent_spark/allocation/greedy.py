@@ -15,7 +15,7 @@ Source: Javaudin, Araldo and de Palma, "Large-Scale Allocation of Personalized I
 
 from functools import partial
 
-from persincent_spark.allocation.columns import NEXT, RANK, SPENT, increment, step_order
+from persincent_spark.allocation.columns import NEXT, PROPENSITY, RANK, SPENT, increment, step_order
 from persincent_spark.allocation.curve import (
     Curve,
     Cut,
@@ -26,6 +26,7 @@ from persincent_spark.allocation.curve import (
     split_efficiency,
     totals_in_user_units,
 )
+from persincent_spark.allocation.draws import with_propensities
 from persincent_spark.allocation.head import order_head
 from persincent_spark.allocation.hulls import find_hulls
 from persincent_spark.allocation.instance import Instance
@@ -46,8 +47,11 @@ def solve_greedy(
     return solution_at(curve, point, budget)
 
 
-def welfare_curve(instance: Instance, curve_to: float | None = None) -> Curve:
-    """The part that is the same for every budget, or for every budget up to `curve_to`."""
+def welfare_curve(instance: Instance, curve_to: float | None = None, reach: float = 1.0) -> Curve:
+    """The part that is the same for every budget, or for every budget up to `curve_to`.
+
+    A budget may buy `reach` times as much as the costs say, if less than that is really paid.
+    """
     # Line 4: each individual's LP-extremes. A step leads from one of them to the next.
     # Line 6: she starts on the first, which is her default unless an offer has a negative cost.
     hulls = find_hulls(instance)
@@ -61,7 +65,7 @@ def welfare_curve(instance: Instance, curve_to: float | None = None) -> Curve:
         if curve_to is None:
             ordered = steps.accumulate(order, running)
         else:
-            ordered = order_head(steps, order, running, grids.spent.at_most(curve_to))
+            ordered = order_head(steps, order, running, grids.spent.at_most(curve_to * reach))
     kept_to = None if ordered.length == steps.count() else curve_to
     return Curve(hulls.starts, ordered, hulls.origin, grids, instance.rounding, kept_to, steps)
 
@@ -81,6 +85,8 @@ def is_last_taken(is_taken: IsTaken, efficiency: Expr, rank: Expr) -> Expr:
 def allocate(starts: Frame, steps: Frame, is_taken: IsTaken, columns: list[str]) -> Frame:
     """Each individual's last step taken, or else her start. It is a filter, and needs no join."""
     staying = starts.where(~is_taken(col(NEXT), lit(1)))
+    if PROPENSITY in columns:
+        staying = with_propensities(staying, is_taken)
     moved = steps.where(is_last_taken(is_taken, col("efficiency"), col(RANK)))
     return staying.select(columns).union(moved).sort_if_cheap("individual")
 

@@ -16,10 +16,12 @@ from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import LARGEST_TOTAL, Grid, as_written, times_weight
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.spelling import spell
+from persincent_spark.tables.checks import REDEMPTION
 from persincent_spark.tables.ids import count_numerals
 from persincent_spark.tables.rows import Rows
 
 MOST_DIGITS = 18  # by which a product of an amount and a weight can be divided in 64 bits
+MOST_FACE = 1e50  # so that its cube, times a weight, is far within the range of floats
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,13 @@ class Grids:
     # Weighted amounts have this many more decimals than those per person, so that the unit of
     # the weights does not matter. None without weights, and in runs that were stored without it.
     shift: int | None = None
+    variance: Grid | None = None  # with redemption: for the spend's variance,
+    third: Grid | None = None  # and for its third moment
+
+    @property
+    def has_redemption(self) -> bool:
+        """Whether an offer is paid only if it is used."""
+        return self.variance is not None
 
     @cached_property
     def round_to(self) -> int:
@@ -84,7 +93,9 @@ class Grids:
 
     def decimals(self) -> dict[str, int]:
         """The summary's `grid_decimals`."""
-        names = ("money", "welfare", "weight", "people")
+        names = ["money", "welfare", "weight", "people"]
+        if self.has_redemption:
+            names += ["variance", "third"]
         shift = {} if self.shift is None else {"shift": self.shift}
         return {name: getattr(self, name).decimals for name in names} | shift
 
@@ -151,9 +162,11 @@ def fit_grids(rows: Rows, largest: Mapping[str, float], terms: Terms) -> Grids:
     # A cost is a difference of two values, each raised by half of the markup.
     raised = terms.markup / 2 + rows.headroom, 0.0
     sizes = [largest[role] + more for role, more in zip(roles, raised, strict=True)]
+    moments = _moment_decimals(largest, terms) if REDEMPTION in rows.roles else {}
     if "weight" not in largest:
         money, welfare = (Grid.fit(size, max(count, 1.0)).decimals for size in sizes)
-        return Grids.of({"money": money, "welfare": welfare, "weight": 0, "people": 0}, terms)
+        decimals = {"money": money, "welfare": welfare, "weight": 0, "people": 0}
+        return Grids.of(decimals | moments, terms)
 
     amounts, weight = [Grid.fit(size) for size in sizes], Grid.fit(largest["weight"])
     people = largest["total weight"] + count * float(weight.unit)  # weights may round up
@@ -168,4 +181,18 @@ def fit_grids(rows: Rows, largest: Mapping[str, float], terms: Terms) -> Grids:
         "people": min(weight.decimals, Grid.for_total(people).decimals),
         "shift": shift,
     }
-    return Grids.of(decimals, terms)
+    return Grids.of(decimals | moments, terms)
+
+
+def _moment_decimals(largest: Mapping[str, float], terms: Terms) -> dict[str, int]:
+    face = largest["cost"] + terms.markup or 1.0
+    people = largest.get("total weight", largest["rows"]) or 1.0
+    if not 1 / MOST_FACE <= face <= MOST_FACE or not 1 / MOST_FACE <= people <= MOST_FACE:
+        raise InputError(
+            f"with {spell('redemption')}, the largest cost and the total weight must lie from "
+            f"{1 / MOST_FACE:g} to {MOST_FACE:g}"
+        )
+    return {
+        "variance": Grid.for_total(face**2 * people).decimals,
+        "third": Grid.for_total(face**3 * people).decimals,
+    }

@@ -9,16 +9,21 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.choices import Choices, Chosen
 from persincent_spark.allocation.columns import (
     GAINED,
+    MOMENTS,
     NEXT,
+    OFF_PLAN,
     PEOPLE,
+    PLAN_FROM,
+    PLAN_UNTIL,
     RANK,
     SHIFTED,
     SPENT,
     TIE,
     increment,
+    plan_keys,
     tie_keys,
 )
 from persincent_spark.allocation.instance import Instance
@@ -85,11 +90,30 @@ def increments(steps: Steps, reached: Ints, at_start: Ints) -> Ints:
     return added
 
 
+def _places_in_plan(started: Chosen, planned: Choices) -> dict[str, Array]:
+    """The `plan_keys` of everyone's start. `planned` has her choices without the draws."""
+    count = len(started.rows)
+    since, until = np.full(count, np.inf), np.zeros(count)
+    draws = started.choices.draws
+    if draws is None:
+        return {PLAN_FROM: since, PLAN_UNTIL: until, OFF_PLAN: np.ones(count)}
+    own = hulls_of(planned)
+    since[draws.is_drawn & (own.start != started.rows)] = 0.0
+    until[draws.is_drawn] = own.start_keys[NEXT][draws.is_drawn]
+    leading_to_it = np.flatnonzero(own.steps.row == started.rows.take(own.steps.owner))
+    owners = own.steps.owner.take(leading_to_it)
+    since[owners] = own.step_keys["efficiency"].take(leading_to_it)
+    until[owners] = own.step_keys[NEXT].take(leading_to_it)
+    off_plan = draws.propensity(started.owners, started.is_shifted(), np.zeros(count, dtype=bool))
+    return {PLAN_FROM: since, PLAN_UNTIL: until, OFF_PLAN: off_plan}
+
+
 def _starts_and_steps(
     narrow: Narrow | None, choices: Choices
 ) -> tuple[dict[str, pa.Table], Counter[str]]:
+    planned = choices.as_planned()
     if narrow is not None:
-        choices = narrow(choices)
+        choices, planned = narrow(choices), narrow(planned)
     hulls = hulls_of(choices)
     steps = hulls.steps
     started = choices.at(hulls.start)
@@ -99,7 +123,10 @@ def _starts_and_steps(
     for total, values in reached.totals().items():
         added = increments(steps, values, before[total])
         columns[increment(total)] = added.astype(np.int8) if total == SHIFTED else added
-    tables = {"starts": pa.table(started.offers() | hulls.start_keys), "steps": pa.table(columns)}
+    starts = started.offers() | hulls.start_keys
+    if plan_keys(choices.grids.terms):
+        starts |= _places_in_plan(started, planned)
+    tables = {"starts": pa.table(starts), "steps": pa.table(columns)}
     return tables, Counter({total: int(values.sum()) for total, values in before.items()})
 
 
@@ -108,11 +135,14 @@ def find_hulls(instance: Instance, narrow: Narrow | None = None) -> Hulls:
     totals = [SPENT, GAINED, SHIFTED]
     if instance.rows.has_weights:
         totals.append(PEOPLE)
+    if instance.grids.has_redemption:
+        totals += MOMENTS
     added = [(increment(t), pa.int8() if t == SHIFTED else pa.int64()) for t in totals]
     keys = [(name, pa.float64()) for name in (NEXT, *tie_keys(instance.grids.terms))]
     starts = pa.schema([*instance.offer_schema, *keys])
     steps = pa.schema([*starts, ("efficiency", pa.float64()), (RANK, pa.int32()), *added])
-    schemas = {"starts": starts, "steps": steps}
+    in_plan = [(name, pa.float64()) for name in plan_keys(instance.grids.terms)]
+    schemas = {"starts": pa.schema([*starts, *in_plan]), "steps": steps}
     with stage("checking rows and finding LP-extremes"):
         frames, origin = instance.scan(partial(_starts_and_steps, narrow), schemas, add_counts)
     return Hulls(frames["starts"], frames["steps"], {total: origin[total] for total in totals})

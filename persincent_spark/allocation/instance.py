@@ -17,7 +17,7 @@ from persincent_spark.allocation.choices import (
     offer_schema,
     optional_columns,
 )
-from persincent_spark.allocation.columns import RESERVED, tie_keys
+from persincent_spark.allocation.columns import ON_PLAN, RESERVED, plan_keys, tie_keys
 from persincent_spark.allocation.grids import Grids, fit_grids, measure, value_roles
 from persincent_spark.allocation.rounding import Rounding, count_errors
 from persincent_spark.allocation.terms import Terms
@@ -91,11 +91,12 @@ class Instance:
                 has_numerals = bool(largest.get(NUMERALS))
                 kind = kind_for(held, has_numerals=has_numerals, has_draws=terms.has_draws)
                 terms = replace(terms, ids=kind)
-            checks.refuse_kept_names(rows.frame.schema, _own_columns(rows, terms))
             refuse_out_of_range(largest, rows.roles)
+            grids = fit_grids(rows, largest, terms)
+            checks.refuse_kept_names(rows.frame.schema, _own_columns(rows, grids))
             rows = replace(rows, frame=rows.frame.sized(int(largest["rows"])))
             defaults = Defaults(rows.options.control, _per_individual(rows))
-        return cls(rows, fit_grids(rows, largest, terms), defaults, largest=largest)
+        return cls(rows, grids, defaults, largest=largest)
 
     @contextmanager
     def stored(self) -> Iterator[None]:
@@ -159,7 +160,7 @@ class Instance:
     @property
     def offer_schema(self) -> pa.Schema:
         """The columns of an allocation."""
-        return offer_schema(self.rows.frame.schema, self.grids.terms)
+        return offer_schema(self.rows.frame.schema, self.grids)
 
     @property
     def rounding(self) -> Rounding:
@@ -230,10 +231,12 @@ class RowChecks:
             flag(problem, (weight > 0) & (weight < unit), "weight")
 
 
-def _own_columns(rows: Rows, terms: Terms) -> list[str]:
+def _own_columns(rows: Rows, grids: Grids) -> list[str]:
     """The names that the run's tables use."""
-    own = [*ALLOCATION, *RESERVED, *tie_keys(terms)]
-    own += [each.name for each in optional_columns(terms)]
+    own = [*ALLOCATION, *RESERVED, *tie_keys(grids.terms), *plan_keys(grids.terms)]
+    own += [each.name for each in optional_columns(grids)]
+    if grids.terms.propensities:  # a log is read by that column, even after a hold-out alone
+        own.append(ON_PLAN)
     for extra in rows.extras:
         own += extra.written
     return own

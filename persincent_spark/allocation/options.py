@@ -5,14 +5,36 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+from persincent_spark.allocation.coupons.measured import Measurements
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.engines.types import TableLike
-from persincent_spark.errors import InputError, warn
-from persincent_spark.options import HelpGroup, Options, amount, file, switch, whole_number, word
-from persincent_spark.spelling import spell
+from persincent_spark.errors import InputError, require_number, warn
+from persincent_spark.options import (
+    HelpGroup,
+    Options,
+    amount,
+    file,
+    option,
+    probability,
+    switch,
+    whole_number,
+    word,
+)
+from persincent_spark.spelling import argument, spell
 
 TIME_LIMIT = 60.0  # seconds
 MEMORY_LIMIT = 1024.0  # megabytes
+OVERSPEND_RISK = 0.05
+
+
+def checked_risk(name: str, value: Any) -> float:
+    """The check of an option that is the chance of passing a cap."""
+    risk = require_number(name, value)
+    if risk >= 1:
+        raise InputError(
+            f"{argument(name)} is a probability below 1, such as 0.05 for 5%, not {risk:g}"
+        )
+    return risk
 
 
 @dataclass(frozen=True)
@@ -32,6 +54,30 @@ class LimitOptions(Options):
         "a table of rules, with measure, min, max, per, name and filters"
     )
     group_budgets: TableLike | None = file("a table with group, min_spend and max_spend")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PriceLimit(Options):
+    """A floor on the return."""
+
+    help_group = HelpGroup.LIMITS
+
+    max_price: float | None = amount("the most money to pay per unit of gain", "P", positive=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskOption(Options):
+    """For offers that cost only when they are redeemed."""
+
+    help_group = HelpGroup.LIMITS
+
+    overspend_risk: float | None = option(
+        None,
+        f"with redemption: the chance that a cap may be passed (default: {OVERSPEND_RISK:g})",
+        check=checked_risk,
+        type=probability,
+        metavar="P",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +134,7 @@ class SearchLimits:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MatrixProblem(WelfareValue, UnitOptions, RunOptions, LimitOptions):
+class MatrixProblem(WelfareValue, UnitOptions, RunOptions, RiskOption, PriceLimit, LimitOptions):
     """What can be asked of any input, even a matrix."""
 
 
@@ -102,6 +148,8 @@ class Problem(TableProblem, Budget):
     """All that says what to solve, checked."""
 
     terms: Terms = field(default_factory=Terms)
+    measured: Measurements | None = None  # by an evaluation
+    has_reserves: bool = True  # else every offer is taken to cost its predicted mean
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -123,6 +171,10 @@ class Problem(TableProblem, Budget):
         if self.exact:
             raise InputError(
                 f"{refusal} {spell('exact')}: the search proves nothing once delays change"
+            )
+        if self.max_price is not None:
+            raise InputError(
+                f"{refusal} {spell('max_price')}: a step's cost changes with the delays"
             )
         if self.terms.holdout:
             raise InputError(

@@ -3,13 +3,13 @@
 import shlex
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from persincent_spark.allocation import greedy
 from persincent_spark.allocation.appraising import appraise_run, needs_input
 from persincent_spark.allocation.changes import changes
-from persincent_spark.allocation.columns import SPENT
-from persincent_spark.allocation.curve import Curve, Cut, at_price, at_steps, at_target
+from persincent_spark.allocation.coupons.stating import as_expected, forecast_of, restated, unstated
+from persincent_spark.allocation.curve import Cut, at_price, at_steps
 from persincent_spark.allocation.gain_range import gain_interval
 from persincent_spark.allocation.options import Question
 from persincent_spark.allocation.run import RUN_FOLDER, RunData
@@ -23,7 +23,7 @@ from persincent_spark.spelling import in_shell, spell
 
 AFTER_EXACT = (
     "This is the greedy's answer, although the run was exact. Against the exact allocation, "
-    "a larger budget can lower or withdraw an incentive."
+    "a larger budget can lower or withdraw an offer."
 )
 
 
@@ -37,35 +37,35 @@ def answer(run: RunData, question: Question) -> RunData:
     if constraints := run.solution.constraints.given:
         raise InputError(_solve_again(summary, constraints, given))
     ((name, value),) = given.items()
-    look_up: dict[str, Callable[[Curve, Any], Cut]] = {
-        "budget": greedy.stop_at,
-        "target": at_target,
-        "max_price": at_price,
-        "max_steps": at_steps,
+    forecast = forecast_of(summary, curve)
+    look_up: dict[str, Callable[[Any], Cut]] = {
+        "budget": forecast.within,
+        "target": forecast.reaching,
+        "max_price": partial(at_price, curve),
+        "max_steps": partial(at_steps, curve),
     }
     with timed_stages() as seconds, stage("finding the split item"):
-        point = look_up[name](curve, value)
-    budget = value if name == "budget" else curve.grids.spent.value(point.totals[SPENT])
+        point = look_up[name](value)
+    budget = value if name == "budget" else forecast.needs(point)
 
-    solution = greedy.solution_at(curve, point, budget)
+    solution = forecast.solution_at(point, budget)
     notes = []
     if not run.solution.on_curve:
         notes.append(AFTER_EXACT)
         warn(AFTER_EXACT)
-        _warn_if_the_run_does_better(summary, solution.totals, name, value)
-    kept = ("round_to", "curve_to", *curve.grids.terms.settings())
+        if forecast.is_as_curve:
+            _warn_if_the_run_does_better(summary, solution.totals, name, value)
+    kept = ("round_to", "curve_to", "overspend_risk", *curve.grids.terms.settings())
     settings = {name: summary.settings[name] for name in kept if name in summary.settings}
-    interval = gain_interval(solution, summary.scenario)
-    appraisal = None
-    if summary.appraisal and not needs_input(solution, not run.has_costs):  # a query reads none
-        worth = settings["value_of_welfare"] = summary.settings["value_of_welfare"]
-        appraisal = appraise_run(worth, solution, None, None, interval)
+    is_appraised = summary.appraisal and not needs_input(solution, not run.has_costs)
+    if is_appraised:  # a query reads no input
+        settings["value_of_welfare"] = summary.settings["value_of_welfare"]
     answered = replace(
-        summary,
+        unstated(summary),
         **keys_of(solution),
         **RUN_FOLDER.versions(),
-        gain_interval=interval,
-        appraisal=appraisal,
+        gain_interval=gain_interval(solution, summary.scenario),
+        appraisal=None,
         changes=None,
         settings=settings | {"exact": False, "query": {name: value}},
         engine=run.engine.name,
@@ -77,6 +77,11 @@ def answer(run: RunData, question: Question) -> RunData:
         notes=notes,
         run_id=None,
     )
+    answered = restated(answered, solution, None, budget)
+    if is_appraised:
+        worth, expected = settings["value_of_welfare"], as_expected(answered, solution)
+        appraisal = appraise_run(worth, expected, None, None, answered.gain_interval)
+        answered = replace(answered, appraisal=appraisal)
     tables = {
         **run.tables,
         "changes": lambda: changes(run.solution.allocation, solution.allocation),
@@ -101,7 +106,7 @@ def _solve_again(
     budget = asked.get("budget", summary.budget)
     given = summary.input["options"] | {"budget": budget} | Terms.of(settings).given()
     given |= {each.option: settings.get(each.option) for each in constraints}
-    given["exact"] = settings.get("exact")
+    given |= {name: settings.get(name) for name in ("exact", "max_price", "overspend_risk")}
     words = [
         spell(name, ",".join(value) if isinstance(value, list) else value)
         for name, value in given.items()
@@ -109,6 +114,8 @@ def _solve_again(
     ]
     # Those that were given in memory have no path.
     words += [f"{spell(each.option)}..." for each in constraints if not given[each.option]]
+    if summary.evaluation is not None:
+        words.append(f"{spell('evaluation')}...")
     source = summary.input["location"] or "TABLE"
     call = f"solve({', '.join([repr(source), *words])})"
     if in_shell.get():

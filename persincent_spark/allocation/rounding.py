@@ -58,7 +58,10 @@ def count_errors(choices: Choices) -> Counter[str]:
     columns = zip(roles, (grids.money, grids.welfare), (choices.cost, choices.gain), strict=True)
     for name, (role, grid, units) in zip(("money", "welfare"), columns, strict=True):
         # An amount is the difference of two values, each rounded by half a unit at most.
-        rounded = grid.any_rounded(batch.values(role), people).astype(np.int64)
+        if role == "cost" and grids.has_redemption:  # one value, and its product with the chance
+            rounded = np.ones(len(people), dtype=np.int64)
+        else:
+            rounded = grid.any_rounded(batch.values(role), people).astype(np.int64)
         error = int(choices.weighted(rounded, everyone, up=True).sum())
         if choices.weight is not None:
             error += _weight_errors(choices, choices.weight, units)

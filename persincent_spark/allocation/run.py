@@ -9,13 +9,18 @@ import pyarrow as pa
 from persincent_spark.allocation.changes import count_changes
 from persincent_spark.allocation.columns import (
     GAINED,
+    MOMENTS,
     NEXT,
+    OFF_PLAN,
     PEOPLE,
+    PLAN_FROM,
+    PLAN_UNTIL,
     RANK,
     SHIFTED,
     SPENT,
     TIE,
     UNPAID,
+    plan_keys,
     tie_keys,
 )
 from persincent_spark.allocation.curve import Curve, at_steps, totals_in_user_units
@@ -39,6 +44,7 @@ from persincent_spark.errors import InputError
 from persincent_spark.progress import stage, timed_stages
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import Staging
+from persincent_spark.tables.checks import REDEMPTION
 from persincent_spark.tables.ids import id_kind
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.result_folder import (
@@ -125,7 +131,7 @@ class RunFolder(ResultFolder[Summary]):
         Grids.of(summary.grid_decimals, Terms.of(summary.settings))
         Rounding(**summary.rounding or {})
         TableOptions(**summary.input["options"])
-        if not set(summary.curve_origin) <= {SPENT, GAINED, SHIFTED, PEOPLE}:
+        if not set(summary.curve_origin) <= {SPENT, GAINED, SHIFTED, PEOPLE, *MOMENTS}:
             raise ValueError("curve_origin has unknown keys")
         return summary
 
@@ -134,12 +140,16 @@ class RunFolder(ResultFolder[Summary]):
             **dict.fromkeys(("individual", "default_alternative", "alternative")),
             **dict.fromkeys(("incentive", "gain"), pa.float64()),
         }
-        order = dict.fromkeys((NEXT, *tie_keys(Terms.of(summary.settings))), pa.float64())
+        if REDEMPTION in summary.columns:
+            offer = {**offer, REDEMPTION: pa.float64()}
+        terms = Terms.of(summary.settings)
+        order = dict.fromkeys((NEXT, *tie_keys(terms)), pa.float64())
+        in_plan = dict.fromkeys(plan_keys(terms), pa.float64())
         totals = dict.fromkeys((STEP, *summary.curve_origin), pa.int64())
         step = {**offer, **order, **totals, "efficiency": pa.float64(), RANK: None}
         own = {**offer, UNPAID: None} if constraints_of(summary).change_costs else offer
         tables = [
-            StoredTable("starts", summary.individuals, {**offer, **order}),
+            StoredTable("starts", summary.individuals, {**offer, **order, **in_plan}),
             StoredTable("curve", kept_steps(summary), step),
             StoredTable("allocation", summary.individuals, own),
             StoredTable("rejected", None, {"reason": None}, is_optional=True),
@@ -151,7 +161,8 @@ class RunFolder(ResultFolder[Summary]):
 
     def check_together(self, folder: str, columns: Mapping[str, Columns]) -> None:
         """Starts, steps and the allocation all have the columns of an offer, kept ones too."""
-        offer = {name: kind for name, kind in columns["starts"].items() if name not in (NEXT, TIE)}
+        keys = NEXT, TIE, PLAN_FROM, PLAN_UNTIL, OFF_PLAN
+        offer = {name: kind for name, kind in columns["starts"].items() if name not in keys}
         for name in ("curve", "allocation"):
             require_columns(folder, name, columns[name], offer)
         if lost := columns["allocation"].keys() - columns["starts"].keys() - {UNPAID}:
@@ -208,7 +219,7 @@ def write_run(run: RunData, staging: Staging, format: str) -> None:
 def check_curve(run: RunData) -> None:
     """Refuse a curve that does not pass through the greedy's totals, as another run's would not."""
     greedy, curve = run.solution.plain, run.solution.curve
-    point = at_steps(replace(curve, kept_to=None), max(greedy.steps, 0))
+    point = at_steps(curve.as_if_whole(), max(greedy.steps, 0))
     found = totals_in_user_units(curve, greedy.budget, point.totals)
     if any(found[n] != getattr(greedy, n) for n in ("spent", "welfare_gain", "people_shifted")):
         raise InputError(

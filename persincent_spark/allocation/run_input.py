@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Defaults
+from persincent_spark.allocation.coupons.columns import read_offers
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
 from persincent_spark.engines import arrays
@@ -24,7 +25,7 @@ from persincent_spark.tables.checks import NONE
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import INDEX
 from persincent_spark.tables.readers.matrices import Matrices
-from persincent_spark.tables.rows import read_rows, row_ids
+from persincent_spark.tables.rows import row_ids
 from persincent_spark.tables.sources import open_source
 
 
@@ -48,7 +49,7 @@ def reopen(run: RunData, table: TableLike | None = None, **changed: Any) -> Inst
         changed["individual"] = INDEX
     options = TableOptions(**summary.input["options"] | changed)
     extras = [columns for each in run.solution.beside_budget if (columns := each.columns())]
-    rows = read_rows(table, options, run.engine, extras=extras)
+    rows = read_offers(table, options, run.engine, extras)
     shared = () if "keep" in changed else summary.input.get("per_individual", ())
     defaults = Defaults(rows.options.control, shared)
     return Instance(rows, run.solution.curve.grids, defaults, summary.input["fingerprint"])

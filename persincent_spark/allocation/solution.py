@@ -72,6 +72,11 @@ class Labels(NamedTuple):
     welfare: str | None
     is_predicted: bool  # whether gains are a table's benefits
 
+    @property
+    def gain(self) -> str:
+        """What is gained, as in "a unit of ..."."""
+        return "benefit" if self.is_predicted else "welfare"
+
 
 class Claim(NamedTuple):
     """What one of an individual's alternatives takes of one constraint."""

@@ -1,7 +1,7 @@
 """The main job: from a table to an instance, through a solver, to a run and its warnings."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,17 +11,18 @@ from persincent_spark.allocation.changes import changes, count_changes, offers_o
 from persincent_spark.allocation.congestion.network import fitted_to, read_network
 from persincent_spark.allocation.congestion.solver import solve_congested
 from persincent_spark.allocation.congestion.trips import CongestionColumns
-from persincent_spark.allocation.exact import solve_exact
+from persincent_spark.allocation.coupons.caps import ReservedSolution
+from persincent_spark.allocation.coupons.columns import read_offers
+from persincent_spark.allocation.coupons.stating import as_expected, restated
 from persincent_spark.allocation.gain_range import gain_interval
-from persincent_spark.allocation.greedy import solve_greedy
 from persincent_spark.allocation.groups.budgets import GroupLimits, read_limits
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.rules import Rules, columns_of, read_rules
-from persincent_spark.allocation.limits.solver import solve_within
 from persincent_spark.allocation.options import Problem
 from persincent_spark.allocation.rounding import IMPRECISE, Rounding
 from persincent_spark.allocation.run import RunData, open_run
 from persincent_spark.allocation.solution import MATERIAL, Solution, has_large_gap
+from persincent_spark.allocation.solvers import check_fit, largest_face, solve_instance
 from persincent_spark.allocation.summary import Summary, keys_of, labels_of
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.display import number
@@ -35,7 +36,7 @@ from persincent_spark.tables.extra_columns import ExtraColumns
 from persincent_spark.tables.ids import has_numbers, refuse_other_spelling
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.readers.base import on_engine
-from persincent_spark.tables.rows import Rows, read_rows
+from persincent_spark.tables.rows import Rows
 
 Solver = Callable[[Instance, float | None, float | None], Solution]
 
@@ -45,7 +46,7 @@ def read_problem(
     table: TableLike,
     options: TableOptions,
     problem: Problem,
-    trial: ExtraColumns | None = None,
+    further: Sequence[ExtraColumns] = (),
 ) -> tuple[Rows, Solver, dict[str, Any]]:
     """The input, the solver that the problem needs, and the summary's `settings`."""
     settings = dict[str, Any](round_to=None, exact=bool(problem.exact), group_budgets=None)
@@ -54,6 +55,8 @@ def read_problem(
         settings["curve_to"] = problem.curve_to
     if problem.value_of_welfare is not None:
         settings["value_of_welfare"] = problem.value_of_welfare
+    if problem.max_price is not None:
+        settings["max_price"] = problem.max_price
     search = problem.search
     if search:
         settings.update(time_limit=search.seconds, memory_limit=search.megabytes)
@@ -70,11 +73,10 @@ def read_problem(
         network = read_network(problem.congestion, options.decimal, engine)
         settings["congestion"] = network.location
     extras: list[ExtraColumns] = [columns_of(rules.limits, rules.location)]
-    if trial is not None:
-        extras.append(trial)
+    extras += further
     if network is not None:
         extras.append(CongestionColumns())
-    rows = read_rows(table, options, engine, extras=extras)
+    rows = read_offers(table, options, engine, extras)
     if groups is not None:
         if "group" not in rows.roles:
             raise InputError(
@@ -82,9 +84,9 @@ def read_problem(
             )
         groups = groups.spelt_as(rows.frame.schema.field("group").type)
 
-    solver: Solver = partial(solve_exact, limits=search) if search else solve_greedy
-    if rules.limits or groups:
-        solver = partial(solve_within, rules=rules.limits, groups=groups, exact=search)
+    settings |= check_fit(problem, rows)
+
+    solver: Solver = partial(solve_instance, problem=problem, rules=rules.limits, groups=groups)
     if network is not None:
         network = fitted_to(network, rows)
         rows = replace(rows, headroom=network.headroom)
@@ -107,33 +109,44 @@ def solve_on(
             if isinstance(previous, str | os.PathLike):
                 previous = open_run(previous, engine)
             rows, solver, settings = read_problem(engine, table, options, problem)
-        instance = Instance.of(rows, continuing(problem.terms, previous, rows))
+        instance = Instance.of(rows, continuing(problem.terms, previous, rows).for_allocation())
         settings |= instance.grids.terms.settings()
         solution = solver(instance, problem.budget, problem.curve_to)
-        interval = gain_interval(solution, rows.scenario)
-        appraisal = None
+        planned = _summary(instance, solution, problem, settings, seconds)
+        planned = replace(planned, gain_interval=gain_interval(solution, rows.scenario))
+        summary = _for_asked_bounds(planned, solution, instance, problem.budget)
         if (value := problem.value_of_welfare) is not None:
-            congestion = keys_of(solution)["congestion"]
-            appraisal = appraise_run(value, solution, instance.rows, congestion, interval)
+            expected = as_expected(summary, solution)
+            appraisal = appraise_run(
+                value, expected, instance.rows, summary.congestion, summary.gain_interval
+            )
+            summary = replace(summary, appraisal=appraisal)
         changed = None
         if previous is not None:
             changed = _changes_since(previous, solution)
             settings["previous"] = previous.folder
 
-    summary = replace(
-        _summary(instance, solution, problem, settings, seconds),
-        gain_interval=interval,
-        appraisal=appraisal,
-    )
     tables: dict[str, Callable[[], Frame]] = {}
     if changed is not None:
         tables["changes"] = partial(changed.sort_if_cheap, "individual")
         summary = replace(summary, changes=count_changes(changed))
     if instance.rejected is not None:
         tables["rejected"] = partial(instance.rejected.sort_if_cheap, "individual")
-    _warn_of_result(solution, summary)
+    _warn_of_result(solution, planned)
+    for note in summary.notes:
+        warn(note)
     source = table if rows.location is None else None
     return RunData(summary, solution, tables, source, guard=engine.guard())
+
+
+def _for_asked_bounds(
+    planned: Summary, solution: Solution, instance: Instance, budget: float | None
+) -> Summary:
+    if not isinstance(solution, ReservedSolution):
+        return restated(planned, solution, instance, budget)
+    return restated(
+        planned, solution, instance, budget, solution.asked_limits, solution.asked_groups
+    )
 
 
 def _changes_since(previous: RunData, solution: Solution) -> Frame:
@@ -162,6 +175,8 @@ def _summary(
     }
     if instance.defaults.per_individual:
         read["per_individual"] = list(instance.defaults.per_individual)
+    if instance.grids.has_redemption or problem.measured is not None:
+        read["largest_face"] = largest_face(instance)
     for constraint in solution.beside_budget:
         read |= constraint.input_keys()
     return Summary(
@@ -176,6 +191,7 @@ def _summary(
         welfare_unit=problem.welfare_unit or rows.scenario.get("welfare_unit"),
         scenario=dict(rows.scenario) or None,
         columns=dict(rows.roles),
+        evaluation=problem.measured,
         settings=settings,
         input=read,
         grid_decimals=curve.grids.decimals(),

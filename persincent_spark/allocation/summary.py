@@ -12,6 +12,7 @@ from persincent_spark.allocation.appraisal import Appraisal
 from persincent_spark.allocation.columns import GAINED, SHIFTED, SPENT
 from persincent_spark.allocation.congestion.constraint import Congestion
 from persincent_spark.allocation.congestion.totals import CongestionTotals
+from persincent_spark.allocation.coupons.words import ChanceFigures, on_the_risk, risk_text
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.groups.constraint import GroupBudgets, GroupTotals
 from persincent_spark.allocation.limits.constraint import (
@@ -51,10 +52,27 @@ PREDICTED = (
     "The gain adds up the input's benefits. If a model predicted them, the true gain may be far "
     "less: `evaluate` measures it, on an experiment or against a hold-out."
 )
+MEASURED = (
+    "The measured gain is the predicted one, times the share of it that the evaluation found. It "
+    "holds for customers like those in it, and for the same model."
+)
+
+
+@dataclass(frozen=True)
+class PlannedFigures:
+    """Those of the problem that was solved, where its bounds are not the user's own.
+
+    They count every offer at its predicted mean, within each cap less its reserve.
+    """
+
+    totals: Totals
+    greedy: Totals | None
+    limits: list[LimitTotals] | None
+    groups: list[GroupTotals] | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Summary(Totals, Printable):
+class Summary(ChanceFigures, Totals, Printable):
     """A run's totals, its bound and how it was made: the keys of `summary.json`.
 
     The main attributes are `spent`, `welfare_gain`, `shifted`, `marginal_price`, `gap_bound` and
@@ -71,7 +89,7 @@ class Summary(Totals, Printable):
     baseline_social: float
     total_steps: int
     curve_steps: int | None = None  # how many of them the run keeps, unless all
-    gain_interval: list[float] | None = None  # over other draws, if the utilities were drawn
+    gain_interval: list[float] | None = None  # of `measured_gain`, or over other drawn utilities
     appraisal: Appraisal | None = None
     greedy: Totals | None = None  # the plain greedy's, beside another method's
     search: dict[str, Any] | None = None
@@ -81,6 +99,7 @@ class Summary(Totals, Printable):
     oversized: int = 0  # options left out, since each alone passes the budget or a cap on spend
     congestion: CongestionTotals | None = None
     changes: dict[str, int] | None = None
+    planned: PlannedFigures | None = None
     money_unit: str | None
     welfare_unit: str | None
     scenario: dict[str, Any] | None
@@ -114,6 +133,9 @@ class Summary(Totals, Printable):
 
     def caveats(self) -> list[str]:
         """What a reader must know before acting on the run, one sentence each."""
+        if self.spend_interval is not None:
+            predicted = as_planned(self).spent
+            return [on_the_risk(self, predicted, partial(number, unit=self.money_unit))]
         if not self.scenario:
             return []
         whose = " for a synthetic population" if self.scenario.get("synthetic") else ""
@@ -125,10 +147,12 @@ class Summary(Totals, Printable):
     def _blocks(self) -> list[Block]:
         labels = labels_of(self)
         notes = self.caveats()
-        if labels.is_predicted:
+        if self.measured_gain is not None:
+            notes.append(MEASURED)
+        elif labels.is_predicted:
             notes.append(PREDICTED)
         lines = self.lines()
-        if self.gain_interval:  # below the spend and the gain
+        if self.gain_interval and self.scenario:  # below the spend and the gain
             text = f"{range_text(self.gain_interval)}, {what_is_drawn(self)}"
             lines.insert(2, ("In other draws", text))
         blocks: list[Block] = [TextTable(lines)]
@@ -143,6 +167,9 @@ class Summary(Totals, Printable):
         values = asdict(replace(self, groups=None))
         if self.groups is not None:  # `asdict` is slow on many
             values["groups"] = [dict(vars(each)) for each in self.groups]
+        for each in (*(values["groups"] or ()), *(values["limits"] or ())):
+            if each["risk"] is None:
+                del each["risk"]
         return {"format_version": self.format_version} | values
 
     @classmethod
@@ -150,12 +177,29 @@ class Summary(Totals, Printable):
         """The summary that `to_dict` gave."""
         summary: Summary = typed(cls, values)
         _check_stored(summary)
+        if summary.planned is not None:
+            _check_stored(as_planned(summary))
         return summary
 
 
 def kept_steps(summary: Summary) -> int:
     """The number of rows of the run's curve."""
     return summary.total_steps if summary.curve_steps is None else summary.curve_steps
+
+
+def as_planned(summary: Summary) -> Summary:
+    """With the figures of the problem that was solved."""
+    if (planned := summary.planned) is None:
+        return summary
+    others = {"greedy": planned.greedy, "limits": planned.limits, "groups": planned.groups}
+    figures: dict[str, Any] = vars(planned.totals) | others
+    return replace(summary, **figures, planned=None)
+
+
+def is_stopped_by_price(summary: Summary) -> bool:
+    """Whether `max_price` would hold the run back, whatever its budget."""
+    most = summary.settings.get("max_price")
+    return most is not None and (summary.marginal_price or 0.0) >= most * (1 - 1e-12)
 
 
 def what_is_drawn(summary: Summary) -> str:
@@ -211,6 +255,7 @@ def constraints_of(summary: Summary, allocation: pa.Schema | None = None) -> Con
 
 def solution_of(summary: Summary, curve: Curve, allocation: Callable[[], Frame]) -> Solution:
     """The solution that a summary describes."""
+    summary = as_planned(summary)
     totals = Totals(**{each.name: getattr(summary, each.name) for each in fields(Totals)})
     others = constraints_of(summary, curve.starts.schema).others
     return Solution(
@@ -227,6 +272,14 @@ def _check_stored(summary: Summary) -> None:
         raise ValueError("marginal_price has no inverse")
     if len(summary.gain_interval or (0, 0)) != 2:
         raise ValueError("gain_interval is not two numbers")
+    if summary.measured_gain is not None and summary.gain_interval is None:
+        raise ValueError("measured_gain lacks its interval")
+    if len(summary.spend_interval or (0, 0)) != 2:
+        raise ValueError("spend_interval is not two numbers")
+    typed(float, summary.input.get("largest_face", 0.0), "input.largest_face")
+    typed(float, summary.settings.get("max_price", 0.0), "settings.max_price")
+    if not 0 <= typed(float, summary.settings.get("overspend_risk", 0), "overspend_risk") < 1:
+        raise ValueError("settings.overspend_risk is no chance")
     if summary.appraisal:
         summary.appraisal.check()
         _require(summary, "settings", value_of_welfare=float)
@@ -270,21 +323,45 @@ def _total_lines(summary: Summary) -> Iterator[Line]:
     else:
         limit = f"budget {number(rounded_up(summary.budget), labels.money)}"
     spent, gain = spend_and_gain(summary.spent, summary.welfare_gain, labels.money, labels.welfare)
-    yield "Spent", f"{spent} ({limit})"
+    if summary.spend_interval is None:
+        yield "Spent", f"{spent} ({limit})"
+    else:
+        yield "Expected spend", f"{spent} ({limit}; {range_text(summary.spend_interval)})"
+    if summary.measured_gain is not None and summary.gain_interval:
+        measured = number(rounded_down(summary.measured_gain), labels.welfare)
+        yield "Measured gain", f"{measured} ({range_text(summary.gain_interval)})"
     yield "Predicted gain" if labels.is_predicted else "Welfare gain", gain
-    shifted = f"{summary.shifted:,} of {summary.individuals:,} individuals"
-    if "weight" in summary.columns:
-        people = f"{number(summary.people_shifted)} of {number(summary.people)} people"
-        shifted += f", standing for {people}"
-    yield "Shifted", f"{shifted} ({summary.people_shifted / (summary.people or 1):.2%})"
+    if summary.overspend_risk is not None and summary.budget is not None:
+        yield "Risk of overspending", risk_text(summary.overspend_risk)
+    if summary.largest_spend is not None:
+        yield "If all are redeemed", number(rounded_up(summary.largest_spend), labels.money)
+    if labels.is_predicted:
+        yield "Offers", _share_of_everyone(summary, "customers", "customers")
+    else:
+        yield "Shifted", _share_of_everyone(summary, "individuals", "people")
+
+
+def _share_of_everyone(summary: Summary, individuals: str, people: str) -> str:
+    text = f"{summary.shifted:,} of {summary.individuals:,} "
+    if "weight" not in summary.columns:
+        text += individuals
+    else:
+        records = "records" if individuals == people else individuals
+        weighted = f"{number(summary.people_shifted)} of {number(summary.people)} {people}"
+        text += f"{records}, standing for {weighted}"
+    return f"{text} ({summary.people_shifted / (summary.people or 1):.2%})"
 
 
 def _bound_lines(summary: Summary, constraints: Constraints) -> Iterator[Line]:
     if not constraints.effective:
         yield "Steps", f"{summary.steps:,} of {summary.total_steps:,}"
     gap = f"at most {number(summary.gap_bound, summary.welfare_unit)} more is possible"
+    if summary.spend_interval is not None:
+        gap += ", even with no reserve"
     if constraints.change_costs:
         yield "Bound", f"{gap} {constraints.scope}"
+    elif is_stopped_by_price(summary):
+        yield "Optimum", "reached, for this spend" if summary.optimal else f"{gap}, for this spend"
     else:
         yield "Optimum", "reached" if summary.optimal else gap
     if summary.curve_steps is not None:
@@ -294,15 +371,24 @@ def _bound_lines(summary: Summary, constraints: Constraints) -> Iterator[Line]:
 
 def _price_lines(summary: Summary) -> Iterator[Line]:
     money = summary.money_unit
-    per = f"{money or ''} per {summary.welfare_unit or 'unit of welfare'}".lstrip()
-    if summary.spent > 0 and summary.welfare_gain > 0:
-        yield "Average price", number(summary.spent / summary.welfare_gain, per)
+    unit = summary.welfare_unit or f"unit of {labels_of(summary).gain}"
+    per = f"{money or ''} per {unit}".lstrip()
+    gain = summary.welfare_gain if summary.measured_gain is None else summary.measured_gain
+    if summary.spent > 0 and gain > 0:
+        yield "Average price", number(summary.spent / gain, per)
+    if summary.evaluation is not None:
+        per += ", as predicted"
     marginal = number(summary.marginal_price, per)
     if item := summary.split_item:
         yield "Marginal price", f"{marginal} (split item: {item.individual} to {item.alternative})"
     elif summary.marginal_price:
         yield "Marginal price", marginal
-    if terms := Terms.of(summary.settings).describe(partial(number, unit=money)):
+    if is_stopped_by_price(summary):
+        yield "Stopped by", f"the maximum price of {number(summary.settings['max_price'], per)}"
+    has_costs = labels_of(summary).is_predicted
+    if terms := Terms.of(summary.settings).describe(
+        partial(number, unit=money), has_costs=has_costs
+    ):
         yield "Terms", terms
 
 
@@ -327,7 +413,8 @@ def _comparison_lines(summary: Summary, constraints: Constraints) -> Iterator[Li
 def _origin_lines(summary: Summary) -> Iterator[Line]:
     """What was read, and where it ran."""
     if summary.rejected:
-        yield "Set aside", f"{summary.rejected:,} invalid individuals, in rejected/"
+        whom = "customers" if labels_of(summary).is_predicted else "individuals"
+        yield "Set aside", f"{summary.rejected:,} invalid {whom}, in rejected/"
     roles = [role if role == name else f"{role} = {name}" for role, name in summary.columns.items()]
     yield "Columns", ", ".join(roles)
     yield "Engine", f"{summary.engine} ({summary.engine_reason})"

@@ -5,7 +5,7 @@ scalar rule of serving work each one out again, with arithmetic of their own.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from persincent_spark.errors import InputError, require_choice, require_number
 from persincent_spark.kernels.draws import LARGEST_SEED, uniform
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.segments import Bools, Floats, Hashes, Ints
-from persincent_spark.kernels.streams import HOLDOUT_STREAM, ID_KINDS, TIE_STREAM
+from persincent_spark.kernels.streams import EXPLORE_STREAM, HOLDOUT_STREAM, ID_KINDS, TIE_STREAM
 from persincent_spark.options import HelpGroup, Options, amount, option, pick, whole_number
 from persincent_spark.spelling import argument
 
@@ -73,11 +73,28 @@ class HoldoutTerms(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Terms(HoldoutTerms, MarginTerm, PaymentTerms):
+class ExploreTerm(Options):
+    """For a run whose log is to measure other policies too."""
+
+    help_group = HelpGroup.LIMITS
+
+    explore: float | None = option(
+        None,
+        "the share of customers who get a random offer, or none",
+        check=_share,
+        type=float,
+        metavar="P",
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms(ExploreTerm, HoldoutTerms, MarginTerm, PaymentTerms):
     """All the terms of one result, checked."""
 
     # No option: the kind of ids that the draws are made from, as `tables/ids.py` defines it.
     ids: str | None = field(default=None, compare=False)
+    # No option: True if the allocation has `propensity`. Stored runs with a hold-out may lack it.
+    propensities: bool | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -91,7 +108,8 @@ class Terms(HoldoutTerms, MarginTerm, PaymentTerms):
 
     def given(self) -> dict[str, Any]:
         """The options that were set."""
-        return {name: value for name, value in self.settings().items() if name != "ids"}
+        settings = self.settings()
+        return {name: settings[name] for name in settings if name not in ("ids", "propensities")}
 
     def settings(self) -> dict[str, Any]:
         """What a summary keeps of them."""
@@ -102,10 +120,19 @@ class Terms(HoldoutTerms, MarginTerm, PaymentTerms):
         """The same hold-out and ties, and no rule on what may be paid."""
         return Terms(holdout=self.holdout, seed=self.seed, ids=self.ids)
 
+    def for_allocation(self) -> "Terms":
+        """Those of a new allocation, which has propensities if any draw can overrule its plan."""
+        is_drawn = self.holdout is not None or self.explore is not None
+        return replace(self, propensities=is_drawn or None)
+
+    def as_planned(self) -> "Terms":
+        """The terms under which everyone gets what the plan gives her."""
+        return replace(self, holdout=None, explore=None, propensities=None)
+
     @property
     def has_draws(self) -> bool:
-        """Whether a hold-out or an order of ties is drawn from the ids."""
-        return bool(self.holdout) or self.seed is not None
+        """Whether a hold-out, an exploration or an order of ties is drawn from the ids."""
+        return bool(self.holdout or self.explore) or self.seed is not None
 
     @property
     def markup(self) -> float:
@@ -129,21 +156,31 @@ class Terms(HoldoutTerms, MarginTerm, PaymentTerms):
             return np.zeros(len(ids), dtype=bool)
         return uniform(ids, self.seed or 0, HOLDOUT_STREAM) < self.holdout
 
+    def explores(self, ids: Hashes) -> Bools:
+        """Who gets a random alternative. Nobody in the hold-out does."""
+        if not self.explore:
+            return np.zeros(len(ids), dtype=bool)
+        return (uniform(ids, self.seed or 0, EXPLORE_STREAM) < self.explore) & ~self.held_out(ids)
+
     def tie_break(self, ids: Hashes) -> Floats:
         """Each individual's place among steps of equal efficiency."""
         return uniform(ids, self.seed or 0, TIE_STREAM)
 
-    def describe(self, money: Callable[[float], str] = number) -> str:
-        """The terms in a line, but for rounding."""
+    def describe(self, money: Callable[[float], str] = number, *, has_costs: bool = False) -> str:
+        """The terms in a line, but for rounding. A table that `has_costs` has customers."""
+        person, incentive = ("customer", "offer") if has_costs else ("person", "incentive")
         said = []
         if self.max_incentive is not None:
-            said.append(f"at most {money(self.max_incentive)} a person")
+            said.append(f"at most {money(self.max_incentive)} a {person}")
         if self.fixed_cost is not None:
-            said.append(f"a fixed cost of {money(self.fixed_cost)} for each person paid")
+            each = "offer made" if has_costs else "person paid"
+            said.append(f"a fixed cost of {money(self.fixed_cost)} for each {each}")
         if self.margin is not None:
-            said.append(f"a margin of {money(self.margin)} in each incentive")
+            said.append(f"a margin of {money(self.margin)} in each {incentive}")
         if self.holdout is not None:
             said.append(f"a hold-out of {number(100 * self.holdout)}%")
+        if self.explore is not None:
+            said.append(f"a random offer or none for {number(100 * self.explore)}%")
         if self.seed is not None:
             said.append(f"seed {self.seed}")
         return ", ".join(said)
@@ -159,7 +196,8 @@ class Terms(HoldoutTerms, MarginTerm, PaymentTerms):
             names.append("margin")
         return names
 
-    def why_ruled_out(self, alternatives: Sequence[Any]) -> str:
+    def why_ruled_out(self, alternatives: Sequence[Any], *, has_costs: bool = False) -> str:
         """A sentence on the alternatives that `rules_out` has taken from one individual."""
         most = number(self.max_incentive)
-        return f"The maximum incentive of {most} rules out {listed(alternatives)}."
+        incentive = "offer" if has_costs else "incentive"
+        return f"The maximum {incentive} of {most} rules out {listed(alternatives)}."

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.columns import MOMENTS, PROPENSITY
 from persincent_spark.allocation.instance import RowChecks
 from persincent_spark.allocation.solution import ConstraintAudit, Tallies
 from persincent_spark.engines import arrays
@@ -17,12 +18,13 @@ from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.kernels.grid import add_counts, exact_sum
 from persincent_spark.kernels.segments import Bools, Floats, Ints
-from persincent_spark.tables.checks import EXAMPLES, Example, Findings
+from persincent_spark.tables.checks import EXAMPLES, REDEMPTION, Example, Findings
 
 PAID = "paid:"  # before the allocation's columns, beside the input's
 # Ties must count as ties, whatever the rounding of floats, and though a solver's prices have only
 # 13 digits.
 FLOAT_TIE, PRICE_TIE = 2.0**-48, 1e-11
+ROW_TIE = 1e-9  # of her largest gain
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ class Auditor:
     audits: Sequence[ConstraintAudit]
     is_priced: bool  # whether prices beside the budget's chose the allocation
     leaves_out_oversized: bool
+    price_tolerance: float = 0.0  # in welfare per person: options this close to the best are tied
 
     def __call__(self, table: pa.Table) -> Audit:
         given = [name for name in table.column_names if not name.startswith(PAID)]
@@ -102,24 +105,54 @@ class Auditor:
             choices = audit.as_faced(choices)
         paid, rows = _matched(choices, paid.filter(owner >= 0), owner[owner >= 0], faults)
         forbidden = _against_terms(choices)
-        for problem, wrong in forbidden.items():
+        drawn = _against_draws(choices)
+        for problem, wrong in (forbidden | drawn).items():
             faults.flag(problem, paid, wrong[rows])
         closed = list(forbidden.values())
         if self.is_priced:
             closed.append(lowers := _paid_to_lower(choices))
             if choices.today is None:  # else a few may be, so that costs come out as planned
-                faults.flag("she is paid to lower welfare", paid, lowers[rows])
+                is_planned = rows != choices.anchor[choices.people.owner[rows]]
+                faults.flag("she is paid to lower welfare", paid, lowers[rows] & is_planned)
         _check_offers(choices, paid, rows, faults)
         if faults.found:
             return Audit(checked.findings, Findings(faults=faults.found))
         held = choices.default.copy()
         held[choices.people.owner[rows]] = rows
-        return self._totals(checked.findings, choices, held, closed)
+        found, advantage = self._totals(checked.findings, choices, held, closed, [*drawn.values()])
+        if choices.grids.terms.propensities:
+            self._check_plan(choices, paid, rows, advantage, faults)
+        return replace(found, wrong=Findings(faults=faults.found))
+
+    def _check_plan(
+        self, choices: Choices, paid: pa.Table, rows: Ints, advantage: Floats, faults: _Faults
+    ) -> None:
+        """Whoever was drawn is said to be on the plan just if her row is her best at the prices."""
+        if choices.draws is None:
+            return
+        people, owners = choices.people, choices.people.owner[rows]
+        on_plan = _is_on_plan(choices, paid, rows)
+        others = advantage.copy()
+        others[rows] = -np.inf
+        best = people.max(others)[owners]
+        size = people.max(np.abs(choices.grids.welfare.values(choices.gain)))[owners]
+        tolerance = self.price_tolerance + ROW_TIE * size
+        is_wrong = np.where(on_plan, best > tolerance, best < -tolerance)
+        problem = "the propensity does not go with what the plan gives her"
+        faults.flag(problem, paid, is_wrong & choices.draws.is_drawn[owners], PROPENSITY)
 
     def _totals(
-        self, findings: Findings, choices: Choices, held: Ints, closed: list[Bools]
-    ) -> Audit:
-        """With everyone on her row in `held`. The `closed` rows are never her best."""
+        self,
+        findings: Findings,
+        choices: Choices,
+        held: Ints,
+        closed: list[Bools],
+        drawn: list[Bools],
+    ) -> tuple[Audit, Floats]:
+        """With everyone on her row in `held`. Rows that are `closed` or `drawn` are never her best.
+
+        It also gives each row's worth beyond hers, as if nothing were drawn.
+        """
         people, grids = choices.people, choices.grids
         totals = _overall(choices, held)
         tallies = {at: audit.tally(choices, held) for at, audit in enumerate(self.audits)}
@@ -138,6 +171,8 @@ class Auditor:
             charges[rows] = np.inf
         if self.leaves_out_oversized:
             is_open = np.isfinite(charges)
+            for rows in drawn:
+                is_open &= ~rows
             too_dear = self._too_dear(choices)
             totals["oversized"] = int(np.count_nonzero(too_dear & is_open & (choices.gain >= 0)))
             totals["negative costs"] = int(np.count_nonzero(is_open & (choices.cost < 0)))
@@ -145,11 +180,15 @@ class Auditor:
         charges[held] = 0.0
 
         charged = people.spread(price_of_money) * cost
+        advantage = gain - charged - charges
+        for rows in drawn:
+            charges[rows] = np.inf
         regret = people.max(gain - charged - charges - FLOAT_TIE * (np.abs(gain) + np.abs(charged)))
         if choices.weight is not None:
             regret = regret * grids.weight.values(choices.weight)
         unrounded = _unrounded(choices, held, price_of_money, charges)
-        return Audit(findings, Findings(), totals, tallies, float(regret.sum()), unrounded)
+        found = Audit(findings, Findings(), totals, tallies, float(regret.sum()), unrounded)
+        return found, advantage
 
     def _too_dear(self, choices: Choices) -> Bools:
         too_dear = np.zeros(choices.people.rows, dtype=bool)
@@ -184,12 +223,33 @@ def _against_terms(choices: Choices) -> dict[str, Bools]:
     grids = choices.grids
     terms = grids.terms
     forbidden = {}
-    if terms.holdout:
-        forbidden["she is in the hold-out"] = choices.people.spread(choices.held_out)
     if terms.max_incentive is not None:
         most = grids.money.at_most(terms.max_incentive)
         forbidden["the incentive is above the maximum"] = choices.every_row().incentive() > most
     return {problem: rows & choices.every_row().is_shifted() for problem, rows in forbidden.items()}
+
+
+def _against_draws(choices: Choices) -> dict[str, Bools]:
+    """The rows that a draw takes from her, by the reason."""
+    terms, spread = choices.grids.terms, choices.people.spread
+    is_other = np.arange(choices.people.rows) != spread(choices.anchor)
+    forbidden = {}
+    if terms.holdout:
+        forbidden["she is in the hold-out"] = spread(choices.held_out) & is_other
+    if terms.explore:
+        explores = spread(terms.explores(choices.keys))
+        forbidden["she explores, and drew another alternative"] = explores & is_other
+    return forbidden
+
+
+def _is_on_plan(choices: Choices, paid: pa.Table, rows: Ints) -> Bools:
+    """What these rows of the allocation say of that. Only a drawn individual can be off it."""
+    if choices.draws is None or not choices.grids.terms.propensities:
+        return np.ones(len(rows), dtype=bool)
+    chosen = choices.at(rows)
+    is_as_planned = arrays.to_numpy(paid[PROPENSITY]) == chosen.propensity()
+    on_plan: Bools = is_as_planned | ~choices.draws.is_drawn[chosen.owners]
+    return on_plan
 
 
 def _paid_to_lower(choices: Choices) -> Bools:
@@ -201,7 +261,8 @@ def _paid_to_lower(choices: Choices) -> Bools:
 
 def _check_offers(choices: Choices, paid: pa.Table, rows: Ints, faults: _Faults) -> None:
     """Each column of the allocation is what the input gives for that row."""
-    due = arrays.conform(pa.table(choices.at(rows).offers()), paid.schema)
+    chosen = replace(choices.at(rows), planned=np.where(_is_on_plan(choices, paid, rows), rows, -1))
+    due = arrays.conform(pa.table(chosen.offers()), paid.schema)
     offered = arrays.to_numpy(paid["incentive"])
     needed = arrays.to_numpy(due["incentive"])
     faults.flag("the incentive is too small to move her", paid, ~(offered >= needed), "incentive")
@@ -224,6 +285,8 @@ def _overall(choices: Choices, held: Ints) -> Counter[str]:
         "people": choices.headcount(),
         "baseline_social": choices.weighted(choices.baseline, everyone, up=False),
     }
+    if choices.grids.has_redemption:
+        amounts |= {name: chosen.totals()[name] for name in MOMENTS}
     return Counter({name: int(values.sum()) for name, values in amounts.items()})
 
 
@@ -248,12 +311,13 @@ def _unrounded(
     gain_noise = 2.0**-50 * (np.abs(welfare) + np.abs(welfare_before))
 
     payable = grids.money.values(choices.cost)
+    mean = cost * batch.values(REDEMPTION) if grids.has_redemption else cost
     price = people.spread(price_of_money)
-    worth = gain - price * (payable if grids.terms.markup else cost) - charges
+    worth = gain - price * (payable if grids.terms.markup else mean) - charges
     doubt = gain_noise + price * cost_noise
     incentive = grids.money.values(choices.at(held).incentive())
     terms = {
-        "spent": payable[held],
+        "spent": (mean if grids.has_redemption and not grids.terms.markup else payable)[held],
         "gain": gain[held],
         "regret": np.maximum(people.max(worth - doubt) - (worth + doubt)[held], 0.0),
         "shortfall": np.maximum(cost[held] - incentive - cost_noise[held], 0.0),

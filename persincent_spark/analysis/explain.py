@@ -14,7 +14,9 @@ import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import ALLOCATION, Choices
 from persincent_spark.allocation.columns import HOLDOUT
-from persincent_spark.allocation.curve import Curve
+from persincent_spark.allocation.coupons.forecast import Forecast
+from persincent_spark.allocation.coupons.stating import forecast_of
+from persincent_spark.allocation.curve import point_after
 from persincent_spark.allocation.hulls import hulls_of
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
@@ -28,7 +30,7 @@ from persincent_spark.engines.base import STEP
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
-from persincent_spark.tables.checks import Batch
+from persincent_spark.tables.checks import Batch, Nouns
 
 if TYPE_CHECKING:
     import pandas
@@ -41,7 +43,7 @@ _HAS_ZONE = re.compile(r":\d\d(\.\d+)?(Z|[-+][\d:]+)$")
 class ExplainedOption:
     """One of the individual's alternatives. Cost and gain are per person, over her default.
 
-    The cost is to the budget, so it includes any fixed cost.
+    The cost is to the budget, so it includes any fixed cost. With redemption it is the mean.
     """
 
     alternative: Any
@@ -57,6 +59,8 @@ class ExplainedOption:
     kept_by: str | None = None  # and the limit that keeps her from it, if it gains more
     facility: str | None = None  # with congestion: the one that it uses,
     delay_change: float | None = None  # and what its delay costs her beyond today's, in money
+    face_value: float | None = None  # with redemption: what it pays if it is used,
+    redemption: float | None = None  # and the chance of that
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,17 +101,37 @@ class Explanation(Printable):
 
     def _blocks(self) -> list[Block]:
         offer = "stays on her default, " + str(self.default_alternative)
-        if self.alternative != self.default_alternative:
-            gains = "is predicted to gain" if self.is_predicted else "gains"
+        if self.is_predicted:
+            offer = self._coupon()
+        elif self.alternative != self.default_alternative:
             offer = (
                 f"is offered {_needed(self.incentive)} to move from {self.default_alternative} "
-                f"to {self.alternative}, which {gains} {number(self.gain)}"
+                f"to {self.alternative}, which gains {number(self.gain)}"
             )
         if any(each.delay_change is not None for each in self.options):
             return self._with_delays()
         is_priced = any(each.net_gain is not None for each in self.options)
         table = self._at_prices() if is_priced else self._on_curve()
-        return [f"Individual {self.individual} {offer}.", table, self.reason]
+        if any(each.redemption is not None for each in self.options):
+            table = self._with_chances(table)
+        who = "Customer" if self.is_predicted else "Individual"
+        return [f"{who} {self.individual} {offer}.", table, self.reason]
+
+    def _coupon(self) -> str:
+        if self.alternative == self.default_alternative:
+            return f"gets no offer ({self.default_alternative})"
+        return (
+            f"gets the offer {self.alternative}, worth {_needed(self.incentive)}, which is "
+            f"predicted to gain {number(self.gain)}"
+        )
+
+    def _with_chances(self, table: TextTable) -> TextTable:
+        rows = [
+            [row[0], number(each.face_value), number(each.redemption), *row[1:]]
+            for row, each in zip(table.rows, self.options, strict=True)
+        ]
+        header = [table.header[0], "Face value", "Chance", "Expected cost", *table.header[2:]]
+        return TextTable(rows, header)
 
     def _with_delays(self) -> list[Block]:
         move = f"move from {self.default_alternative} to {self.alternative}"
@@ -176,7 +200,7 @@ def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Expla
     if constraints.change_costs:
         options = _off_the_curve(choices, held)
     else:
-        options = _on_the_curve(choices, solution.curve, key)
+        options = _on_the_curve(choices, forecast_of(run.summary, solution.curve), key)
 
     steps = [each for each in options if each.status == LP_EXTREME]
     ahead = [each for each in steps if each.step is None or each.step > solution.totals.steps]
@@ -185,12 +209,19 @@ def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Expla
     else:
         reason = _reason_by_steps(solution, offer["alternative"], options, ahead)
     upcoming = ahead[0] if ahead and solution.on_curve else None
+    terms = solution.curve.grids.terms
+    if terms.explores(choices.keys)[0]:
+        reason = (
+            "She is among those who get a random one of their alternatives, whatever the budget."
+        )
+    else:
+        reason = _under_terms(terms, offer, options, reason, run.has_costs)
     return Explanation(
         **{name: offer[name] for name in ALLOCATION},
         options=options,
         next_alternative=upcoming.alternative if upcoming else None,
         next_budget=upcoming.budget if upcoming else None,
-        reason=_under_terms(solution.curve.grids.terms, offer, options, reason),
+        reason=reason,
         is_predicted=run.has_costs,
     )
 
@@ -198,14 +229,15 @@ def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Expla
 def _her_offer(run: RunData, individual: Any) -> tuple[pa.Scalar, dict[str, Any]]:
     """Her id as the run has it, and her row of the allocation."""
     key = as_id(individual, run.solution.curve.starts.schema.field("individual").type)
+    who = f"{Nouns.of(run.has_costs).individual} {individual}"
     is_hers = col("individual").eq(key)
     if offers := run.solution.allocation.where(is_hers).fetch().to_pylist():
         return key, offers[0]
     if "rejected" in run.tables:
         rows = run.tables["rejected"]().where(is_hers).fetch(1)
         if rows.num_rows:
-            raise InputError(f"individual {individual} was set aside: {rows['reason'][0].as_py()}")
-    raise InputError(f"the run has no individual {individual}")
+            raise InputError(f"{who} was set aside: {rows['reason'][0].as_py()}")
+    raise InputError(f"the run has no {who}")
 
 
 def as_id(individual: Any, kind: pa.DataType) -> pa.Scalar:
@@ -244,7 +276,14 @@ def _unclassified(choices: Choices) -> list[ExplainedOption]:
         options.append(
             ExplainedOption(name, costs[row], gains[row], RULED_OUT if is_barred else OTHER)
         )
-    return options
+    if choices.face is None:
+        return options
+    faces = choices.grids.money.values(choices.face).tolist()
+    chances = choices.every_row().chance.tolist()
+    return [
+        replace(each, face_value=face, redemption=chance)
+        for each, face, chance in zip(options, faces, chances, strict=True)
+    ]
 
 
 def _off_the_curve(choices: Choices, held: int) -> list[ExplainedOption]:
@@ -256,7 +295,7 @@ def _off_the_curve(choices: Choices, held: int) -> list[ExplainedOption]:
     return sorted(options, key=lambda each: (each.cost, -each.gain, each.alternative))
 
 
-def _on_the_curve(choices: Choices, curve: Curve, key: pa.Scalar) -> list[ExplainedOption]:
+def _on_the_curve(choices: Choices, forecast: Forecast, key: pa.Scalar) -> list[ExplainedOption]:
     """Her options by rising cost, each on her hull or dominated."""
     options = _unclassified(choices)
     hulls = hulls_of(choices)
@@ -265,9 +304,12 @@ def _on_the_curve(choices: Choices, curve: Curve, key: pa.Scalar) -> list[Explai
     for row, efficiency in zip(hull[1:], hulls.step_keys["efficiency"].tolist(), strict=True):
         options[row] = replace(options[row], status=LP_EXTREME, efficiency=efficiency)
     # The head of a curve may lack her later steps.
-    kept = curve.shown().where(col("individual").eq(key)).fetch().sort_by(STEP).to_pylist()
-    for row, step in zip(hull[1:], kept, strict=False):
-        options[row] = replace(options[row], step=step[STEP], budget=max(step["spent"], 0.0))
+    curve = forecast.curve
+    kept = curve.ordered.frame.where(col("individual").eq(key)).fetch().sort_by(STEP)
+    for at, row in enumerate(hull[1 : len(kept) + 1]):
+        point = point_after(curve, {name: kept[name][at] for name in kept.column_names})
+        budget = max(forecast.needs(point), 0.0)
+        options[row] = replace(options[row], step=point.totals[STEP], budget=budget)
 
     extremes = [options[row] for row in hull]
     options.sort(
@@ -337,7 +379,11 @@ def _at_prices(
 
 
 def _under_terms(
-    terms: Terms, offer: dict[str, Any], options: list[ExplainedOption], reason: str
+    terms: Terms,
+    offer: dict[str, Any],
+    options: list[ExplainedOption],
+    reason: str,
+    has_costs: bool,
 ) -> str:
     """`reason`, which speaks only of the alternatives that the terms leave her."""
     if terms.holdout and offer[HOLDOUT]:
@@ -345,7 +391,7 @@ def _under_terms(
     ruled_out = [each for each in options if each.status == RULED_OUT and each.gain > offer["gain"]]
     if not ruled_out:
         return reason
-    why = terms.why_ruled_out([each.alternative for each in ruled_out])
+    why = terms.why_ruled_out([each.alternative for each in ruled_out], has_costs=has_costs)
     return f"{why} Of the rest: {reason[0].lower()}{reason[1:]}"
 
 

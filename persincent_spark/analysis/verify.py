@@ -15,14 +15,17 @@ import pyarrow as pa
 from persincent_spark.allocation.appraising import appraise_run
 from persincent_spark.allocation.changes import count_changes
 from persincent_spark.allocation.columns import UNPAID
+from persincent_spark.allocation.coupons.audit import check_chances
+from persincent_spark.allocation.coupons.stating import as_expected
 from persincent_spark.allocation.exact_totals import is_paid
 from persincent_spark.allocation.gain_range import gain_interval
 from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.limits.drawn import PRICE_PRECISION
 from persincent_spark.allocation.rounding import IMPRECISE, OPTIMAL_WITHIN, Rounding
 from persincent_spark.allocation.run import RUN_FOLDER, RunData, check_curve
 from persincent_spark.allocation.run_input import is_missing, reopen
 from persincent_spark.allocation.solution import Solution
-from persincent_spark.allocation.summary import keys_of
+from persincent_spark.allocation.summary import as_planned, keys_of
 from persincent_spark.analysis.audit import Audit, Auditor, stacked
 from persincent_spark.analysis.verification import Verification, failed, verify_folder
 from persincent_spark.display import listed, number
@@ -72,9 +75,11 @@ def _against_input(run: RunData, table: TableLike | None) -> Verification:
     if failures:
         return failed(failures, notes)
     scope = constraints.scope if constraints.change_costs else "within the limits"
+    what = "offer" if run.has_costs else "incentive"
+    how = "" if run.summary.spend_interval is None else " at the stated risk"
     confirmed = (
         "the input is unchanged, everyone has one of her own alternatives,\n"
-        "each incentive is as due, the totals are right, and the budget and limits are kept.\n"
+        f"each {what} is as due, the totals are right, and the budget and limits are kept{how}.\n"
         f"No allocation {scope} gains more than {number(bound)}."
     )
     return Verification(True, [], bound, notes, confirmed)
@@ -86,9 +91,12 @@ def _examine(run: RunData, instance: Instance) -> tuple[list[str], float]:
     constraints = solution.constraints
     _require_columns(solution, instance)
     audits = [each.audit(instance) for each in constraints.all]
-    auditor = Auditor(
-        instance.row_checks, audits, bool(constraints.effective), bool(solution.oversized)
-    )
+    is_priced = bool(constraints.effective)
+    tolerance = 0.0
+    if is_priced:
+        mean_gain = abs(solution.totals.welfare_gain) / (solution.totals.people_shifted or 1.0)
+        tolerance = 2 * PRICE_PRECISION * mean_gain
+    auditor = Auditor(instance.row_checks, audits, is_priced, bool(solution.oversized), tolerance)
     audit = stacked(instance.rows.frame, solution.allocation).fold(auditor, add, by="individual")
     audit = audit or Audit(Findings())
     instance.confirm(audit.input)
@@ -102,9 +110,11 @@ def _examine(run: RunData, instance: Instance) -> tuple[list[str], float]:
     failures += _totals(run, audit)
     failures += _bound(run, gap, sum(each.size for each in results), allowance)
     failures += _unrounded(solution, audit, gap)
+    failures += check_chances(run.summary, solution, instance, audit.totals)
     failures += _appraisal(run, instance)
     failures += _files(run)
-    return failures, solution.totals.welfare_gain + gap + allowance
+    held_back = run.summary.gap_bound - solution.totals.gap_bound  # by the reserves
+    return failures, solution.totals.welfare_gain + gap + allowance + held_back
 
 
 def _require_columns(solution: Solution, instance: Instance) -> None:
@@ -122,7 +132,11 @@ def _appraisal(run: RunData, instance: Instance) -> Iterator[str]:
         return
     value = summary.settings["value_of_welfare"]
     due = appraise_run(
-        value, run.solution, instance.rows, summary.congestion, summary.gain_interval
+        value,
+        as_expected(summary, run.solution),
+        instance.rows,
+        summary.congestion,
+        summary.gain_interval,
     )
     for name, true in vars(due).items():
         if getattr(stated, name) != true:
@@ -131,7 +145,7 @@ def _appraisal(run: RunData, instance: Instance) -> Iterator[str]:
 
 def _totals(run: RunData, audit: Audit) -> Iterator[str]:
     """The summary's figures are those of the audit, and agree with each other."""
-    summary, grids, totals = run.summary, run.solution.curve.grids, audit.totals
+    summary, grids, totals = as_planned(run.summary), run.solution.curve.grids, audit.totals
     figures = {
         "individuals": audit.input.individuals,
         "rejected": audit.input.rejected,
@@ -149,7 +163,7 @@ def _totals(run: RunData, audit: Audit) -> Iterator[str]:
         stated = getattr(summary, name)
         if stated is None or abs(stated - true) > abs(true) * 2.0**-50:
             yield f"the summary gives {name} as {stated!r}, but it is {true!r}"
-    if summary.gain_interval:
+    if summary.gain_interval and summary.evaluation is None:
         due = gain_interval(run.solution, summary.scenario)
         if due is None or not np.allclose(summary.gain_interval, due, rtol=1e-5, atol=0):
             yield f"the summary gives gain_interval as {summary.gain_interval}, but it is {due}"

@@ -10,7 +10,7 @@ from persincent_spark.allocation.options import (
     MatrixProblem,
     TableProblem,
 )
-from persincent_spark.allocation.terms import HoldoutTerms, MarginTerm, PaymentTerms
+from persincent_spark.allocation.terms import ExploreTerm, HoldoutTerms, MarginTerm, PaymentTerms
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import DataFrame, Matrix, TableLike
 from persincent_spark.options import (
@@ -41,9 +41,20 @@ class _Previous(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
+class _Evaluated(Options):
+    help_group = HelpGroup.LIMITS
+
+    evaluation: "Evaluation | PathLike | None" = file(
+        "an evaluation of this model, for the measured spend and gain", "DIR"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class _Solving(
     EngineOptions,
     _Previous,
+    _Evaluated,
+    ExploreTerm,
     HoldoutTerms,
     MarginTerm,
     PaymentTerms,
@@ -70,6 +81,9 @@ class _Matrices(Options):
 class MatrixArguments(MatrixOptions, _Solving, MatrixProblem, Budget, _Matrices):
     """Of `solve_matrix`."""
 
+    redemption: Matrix | Mapping[str, float] | float | str | None = option(
+        None, "each offer's chance of being used, in a shape as for `cost`, which is its face value"
+    )
     weight: Matrix | str | None = option(None, "a value for each individual, or one of `columns`")
     group: Matrix | str | None = option(None, "the same")
     columns: DataFrame | Mapping[str, Matrix] | None = option(

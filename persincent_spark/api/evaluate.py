@@ -1,5 +1,6 @@
 """`evaluate`: what a policy really gains."""
 
+import os
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -8,13 +9,20 @@ from persincent_spark.allocation.summary import KIND as RUN
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.analysis.evaluation.experiment import evaluate_experiment
 from persincent_spark.analysis.evaluation.holdout import Rollout, evaluate_holdout, rollout_of_run
+from persincent_spark.analysis.evaluation.log import (
+    evaluate_log,
+    is_bare_log,
+    rollout_of_exploration,
+)
 from persincent_spark.analysis.evaluation.options import (
     BootstrapOptions,
     EvaluateArguments,
     ExperimentOptions,
 )
+from persincent_spark.analysis.evaluation.summary import EvaluationSummary
 from persincent_spark.api.evaluation import Evaluation
 from persincent_spark.api.opening import engine_of_offers, kind_of_result, opened_run
+from persincent_spark.api.policy import Policy, rule_in
 from persincent_spark.api.run import Run, data_of
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
@@ -23,13 +31,18 @@ from persincent_spark.offers.fielded import fielded_campaign
 from persincent_spark.offers.figures import KIND as OFFERS
 from persincent_spark.offers.result import Offers, open_offers
 from persincent_spark.options import pick, takes
-from persincent_spark.spelling import spell
-from persincent_spark.tables.options import FileOptions, TableOptions
+from persincent_spark.serving.rule import Rule
+from persincent_spark.spelling import argument, spell
+from persincent_spark.tables.options import FileOptions, TableOptions, overridden
+from persincent_spark.tables.readers.base import Source
 from persincent_spark.tables.readers.memory import rereadable
-from persincent_spark.tables.sources import Workload, engine_for
+from persincent_spark.tables.sources import Workload, engine_for, open_source
 
 # The options that say how to read a table of outcomes.
-_OF_OUTCOMES = {"individual", "outcome", "cluster"} | {each.name for each in fields(FileOptions)}
+_OF_OUTCOMES = {"individual", "outcome", "cluster", "paid"} | {
+    each.name for each in fields(FileOptions)
+}
+_OF_LOG = _OF_OUTCOMES | {"period", "propensity", "redemption", "weight", "group"}
 
 
 @takes(EvaluateArguments)
@@ -44,7 +57,8 @@ def evaluate(
     """Measure a policy on a randomised experiment, or a run or a campaign against its hold-out.
 
     An experiment has costs and predicted benefits as for `solve`, and the columns `assigned` and
-    `outcome`. The budget, limits and terms shape the policy that it measures.
+    `outcome`. The budget, limits and terms shape the policy that it measures, unless a saved
+    `policy` is given. An allocation with propensities, joined to its outcomes, serves too.
 
     Raises:
         InputError: The table or an argument is wrong. The message names the cause.
@@ -82,12 +96,18 @@ class _Request:
     named: ExperimentOptions
     bootstrap: BootstrapOptions
     problem: Problem
+    rule: Rule | None
 
     @classmethod
     def of(cls, budget: float | None, keywords: dict[str, Any]) -> "_Request":
         terms = pick(Terms, keywords | {"seed": None})  # that seed is the bootstrap's
+        rule = _rule_of(keywords.get("policy"))
+        reading = pick(TableOptions, keywords)
+        if rule is not None:  # the table is read as the policy's run was
+            reading = TableOptions(**overridden(rule.options, reading.changed()))
         return cls(
-            reading=pick(TableOptions, keywords),
+            rule=rule,
+            reading=reading,
             running=pick(EngineOptions, keywords),
             named=pick(ExperimentOptions, keywords),
             bootstrap=pick(BootstrapOptions, keywords),
@@ -98,25 +118,59 @@ class _Request:
         work = Workload("evaluate", self.reading)
         engine = engine_for(table, self.running, *self.problem.paths, work=work)
         with engine, engine.closed_on_error():
+            table = rereadable(table)
+            if not isinstance(table, tuple):  # of matrices
+                source = open_source(table, self.reading, engine)
+                if is_bare_log(source, self.reading):
+                    return self._on_bare_log(source)
+            if self.rule is not None:
+                self._refuse_beside_policy()
             summary, curve = evaluate_experiment(
-                engine, rereadable(table), self.reading, self.named, self.problem, self.bootstrap
+                engine, table, self.reading, self.named, self.problem, self.bootstrap, self.rule
             )
         return Evaluation(summary, curve, self.running)
+
+    def _on_bare_log(self, source: Source) -> Evaluation:
+        if unused := self._given_beyond(_OF_LOG):
+            raise InputError(
+                f"this log has no predicted benefits, so it measures only the plan that made it. "
+                f"Leave out {spell(unused[0])}, or join each offer's cost and benefit to it"
+            )
+        return self._labelled(evaluate_log(source, self.reading, self.named, self.bootstrap))
+
+    def _refuse_beside_policy(self) -> None:
+        shaping = self._shaping()
+        if self.named.against is not None:
+            shaping.append("against")
+        if shaping:
+            raise InputError(
+                f"a policy has its own prices and terms: give {spell('policy')} or "
+                f"{spell(shaping[0])}, not both"
+            )
 
     def against_holdout(
         self, result: Any, kind: object, outcomes: TableLike, table: TableLike | None
     ) -> Evaluation:
         """`table` is the result's input, if that has moved."""
-        self._refuse_options_of_experiment()
+        if unused := self._given_beyond(_OF_OUTCOMES):
+            raise InputError(
+                f"{spell(unused[0])} is for an experiment: a run or a campaign has its own"
+            )
         if kind == RUN:
             with opened_run("evaluate", result, table, self.running) as run:
-                return self._measure(rollout_of_run(data_of(run), table), outcomes)
+                data = data_of(run)
+                if data.solution.curve.grids.terms.explore:
+                    return self._measure(rollout_of_exploration(data), outcomes)
+                return self._measure(rollout_of_run(data, table), outcomes)
         with engine_of_offers(result, table, self.running) as engine:
             rollout = fielded_campaign(open_offers(result, engine), engine, table)
             return self._measure(rollout, outcomes)
 
     def _measure(self, rollout: Rollout, outcomes: TableLike) -> Evaluation:
         summary = evaluate_holdout(rollout, outcomes, self.reading, self.named, self.bootstrap)
+        return self._labelled(summary)
+
+    def _labelled(self, summary: EvaluationSummary) -> Evaluation:
         summary = replace(
             summary,
             money_unit=self.problem.money_unit or summary.money_unit,
@@ -124,14 +178,26 @@ class _Request:
         )
         return Evaluation(summary, None, self.running)
 
-    def _refuse_options_of_experiment(self) -> None:
-        bounds = ["budget", *(each.name for each in fields(LimitOptions))]
+    def _shaping(self) -> list[str]:
+        """The options that were given to shape a policy."""
+        bounds = ["budget", "max_price", *(each.name for each in fields(LimitOptions))]
         given = [name for name in bounds if getattr(self.problem, name) is not None]
-        given += self.problem.terms.given()
-        given += self.reading.changed()
-        given += self.named.named_columns()
-        unused = [name for name in given if name not in _OF_OUTCOMES]
-        if unused:
-            raise InputError(
-                f"{spell(unused[0])} is for an experiment: a run or a campaign has its own"
-            )
+        return [*given, *self.problem.terms.given()]
+
+    def _given_beyond(self, used: set[str]) -> list[str]:
+        given = [] if self.rule is None else ["policy"]
+        given += [*self._shaping(), *self.reading.changed(), *self.named.named_columns()]
+        return [name for name in given if name not in used]
+
+
+def _rule_of(policy: Any) -> Rule | None:
+    if policy is None:
+        return None
+    if isinstance(policy, str | os.PathLike):
+        policy = Policy.load(policy)
+    if not isinstance(policy, Policy):
+        raise InputError(f"{argument('policy')} must be a policy, or the path of one")
+    rule = rule_in(policy)
+    if rule.has_utilities:
+        raise InputError("only the policy of a run on costs and benefits can be measured")
+    return rule

@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from persincent_spark.allocation.coupons.measured import Measurements
+from persincent_spark.allocation.options import Problem
 from persincent_spark.analysis.evaluation.folder import open_evaluation, write_evaluation
+from persincent_spark.analysis.evaluation.ratios import measurements_of
 from persincent_spark.analysis.evaluation.summary import KIND, EvaluationSummary, MeasuredTotals
 from persincent_spark.api.arguments import LoadArguments
 from persincent_spark.display import Block, Printable, to_pandas
@@ -16,11 +19,12 @@ from persincent_spark.engines.base import Engine
 from persincent_spark.engines.choose import open_engine
 from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.engines.options import EngineOptions
-from persincent_spark.errors import require_choice, require_number
+from persincent_spark.errors import InputError, require_choice, require_number
 from persincent_spark.options import method_takes, pick
 from persincent_spark.report.document import Report
 from persincent_spark.report.drawing import Spec, as_plotly
 from persincent_spark.report.evaluation import evaluation_figure, write_evaluation_page
+from persincent_spark.spelling import argument
 from persincent_spark.storage.files import PathLike, is_remote
 
 if TYPE_CHECKING:
@@ -112,3 +116,16 @@ class Evaluation(Printable):
         names = ("spent", "predicted_gain", "measured_gain", "standard_error")
         shown = ", ".join(f"{name}={getattr(self.summary, name)}" for name in names)
         return f"Evaluation({shown})"
+
+
+def measurements_for(evaluation: Any, problem: Problem, running: EngineOptions) -> Measurements:
+    """What an evaluation, or the folder of one, tells a run."""
+    if isinstance(evaluation, Evaluation):
+        summary, curve = evaluation.summary, evaluation._curve
+    elif isinstance(evaluation, str | os.PathLike):
+        with _engine_reaching(evaluation, running) as engine:
+            summary, curve = open_evaluation(evaluation, engine)
+    else:
+        raise InputError(f"{argument('evaluation')} must be an evaluation, or the path of one")
+    has_limits = problem.limits is not None or problem.group_budgets is not None
+    return measurements_of(summary, curve, has_limits)

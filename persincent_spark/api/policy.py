@@ -51,7 +51,8 @@ class Policy:
 
         Args:
             individual: Her id, which draws the hold-out and decides ties.
-            options: For each alternative, its cost and its benefit.
+            options: For each alternative, its cost and its benefit. If the run had `redemption`,
+                its face value, its benefit and its chance of being used.
             columns: Her value for each of `Policy.columns`, or a dict of values by alternative.
         """
         return self._rule.decide(individual, options, columns).key
@@ -104,6 +105,11 @@ class Policy:
         )
 
 
+def rule_in(policy: Policy) -> Rule:
+    """What a policy holds, for the package's own use."""
+    return policy._rule
+
+
 def _policy(values: Any, name: str) -> Policy:
     return _parsed(values, "policy", name, lambda each: Policy(typed(Rule, each)))
 
@@ -147,7 +153,7 @@ class Pacer:
 
     @property
     def spent(self) -> float:
-        """The cost of the offers so far."""
+        """The cost of the offers so far. With redemption, it is their face value."""
         return float(self._pace.spent * self._rule.money_unit)
 
     @property
@@ -163,12 +169,13 @@ class Pacer:
             raised = self._start * math.exp(pace.log_factor) - rule.price.efficiency
             left = self._most - pace.spent
             chosen = rule.decide(individual, options, columns, raised, left)
-            excess = chosen.cost - left / max(pace.arrivals - pace.arrived, 1)
+            cost = chosen.cost + chosen.if_redeemed
+            excess = cost - left / max(pace.arrivals - pace.arrived, 1)
             moved = pace.log_factor + self._step * excess * 10.0**-rule.money_decimals
             self._pace = replace(
                 pace,
                 arrived=pace.arrived + 1,
-                spent=pace.spent + chosen.cost,
+                spent=pace.spent + cost,
                 log_factor=min(max(moved, -WIDEST), WIDEST),
             )
         return chosen.key

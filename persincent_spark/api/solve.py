@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from persincent_spark.allocation.coupons.columns import read_offers
 from persincent_spark.allocation.curve import least_efficiency
 from persincent_spark.allocation.greedy import allocate
 from persincent_spark.allocation.hulls import find_hulls
@@ -20,11 +21,12 @@ from persincent_spark.engines.base import Engine, Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import DataFrame, Matrix, TableLike
-from persincent_spark.errors import InputError, require_number, warn
+from persincent_spark.errors import InputError, quietly, require_number, warn
 from persincent_spark.options import Destination, keywords_for, pick, takes
 from persincent_spark.spelling import argument
 from persincent_spark.storage.files import PathLike
 from persincent_spark.storage.publish import has_folder
+from persincent_spark.tables.checks import REDEMPTION
 from persincent_spark.tables.options import (
     MatrixOptions,
     TableOptions,
@@ -34,7 +36,6 @@ from persincent_spark.tables.options import (
 from persincent_spark.tables.readers.base import folded
 from persincent_spark.tables.readers.matrices import Matrices
 from persincent_spark.tables.readers.memory import rereadable
-from persincent_spark.tables.rows import read_rows
 from persincent_spark.tables.sources import Workload, engine_for
 
 
@@ -107,6 +108,11 @@ class _Request:
         reading = pick(TableOptions, keywords)
         running = pick(EngineOptions, keywords)
         problem = pick(Problem, {**keywords, "budget": budget, "terms": pick(Terms, keywords)})
+        if (evaluation := keywords.get("evaluation")) is not None:
+            from persincent_spark.api.evaluation import measurements_for
+
+            with quietly():  # its checks have warned already
+                problem = replace(problem, measured=measurements_for(evaluation, problem, running))
         previous = keywords.get("previous")
         if isinstance(previous, Run):
             previous = data_of(previous)
@@ -152,8 +158,12 @@ def solve_matrix(
     for role in ("weight", "group"):
         if not isinstance(keywords.get(role), str | None):  # the values, not a column's name
             columns = {**({} if columns is None else columns), role: keywords.pop(role)}
+    chance = None
+    if not isinstance(keywords.get(REDEMPTION), str | None):
+        chance = keywords[REDEMPTION]
+        keywords[REDEMPTION] = REDEMPTION
     reading = TableOptions(**keywords_for(MatrixOptions, keywords))
-    matrices: Any = Matrices.of(reading, benefit, cost, columns)
+    matrices: Any = Matrices.of(reading, benefit, cost, columns, chance)
     return solve(matrices, budget, **keywords)
 
 
@@ -192,7 +202,7 @@ def apply_price(table: TableLike, price: float | Run | None, **keywords: Any) ->
     table_options = pick(TableOptions, keywords)
     engine = engine_for(table, pick(EngineOptions, keywords), work=Workload("solve", table_options))
     with engine.closed_on_error():
-        instance = Instance.of(read_rows(table, table_options, engine), terms)
+        instance = Instance.of(read_offers(table, table_options, engine), terms)
         hulls, columns = find_hulls(instance), instance.offer_schema.names
         if price:
             _warn_of_ties(hulls.steps, price)

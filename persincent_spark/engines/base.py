@@ -34,6 +34,7 @@ Scanned = tuple[dict[str, "Frame"], T | None]
 Row = dict[str, pa.Scalar]
 Aggregates = Mapping[str, tuple[Literal["sum", "min", "max", "count"], str | Expr]]
 STEP = "step"
+NEIGHBOURS = 64  # rows on either side of a cut, among which a search may well look next
 _SIDE = "\0side"  # in the stacked rows of `cogroup`: the number of the frame that a row is from
 
 
@@ -275,11 +276,17 @@ def _fits(values: pa.ChunkedArray, bound: float, falling: bool) -> pa.ChunkedArr
 
 
 def around(rows: pa.Table, column: str, bound: float, falling: bool) -> pa.Table:
-    """Of these rows, in any order, the two on either side of the cut."""
+    """Of these rows, in any order, the NEIGHBOURS on either side of the cut."""
     within = _fits(rows[column], bound, falling)
     steps = rows[STEP]
-    ends = [pc.max(steps.filter(within)).as_py(), pc.min(steps.filter(pc.invert(within))).as_py()]
-    return rows.filter(pc.is_in(steps, pa.array(ends, steps.type))).sort_by(STEP)
+    last, first = pc.max(steps.filter(within)), pc.min(steps.filter(pc.invert(within)))
+    distance = pc.if_else(within, pc.subtract(last, steps), pc.subtract(steps, first))
+    return rows.filter(pc.less(distance, NEIGHBOURS)).sort_by(STEP)
+
+
+def straddles(rows: pa.Table, column: str, bound: float, falling: bool) -> bool:
+    """Whether some of these rows lie on each side of the cut."""
+    return 0 < (pc.sum(_fits(rows[column], bound, falling)).as_py() or 0) < len(rows)
 
 
 class Closing:

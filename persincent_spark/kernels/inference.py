@@ -74,6 +74,25 @@ class Resamples:
         spread: Floats = np.nanstd(replicates, axis=0, ddof=1)
         return spread * self.widening * float(np.sqrt(self.folds / (self.folds - 1)))
 
+    def covariance(self, first: Floats, second: Floats) -> Floats:
+        """Of two estimates, from their replicates. It is scaled as `error` is."""
+        is_known = ~np.isnan(first + second)
+        covariance: Floats = np.cov(first[is_known], second[is_known])
+        return covariance * self.widening**2 * self.folds / (self.folds - 1)
+
+
+def ratio_interval(above: float, below: float, covariance: Floats, z: float) -> list[float] | None:
+    """Fieller's: the ratios r for which above − r × below is within `z` standard errors of 0.
+
+    None if `below` may well be 0, so that the interval has no end.
+    """
+    square = below**2 - z**2 * covariance[1, 1]
+    if square <= 0:
+        return None
+    middle = (above * below - z**2 * covariance[0, 1]) / square
+    reach = math.sqrt(max(middle**2 - (above**2 - z**2 * covariance[0, 0]) / square, 0.0))
+    return [float(middle - reach), float(middle + reach)]
+
 
 def carrying_folds(by_fold: Floats, heads: Array) -> float:
     """About how many folds carry the variance of a total. With few, its error is no guide."""

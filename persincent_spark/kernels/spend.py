@@ -9,7 +9,7 @@ Totals are exact fractions, so they do not depend on how individuals are batched
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from fractions import Fraction
 from functools import partial
@@ -194,22 +194,31 @@ class Spend:
 
     def interval(self) -> tuple[float, float]:
         """The 95% range of a cost that cannot be negative."""
-        mean = float(self.mean)
-        far = mean + 12 * self.deviation + 36 * abs(self.drift.bend)
-        end = min(math.ceil(self.most), math.ceil(far))
-        if end <= self.least:
-            return float(end), float(end)
+        if self._end <= self.least:
+            return float(self._end), float(self._end)
+        low, high = self.quantiles([TAIL, 1 - TAIL], precision=1e-9)
+        # A cost that is all but certain, or all but ruled out, would leave its own mean outside.
+        return min(float(low), float(self.mean)), max(float(high), float(self.mean))
+
+    @property
+    def _end(self) -> int:
+        """A cost that is as good as never passed."""
+        far = float(self.mean) + 12 * self.deviation + 36 * abs(self.drift.bend)
+        return min(math.ceil(self.most), math.ceil(far))
+
+    def quantiles(self, chances: Sequence[float], precision: float = 0.0) -> list[int]:
+        """The least amounts that it stays within by these chances, to that share of its range."""
+        end = self._end
         chance_within = self._distribution(end)
 
         def quantile(chance: float) -> int:
             low, high = math.floor(self.least) - 1, end
-            while high - low > max(1, 1e-9 * end):
+            while high - low > max(1, precision * end):
                 middle = (low + high) // 2
                 low, high = (low, middle) if chance_within(middle) >= chance else (middle, high)
             return high if chance_within(self.least) < chance else math.floor(self.least)
 
-        # A cost that is all but certain, or all but ruled out, would leave its own mean outside.
-        return min(float(quantile(TAIL)), mean), max(float(quantile(1 - TAIL)), mean)
+        return [quantile(chance) for chance in chances]
 
     def gain_interval(self) -> tuple[float, float]:
         """The same for the gain. It is counted from its least, in trillionths of the mean."""

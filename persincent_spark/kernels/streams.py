@@ -2,6 +2,8 @@
 
 HOLDOUT_STREAM = 1001
 TIE_STREAM = 1002
+EXPLORE_STREAM = 1003  # who gets a random alternative,
+ARM_STREAM = 1004  # and which
 FOLD_STREAM = 2001
 RESAMPLE_STREAM = 2002
 

@@ -28,8 +28,7 @@ class CampaignLimit(LimitTotals):
     """A limit in a campaign. Its `value` is what is expected once all planned rounds are over."""
 
     committed: float | None  # its value from the accepted offers alone
-    risk: float | None  # for a cap: the chance that this round passes it,
-    risk_taken: float  # and the sum of the earlier rounds' chances
+    risk_taken: float  # the sum of the earlier rounds' `risk`, which is each round's own
 
     @property
     def is_full(self) -> bool:

@@ -10,7 +10,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
-from persincent_spark.allocation.options import CongestionOption, LimitOptions, WelfareValue
+from persincent_spark.allocation.options import (
+    CongestionOption,
+    LimitOptions,
+    WelfareValue,
+    checked_risk,
+)
 from persincent_spark.allocation.terms import HoldoutTerms, PaymentTerms
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
@@ -59,15 +64,6 @@ def _number_or_header(name: str, value: Any) -> float | str:
     scale = require_number(name, value, positive=True)
     _require_in_range(name, scale)
     return scale
-
-
-def _risk(name: str, value: Any) -> float:
-    risk = require_number(name, value)
-    if risk >= 1:
-        raise InputError(
-            f"{argument(name)} is a probability below 1, such as 0.05 for 5%, not {risk:g}"
-        )
-    return risk
 
 
 def _share(name: str, value: Any) -> float:
@@ -122,7 +118,7 @@ class _Basics(Options):
     overspend_risk: float | None = option(
         None,
         "the chance that accepted offers may pass the budget (default: 0.05)",
-        check=_risk,
+        check=checked_risk,
         type=probability,
         metavar="P",
     )

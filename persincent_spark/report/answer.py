@@ -1,10 +1,11 @@
 """The top of a run's page: the answer, what it takes on trust, and six numbers."""
 
 from persincent_spark.allocation.columns import PEOPLE
+from persincent_spark.allocation.coupons.words import on_the_risk, risk_text
 from persincent_spark.allocation.solution import has_large_gap
-from persincent_spark.allocation.summary import what_is_drawn
+from persincent_spark.allocation.summary import MEASURED, is_stopped_by_price, what_is_drawn
 from persincent_spark.report.document import Tile
-from persincent_spark.report.facts import ReportFacts, average_price
+from persincent_spark.report.facts import MEASURED_BENEFIT, ReportFacts
 from persincent_spark.report.flows import AFTER, BEFORE, Move
 from persincent_spark.report.simulation import SimulationFile
 from persincent_spark.units import headcount, joined, label, percent
@@ -13,10 +14,16 @@ UNSPENT = 0.02  # of the budget: more than this is worth a sentence
 MOVES_NAMED = 3
 
 
+def foreseen(facts: ReportFacts) -> str:
+    """How a table's benefits are known, as in "is ... to bring"."""
+    return "expected" if facts.is_measured else "predicted"
+
+
 def verbs(facts: ReportFacts) -> dict[str, str]:
-    """What spending does, for a gain and for a loss. Nothing has measured a table's benefits."""
+    """What spending does, for a gain and for a loss."""
     if not facts.has_utilities:
-        return {"gains": "is predicted to bring", "loses": "is predicted to lose"}
+        how = foreseen(facts)
+        return {"gains": f"is {how} to bring", "loses": f"is {how} to lose"}
     return {"gains": "avoids" if facts.units.avoided else "gains", "loses": "loses"}
 
 
@@ -45,7 +52,9 @@ def _nobody_is_shifted(facts: ReportFacts) -> str:
     # Steps may lead from offers that save money back to no offer.
     if constraints.effective or summary.steps or not facts.solution.on_curve:
         return f"{plan} {does_nothing}."
-    first_step = cost(float(facts.thinned.points.spent[1]))
+    if is_stopped_by_price(summary):
+        return f"No {facts.words.offer} is made: none comes within the maximum price."
+    first_step = cost(float(facts.thinned.points.needs[1]))
     return f"{plan} {does_nothing}: the most efficient {facts.words.offer} costs {first_step}."
 
 
@@ -55,13 +64,14 @@ def sentence(facts: ReportFacts) -> str:
     if not summary.shifted:
         return _nobody_is_shifted(facts)
     conditions = [each.condition for each in facts.on_page if each.condition]
-    outcome = " ".join([_outcome(facts, summary.welfare_gain), *conditions])
+    outcome = " ".join([_outcome(facts, facts.gain), *conditions])
     how = f"{words.how} {words.count(summary.people_shifted)}"
     spent = money.up(summary.spent)
     if spent < 0:
         text = f"the plan saves {money.text(-spent)} and {outcome}, {how}."
     else:
-        text = f"spending {money.text(spent)} {outcome}, {how}."
+        about = "" if facts.forecast.is_certain else "about "
+        text = f"spending {about}{money.text(spent)} {outcome}, {how}."
     if facts.constraints.bounds:
         return f"Within {facts.constraints.bounds}, {text}"
     return text[0].upper() + text[1:]
@@ -100,8 +110,10 @@ def _cost_of_bounds(facts: ReportFacts) -> str:
     said = []
     if binding := [name for each in facts.on_page for name in each.binding]:
         said.append(f"{bounds.capitalize()} that hold it back: {joined(binding)}.")
-    if cost is not None and cost > 0:
-        spent = units.cost_text(facts.greedy.spent)
+    if cost is not None and cost > 0 and facts.is_measured:
+        said.append(f"By the predictions, {bounds} cost {units.gain_text(cost)}.")
+    elif cost is not None and cost > 0:
+        spent = units.cost_text((facts.summary.greedy or facts.greedy).spent)
         outcome = _outcome(facts, facts.greedy.welfare_gain)
         said.append(
             f"Without {bounds}, spending {spent} {outcome}, so they cost {units.gain_text(cost)}."
@@ -113,6 +125,11 @@ def _cost_of_bounds(facts: ReportFacts) -> str:
 
 def _why_unspent(facts: ReportFacts) -> str:
     constraints, offer = facts.constraints, facts.words.offer
+    summary = facts.summary
+    if is_stopped_by_price(summary):
+        return f"further {offer}s would pass the maximum price"
+    if not facts.forecast.is_certain and summary.marginal_price:
+        return f"it is the reserve against overspending, and what no further {offer} fits into"
     if constraints.effective:
         if constraints.bounds:
             no_fit = f"no further {offer} was found that fits {constraints.bounds}"
@@ -146,9 +163,37 @@ def _large_gap(facts: ReportFacts) -> str:
     return f"A better plan may exist, by up to {facts.units.gain_text(facts.summary.gap_bound)}."
 
 
+def _measured_gain(facts: ReportFacts) -> str:
+    summary, total = facts.summary, facts.units.total
+    if not facts.is_measured or not summary.shifted or not summary.gain_interval:
+        return ""
+    return (
+        "That benefit is as the evaluation measured it, with a 95% range of "
+        f"{total.span(summary.gain_interval)}. The model predicts "
+        f"{total.text(summary.welfare_gain)}."
+    )
+
+
+def _chance_of_spend(facts: ReportFacts) -> str:
+    summary, money = facts.summary, facts.units.money
+    if summary.spend_interval is None or not summary.shifted:
+        return ""
+    said = [f"The spend has a 95% range of {money.span(summary.spend_interval)}."]
+    if summary.budget is not None:
+        said.append(
+            f"The risk of passing the budget is {risk_text(summary.overspend_risk or 0.0)}."
+        )
+    if summary.largest_spend is not None:
+        most = facts.units.cost_text(summary.largest_spend)
+        said.append(f"If every offer were used, it would be {most}.")
+    return " ".join(said)
+
+
 def paragraphs(facts: ReportFacts) -> list[str]:
     """Who moves, what the constraints cost, and why money is left."""
     said = [
+        _measured_gain(facts),
+        _chance_of_spend(facts),
         _who_moves(facts),
         *(each.paragraph for each in facts.on_page),
         _cost_of_bounds(facts),
@@ -190,13 +235,24 @@ def _gain_of_real_offers(facts: ReportFacts, simulation: SimulationFile | None) 
     return f"{kept} {amount}: {gain / whole:.0%} of this plan's gain."
 
 
-def doubts(facts: ReportFacts, simulation: SimulationFile | None) -> list[str]:
-    """What is taken as known, and what is left of the gain if it is not."""
-    if not facts.has_utilities:
-        return [
+def _doubts_of_coupons(facts: ReportFacts) -> list[str]:
+    summary = facts.summary
+    if facts.is_measured:
+        said = [f"{MEASURED} The tables below show the input's own figures."]
+    else:
+        said = [
             "The benefits are those that the input gives. If a model predicted them, the true "
             "benefit may be far less: an experiment or a hold-out can measure it."
         ]
+    if summary.spend_interval is not None:
+        said.append(on_the_risk(summary, facts.solution.totals.spent, facts.units.cost_text))
+    return said
+
+
+def doubts(facts: ReportFacts, simulation: SimulationFile | None) -> list[str]:
+    """What is taken as known, and what is left of the gain if it is not."""
+    if not facts.has_utilities:
+        return _doubts_of_coupons(facts)
     said = ["This assumes that everyone's preferences are known exactly."]
     if real_gain := _gain_of_real_offers(facts, simulation):
         said.append(real_gain)
@@ -225,18 +281,20 @@ def _spent_tile(facts: ReportFacts) -> Tile:
         note = "no budget is needed"
     else:
         note = f"of a budget of {facts.units.cost_text(summary.budget)}"
-    return Tile.rounded("Spent", summary.spent, money.up(summary.spent), money, note)
+    title = "Spent" if summary.spend_interval is None else "Expected spend"
+    return Tile.rounded(title, summary.spent, money.up(summary.spent), money, note)
 
 
 def _gain_tile(facts: ReportFacts) -> Tile:
-    units, gain, baseline = facts.units, facts.summary.welfare_gain, facts.summary.baseline_social
+    units, gain, baseline = facts.units, facts.gain, facts.summary.baseline_social
     if units.avoided and baseline < 0:
         note = f"{percent(gain, -baseline)} of all emissions"
     else:
         note = f"against no {facts.words.offer}s"
     if interval := facts.summary.gain_interval:
         note += f"; 95% range: {units.total.span(interval)}"
-    return Tile.rounded(units.gain, gain, units.total.down(gain), units.total, note)
+    title = MEASURED_BENEFIT if facts.is_measured else units.gain
+    return Tile.rounded(title, gain, units.total.down(gain), units.total, note)
 
 
 def _people_tile(facts: ReportFacts) -> Tile:
@@ -247,7 +305,7 @@ def _people_tile(facts: ReportFacts) -> Tile:
 
 
 def _average_price_tile(facts: ReportFacts) -> Tile:
-    spent, gain = facts.summary.spent, facts.summary.welfare_gain
+    spent, gain = facts.summary.spent, facts.gain
     if gain <= 0:
         note = f"there is no {facts.words.gain}"
     elif spent <= 0:
@@ -255,14 +313,17 @@ def _average_price_tile(facts: ReportFacts) -> Tile:
     elif facts.has_utilities:
         note = "spent, divided by the gain"
     else:
-        note = "spent, divided by the predicted benefit"
-    return Tile.of("Average price", average_price(facts.summary), facts.units.price, note)
+        note = f"spent, divided by the {'measured' if facts.is_measured else 'predicted'} benefit"
+    price = spent / gain if min(spent, gain) > 0 else None
+    return Tile.of("Average price", price, facts.units.price, note)
 
 
 def _marginal_price_tile(facts: ReportFacts) -> Tile:
     summary = facts.summary
     if summary.marginal_price:
         note = f"the price of gaining a little more {facts.constraints.scope}".rstrip()
+        if facts.is_measured:
+            note += ", as predicted"
     elif summary.budget is None:
         note = "there is no budget"
     else:
@@ -273,6 +334,8 @@ def _marginal_price_tile(facts: ReportFacts) -> Tile:
 def _gap_tile(facts: ReportFacts) -> Tile:
     summary, units, scope = facts.summary, facts.units, facts.constraints.scope
     gap, gain = summary.gap_bound, summary.welfare_gain
+    if is_stopped_by_price(summary):
+        scope = f"{scope} that spends no more".lstrip()
     if summary.optimal:
         note = f"no plan {scope} does better" if scope else "no plan does better"
     else:
@@ -287,7 +350,7 @@ def tiles(facts: ReportFacts) -> dict[str, Tile]:
     """By their ids on the page."""
     return {
         "spent": _spent_tile(facts),
-        "welfare_gain": _gain_tile(facts),
+        "measured_gain" if facts.is_measured else "welfare_gain": _gain_tile(facts),
         "people_shifted": _people_tile(facts),
         "average_price": _average_price_tile(facts),
         "marginal_price": _marginal_price_tile(facts),

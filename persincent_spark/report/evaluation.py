@@ -54,8 +54,9 @@ def evaluation_figure(
     if summary.against:
         name = f"Measured, with {drawing.named(summary.against.column)}"
         data.append(line(name, x, values["against_gain"], VERMILION, dash="dashdot"))
-    if summary.settings["limited"]:
-        point = drawing.dots("Within the limits", [summary.spent], [summary.measured_gain], BLUE)
+    if summary.settings["limited"] or summary.settings.get("policy"):
+        name = "The policy" if summary.settings.get("policy") else "Within the limits"
+        point = drawing.dots(name, [summary.spent], [summary.measured_gain], BLUE)
         data.append(point | {"error_y": {"array": [Z_95 * summary.standard_error]}})
     marks = {}
     if summary.budget is not None and summary.budget <= x[-1]:
@@ -146,8 +147,21 @@ def _on_rival(rival: MeasuredRival, units: Units) -> str:
     )
 
 
+def _on_spend(summary: EvaluationSummary, units: Units) -> str:
+    money = units.money
+    said = (
+        f"With 95% confidence, the true spend is {money.span(summary.spend_interval or ())}. The "
+        f"prediction was {units.cost_text(summary.spent)}."
+    )
+    if summary.cost_per_unit_interval:
+        said += f" The average price is {units.price.span(summary.cost_per_unit_interval)}."
+    return said
+
+
 def _answer(summary: EvaluationSummary, units: Units) -> Iterator[str]:
     yield _on_gain(summary, units)
+    if summary.measured_spend is not None:
+        yield _on_spend(summary, units)
     if summary.has_baseline:
         differs_from_baseline = summary.targeting_gain or summary.targeting_standard_error
         if differs_from_baseline:
@@ -160,7 +174,9 @@ def _answer(summary: EvaluationSummary, units: Units) -> Iterator[str]:
 
 def _tiles(summary: EvaluationSummary, units: Units) -> dict[str, Tile]:
     money, total = units.money, units.total
-    if summary.budget is None:
+    if summary.settings.get("policy"):
+        limit = "by the policy"
+    elif summary.budget is None:
         limit = "with no budget limit"
     else:
         limit = f"of a budget of {units.cost_text(summary.budget)}"
@@ -170,6 +186,12 @@ def _tiles(summary: EvaluationSummary, units: Units) -> dict[str, Tile]:
         "measured_gain": Tile.of("Measured gain", summary.measured_gain, total, interval),
         "predicted_gain": Tile.of("Predicted gain", summary.predicted_gain, total, "by the model"),
     }
+    if interval_of_spend := summary.spend_interval:
+        del tiles["spent"]
+        spend = Tile.of(
+            "Measured spend", summary.measured_spend, money, money.span(interval_of_spend)
+        )
+        tiles = {"measured_spend": spend} | tiles
     if summary.has_baseline:
         untargeted, added = summary.untargeted_gain, summary.targeting_gain
         interval = _range(units, added or 0.0, summary.targeting_standard_error or 0.0)
@@ -223,8 +245,9 @@ def _sections(summary: EvaluationSummary, units: Units) -> Iterator[Section]:
 
 
 def _headline(summary: EvaluationSummary, units: Units) -> str:
-    spending = "Saving" if summary.spent < 0 else "Spending"
-    spent = units.money.text(abs(units.money.up(summary.spent)))
+    spend = summary.spent if summary.measured_spend is None else summary.measured_spend
+    spending = "Saving" if spend < 0 else "Spending"
+    spent = units.money.text(abs(units.money.up(spend)))
     does = "gain" if summary.measured_gain >= 0 else "lose"
     gain = units.total.text(abs(summary.measured_gain))
     return f"{spending} {spent} is measured to {does} {gain}."
@@ -243,6 +266,7 @@ def write_evaluation_page(
     how = "against its hold-out" if summary.holdout else "on an experiment"
     doubts = [f"This was measured {how}, and holds for people like those in it."]
     doubts += [f"Take care: {note}." for note in summary.notes]
+    counted = "visits" if "period" in summary.columns else summary.noun
     page = Page(
         title=title or TITLE,
         sentence=_headline(summary, units),
@@ -250,7 +274,7 @@ def write_evaluation_page(
         doubts=doubts,
         tiles=_tiles(summary, units),
         sections=list(_sections(summary, units)),
-        assumptions=[*summary.assumptions(), f"The input has {summary.individuals:,} individuals."],
+        assumptions=[*summary.assumptions(), f"The input has {summary.individuals:,} {counted}."],
         input=summary.input,
         figures={"curve": drawn},
     )

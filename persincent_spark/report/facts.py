@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from persincent_spark.allocation.coupons.stating import forecast_of
+from persincent_spark.allocation.curve import at_steps
 from persincent_spark.allocation.exact_totals import paid, with_totals
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import input_of, is_missing, reopen
-from persincent_spark.allocation.solution import OnPage, Totals
+from persincent_spark.allocation.solution import Constraint, OnPage, Totals
+from persincent_spark.allocation.summary import constraints_of, is_stopped_by_price
 from persincent_spark.analysis.compare import NEEDS_UTILITIES, compare_run
 from persincent_spark.analysis.comparison import Comparison
 from persincent_spark.engines.base import Aggregates, Frame
@@ -24,6 +27,8 @@ from persincent_spark.report import details, flows, receivers, thinning
 from persincent_spark.spelling import spell
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.units import Units, headcount
+
+MEASURED_BENEFIT = "Benefit, as measured"
 
 
 class NothingToShowError(InputError):
@@ -93,6 +98,8 @@ class ReportFacts:
         self.grids = run.solution.curve.grids
         self.greedy = run.solution.plain  # the run's point of the curve
         self.constraints = run.solution.constraints
+        self.forecast = forecast_of(run.summary, run.solution.curve)
+        self.is_measured = run.summary.measured_gain is not None
         self.has_utilities = not run.has_costs
         self.has_weights = run.has_weights
         self.words = INCENTIVES if self.has_utilities else COUPONS
@@ -123,7 +130,30 @@ class ReportFacts:
     def on_page(self) -> list[OnPage]:
         """What each kind of constraint beside the budget adds to the page."""
         records = "records" if self.has_weights else "people"
-        return [each.on_page(self.summary, self.units, records) for each in self.constraints.others]
+        return [each.on_page(self.summary, self.units, records) for each in self._as_asked]
+
+    @cached_property
+    def _as_asked(self) -> Sequence[Constraint]:
+        """Those beside the budget, with the user's own bounds and not those less their reserves."""
+        if self.summary.planned is None:
+            return self.constraints.others
+        return constraints_of(self.summary, self.solution.curve.starts.schema).others
+
+    @property
+    def gain(self) -> float:
+        """That which the page leads with: as measured, if it was."""
+        measured = self.summary.measured_gain
+        return self.summary.welfare_gain if measured is None else measured
+
+    @cached_property
+    def own_budget(self) -> float:
+        """Where the run lies along the curve: at its budget, or at the least that would do."""
+        summary = self.summary
+        if summary.budget is not None and not is_stopped_by_price(summary):
+            return summary.budget
+        if self.forecast.is_certain or not self.solution.on_curve:
+            return max(summary.spent, 0.0)
+        return self.forecast.needs(at_steps(self.solution.curve.as_if_whole(), summary.steps))
 
     @cached_property
     def charts(self) -> dict[str, BarChart]:
@@ -133,8 +163,7 @@ class ReportFacts:
     @cached_property
     def group_bounds(self) -> GroupBounds | None:
         """The constraint on each group's spend, if there is one."""
-        others = self.constraints.others
-        return next((each for each in others if isinstance(each, GroupBounds)), None)
+        return next((each for each in self._as_asked if isinstance(each, GroupBounds)), None)
 
     @property
     def what_changes_costs(self) -> str | None:
@@ -176,7 +205,7 @@ class ReportFacts:
         if noun := self.what_changes_costs:
             raise NothingToShowError(f"This run has {noun}, which its curve does not know.")
         with stage("thinning the curve"):
-            return thinning.thin(self.solution.curve, self.greedy, self._max_budget)
+            return thinning.thin(self.forecast, self.greedy, self._max_budget)
 
     @cached_property
     def _allocation_with_totals(self) -> Frame:

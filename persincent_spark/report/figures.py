@@ -25,7 +25,12 @@ from persincent_spark.report.drawing import (
     literal,
     named,
 )
-from persincent_spark.report.facts import NothingToShowError, ReportFacts, average_price
+from persincent_spark.report.facts import (
+    MEASURED_BENEFIT,
+    NothingToShowError,
+    ReportFacts,
+    average_price,
+)
 from persincent_spark.units import percent
 
 if TYPE_CHECKING:
@@ -46,16 +51,20 @@ def curve_caption(facts: ReportFacts, caption: str) -> str:
     return caption
 
 
-def _curve_name(facts: ReportFacts) -> str:
-    name = "Welfare curve" if facts.has_utilities else "Predicted benefit"
+def _curve_name(facts: ReportFacts, name: str = "") -> str:
+    name = name or ("Welfare curve" if facts.has_utilities else "Predicted benefit")
     if facts.constraints.bounds:
         return f"{name}, without {facts.constraints.bounds}"
     return name
 
 
+def _leading_gain(facts: ReportFacts) -> str:
+    return MEASURED_BENEFIT if facts.is_measured else facts.units.gain
+
+
 def _budget_axis(facts: ReportFacts) -> Spec:
     thinned = facts.thinned
-    if len(thinned.budgets) < 2:
+    if len(set(thinned.budgets)) < 2:
         if thinned.end is None:
             raise NothingToShowError("This run keeps the curve only up to a spend of 0.")
         raise NothingToShowError("No budget would change anything.")
@@ -75,7 +84,7 @@ def _curve_hover(facts: ReportFacts, budgets: list[float], gains: list[float]) -
     """Hover text whose figures hold when they are typed back. page.js has a twin."""
     money, total = facts.units.money, facts.units.total
     budget_title = literal(money.titled("Budget"))
-    gain_title = literal(total.titled(facts.units.gain))
+    gain_title = literal(total.titled(_leading_gain(facts)))
     return {
         "customdata": [
             [money.bare(money.up(budget)), total.bare(total.down(gain))]
@@ -91,20 +100,23 @@ def curve(facts: ReportFacts) -> Spec:
     thinned, summary, unit = facts.thinned, facts.summary, facts.units.total
     points, top = thinned.points, thinned.budgets[-1]
     first, last = thinned.answers[0], thinned.answers[-1]
-    inside = (points.spent > 0) & (points.spent <= top)
-    spent = np.r_[0, points.spent[inside], top]
+    inside = (points.needs > thinned.budgets[0]) & (points.needs <= top)
+    spent = np.r_[thinned.budgets[0], points.needs[inside], top]
     gained = np.r_[first.welfare_gain, points.gained[inside], last.welfare_gain]
     # With every step at hand, the staircase is the truth; else a step may lie between two points.
     is_staircase = last.steps - first.steps <= 2 * inside.sum()
+    name = _curve_name(facts, MEASURED_BENEFIT if facts.is_measured else "")
     shape = "hv" if is_staircase else "linear"
-    trace = line(_curve_name(facts), spent, unit.scaled(gained), BLUE, shape=shape)
+    trace = line(name, spent, unit.scaled(gained), BLUE, shape=shape)
     trace |= _curve_hover(facts, spent.tolist(), gained.tolist())
     data = [trace | {"fill": "tozeroy", "fillcolor": "rgba(0, 114, 178, 0.08)"}]
-    own = summary.budget if summary.budget in thinned.budgets else max(summary.spent, 0)
-    if own is not None and own <= top:
-        point = dots("This run", [own], [unit.scaled(summary.welfare_gain)], VERMILION)
-        data.append(point | _curve_hover(facts, [own], [summary.welfare_gain]))
-    y = axis(unit.titled(facts.units.gain), rangemode="tozero")
+    own = facts.own_budget
+    if own not in thinned.budgets and facts.forecast.is_certain:
+        own = max(summary.spent, 0)
+    if own <= top:
+        point = dots("This run", [own], [unit.scaled(facts.gain)], VERMILION)
+        data.append(point | _curve_hover(facts, [own], [facts.gain]))
+    y = axis(unit.titled(_leading_gain(facts)), rangemode="tozero")
     return drawing.spec(data, x, y, height=350)
 
 
@@ -121,7 +133,10 @@ def bound(facts: ReportFacts) -> Spec:
     ]
     if not facts.constraints.bounds:  # with those, the gain can lie far below this close-up
         data.append(dots("This run", [greedy.budget], [facts.summary.welfare_gain], VERMILION))
-    x = axis(units.money.titled("Budget"), nticks=5)
+    x = axis(
+        units.money.titled("Budget" if facts.forecast.is_certain else "Budget less reserve"),
+        nticks=5,
+    )
     y = axis(units.own.titled(units.gain))
     return drawing.spec(data, x, y, **drawing.vertical_line(greedy.budget, "budget"))
 

@@ -71,15 +71,17 @@
     const { spent, gain, people } = explorer.points;
     return { spent: spent[at], gain: gain[at], people: people[at], note: explorer.note };
   }
+  const needs = explorer?.points.needs ?? explorer?.points.spent; // the budget that buys each point
   const skipsAfter = (at) => explorer.points.step[at + 1] > explorer.points.step[at] + 1;
 
   function atBudget(budget) {
     const { points, end } = explorer;
     if (end !== null && budget > end) return `This run keeps the curve only up to ${endText()}.`;
-    const at = Math.max(points.spent.findLastIndex((spent) => spent <= budget), 0);
+    const at = needs.findLastIndex((needed) => needed <= budget);
+    if (at < 0) return `The random offers alone need ${costText(needs[0])}.`;
     const found = { ...point(at), budget };
-    if (skipsAfter(at) && budget > up(explorer.money, found.spent)) {
-      const more = text(explorer.gain, up(explorer.gain, points.gain[at + 1] - found.gain));
+    if (skipsAfter(at) && budget > up(explorer.money, needs[at])) {
+      const more = text(explorer.gain, up(explorer.gain, Math.abs(points.gain[at + 1] - found.gain)));
       found.note += ` It is the nearest point that this page holds: the rest of the budget may add up to ${more}.`;
     }
     return found;
@@ -88,18 +90,20 @@
   function atTarget(target) {
     const { points, end, gain, words } = explorer;
     const at = points.gain.findIndex((gained) => gained >= target * (1 - SAME));
-    if (end !== null && (at < 0 || points.spent[at] > end))
+    if (end !== null && (at < 0 || needs[at] > end))
       return claim(`that needs more than ${endText()}, which is as far as this run keeps the curve.`);
     if (at < 0) {
-      const most = point(points.step.length - 1);
-      return claim(`no budget ${words.reaches} ${text(gain, up(gain, target))}: the most is ${gainText(most.gain)}, for ${costText(most.spent)}.`);
+      const most = points.gain.lastIndexOf(points.gain.reduce((a, b) => Math.max(a, b)));
+      return claim(`no budget ${words.reaches} ${text(gain, up(gain, target))}: the most is ${gainText(points.gain[most])}, for ${costText(needs[most])}.`);
     }
-    if (points.spent[at] <= 0) return atBudget(0);
-    const found = { ...point(at), budget: points.spent[at] };
+    if (needs[at] <= 0) return atBudget(0);
+    const found = { ...point(at), budget: needs[at] };
     if (skipsAfter(at - 1))
-      found.note += ` It is the nearest point that this page holds: up to ${costText(found.spent - points.spent[at - 1])} less may do.`;
+      found.note += ` It is the nearest point that this page holds: up to ${costText(needs[at] - needs[at - 1])} less may do.`;
     return found;
   }
+
+  const ownNeed = () => (explorer.points.needs ? explorer.own.budget : explorer.own.spent);
 
   // A plan need not lie on the curve. It answers its own figures, and what it does better.
   function forBudget(budget) {
@@ -108,7 +112,7 @@
     if (isLimited) ownFigures.push(up(money, own.spent));
     if (ownFigures.includes(budget)) return own;
     const found = atBudget(budget);
-    if (isLimited || typeof found === "string" || own.spent > budget || own.gain <= found.gain) return found;
+    if (isLimited || typeof found === "string" || ownNeed() > budget || own.gain <= found.gain) return found;
     return { ...own, budget, note: "The plan itself fits this budget, and gains more than the quick method does with it." };
   }
   function forTarget(target) {
@@ -116,7 +120,7 @@
     if (isLimited && target === down(gain, own.gain)) return own;
     const found = atTarget(target);
     const reaches = own.gain >= target * (1 - SAME);
-    return reaches && (typeof found === "string" || Math.max(own.spent, 0) < found.budget) ? own : found;
+    return reaches && (typeof found === "string" || Math.max(ownNeed(), 0) < found.budget) ? own : found;
   }
 
   function sentence({ budget, spent, gain, people }) {
@@ -139,9 +143,10 @@
     });
     if (answer.budget > figure.layout.xaxis.range[1]) {
       const top = Math.min(1.15 * answer.budget, end ?? Infinity);
-      const inside = points.spent.map((_, at) => at).filter((at) => points.spent[at] > 0 && points.spent[at] < top);
-      const [first, last] = [atBudget(0), atBudget(top)];
-      const budgets = [0, ...inside.map((at) => points.spent[at]), top];
+      const inside = needs.map((_, at) => at).filter((at) => needs[at] > 0 && needs[at] < top);
+      const least = Math.max(needs[0], 0);
+      const [first, last] = [atBudget(least), atBudget(top)];
+      const budgets = [least, ...inside.map((at) => needs[at]), top];
       Object.assign(figure.data[0], placed(budgets, [first.gain, ...inside.map((at) => points.gain[at]), last.gain]));
       figure.data[0].line.shape = "hv";
       figure.layout.xaxis.range = [0, top];

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 from persincent_spark.allocation.solution import THE_BUDGET
+from persincent_spark.allocation.summary import is_stopped_by_price
 from persincent_spark.errors import warn
 from persincent_spark.page_parts import PagePart, Shown
 from persincent_spark.report import answer, thinning
@@ -62,7 +63,7 @@ def _left_out(facts: ReportFacts) -> list[str]:
     if not facts.constraints.change_costs:
         if facts.has_utilities:
             parts.append("the comparison with other policies")
-        parts.append("one individual's options")
+        parts.append("one individual's options" if facts.has_utilities else "one customer's offers")
     return parts + [f"the change in {label(name)}" for name in facts.extra]
 
 
@@ -82,10 +83,10 @@ def _warn_of_missing_input(facts: ReportFacts, left_out: str) -> str:
 def _explorer(facts: ReportFacts) -> dict[str, Any]:
     """What page.js needs to answer any budget or target."""
     summary, curve, units = facts.summary, facts.solution.curve, facts.units
-    budget = max(summary.spent, 0.0) if summary.budget is None else summary.budget
+    budget = facts.own_budget
     stops = sorted({*facts.thinned.stops, budget})
-    points = thinning.points_of_whole_curve(curve, stops)
-    reaches = "reaches" if facts.has_utilities else "is predicted to reach"
+    points = thinning.points_of_whole_curve(facts.forecast, stops)
+    reaches = "reaches" if facts.has_utilities else f"is {answer.foreseen(facts)} to reach"
     return {
         "stops": stops,
         "start": stops.index(budget),
@@ -93,13 +94,14 @@ def _explorer(facts: ReportFacts) -> dict[str, Any]:
         "points": {
             "step": points.step.tolist(),
             "spent": points.spent.tolist(),
+            "needs": None if facts.forecast.is_certain else points.needs.tolist(),
             "gain": points.gained.tolist(),
             "people": points.people.tolist(),
         },
         "own": {
             "budget": budget,
             "spent": summary.spent,
-            "gain": summary.welfare_gain,
+            "gain": facts.gain,
             "people": summary.people_shifted,
             "note": "This is the plan. Type a budget or a target, or move the slider.",
         },
@@ -135,7 +137,9 @@ def _explorer_caption(facts: ReportFacts) -> str:
     if facts.has_utilities:
         said = ["What each budget can buy."]
     else:
-        said = ["What each budget is predicted to buy."]
+        said = [f"What each budget is {answer.foreseen(facts)} to buy."]
+    if not facts.forecast.is_certain:
+        said.append("Each keeps a reserve against overspending.")
     if bounds:
         said.append(f"The curve ignores {bounds}.")
     elif not facts.solution.on_curve:
@@ -143,7 +147,7 @@ def _explorer_caption(facts: ReportFacts) -> str:
     if end is None:
         kept_to = units.money.down(facts.solution.curve.kept_to or 0.0)
         said.append(f"This run keeps the curve only up to {units.money.text(kept_to)}.")
-    else:
+    elif not facts.is_measured:  # a measured gain may be highest before the end
         brings = "brings" if facts.has_utilities else "is predicted to bring"
         most = f"{units.reached_text(end.gained)}, for {units.cost_text(end.spent)}"
         if bounds:
@@ -183,6 +187,10 @@ def _guarantee(facts: ReportFacts) -> str:
         kept.append(constraints.bounds)
     subject = f"No plan within {' and '.join(kept)}" if kept else "No plan"
     scopes = [each.scope for each in constraints.effective if each.is_interactive]
+    if is_stopped_by_price(summary):
+        scopes.append("that spends no more")
+    if facts.is_measured:
+        scopes.append("by the predictions")
     subject = " ".join([subject, *scopes])
     if summary.optimal:
         return f"{subject} does better than this one."
@@ -220,6 +228,11 @@ def _assumptions(facts: ReportFacts) -> list[str]:
         ]
         interactions = [each.interaction for each in facts.on_page if each.interaction]
         said += interactions or [NO_INTERACTION]
+    elif facts.grids.has_redemption:
+        said = [
+            "Each offer is paid only if it is used. Customers use theirs independently, whatever "
+            "is offered to others."
+        ]
     else:
         said = ["Each offer costs and brings what the input says, whatever is offered to others."]
     period = f"Money and {words.gain}s cover the same period as the input."
@@ -228,8 +241,7 @@ def _assumptions(facts: ReportFacts) -> list[str]:
     said.append(period)
     if multiple := summary.settings["round_to"]:
         said.append(f"Amounts are rounded up to multiples of {units.money.text(multiple)}.")
-    if terms := facts.grids.terms.describe(units.money.text):
-        terms = terms.replace("incentive", words.offer).replace("person", words.person)
+    if terms := facts.grids.terms.describe(units.money.text, has_costs=not facts.has_utilities):
         said.append(f"The programme's terms: {terms}.")
     everyone = words.count(summary.people)
     if facts.has_weights:

@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from persincent_spark.allocation.columns import GAINED, PEOPLE, SHIFTED, SPENT
-from persincent_spark.allocation.curve import Curve
+from persincent_spark.allocation.coupons.forecast import Forecast
+from persincent_spark.allocation.curve import Curve, Cut, points_after
 from persincent_spark.allocation.greedy import solution_at, stop_at
 from persincent_spark.allocation.solution import Totals
 from persincent_spark.engines import arrays
@@ -36,11 +37,12 @@ class CurvePoints:
     spent: Floats
     gained: Floats
     people: Floats
+    needs: Floats  # the budget that buys each: its spend, and any reserve
 
     def between(self, first: int, last: int) -> "CurvePoints":
         """Those of these two steps, and of the steps between them."""
         kept = (self.step >= first) & (self.step <= last)
-        return CurvePoints(self.step[kept], self.spent[kept], self.gained[kept], self.people[kept])
+        return CurvePoints(*(values[kept] for values in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,10 @@ class CurveEnd:
 
 @dataclass(frozen=True)
 class ThinnedCurve:
-    """The parts of the curve that the page shows."""
+    """The parts of the curve that the page shows. All but `near_split` are as forecast."""
 
     budgets: list[float]
-    grid_budgets: Ints  # the same, on the money grid
+    grid_budgets: Ints  # the most that each lets the curve spend, on the money grid
     answers: list[Totals]  # what `Run.at` gives for each
     points: CurvePoints  # the last that fits each budget, and the next
     stops: list[float]  # `budgets`, then a few out to the curve's end, unless it was cut short
@@ -116,6 +118,22 @@ def _points(curve: Curve, rows: pa.Table) -> CurvePoints:
         spent=grids.spent.values(column(SPENT)),
         gained=grids.gained.values(column(GAINED)),
         people=grids.people.values(column(PEOPLE if PEOPLE in origin else SHIFTED)),
+        needs=grids.spent.values(column(SPENT)),
+    )
+
+
+def _forecast_points(forecast: Forecast, rows: pa.Table) -> CurvePoints:
+    """`_points`, with what each is expected to spend, needs, and is measured to gain."""
+    curve = forecast.curve
+    points = _points(curve, rows)
+    if forecast.is_as_curve:
+        return points
+    cuts = [Cut({STEP: 0, **curve.origin}, None, curve.order), *points_after(curve, rows)]
+    return replace(
+        points,
+        spent=np.array([forecast.spend(each) for each in cuts]),
+        gained=np.array([forecast.gain(each) for each in cuts]),
+        needs=np.array([forecast.needs(each) for each in cuts]),
     )
 
 
@@ -129,19 +147,21 @@ def _further_stops(last: float, end: float) -> list[float]:
     return later[: bisect_left(later, end) + 1]
 
 
-def points_of_whole_curve(curve: Curve, stops: Sequence[float]) -> CurvePoints:
+def points_of_whole_curve(forecast: Forecast, stops: Sequence[float]) -> CurvePoints:
     """Points over all the curve: every early step, those around each stop, and later a sample."""
-    steps, length = curve.ordered.frame.select([STEP, *curve.origin]), curve.ordered.length
+    curve = forecast.curve
+    steps = curve.ordered.frame.select([STEP, "efficiency", *curve.origin])
+    length = curve.ordered.length
     head, sampled = SIZES.page_head_steps, SIZES.page_far_points
     rows = steps.where((col(STEP) <= head + sampled) | col(STEP).eq(length)).fetch().sort_by(STEP)
     if len(rows) == length:
-        return _points(curve, rows)
+        return _forecast_points(forecast, rows)
     low, high = max(rows[SPENT][head].as_py(), 1), max(rows[SPENT][-1].as_py(), 1)
     sample = np.geomspace(low, high, sampled).astype(np.int64)
     grid_budgets = np.union1d(sample, [curve.grids.spent.at_most(stop) for stop in stops])
     rows = pa.concat_tables([rows[:head], rows[-1:], _fetch_around(steps, grid_budgets)])
     _, each_once = np.unique(arrays.to_numpy(rows[STEP]), return_index=True)
-    return _points(curve, rows.take(each_once))
+    return _forecast_points(forecast, rows.take(each_once))
 
 
 def _fewest_steps_shown(greedy: Totals, length: int) -> int:
@@ -150,8 +170,9 @@ def _fewest_steps_shown(greedy: Totals, length: int) -> int:
     return min(max(FEWEST_STEPS, length // 50), length)
 
 
-def thin(curve: Curve, greedy: Totals, max_budget: float | None) -> ThinnedCurve:
+def thin(forecast: Forecast, greedy: Totals, max_budget: float | None) -> ThinnedCurve:
     """Thin the curve up to `max_budget`: by default twice the run's budget, or its end."""
+    curve = forecast.curve
     steps = curve.ordered.frame.select(
         [STEP, "individual", "alternative", "efficiency", *curve.origin]
     )
@@ -160,7 +181,8 @@ def thin(curve: Curve, greedy: Totals, max_budget: float | None) -> ThinnedCurve
     fewest = _fewest_steps_shown(greedy, length)
     is_near_split = (col(STEP) >= first) & (col(STEP) <= last)
     is_landmark = is_near_split | col(STEP).eq(fewest) | col(STEP).eq(length)
-    landmarks = _points(curve, steps.where(is_landmark).fetch().sort_by(STEP))
+    landmark_rows = steps.where(is_landmark).fetch().sort_by(STEP)
+    landmarks = _points(curve, landmark_rows)
     is_whole = curve.kept_to is None
     end = float(landmarks.spent[-1]) if curve.kept_to is None else curve.kept_to
 
@@ -178,6 +200,8 @@ def thin(curve: Curve, greedy: Totals, max_budget: float | None) -> ThinnedCurve
     budgets = round_budgets(top, greedy.budget)
     if not is_whole:
         budgets = sorted({min(budget, end) for budget in budgets})
+    if (explored := float(landmarks.spent[0])) > 0:  # no smaller budget has any plan
+        budgets = sorted({max(budget, explored) for budget in budgets})
     stops = set(budgets)
     if max_budget is None:
         further = _further_stops(budgets[-1], end)
@@ -186,12 +210,23 @@ def thin(curve: Curve, greedy: Totals, max_budget: float | None) -> ThinnedCurve
     grid_budgets = np.array([curve.grids.spent.at_most(budget) for budget in budgets])
     rows = _fetch_around(steps, grid_budgets)
     fetched = replace(curve, ordered=_FetchedSteps(steps, length, rows))
+    cuts = [stop_at(fetched, each) for each in budgets]
+    answers = [solution_at(fetched, *each).totals for each in zip(cuts, budgets, strict=True)]
+    ends = _forecast_points(forecast, landmark_rows)
+    if not forecast.is_as_curve:
+        answers = [
+            replace(each, spent=forecast.spend(cut), welfare_gain=forecast.gain(cut))
+            for each, cut in zip(answers, cuts, strict=True)
+        ]
+    if not forecast.is_certain:
+        budgets = [forecast.needs(each) for each in cuts]
+        stops = {each for each in stops if each >= ends.needs[0]}
     return ThinnedCurve(
         budgets=budgets,
         grid_budgets=grid_budgets,
-        answers=[solution_at(fetched, stop_at(fetched, each), each).totals for each in budgets],
-        points=_points(curve, rows),
+        answers=answers,
+        points=_forecast_points(forecast, rows),
         stops=sorted(stops),
         near_split=landmarks.between(first, last),
-        end=CurveEnd(end, float(landmarks.gained[-1])) if is_whole else None,
+        end=CurveEnd(float(ends.needs[-1]), float(ends.gained[-1])) if is_whole else None,
     )

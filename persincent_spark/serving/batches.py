@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from persincent_spark.allocation.choices import Choices, offer_schema
-from persincent_spark.allocation.columns import HOLDOUT
+from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.coupons.columns import read_offers
 from persincent_spark.allocation.grids import Grids, value_roles
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.measures import (
@@ -38,11 +38,14 @@ from persincent_spark.options import pick
 from persincent_spark.serving.rule import TIED, Rule, intervals
 from persincent_spark.serving.scalars import hash_text
 from persincent_spark.spelling import spell
+from persincent_spark.tables.checks import REDEMPTION
 from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import as_filter_text
 from persincent_spark.tables.options import TableOptions, overridden
-from persincent_spark.tables.rows import Rows, read_rows
+from persincent_spark.tables.rows import Rows
 from persincent_spark.tables.sources import Workload, engine_for
+
+OWN_ID = "own id"  # of rows whose `individual` is one visit: the id that a service was given
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,9 @@ class OptionRanker:
             return None
         people = menus.people()
         first = rows.take(people.starts)
-        ids = arrays.take(choices.batch.table["individual"], first)
+        ids = arrays.take(
+            choices.batch.table[OWN_ID if choices.batch.has(OWN_ID) else "individual"], first
+        )
         draw = Terms.of(self.rule.terms).tie_break(id_hashes(ids, self.rule.ids))
         prices = self._group_prices(choices, first)
         is_served = ((draw + prices.offset) % 1 < prices.share) | serve_all
@@ -213,35 +218,48 @@ def _drawn(ranked: RankedOptions, rule: Rule) -> Ints:
 
 
 def _decide(ranker: OptionRanker, choices: Choices) -> Output[int]:
-    held = choices.default.copy()
-    ranked = ranker(choices)
+    planned = choices.default.copy()
+    ranked = ranker(choices.as_planned())
     if ranked is not None:
         rows = ranked.rows.take(_drawn(ranked, ranker.rule))
-        held[choices.people.owner.take(rows)] = rows
-    terms = Terms.of(ranker.rule.terms)
-    is_held_out = terms.held_out(choices.keys)
-    offers = choices.at(np.where(is_held_out, choices.default, held)).offers()
-    if terms.holdout is not None:
-        offers[HOLDOUT] = is_held_out
-    return {"allocation": pa.table(offers)}, 0
+        planned[choices.people.owner.take(rows)] = rows
+    held = planned
+    if choices.draws is not None:
+        held = np.where(choices.draws.is_drawn, choices.anchor, planned)
+    return {"allocation": pa.table(choices.at(held).beside_plan(planned).offers())}, 0
+
+
+def limit_columns_of(rule: Rule) -> LimitColumns:
+    """The columns of a table that its charges need."""
+    filters = {name for each in rule.charges for name in each.where} - {"alternative"}
+    measures = {each.measure for each in rule.charges} - MEASURES.keys()
+    return LimitColumns(sorted(filters), sorted(measures))
 
 
 def apply_rule(rule: Rule, table: TableLike, given: Mapping[str, Any]) -> DataFrame:
     """The allocation that the rule makes of a table, which is read with the options `given`."""
     keywords = overridden(rule.options, given)
     options = pick(TableOptions, keywords)
-    filters = {name for each in rule.charges for name in each.where} - {"alternative"}
-    measures = {each.measure for each in rule.charges} - MEASURES.keys()
-    columns = LimitColumns(sorted(filters), sorted(measures))
     engine = engine_for(table, pick(EngineOptions, keywords), work=Workload("limits", options))
     with engine.closed_on_error():
-        return _allocation(rule, read_rows(table, options, engine, extras=[columns])).native()
+        rows = read_offers(table, options, engine, [limit_columns_of(rule)])
+        return allocation_by(rule, rows, terms_of(rule).for_allocation()).native()
 
 
-def _allocation(rule: Rule, rows: Rows) -> Frame:
+def terms_of(rule: Rule) -> Terms:
+    """Those of its run."""
+    return Terms.of(rule.terms | {"ids": rule.ids})
+
+
+def allocation_by(rule: Rule, rows: Rows, terms: Terms) -> Frame:
+    """What the rule gives everyone. `terms` are its own, with or without their draws."""
     if rule.groups and "group" not in rows.roles:
         raise InputError(f"this policy has prices by group: name the column with {spell('group')}")
-    terms = Terms.of(rule.terms | {"ids": rule.ids})
+    if rule.has_redemption != (REDEMPTION in rows.roles):
+        made = "with" if rule.has_redemption else "without"
+        raise InputError(
+            f"this policy's run was made {made} {spell(REDEMPTION)}: read the table alike"
+        )
     instance = Instance.of(rows, terms)
 
     def most_decimals(role: str) -> int:
@@ -252,8 +270,8 @@ def _allocation(rule: Rule, rows: Rows) -> Frame:
     decimals = instance.grids.decimals()
     decimals["money"] = min(rule.money_decimals, most_decimals(money))
     decimals["welfare"] = min(rule.welfare_decimals, most_decimals(welfare))
-    instance.grids = Grids.of(decimals, replace(terms, holdout=None))
-    schemas = {"allocation": offer_schema(rows.frame.schema, terms)}
+    instance.grids = Grids.of(decimals, terms)
+    schemas = {"allocation": instance.offer_schema}
     frames, _ = instance.scan(partial(_decide, OptionRanker.of(rule, rows)), schemas, add)
     return frames["allocation"].sort_if_cheap("individual")
 
@@ -270,7 +288,7 @@ def _within_reach(ranker: OptionRanker, choices: Choices) -> Output[int]:
 
 def within_reach(rule: Rule, instance: Instance) -> Frame:
     """The ids of those whom the rule may pay, were they not held out and were all ties served."""
-    terms = replace(instance.grids.terms, holdout=None)
+    terms = instance.grids.terms.as_planned()
     everyone = replace(instance, grids=replace(instance.grids, terms=terms))
     schemas = {"ids": pa.schema([instance.rows.frame.schema.field("individual")])}
     kernel = partial(_within_reach, OptionRanker.of(rule, instance.rows))

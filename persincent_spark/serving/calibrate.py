@@ -16,21 +16,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation import greedy
-from persincent_spark.allocation.choices import ALLOCATION, Choices
+from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.columns import SPENT, working
 from persincent_spark.allocation.curve import Curve
-from persincent_spark.allocation.exact_totals import sums, with_totals
+from persincent_spark.allocation.exact_totals import columns_for_totals, sums, with_totals
 from persincent_spark.allocation.groups.budgets import GroupLimits, as_text, group_info
 from persincent_spark.allocation.groups.constraint import GroupBudgets, GroupTotals
 from persincent_spark.allocation.groups.sorting import ceilings_of, greedy_by_group, with_own_hulls
 from persincent_spark.allocation.hulls import find_hulls
 from persincent_spark.allocation.limits.constraint import Limits
+from persincent_spark.allocation.limits.drawn import PRICE_PRECISION
 from persincent_spark.allocation.limits.measures import COMMON, SPEND, Tally
 from persincent_spark.allocation.limits.program import Program
 from persincent_spark.allocation.limits.totals import LimitTotals
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import reopen
 from persincent_spark.allocation.solution import Solution
+from persincent_spark.allocation.summary import as_planned
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.display import number
 from persincent_spark.engines import arrays
@@ -46,8 +48,6 @@ from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import as_filter_text
 from persincent_spark.tables.options import meaning_of
 
-# Of the mean gain of those who are paid. The prices of limits are known only about so well.
-TOLERANCE = 1e-3
 FAR = 0.02  # of the run's spend: a policy that misses it by more draws a warning
 MOST_FITTED = 200_000  # tied individuals; of more, a hash serves the share closely enough
 OFFSETS = 256  # of the draws, which are tried for the best fit
@@ -113,7 +113,7 @@ def prices_of(run: RunData) -> Rule:
 
 
 def _prices(run: RunData, constraints: _RunPrices) -> Rule:
-    summary, grids = run.summary, run.solution.curve.grids
+    summary, grids = as_planned(run.summary), run.solution.curve.grids
     limits = constraints.limits or []
     groups = {
         name: Price(1 / each.marginal_price if each.marginal_price else 0.0)
@@ -132,7 +132,7 @@ def _prices(run: RunData, constraints: _RunPrices) -> Rule:
         price=Price(constraints.efficiency),
         groups=groups or None,
         charges=charges,
-        tolerance=0.0 if constraints.limits is None else TOLERANCE * gain / paid,
+        tolerance=0.0 if constraints.limits is None else PRICE_PRECISION * gain / paid,
         most_cost=most_cost,
         terms=grids.terms.given(),
         money_decimals=grids.money.decimals,
@@ -193,7 +193,7 @@ def _by_groups(run: RunData, constraints: _RunPrices, table: TableLike | None) -
 def _greedy_by_groups(
     run: RunData, constraints: _RunPrices, table: TableLike | None
 ) -> tuple[Curve, _RunPrices]:
-    curve, budget = run.solution.curve, run.summary.budget
+    curve, budget = run.solution.curve, run.solution.totals.budget
     group_type = curve.starts.schema.field("group").type
     names = as_text(pa.array([each.group for each in constraints.groups], group_type))
     bounds = {
@@ -219,7 +219,7 @@ def _with_shares(
     None if `steps` is the head of a curve, and a tie goes on past it.
     """
     grids = run.solution.curve.grids
-    shown = [*ALLOCATION, *(name for name in ("weight", "group") if name in starts.schema.names)]
+    shown = columns_for_totals(starts, grids)
     starts, steps = _placed(rule, starts), _placed(rule, steps)
 
     def allocation_above(factor: float) -> Frame:
@@ -345,10 +345,11 @@ def _with_classes(rule: Rule, run: RunData, table: TableLike | None) -> Rule:
     found = served.total(["class", "name"], sums("stake", SPENT)).fetch().to_pylist()
 
     spent = run.solution.curve.grids.spent.value(spent_untied + sum(row[SPENT] for row in found))
-    if abs(spent - run.summary.spent) > FAR * abs(run.summary.spent):
+    planned = run.solution.totals.spent
+    if abs(spent - planned) > FAR * abs(planned):
         warn(
             f"on the run's own table, the policy spends about {number(spent)}, and the run "
-            f"{number(run.summary.spent)}: prices cannot tell apart the few records that fit "
+            f"{number(planned)}: prices cannot tell apart the few records that fit "
             "within these limits. Use the allocation, or solve a larger table"
         )
     stakes: dict[str, dict[str, int]] = defaultdict(dict)
@@ -360,12 +361,13 @@ def _with_classes(rule: Rule, run: RunData, table: TableLike | None) -> Rule:
 def _tied_options(ranker: OptionRanker, choices: Choices) -> Output[int]:
     """The options in a tie, and the spend on those individuals who are in none."""
     ranked = ranker(choices)
+    explored = int(choices.at(choices.anchor).record_cost().sum())
     if ranked is None:
-        return {}, 0
+        return {}, explored
     tied, classes = ranked.ties(ranker.rule.tolerance)
     cost = choices.at(ranked.rows).record_cost()
     owner = ranked.best.people.owner.take(tied)
-    spent_untied = int(np.delete(cost.take(ranked.best.rows), owner).sum())
+    spent_untied = explored + int(np.delete(cost.take(ranked.best.rows), owner).sum())
     if not len(tied):
         return {}, spent_untied
     people, cost = Segments.of(owner), cost.take(tied)

@@ -15,15 +15,22 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from persincent_spark.errors import InputError, suggestion
-from persincent_spark.kernels.streams import HOLDOUT_STREAM, ID_KINDS, TIE_STREAM
+from persincent_spark.kernels.streams import (
+    ARM_STREAM,
+    EXPLORE_STREAM,
+    HOLDOUT_STREAM,
+    ID_KINDS,
+    TIE_STREAM,
+)
 from persincent_spark.near_matches import Spellings
 from persincent_spark.serving.scalars import MASK, filter_text, hash_id, hash_text, mix, uniform
 
 NONE = "none"
 TIED = 1e-9  # a step is at the price if their efficiencies differ by less than this share
 MOST_DECIMALS = 300  # of a grid, for its unit to be a float
-_TERMS = ("round_to", "max_incentive", "fixed_cost", "margin", "holdout", "seed")
-Offered = Mapping[Any, tuple[float, float]]  # by alternative: its cost and its benefit
+_TERMS = ("round_to", "max_incentive", "fixed_cost", "margin", "holdout", "seed", "explore")
+# By alternative: its cost and its benefit; with redemption, its face value, benefit and chance.
+Offered = Mapping[Any, tuple[float, float] | tuple[float, float, float]]
 
 
 def _amounts(spend: float, gain: float, is_shifted: bool) -> dict[str, float]:
@@ -54,13 +61,11 @@ class _Payment:
             fixed_cost=math.ceil(units.get("fixed_cost", 0)),
         )
 
-    def cost(self, needed: int) -> int | None:
-        """What an option costs the budget, if she needs so much. None if it is ruled out."""
+    def incentive(self, needed: int) -> int | None:
+        """What she is offered, if she needs so much. None if that is ruled out."""
         incentive = needed + self.margin
         incentive += -incentive % self.round_to  # up to the next multiple
-        if incentive > self.max_incentive:
-            return None
-        return incentive + self.fixed_cost
+        return None if incentive > self.max_incentive else incentive
 
 
 @dataclass(frozen=True)
@@ -105,6 +110,17 @@ class ValuedOption(NamedTuple):
     passes: int  # a hash of the filters that it passes
     key: Any  # as the caller names it
     most: float = math.inf  # that it may cost in money, by the caps of those filters
+    if_redeemed: int = 0  # what it adds to `cost` if it is used
+    is_loss: bool = False  # whether it costs something and gains less than nothing
+
+
+class _GivenOption(NamedTuple):
+    """An option as the caller gave it, with its amounts in units."""
+
+    key: Any
+    cost: int
+    benefit: int
+    chance: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,13 +173,24 @@ class Rule:
         """What must be known of an individual, beside her id and her options."""
         measures = {each.measure for each in self.charges}
         named = measures.union(*(each.where for each in self.charges))
-        named -= {"individual", "alternative", *_ON_DEFAULT}
+        named -= {"individual", "alternative", *_ON_DEFAULT, *self._uses}
         if self.groups:
             named.add("group")
         counts_what_she_leaves = any(_ON_DEFAULT.get(measure) != 0 for measure in measures)
         if self.has_utilities and counts_what_she_leaves:
             named.add("default")
         return sorted(named)
+
+    @property
+    def has_redemption(self) -> bool:
+        """Whether each option has a chance of being used, and is paid only then."""
+        return self.options.get("redemption") is not None
+
+    @cached_property
+    def _uses(self) -> set[str]:
+        """The measures that count expected redemptions."""
+        measures = {each.measure for each in self.charges if self.has_redemption}
+        return {name for name in measures if name.casefold() == "redemptions"}
 
     @cached_property
     def money_unit(self) -> Fraction:
@@ -227,6 +254,14 @@ class Rule:
         holdout = self.terms.get("holdout")
         if holdout and uniform(key, seed, HOLDOUT_STREAM) < holdout:
             return options[0]
+        explore = self.terms.get("explore")
+        if explore and uniform(key, seed, EXPLORE_STREAM) < explore:
+            drawn = max(
+                options, key=lambda o: uniform(mix(key + hash_text(o.name)), seed, ARM_STREAM)
+            )
+            return drawn if drawn.cost + drawn.if_redeemed <= most else options[0]
+        # Nobody is paid to lower welfare.
+        options = [each for each in options if not each.is_loss]
 
         group = ""
         price = self.price
@@ -241,7 +276,8 @@ class Rule:
         efficiency = max(price.efficiency + raised, 0.0) * (1 - TIED if is_served else 1 + TIED)
         per_unit = efficiency * 10.0**-self.money_decimals
 
-        by_loss = sorted((o.cost * per_unit - o.worth, o) for o in options if o.cost <= most)
+        fitting = (o for o in options if o.cost + o.if_redeemed <= most)
+        by_loss = sorted((o.cost * per_unit - o.worth, o) for o in fitting)
         least_loss = by_loss[0][0]
         tied = [option for loss, option in by_loss if loss <= least_loss + self.tolerance]
         if self.ties and len(tied) > 1:
@@ -275,50 +311,83 @@ class Rule:
         units = self._on_grids(offered)
         has_default = str(default) in units
         if not has_default and control not in (None, NONE):
-            raise InputError(f"individual {who} has no option for the control {control!r}")
-        default_key, base_cost, base_gain = units.pop(str(default), (default, 0, 0))
-        if control is None and (base_cost or base_gain):
+            raise InputError(f"customer {who} has no option for the control {control!r}")
+        base = units.pop(str(default), None) or _GivenOption(default, 0, 0)
+        if control is None and (base.cost or base.benefit):
             raise InputError(f"the default {default!r} has a cost or a benefit other than 0")
+        if self.has_redemption and base.cost:
+            raise InputError("the control has a cost, though with redemption it must be free")
 
         known = {**columns, "individual": who}
         is_implied = not has_default and not self.has_utilities
-        options = [self._priced(default_key, 0, 0, known, is_shifted=False, is_implied=is_implied)]
-        for key, own_cost, own_gain in units.values():
-            cost = self._payment.cost(own_cost - base_cost)
-            gain = own_gain - base_gain
-            if cost is not None and (gain >= 0 or cost <= 0):  # nobody is paid to lower welfare
-                options.append(self._priced(key, cost, gain, known))
+        unpaid = _GivenOption(base.key, 0, 0, 0.0)
+        options = [self._priced(unpaid, known, is_shifted=False, is_implied=is_implied)]
+        for key, cost, benefit, chance in units.values():
+            incentive = self._payment.incentive(cost - base.cost)
+            if incentive is not None:
+                option = _GivenOption(key, incentive, benefit - base.benefit, chance)
+                is_wanted = (
+                    self.terms.get("explore") or option.benefit >= 0 or self._cost(option) <= 0
+                )
+                if is_wanted:
+                    options.append(self._priced(option, known))
         return options
 
-    def _on_grids(self, offered: Offered) -> dict[str, tuple[Any, int, int]]:
-        """By name: the caller's key, and the amounts in units. NaN or None is not available."""
+    def _on_grids(self, offered: Offered) -> dict[str, _GivenOption]:
+        """By name. A cost or a benefit that is NaN or None marks what is not available."""
         units = {}
+        count = 3 if self.has_redemption else 2
         try:
-            for key, (cost, benefit) in offered.items():
+            for key, values in offered.items():
+                if len(values) != count:
+                    raise ValueError
+                cost, benefit = values[0], values[1]
                 if cost is None or benefit is None or math.isnan(cost) or math.isnan(benefit):
                     continue
-                cost_units = _units(cost, self.money_decimals)
-                units[str(key)] = key, cost_units, _units(benefit, self.welfare_decimals)
+                units[str(key)] = _GivenOption(
+                    key,
+                    _units(cost, self.money_decimals),
+                    _units(benefit, self.welfare_decimals),
+                    float(values[-1]) if count == 3 else 1.0,
+                )
         except (AttributeError, TypeError, ValueError, OverflowError):
+            what = "two finite numbers, its cost and its benefit"
+            if self.has_redemption:
+                what = (
+                    "three finite numbers: its face value, its benefit and its chance of being used"
+                )
             raise InputError(
-                "options must map each alternative to two finite numbers, its cost and its "
-                f"benefit, not {repr(offered)[:200]}"
+                f"options must map each alternative to {what}, not {repr(offered)[:200]}"
             ) from None
+        if self.has_redemption:
+            for name, option in units.items():
+                if not 0 <= option.chance <= 1:
+                    raise InputError(f"the chance of {name} is not from 0 to 1: {option.chance}")
+                if option.cost < 0:
+                    raise InputError(f"the face value of {name} is negative")
         return units
+
+    def _cost(self, offer: _GivenOption) -> int:
+        """To the budget, on average."""
+        mean = round(offer.cost * offer.chance) if self.has_redemption else offer.cost
+        return mean + self._payment.fixed_cost
 
     def _priced(
         self,
-        key: Any,
-        cost: int,
-        gain: int,
+        option: _GivenOption,
         columns: Mapping[str, Any],
         *,
         is_shifted: bool = True,
         is_implied: bool = False,
     ) -> ValuedOption:
-        """One option, with what the limits charge it. `is_implied`: it is no row of the input."""
+        """With what the limits charge it. `is_implied`: it is no row of the input."""
+        key, incentive, gain, chance = option
+        cost = self._cost(option) if is_shifted else 0
+        if_redeemed = incentive + self._payment.fixed_cost - cost if is_shifted else 0
         benefit = gain * 10.0**-self.welfare_decimals
         amounts = _amounts(cost * 10.0**-self.money_decimals, benefit, is_shifted)
+        for measure in self._uses:
+            amounts[measure] = chance
         charged = 0.0
         passes = 0
         most = math.inf
@@ -332,7 +401,10 @@ class Rule:
                 passes += mix(at + 1)
             if self.most_cost is not None and (cap := self.most_cost.charges[at]) is not None:
                 most = min(most, cap)
-        return ValuedOption(cost, is_shifted, str(key), benefit - charged, passes, key, most)
+        worth, is_loss = benefit - charged, gain < 0 < cost
+        return ValuedOption(
+            cost, is_shifted, str(key), worth, passes, key, most, if_redeemed, is_loss
+        )
 
     def _charges_on(self, key: Any, columns: Mapping[str, Any], is_implied: bool) -> list[int]:
         """The numbers of the charges whose filter one option passes."""

@@ -25,6 +25,7 @@ from persincent_spark.tables.typed import AMOUNTS, UNREADABLE
 from persincent_spark.tables.wide import POSITION
 
 NONE = "none"  # everyone's default in a table of costs and benefits
+REDEMPTION = "redemption"  # the role of an offer's chance of being used, and so paid
 KEPT = "kept:"  # before a kept column's name, which may also be a role's
 NUMBERS = ("utility", "social", "cost", "benefit", "systematic_utility", "weight")
 EXAMPLES = 5  # of each fault, in a message
@@ -35,12 +36,28 @@ _MOST_TICKS_A_ROW = 16  # up to here, ticking pairs off in a table is faster tha
 Example = tuple[str, str, str]  # individual, alternative, value
 
 
+class Nouns(NamedTuple):
+    """What a table's ids stand for, in its user's words."""
+
+    individual: str
+    an_individual: str
+    alternative: str
+
+    @classmethod
+    def of(cls, has_costs: bool) -> "Nouns":
+        """A table of costs and benefits is a promotions team's."""
+        if has_costs:
+            return cls("customer", "a customer", "offer")
+        return cls("individual", "an individual", "alternative")
+
+
 class FaultKind(Enum):
     """What a fault is about, as far as that decides the advice."""
 
     DEFAULT_NOT_ZERO = auto()
     MISSING_OUTCOME = auto()
     MISSING_AMOUNT = auto()
+    CAME_AGAIN = auto()
     OTHER = auto()
 
 
@@ -71,6 +88,7 @@ class Findings:
     faults: Mapping[str, tuple[int, list[Example]]] = field(default_factory=dict)
     limit_digest: int = 0  # of the columns that limits name, and other features' own
     kinds: frozenset[FaultKind] = frozenset()
+    has_costs: bool = False
 
     def __add__(self, other: "Findings") -> "Findings":
         faults = dict(self.faults)
@@ -86,6 +104,7 @@ class Findings:
             faults=faults,
             limit_digest=(self.limit_digest + other.limit_digest) % 2**64,
             kinds=self.kinds | other.kinds,
+            has_costs=self.has_costs or other.has_costs,
         )
 
     @property
@@ -99,10 +118,12 @@ class Findings:
     def describe(self) -> str:
         """Each problem, with its count and examples."""
         lines = []
+        nouns = Nouns.of(self.has_costs)
         for problem, (count, examples) in sorted(self.faults.items()):
             lines.append(f"{problem} in {counted(count, 'row')}:")
             for individual, alternative, value in examples:
-                lines.append(f"  individual {individual}, alternative {alternative}{value}")
+                row = f"{nouns.individual} {individual}, {nouns.alternative} {alternative}"
+                lines.append(f"  {row}{value}")
             if count > len(examples):
                 lines.append("  ...")
         return "\n".join(lines)
@@ -121,16 +142,17 @@ def refuse_or_warn(
     if not findings.faults:
         return findings
     remedy = "" if drop_invalid else _remedy(findings.kinds)
+    noun = Nouns.of(findings.has_costs).individual
     if not findings.individuals:
-        raise InputError(f"{findings.describe()}\nNo individual is valid. {remedy}".strip())
+        raise InputError(f"{findings.describe()}\nNo {noun} is valid. {remedy}".strip())
     if not drop_invalid:
         advice = remedy or (
-            "Correct the input. If these individuals are not real, "
+            f"Correct the input. If these {noun}s are not real, "
             f"{spell('drop_invalid', True)} sets them aside."
         )
         raise InputError(f"{findings.describe()}\n{advice}")
     if not quiet:
-        warn(f"invalid individuals set aside: {findings.rejected:,}\n{findings.describe()}")
+        warn(f"invalid {noun}s set aside: {findings.rejected:,}\n{findings.describe()}")
     return findings
 
 
@@ -140,9 +162,11 @@ def _remedy(kinds: frozenset[FaultKind]) -> str:
         return f"To count the other alternatives from its values, pass {spell('control', NONE)}."
     if FaultKind.MISSING_OUTCOME in kinds:
         return (
-            "For a missing outcome, write 0 where nothing happened. Leaving those individuals out "
-            "would bias the result."
+            "For a missing outcome, write 0 where nothing happened, and likewise for a payment. "
+            "Leaving those customers out would bias the result."
         )
+    if FaultKind.CAME_AGAIN in kinds:
+        return f"If customers come again, name the column of periods with {spell('period')}."
     if kinds == {FaultKind.MISSING_AMOUNT}:
         return (
             "Fill in the missing values. If such an alternative is not available, say so with a 0 "
@@ -298,6 +322,7 @@ def _set_aside(
         rejected=int((first_fault >= 0).sum()),
         faults=described,
         kinds=frozenset(fault.kind for fault in faults),
+        has_costs=batch.has_costs,
     )
     return Checked(valid, arrays.conform(rejected, rejected_schema(table.schema)), findings)
 
@@ -375,6 +400,7 @@ def blank(ids: pa.Array) -> Bools:
 
 def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
     people = batch.people
+    _, someone, alternative = Nouns.of(batch.has_costs)
     lacks_id = blank(batch.ids)  # of each individual
     lacks_name = blank(batch.names)  # of each distinct alternative
     if lacks_id.any():
@@ -384,15 +410,15 @@ def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
     if people.rows > SIZES.most_alternatives:
         crowded = np.zeros(people.rows, dtype=bool)
         crowded[people.starts[(people.sizes > SIZES.most_alternatives) & ~lacks_id]] = True
-        flag(f"an individual has more than {SIZES.most_alternatives:,} alternatives", crowded, None)
+        flag(f"{someone} has more than {SIZES.most_alternatives:,} {alternative}s", crowded, None)
 
     repeated = _repeated(batch)
     if repeated is not None:
         repeated &= ~people.spread(lacks_id) & ~lacks_name[batch.name]
         if roles.get("alternative") == ONE_OFFER:
-            problem = f"an individual has several rows (name their {spell('alternative')} column)"
+            problem = f"{someone} has several rows (name their {spell('alternative')} column)"
         else:
-            problem = "an individual's alternative is repeated"
+            problem = f"{someone}'s {alternative} is repeated"
         flag(problem, repeated, None)
 
     for role in ("weight", "group"):
@@ -403,7 +429,7 @@ def _check_ids(batch: Batch, roles: Mapping[str, str], flag: Flag) -> None:
         changes[people.starts] = False
         if changes.any():
             varies = people.spread(people.any(changes) & ~lacks_id)
-            flag(f"{label(role, roles)} varies within an individual", varies, role)
+            flag(f"{label(role, roles)} varies within {someone}", varies, role)
 
 
 def _repeated(batch: Batch) -> Bools | None:
@@ -476,7 +502,7 @@ def _check_default(batch: Batch, roles: Mapping[str, str], control: str | None, 
     elif control != NONE:
         is_control = batch.name == pc.index(batch.names, control).as_py()
         lacks_it = batch.people.spread(~batch.people.any(is_control))
-        flag(f"the individual has no row for the control {control!r}", lacks_it, None)
+        flag(f"the customer has no row for the control {control!r}", lacks_it, None)
 
 
 # Fingerprints. Stored results hold them, so what these functions compute must never change.
@@ -486,18 +512,22 @@ def _count_valid(batch: Batch, hashed_numbers: Sequence[str]) -> Findings:
     """Count and fingerprint valid rows. The sum of their hashes ignores their order."""
     if not batch.people.rows:
         return Findings()
+    roles = ("utility", "social", "cost", "benefit", "systematic_utility", "chosen")
+    numbers = [batch.values(r).astype(np.float64, copy=False) for r in roles if batch.has(r)]
+    digest = _row_digest(batch, numbers) + _person_digest(batch)
+    if batch.has(REDEMPTION):
+        chance = np.fmax(batch.values(REDEMPTION), 0.0)  # a default may have none
+        digest += _row_digest(batch, [chance, chance])
     return Findings(
         rows=batch.people.rows,
         individuals=len(batch.people),
-        digest=(_row_digest(batch) + _person_digest(batch)) % 2**64,
+        digest=digest % 2**64,
         limit_digest=_limit_digest(batch, hashed_numbers),
     )
 
 
-def _row_digest(batch: Batch) -> int:
-    """Of each row's individual, alternative and amounts."""
-    roles = ("utility", "social", "cost", "benefit", "systematic_utility", "chosen")
-    numbers = [batch.values(r).astype(np.float64, copy=False) for r in roles if batch.has(r)]
+def _row_digest(batch: Batch, numbers: Sequence[Floats]) -> int:
+    """Of each row's individual, alternative and `numbers`."""
     loops = backend.compiled()
     if loops and len(numbers) == 2:
         first, second = numbers

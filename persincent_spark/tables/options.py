@@ -157,6 +157,7 @@ class TableOptions(MatrixOptions, FileOptions):
         check=_costs,
         metavar="COSTS",
     )
+    redemption: str | None = column("each offer's chance of being used; cost is its face value")
     weight: str | None = column("how many people a record stands for")
     group: str | None = column("regions or segments")
     systematic_utility: str | None = column("the known part of utility, in money")
@@ -199,6 +200,8 @@ class TableOptions(MatrixOptions, FileOptions):
             raise InputError(
                 f"{spell('load')} needs {spell('congestion')}, whose facilities it loads"
             )
+        if self.redemption is not None and "redemption" not in roles:
+            raise InputError(f"{spell('redemption')} is for a table of costs and benefits")
 
     def changed(self) -> dict[str, Any]:
         """The settings that are not at their default: enough to read the table again."""
@@ -213,6 +216,7 @@ class TableOptions(MatrixOptions, FileOptions):
 def meaning_of(recorded: Mapping[str, Any], *, with_group: bool = False) -> dict[str, Any]:
     """Those of a run's options that say what the columns of a later table mean."""
     kept = {*ROLES, "costs", "alternatives", "unavailable_beyond", "text_ids", "control"}
+    kept.add("redemption")
     kept -= {"weight", "systematic_utility", "chosen"}
     if not with_group:
         kept.remove("group")

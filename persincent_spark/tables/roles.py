@@ -62,7 +62,8 @@ class _Finder:
     def single(self, role: str) -> str | None:
         """The one column for this role."""
         header = find_header(self.source, self.given.get(role, role))
-        if role not in self.given and header in self.taken:
+        has_other_use = header in self.taken or (role == "alternative" and header in self.others)
+        if role not in self.given and has_other_use:
             return None
         return header
 

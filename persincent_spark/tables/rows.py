@@ -139,7 +139,7 @@ def open_layout(
     extras: Sequence[ExtraColumns] = (),
 ) -> tuple[Source, ColumnRoles]:
     """Open an input of any shape, and find its roles. `headers` have other uses."""
-    if isinstance(table, tuple) and len(table) in (2, 3):  # benefit, cost, and maybe columns
+    if isinstance(table, tuple) and len(table) in (2, 3, 4):  # the arguments of `Matrices.of`
         table = Matrices.of(options, *table)
     if isinstance(table, Matrices):
         options = replace(options, individual=None, alternatives=())
@@ -291,7 +291,7 @@ def _refuse_unavailable_default(frame: Frame, default: str) -> None:
     first = barred.sort(ascending("individual")).fetch(1)["individual"].to_pylist()
     if first:
         raise InputError(
-            f"the default {default!r} is marked unavailable for individual {first[0]}, but anyone "
+            f"the default {default!r} is marked unavailable for customer {first[0]}, but anyone "
             f"may be left on it. To serve everyone, name the least offer with {spell('control')}"
         )
 

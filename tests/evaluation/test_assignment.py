@@ -228,9 +228,9 @@ def test_a_propensity_of_1_is_accepted_where_the_policy_gives_nothing(tmp_path):
     wanted = scores(served, ["a"] * 500, served.propensity).sum()
     assert result.summary.measured_gain == pytest.approx(wanted)
     assert result.curve.budget.max() == 500 and result.curve.untargeted_gain.isna().all()
-    assert result.summary.untargeted_gain is None and "no baseline: some individ" in str(result)
+    assert result.summary.untargeted_gain is None and "no baseline: some customers" in str(result)
     assert "What targeting adds is not measured" in Page(result, tmp_path).top
-    with pytest.raises(InputError, match="offers to 20 of the individuals whose 'propensity' is 1"):
+    with pytest.raises(InputError, match="the log never could: 'a' to 20 customers"):
         evaluate(log, 520, costs={"a": 1})
 
 
@@ -259,7 +259,7 @@ def test_a_log_of_several_offers_measures_its_own_policy_and_no_other(tmp_path):
     result.save(tmp_path / "e", format="csv")
     assert Evaluation.load(tmp_path / "e").curve.empty
     assert "measure no other budget" in Page(Evaluation.load(tmp_path / "e"), tmp_path).text
-    with pytest.raises(InputError, match="the propensities do not fit"):
+    with pytest.raises(InputError, match="the log never could: 'a' to 32 customers"):
         evaluate(log, 1200, costs=COSTS)
 
 
@@ -331,7 +331,8 @@ def test_version_1_is_shown_without_what_it_could_not_tell(tmp_path):
     stored["untargeted_spent"] = None
     stored["groups"][0].update(measured_gain=None, standard_error=None)
     stored["settings"]["pooled_shares"] = True
-    assert result.summary.to_dict() == stored
+    found = result.summary.to_dict()
+    assert found == dict.fromkeys(found) | stored  # later keys are None
 
     result.save(tmp_path / "again")
     again = Evaluation.load(tmp_path / "again")

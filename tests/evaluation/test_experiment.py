@@ -240,20 +240,20 @@ def changed(row, **values):
         (
             changed(17, chance=1.5),
             ("--propensity", "chance"),
-            "not between 0 and 1 in 1 row:\n  individual 17",
+            "not between 0 and 1 in 1 row:\n  customer 17",
         ),
         (changed(17, chance=0.0), ("--propensity", "chance"), "'chance') is not between 0 and 1"),
         (
             changed(17, outcome=np.nan),
             (),
-            "outcome is missing, or not a finite number in 1 row:\n  individual 17",
+            "outcome is missing, or not a finite number in 1 row:\n  customer 17",
         ),
         (TABLE.assign(propensity=0.6), (), "the propensities do not fit"),
         (changed(17, chance=1e-50), ("--propensity", "chance"), "a propensity of 1e-50 cannot"),
         (TABLE.assign(outcome=3), (), "too few events to tell"),
         (changed(17, assigned=None), (), "assigned is missing"),
         (changed(17, household=None), ("--cluster", "household"), "'household') is missing"),
-        (TABLE.assign(cluster=1), (), "more than one individual, or one cluster"),
+        (TABLE.assign(cluster=1), (), "or one cluster"),
         (TABLE.drop(columns="outcome"), (), "no column outcome"),
         (TABLE, ("--cluster", "home"), "no column home (given as --cluster)"),
         (TABLE, ("--against", "old"), "with --against old as the benefit"),
@@ -282,7 +282,7 @@ def test_outcomes_that_vary_and_utilities_are_refused():
     long = pd.DataFrame(
         {"individual": 1, "alternative": ["a", "b"], "assigned": "a", "outcome": [1, 2]}
     )
-    with pytest.raises(InputError, match="outcome varies within an individual"):
+    with pytest.raises(InputError, match="outcome varies within a customer"):
         evaluate(long.assign(cost=1, benefit=1))
     with pytest.raises(InputError, match="costs and predicted benefits"):
         evaluate(long.assign(utility=1, social=1))
@@ -300,8 +300,8 @@ BEST = TABLE[TABLE.assigned == "a"].benefit_a.idxmax()
             {"propensity": "chance"},
             r"tiny propensities \(down to 0.001",
         ),
-        (TABLE.assign(cluster=TABLE.household % 12), {}, "12 individuals or clusters are too few"),
-        (changed(3, assigned="c"), {}, "some individuals got c"),
+        (TABLE.assign(cluster=TABLE.household % 12), {}, "12 ids or clusters are too few"),
+        (changed(3, assigned="c"), {}, "some customers got c"),
         (TABLE.assign(group=TABLE.individual), {}, "over 1,000 groups"),
     ],
 )
@@ -327,7 +327,7 @@ def test_the_folder_the_figure_and_the_page(cli, tmp_path):
     assert summary == json.loads((tmp_path / "e" / "summary.json").read_text())
     assert "--overwrite" in cli(*words).err
     curve, drawn = pd.read_parquet(tmp_path / "e" / "curve"), figure(tmp_path / "e", "curve")
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "e" / "curve.csv"), curve)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "e" / "curve.csv", dtype=float), curve)
     lines = {each.name: list(each.y) for each in drawn.data}
     assert lines["Measured"] == curve.measured_gain.tolist()
     assert lines["95% interval"] == [*curve.upper, *curve.lower[::-1]]
@@ -346,7 +346,7 @@ def test_version_1_opens_and_is_what_plain_scores_give():
     assert stored.summary.format_version == 1
     assert stored.summary.interval == pytest.approx(again.summary.interval, rel=1e-12)
     pd.testing.assert_frame_equal(stored.to_frame(), again.to_frame())
-    pd.testing.assert_frame_equal(stored.curve, again.curve, atol=1e-9)
+    pd.testing.assert_frame_equal(stored.curve, again.curve[stored.curve.columns], atol=1e-9)
 
 
 def test_a_damaged_folder_is_refused_or_still_reads(tmp_path):

@@ -133,7 +133,7 @@ def test_refusals():
         (
             outcomes[outcomes.individual != paid],
             {},
-            rf"1 of the individuals \({paid}\) have no outcome",
+            rf"1 of the ids \({paid}\) have no outcome",
         ),
         (pd.concat([outcomes, outcomes.iloc[[paid]]]), {}, rf"\({paid}\) have several rows"),
         (outcomes.rename(columns={"outcome": "y"}), {}, "no column outcome"),

@@ -68,7 +68,7 @@ def solve_congested(
     if has_limits:  # each iteration makes its menus from the rows
         instance.rows = replace(instance.rows, frame=instance.rows.frame.materialize())
     own = Limited.of(
-        instance, partial(greedy.solve_greedy, instance, budget, curve_to), rules, groups
+        instance, partial(greedy.solve_greedy, instance, budget, curve_to), budget, rules, groups
     )
     grids, largest = instance.grids, instance.largest
     is_taken = greedy.stop_at(own.plain.curve, budget).is_taken

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from persincent_spark.allocation.columns import GAINED, SPENT
 from persincent_spark.allocation.curve import Curve
+from persincent_spark.allocation.draws import exploration_passes
 from persincent_spark.allocation.exact_totals import sums, with_totals
 from persincent_spark.allocation.grids import Grids
 from persincent_spark.allocation.groups.constraint import GroupTotals
@@ -251,6 +252,10 @@ def group_info(curve: Curve, limits: GroupLimits, rejected: Frame | None) -> Gro
     floor = in_units(limits.floors, names, money, absent=-LARGEST_TOTAL)
     cap = in_units(limits.caps, names, money, absent=LARGEST_TOTAL)
     cost, gain = (arrays.to_numpy(start[name]) for name in (SPENT, GAINED))
+    if curve.grids.terms.explore and (cap < cost).any():
+        at = int(np.argmax(cap < cost))
+        needed, most = money.value(cost[at]), money.value(cap[at])
+        raise exploration_passes(curve.grids.terms, f"the cap of {names[at]}", needed, most)
     too_low = [names[at] for at in np.flatnonzero(cap < cost)]
     refuse("max_spend is below the least it can spend", too_low)
     return GroupInfo(limits, groups, cost, gain, floor, cap)

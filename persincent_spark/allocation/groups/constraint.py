@@ -58,6 +58,7 @@ class GroupTotals:
     marginal_price: float | None
     binding: str  # what stops its next step: "cap", "floor", "budget" or "none"
     unused_floor: float
+    risk: float | None = None  # with redemption: the chance that it passes its cap
 
 
 @dataclass(frozen=True)

@@ -45,11 +45,9 @@ NUMBER, DRAW, OVER_FLOOR, OVER_CAP = map(working, ("number", "draw", "over floor
 NO_LIMIT = LARGEST_TOTAL
 
 
-def solve_groups(
-    instance: Instance, budget: float | None, curve_to: float | None, limits: GroupLimits
-) -> Solution:
-    """The greedy within each group's floor and cap, beside the plain greedy's totals."""
-    plain = greedy.solve_greedy(instance, budget, curve_to)
+def solve_groups(instance: Instance, plain: Solution, limits: GroupLimits) -> Solution:
+    """The greedy within each group's floor and cap, beside the `plain` greedy's totals."""
+    budget = plain.totals.budget
     with stage("applying the group budgets"):
         curve = plain.curve
         info = group_info(curve, limits, instance.rejected)

@@ -93,6 +93,8 @@ class Ceilings:
         """How many options may be left out. It takes a pass only if an option can cost so much."""
         if plain.curve.origin[SPENT] < 0:  # the greedy starts everyone on her cheapest option
             return 0
+        if instance.grids.terms.explore:  # their spend can hide such an option
+            return 0
         terms, largest = instance.grids.terms, instance.largest
         dearest = 2 * largest[value_roles(instance.rows)[0]] + terms.markup
         if dearest * largest.get("weight", 1.0) < instance.grids.spent.value(self.lowest):

@@ -16,7 +16,7 @@ from persincent_spark.kernels.segments import Floats
 MOST_TRIES = 60  # of smaller sets
 MOST_SHOWN = 8
 WHOLE_UNIT = 1e-6  # a shortfall that passes a whole number of units by less is that number
-LOSSES = "Options with a cost and a negative gain are left out: nobody is paid to lower welfare."
+LOSSES = "Options with a cost and a negative gain are left out: nobody is paid for a loss."
 
 
 class Infeasible(InputError):

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.coupons.words import risk_text
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.audit import LimitAudit
 from persincent_spark.allocation.limits.measures import MEASURES, Tally, grids_of_totals, usage
@@ -129,15 +130,27 @@ class Limits(Constraint):
             [each.name, *limit_cells(each), "yes" if each.binding else "no"]
             for each in by_importance(self.limits)[:LIMITS_SHOWN]
         ]
-        note = "  A price is the welfare that relaxing the limit by one would bring, at the margin."
+        header = ["Limit", "Min", "Max", "Value", "Price", "Binds"]
+        if any(each.risk is not None for each in self.limits):
+            header.append("Risk")
+            for row, each in zip(rows, by_importance(self.limits), strict=False):
+                row.append("" if each.risk is None else risk_text(each.risk))
+        note = (
+            f"  A price is the {labels.gain} that relaxing the limit by one would bring, at the "
+            "margin."
+        )
         if (more := len(self.limits) - LIMITS_SHOWN) > 0:
             note = f"  ... and {more:,} more, in the summary's `limits`\n{note}"
-        return [TextTable(rows, ("Limit", "Min", "Max", "Value", "Price", "Binds")), note]
+        return [TextTable(rows, header), note]
 
     def on_page(self, totals: Totals, units: Units, records: str) -> OnPage:
         if not self.limits:
             return OnPage()
-        columns = limit_columns(by_importance(self.limits), units)
+        shown = by_importance(self.limits)
+        columns = limit_columns(shown, units)
+        if any(each.risk is not None for each in shown):
+            risks = [BLANK if each.risk is None else risk_text(each.risk) for each in shown]
+            columns.append(("Risk of passing it", risks))
         table = PageTable.of("limits", *columns, note=OF_PRICES)
         return OnPage(
             binding=[label(each.name, 60) for each in self.limits if each.binding],

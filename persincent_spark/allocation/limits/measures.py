@@ -33,6 +33,7 @@ from persincent_spark.tables.checks import NONE, Batch
 from persincent_spark.tables.limit_columns import EMPTY, MEASURE
 
 TOTAL = "total"  # below a ratio's line: the same measure, over all rows
+GROSS_GAIN = "\0gain"  # stands for a limit's `gain` where the aim is the gain net of a price
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class RowValues:
         """Each row's amount of a measure, built in or not."""
         if measure in MEASURES:
             return MEASURES[measure].amount(self)
+        if measure == GROSS_GAIN:
+            return self.gain
         return self.columns[measure]
 
 
@@ -91,6 +94,11 @@ MEASURES: Mapping[str, Measure] = {
         is_same_on_all_rows=True,
     ),
 }
+
+
+def is_redemptions(measure: str) -> bool:
+    """Whether, in a run with redemption, it is read from the chances as a column would be."""
+    return measure.casefold() == "redemptions"
 
 
 def is_zero_on_default(measure: str) -> bool:

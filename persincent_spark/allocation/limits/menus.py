@@ -61,6 +61,18 @@ class MenuMaker:
 
     tallies: Sequence[Tally]
     grids: Mapping[str, Grid]  # of the measures that are columns
+    least_slope: float = 0.0  # in grid units: `gain` is net of this for each unit of spend,
+    largest_charge: float = 0.0  # but of no more than this, which no gain reaches
+
+    def _usage(self, choices: Choices, rows: Ints | None = None) -> Usage:
+        use = usage(choices, self.tallies, self.grids, rows)
+        if not self.least_slope:
+            return use
+        gain = use.amounts["gain"].astype(np.int64)
+        charge = np.floor(self.least_slope * use.amounts["spend"])
+        most = self.largest_charge
+        net = gain - np.clip(charge, -most, most).astype(np.int64)
+        return replace(use, amounts={**use.amounts, "gain": net})
 
     def __call__(self, choices: Choices) -> Menus:
         return self.with_rows(choices)[0]
@@ -78,7 +90,7 @@ class MenuMaker:
         is_default = np.zeros(people.rows, dtype=bool)
         is_default[choices.default] = True
         menus = Menus(
-            **vars(usage(choices, self.tallies, self.grids, rows)),
+            **vars(self._usage(choices, rows)),
             starts=narrowed(Segments.from_sizes(sizes[has_choice]).starts),
             default=narrowed(np.flatnonzero(is_default.take(rows))),
             key=mix(choices.row_keys().take(rows)),
@@ -88,7 +100,7 @@ class MenuMaker:
 
     def of_every_row(self, choices: Choices) -> Usage:
         """What all rows use, also those that are not open: for the totals of any allocation."""
-        return usage(choices, self.tallies, self.grids)
+        return self._usage(choices)
 
 
 @dataclass(frozen=True)

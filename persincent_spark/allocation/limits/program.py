@@ -7,7 +7,14 @@ from fractions import Fraction
 import numpy as np
 
 from persincent_spark.allocation.grids import Grids
-from persincent_spark.allocation.limits.measures import COMMON, GAIN, SPEND, Tally, grids_of_totals
+from persincent_spark.allocation.limits.measures import (
+    COMMON,
+    GAIN,
+    GROSS_GAIN,
+    SPEND,
+    Tally,
+    grids_of_totals,
+)
 from persincent_spark.allocation.limits.totals import Limit
 from persincent_spark.kernels.grid import Grid, as_written
 from persincent_spark.kernels.segments import Floats, Ints
@@ -48,6 +55,7 @@ class Program:
     budget: int | None = None  # its row
     # Rows that need not hold: what they fall short by is reserved from the budget instead.
     floors: list[int] = field(default_factory=list)
+    is_net: bool = False  # whether the tally GAIN is net of a price for the spend
 
     @classmethod
     def of(cls, grids: Grids, columns: Mapping[str, Grid], budget: float | None) -> "Program":
@@ -64,6 +72,8 @@ class Program:
         return len(self.rows) - 1
 
     def _number(self, tally: Tally) -> int:
+        if self.is_net and tally.measure == "gain":
+            tally = tally._replace(measure=GROSS_GAIN)
         return self.tallies.setdefault(tally, len(self.tallies))
 
     def tallies_of(self, limit: Limit) -> tuple[int, int | None]:

@@ -9,12 +9,18 @@ from typing import Any
 
 import pyarrow as pa
 
-from persincent_spark.allocation.limits.measures import MEASURES, TOTAL, follows_payment
+from persincent_spark.allocation.limits.measures import (
+    MEASURES,
+    TOTAL,
+    follows_payment,
+    is_redemptions,
+)
 from persincent_spark.allocation.limits.totals import Limit
 from persincent_spark.display import listed, to_pandas
 from persincent_spark.engines.base import Engine
 from persincent_spark.errors import InputError
 from persincent_spark.sizes import SIZES
+from persincent_spark.spelling import spell
 from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns
 from persincent_spark.tables.limit_columns import (
     FILTER,
@@ -76,9 +82,16 @@ class LimitColumns(ExtraColumns):
                 )
             columns |= {FILTER + key: (header, "id") for key, header in headers.items()}
         for name in self.measures:
-            headers = headers_of(name, source, layout)
+            stem = options.redemption if is_redemptions(name) else None
+            headers = headers_of(stem or name, source, layout)
+            if stem:
+                headers = {name + key.removeprefix(stem): each for key, each in headers.items()}
             if not headers:
                 advice = f"A measure is {', '.join(MEASURES)} or a column of numbers"
+                if is_redemptions(name):
+                    advice = (
+                        f"To count expected uses, name their chances with {spell('redemption')}"
+                    )
                 raise InputError(f"limits: {missing_column(source, name, advice)}")
             columns |= {MEASURE + key: (header, "number") for key, header in headers.items()}
         return FoundColumns({}, columns)

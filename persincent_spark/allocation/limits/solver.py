@@ -14,6 +14,8 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
+from itertools import chain
+from math import ceil
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,19 +23,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices
-from persincent_spark.allocation.columns import SHIFTED
-from persincent_spark.allocation.curve import totals_in_user_units
+from persincent_spark.allocation.columns import SHIFTED, SPENT
+from persincent_spark.allocation.curve import least_efficiency, totals_in_user_units
 from persincent_spark.allocation.exact import warn_of_stop
 from persincent_spark.allocation.greedy import solve_greedy
+from persincent_spark.allocation.grids import value_roles
 from persincent_spark.allocation.groups.budgets import GroupLimits, GroupRows
 from persincent_spark.allocation.groups.constraint import GroupBudgets
-from persincent_spark.allocation.groups.sorting import solve_groups
 from persincent_spark.allocation.hulls import Narrow
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits import conflict, measures, menus
 from persincent_spark.allocation.limits.ceilings import BindingCaps, Ceilings
 from persincent_spark.allocation.limits.constraint import Limits
 from persincent_spark.allocation.limits.core import ScaledProgram
+from persincent_spark.allocation.limits.drawn import (
+    PRICE_PRECISION,
+    Counterfactual,
+    Served,
+    explored_totals,
+    left_for_plan,
+)
 from persincent_spark.allocation.limits.filters import check_filters, expand, refuse_empty_ratios
 from persincent_spark.allocation.limits.measures import GAIN, MEASURES, measure_grids
 from persincent_spark.allocation.limits.menus import BestOptions, MenuMaker, Pricing
@@ -48,10 +57,9 @@ from persincent_spark.allocation.solution import Constraint, Solution, Totals, b
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame, Output
 from persincent_spark.errors import RunError
-from persincent_spark.kernels.grid import add_counts, to_digits
+from persincent_spark.kernels.grid import LARGEST_TOTAL, add_counts, to_digits
 from persincent_spark.kernels.segments import Floats, Ints
 from persincent_spark.progress import stage
-from persincent_spark.sizes import SIZES
 from persincent_spark.spelling import spell
 
 NO_GAP = 1e-10  # of the gain: what prices of 13 digits leave of a gap that is 0
@@ -68,32 +76,61 @@ class Limited:
     by_group: GroupRows | None
     maker: MenuMaker
     plain: Solution  # the greedy's
+    budget: float | None
+    max_price: float | None
 
     @classmethod
     def of(
         cls,
         instance: Instance,
         greedy: Callable[[], Solution],
+        budget: float | None,
         rules: Sequence[Limit],
         groups: GroupLimits | None,
+        max_price: float | None = None,
     ) -> "Limited":
         """`greedy` solves it without limits, once the rules have been checked."""
         with stage("reading the input"):
             by_rule = expand(rules, instance.rows)
             columns = measure_grids(instance.rows.frame, instance.largest["rows"])
-        plain = greedy()
-        program = Program.of(instance.grids, columns, plain.totals.budget)
-        limits = [(limit, program.add_limit(limit)) for some in by_rule for limit in some]
+        maker = MenuMaker([], columns)
+        if max_price is not None:
+            grids = instance.grids
+            slope = least_efficiency(max_price) * float(grids.spent.unit / grids.gained.unit)
+            gain = 2 * instance.largest[value_roles(instance.rows)[1]]
+            largest = gain * instance.largest.get("weight", 1.0) / float(grids.gained.unit)
+            maker = MenuMaker([], columns, slope, min(1.001 * largest + 1, LARGEST_TOTAL))
+        empty = cls(Program({}), by_rule, [], None, maker, greedy(), budget, max_price)
+        return empty.with_bounds(instance, budget, [*chain.from_iterable(by_rule)], groups)
+
+    def with_bounds(
+        self,
+        instance: Instance,
+        budget: float | None,
+        limits: Sequence[Limit],
+        groups: GroupLimits | None,
+    ) -> "Limited":
+        """The program of these bounds. `limits` are those of `by_rule`, but for their bounds."""
+        program = Program.of(instance.grids, self.maker.grids, budget)
+        program.is_net = self.max_price is not None
+        rows = [(limit, program.add_limit(limit)) for limit in limits]
         by_group = None
         if groups is not None:
-            by_group = GroupRows.add_to(program, groups, plain, instance.rejected, len(limits))
-        maker = MenuMaker(list(program.tallies), columns)
-        return cls(program, by_rule, limits, by_group, maker, plain)
+            by_group = GroupRows.add_to(program, groups, self.plain, instance.rejected, len(rows))
+        maker = replace(self.maker, tallies=list(program.tallies))
+        return replace(
+            self, program=program, limits=rows, by_group=by_group, maker=maker, budget=budget
+        )
+
+    @property
+    def least_price(self) -> float:
+        """The welfare that each unit of money must bring, whatever the budget."""
+        return 0.0 if self.max_price is None else 1 / self.max_price
 
     def ceilings(self) -> Ceilings:
         """The budget and the caps on spend, as bounds on what one record may cost."""
         limits = [limit for limit, _ in self.limits]
-        found = Ceilings.of(self.plain.curve.grids.spent, self.plain.totals.budget, limits)
+        found = Ceilings.of(self.plain.curve.grids.spent, self.budget, limits)
         if self.by_group is None:
             return found
         return found.by_group(self.by_group.info.groups, self.by_group.info.cap)
@@ -102,7 +139,8 @@ class Limited:
         """By row: the greedy's price for the budget, and none for the others."""
         prices, grids = np.zeros(len(self.program.rows)), self.plain.curve.grids
         if (row := self.program.budget) is not None:
-            prices[row] = budget_price(self.plain.totals) * grids.spent.unit / grids.gained.unit
+            price = max(budget_price(self.plain.totals) - Fraction(self.least_price), Fraction(0))
+            prices[row] = price * grids.spent.unit / grids.gained.unit
         return prices
 
     def user_prices(self, prices: Floats) -> list[float]:
@@ -114,8 +152,9 @@ class Limited:
         ]
 
     def budget_price(self, prices: Floats) -> float:
-        """In the user's units."""
-        return 0.0 if self.program.budget is None else self.user_prices(prices)[self.program.budget]
+        """The price of money, in the user's units."""
+        row = self.program.budget
+        return self.least_price + (0.0 if row is None else self.user_prices(prices)[row])
 
     def constraints(
         self, totals: Totals, allocation: Frame, prices: Floats, tallies: Ints
@@ -171,26 +210,6 @@ class BoundedPlan(NamedTuple):
     typical_gain: float
 
 
-def solve_within(
-    instance: Instance,
-    budget: float | None,
-    curve_to: float | None,
-    *,
-    rules: Sequence[Limit],
-    groups: GroupLimits | None,
-    exact: SearchLimits | None,
-) -> Solution:
-    """`solve_limited`, or the greedy by groups where they are too many for a program."""
-    if (
-        groups is not None
-        and groups.count > SIZES.most_groups_as_limits
-        and not rules
-        and exact is None
-    ):
-        return solve_groups(instance, budget, curve_to, groups)
-    return solve_limited(instance, budget, curve_to, rules=rules, groups=groups, exact=exact)
-
-
 def solve_limited(
     instance: Instance,
     budget: float | None,
@@ -201,9 +220,15 @@ def solve_limited(
     exact: SearchLimits | None,
 ) -> Solution:
     """The best allocation that it can find within the budget, the rules and the group budgets."""
-    own = Limited.of(instance, partial(solve_greedy, instance, budget, curve_to), rules, groups)
+    greedy = partial(solve_greedy, instance, budget, curve_to)
+    return solve_program(instance, Limited.of(instance, greedy, budget, rules, groups), exact)
+
+
+def solve_program(instance: Instance, own: Limited, exact: SearchLimits | None) -> Solution:
+    """Steps 2 to 5."""
     ceilings = own.ceilings()
-    oversized = ceilings.count_in(instance, own.plain)
+    # A run that stops at a price has its spend as its budget, so that cap is not known yet.
+    oversized = ceilings.count_in(instance, own.plain) if own.max_price is None else 0
     if oversized:
         # Without those options, a conflict would not name the cap that rules them out.
         with suppress(conflict.Infeasible):
@@ -238,7 +263,8 @@ def _solved(
     instance: Instance, own: Limited, exact: SearchLimits | None, narrow: Narrow
 ) -> tuple[Solution, Floats]:
     """Among the options that `narrow` leaves open. The prices are by row, in grid units."""
-    program = own.program
+    explored = explored_totals(instance, own.maker)
+    program = left_for_plan(own.program, explored, instance)
     make_menus = partial(_menus, own.maker, narrow)
     with stage("pricing the limits"), instance.stored_as(make_menus) as stored:
         passes = Passes(stored)
@@ -248,12 +274,32 @@ def _solved(
         prices = PriceSearch(passes, survey, ScaledProgram.of(program, survey))
         found = best_plan(prices, own.first_prices(), exact)
     with stage("assigning whole records"):
-        allocation, totals = _allocate(instance, own.maker, narrow, found.plan)
-    return _solution(own, found, allocation, totals), found.prices
+        counterfactual = _counterfactual(instance, own, narrow, found, explored)
+        allocation, totals = _allocate(instance, own.maker, narrow, found.plan, counterfactual)
+    return _solution(own, found, allocation, totals, explored), found.prices
+
+
+def _counterfactual(
+    instance: Instance, own: Limited, narrow: Narrow, found: BoundedPlan, explored: Ints
+) -> Counterfactual | None:
+    """None unless the allocation has propensities."""
+    if not instance.grids.terms.propensities:
+        return None
+    totals = found.plan.totals + explored
+    gain = totals[GAIN] + own.maker.least_slope * totals[measures.SPEND]
+    people = instance.grids.people.value(int(totals[measures.SHIFTED]))
+    tolerance = PRICE_PRECISION * abs(float(gain)) / (people or 1.0)
+    at_prices = Counterfactual(own.maker, narrow, own.program.worth(found.prices), tolerance)
+    return at_prices.dividing(instance.fold(partial(_served, at_prices, found.plan), add_counts))
+
+
+def _served(at_prices: Counterfactual, plan: WholePlan, choices: Choices) -> Served:
+    held, _ = assigned_rows(at_prices.maker, plan, at_prices.narrow(choices))
+    return at_prices.count(choices, held)
 
 
 def _solution(
-    own: Limited, found: BoundedPlan, allocation: Frame, running: dict[str, int]
+    own: Limited, found: BoundedPlan, allocation: Frame, running: dict[str, int], explored: Ints
 ) -> Solution:
     """In the user's units. `running` has the allocation's totals on the grids."""
     plain, curve = own.plain, own.plain.curve
@@ -265,13 +311,18 @@ def _solution(
     on_spend = _price_of("spend", own.program, found.prices) * float(welfare.unit)
     allowance += curve.rounding.money * on_spend / float(curve.grids.spent.unit)
 
+    allowance += curve.rounding.money * own.least_price
+    tallies = found.plan.totals + explored
+    budget = _budget_of(own, found, tallies)
+    unspent = curve.grids.spent.unspent(budget, running[SPENT])
+
     def gap(bound: Fraction) -> dict[str, Any]:
-        left = (bound - gained) * welfare.unit
+        left = (bound - gained) * welfare.unit + Fraction(own.least_price) * unspent
         return widen(left if left > NO_GAP * size else Fraction(0), allowance, size)
 
     price = own.budget_price(found.prices)
     totals = Totals(
-        **totals_in_user_units(curve, plain.totals.budget, running),
+        **totals_in_user_units(curve, budget, running),
         steps=running[SHIFTED],
         marginal_price=1 / price if price else None,
         split_item=None,
@@ -281,8 +332,19 @@ def _solution(
     if found.search is not None:
         report = found.search | {"linear_gap": gap(found.linear)["gap_bound"]}
         warn_of_stop(report["stopped_by"], totals.gap_bound)
-    constraints = own.constraints(totals, allocation, found.prices, found.plan.totals)
+    constraints = own.constraints(totals, allocation, found.prices, tallies)
     return Solution(totals, curve, lambda: allocation, constraints, plain.totals, report)
+
+
+def _budget_of(own: Limited, found: BoundedPlan, tallies: Ints) -> float | None:
+    """That which the bound covers. If the price stopped the plan, it is what the plan takes."""
+    program = own.program
+    if own.max_price is None or (program.budget is not None and found.prices[program.budget]):
+        return own.budget
+    slacks = [program.rows[floor].slack(tallies) for floor in program.floors]
+    idle = -sum(slack for slack in slacks if slack < 0)
+    taken = own.plain.curve.grids.spent.value(int(tallies[measures.SPEND]) + ceil(idle))
+    return taken if own.budget is None else min(taken, own.budget)
 
 
 def _price_of(measure: str, program: Program, prices: Floats) -> float:
@@ -292,7 +354,7 @@ def _price_of(measure: str, program: Program, prices: Floats) -> float:
         price * abs(float(by))
         for price, row in zip(prices.tolist(), program.rows, strict=True)
         for at, by in row.terms.items()
-        if tallies[at].measure == measure
+        if tallies[at].measure.removeprefix("\0") == measure
     )
 
 
@@ -338,10 +400,14 @@ def _no_offers(prices: PriceSearch) -> WholePlan | None:
 
 
 def _allocate(
-    instance: Instance, maker: MenuMaker, narrow: Narrow, plan: WholePlan
+    instance: Instance,
+    maker: MenuMaker,
+    narrow: Narrow,
+    plan: WholePlan,
+    counterfactual: Counterfactual | None,
 ) -> tuple[Frame, dict[str, int]]:
     """The allocation and its running totals. Its tallies must be those that were planned."""
-    kernel = partial(_assign, maker, narrow, plan)
+    kernel = partial(_assign, maker, narrow, plan, counterfactual)
     frames, (tallies, totals) = instance.scan(kernel, {"allocation": instance.offer_schema}, _merge)
     if not np.array_equal(tallies, plan.totals):
         raise RunError(
@@ -360,14 +426,22 @@ def assigned_rows(maker: MenuMaker, plan: WholePlan, choices: Choices) -> tuple[
     best = BestOptions.of(own, plan.pricing)
     moved = np.flatnonzero(arrays.to_numpy(pc.is_in(pa.array(own.key), pa.array(plan.options))))
     best.rows[best.people.owner[moved]] = moved
-    held = choices.default.copy()
+    held = choices.anchor.copy()
     held[choices.people.owner.take(rows[best.rows])] = rows[best.rows]
     return held, own.net_totals(best.rows)
 
 
-def _assign(maker: MenuMaker, narrow: Narrow, plan: WholePlan, choices: Choices) -> Output[_Note]:
+def _assign(
+    maker: MenuMaker,
+    narrow: Narrow,
+    plan: WholePlan,
+    counterfactual: Counterfactual | None,
+    choices: Choices,
+) -> Output[_Note]:
     held, tallies = assigned_rows(maker, plan, narrow(choices))
     chosen = choices.at(held)
+    if counterfactual is not None:
+        chosen = chosen.beside_plan(counterfactual.planned_rows(choices, held))
     totals = Counter({name: int(values.sum()) for name, values in chosen.totals().items()})
     return {"allocation": pa.table(chosen.offers())}, (tallies, totals)
 

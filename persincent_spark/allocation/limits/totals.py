@@ -1,6 +1,6 @@
 """A limit, and how a solution stands to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ class LimitTotals(Limit):
     price: float  # welfare per unit of relaxing it
     binding: bool
     multipliers: dict[str, float]  # of "min" and "max", where they bind: per unit of the measure
+    # For a cap on a total that is left to chance: the chance that it is passed.
+    risk: float | None = field(default=None, kw_only=True)
 
     def priced_bounds(self) -> list[tuple[float, float]]:
         """Each bound that binds, with its multiplier, which is negative for the minimum."""

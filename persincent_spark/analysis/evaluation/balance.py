@@ -237,16 +237,6 @@ def _misfit(failing: Sequence[_Count], roles: Mapping[str, str]) -> InputError:
     )
 
 
-def _refuse_offers_to_certain(counts: AssignmentCounts, roles: Mapping[str, str]) -> None:
-    certain = int(counts.chosen[CERTAIN].sum())
-    if certain:
-        raise InputError(
-            f"the policy makes offers to {certain:,} of the individuals whose "
-            f"{roles['propensity']!r} is 1: nobody like them is in another arm, so the effect on "
-            f"them cannot be measured. Leave their benefits empty, or lower {spell('budget')}"
-        )
-
-
 def _refuse_chance_of_offer(
     test: _BinomialTest, counts: AssignmentCounts, roles: Mapping[str, str]
 ) -> None:
@@ -282,12 +272,11 @@ def check_assignment(
         tolerance=ROUNDING if has_propensities else 0.0,
     )
     if has_propensities:
-        _refuse_offers_to_certain(counts, roles)
         _refuse_chance_of_offer(test, counts, roles)
 
     failing = test.failing(_overall_counts(counts, extremes), LEVEL_OF_RANGES)
     failing += test.failing(_counts_by_group(counts, groups), LEVEL_OF_GROUPS)
-    is_own_log = has_propensities and not counts.chosen[ELSEWHERE].any()
+    is_own_log = has_propensities and counts.chosen[ELSEWHERE].sum() <= counts.chosen[CERTAIN].sum()
     unexplained = [count for count in failing if not (is_own_log and count.lacks_other_offer)]
     if unexplained:
         raise _misfit(unexplained, roles)

@@ -21,7 +21,7 @@ from persincent_spark.kernels.inference import fold_of
 from persincent_spark.kernels.segments import Bools, Floats, Hashes, Ints
 from persincent_spark.kernels.streams import MIXED
 from persincent_spark.spelling import spell
-from persincent_spark.tables.checks import NONE, Batch, Flag, blank, label
+from persincent_spark.tables.checks import NONE, Batch, FaultKind, Flag, blank, label
 from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns
 from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import as_filter_text, by_alternative
@@ -37,12 +37,21 @@ _KINDS: dict[str, Kind] = {
     "outcome": "number",
     "propensity": "number",
     "cluster": "id",
+    "paid": "number",
+    "period": "text",
 }
+_ONLY_IF_NAMED = ("paid", "period")
 _LIKE_PROPENSITY = re.compile(
     r"(?i)propensity.?scores?|propensities|p.?score|(assignment|treatment).?prob(ability)?"
 )
 _CONTROL_CODE = 0  # a batch's names begin with the default
 _UNKNOWN_CODE = -1
+
+
+def is_allocation(source: Source) -> bool:
+    """Whether a run's allocation was joined to it, so that `alternative` is what she got."""
+    names = "default_alternative", "alternative"
+    return all(find_header(source, name) for name in names) and not find_header(source, "assigned")
 
 
 @dataclass(frozen=True)
@@ -54,7 +63,13 @@ class ExperimentColumns(ExtraColumns):
     rival: str | None = None
 
     def _header(self, source: Source, role: str) -> str | None:
-        return find_header(source, self.options.named_columns().get(role, role))
+        named = self.options.named_columns()
+        if role in _ONLY_IF_NAMED and role not in named:
+            return None
+        header = find_header(source, named.get(role, role))
+        if role == "assigned" and role not in named and header is None and is_allocation(source):
+            return find_header(source, "alternative")
+        return header
 
     def headers(self, source: Source) -> list[str]:
         """The headers that play no role of the model, such as benefit_old_a beside benefit_a."""
@@ -80,8 +95,10 @@ class ExperimentColumns(ExtraColumns):
         has_outcomes = "assigned" in roles or "outcome" in roles
         if "score" in named or not has_outcomes:
             scores = self._score_headers(source, layout)
+            if scores and "paid" in roles:
+                raise InputError(f"{spell('paid')} needs the columns assigned and outcome")
             if scores:
-                return self._with_scores(scores, roles.get("cluster"))
+                return self._with_scores(scores, roles)
 
         for role in ("assigned", "outcome"):
             if role not in roles:
@@ -109,11 +126,12 @@ class ExperimentColumns(ExtraColumns):
             raise InputError(f"{name} holds the predictions, which cannot also measure themselves")
         return {"score" + key.removeprefix(name): header for key, header in found.items()}
 
-    def _with_scores(self, scores: Mapping[str, str], cluster: str | None) -> FoundColumns:
+    def _with_scores(self, scores: Mapping[str, str], roles: Mapping[str, str]) -> FoundColumns:
         found = FoundColumns(roles={}, columns={})
-        if cluster:
-            found.roles["cluster"] = cluster
-            found.columns["cluster"] = (cluster, _KINDS["cluster"])
+        for role in ("cluster", "period"):
+            if role in roles:
+                found.roles[role] = roles[role]
+                found.columns[role] = (roles[role], _KINDS[role])
         found.roles["score"] = self.options.named_columns().get("score", "score")
         for name, header in scores.items():
             found.columns[name] = (header, "number")
@@ -136,10 +154,16 @@ class ExperimentColumns(ExtraColumns):
 def _check_own_value(batch: Batch, role: str, name: str, flag: Flag) -> None:
     column = arrays.whole(batch.table[role])
     on_first_row = arrays.take(column, batch.people.spread(batch.people.starts))
-    flag(f"{name} varies within an individual", arrays.unequal(column, on_first_row), role)
+    varies = arrays.unequal(column, on_first_row)
+    kind = FaultKind.OTHER if batch.has("period") else FaultKind.CAME_AGAIN
+    flag(f"{name} varies within a customer", varies, role, kind)
     if role == "propensity":
         chance = batch.values(role)
         flag(f"{name} is not between 0 and 1", ~((chance > 1e-100) & (chance <= 1)), role)
+    elif role == "paid":
+        is_usable = np.abs(batch.values(role)) <= LARGEST_AMOUNT
+        problem = f"{name} is missing, or not a finite number"
+        flag(problem, ~is_usable, role, FaultKind.MISSING_OUTCOME)
     elif role == "outcome":
         is_usable = np.abs(batch.values(role)) <= LARGEST_AMOUNT
         flag(f"{name} is missing, or not a finite number", ~is_usable, role)

@@ -3,13 +3,15 @@
 overview.py   the first pass: the arms, the groups and the range of the outcomes
 cells.py      the second pass: totals, from which strata.py finds each arm's share and mean
 measure.py    the third pass: scores.py scores each row, and the greedy's steps are totalled
+plans.py      the allocation, where the curve is not enough
 balance.py    the test that the arms were assigned at random
 here          resampling those totals, for the standard errors
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +32,7 @@ from persincent_spark.analysis.evaluation.folds import (
 from persincent_spark.analysis.evaluation.measure import (
     COST,
     GAIN,
+    SERVED,
     CurveBudgets,
     FoldTotals,
     PolicyByFold,
@@ -37,13 +40,21 @@ from persincent_spark.analysis.evaluation.measure import (
 )
 from persincent_spark.analysis.evaluation.options import BootstrapOptions, ExperimentOptions
 from persincent_spark.analysis.evaluation.overview import ExperimentOverview, overview_of
+from persincent_spark.analysis.evaluation.plans import (
+    PlanToMeasure,
+    rare_in_log,
+    without_alternatives,
+)
 from persincent_spark.analysis.evaluation.scores import (
+    CERTAIN,
     COUNTED,
+    PAID,
     SCORE,
     GivenScores,
     OutcomeScores,
     Scorer,
 )
+from persincent_spark.analysis.evaluation.spending import SpendByFold
 from persincent_spark.analysis.evaluation.strata import ExperimentDesign, design_of
 from persincent_spark.analysis.evaluation.summary import (
     BASELINE_KEYS,
@@ -51,6 +62,7 @@ from persincent_spark.analysis.evaluation.summary import (
     MeasuredGroup,
     MeasuredRival,
 )
+from persincent_spark.analysis.evaluation.visits import by_visit
 from persincent_spark.display import Z_95, listed
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.expressions import col
@@ -60,8 +72,10 @@ from persincent_spark.kernels.grid import to_digits
 from persincent_spark.kernels.inference import Resamples
 from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.progress import stage
+from persincent_spark.serving.batches import limit_columns_of, terms_of
+from persincent_spark.serving.rule import Rule
 from persincent_spark.spelling import spell
-from persincent_spark.tables.checks import NONE
+from persincent_spark.tables.checks import NONE, REDEMPTION
 from persincent_spark.tables.options import TableOptions
 
 CURVE_RANGES = 400
@@ -97,7 +111,7 @@ def _cuts(steps: FoldTotals, spent: Floats) -> Floats:
     return np.where(spent >= steps.total(COST), np.inf, spent)
 
 
-class _BaselineGains(NamedTuple):
+class _CurveGains(NamedTuple):
     gains: Floats  # at each budget
     replicates: Floats  # the same, with a row for each replicate
 
@@ -114,7 +128,10 @@ class _MeasuredPolicy:
     settings: dict[str, Any]
     budget: float | None  # with limits, what the policy spends
     is_limited: bool
+    is_off_curve: bool  # with limits, or as a saved policy
     bootstrap: BootstrapOptions
+    left_out: Sequence[str]  # alternatives that the log hardly gave
+    unmeasured: int  # offers of a saved policy that had no chance in the log
 
     @property
     def has_baseline(self) -> bool:
@@ -152,6 +169,7 @@ class _MeasuredPolicy:
     def _resampled(self, steps: FoldTotals, spent: Floats) -> Floats:
         return self.resamples.along(steps.by_fold(COST), steps.by_fold(SCORE), _cuts(steps, spent))
 
+    @cached_property
     def curve_replicates(self) -> Floats:
         """Each replicate's gain at each of the curve's points."""
         return self._resampled(self.totals.ranges, self.on_curve(COST))
@@ -159,14 +177,22 @@ class _MeasuredPolicy:
     @cached_property
     def replicates(self) -> Floats:
         """Each one's gain at the budget. It keeps the allocation where the curve cannot be cut."""
-        if self.is_limited or not self.measurable.points.all():
+        if self.is_off_curve or not self.measurable.points.all():
             return self.resamples.totals(self.gain_by_fold)
         return self._resampled(self.totals.ranges, np.array([self.total(COST)]))[:, 0]
 
-    def baseline_at(self, budgets: Floats) -> _BaselineGains:
+    def baseline_at(self, budgets: Floats) -> _CurveGains:
         steps = self.totals.baseline_steps
         gains = np.interp(_cuts(steps, budgets), steps.running(COST), steps.running(SCORE))
-        return _BaselineGains(gains, self._resampled(steps, budgets))
+        return _CurveGains(gains, self._resampled(steps, budgets))
+
+    def spend(self, totals: FoldTotals, *, running: bool = False) -> SpendByFold:
+        """For each column of `totals`, or for their running total at each of the curve's points."""
+        amounts = [totals.by_fold(name) for name in (COST, PAID, SERVED)]
+        if running:
+            amounts = [np.cumsum(each, axis=1)[:, 1:-1] for each in amounts]
+        cost, paid, served = amounts
+        return SpendByFold(cost, paid, served * (self.instance.grids.terms.fixed_cost or 0.0))
 
     def error(self, replicates: Floats) -> Any:
         """The standard error: one number, or a list with one for each column."""
@@ -181,38 +207,52 @@ class _Experiment:
     table: TableLike
     problem: Problem
     bootstrap: BootstrapOptions
+    rule: Rule | None
 
     def measure(
         self, options: TableOptions, columns: ExperimentColumns, curve_budgets: CurveBudgets
     ) -> _MeasuredPolicy:
         problem = self.problem
         control = options.control or NONE
+        extras = [columns] if self.rule is None else [columns, limit_columns_of(self.rule)]
         with stage("reading the input"):
-            rows, solver, settings = read_problem(
-                self.engine, self.table, options, problem, columns
-            )
+            rows, solver, settings = read_problem(self.engine, self.table, options, problem, extras)
             if control != NONE and not rows.frame.where(col("alternative").eq(control)).count():
                 # Only the column `assigned` names it.
                 rows = replace(rows, options=replace(options, control=None))
+            rows = by_visit(rows)
         instance = Instance.of(rows, problem.terms)
         with stage("checking the experiment"):
             arm_names = ArmNames.of(control, rows.roles)
             overview = overview_of(instance, arm_names)
+
+        plan = PlanToMeasure.of(instance, problem, solver, self.rule)
+        left_out = rare_in_log(overview, rows)
+        if left_out:
+            plan = plan.without(left_out)
+            with quietly():
+                instance = Instance.of(without_alternatives(rows, left_out), problem.terms)
+            overview = overview_of(instance, arm_names)
+        with stage("checking the experiment"):
             scorer, design = _scorer_and_design(instance, overview, arm_names)
 
-        allocation = None
-        budget = problem.budget
-        if problem.limits is not None or problem.group_budgets is not None:
-            solution = solver(instance, budget, None)
-            allocation = solution.allocation
-            budget = solution.totals.spent
-        totals = measure_policy(instance, overview, scorer, budget, allocation, curve_budgets)
+        def measured(plan: PlanToMeasure) -> PolicyByFold:
+            return measure_policy(
+                instance, overview, scorer, plan.budget, plan.allocation, curve_budgets
+            )
 
+        totals = measured(plan)
         extremes = totals.baseline.extremes
         if isinstance(scorer, OutcomeScores) and design is not None:
+            if scorer.has_propensities and totals.counts.chosen[CERTAIN].any():
+                plan = plan.allocated()
+                by_offer = (totals if totals.by_alternative else measured(plan)).by_alternative
+                assert by_offer is not None
+                counts = by_offer.units[CERTAIN].sum(axis=0).tolist()
+                plan = plan.less(dict(zip(overview.alternatives, counts, strict=True)))
             groups = [] if totals.groups is None else totals.groups.to_pylist()
-            counts = totals.counts.in_people(scorer.layout.mass)
-            measurable = check_assignment(counts, design, rows.roles, groups, extremes)
+            in_people = totals.counts.in_people(scorer.layout.mass)
+            measurable = check_assignment(in_people, design, rows.roles, groups, extremes)
         else:
             measurable = Measurable.everything(len(totals.budgets), len(extremes))
         return _MeasuredPolicy(
@@ -222,9 +262,12 @@ class _Experiment:
             totals=totals,
             measurable=measurable,
             settings=settings,
-            budget=budget,
-            is_limited=allocation is not None,
+            budget=plan.budget,
+            is_limited=plan.has_limits,
+            is_off_curve=plan.has_limits or self.rule is not None,
             bootstrap=self.bootstrap,
+            left_out=left_out,
+            unmeasured=plan.unmeasured,
         )
 
     def measure_rival(
@@ -235,7 +278,7 @@ class _Experiment:
         assert against is not None
         columns = replace(own_columns, benefit=against, rival=benefit)
 
-        def same_budgets(least: float, most: float) -> Sequence[float]:
+        def same_budgets(*_: float | None) -> Sequence[float]:
             return [float(each) for each in own.totals.budgets]
 
         try:
@@ -244,7 +287,7 @@ class _Experiment:
         except InputError as error:
             raise InputError(f"with {spell('against', against)} as the benefit: {error}") from None
         if not np.array_equal(own.totals.heads, rival.totals.heads):
-            raise InputError(f"{benefit} and {against} must be given for the same individuals")
+            raise InputError(f"{benefit} and {against} must be given for the same customers")
         return rival
 
 
@@ -268,22 +311,31 @@ def evaluate_experiment(
     named: ExperimentOptions,
     problem: Problem,
     bootstrap: BootstrapOptions,
+    rule: Rule | None = None,
 ) -> tuple[EvaluationSummary, pa.Table]:
-    """The summary and the curve."""
+    """The summary and the curve. A `rule` takes the place of the problem's budget and terms."""
+    terms = problem.terms if rule is None else replace(terms_of(rule).as_planned(), ids=None)
     # Ties go by a hash: ids may follow the assignment, as in a file that is sorted by arm.
-    problem = replace(problem, terms=replace(problem.terms, seed=bootstrap.seed))
-    experiment = _Experiment(engine, table, problem, bootstrap)
+    problem = replace(problem, terms=replace(terms, seed=bootstrap.seed), has_reserves=False)
+    experiment = _Experiment(engine, table, problem, bootstrap, rule)
     columns = ExperimentColumns(named, benefit=options.benefit or "benefit", rival=named.against)
-    own = experiment.measure(options, columns, partial(_curve_budgets, problem.budget))
+    own = experiment.measure(options, columns, _curve_budgets)
     rival = experiment.measure_rival(options, columns, own) if named.against else None
 
     rows, tally = own.instance.rows, own.instance.tally
     settings = {name: value for name, value in own.settings.items() if name != "exact"}
+    if rule is not None:
+        settings["policy"] = True
+    if own.instance.grids.has_redemption:
+        settings[REDEMPTION] = True
+    if own.left_out:
+        settings["left_out"] = list(own.left_out)
     with stage("resampling"):
         curve = _curve(own, rival)
         summary = EvaluationSummary(
             **_totals(own),
             budget=problem.budget,
+            alternatives=own.overview.alternatives,
             groups=_groups(own),
             against=None if rival is None else _comparison(own, rival, str(named.against)),
             individuals=tally.findings.individuals,
@@ -308,7 +360,8 @@ def evaluate_experiment(
 
 def _totals(own: _MeasuredPolicy) -> dict[str, Any]:
     budget = np.inf if own.budget is None else own.budget
-    totals = {
+    totals: dict[str, Any] = {
+        "offers": own.total(SERVED),
         "spent": min(own.total(COST), budget),
         "predicted_gain": own.total(GAIN),
         "measured_gain": own.total(SCORE),
@@ -321,7 +374,29 @@ def _totals(own: _MeasuredPolicy) -> dict[str, Any]:
         totals["untargeted_gain"] = float(baseline.gains[0])
         totals["targeting_gain"] = float(_difference(own.total(SCORE), baseline.gains[0]))
         totals["targeting_standard_error"] = own.error(added)
+        untargeted = own.baseline_at(own.totals.budgets)
+        totals |= _area(own, untargeted, own.measurable.points & _points_with_baseline(own))
+    if (by_offer := own.totals.by_alternative) is not None and PAID in by_offer.grids:
+        spend = own.spend(by_offer)
+        totals |= spend.pooled().keys(own.resamples, own.total(SCORE), own.replicates)
+        totals["by_alternative"] = spend.offers(own.resamples, own.overview.alternatives)
     return totals
+
+
+def _area(own: _MeasuredPolicy, other: _CurveGains, is_measured: Bools) -> dict[str, float]:
+    """Between the measured curve and the `other`, up to the budget, if all of that is measured."""
+    budgets = own.totals.budgets
+    is_within = budgets <= (np.inf if own.budget is None else own.budget)
+    if is_within.sum() < 2 or not is_measured[is_within].all():
+        return {}
+    half_widths = np.diff(budgets[is_within]) / 2
+    widths = np.append(half_widths, 0.0) + np.append(0.0, half_widths)
+    heights = _difference(own.on_curve(SCORE), other.gains)[is_within]
+    replicates = _difference(own.curve_replicates, other.replicates)[:, is_within]
+    return {
+        "area": math.fsum(heights * widths),
+        "area_standard_error": own.error((replicates * widths).sum(axis=1)),
+    }
 
 
 def _groups(own: _MeasuredPolicy) -> list[MeasuredGroup] | None:
@@ -359,7 +434,9 @@ def _groups(own: _MeasuredPolicy) -> list[MeasuredGroup] | None:
 
 
 def _comparison(own: _MeasuredPolicy, rival: _MeasuredPolicy, column: str) -> MeasuredRival:
+    other = _CurveGains(rival.on_curve(SCORE), rival.curve_replicates)
     return MeasuredRival(
+        **_area(own, other, own.measurable.points & rival.measurable.points),
         column=column,
         spent=rival.total(COST),
         predicted_gain=rival.total(GAIN),
@@ -373,7 +450,7 @@ def _comparison(own: _MeasuredPolicy, rival: _MeasuredPolicy, column: str) -> Me
 def _curve(own: _MeasuredPolicy, rival: _MeasuredPolicy | None) -> pa.Table:
     budgets = own.totals.budgets
     gain = own.on_curve(SCORE)
-    replicates = own.curve_replicates()
+    replicates = own.curve_replicates
     error = own.resamples.error(replicates)
     baseline = own.baseline_at(budgets)
     columns = {
@@ -387,14 +464,20 @@ def _curve(own: _MeasuredPolicy, rival: _MeasuredPolicy | None) -> pa.Table:
         "untargeted_gain": baseline.gains,
         "targeting_gain": _difference(gain, baseline.gains),
         "targeting_standard_error": own.error(_difference(replicates, baseline.replicates)),
+        "offers": own.on_curve(SERVED),
+        "efficiency": pa.array(own.totals.efficiency, from_pandas=True),
     }
+    if PAID in own.totals.ranges.grids:
+        columns["measured_spend"] = own.on_curve(PAID)
+        spend = own.spend(own.totals.ranges, running=True)
+        columns["spend_standard_error"] = spend.errors(own.resamples)
     lacks_baseline = ~_points_with_baseline(own)
     for name in BASELINE_KEYS:
         columns[name] = pa.array(columns[name], pa.float64(), mask=lacks_baseline)
 
     is_measured = own.measurable.points
     if rival is not None:
-        differences = _difference(replicates, rival.curve_replicates())
+        differences = _difference(replicates, rival.curve_replicates)
         columns["against_gain"] = rival.on_curve(SCORE)
         columns["difference"] = _difference(gain, rival.on_curve(SCORE))
         columns["difference_standard_error"] = own.error(differences)
@@ -415,9 +498,20 @@ def _points_with_baseline(own: _MeasuredPolicy) -> Bools:
 def _notes(own: _MeasuredPolicy, rival: _MeasuredPolicy | None) -> list[str]:
     overview = own.overview
     notes = []
-    if overview.unused and not own.instance.rows.options.alternatives:
+    if own.left_out:
         notes.append(
-            f"some individuals got {listed(overview.unused, 5)}, which is neither an alternative "
+            f"next to nobody in the log got {listed(own.left_out, 5)}, so the curve and the "
+            "baseline leave that out"
+        )
+    if own.unmeasured:
+        notes.append(
+            f"{own.unmeasured:,} of the policy's offers had no chance in the log, so their effect "
+            "is not measured"
+        )
+    unused = [name for name in overview.unused if name not in own.left_out]
+    if unused and not own.instance.rows.options.alternatives:
+        notes.append(
+            f"some customers got {listed(unused, 5)}, which is neither an alternative "
             "nor the control, so their outcomes are not used"
         )
     estimates = [own.gain_by_fold]
@@ -430,7 +524,7 @@ def _notes(own: _MeasuredPolicy, rival: _MeasuredPolicy | None) -> list[str]:
         notes.append(
             f"the rarest arm has a share of {share:.2g}, so next to none of those served can have "
             "got it. If the policy gives it, the interval may be too narrow: leave its benefit "
-            "empty, or measure on more individuals"
+            "empty, or measure on more customers"
         )
     if len(overview.groups) > MOST_GROUPS:
         notes.append(TOO_MANY_GROUPS)

@@ -26,7 +26,7 @@ TINY_PROPENSITY = 0.02
 def resamples_for(heads: Array, bootstrap: BootstrapOptions) -> Resamples:
     """For a sample with this many people in each fold."""
     if np.count_nonzero(heads) < 2:
-        raise InputError("a standard error needs more than one individual, or one cluster")
+        raise InputError("a standard error needs more than one id, or one cluster")
     return Resamples.of(heads, bootstrap.replicates, bootstrap.seed)
 
 
@@ -93,7 +93,7 @@ def interval_doubts(
     """Why the intervals may be wrong, for estimates with these totals by fold."""
     filled = np.count_nonzero(heads)
     if filled < FEW_FOLDS:
-        return [f"about {filled} individuals or clusters are too few for a sound interval"]
+        return [f"about {filled} ids or clusters are too few for a sound interval"]
     carrying = min(carrying_folds(each, heads) for each in estimates)
     if carrying >= FEW_CARRYING:
         return []
@@ -102,7 +102,7 @@ def interval_doubts(
         remedy = "leave out those who had next to no chance of some arm"
     else:
         cause = "a few outcomes"
-        remedy = "measure on more individuals"
+        remedy = "measure on a larger sample"
     return [
         f"{cause} carry the estimate, about {carrying:.0f} in effect, so its interval may be too "
         f"narrow. Cap extreme outcomes, or {remedy}"

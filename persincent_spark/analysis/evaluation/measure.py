@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices, Chosen
 from persincent_spark.allocation.columns import RANK, SPENT, TIE, step_order
-from persincent_spark.allocation.exact_totals import paid
+from persincent_spark.allocation.exact_totals import paid, sums
 from persincent_spark.allocation.hulls import hulls_of, increments
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.analysis.evaluation.balance import AssignmentCounts
@@ -27,11 +27,18 @@ from persincent_spark.analysis.evaluation.folds import (
     by_fold,
     groups_to_show,
     integer_fields,
+    totalled,
 )
 from persincent_spark.analysis.evaluation.overview import ExperimentOverview
-from persincent_spark.analysis.evaluation.scores import SCORE, ScoredBatch, Scorer
+from persincent_spark.analysis.evaluation.scores import (
+    PAID,
+    SCORE,
+    OutcomeScores,
+    ScoredBatch,
+    Scorer,
+)
 from persincent_spark.engines import arrays
-from persincent_spark.engines.base import Frame, Output
+from persincent_spark.engines.base import Aggregates, Frame, Output
 from persincent_spark.engines.expressions import col
 from persincent_spark.kernels.grid import LARGEST_TOTAL, Grid
 from persincent_spark.kernels.hull import cheapest, lp_extremes
@@ -41,15 +48,18 @@ from persincent_spark.progress import stage
 
 COST = "cost"
 GAIN = "gain"  # as predicted
-_AMOUNTS = (COST, GAIN, SCORE)  # for whole records, in grid units
+SERVED = "served"  # people
+_AMOUNTS = (COST, GAIN, SERVED, SCORE, PAID)  # for whole records, in grid units
 _HEADS = "heads"
 _BASELINE_SCORE = "untargeted score"
 _RANGE = "range"
+_LAST_EFFICIENCY: Aggregates = {"efficiency": ("min", "efficiency")}
 _OPTION = ["individual", "alternative"]
 _Units = dict[str, Ints]  # amounts in grid units
 
-# From the least and the most that can be spent, to the budgets at which the curve has its points.
-CurveBudgets = Callable[[float, float], Sequence[float]]
+# From the policy's budget, and the least and the most that can be spent, to the budgets at which
+# the curve has its points.
+CurveBudgets = Callable[[float | None, float, float], Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -91,7 +101,7 @@ class UntargetedPolicy:
 
 @dataclass(frozen=True)
 class FoldTotals:
-    """COST, GAIN and SCORE, with a row for each fold. They are added up exactly, in grid units."""
+    """Amounts with a row for each fold. They are added up exactly, in grid units."""
 
     units: Mapping[str, Ints]
     grids: Mapping[str, Grid]
@@ -116,6 +126,8 @@ class PolicyByFold:
     """A policy's totals, and the baseline's."""
 
     budgets: Floats  # at the end of each range but the last
+    efficiency: Floats  # of the last step within each of those budgets; NaN before the first
+    by_alternative: FoldTotals | None  # at the budget, if the allocation was given
     ranges: FoldTotals  # the first is everyone's start, and the last is past all the budgets
     groups: pa.Array | None
     heads: Ints  # by fold and group
@@ -151,7 +163,8 @@ def _grid_of_totals(folds: Ints, columns: Ints | int, width: int, values: Ints) 
 
 
 def _amounts(options: Chosen, scored: ScoredBatch) -> _Units:
-    amounts = {COST: options.record_cost(), GAIN: options.record_gain()}
+    served = options.is_shifted() * options.choices.headcount().take(options.owners)
+    amounts = {COST: options.record_cost(), GAIN: options.record_gain(), SERVED: served}
     for name, values in scored.rows.items():
         amounts[name] = values.take(options.rows)
     return amounts
@@ -170,7 +183,7 @@ class _ScoringPass:
 
     @property
     def amounts(self) -> list[str]:
-        return [COST, GAIN, *self.scorer.names]
+        return [COST, GAIN, SERVED, *self.scorer.names]
 
     def schemas(self, given: pa.Schema) -> dict[str, pa.Schema]:
         totals = integer_fields([FOLD, *self.amounts])
@@ -237,17 +250,26 @@ class _ScoringPass:
 
 def _totals_of_ranges(edges: Ints, names: Sequence[str], steps: pa.Table) -> pa.Table:
     place = np.searchsorted(edges, arrays.to_numpy(steps[SPENT])) + 1
-    return added_up({_RANGE: place, FOLD: steps[FOLD]}, {name: steps[name] for name in names})
+    columns = {_RANGE: place} | {name: steps[name] for name in (FOLD, *names, "efficiency")}
+    return totalled(pa.table(columns), [_RANGE, FOLD], {**sums(*names), **_LAST_EFFICIENCY})
 
 
-def _by_range(ordered: Frame, edges: Ints, starts: _Units, names: Sequence[str]) -> _Units:
-    """Range 0 is the starts. Each further one ends at an edge, and the last has all the rest."""
-    schema = pa.schema(integer_fields([_RANGE, FOLD, *names]))
-    parts = ordered.map(partial(_totals_of_ranges, edges, names), schema)
+def _by_range(
+    ordered: Frame, edges: Ints, starts: _Units, names: Sequence[str]
+) -> tuple[_Units, Floats]:
+    """Range 0 is the starts. Each further one ends at an edge, and the last has all the rest.
+
+    It also gives the efficiency of the last step before each edge.
+    """
+    schema = pa.schema([*integer_fields([_RANGE, FOLD, *names]), ("efficiency", pa.float64())])
+    parts = ordered.map(partial(_totals_of_ranges, edges, names), schema).materialize()
     ranges = by_fold(parts, _RANGE, pa.array(np.arange(len(edges) + 2)), names)
     for name in names:
         ranges[name][:, 0] = starts[name].sum(axis=1)
-    return ranges
+    found = parts.total([_RANGE], _LAST_EFFICIENCY).fetch()
+    efficiency = np.full(len(edges) + 2, np.nan)
+    efficiency[arrays.to_numpy(found[_RANGE])] = arrays.to_numpy(found["efficiency"])
+    return ranges, np.fmin.accumulate(efficiency)[1:-1]
 
 
 def _counts_only(amounts: _Units) -> _Units:
@@ -284,18 +306,28 @@ def measure_policy(
         steps = frames["steps"]
         origin = int(starts[COST].sum())
         end = origin + (steps.total([], {COST: ("sum", COST)}).fetch()[COST][0].as_py() or 0)
-        budgets = curve_budgets(money.value(origin), money.value(max(end, baseline.costs[-1])))
+        budgets = curve_budgets(
+            budget, money.value(origin), money.value(max(end, baseline.costs[-1]))
+        )
         edges = np.array([money.at_most(each) for each in budgets])
         ordered = steps.accumulate(step_order(instance.grids.terms), {SPENT: (COST, origin)}).frame
         keys = [FOLD] if groups is None else [FOLD, "group"]
-        ordered = ordered.select([SPENT, *keys, *names])
+        ordered = ordered.select([SPENT, "efficiency", *keys, *names])
         if groups is not None and allocation is None:  # it is read again below
             ordered = ordered.materialize()
-        ranges = _by_range(ordered, edges, starts, names)
+        ranges, efficiency = _by_range(ordered, edges, starts, names)
 
+    grids = {COST: money, GAIN: instance.grids.gained, SERVED: instance.grids.people}
+    grids[SCORE] = scorer.grid
+    if isinstance(scorer, OutcomeScores) and scorer.paid_grid is not None:
+        grids[PAID] = scorer.paid_grid
+    by_alternative = None
     if allocation is not None:
         taken = frames["options"].join(paid(allocation).select(_OPTION), _OPTION, "inner")
+        taken = taken.materialize()
         chosen = by_fold(taken, "group", groups, names)
+        offers = pa.array(overview.alternatives, pa.string())
+        by_alternative = FoldTotals(by_fold(taken, "alternative", offers, names), grids)
     elif groups is not None:
         added = by_fold(ordered.where(col(SPENT) <= most), "group", groups, names)
         chosen = {name: starts[name] + added[name] for name in names}
@@ -305,10 +337,11 @@ def measure_policy(
             within += 1
         chosen = {name: ranges[name][:, :within].sum(axis=1, keepdims=True) for name in names}
 
-    grids = {COST: money, GAIN: instance.grids.gained, SCORE: scorer.grid}
-    baseline_steps = {name: np.diff(small.extremes[name], axis=1, prepend=0) for name in _AMOUNTS}
+    baseline_steps = {name: np.diff(small.extremes[name], axis=1, prepend=0) for name in grids}
     return PolicyByFold(
         budgets=np.array(budgets),
+        efficiency=efficiency,
+        by_alternative=by_alternative,
         ranges=FoldTotals(ranges, grids),
         groups=groups,
         heads=starts[_HEADS],

@@ -1,9 +1,10 @@
 """The arguments of `evaluate`, and of its command."""
 
+import os
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from persincent_spark.allocation.options import Budget, LimitOptions, UnitOptions
+from persincent_spark.allocation.options import Budget, LimitOptions, PriceLimit, UnitOptions
 from persincent_spark.allocation.terms import MarginTerm, PaymentTerms
 from persincent_spark.engines.options import EngineOptions
 from persincent_spark.engines.types import TableLike
@@ -14,23 +15,33 @@ from persincent_spark.spelling import spell
 from persincent_spark.tables.options import TableOptions
 
 if TYPE_CHECKING:
-    from persincent_spark import Offers, Run
+    from persincent_spark import Offers, Policy, Run
 
 
 @dataclass(frozen=True, kw_only=True)
-class ExperimentOptions(Options):
+class _RarerColumns(Options):
+    help_group = HelpGroup.FURTHER
+
+    score: str | None = column("unbiased scores of each row's effect, in place of outcomes")
+    against: str | None = column("a second model's benefits, for a paired comparison")
+    period: str | None = column("weeks or the like, in each of which a customer may come again")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExperimentOptions(_RarerColumns):
     """The columns of a randomised experiment. By default, those of these names."""
 
-    assigned: str | None = column("the alternative that each individual got, or `none`")
+    assigned: str | None = column("the alternative that each customer got, or `none`")
     outcome: str | None = column("what followed, in the unit of the benefits")
     propensity: str | None = column("the chance of her assignment (default: each arm's share)")
-    score: str | None = column("unbiased scores of each row's effect, in place of those three")
     cluster: str | None = column("the units that were randomised, such as households")
-    against: str | None = column("a second model's benefits, for a paired comparison")
+    paid: str | None = column("what was really paid, to measure the spend too")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        replaced = sorted(self.named_columns().keys() & {"assigned", "outcome", "propensity"})
+        replaced = sorted(
+            self.named_columns().keys() & {"assigned", "outcome", "propensity", "paid"}
+        )
         if self.score and replaced:
             raise InputError(f"give {spell('score')} or {spell(replaced[0])}, not both")
 
@@ -56,7 +67,9 @@ class BootstrapOptions(Options):
 @dataclass(frozen=True)
 class _Subject(Options):
     table: "TableLike | Run | Offers" = field(
-        metadata=operand("an experiment; or with outcomes, a run or a round of offers", "INPUT")
+        metadata=operand(
+            "an experiment or a log; with outcomes, a run or a round of offers", "INPUT"
+        )
     )
 
 
@@ -64,6 +77,13 @@ class _Subject(Options):
 class _AgainstHoldout(Options):
     outcomes: TableLike | None = file("for a run or a campaign: a table of individual and outcome")
     input: TableLike | None = file("its input, if that has moved", "PATH")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SavedPolicy(Options):
+    policy: "Policy | str | os.PathLike[str] | None" = file(
+        "a saved policy to measure, in place of a budget", "FILE"
+    )
 
 
 @dataclass(frozen=True)
@@ -74,8 +94,10 @@ class EvaluateArguments(
     BootstrapOptions,
     MarginTerm,
     PaymentTerms,
+    PriceLimit,
     LimitOptions,
     _AgainstHoldout,
+    _SavedPolicy,
     ExperimentOptions,
     Budget,
     _Subject,

@@ -1,7 +1,7 @@
 """The first pass over an experiment: its arms, its groups, and the range of its values."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from operator import add
@@ -20,11 +20,13 @@ from persincent_spark.analysis.evaluation.columns import (
     own_numbers,
 )
 from persincent_spark.analysis.evaluation.folds import MOST_GROUPS, no_events
+from persincent_spark.analysis.evaluation.spending import paid_without_offer
 from persincent_spark.display import listed
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import add_counts
 from persincent_spark.kernels.segments import Ints
 from persincent_spark.spelling import spell
+from persincent_spark.tables.checks import EXAMPLES
 
 MOST_MENUS = 64  # beyond that, arms' shares are not taken for each set of alternatives
 _MOST_UNKNOWN = 1_000  # assignments that are no alternative: the column may be another by mistake
@@ -44,6 +46,9 @@ class ExperimentOverview:
     highest: float
     heaviest: float  # weight over propensity
     least_chance: float
+    most_paid: float = 0.0
+    paid_unoffered: int = 0  # controls with a payment,
+    first_unoffered: tuple[str, ...] = ()  # and a few of their ids
 
     def __add__(self, other: "ExperimentOverview") -> "ExperimentOverview":
         return ExperimentOverview(
@@ -55,6 +60,9 @@ class ExperimentOverview:
             highest=max(self.highest, other.highest),
             heaviest=max(self.heaviest, other.heaviest),
             least_chance=min(self.least_chance, other.least_chance),
+            most_paid=max(self.most_paid, other.most_paid),
+            paid_unoffered=self.paid_unoffered + other.paid_unoffered,
+            first_unoffered=_first(self.first_unoffered + other.first_unoffered),
         )
 
     @property
@@ -70,6 +78,10 @@ class ExperimentOverview:
         """The assignments that are neither an alternative nor the control."""
         known = as_matched(self.alternatives)
         return sorted(name for name in self.unknown if as_matched([name])[0] not in known)
+
+
+def _first(ids: Iterable[str]) -> tuple[str, ...]:
+    return tuple(sorted(ids, key=lambda each: (len(each), each))[:EXAMPLES])
 
 
 def _union_until(most: int, left: frozenset[Any], right: frozenset[Any]) -> frozenset[Any]:
@@ -103,6 +115,8 @@ def _overview_of_batch(arm_names: ArmNames, choices: Choices) -> ExperimentOverv
         figures = {name: np.where(choices.barred, 0, each) for name, each in figures.items()}
 
     unknown: set[str] = set()
+    paid = own_numbers(choices, "paid") if batch.has("paid") else np.zeros(len(people))
+    unoffered = []
     if "score" in batch.table.column_names:
         values = np.nan_to_num(batch.values("score")) * people.spread(weight)
     else:
@@ -111,6 +125,7 @@ def _overview_of_batch(arm_names: ArmNames, choices: Choices) -> ExperimentOverv
         figures["got"] = assigned.got.astype(np.int64)
         figures["control"] = people.spread(assigned.is_control).astype(np.int64)
         values = own_numbers(choices, "outcome")
+        unoffered = batch.ids.filter(pa.array(assigned.is_control & (paid != 0))).to_pylist()
 
     groups: frozenset[Any] = frozenset()
     if "group" in batch.table.column_names:
@@ -124,21 +139,29 @@ def _overview_of_batch(arm_names: ArmNames, choices: Choices) -> ExperimentOverv
         highest=float(values.max()),
         heaviest=float((weight / chance).max()),
         least_chance=float(chance.min()),
+        most_paid=float(np.abs(paid).max()),
+        paid_unoffered=len(unoffered),
+        first_unoffered=_first(map(str, unoffered)),
     )
 
 
 def overview_of(instance: Instance, arm_names: ArmNames) -> ExperimentOverview:
-    """One pass. An experiment that cannot measure one of the alternatives is refused."""
+    """One pass. Without propensities, an alternative that cannot be measured is refused."""
     overview: ExperimentOverview = instance.fold(partial(_overview_of_batch, arm_names), add)
     roles = instance.rows.roles
     if "assigned" in roles:
-        _refuse_empty_arms(overview, roles["assigned"], arm_names.control)
+        _refuse_empty_arms(overview, roles["assigned"], arm_names.control, "propensity" in roles)
+        if overview.paid_unoffered:
+            first = list(overview.first_unoffered)
+            raise paid_without_offer(roles["paid"], overview.paid_unoffered, first)
         if overview.lowest == overview.highest:
             raise no_events(roles["outcome"])
     return overview
 
 
-def _refuse_empty_arms(overview: ExperimentOverview, header: str, control: str) -> None:
+def _refuse_empty_arms(
+    overview: ExperimentOverview, header: str, control: str, may_be_log: bool
+) -> None:
     names = overview.alternatives
     if len(set(as_matched(names))) < len(names):
         raise InputError(f"assignments cannot tell the alternatives {listed(names)} apart")
@@ -154,7 +177,9 @@ def _refuse_empty_arms(overview: ExperimentOverview, header: str, control: str) 
             f"Name the control with {spell('control')}"
         )
     got = overview.by_alternative("got")
-    if never_given := [repr(name) for name in names if not got[name]]:
+    never_given = [repr(name) for name in names if not got[name]]
+    has_other_names = bool(overview.unused) or len(never_given) == len(names)
+    if never_given and (has_other_names or not may_be_log):
         raise InputError(
             f"in the column {header!r}, nobody got the alternative {listed(never_given)}, so its "
             f"effect cannot be measured.{others} Leave it out of the table, or out of "

@@ -13,6 +13,7 @@ import numpy as np
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.solvers import largest_face
 from persincent_spark.analysis.evaluation.cells import CellLayout, group_hashes
 from persincent_spark.analysis.evaluation.columns import is_certain, own_numbers
 from persincent_spark.analysis.evaluation.overview import ExperimentOverview
@@ -34,13 +35,15 @@ class SideAmounts(NamedTuple):
 
 
 SCORE = "score"
+PAID = "measured spend"
 COUNTED = "counted"
 ARM = SideAmounts(COUNTED, "arm expected", "arm observed")
 CONTROL = SideAmounts(COUNTED, "control expected", "control observed")
 LIKELIER = SideAmounts("likelier counted", "likelier expected", "likelier observed")  # of two arms
 # With propensities, two more amounts, in records:
-CERTAIN = "certain"  # those whose own is 1
+CERTAIN = "certain"  # those who plainly had no chance of this alternative
 ELSEWHERE = "elsewhere"  # those who got another alternative
+NO_CHANCE = 1e-6
 NEAR_EVEN = 0.015  # with chances this near a half, neither of two arms is the likelier
 
 
@@ -113,6 +116,7 @@ class OutcomeScores:
     has_propensities: bool
     knows_both_chances: bool  # of only two arms, her propensity of one tells that of the other
     grid: Grid
+    paid_grid: Grid | None  # if the table says what was paid
 
     @classmethod
     def of(
@@ -126,12 +130,19 @@ class OutcomeScores:
         largest = overview.heaviest * (overview.highest - overview.lowest) * (1 + factor)
         has_propensities = "propensity" in instance.rows.roles
         has_two_arms = len(overview.alternatives) == 1 and not overview.unused
+        paid_grid = None
+        if "paid" in instance.rows.roles:
+            chances = strata.arm.chance
+            inverse = 1.0 if has_propensities else 1 / chances[chances > 0].min(initial=1.0)
+            most = overview.most_paid + largest_face(instance)
+            paid_grid = _grid(overview.heaviest * most * (1 + inverse), instance)
         return cls(
             layout,
             strata,
             has_propensities,
             knows_both_chances=has_propensities and has_two_arms,
             grid=_grid(largest, instance),
+            paid_grid=paid_grid,
         )
 
     @property
@@ -140,6 +151,8 @@ class OutcomeScores:
         names = [SCORE, COUNTED, ARM.expected, ARM.observed, CONTROL.expected, CONTROL.observed]
         if self.has_propensities:
             names += [CERTAIN, ELSEWHERE]
+        if self.paid_grid is not None:
+            names.append(PAID)
         return names
 
     def __call__(self, choices: Choices) -> ScoredBatch:
@@ -153,8 +166,14 @@ class OutcomeScores:
         outcome = own_numbers(choices, "outcome") - self.layout.lowest
         rows[SCORE] = self.grid.units(self._scores(assigned, outcome))
         if self.has_propensities:
-            rows[CERTAIN] = spread(is_certain(choices).astype(np.int64))
-            rows[ELSEWHERE] = (~assigned.got & ~spread(assigned.is_control)).astype(np.int64)
+            is_elsewhere = ~assigned.got & ~spread(assigned.is_control)
+            # Her own offer and the control leave no chance for a third.
+            has_no_third = spread(assigned.propensity + assigned.control_chance >= 1 - NO_CHANCE)
+            is_beyond = spread(is_certain(choices)) | (is_elsewhere & has_no_third)
+            rows[CERTAIN] = is_beyond.astype(np.int64)
+            rows[ELSEWHERE] = is_elsewhere.astype(np.int64)
+        if self.paid_grid is not None:
+            rows[PAID] = self.paid_grid.units(self._spends(choices, assigned))
         for values in rows.values():
             values[choices.default] = 0
 
@@ -210,6 +229,20 @@ class OutcomeScores:
 
         control = estimate(self.strata.control, spread(assigned.is_control))
         return estimate(self.strata.arm, assigned.got) - control
+
+    def _spends(self, choices: Choices, assigned: _Assigned) -> Floats:
+        """Each row's predicted cost, corrected by what those who got it were paid beyond theirs."""
+        grids, spread = choices.grids, assigned.people.spread
+        cost = grids.money.values(choices.cost)
+        beyond = spread(own_numbers(choices, "paid")) - (cost - grids.money.value(grids.fixed_cost))
+        chance = spread(assigned.propensity)
+        if not self.has_propensities:
+            chance = self.strata.arm.chance.take(assigned.stratum)
+        correction = np.divide(
+            beyond, chance, np.zeros_like(cost), where=assigned.got & (chance > 0)
+        )
+        spends: Floats = spread(own_numbers(choices, "weight")) * (cost + correction)
+        return spends
 
     def _arm_counts(self, assigned: _Assigned) -> dict[str, Floats]:
         """Each row's expected and observed count on its own alternative."""

@@ -301,7 +301,7 @@ def _refuse_tiny_arms(cells: CellTotals) -> None:
         if fewest == 1:
             raise InputError(
                 f"there are too few to tell the effect of {name!r}: its arm and the control each "
-                "need more than one individual, or one cluster"
+                "need more than one customer, or one cluster"
             )
         if fewest == 0:
             raise InputError(
@@ -315,7 +315,7 @@ def _side_in_words(side: str, alternative: str) -> str:
 
 
 def _cell_in_words(cells: CellTotals, cell: int) -> str:
-    whom = "individuals"
+    whom = "customers"
     if "group" in cells.largest.column_names:
         group = cells.largest["group"][cell].as_py()
         whom += " without a group" if group is None else f" of the group {group!r}"
@@ -376,7 +376,7 @@ def _refuse_uneven_pools(cells: CellTotals, by_cell: _Sums, strata: _Strata) -> 
             if evidence / _repeats(cells) > plain_evidence:
                 raise InputError(
                     f"the chance of {_side_in_words(side, alternative)} differs between {what} "
-                    "that are too small to tell it from their own shares. Give each individual's "
+                    "that are too small to tell it from their own shares. Give each customer's "
                     f"with {spell('propensity')}. If whole groups or households were randomised, "
                     f"name that column with {spell('cluster')}"
                 )

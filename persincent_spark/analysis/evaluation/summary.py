@@ -4,7 +4,15 @@ import textwrap
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from persincent_spark.display import Z_95, Block, Printable, TextTable, number, rounded_up
+from persincent_spark.display import (
+    Z_95,
+    Block,
+    Printable,
+    TextTable,
+    number,
+    rounded_up,
+    span_text,
+)
 from persincent_spark.storage.publish import NEWEST_VERSIONS
 from persincent_spark.version import __version__
 
@@ -12,6 +20,7 @@ KIND = "evaluation"
 GROUPS_SHOWN = 12
 TOO_FEW = "too few to tell"
 BASELINE_KEYS = ("untargeted_gain", "targeting_gain", "targeting_standard_error")
+OF_PLAN = "of the plan"  # `among` those to whom it gives an offer
 POOLED_SHARES = "pooled_shares"  # a setting: arms' shares were taken over all groups together
 
 
@@ -51,13 +60,25 @@ class MeasuredRival:
     standard_error: float
     difference: float
     difference_standard_error: float
+    area: float | None = None  # between the two measured curves, up to the budget
+    area_standard_error: float | None = None
+
+
+@dataclass(frozen=True)
+class MeasuredOffer:
+    """What the policy pays for one alternative, without fixed costs."""
+
+    alternative: str
+    spent: float
+    measured_spend: float
+    spend_standard_error: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class HoldoutComparison:
     """Whose outcomes were compared."""
 
-    among: str  # "everyone", or "within reach": those whom the run's policy may pay
+    among: str  # "everyone", OF_PLAN, or "within reach": those whom the run's policy may pay
     treated: int
     held_out: int
     treated_mean: float
@@ -66,6 +87,8 @@ class HoldoutComparison:
     @property
     def whom(self) -> str:
         """`among`, for a sentence."""
+        if self.among == OF_PLAN:
+            return "those to whom the plan gives an offer"
         return "everyone" if self.among == "everyone" else "those whom the policy may pay"
 
 
@@ -84,6 +107,15 @@ class EvaluationSummary(MeasuredTotals, Printable):
     standard_error: float
     budget: float | None
     untargeted_spent: float | None = None
+    area: float | None = None  # between the measured curve and the baseline, up to the budget
+    area_standard_error: float | None = None
+    measured_spend: float | None = None  # this and the next four: if it is known what was paid
+    spend_standard_error: float | None = None
+    cost_per_unit: float | None = None
+    cost_per_unit_interval: list[float] | None = None
+    by_alternative: list[MeasuredOffer] | None = None
+    alternatives: list[str] | None = None
+    offers: float | None = None  # the people who get one
     groups: list[MeasuredGroup] | None = None
     against: MeasuredRival | None = None
     holdout: HoldoutComparison | None = None
@@ -116,7 +148,21 @@ class EvaluationSummary(MeasuredTotals, Printable):
         """For an experiment that has none."""
         if self.settings["limited"]:
             return "offers at random would not keep the limits"
-        return "some individuals had no chance of the offers that would be given out at random"
+        return "some customers had no chance of the offers that would be given out at random"
+
+    @property
+    def noun(self) -> str:
+        """What its individuals are called. A table of costs and benefits has customers."""
+        is_of_coupons = self.holdout is None or self.alternatives is not None
+        return "customers" if is_of_coupons else "individuals"
+
+    @property
+    def spend_interval(self) -> tuple[float, float] | None:
+        """The 95% confidence interval of `measured_spend`."""
+        if self.measured_spend is None:
+            return None
+        margin = Z_95 * (self.spend_standard_error or 0.0)
+        return self.measured_spend - margin, self.measured_spend + margin
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `summary.json`."""
@@ -124,11 +170,13 @@ class EvaluationSummary(MeasuredTotals, Printable):
 
     def assumptions(self) -> list[str]:
         """What the measurement rests on, one sentence each."""
-        units = "clusters" if "cluster" in self.columns else "individuals"
+        units = self.noun
+        if self.columns.get("cluster", self.columns["individual"]) != self.columns["individual"]:
+            units = "clusters"
         independence = f"Different {units} do not affect each other's outcomes."
         if self.holdout:
             return [
-                "Those held out got nothing, and everyone else got what was planned.",
+                "Those held out got nothing, and everyone else got what was allocated.",
                 "Outcomes are in the unit of the predicted gain, and recorded alike for everyone.",
                 independence,
             ]
@@ -146,26 +194,40 @@ class EvaluationSummary(MeasuredTotals, Printable):
         return number(rounded_up(amount), self.money_unit)
 
     def _with_error(self, value: float | None, error: float | None) -> str:
+        return self._estimate(value, error, self.welfare_unit)
+
+    def _estimate(self, value: float | None, error: float | None, unit: str | None) -> str:
         value = value or 0.0
         error = error or 0.0
         return (
-            f"{number(value, self.welfare_unit)} (standard error {number(error)}; 95% interval "
+            f"{number(value, unit)} (standard error {number(error)}; 95% interval "
             f"{number(value - Z_95 * error)} to {number(value + Z_95 * error)})"
         )
 
     def _gain_rows(self) -> list[tuple[str, str]]:
         limit = "no limit" if self.budget is None else f"budget {self._money(self.budget)}"
+        if self.settings.get("policy"):
+            limit = "by the policy"
+        elif self.holdout and self.holdout.among == OF_PLAN:
+            limit = "on the plan's own offers"
         rows = [
-            ("Spent", f"{self._money(self.spent)} ({limit})"),
+            (
+                "Spent" if self.measured_spend is None else "Predicted spend",
+                f"{self._money(self.spent)} ({limit})",
+            ),
             ("Predicted gain", number(self.predicted_gain, self.welfare_unit)),
             ("Measured gain", self._with_error(self.measured_gain, self.standard_error)),
         ]
+        rows += self._spend_rows()
         if self.has_baseline:
             gain = number(self.untargeted_gain, self.welfare_unit)
             spent = self._money(self.untargeted_spent or 0.0)
             added = self._with_error(self.targeting_gain, self.targeting_standard_error)
             rows.append(("Untargeted", f"{gain} for {spent}, given out at random"))
             rows.append(("From targeting", added))
+            if self.area is not None:
+                area = self._estimate(self.area, self.area_standard_error, None)
+                rows.append(("Area above it", f"{area}, in money times gain"))
         elif not self.holdout:
             rows.append(("Untargeted", f"no baseline: {self.why_no_baseline}"))
         if rival := self.against:
@@ -173,13 +235,29 @@ class EvaluationSummary(MeasuredTotals, Printable):
             difference = self._with_error(rival.difference, rival.difference_standard_error)
             rows.append((f"With {rival.column}", gain))
             rows.append(("Difference", difference))
+            if rival.area is not None:
+                area = self._estimate(rival.area, rival.area_standard_error, None)
+                rows.append(("Area between them", f"{area}, in money times gain"))
         return rows
+
+    def _spend_rows(self) -> list[tuple[str, str]]:
+        if self.measured_spend is None:
+            return []
+        spend = self._estimate(self.measured_spend, self.spend_standard_error, self.money_unit)
+        if self.cost_per_unit is None:
+            cost = "none, since no gain was measured"
+        elif self.cost_per_unit_interval is None:
+            cost = f"{number(self.cost_per_unit)} (with no upper end, since the gain may be 0)"
+        else:
+            span = span_text(self.cost_per_unit_interval)
+            cost = f"{number(self.cost_per_unit)} (95% interval {span})"
+        return [("Measured spend", spend), ("Cost per unit gained", cost)]
 
     def _sample_rows(self) -> list[tuple[str, str]]:
         individuals = f"{self.individuals:,}"
         if self.rejected:
             individuals += f", and {self.rejected:,} set aside"
-        rows = [("Individuals", individuals)]
+        rows = [("Visits" if "period" in self.columns else self.noun.capitalize(), individuals)]
         if held := self.holdout:
             compared = f"{held.treated:,} with {held.held_out:,} held out, among {held.whom}"
             means = f"{number(held.treated_mean)} against {number(held.held_out_mean)}"

@@ -6,7 +6,7 @@ so it cannot serve two of them.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from persincent_spark.engines import arrays
-from persincent_spark.engines.base import STEP, Frame, Ordered, around
+from persincent_spark.engines.base import STEP, Frame, Ordered, around, straddles
 from persincent_spark.engines.expressions import Expr, Order, col, comes_before, lit
 from persincent_spark.engines.spark.sql_frame import SqlFrame
 from persincent_spark.sizes import SIZES
@@ -115,8 +115,17 @@ class InRanges(Ordered):
 
     ranges: Ranges
     only: Callable[[int], Frame]  # the rows of `frame` in the range with this number
+    last_found: list[pa.Table] = field(default_factory=list, compare=False)
 
     def _near(self, column: str, bound: float, falling: bool) -> pa.Table:
+        for rows in self.last_found:
+            if straddles(rows, column, bound, falling):
+                return rows
+        rows = self._searched(column, bound, falling)
+        self.last_found[:] = [rows]
+        return rows
+
+    def _searched(self, column: str, bound: float, falling: bool) -> pa.Table:
         ranges = self.ranges
         filled = [at for at, last in enumerate(ranges.lasts) if last is not None]
         if not filled:
@@ -132,8 +141,8 @@ class InRanges(Ordered):
             return rows.fetch()
 
         place = min(passed, len(filled) - 1)
-        pair = nearest(search(place))
-        is_at_start_of_range = pair.num_rows < 2 and place == passed
+        rows = nearest(search(place))
+        is_at_start_of_range = place == passed and not straddles(rows, column, bound, falling)
         if is_at_start_of_range and place > 0:
-            pair = nearest(pa.concat_tables([search(place - 1), pair]))
-        return pair
+            rows = nearest(pa.concat_tables([search(place - 1), rows]))
+        return rows

@@ -23,12 +23,11 @@ from persincent_spark.tables.readers import memory
 from persincent_spark.tables.readers.base import RawColumns, Source, folded
 from persincent_spark.tables.wide import HeaderSet, find_header_set
 
-_OWN = pa.schema({"alternative": pa.string(), "cost": pa.float64(), "benefit": pa.float64()})
-
 
 class _Naming(NamedTuple):
-    """The two ways in which costs may name the columns of `benefit`."""
+    """The two ways in which another matrix may name the columns of `benefit`."""
 
+    argument: str  # that gives the other matrix
     alternatives: list[str]
     labels: list[str]  # the matrix's own, or else 1, 2, ...
 
@@ -43,9 +42,12 @@ class Matrices:
     index: Any  # a pandas matrix's, else None
     ids: pa.Array | None  # None for the rows' positions
     columns: Any  # a pandas table with a row for each individual, or None
+    chance: Array | None = None  # of redemption; it broadcasts as `cost` does
 
     @classmethod
-    def of(cls, options: TableOptions, benefit: Any, cost: Any, columns: Any = None) -> "Matrices":
+    def of(
+        cls, options: TableOptions, benefit: Any, cost: Any, columns: Any = None, chance: Any = None
+    ) -> "Matrices":
         """Check the shapes, and line up whatever has labels with those of `benefit`."""
         import pandas as pd
 
@@ -57,7 +59,7 @@ class Matrices:
             values = values[:, None]
         if values.ndim != 2 or not values.size:
             raise InputError(
-                "benefit needs a row for each individual and a column for each alternative, "
+                "benefit needs a row for each customer and a column for each offer, "
                 f"but its shape is {values.shape}"
             )
         labels = _numbered(values.shape[1]) if index is None else list(map(str, benefit.columns))
@@ -67,16 +69,18 @@ class Matrices:
                 f"benefit has {values.shape[1]} columns, which need as many different names, "
                 f"not {listed(names)}: give them with {spell('alternatives')}"
             )
-        costs = _costs(cost, values.shape, index, _Naming(names, labels))
+        costs = _lined_up(cost, values.shape, index, _Naming("cost", names, labels))
+        if chance is not None:
+            chance = _lined_up(chance, values.shape, index, _Naming("redemption", names, labels))
         further = None if columns is None else _columns(columns, len(values), index)
-        return cls(values, costs, names, index, _ids(options, index, further), further)
+        return cls(values, costs, names, index, _ids(options, index, further), further, chance)
 
     def source(self, engine: Engine, stems: Iterable[str] = ()) -> Source:
         """The long table, without the cells that are NaN.
 
         Further columns such as `redeem_a` and `redeem_b` become one, if `redeem` is in `stems`.
         """
-        own = ["individual", *_OWN.names]
+        own = ["individual", "alternative", *self._amounts]
         others = []
         if self.columns is not None:
             others = [header for header in self._further().headers if folded(header) not in own]
@@ -105,6 +109,11 @@ class Matrices:
 
         return Source(own + others + list(header_sets), engine, raw, first)
 
+    @property
+    def _amounts(self) -> dict[str, Array]:
+        amounts = {"cost": self.cost, "benefit": self.benefit}
+        return amounts if self.chance is None else amounts | {"redemption": self.chance}
+
     def _further(self) -> Source:
         return memory.open_memory(self.columns, LocalEngine())
 
@@ -127,9 +136,11 @@ class Matrices:
         self, span: slice, per_person: pa.Table, stacked: pa.Table, engine: Engine
     ) -> LocalFrame:
         """The long rows of a span of individuals. A column is made only when it is needed."""
-        benefit = self.benefit[span]
-        cost = np.broadcast_to(self.cost, self.benefit.shape)[span]
-        cells = _AvailableCells(np.isnan(benefit) | np.isnan(cost), span.start)
+        shape = self.benefit.shape
+        amounts = {name: np.broadcast_to(each, shape)[span] for name, each in self._amounts.items()}
+        cells = _AvailableCells(
+            np.isnan(amounts["benefit"]) | np.isnan(amounts["cost"]), span.start
+        )
 
         def column(name: str) -> Column:
             if name == "individual":
@@ -138,8 +149,8 @@ class Matrices:
                 return arrays.take(self.ids, cells.rows())
             if name == "alternative":
                 return arrays.named(cells.columns(), pa.array([*self.names, "none"]))
-            if name in ("cost", "benefit"):
-                values = cells.values(cost if name == "cost" else benefit, for_none=0.0)
+            if name in amounts:
+                values = cells.values(amounts[name], for_none=0.0)
                 return pa.array(values.astype(np.float64, copy=False))
             if name in stacked.column_names:
                 places = cells.columns().astype(np.int64) * len(self.benefit) + cells.rows()
@@ -147,7 +158,9 @@ class Matrices:
             return per_person[name].take(cells.rows())
 
         id_type = pa.int64() if self.ids is None else self.ids.type
-        schema = pa.schema([("individual", id_type), *_OWN, *per_person.schema, *stacked.schema])
+        own = {"individual": id_type, "alternative": pa.string()}
+        own |= dict.fromkeys(amounts, pa.float64())
+        schema = pa.schema([*own.items(), *per_person.schema, *stacked.schema])
         local = LocalEngine() if engine.distributed else engine
         return LocalFrame(local, schema, cells.count, column)
 
@@ -237,8 +250,8 @@ def _as_written(values: Array) -> Floats:
     return arrays.to_numpy(exact).reshape(values.shape)
 
 
-def _costs(cost: Any, shape: tuple[int, ...], index: Any, naming: _Naming) -> Floats:
-    """The costs in the order of the benefits, in a shape that broadcasts to theirs."""
+def _lined_up(cost: Any, shape: tuple[int, ...], index: Any, naming: _Naming) -> Floats:
+    """Costs or chances in the order of the benefits, in a shape that broadcasts to theirs."""
     import pandas as pd
 
     rows, width = shape
@@ -252,15 +265,16 @@ def _costs(cost: Any, shape: tuple[int, ...], index: Any, naming: _Naming) -> Fl
         elif not has_one_for_each_row or rows == width:
             cost = cost.iloc[_places(cost.index, naming, "value")]
     if isinstance(cost, pd.DataFrame):
-        cost = _in_order_of(index, cost, "cost")
+        cost = _in_order_of(index, cost, naming.argument)
         cost = cost.iloc[:, _places(cost.columns, naming, "column")]
-    values = _as_written(_numbers("cost", cost))
+    values = _as_written(_numbers(naming.argument, cost))
     if values.shape == (rows,) and width == 1:
         values = values[:, None]
     if values.shape not in ((), (width,), (1, width), (rows, 1), shape):
         raise InputError(
-            f"benefit is {rows:,} × {width}, so cost must be that, {width} values or one, but its "
-            f"shape is {values.shape}. A cost for each individual is a matrix of one column"
+            f"benefit is {rows:,} × {width}, so {naming.argument} must be that, {width} values or "
+            f"one, but its shape is {values.shape}. A {naming.argument} for each customer is a "
+            "matrix of one column"
         )
     return values
 
@@ -286,8 +300,8 @@ def _places(given: Any, naming: _Naming, what: str, *, by_name: bool = False) ->
         return in_order
     lacking = [name for name in naming.alternatives if name not in own]
     raise InputError(
-        f"cost has no {what} for {listed(lacking)}. If its {listed(own)} are in the order of "
-        "benefit's columns, pass its values alone"
+        f"{naming.argument} has no {what} for {listed(lacking)}. If its {listed(own)} are in the "
+        "order of benefit's columns, pass its values alone"
     )
 
 
@@ -327,7 +341,7 @@ def _columns(given: Any, rows: int, index: Any) -> Any:
             values = _in_order_of(index, values, name)
         if np.shape(values) != (rows,):
             raise InputError(
-                f"{name} needs a value for each of the {rows:,} individuals, but its shape is "
+                f"{name} needs a value for each of the {rows:,} customers, but its shape is "
                 f"{np.shape(values)}"
             )
         found[str(name)] = pd.Series(values).reset_index(drop=True)

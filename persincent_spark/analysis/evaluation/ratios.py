@@ -1,0 +1,100 @@
+"""From an evaluation to the ratios that a run allows for."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from persincent_spark.allocation.coupons.measured import Measurements
+from persincent_spark.analysis.evaluation.summary import EvaluationSummary
+from persincent_spark.engines import arrays
+from persincent_spark.errors import InputError
+from persincent_spark.kernels.grid import to_digits
+from persincent_spark.kernels.segments import Bools, Floats
+from persincent_spark.spelling import spell
+
+# At the head of a curve so few are served that the errors themselves are unsure. A plan there
+# takes the ratios of the first point with so many offers, and a spend of so many standard errors.
+FEW_OFFERS = 500
+FEW_ERRORS = 4
+DIGITS = 9  # of a ratio, so that no library's last bits reach a plan
+_TOTALS = ("spent", "predicted_gain", "measured_gain", "standard_error", "offers")
+_OF_SPEND = ("measured_spend", "spend_standard_error")
+
+
+def measurements_of(
+    summary: EvaluationSummary, curve: pa.Table | None, has_limits: bool
+) -> Measurements:
+    """For a run that `has_limits` or not."""
+    if summary.alternatives is None:
+        raise InputError(
+            "this evaluation does not name the offers that it measured. Make it again with this "
+            "release, from a table of costs and benefits"
+        )
+    points = _points(summary, curve, has_limits)
+    fixed = (summary.settings.get("fixed_cost") or 0.0) * points["offers"]
+    payments = points["spent"] - fixed
+    is_usable: Bools = points["predicted_gain"] > 0
+    is_sure = points["offers"] * summary.individuals / summary.people >= FEW_OFFERS
+    paid = None
+    if summary.measured_spend is not None:
+        paid = points["measured_spend"] - fixed
+        is_usable &= (payments > 0) & (paid > 0)
+        is_sure &= paid >= FEW_ERRORS * points["spend_standard_error"]
+    if not is_usable.any():
+        raise InputError(
+            "the evaluation measured no plan that is predicted to gain and was paid anything, so "
+            f"it tells nothing of this one. Evaluate on more customers, or check {spell('paid')}"
+        )
+    usable = np.flatnonzero(is_usable)
+    sure = np.flatnonzero(is_usable & is_sure)
+    kept = usable[usable >= sure[0]] if len(sure) else usable[-1:]
+    # Of points at one efficiency, the last has measured the most.
+    _, places = np.unique(points["efficiency"][kept[::-1]], return_index=True)
+    kept = kept[::-1][places]
+
+    def share(above: Floats, below: Floats) -> list[float]:
+        return [to_digits(each, DIGITS) for each in above[kept] / below[kept]]
+
+    return Measurements(
+        alternatives=summary.alternatives,
+        has_redemption=bool(summary.settings.get("redemption")),
+        has_every_alternative=summary.holdout is None and not summary.settings.get("left_out"),
+        efficiency=points["efficiency"][kept].tolist(),
+        payments=[to_digits(each, DIGITS) for each in payments[kept]],
+        predicted_gain=[to_digits(each, DIGITS) for each in points["predicted_gain"][kept]],
+        gain_ratio=share(points["measured_gain"], points["predicted_gain"]),
+        gain_error=share(points["standard_error"], points["predicted_gain"]),
+        spend_ratio=None if paid is None else share(paid, payments),
+        spend_error=None if paid is None else share(points["spend_standard_error"], payments),
+        by_alternative=_by_alternative(summary),
+    )
+
+
+def _points(
+    summary: EvaluationSummary, curve: pa.Table | None, has_limits: bool
+) -> Mapping[str, Floats]:
+    """Its curve; or its own plan, where that is more like the run's or is all that it measured."""
+    names = _TOTALS if summary.measured_spend is None else _TOTALS + _OF_SPEND
+    is_off_curve = summary.settings.get("limited") or summary.settings.get("policy")
+    if curve is not None and len(curve) > 1 and not (has_limits and is_off_curve):
+        points = {name: arrays.to_numpy(curve[name]) for name in (*names, "efficiency")}
+        has_step = ~np.isnan(points["efficiency"])
+        if has_step.any() and points["spent"][-1] >= summary.spent * (1 - 1e-9):
+            return {name: values[has_step] for name, values in points.items()}
+    own = {name: np.array([float(getattr(summary, name))]) for name in names}
+    return own | {"efficiency": np.ones(1)}
+
+
+def _by_alternative(summary: EvaluationSummary) -> dict[str, list[float]]:
+    offers = summary.by_alternative or []
+    predicted = sum(each.spent for each in offers)
+    measured = sum(each.measured_spend for each in offers)
+    found = {}
+    for each in offers:
+        is_sure = each.measured_spend >= FEW_ERRORS * each.spend_standard_error
+        if is_sure and min(each.spent, each.measured_spend, predicted, measured) > 0:
+            factor = each.measured_spend / each.spent * predicted / measured
+            error = each.spend_standard_error / each.measured_spend
+            found[each.alternative] = [to_digits(factor, DIGITS), to_digits(error, DIGITS)]
+    return found
