@@ -41,7 +41,7 @@ LIMITS_GAP = "the best allocation within the .* may gain up to"
 CONGESTION_GAP = "It gave up much to hold exactly at its own loads"
 UNSPENT = "an amount of .* stays unspent"
 NOBODY_PAID = "it is best to pay nobody"
-SET_ASIDE = "invalid (?:individuals|customers) set aside"
+SET_ASIDE = "invalid (individual|customer)s set aside"
 FAR = "is far from the model"
 
 

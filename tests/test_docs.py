@@ -94,15 +94,24 @@ def test_the_coupon_example_prints_what_its_page_says(tmp_path, monkeypatch, cap
                 exec(code, names)
         else:
             assert code in capsys.readouterr().out
-    today, margin = names["today"], names["margin"]
-    gains = []
-    for got in (today.coupon, today.coupon.str[:0] + "none"):
+    today, shop, first, second = (names[name] for name in ("today", "shop", "first", "second"))
+
+    def week(got):
         names["rng"] = np.random.default_rng(0)  # the same noise, so that it cancels
-        gains.append(margin(today, got).sum())
-    low, high = names["result"].summary.interval
-    assert low < gains[0] - gains[1] < high
-    assert (today.coupon == "10off").sum() == 300
-    assert pd.read_csv("coupons.csv").coupon.value_counts()["10off"] == 300
+        return shop(today, got)
+
+    nothing = week(pd.Series("none", today.index)).outcome
+    effects = week(first.assignment()).outcome - nothing
+    measured = names["measured"].summary
+    error = measured.measured_gain - effects[first.allocation.on_plan].sum()
+    assert abs(error) < 3 * measured.standard_error
+    for run in (first, second):
+        low, high = run.summary.spend_interval
+        assert low < week(run.assignment()).paid.sum() < min(high, 30_000)
+        assert (run.assignment() == "10off").sum() == 1400 and run.verify().ok
+    assert (
+        pd.read_csv("week1/payments.csv").query("alternative == '10off'").incentive.sum() == 14_000
+    )
 
 
 def test_the_readmes_input_is_that_of_the_other_pages():

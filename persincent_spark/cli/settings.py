@@ -152,6 +152,9 @@ def _read(
         _refuse_unknown(f"[{name}] of {file}", section, list(_actions(parser_of(name))))
     if command == "solve" and shared.keys() & {"previous", "seed"}:
         shared = _for_solve(shared, sections, {each: parser_of(each) for each in commands})
+    if command in ("solve", "evaluate") and ("query" in sections or "run" in shared):
+        for key in ("max_price", "max-price"):  # it is the query's question
+            shared.pop(key, None)
     if "rule" in actions and not _names_a_tariff(shared | sections.get(command, {}), words):
         shared.pop("by", None)  # it is the report's
     folder = os.path.dirname(os.path.abspath(file))

@@ -39,7 +39,7 @@ def test_a_control_arm_with_a_cost_is_what_the_others_are_measured_from():
 
 def test_a_control_that_someone_lacks_is_refused():
     table = pd.read_csv(FAULTS / "control_row.csv")
-    with pytest.raises(InputError, match="individual b"):
+    with pytest.raises(InputError, match="customer b"):
         solve(table.drop(index=2), 5, control="control")
     with pytest.raises(InputError, match="placebo"):
         solve(table, 5, control="placebo")

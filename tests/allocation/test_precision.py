@@ -174,7 +174,7 @@ def test_one_heavy_record_does_not_coarsen_the_others(engine):
     assert (summary.shifted, summary.spent, summary.welfare_gain) == (2, 0.08, 2)
 
 
-@may_warn("invalid individuals")
+@may_warn("invalid customers")
 def test_an_invalid_weight_does_not_coarsen_the_others():
     table = pd.DataFrame({"individual": range(1000), "alternative": "x", "benefit": 1})
     table["cost"], table["weight"] = [100, *[0.04] * 999], [-1e30, *[1] * 999]

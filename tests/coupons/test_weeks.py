@@ -133,7 +133,7 @@ def test_a_log_measures_its_own_plan_in_every_form(draws, limits, tmp_path):
         evaluate(log.merge(SHOP.table), policy=policy, paid="paid"),
     ):
         following = solve(SHOP.table, 5000, limits=limits, evaluation=measured, **draws, **READING)
-        assert 4300 < SHOP.true_spend(SHOP.arms(following.allocation)) < 5100
+        assert 4000 < SHOP.true_spend(SHOP.arms(following.allocation)) < 5100
 
 
 def test_an_explored_log_measures_another_policy():

@@ -166,7 +166,7 @@ def test_groups_whose_shares_cannot_be_told_are_refused():
     ).summary
     assert abs(summary.measured_gain - 1800) < 3 * summary.standard_error
     region = np.where(group < 20, "north", "south")
-    with pytest.raises(InputError, match="none of 120 individuals of the group 'north' got the co"):
+    with pytest.raises(InputError, match="none of 120 customers of the group 'north' got the co"):
         evaluate(one_offer((draws < 0.5) | (group < 20), 0, group=region))
 
 

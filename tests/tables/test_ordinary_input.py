@@ -117,7 +117,7 @@ def test_a_limit_on_matrices_takes_a_column_for_each_alternative(engine):
 
 def test_an_alternative_without_its_column_of_a_measure_is_named():
     given = {"columns": {"redeem_1": [1, 2]}, "limits": [{"measure": "redeem", "max": 1}]}
-    with pytest.raises(InputError, match=r"'redeem' is not a finite(.|\n)*alternative 2"):
+    with pytest.raises(InputError, match=r"'redeem' is not a finite(.|\n)*offer 2"):
         solve_matrix([[4, 5], [1, 9]], [1, 2], 3, **given)
 
 

@@ -89,8 +89,10 @@ def solve_with_reserves(
     def solve(bounds: Bounds) -> Solution:
         lowered = None if groups is None else _lowered_groups(groups, asked, bounds)
         planned = own.with_bounds(instance, bounds.budget, bounds.on(limits), lowered)
+        # The greedy beside it has the same reserve, so that they differ only by the limits.
+        plain = plan_on_curve(replace(forecast, has_reserves=False), bounds.budget, own.max_price)
         try:
-            return solve_program(instance, planned, search)
+            return solve_program(instance, replace(planned, plain=plain), search)
         except Infeasible as conflict:
             raise Infeasible(
                 f"{conflict}\nThe budget and the caps on spend and redemptions are shown less "

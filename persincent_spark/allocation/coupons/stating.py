@@ -95,8 +95,7 @@ def restated(
     if budget is not None and payout.mean > 0 and not has_measured_spend:
         figures["chance_margin"] = to_digits((budget - payout.certain) / payout.mean - 1, 6)
     if summary.greedy is not None:
-        at_greedy = at_steps(solution.curve.as_if_whole(), summary.greedy.steps)
-        spent = to_digits(forecast.spend(at_greedy), 15)
+        spent = _in_proportion(uses[0], summary.greedy.spent)
         figures["greedy"] = replace(summary.greedy, budget=budget, spent=spent)
     if summary.limits is not None:
         figures["limits"] = _limits(summary.limits, asked, uses, forecast.risk)
@@ -148,6 +147,13 @@ def _expected(use: Use, stated: float) -> float:
     return stated if is_as_predicted else to_digits(use.payout.expected, DIGITS)
 
 
+def _in_proportion(use: Use, predicted: float) -> float:
+    """What another predicted spend is expected to be, at the ratio of this one."""
+    if not use.predicted or _expected(use, use.predicted) == use.predicted:
+        return predicted
+    return to_digits(predicted * use.payout.expected / use.predicted, DIGITS)
+
+
 def _held_back(use: Use, asked: float | None, planned: float | None) -> float:
     """The predicted amount by which a plan with no reserve at all could pass the planned bound."""
     if asked is None or planned is None:
@@ -194,9 +200,7 @@ def _limits(
 def _group(planned: GroupTotals, bound: GroupBound, use: Use, allowed: float) -> GroupTotals:
     """`use` is the group's if it has a cap, and else everyone's."""
     floor, cap = bound
-    spent = _expected(use, planned.spent)
-    if cap is None and spent != planned.spent:
-        spent = to_digits(planned.spent * spent / use.predicted, DIGITS)
+    spent = _in_proportion(use, planned.spent)
     risk = _risk(use.payout, cap, allowed)
     return replace(planned, min_spend=floor, max_spend=cap, spent=spent, risk=risk)
 

@@ -399,9 +399,11 @@ def _refuse_unoffered(rows: Frame, header: str) -> None:
         raise paid_without_offer(header, count, _first_ids(unoffered))
 
 
-def _offers_of_plan(offers: Frame) -> Frame:
-    treated = paid(offers)
-    return treated.where(col(ON_PLAN)) if ON_PLAN in offers.schema.names else treated
+def _refuse_bad_payments(allocation: Frame, header: str) -> None:
+    _refuse_unoffered(allocation.where(~is_paid(allocation)), header)
+    is_number = (abs(col("paid")) <= LARGEST_AMOUNT).or_else(False)
+    problem = f"have an offer, and no number in {header!r}: write 0 where nothing was paid"
+    refuse_any(paid(allocation).where(~is_number), problem)
 
 
 def _payments_of_batch(seed: int, grid: Grid, table: pa.Table) -> pa.Table:
@@ -410,15 +412,8 @@ def _payments_of_batch(seed: int, grid: Grid, table: pa.Table) -> pa.Table:
     return added_up(keys, {name: grid.units(arrays.to_numpy(table[name])) for name in _PAYMENTS})
 
 
-def _spend_by_offer(
-    rollout: Rollout, offers: Frame, header: str, names: list[str], seed: int
-) -> SpendByFold:
-    """`offers` is the allocation, with what was paid."""
-    _refuse_unoffered(offers.where(~is_paid(offers)), header)
-    is_number = (abs(col("paid")) <= LARGEST_AMOUNT).or_else(False)
-    problem = f"have an offer, and no number in {header!r}: write 0 where nothing was paid"
-    refuse_any(paid(offers).where(~is_number), problem)
-
+def _spend_by_offer(rollout: Rollout, offers: Frame, names: list[str], seed: int) -> SpendByFold:
+    """`offers` are rows of the allocation that have one, with what was paid."""
     weight = col("weight") if "weight" in offers.schema.names else lit(1.0)
     mean = col("incentive") * col(REDEMPTION) if rollout.has_redemption else col("incentive")
     amounts = {
@@ -429,7 +424,7 @@ def _spend_by_offer(
     keys = [
         name for name in ("individual", "cluster", "alternative") if name in offers.schema.names
     ]
-    rows = _offers_of_plan(offers).select({name: col(name) for name in keys} | amounts)
+    rows = offers.select({name: col(name) for name in keys} | amounts)
     sizes: Aggregates = {name: ("max", abs(col(name))) for name in _PAYMENTS}
     (largest,) = rows.total([], sizes).fetch().to_pylist()
     grid = Grid.fit(max(each or 0.0 for each in largest.values()), rows.count())
@@ -483,19 +478,20 @@ def compare_sides(
     known["input"] = known["input"] | {"location": location}
     settings: dict[str, Any] = {"replicates": bootstrap.replicates, "seed": bootstrap.seed}
     if rollout.offers is not None:
-        given = _offers_of_plan(rollout.offers).total(
-            ["alternative"], {"n": ("count", "alternative")}
-        )
+        given = paid(rollout.offers).total(["alternative"], {"n": ("count", "alternative")})
         known["alternatives"] = sorted(given.fetch()["alternative"].to_pylist())
         if rollout.has_redemption:
             settings[REDEMPTION] = True
         if rollout.fixed_cost:
             settings["fixed_cost"] = rollout.fixed_cost
     if offers is not None and "paid" in headers:
-        names = known["alternatives"]
-        spend = _spend_by_offer(rollout, offers, headers["paid"], names, bootstrap.seed)
-        known |= spend.pooled().keys(resamples, float(overall.gain), overall.replicates)
-        known["by_alternative"] = spend.offers(resamples, names)
+        _refuse_bad_payments(offers, headers["paid"])
+        names, offers = known["alternatives"], paid(offers)
+        of_plan = of_all = _spend_by_offer(rollout, offers, names, bootstrap.seed)
+        if ON_PLAN in offers.schema.names:
+            of_plan = _spend_by_offer(rollout, offers.where(col(ON_PLAN)), names, bootstrap.seed)
+        known |= of_plan.pooled().keys(resamples, float(overall.gain), overall.replicates)
+        known["by_alternative"] = of_all.offers(resamples, names)
     return EvaluationSummary(
         **known,
         measured_gain=float(overall.gain),

@@ -88,8 +88,8 @@ def _points(
 
 def _by_alternative(summary: EvaluationSummary) -> dict[str, list[float]]:
     offers = summary.by_alternative or []
-    predicted = sum(each.spent for each in offers)
-    measured = sum(each.measured_spend for each in offers)
+    fixed = (summary.settings.get("fixed_cost") or 0.0) * (summary.offers or 0.0)
+    predicted, measured = summary.spent - fixed, (summary.measured_spend or 0.0) - fixed
     found = {}
     for each in offers:
         is_sure = each.measured_spend >= FEW_ERRORS * each.spend_standard_error

@@ -168,7 +168,9 @@ class OutcomeScores:
         if self.has_propensities:
             is_elsewhere = ~assigned.got & ~spread(assigned.is_control)
             # Her own offer and the control leave no chance for a third.
-            has_no_third = spread(assigned.propensity + assigned.control_chance >= 1 - NO_CHANCE)
+            has_no_third = spread(
+                abs(1 - assigned.propensity - assigned.control_chance) < NO_CHANCE
+            )
             is_beyond = spread(is_certain(choices)) | (is_elsewhere & has_no_third)
             rows[CERTAIN] = is_beyond.astype(np.int64)
             rows[ELSEWHERE] = is_elsewhere.astype(np.int64)

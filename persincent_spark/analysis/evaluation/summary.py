@@ -66,7 +66,7 @@ class MeasuredRival:
 
 @dataclass(frozen=True)
 class MeasuredOffer:
-    """What the policy pays for one alternative, without fixed costs."""
+    """What is paid for one alternative, without fixed costs. In a log, for random offers too."""
 
     alternative: str
     spent: float
