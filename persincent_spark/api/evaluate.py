@@ -8,7 +8,7 @@ from persincent_spark.allocation.options import LimitOptions, Problem
 from persincent_spark.allocation.summary import KIND as RUN
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.analysis.evaluation.experiment import evaluate_experiment
-from persincent_spark.analysis.evaluation.holdout import Rollout, evaluate_holdout, rollout_of_run
+from persincent_spark.analysis.evaluation.holdout import evaluate_holdout
 from persincent_spark.analysis.evaluation.log import (
     evaluate_log,
     is_bare_log,
@@ -19,6 +19,7 @@ from persincent_spark.analysis.evaluation.options import (
     EvaluateArguments,
     ExperimentOptions,
 )
+from persincent_spark.analysis.evaluation.rollout import Rollout, rollout_of_run
 from persincent_spark.analysis.evaluation.summary import EvaluationSummary
 from persincent_spark.api.evaluation import Evaluation
 from persincent_spark.api.opening import engine_of_offers, kind_of_result, opened_run

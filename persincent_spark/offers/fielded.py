@@ -5,7 +5,7 @@ from typing import Any
 
 from persincent_spark.allocation.columns import HOLDOUT
 from persincent_spark.analysis.evaluation.folds import MOST_GROUPS
-from persincent_spark.analysis.evaluation.holdout import Rollout, no_holdout
+from persincent_spark.analysis.evaluation.rollout import Rollout, no_holdout
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Engine, Frame
 from persincent_spark.engines.expressions import col, lit

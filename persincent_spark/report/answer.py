@@ -341,7 +341,8 @@ def _gap_tile(facts: ReportFacts) -> Tile:
     else:
         note = f"at most, for a plan {scope}" if scope else "at most"
         if gain > 0:
-            note += f": {percent(gap, gain)} of the {facts.words.gain}"
+            of_what = "predicted benefit" if facts.is_measured else facts.words.gain
+            note += f": {percent(gap, gain)} of the {of_what}"
     unit = units.total if gap >= units.total.size else units.own
     return Tile.of("Room for a better plan", gap, unit, note)
 

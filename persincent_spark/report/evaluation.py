@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from persincent_spark.analysis.evaluation.summary import (
     GROUPS_SHOWN,
+    OF_PLAN,
     TOO_FEW,
     EvaluationSummary,
     MeasuredGroup,
@@ -263,7 +264,11 @@ def write_evaluation_page(
 ) -> Report:
     """Publish the page at `out`."""
     units = Units.named(summary.money_unit, summary.welfare_unit, 0.0, "benefit")
-    how = "against its hold-out" if summary.holdout else "on an experiment"
+    how = "on an experiment"
+    if summary.holdout and summary.holdout.among == OF_PLAN:
+        how = "against those whom a draw left without their offer"
+    elif summary.holdout:
+        how = "against its hold-out"
     doubts = [f"This was measured {how}, and holds for people like those in it."]
     doubts += [f"Take care: {note}." for note in summary.notes]
     counted = "visits" if "period" in summary.columns else summary.noun

@@ -31,6 +31,7 @@ from persincent_spark.report.facts import (
     ReportFacts,
     average_price,
 )
+from persincent_spark.report.thinning import is_cheapest_from_here
 from persincent_spark.units import percent
 
 if TYPE_CHECKING:
@@ -101,6 +102,7 @@ def curve(facts: ReportFacts) -> Spec:
     points, top = thinned.points, thinned.budgets[-1]
     first, last = thinned.answers[0], thinned.answers[-1]
     inside = (points.needs > thinned.budgets[0]) & (points.needs <= top)
+    inside &= is_cheapest_from_here(points.needs)
     spent = np.r_[thinned.budgets[0], points.needs[inside], top]
     gained = np.r_[first.welfare_gain, points.gained[inside], last.welfare_gain]
     # With every step at hand, the staircase is the truth; else a step may lie between two points.

@@ -172,6 +172,11 @@ def _method(facts: ReportFacts, figures: Collection[str]) -> list[PagePart]:
         said.append("An exact search then tried other combinations.")
     said.append(_guarantee(facts))
     caption = "The curve close to the budget. No plan at all lies above the dotted line."
+    if not facts.forecast.is_as_curve:
+        caption = (
+            "The curve close to the budget, by the input's own figures. No plan with the same "
+            "expected spend lies above the dotted line."
+        )
     parts: list[PagePart] = [" ".join(said), Shown("bound", curve_caption(facts, caption))]
     if "individual" in figures:
         parts.append(Shown("individual", _example_caption(facts)))
@@ -189,9 +194,9 @@ def _guarantee(facts: ReportFacts) -> str:
     scopes = [each.scope for each in constraints.effective if each.is_interactive]
     if is_stopped_by_price(summary):
         scopes.append("that spends no more")
-    if facts.is_measured:
-        scopes.append("by the predictions")
     subject = " ".join([subject, *scopes])
+    if facts.is_measured:
+        subject = f"By the predictions, no{subject.removeprefix('No')}"
     if summary.optimal:
         return f"{subject} does better than this one."
     return f"{subject} beats this one by more than {facts.units.gain_text(summary.gap_bound)}."

@@ -19,7 +19,7 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import STEP, Frame, Ordered
 from persincent_spark.engines.expressions import col
 from persincent_spark.kernels.grid import as_written
-from persincent_spark.kernels.segments import Floats, Ints
+from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.sizes import SIZES
 
 MOST_STOPS = 400
@@ -137,6 +137,12 @@ def _forecast_points(forecast: Forecast, rows: pa.Table) -> CurvePoints:
     )
 
 
+def is_cheapest_from_here(needs: Floats) -> Bools:
+    """Whether no later point needs less, as one may by the noise of a measured spend."""
+    is_cheapest: Bools = needs <= np.minimum.accumulate(needs[::-1])[::-1]
+    return is_cheapest
+
+
 def _further_stops(last: float, end: float) -> list[float]:
     """Round budgets past `last`, and the first that buys all up to `end`."""
     if not 0 < last < end:
@@ -219,7 +225,10 @@ def thin(forecast: Forecast, greedy: Totals, max_budget: float | None) -> Thinne
             for each, cut in zip(answers, cuts, strict=True)
         ]
     if not forecast.is_certain:
-        budgets = [forecast.needs(each) for each in cuts]
+        needs = np.array([forecast.needs(each) for each in cuts])
+        rising = np.flatnonzero(is_cheapest_from_here(needs))
+        budgets, grid_budgets = needs[rising].tolist(), grid_budgets[rising]
+        answers = [answers[at] for at in rising]
         stops = {each for each in stops if each >= ends.needs[0]}
     return ThinnedCurve(
         budgets=budgets,

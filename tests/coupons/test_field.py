@@ -106,15 +106,19 @@ def test_a_log_with_exploration(weeks, has_one_seed):
             arms = shop.arms(policy_without_draws(policy).apply(shop.table))
             summary = evaluate(log.merge(shop.table), policy=policy, **given).summary
             truth = weeks * shop.true_spend(arms), weeks * shop.true_gain(arms)
-            row |= standardised(form, summary, *truth)
+            row |= relative_errors(form, summary, *truth)
         planned = log[log.on_plan]
         cells = planned.individual, pd.Index(ARMS).get_indexer(planned.alternative)
         truth = shop.chance[cells] @ planned.incentive, shop.effect[cells].sum()
-        errors.append(row | standardised("log alone", evaluate(log, **given).summary, *truth))
-    errors = pd.DataFrame(errors)
-    table = pd.DataFrame({"bias": errors.mean(), "covered": (errors.abs() <= Z_95).mean()})
-    print(f"\n{weeks} weeks, one seed: {has_one_seed}\n{table.round(3)}")
+        errors.append(row | relative_errors("log alone", evaluate(log, **given).summary, *truth))
+    errors = pd.DataFrame(map(pd.Series, errors))
+    off, stated = errors["error"], errors["stated"]
+    table = pd.DataFrame(
+        {"bias": off.mean(), "its error": off.sem(), "covered": (off.abs() <= Z_95 * stated).mean()}
+    )
+    print(f"\n{weeks} weeks, one seed: {has_one_seed}\n{table.round(4)}")
     assert table.covered.between(0.93, 0.97).all()
+    assert (table.bias.abs() <= 3 * table["its error"]).all()
 
 
 def policy_without_draws(policy):
@@ -123,8 +127,10 @@ def policy_without_draws(policy):
     return type(policy).from_dict(values)
 
 
-def standardised(form, summary, spend, gain):
+def relative_errors(form, summary, spend, gain):
     return {
-        f"{form}: spend": (summary.measured_spend - spend) / summary.spend_standard_error,
-        f"{form}: gain": (summary.measured_gain - gain) / summary.standard_error,
+        ("error", f"{form}: spend"): summary.measured_spend / spend - 1,
+        ("stated", f"{form}: spend"): summary.spend_standard_error / spend,
+        ("error", f"{form}: gain"): summary.measured_gain / gain - 1,
+        ("stated", f"{form}: gain"): summary.standard_error / gain,
     }

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import trapezoid
 
 from persincent_spark import Evaluation, InputError, evaluate, solve
 from tests.coupons.shops import ARMS, FACES, OFFERS, READING, Shop
@@ -43,7 +44,7 @@ def test_the_area_is_that_under_the_curves_difference():
     found = evaluate(table, 5000, against="old", **READING)
     curve = found.curve.query("budget <= 5000")
     for totals, name in ((found.summary, "targeting_gain"), (found.summary.against, "difference")):
-        assert totals.area == pytest.approx(np.trapezoid(curve[name], curve.budget))
+        assert totals.area == pytest.approx(trapezoid(curve[name], curve.budget))
         assert 0 < totals.area_standard_error < totals.area / 3
 
 

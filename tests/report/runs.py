@@ -5,6 +5,7 @@ import pandas as pd
 
 from persincent_spark import evaluate, generate, offer, solve
 from tests.congestion.roads import at_capacity, on_roads
+from tests.coupons.shops import READING, Shop
 from tests.evaluation.trials import COSTS, trial
 
 UNITS = {"money_unit": "EUR", "welfare_unit": "kg CO2"}
@@ -107,7 +108,33 @@ def held_out():
     return evaluate(run, outcomes=table[["individual"]].assign(outcome=outcomes))
 
 
+def shop():
+    return Shop.of(np.random.default_rng(1), 1500, bias=1.15)
+
+
+def measured_trial():
+    rng = np.random.default_rng(2)
+    return evaluate(Shop.of(rng, 6000, bias=1.15).trial(rng), 2000, paid="paid", **READING)
+
+
+def redeemed(**options):
+    return solve(shop().table, 1000, evaluation=measured_trial(), explore=0.1, **options, **READING)
+
+
+def week():
+    log = shop().log(
+        np.random.default_rng(3), solve(shop().table, 2500, explore=0.4, **READING).allocation
+    )
+    return evaluate(log, paid="paid")
+
+
 KINDS = {
+    "redemption": redeemed,
+    "redemption with limits": lambda: redeemed(
+        limits=[{"measure": "redemptions", "alternative": "ten", "max": 30}], max_price=0.3
+    ),
+    "payments": measured_trial,
+    "log": week,
     "plain": lambda: solve(commuters(), 123.45, keep="occupation", **UNITS),
     "limits": with_limits,
     "congestion": congested,

@@ -319,6 +319,25 @@ def test_the_pages_figures_hold_when_they_are_typed_back(browser, tmp_path):
             assert reached >= figure(gain) * size
 
 
+def test_what_ifs_keep_the_reserve_and_lead_with_the_measured_gain(browser, tmp_path):
+    run = runs.redeemed()
+    report = write_report(run, tmp_path / "report.html")
+    with visit(browser, report.path, report.figures) as page:
+        assert tiles(page)["measured_gain"] == run.summary.measured_gain
+        assert what_if(page) == [totals(run)[0], run.summary.measured_gain, run.summary.shifted]
+        too_small, *answers = type_each(page, "budget", [50, 700, 1400])
+        assert "The random offers alone need" in too_small["said"]
+        for answer, budget in zip(answers, (700, 1400), strict=True):
+            due = run.at(budget=budget).summary
+            assert [answer["spent"], answer["gain"]] == pytest.approx(
+                [due.spent, due.measured_gain]
+            )
+        (answer,) = type_each(page, "target", [2500])
+        assert figure(answer["budget"]) == pytest.approx(
+            run.at(target=2500).summary.budget, abs=0.01
+        )
+
+
 def test_what_ifs_say_first_that_they_ignore_the_limits_and_are_predicted(browser, tmp_path):
     stock = [{"name": "stock", "measure": "people", "alternative": "20% off", "max": 2}]
     run = solve(runs.coupons(150), 150, limits=stock, money_unit="$", welfare_unit="$")

@@ -17,14 +17,10 @@ from persincent_spark.allocation.exact_totals import is_paid
 from persincent_spark.allocation.run import RunData
 from persincent_spark.analysis.evaluation.columns import is_allocation
 from persincent_spark.analysis.evaluation.folds import MOST_GROUPS
-from persincent_spark.analysis.evaluation.holdout import (
-    Rollout,
-    compare_sides,
-    known_of_run,
-    refuse_any,
-    refuse_unusable,
-)
+from persincent_spark.analysis.evaluation.holdout import compare_sides
 from persincent_spark.analysis.evaluation.options import BootstrapOptions, ExperimentOptions
+from persincent_spark.analysis.evaluation.outcomes import refuse_any, refuse_unusable
+from persincent_spark.analysis.evaluation.rollout import Rollout, known_of_run
 from persincent_spark.analysis.evaluation.summary import OF_PLAN, EvaluationSummary
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
@@ -73,10 +69,9 @@ def evaluate_log(
     columns = {role: (header, kinds[role]) for role, header in headers.items()}
     log = read_columns(source, columns, options).select(list(headers)).materialize()
     _refuse_bad_rows(log)
-    counts = with_weights(log).total([], {"rows": ("count", "weight")}).fetch()
     known: dict[str, Any] = {
         "budget": None,
-        "individuals": counts["rows"][0].as_py(),
+        "individuals": log.count(),
         "people": _totals(log, {"people": lit(1.0)}).get((None, "people"), 0.0),
         "money_unit": None,
         "welfare_unit": None,
@@ -159,7 +154,7 @@ def _with_plan(log: Frame) -> Frame:
     return log
 
 
-def with_weights(log: Frame) -> Frame:
+def _with_weights(log: Frame) -> Frame:
     """With a weight of 1 for everyone, unless it has its own."""
     return log if "weight" in log.schema.names else log.with_columns({"weight": lit(1.0)})
 
@@ -168,7 +163,7 @@ def _totals(rows: Frame, amounts: Mapping[str, Expr], by: str = "") -> dict[tupl
     """Weighted and exact, by the value of the column `by` and the amount's name."""
     weighted = {name: each * col("weight") for name, each in amounts.items()}
     keys = {"key": col(by)} if by else {}
-    found = with_weights(rows).select(keys | weighted).fold(_exact_totals, add_counts)
+    found = _with_weights(rows).select(keys | weighted).fold(_exact_totals, add_counts)
     return {key: float(total) for key, total in (found or {}).items()}
 
 
