@@ -116,7 +116,8 @@ class _Request:
         )
 
     def on_experiment(self, table: Any) -> Evaluation:
-        work = Workload("evaluate", self.reading)
+        name = "evaluate" if self.named.paid is None else "evaluate with payments"
+        work = Workload(name, self.reading)
         engine = engine_for(table, self.running, *self.problem.paths, work=work)
         with engine, engine.closed_on_error():
             table = rereadable(table)

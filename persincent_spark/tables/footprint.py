@@ -29,6 +29,7 @@ PEAKS = {
     "verify": (560, 320),
     "compare": (320, 200),
     "evaluate": (400, 320),
+    "evaluate with payments": (480, 590),
     "report": (400, 360),
     "offer": (360, 280),
     "offer in full": (480, 420),  # with an appraisal, or a tariff that may pay all users
@@ -39,6 +40,7 @@ PEAKS = {
     "estimate": (600, 370),
     "prepare": (600, 400),
 }
+FOR_REDEMPTION = 120  # further bytes for each row
 TEXT_COPIES = 5.0  # bytes for each byte of text
 MOST_TEXT = 200  # bytes a row; beyond that, it is taken to be in columns that are not read
 USABLE = 0.9  # of the memory
@@ -66,16 +68,19 @@ def too_large(parts: Sequence[Files], work: Workload) -> str | None:
     """Why these files do not fit in process, or None if they do."""
     extents = [_long_extent(files, work) for files in parts]
     rows = sum(extent.rows for extent in extents)
-    needed = peak_bytes(work.command, rows, sum(extent.text_bytes for extent in extents))
+    text = sum(extent.text_bytes for extent in extents)
+    needed = peak_bytes(work.command, rows, text, work.options.redemption is not None)
     room = max(USABLE * memory.memory_bytes(), _SMALL * peak_bytes(work.command, 0, 0))
     if rows > SIZES.most_rows_in_process or needed > room:
         return f"about {rows:,.0f} rows are too many for memory"
     return None
 
 
-def peak_bytes(command: str, rows: float, text: float) -> float:
+def peak_bytes(command: str, rows: float, text: float, has_redemption: bool = False) -> float:
     """The estimate for this many rows, which hold this many bytes of text."""
     megabytes, per_row = PEAKS[command]
+    if has_redemption:
+        per_row += FOR_REDEMPTION
     return megabytes * 2**20 + rows * per_row + TEXT_COPIES * min(text, rows * MOST_TEXT)
 
 

@@ -131,6 +131,18 @@ def test_the_commands_speak_of_customers_offers_and_benefit(cli, tmp_path):
     assert not [word for word in ("individual", "welfare", "shifted", "incentive") if word in text]
 
 
+def test_a_shared_max_price_stays_the_question_of_a_query(cli, tmp_path):
+    LONG.to_csv(tmp_path / "t.csv", index=False)
+    given = ("solve", tmp_path / "t.csv", "--redemption", "use", "--budget", 400, "--config")
+    for name, rest in (("alone", ""), ("with query", "[query]\n")):
+        (tmp_path / "s.toml").write_text(f"max_price = 0.1\n{rest}")
+        assert cli(*given, tmp_path / "s.toml", "--out", tmp_path / name).status == 0
+    stopped, whole = (load(tmp_path / name).summary for name in ("alone", "with query"))
+    assert whole.spent == solve(LONG, 400, redemption="use").summary.spent
+    assert stopped.spent == solve(LONG, 400, redemption="use", max_price=0.1).summary.spent
+    assert stopped.spent < whole.spent
+
+
 def edit_summary(change):
     def edit(folder):
         summary = json.loads((folder / "summary.json").read_text())

@@ -2,11 +2,13 @@
 
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from persincent_spark import generate
 from tests.congestion.roads import at_capacity, on_roads
+from tests.coupons.shops import Shop
 from tests.evaluation.trials import trial
 from tests.support import ROOT, run_process
 
@@ -106,11 +108,37 @@ def test_the_estimate_is_above_the_peak_and_within_twice_it(table, individuals, 
             "estimate": ("estimate", *model, "--out", "fit.json"),
             "prepare": ("prepare", *model, "--fit", "fit.json", "--seed", 1, "--out", "p.parquet"),
         }
+    assert_estimates(commands, tmp_path, f"{table} {individuals}")
+
+
+@pytest.mark.parametrize("customers", [100_000, 1_000_000])
+def test_the_same_for_coupons(customers, tmp_path):
+    rng = np.random.default_rng(1)
+    shop, budget = Shop.of(rng, customers), 0.4 * customers
+    shop.table.to_parquet(tmp_path / "shop.parquet")
+    shop.trial(rng).to_parquet(tmp_path / "trial.parquet")
+    (tmp_path / "stock.csv").write_text(f"measure,alternative,max\nredemptions,ten,{budget / 25}\n")
+    given = "--budget", budget, "--costs", "five=5,ship=3,ten=10", "--redemption", "use"
+    week = "solve", "shop.parquet", *given, "--explore", 0.1, "--evaluation", "measured"
+    commands = {
+        "trial": ("evaluate", "trial.parquet", *given, "--paid", "paid", "--out", "measured"),
+        "redemption": ("solve", "shop.parquet", *given, "--out", "plain"),
+        "week": (*week, "--out", "run"),
+        "stock": (*week, "--limits", "stock.csv", "--out", "stock"),
+        "query": ("query", "run", "--budget", 2 * budget, "--out", "more"),
+        "explain": ("explain", "run", 5),
+        "verify": ("verify", "run"),
+        "report": ("report", "run", "--out", "page.html"),
+    }
+    assert_estimates(commands, tmp_path, f"coupons {customers}")
+
+
+def assert_estimates(commands, tmp_path, label):
     ratios = {}
     for name, words in commands.items():
         result = run_process(sys.executable, "-c", MEASURED, *words, cwd=tmp_path, timeout=900)
         assert (result.status, "engine: local" in result.err) == (0, True), result.err
         estimate, peak = map(float, result.out.split()[-2:])
         ratios[name] = round(estimate / peak, 2)
-        print(f"{table} {individuals} {name}: {peak / 2**20:.0f} MB, ratio {ratios[name]}")
+        print(f"{label} {name}: {peak / 2**20:.0f} MB, ratio {ratios[name]}")
     assert all(1 <= ratio <= 2 for ratio in ratios.values()), ratios
