@@ -17,6 +17,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 import numpy as np
 
 from persincent_spark.allocation.choices import Choices
+from persincent_spark.allocation.coupons.measured import Measurements
 from persincent_spark.allocation.curve import Curve, SplitItem
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.display import Block
@@ -365,6 +366,7 @@ class Solution:
     greedy: Totals | None = None  # the curve at the budget, if the allocation is not that point
     search: dict[str, Any] | None = None  # a report, if a search has tightened the linear bound
     oversized: int = 0  # options that the prices and the bound leave out: each alone passes a cap
+    measured: Measurements | None = None  # an evaluation's, carried over to the curve
 
     @cached_property
     def allocation(self) -> Frame:

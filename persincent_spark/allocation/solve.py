@@ -191,7 +191,7 @@ def _summary(
         welfare_unit=problem.welfare_unit or rows.scenario.get("welfare_unit"),
         scenario=dict(rows.scenario) or None,
         columns=dict(rows.roles),
-        evaluation=problem.measured,
+        evaluation=solution.measured,
         settings=settings,
         input=read,
         grid_decimals=curve.grids.decimals(),
@@ -217,6 +217,10 @@ def continuing(terms: Terms, previous: RunData | None, rows: Rows) -> Terms:
         ids = on_engine(starts.select(["individual"]), rows.frame.engine)
         refuse_other_spelling("individual", rows.frame, [ids], "the previous run")
     if not before.holdout:
+        if before.explore and terms.explore and (terms.seed or 0) == (before.seed or 0):
+            warn(
+                f"the same customers get random offers again: another {spell('seed')} draws others"
+            )
         return terms
     if terms.holdout and terms.seed is None:
         terms = replace(terms, seed=before.seed)

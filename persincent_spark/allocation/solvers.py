@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
+from persincent_spark.allocation.coupons.carrying import carried_over
+from persincent_spark.allocation.coupons.chances import check_chances_alike, mean_chances
 from persincent_spark.allocation.coupons.forecast import Forecast
+from persincent_spark.allocation.coupons.measured import Measurements
 from persincent_spark.allocation.coupons.reserves import (
     plan_on_curve,
     search_with_reserve,
     solve_with_reserves,
 )
-from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.exact_totals import paid
 from persincent_spark.allocation.greedy import welfare_curve
 from persincent_spark.allocation.grids import value_roles
@@ -40,6 +44,8 @@ def check_fit(problem: Problem, rows: Rows) -> dict[str, Any]:
             raise InputError(f"{spell('evaluation')} is for a table of costs and benefits")
         offers = _alternatives(rows.frame) - {rows.options.control or NONE}
         measured.refuse_other(offers, REDEMPTION in rows.roles)
+        if measured.has_spend and measured.mean_chances:
+            check_chances_alike(mean_chances(rows.frame), measured.mean_chances)
     if REDEMPTION not in rows.roles and not (measured is not None and measured.has_spend):
         if problem.overspend_risk is not None and rows.has_costs:
             warn(f"{spell('overspend_risk')} has no effect without {spell(REDEMPTION)}")
@@ -69,6 +75,14 @@ def largest_face(instance: Instance) -> float:
     return largest + instance.grids.terms.markup
 
 
+def _reach(measured: Measurements | None) -> float:
+    """How many times its predicted cost a budget may buy, at most."""
+    if measured is None or measured.spend_ratio is None:
+        return 1.0
+    factor = min([1.0, *(each.factor for each in measured.by_alternative.values())])
+    return (2 if measured.pull else 1) / (factor * min(1.0, *measured.spend_ratio))
+
+
 def solve_instance(
     instance: Instance,
     budget: float | None,
@@ -81,15 +95,18 @@ def solve_instance(
     """With the solver that the problem needs."""
     search, max_price, measured = problem.search, problem.max_price, problem.measured
 
-    def forecast_on(curve: Curve) -> Forecast:
-        face = largest_face(instance)
-        return Forecast(curve, _risk(problem), face, measured, problem.has_reserves)
+    @cache
+    def forecast() -> Forecast:
+        curve = welfare_curve(instance, curve_to, _reach(measured))
+        carried = measured and carried_over(measured, curve)
+        return Forecast(
+            curve, _risk(problem), largest_face(instance), carried, problem.has_reserves
+        )
 
     def plain() -> Solution:
-        reach = 1 / min([1.0, *(measured.spend_ratio or ())]) if measured else 1.0
-        forecast = forecast_on(welfare_curve(instance, curve_to, reach))
+        known = forecast()
         with stage("finding the split item"):
-            return plan_on_curve(forecast, budget, max_price)
+            return plan_on_curve(known, budget, max_price)
 
     has_reserves = problem.has_reserves and (
         instance.grids.has_redemption or (measured is not None and measured.has_spend)
@@ -100,7 +117,7 @@ def solve_instance(
     elif rules or groups:
         own = Limited.of(instance, plain, budget, rules, groups, max_price)
         if has_reserves:
-            solution = solve_with_reserves(forecast_on(own.plain.curve), instance, own, search)
+            solution = solve_with_reserves(forecast(), instance, own, search)
         else:
             solution = solve_program(instance, own, search)
     elif search is None:
@@ -108,8 +125,9 @@ def solve_instance(
     else:
         with nullcontext() if budget is None else instance.stored():  # no budget, no second pass
             start = plain()
-            forecast = forecast_on(start.curve)
-            solution = search_with_reserve(forecast, instance, start, budget, search, max_price)
-    if measured is not None and not measured.has_every_alternative:
+            solution = search_with_reserve(forecast(), instance, start, budget, search, max_price)
+    if measured is None:
+        return solution
+    if not measured.has_every_alternative:
         measured.refuse_unmeasured(_alternatives(paid(solution.allocation)))
-    return solution
+    return replace(solution, measured=forecast().measured)

@@ -12,7 +12,12 @@ from persincent_spark.allocation.appraisal import Appraisal
 from persincent_spark.allocation.columns import GAINED, SHIFTED, SPENT
 from persincent_spark.allocation.congestion.constraint import Congestion
 from persincent_spark.allocation.congestion.totals import CongestionTotals
-from persincent_spark.allocation.coupons.words import ChanceFigures, on_the_risk, risk_text
+from persincent_spark.allocation.coupons.words import (
+    ChanceFigures,
+    on_the_limits,
+    on_the_risk,
+    risk_text,
+)
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.groups.constraint import GroupBudgets, GroupTotals
 from persincent_spark.allocation.limits.constraint import (
@@ -133,11 +138,12 @@ class Summary(ChanceFigures, Totals, Printable):
 
     def caveats(self) -> list[str]:
         """What a reader must know before acting on the run, one sentence each."""
+        said = doubts_of_limits(self)
         if self.spend_interval is not None:
             predicted = as_planned(self).spent
-            return [on_the_risk(self, predicted, partial(number, unit=self.money_unit))]
+            return [on_the_risk(self, predicted, partial(number, unit=self.money_unit)), *said]
         if not self.scenario:
-            return []
+            return said
         whose = " for a synthetic population" if self.scenario.get("synthetic") else ""
         return [
             f"This is a scenario, not a payment list: the utilities were drawn at random{whose}, "
@@ -194,6 +200,12 @@ def as_planned(summary: Summary) -> Summary:
     others = {"greedy": planned.greedy, "limits": planned.limits, "groups": planned.groups}
     figures: dict[str, Any] = vars(planned.totals) | others
     return replace(summary, **figures, planned=None)
+
+
+def doubts_of_limits(summary: Summary) -> list[str]:
+    """With an evaluation: the bounds that it does not correct."""
+    caps_groups = any(each.max_spend is not None for each in summary.groups or ())
+    return on_the_limits(summary.evaluation, summary.limits or (), caps_groups)
 
 
 def is_stopped_by_price(summary: Summary) -> bool:

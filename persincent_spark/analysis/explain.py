@@ -22,6 +22,7 @@ from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import reopen
 from persincent_spark.allocation.solution import Solution
+from persincent_spark.allocation.summary import is_stopped_by_price
 from persincent_spark.allocation.terms import Terms
 from persincent_spark.analysis.reasons import PricedOption, reason_by_prices
 from persincent_spark.display import Block, Printable, TextTable, number, rounded_up, to_pandas
@@ -208,6 +209,9 @@ def explain_run(run: RunData, individual: Any, table: TableLike | None) -> Expla
         options, reason = _at_prices(solution, choices, held, options)
     else:
         reason = _reason_by_steps(solution, offer["alternative"], options, ahead)
+        if ahead and is_stopped_by_price(run.summary):
+            price = number(run.summary.settings["max_price"])
+            reason += f" The run stops sooner at any budget, at its maximum price of {price}."
     upcoming = ahead[0] if ahead and solution.on_curve else None
     terms = solution.curve.grids.terms
     if terms.explores(choices.keys)[0]:

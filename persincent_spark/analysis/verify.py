@@ -25,7 +25,7 @@ from persincent_spark.allocation.rounding import IMPRECISE, OPTIMAL_WITHIN, Roun
 from persincent_spark.allocation.run import RUN_FOLDER, RunData, check_curve
 from persincent_spark.allocation.run_input import is_missing, reopen
 from persincent_spark.allocation.solution import Solution
-from persincent_spark.allocation.summary import as_planned, keys_of
+from persincent_spark.allocation.summary import as_planned, is_stopped_by_price, keys_of
 from persincent_spark.analysis.audit import Audit, Auditor, stacked
 from persincent_spark.analysis.verification import Verification, failed, verify_folder
 from persincent_spark.display import listed, number
@@ -75,6 +75,8 @@ def _against_input(run: RunData, table: TableLike | None) -> Verification:
     if failures:
         return failed(failures, notes)
     scope = constraints.scope if constraints.change_costs else "within the limits"
+    if is_stopped_by_price(run.summary):
+        scope += " that spends no more"
     what = "offer" if run.has_costs else "incentive"
     how = "" if run.summary.spend_interval is None else " at the stated risk"
     confirmed = (

@@ -7,6 +7,7 @@ from typing import Any
 from persincent_spark.allocation.options import LimitOptions, Problem
 from persincent_spark.allocation.summary import KIND as RUN
 from persincent_spark.allocation.terms import Terms
+from persincent_spark.analysis.evaluation.columns import is_allocation
 from persincent_spark.analysis.evaluation.experiment import evaluate_experiment
 from persincent_spark.analysis.evaluation.holdout import evaluate_holdout
 from persincent_spark.analysis.evaluation.log import (
@@ -20,6 +21,7 @@ from persincent_spark.analysis.evaluation.options import (
     ExperimentOptions,
 )
 from persincent_spark.analysis.evaluation.rollout import Rollout, rollout_of_run
+from persincent_spark.analysis.evaluation.spending import doubts_of_spend
 from persincent_spark.analysis.evaluation.summary import EvaluationSummary
 from persincent_spark.api.evaluation import Evaluation
 from persincent_spark.api.opening import engine_of_offers, kind_of_result, opened_run
@@ -34,16 +36,23 @@ from persincent_spark.offers.result import Offers, open_offers
 from persincent_spark.options import pick, takes
 from persincent_spark.serving.rule import Rule
 from persincent_spark.spelling import argument, spell
+from persincent_spark.tables.checks import REDEMPTION
 from persincent_spark.tables.options import FileOptions, TableOptions, overridden
 from persincent_spark.tables.readers.base import Source
 from persincent_spark.tables.readers.memory import rereadable
 from persincent_spark.tables.sources import Workload, engine_for, open_source
+from persincent_spark.tables.typed import find_header
 
 # The options that say how to read a table of outcomes.
 _OF_OUTCOMES = {"individual", "outcome", "cluster", "paid"} | {
     each.name for each in fields(FileOptions)
 }
 _OF_LOG = _OF_OUTCOMES | {"period", "propensity", "redemption", "weight", "group"}
+_OF_LOG |= {"alternative", "control", "fixed_cost"}
+NO_LIMIT = (
+    "with predictions beside a log, this measures a new policy with no limit, and not the plan "
+    "that made the log. For that plan, leave the predictions out or give its policy"
+)
 
 
 @takes(EvaluateArguments)
@@ -83,9 +92,10 @@ def evaluate(
                 "and this is neither. An experiment has its outcomes in a column"
             )
         evaluation = request.on_experiment(table)
-    for note in evaluation.summary.notes:
+    notes = [*evaluation.summary.notes, *doubts_of_spend(evaluation.summary)]
+    for note in notes:
         warn(note)
-    return evaluation
+    return Evaluation(replace(evaluation.summary, notes=notes), evaluation._curve, request.running)
 
 
 @dataclass(frozen=True)
@@ -120,17 +130,27 @@ class _Request:
         work = Workload(name, self.reading)
         engine = engine_for(table, self.running, *self.problem.paths, work=work)
         with engine, engine.closed_on_error():
-            table = rereadable(table)
+            table, notes = rereadable(table), []
             if not isinstance(table, tuple):  # of matrices
                 source = open_source(table, self.reading, engine)
                 if is_bare_log(source, self.reading):
                     return self._on_bare_log(source)
+                if is_allocation(source):
+                    notes = self._doubts_of_joined_log(source)
             if self.rule is not None:
                 self._refuse_beside_policy()
             summary, curve = evaluate_experiment(
                 engine, table, self.reading, self.named, self.problem, self.bootstrap, self.rule
             )
-        return Evaluation(summary, curve, self.running)
+        return Evaluation(replace(summary, notes=notes + summary.notes), curve, self.running)
+
+    def _doubts_of_joined_log(self, source: Source) -> list[str]:
+        if self.reading.redemption is None and find_header(source, REDEMPTION):
+            raise InputError(
+                "this log is of offers that cost only when redeemed. Name the chances of all the "
+                f"offers with {spell(REDEMPTION)}"
+            )
+        return [] if self.rule is not None or self._shaping() else [NO_LIMIT]
 
     def _on_bare_log(self, source: Source) -> Evaluation:
         if unused := self._given_beyond(_OF_LOG):
@@ -138,7 +158,9 @@ class _Request:
                 f"this log has no predicted benefits, so it measures only the plan that made it. "
                 f"Leave out {spell(unused[0])}, or join each offer's cost and benefit to it"
             )
-        return self._labelled(evaluate_log(source, self.reading, self.named, self.bootstrap))
+        fixed_cost = self.problem.terms.fixed_cost or 0.0
+        summary = evaluate_log(source, self.reading, self.named, self.bootstrap, fixed_cost)
+        return self._labelled(summary)
 
     def _refuse_beside_policy(self) -> None:
         shaping = self._shaping()

@@ -3,7 +3,12 @@
 from persincent_spark.allocation.columns import PEOPLE
 from persincent_spark.allocation.coupons.words import on_the_risk, risk_text
 from persincent_spark.allocation.solution import has_large_gap
-from persincent_spark.allocation.summary import MEASURED, is_stopped_by_price, what_is_drawn
+from persincent_spark.allocation.summary import (
+    MEASURED,
+    doubts_of_limits,
+    is_stopped_by_price,
+    what_is_drawn,
+)
 from persincent_spark.report.document import Tile
 from persincent_spark.report.facts import MEASURED_BENEFIT, ReportFacts
 from persincent_spark.report.flows import AFTER, BEFORE, Move
@@ -246,7 +251,7 @@ def _doubts_of_coupons(facts: ReportFacts) -> list[str]:
         ]
     if summary.spend_interval is not None:
         said.append(on_the_risk(summary, facts.solution.totals.spent, facts.units.cost_text))
-    return said
+    return said + doubts_of_limits(summary)
 
 
 def doubts(facts: ReportFacts, simulation: SimulationFile | None) -> list[str]:
@@ -343,6 +348,8 @@ def _gap_tile(facts: ReportFacts) -> Tile:
         if gain > 0:
             of_what = "predicted benefit" if facts.is_measured else facts.words.gain
             note += f": {percent(gap, gain)} of the {of_what}"
+        if not facts.forecast.is_certain:
+            note += ", even with no reserve"
     unit = units.total if gap >= units.total.size else units.own
     return Tile.of("Room for a better plan", gap, unit, note)
 

@@ -126,8 +126,11 @@ def _on_targeting(summary: EvaluationSummary, units: Units) -> str:
         unclear="These data cannot tell whether targeting does better",
         below="The targeted policy does worse",
     )
+    spend = units.cost_text(summary.untargeted_spent or 0.0)
+    if summary.measured_spend is not None:
+        spend = f"a predicted spend of {spend}"
     return (
-        f"Given out at random, {units.cost_text(summary.untargeted_spent or 0.0)} would gain "
+        f"Given out at random, {spend} would gain "
         f"{units.total.text(summary.untargeted_gain or 0.0)}. {verdict}: the difference is "
         f"{_range(units, added, error)}."
     )
@@ -156,6 +159,8 @@ def _on_spend(summary: EvaluationSummary, units: Units) -> str:
     )
     if summary.cost_per_unit_interval:
         said += f" The average price is {units.price.span(summary.cost_per_unit_interval)}."
+    if beyond := summary.paid_for_random_offers:
+        said += f" That leaves out the {money.text(beyond)} that random offers were paid."
     return said
 
 
@@ -177,6 +182,8 @@ def _tiles(summary: EvaluationSummary, units: Units) -> dict[str, Tile]:
     money, total = units.money, units.total
     if summary.settings.get("policy"):
         limit = "by the policy"
+    elif summary.holdout and summary.holdout.among == OF_PLAN:
+        limit = "on the plan's own offers"
     elif summary.budget is None:
         limit = "with no budget limit"
     else:

@@ -83,6 +83,7 @@ def _changes_table(facts: ReportFacts) -> PageTable:
         people("Number", totals("count")),
         amounts("Before", facts.units.money, totals("before")),
         amounts("Now", facts.units.money, totals("now")),
+        note="The amounts are face values." if "redemption" in facts.summary.columns else "",
     )
 
 

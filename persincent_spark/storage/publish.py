@@ -71,7 +71,7 @@ def read_summary(store: Storage, folder: str, kind: str) -> tuple[dict[str, Any]
         raise InputError(
             f"{folder} is not {what}: its {SUMMARY} is damaged, or another program's"
         ) from None
-    check_version(version, folder, NEWEST_VERSIONS.get(kind, FORMAT_VERSION))
+    check_version(version, folder, NEWEST_VERSIONS.get(str(found), FORMAT_VERSION))
     if found != kind:
         raise InputError(f"{folder} is not {what}: its kind is {found}")
     return summary, whole[0]

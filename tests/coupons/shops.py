@@ -1,6 +1,6 @@
 """A synthetic shop, whose true chances and effects differ from what its model predicts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,18 @@ class Shop:
         nothing = np.zeros((count, 1))
         level = 20 + 4 * keen[:, 0] + rng.normal(0, 4, count)
         return cls(table, np.c_[nothing, np.minimum(true, 1)], np.c_[nothing, effect], level)
+
+    def blurred(self, rng, noise):
+        """With predicted chances that scatter around the true ones: the lowest are too low."""
+        scatter = rng.lognormal(-(noise**2) / 2, noise, (len(self.table), 3))
+        uses = np.clip(self.chance[:, 1:] * scatter, 0.005, 0.95).round(4)
+        predicted = {f"use_{name}": uses[:, at] for at, name in enumerate(OFFERS)}
+        return replace(self, table=self.table.assign(**predicted))
+
+    def keener_in(self, country, factor):
+        """Those of that country redeem so many times more, which the model does not know."""
+        there = (self.table.country == country).to_numpy()[:, None]
+        return replace(self, chance=np.where(there, factor * self.chance, self.chance))
 
     def arms(self, allocation):
         """Each customer's column, in the order of the table."""

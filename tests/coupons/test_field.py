@@ -87,6 +87,52 @@ def test_a_second_week_within_stock():
     assert of_budget <= 0.08 and of_stock <= 0.08 and used > 0.9
 
 
+def after_a_larger_week(rng):
+    shops = [Shop.of(rng, CUSTOMERS).blurred(rng, 0.4) for _ in range(2)]
+    run = solve(shops[0].table, 10_000, explore=0.1, **READING)
+    measured = evaluate(shops[0].log(rng, run.allocation), paid="paid")
+    return spend(shops[1], solve(shops[1].table, 5000, evaluation=measured, **READING), rng) / 5000
+
+
+def with_other_terms(rng):
+    bias = np.exp(rng.normal(0, 0.2, 3))
+    measured = evaluate(Shop.of(rng, CUSTOMERS, bias).trial(rng), 8000, paid="paid", **READING)
+    shop = Shop.of(rng, CUSTOMERS, bias)
+    run = solve(shop.table, 3000, evaluation=measured, max_incentive=3, **READING)
+    return spend(shop, run, rng) / 3000
+
+
+def in_one_country(rng):
+    keener, given = np.exp(rng.normal(0, 0.2)), {"group": "country", **READING}
+    trial, shop = (Shop.of(rng, CUSTOMERS).keener_in("FR", keener) for _ in range(2))
+    measured = evaluate(trial.trial(rng), 8000, paid="paid", **given)
+    caps = {"FR": (None, 3000)}
+    run = solve(shop.table, 8000, evaluation=measured, group_budgets=caps, **given)
+    return shop.paid(rng, shop.arms(run.allocation))[shop.table.country == "FR"].sum() / 3000
+
+
+@pytest.mark.parametrize("share_of_cap", [after_a_larger_week, with_other_terms, in_one_country])
+@may_warn("far from any that the evaluation measured")
+def test_an_evaluation_of_another_plan(share_of_cap):
+    rng = np.random.default_rng(5)
+    used = np.array([share_of_cap(rng) for _ in range(WEEKS)])
+    print(f"\n{share_of_cap.__name__}: passed {np.mean(used > 1):.1%}; {used.mean():.1%} used")
+    assert np.mean(used > 1) <= 0.08 and used.mean() > 0.8
+
+
+def test_a_small_log_in_which_few_buy():
+    rng, covered = np.random.default_rng(6), []
+    shop = Shop.of(rng, 3000)
+    for seed in range(WEEKS):
+        log = solve(shop.table, 1200, explore=0.1, seed=seed, **READING).allocation
+        lift = np.where(log.alternative == "none", 0.0, 0.05)
+        outcome = (rng.random(3000) < 0.2 + lift) * rng.lognormal(3, 0.8, 3000)
+        least, most = evaluate(log.assign(outcome=outcome)).summary.interval
+        covered.append(least <= lift[log.on_plan].sum() * np.exp(3 + 0.8**2 / 2) <= most)
+    print(f"\nsmall log: covered {np.mean(covered):.1%}")
+    assert np.mean(covered) >= 0.93
+
+
 @pytest.mark.parametrize(("weeks", "has_one_seed"), [(1, False), (4, False), (4, True)])
 def test_a_log_with_exploration(weeks, has_one_seed):
     rng, count = np.random.default_rng(4), CUSTOMERS if weeks == 1 else CUSTOMERS // 2

@@ -83,3 +83,12 @@ def test_an_evaluation_stops_there_too():
 def test_a_price_of_0_is_refused():
     with pytest.raises(InputError, match="max_price"):
         solve(CASES / "commuters.csv", max_price=0)
+
+
+def test_what_is_said_of_a_run_that_its_price_stops():
+    shop = Shop.of(np.random.default_rng(1), 500)
+    run = solve(shop.table, 5000, max_price=0.2, **READING)
+    assert run.summary.largest_spend < 5000 and run.summary.chance_margin is None
+    assert "that spends no more" in str(run.verify())
+    unserved = run.allocation.merge(shop.table).query("incentive == 0 and benefit_five > 0")
+    assert "its maximum price of 0.2" in str(run.explain(unserved.individual.iloc[0]))

@@ -12,6 +12,11 @@ SHOP = Shop.of(np.random.default_rng(1), 2500, bias=1.1)
 TABLE = SHOP.table.assign(weight=np.random.default_rng(2).integers(1, 4, 2500))
 TRIAL = SHOP.trial(np.random.default_rng(3))
 MEASURED = evaluate(TRIAL, 1500, paid="paid", **READING)
+GROUPED = {"group": "country", **READING}
+LOGGED = evaluate(
+    SHOP.log(np.random.default_rng(5), solve(SHOP.table, 2500, explore=0.3, **GROUPED).allocation),
+    paid="paid",
+)
 LIMITS = [
     {"measure": "redemptions", "alternative": "ten", "max": 120},
     {"measure": "spend", "country": "*", "max": 1900},
@@ -31,6 +36,9 @@ def figures(result):
         pytest.param("window", {"evaluation": MEASURED}, marks=slow),
         pytest.param("blocks", {"budget": 30, "explore": None}, marks=slow),
         pytest.param("blocks", {"limits": LIMITS, "evaluation": MEASURED}, marks=slow),
+        pytest.param(
+            "blocks", {"limits": LIMITS, "evaluation": LOGGED, "group": "country"}, marks=slow
+        ),
         pytest.param("window", {"limits": LIMITS, "max_price": 0.3}, marks=slow),
     ],
 )
@@ -65,13 +73,13 @@ def test_queries_verify_and_a_policy(spark, tmp_path):
 @slow
 @pytest.mark.parametrize("form", ["trial", "log", "policy", "run"])
 def test_an_evaluation(form, spark):
-    run = solve(SHOP.table, 2500, explore=0.3, **READING)
+    run = solve(SHOP.table, 2500, explore=0.3, **GROUPED)
     log = SHOP.log(np.random.default_rng(4), run.allocation)
     weeks = pd.concat(
         [log.assign(week=1), log.assign(week=2, outcome=log.outcome[::-1].to_numpy())]
     )
     table, given = {
-        "trial": (TRIAL, {"budget": 1500, "max_price": 0.3, **READING}),
+        "trial": (TRIAL, {"budget": 1500, "max_price": 0.3, **GROUPED}),
         "log": (weeks, {"period": "week"}),
         "policy": (weeks.merge(SHOP.table), {"period": "week", "policy": run.policy()}),
         "run": (None, {"outcomes": log[["individual", "outcome", "paid"]]}),
@@ -79,7 +87,7 @@ def test_an_evaluation(form, spark):
     found = []
     for engine in ("local", "spark"):
         subject = (
-            solve(SHOP.table, 2500, explore=0.3, engine=engine, **READING)
+            solve(SHOP.table, 2500, explore=0.3, engine=engine, **GROUPED)
             if table is None
             else table
         )

@@ -199,7 +199,11 @@ def test_a_log_that_cannot_be_read_as_it_is_says_why():
         (log.drop(columns="on_plan"), {}, "lacks the column on_plan"),
         (log.drop(columns="propensity"), {}, "A run writes it with explore= or holdout="),
         (log.assign(outcome=log.outcome.mask(log.individual == 7)), {}, r"\(7\) have no outcome"),
-        (log.assign(paid=log.paid.replace(0, np.nan)), {"paid": "paid"}, "write 0 where nothing"),
+        (
+            log.assign(paid=log.paid.replace(0, np.nan)),
+            {"paid": "paid"},
+            "write the amount paid, or 0",
+        ),
         (log.assign(propensity=0), {}, "no usable propensity"),
         (log, {"budget": 9}, "Leave out budget=, or join"),
         (

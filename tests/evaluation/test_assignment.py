@@ -332,6 +332,7 @@ def test_version_1_is_shown_without_what_it_could_not_tell(tmp_path):
     stored["groups"][0].update(measured_gain=None, standard_error=None)
     stored["settings"]["pooled_shares"] = True
     found = result.summary.to_dict()
+    stored["groups"] = [dict.fromkeys(found["groups"][0]) | each for each in stored["groups"]]
     assert found == dict.fromkeys(found) | stored  # later keys are None
 
     result.save(tmp_path / "again")

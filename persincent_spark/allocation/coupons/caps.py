@@ -23,6 +23,11 @@ class ReservedSolution(Solution):
     asked_groups: Sequence[GroupBound]
 
 
+def is_of_some_customers(tally: Tally) -> bool:
+    """Whether it filters on anything but the offer."""
+    return bool(dict(tally.where).keys() - {"alternative"})
+
+
 class Bound(NamedTuple):
     """On one tally. A maximum holds at the stated risk, and a minimum on average."""
 

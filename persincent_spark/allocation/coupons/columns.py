@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from persincent_spark.allocation.limits.measures import is_redemptions
 from persincent_spark.engines.base import Engine
 from persincent_spark.engines.expressions import col
-from persincent_spark.errors import InputError
+from persincent_spark.errors import InputError, warn
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import NONE, REDEMPTION, Batch, Flag, label
 from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns
@@ -66,7 +66,7 @@ class RedemptionColumns(ExtraColumns):
         is_default = batch.name == pc.index(batch.names, control or NONE).as_py()
         if not 0 <= chance.min() <= chance.max() <= 1:
             is_chance = (chance >= 0) & (chance <= 1)
-            problem = f"{label(REDEMPTION, roles)} is not a chance from 0 to 1"
+            problem = f"{label(REDEMPTION, roles)} is not a chance from 0 to 1 (write 16% as 0.16)"
             flag(problem, ~is_chance & ~(is_default & np.isnan(chance)), REDEMPTION)
         name = label("cost", roles)
         flag(f"{name} is negative, though with redemption it is a face value", face < 0, "cost")
@@ -75,12 +75,25 @@ class RedemptionColumns(ExtraColumns):
             flag(problem, is_default & (face > 0), "cost")
 
 
+@dataclass(frozen=True)
+class UnreadChances(ExtraColumns):
+    """Reads nothing, but warns of a column that seems to hold chances."""
+
+    def find(self, source: Source, layout: ColumnRoles, options: TableOptions) -> FoundColumns:
+        names = {REDEMPTION, *(f"{REDEMPTION}_{each}" for each in layout.alternatives)}
+        if layout.has_costs and names.intersection(source.headers).difference(options.keep):
+            warn(
+                f"every cost is taken as paid in full, unless {spell(REDEMPTION)} names the chances"
+            )
+        return FoundColumns({}, {})
+
+
 def read_offers(
     table: Any, options: TableOptions, engine: Engine, extras: Sequence[ExtraColumns] = ()
 ) -> Rows:
     """`read_rows` for a run, with the chances if `options` name them."""
     if options.redemption is None:
-        return read_rows(table, options, engine, extras=extras)
+        return read_rows(table, options, engine, extras=[UnreadChances(), *extras])
     rows = read_rows(
         table, options, engine, extras=[RedemptionColumns(options.redemption), *extras]
     )

@@ -13,9 +13,9 @@ from persincent_spark.display import listed
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
 
-UNLIKE = (
-    1.5  # times the predicted gain for the money: a plan this far off was not what was measured
-)
+# Times the predicted gain for the money: a plan this far off is not what was measured.
+UNLIKE = 1.5
+UNMEASURED = 0.25  # the error of a part that the evaluation saw paid too seldom: as from 16 uses
 
 
 class Ratio(NamedTuple):
@@ -32,6 +32,40 @@ class Ratio(NamedTuple):
 EXACT = Ratio(1.0, 0.0)
 
 
+@dataclass(frozen=True)
+class PartRatio:
+    """What was paid for one offer, or to one group."""
+
+    factor: float = 1.0  # its spend ratio over that of all
+    error: float = UNMEASURED  # in proportion
+    share: float = 0.0  # of the predicted payments
+    chance: float | None = None  # an offer's mean, by face value
+
+    def __post_init__(self) -> None:
+        if self.factor <= 0:
+            raise ValueError("a factor is not positive")
+
+
+@dataclass(frozen=True)
+class CarriedOver:
+    """What the ratios of the offers imply along one run's curve, at some rising efficiencies."""
+
+    efficiency: list[float]
+    mix: list[float]  # the mean factor of the offers that are held there
+    factor: list[float]  # on the evaluation's spend ratio
+    error: list[float]  # of their product, in proportion
+
+    def __post_init__(self) -> None:
+        if len({len(each) for each in vars(self).values()}) > 1 or min(self.mix + self.factor) <= 0:
+            raise ValueError("the lists that were carried over are out of range")
+
+    def at(self, efficiency: float) -> tuple[float, float, float]:
+        """The mix, the factor and the error."""
+        columns = self.mix, self.factor, self.error
+        mix, factor, error = (float(np.interp(efficiency, self.efficiency, c)) for c in columns)
+        return mix, factor, error
+
+
 @dataclass(frozen=True, kw_only=True)
 class Measurements:
     """The summary's `evaluation`. Each list has a value for each of some plans that it measured."""
@@ -46,9 +80,14 @@ class Measurements:
     gain_error: list[float]
     spend_ratio: list[float] | None  # of the payments; None if they were not measured
     spend_error: list[float] | None
-    # For each alternative that was paid often enough: its own spend ratio over that of all, and
-    # its standard error in proportion.
-    by_alternative: dict[str, list[float]]
+    own_efficiency: float | None  # of the plan that has the parts below, if it is one of several
+    by_alternative: dict[str, PartRatio]  # those that were paid often enough
+    by_group: dict[str, PartRatio]
+    # A true chance lies towards its offer's mean, by this share of the predicted one's distance.
+    pull: float = 0.0
+    pull_error: float = 0.0
+    mean_chances: dict[str, float]  # of each offer, over everyone
+    carried: CarriedOver | None = None
 
     def __post_init__(self) -> None:
         columns = [self.payments, self.predicted_gain, self.gain_ratio, self.gain_error]
@@ -58,8 +97,6 @@ class Measurements:
             raise ValueError("the evaluation's lists differ in length")
         if min(self.spend_ratio or [1.0]) <= 0:
             raise ValueError("a spend ratio is not positive")
-        if any(len(each) != 2 or each[0] <= 0 for each in self.by_alternative.values()):
-            raise ValueError("by_alternative is out of range")
 
     @property
     def has_spend(self) -> bool:
@@ -77,6 +114,12 @@ class Measurements:
         if self.spend_ratio is None or self.spend_error is None:
             return EXACT
         return Ratio(self._at(efficiency, self.spend_ratio), self._at(efficiency, self.spend_error))
+
+    def of_offer(self, name: str) -> PartRatio:
+        """Where no offer has its own, all have the ratio of all."""
+        return self.by_alternative.get(
+            name, PartRatio(error=UNMEASURED * bool(self.by_alternative))
+        )
 
     def size(self, efficiency: float) -> float:
         """The predicted payments of the plan that was measured there."""

@@ -1,20 +1,23 @@
 """What an allocation off the curve will really use of the budget and of each cap: one pass."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from persincent_spark.allocation.columns import SPENT
+from persincent_spark.allocation.coupons.caps import is_of_some_customers
 from persincent_spark.allocation.coupons.forecast import Forecast
+from persincent_spark.allocation.coupons.measured import Measurements, PartRatio
 from persincent_spark.allocation.curve import Cut, last_point_within
 from persincent_spark.allocation.exact_totals import paid
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.measures import NamedValues, RowValues, Tally, Usage
 from persincent_spark.allocation.solution import Solution
+from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.kernels.grid import Grid
 from persincent_spark.kernels.payments import Payment, Payout, central_moments, is_lumpy
@@ -24,8 +27,8 @@ from persincent_spark.progress import stage
 from persincent_spark.tables.checks import REDEMPTION, Batch
 from persincent_spark.tables.limit_columns import FILTER, as_filter_text
 
-UNMEASURED = 0.25  # the error of an offer that the evaluation saw paid too seldom: as from 16 uses
-_POWERS = {"people": 0, "predicted": 1, "mean": 1, "drift": 1, "most": 1, "variance": 2, "third": 3}
+_POWERS = {"people": 0, "variance": 2, "third": 3}  # of the face value, in each amount
+_POWERS |= dict.fromkeys(("predicted", "mean", "drift", "pulled", "most"), 1)
 
 
 class Use(NamedTuple):
@@ -67,43 +70,73 @@ class _Adder:
 
     tallies: Sequence[Tally]
     grids: Mapping[tuple[str, str], Grid]  # by measure and amount
-    ratio: float
+    ratio: float  # before any factor
     error: float  # in proportion
-    by_alternative: Mapping[str, Sequence[float]]
+    measured: Measurements | None
 
-    def _ratios(self, batch: Batch) -> tuple[Floats, Floats]:
-        """Each row's ratio and error: its own alternative's, where the evaluation tells those."""
-        unknown = (1.0, UNMEASURED if self.by_alternative else 0.0)
-        own = np.array([self.by_alternative.get(name, unknown) for name in batch.names.to_pylist()])
-        factor, error = own.take(batch.name, axis=0).T
-        return self.ratio * factor, np.maximum(error, self.error)
+    def _kind(self, tally: Tally) -> tuple[str, bool, bool]:
+        """Its measure, and whether it takes the factors of the offers, and those of the groups.
+
+        A group's own factor already has its mix of offers.
+        """
+        by_group = bool(self.measured and self.measured.by_group) and is_of_some_customers(tally)
+        return tally.measure, not by_group or "alternative" in dict(tally.where), by_group
+
+    def _ratios(self, batch: Batch, by_offer: bool, by_group: bool) -> tuple[Floats, Floats]:
+        """Each row's ratio and error: its own offer's and group's, where those were measured."""
+        ratio, error = (np.full(len(batch.table), each) for each in (self.ratio, self.error))
+        parts: list[tuple[Any, Iterable[PartRatio]]] = []
+        if self.measured and by_offer:
+            parts.append((batch.name, map(self.measured.of_offer, batch.names.to_pylist())))
+        if self.measured and by_group and "group" in batch.table.column_names:
+            codes, names = arrays.ranked(as_filter_text(batch.table["group"]))
+            known = self.measured.by_group
+            parts.append((codes, (known.get(n or "", PartRatio()) for n in names.to_pylist())))
+        for places, found in parts:
+            factor, own = np.array([(each.factor, each.error) for each in found]).take(places, 0).T
+            ratio, error = ratio * factor, np.maximum(error, own)
+        return ratio, error
+
+    def _below_mean(self, batch: Batch, predicted: Floats) -> Floats:
+        """How far each chance lies below its offer's mean in the evaluation, if that is known."""
+        if self.measured is None:
+            return np.zeros_like(predicted)
+        means = [self.measured.of_offer(name).chance for name in batch.names.to_pylist()]
+        below = np.array(means, dtype=np.float64).take(batch.name) - predicted
+        return np.where(predicted > 0, np.nan_to_num(below), 0.0)
 
     def __call__(self, table: pa.Table) -> _Sums:
         batch = Batch.of(table)
         ones = np.ones(len(table))
         weight = batch.values("weight") if batch.has_weights else ones
         predicted = batch.values(REDEMPTION) if batch.has(REDEMPTION) else ones
-        ratio, error = self._ratios(batch)
-        chance = np.minimum(ratio * predicted, 1.0) if batch.has(REDEMPTION) else ones
+        below_mean = self._below_mean(batch, predicted)
+        pull = self.measured.pull if self.measured else 0.0
         rows = np.arange(len(table))
 
         totals = {name: np.zeros(len(self.tallies), dtype=np.int64) for name in _POWERS}
         large = []
-        for measure in dict.fromkeys(tally.measure for tally in self.tallies):
+        kinds = list(map(self._kind, self.tallies))
+        for kind in dict.fromkeys(kinds):
+            measure, by_offer, by_group = kind
+            ratio, error = self._ratios(batch, by_offer, by_group)
+            used = np.maximum(ratio * predicted + pull * below_mean, 0.0)
+            chance = np.minimum(used, 1.0) if batch.has(REDEMPTION) else ones
             face = batch.values("incentive") if measure == "spend" else ones
-            mean = face * ratio * predicted if measure == "spend" else chance
+            mean = face * used if measure == "spend" else chance
             variance, third = central_moments(face, chance)
             amounts = {
                 "people": ones,
                 "predicted": face * predicted,
                 "mean": mean,
                 "drift": np.abs(mean) * error,
+                "pulled": face * below_mean,
                 "most": face * (predicted > 0),
                 "variance": variance,
                 "third": third,
             }
             units = {n: self.grids[measure, n].units(each * weight) for n, each in amounts.items()}
-            numbers = np.flatnonzero([tally.measure == measure for tally in self.tallies])
+            numbers = np.flatnonzero([each == kind for each in kinds])
             marked = [Tally("marked", self.tallies[at].where) for at in numbers.tolist()]
             codes, _ = NamedValues(marked).encode(batch)
             values = RowValues(rows, rows, rows, rows, {"marked": np.ones_like(rows)})
@@ -129,17 +162,16 @@ def uses_of(
     faces = {
         each.measure: forecast.largest_face if each.measure == "spend" else 1.0 for each in asked
     }
-    scale = (
-        solution.totals.people_shifted
-        * max(1.0, 2 * ratio)
-        * max([1.0, *(each[0] for each in by_alternative.values())])
-    )
+    base = ratio / forecast.mix(point)
+    scale = solution.totals.people_shifted * max(1.0, 3 * base)
+    for ratios in (by_alternative, measured.by_group if measured else {}):
+        scale *= max([1.0, *(each.factor for each in ratios.values())])
     by_amount = {
         (measure, name): _grid_for(face**power * scale)
         for measure, face in faces.items()
         for name, power in _POWERS.items()
     }
-    adder = _Adder(asked, by_amount, ratio, error / ratio, by_alternative)
+    adder = _Adder(asked, by_amount, base, error / ratio, measured)
     with stage("finding the risks of the caps"):
         sums = _paid_rows(instance, solution).fold(adder, _Sums.__add__)
 
@@ -154,6 +186,7 @@ def uses_of(
         mean, variance, most = (total(at, name) for name in ("mean", "variance", "most"))
         fixed = (grids.terms.fixed_cost or 0.0) if tally.measure == "spend" else 0.0
         drift = total(at, "drift") * (1.0 if tally.where else independence)
+        drift = math.hypot(drift, total(at, "pulled") * (measured.pull_error if measured else 0.0))
         large = []
         if not grids.has_redemption:
             variance = forecast.unexplained_variance(point, mean)

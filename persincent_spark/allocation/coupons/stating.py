@@ -92,7 +92,12 @@ def restated(
         "largest_spend": payout.largest if math.isfinite(payout.largest) else None,
     }
     has_measured_spend = forecast.measured is not None and forecast.measured.has_spend
-    if budget is not None and payout.mean > 0 and not has_measured_spend:
+    if (
+        budget is not None
+        and payout.mean > 0
+        and payout.largest > budget
+        and not has_measured_spend
+    ):
         figures["chance_margin"] = to_digits((budget - payout.certain) / payout.mean - 1, 6)
     if summary.greedy is not None:
         spent = _in_proportion(uses[0], summary.greedy.spent)

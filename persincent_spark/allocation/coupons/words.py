@@ -1,9 +1,11 @@
 """What a summary and a page say of a spend that is left to chance, and of a measured gain."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from persincent_spark.allocation.coupons.measured import Measurements
+from persincent_spark.allocation.limits.measures import is_redemptions
+from persincent_spark.allocation.limits.totals import Limit
 from persincent_spark.display import number
 
 
@@ -24,6 +26,28 @@ def risk_text(risk: float) -> str:
     if 0 < risk < 0.0005:
         return "under 0.1%"
     return f"{risk:.1%}" if risk else "none"
+
+
+def on_the_limits(
+    measured: Measurements | None, limits: Sequence[Limit], caps_groups: bool
+) -> list[str]:
+    """Which bounds an evaluation does not correct."""
+    if measured is None:
+        return []
+    said = []
+    if any(each.measure == "gain" or each.per in ("gain", "spend") for each in limits):
+        said.append(
+            "Limits on the benefit or on a ratio hold for the input's own figures, and not for the "
+            "measured ones."
+        )
+    caps = [e for e in limits if e.max is not None and (e.spend_cap or is_redemptions(e.measure))]
+    filters = {name for each in caps for name in each.where} - {"alternative"}
+    if measured.has_spend and not measured.by_group and (filters or caps_groups):
+        said.append(
+            "A cap on some customers takes their chances to be as far off as everyone's. To "
+            "measure their own, make them a group, here and in the evaluation."
+        )
+    return said
 
 
 def on_the_risk(

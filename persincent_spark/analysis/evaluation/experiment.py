@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from persincent_spark.allocation.coupons.chances import mean_chances
 from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.options import Problem
 from persincent_spark.allocation.solve import read_problem
@@ -336,6 +337,7 @@ def evaluate_experiment(
             **_totals(own),
             budget=problem.budget,
             alternatives=own.overview.alternatives,
+            mean_chances=mean_chances(rows.frame) if own.instance.grids.has_redemption else None,
             groups=_groups(own),
             against=None if rival is None else _comparison(own, rival, str(named.against)),
             individuals=tally.findings.individuals,
@@ -430,7 +432,7 @@ def _groups(own: _MeasuredPolicy) -> list[MeasuredGroup] | None:
         groups.append(
             MeasuredGroup(group=name, spent=spent[at], predicted_gain=predicted[at], **figures)
         )
-    return groups
+    return own.spend(chosen).added_to(groups, own.resamples) if PAID in chosen.grids else groups
 
 
 def _comparison(own: _MeasuredPolicy, rival: _MeasuredPolicy, column: str) -> MeasuredRival:

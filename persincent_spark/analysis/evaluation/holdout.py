@@ -15,13 +15,9 @@ from persincent_spark.allocation.exact_totals import (
     paid,
 )
 from persincent_spark.analysis.evaluation.folds import (
-    FOLD,
     MOST_GROUPS,
     TOO_MANY_GROUPS,
-    added_up,
-    by_fold,
     groups_to_show,
-    integer_fields,
     interval_doubts,
     no_events,
     resamples_for,
@@ -34,10 +30,18 @@ from persincent_spark.analysis.evaluation.outcomes import (
     refuse_unoffered,
     with_outcomes,
 )
+from persincent_spark.analysis.evaluation.payments import PaymentsByFold, chances_of_everyone
 from persincent_spark.analysis.evaluation.rollout import Rollout
-from persincent_spark.analysis.evaluation.sides import SideGains, measure_gains, total_by_side
-from persincent_spark.analysis.evaluation.spending import SpendByFold
+from persincent_spark.analysis.evaluation.sides import (
+    Side,
+    SideGains,
+    are_out_of_balance,
+    measure_gains,
+    total_by_side,
+    with_least_error,
+)
 from persincent_spark.analysis.evaluation.summary import (
+    OF_PLAN,
     EvaluationSummary,
     HoldoutComparison,
     MeasuredGroup,
@@ -47,19 +51,14 @@ from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.expressions import col, lit
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.grid import Grid
-from persincent_spark.kernels.inference import fold_of
-from persincent_spark.kernels.streams import MIXED
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import REDEMPTION
-from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.options import TableOptions
 from persincent_spark.tables.sources import open_source
 
 _OUTCOME_RANGE: Aggregates = {"lowest": ("min", "outcome"), "highest": ("max", "outcome")}
 
 
-_PAYMENTS = ("predicted", "measured", "fixed")
 _PERSON = ["individual"]
 
 
@@ -107,34 +106,15 @@ def evaluate_holdout(
     return compare_sides(rollout, people, offers, headers, source.location, bootstrap)
 
 
-def _payments_of_batch(seed: int, grid: Grid, table: pa.Table) -> pa.Table:
-    cluster = table["cluster" if "cluster" in table.column_names else "individual"]
-    keys = {FOLD: fold_of(id_hashes(cluster, MIXED), seed), "alternative": table["alternative"]}
-    return added_up(keys, {name: grid.units(arrays.to_numpy(table[name])) for name in _PAYMENTS})
-
-
-def _spend_by_offer(rollout: Rollout, offers: Frame, names: list[str], seed: int) -> SpendByFold:
-    """`offers` are rows of the allocation that have one, with what was paid."""
-    weight = col("weight") if "weight" in offers.schema.names else lit(1.0)
-    mean = col("incentive") * col(REDEMPTION) if rollout.has_redemption else col("incentive")
-    amounts = {
-        "predicted": (mean + rollout.fixed_cost) * weight,
-        "measured": (col("paid") + rollout.fixed_cost) * weight,
-        "fixed": weight * rollout.fixed_cost,
-    }
-    keys = [
-        name for name in ("individual", "cluster", "alternative") if name in offers.schema.names
-    ]
-    rows = offers.select({name: col(name) for name in keys} | amounts)
-    sizes: Aggregates = {name: ("max", abs(col(name))) for name in _PAYMENTS}
-    (largest,) = rows.total([], sizes).fetch().to_pylist()
-    grid = Grid.fit(max(each or 0.0 for each in largest.values()), rows.count())
-    schema = pa.schema(
-        [(FOLD, pa.int64()), ("alternative", pa.string()), *integer_fields(_PAYMENTS)]
-    )
-    parts = rows.map(partial(_payments_of_batch, seed, grid), schema)
-    units = by_fold(parts, "alternative", pa.array(names, pa.string()), _PAYMENTS)
-    return SpendByFold(**{name: grid.values(each) for name, each in units.items()})
+def _refuse_lost_rows(treated: Side, held_out: Side) -> None:
+    if are_out_of_balance(treated, held_out):
+        found = held_out.records.sum()
+        due = found * treated.people.sum() / held_out.people.sum()
+        raise InputError(
+            f"the propensities do not fit the log: {found:,.0f} were left without the plan's "
+            f"offer, where about {due:,.0f} are due. Rows may have been lost in a join: keep "
+            "every row of the allocation, with an outcome of 0 where nothing happened"
+        )
 
 
 def compare_sides(
@@ -167,6 +147,9 @@ def compare_sides(
     heads = treated.heads + held_out.heads
     resamples = resamples_for(heads, bootstrap)
     overall = measure_gains(treated, held_out, resamples)
+    if rollout.among == OF_PLAN:
+        _refuse_lost_rows(treated, held_out)
+        overall = with_least_error(overall, treated, held_out)
     notes = rollout.notes + interval_doubts(heads, [treated.influence() - held_out.influence()])
     if len(rollout.by_group) > MOST_GROUPS:
         notes.append(TOO_MANY_GROUPS)
@@ -186,13 +169,20 @@ def compare_sides(
         if rollout.fixed_cost:
             settings["fixed_cost"] = rollout.fixed_cost
     if offers is not None and "paid" in headers:
-        refuse_bad_payments(offers, headers["paid"])
+        refuse_bad_payments(offers, headers["paid"], rollout.has_redemption)
         names, offers = known["alternatives"], paid(offers)
-        of_plan = of_all = _spend_by_offer(rollout, offers, names, bootstrap.seed)
-        if ON_PLAN in offers.schema.names:
-            of_plan = _spend_by_offer(rollout, offers.where(col(ON_PLAN)), names, bootstrap.seed)
-        known |= of_plan.pooled().keys(resamples, float(overall.gain), overall.replicates)
-        known["by_alternative"] = of_all.offers(resamples, names)
+        planned = offers.where(col(ON_PLAN)) if ON_PLAN in offers.schema.names else offers
+        totalled = partial(PaymentsByFold.of, rollout, seed=bootstrap.seed)
+        of_plan = of_all = totalled(offers, "alternative", pa.array(names, pa.string()))
+        if planned is not offers:
+            of_plan = totalled(planned, "alternative", pa.array(names, pa.string()))
+        known |= of_plan.spend.pooled().keys(resamples, float(overall.gain), overall.replicates)
+        known |= of_all.keys(resamples, names)
+        if rollout.has_redemption:
+            known["mean_chances"] = chances_of_everyone(offers)
+        if groups is not None and measured_groups is not None:
+            spend = totalled(planned, "group", groups).spend
+            measured_groups = spend.added_to(measured_groups, resamples)
     return EvaluationSummary(
         **known,
         measured_gain=float(overall.gain),

@@ -4,17 +4,14 @@ It has no predictions of other offers, so it measures only the plan that made it
 plan's offer are compared with those whom a draw left without theirs, each by inverse propensity.
 """
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
 from persincent_spark.allocation.columns import HOLDOUT, ON_PLAN, PROPENSITY
 from persincent_spark.allocation.exact_totals import is_paid
 from persincent_spark.allocation.run import RunData
+from persincent_spark.allocation.weighted_sums import weighted_sums
 from persincent_spark.analysis.evaluation.columns import is_allocation
 from persincent_spark.analysis.evaluation.folds import MOST_GROUPS
 from persincent_spark.analysis.evaluation.holdout import compare_sides
@@ -22,11 +19,10 @@ from persincent_spark.analysis.evaluation.options import BootstrapOptions, Exper
 from persincent_spark.analysis.evaluation.outcomes import refuse_any, refuse_unusable
 from persincent_spark.analysis.evaluation.rollout import Rollout, known_of_run
 from persincent_spark.analysis.evaluation.summary import OF_PLAN, EvaluationSummary
-from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
-from persincent_spark.engines.expressions import Expr, col, lit
+from persincent_spark.engines.expressions import col, lit
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.grid import LARGEST_AMOUNT, add_counts, exact_sums
+from persincent_spark.kernels.grid import LARGEST_AMOUNT
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import REDEMPTION
 from persincent_spark.tables.options import TableOptions
@@ -51,19 +47,28 @@ _IF_THERE: dict[str, Kind] = {
     "cluster": "id",
 }
 _IF_NAMED: dict[str, Kind] = {"paid": "number", "period": "text"}
+NO_ZEROS = (
+    "every outcome in the log is above 0. If a join has dropped those who bought nothing, the gain "
+    "is wrong: keep them, with an outcome of 0"
+)
 
 
 def is_bare_log(source: Source, options: TableOptions) -> bool:
     """Whether it is an allocation that has no predictions beside it."""
-    if not is_allocation(source) or options.benefit is not None:
+    is_log = all(find_header(source, name) for name in ("incentive", "gain"))
+    if not (is_log or is_allocation(source)) or options.benefit is not None:
         return False
     return not find_header(source, "benefit") and not find_header_set(source.headers, ["benefit"])
 
 
 def evaluate_log(
-    source: Source, options: TableOptions, named: ExperimentOptions, bootstrap: BootstrapOptions
+    source: Source,
+    options: TableOptions,
+    named: ExperimentOptions,
+    bootstrap: BootstrapOptions,
+    fixed_cost: float,
 ) -> EvaluationSummary:
-    """Measure the plan that made this log."""
+    """Measure the plan that made this log, which does not tell its `fixed_cost`."""
     headers = _headers(source, vars(options) | vars(named))
     kinds = _NEEDED | _IF_THERE | _IF_NAMED
     columns = {role: (header, kinds[role]) for role, header in headers.items()}
@@ -72,12 +77,14 @@ def evaluate_log(
     known: dict[str, Any] = {
         "budget": None,
         "individuals": log.count(),
-        "people": _totals(log, {"people": lit(1.0)}).get((None, "people"), 0.0),
+        "people": weighted_sums(log, {"people": lit(1.0)}).get((None, "people"), 0.0),
         "money_unit": None,
         "welfare_unit": None,
         "input": {},
     }
-    rollout = _rollout(log, known, fixed_cost=0.0, has_redemption=REDEMPTION in headers)
+    rollout = _rollout(log, known, fixed_cost, has_redemption=REDEMPTION in headers)
+    if not log.where(col("outcome") <= 0.0).count():
+        rollout = replace(rollout, notes=[NO_ZEROS])
     return compare_sides(
         rollout, rollout.people, rollout.offers, headers, source.location, bootstrap
     )
@@ -131,7 +138,8 @@ def _refuse_bad_rows(log: Frame) -> None:
     }
     for name, is_within in ranges.items():
         if name in names:
-            refuse_any(log.where(~is_within.or_else(False)), f"have no usable {name}", "log")
+            kind = ": a chance from 0 to 1" if name in (PROPENSITY, REDEMPTION) else ""
+            refuse_any(log.where(~is_within.or_else(False)), f"have no usable {name}{kind}", "log")
 
 
 def _with_plan(log: Frame) -> Frame:
@@ -154,31 +162,6 @@ def _with_plan(log: Frame) -> Frame:
     return log
 
 
-def _with_weights(log: Frame) -> Frame:
-    """With a weight of 1 for everyone, unless it has its own."""
-    return log if "weight" in log.schema.names else log.with_columns({"weight": lit(1.0)})
-
-
-def _totals(rows: Frame, amounts: Mapping[str, Expr], by: str = "") -> dict[tuple[Any, str], float]:
-    """Weighted and exact, by the value of the column `by` and the amount's name."""
-    weighted = {name: each * col("weight") for name, each in amounts.items()}
-    keys = {"key": col(by)} if by else {}
-    found = _with_weights(rows).select(keys | weighted).fold(_exact_totals, add_counts)
-    return {key: float(total) for key, total in (found or {}).items()}
-
-
-def _exact_totals(table: pa.Table) -> Counter[tuple[Any, str]]:
-    places, keys = np.zeros(len(table), dtype=np.int64), [None]
-    if "key" in table.column_names:
-        codes, distinct = arrays.ranked(table["key"])
-        places, keys = codes.astype(np.int64), distinct.to_pylist()
-    totals: dict[tuple[Any, str], Any] = {}
-    for name in set(table.column_names) - {"key"}:
-        for place, total in exact_sums(arrays.to_numpy(table[name]), places).items():
-            totals[keys[place], name] = total
-    return Counter(totals)
-
-
 def _rollout(log: Frame, known: dict[str, Any], fixed_cost: float, has_redemption: bool) -> Rollout:
     log = _with_plan(log)
     has_offer = is_paid(log)
@@ -188,11 +171,11 @@ def _rollout(log: Frame, known: dict[str, Any], fixed_cost: float, has_redemptio
     mean = col("incentive") * col(REDEMPTION) if has_redemption else col("incentive")
     amounts = {"spent": mean + fixed_cost, "predicted_gain": col("gain"), "offers": lit(1.0)}
     treated = log.where(is_treated)
-    in_all = _totals(treated, amounts)
+    in_all = weighted_sums(treated, amounts)
     by_group = {}
     if "group" in log.schema.names:
         groups = people.total(["group"], {"rows": ("count", HOLDOUT)}).fetch(MOST_GROUPS + 1)
-        found = _totals(treated, amounts, "group") if len(groups) <= MOST_GROUPS else {}
+        found = weighted_sums(treated, amounts, "group") if len(groups) <= MOST_GROUPS else {}
         for name in groups["group"].to_pylist():
             by_group[name] = (
                 found.get((name, "spent"), 0.0),

@@ -11,10 +11,10 @@ from persincent_spark.allocation.exact_totals import (
     paid,
 )
 from persincent_spark.analysis.evaluation.options import ExperimentOptions
-from persincent_spark.analysis.evaluation.spending import paid_without_offer
+from persincent_spark.analysis.evaluation.spending import paid_without_offer, refuse_flags
 from persincent_spark.display import listed
 from persincent_spark.engines import arrays
-from persincent_spark.engines.base import Frame
+from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.expressions import ascending, col
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import LARGEST_AMOUNT
@@ -73,6 +73,13 @@ def with_outcomes(people: Frame, outcomes: Frame) -> Frame:
     joined = people.join(outcomes, _PERSON, "left").materialize()
     counts = joined.total(_PERSON, {"rows": ("count", "individual")})
     refuse_any(counts.where(col("rows") > 1), "have several rows: total each one's outcome")
+    is_blank = not joined.where(~col("outcome").is_null()).count()
+    if is_blank and outcomes.where(~col("outcome").is_null()).count():
+        raise InputError(
+            f"the ids that have outcomes ({listed(_first_ids(outcomes))}, ...) are not those of "
+            f"the allocation ({listed(_first_ids(people))}, ...). Write them alike, with any "
+            "leading zeros"
+        )
     refuse_unusable(joined)
     return joined
 
@@ -110,9 +117,13 @@ def refuse_unoffered(rows: Frame, header: str) -> None:
         raise paid_without_offer(header, count, _first_ids(unoffered))
 
 
-def refuse_bad_payments(allocation: Frame, header: str) -> None:
+def refuse_bad_payments(allocation: Frame, header: str, has_faces: bool) -> None:
     """Each offer needs a number in `paid`, and nobody else may have been paid."""
     refuse_unoffered(allocation.where(~is_paid(allocation)), header)
     is_number = (abs(col("paid")) <= LARGEST_AMOUNT).or_else(False)
-    problem = f"have an offer, and no number in {header!r}: write 0 where nothing was paid"
+    problem = f"have an offer, and no number in {header!r}: write the amount paid, or 0"
     refuse_any(paid(allocation).where(~is_number), problem)
+    if has_faces:
+        most: Aggregates = {name: ("max", name) for name in ("paid", "incentive")}
+        (largest,) = paid(allocation).total([], most).fetch().to_pylist()
+        refuse_flags(header, largest["paid"], largest["incentive"])

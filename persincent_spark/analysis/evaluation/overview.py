@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.instance import Instance
+from persincent_spark.allocation.solvers import largest_face
 from persincent_spark.analysis.evaluation.columns import (
     ArmNames,
     as_matched,
@@ -20,7 +21,7 @@ from persincent_spark.analysis.evaluation.columns import (
     own_numbers,
 )
 from persincent_spark.analysis.evaluation.folds import MOST_GROUPS, no_events
-from persincent_spark.analysis.evaluation.spending import paid_without_offer
+from persincent_spark.analysis.evaluation.spending import paid_without_offer, refuse_flags
 from persincent_spark.display import listed
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import add_counts
@@ -154,6 +155,8 @@ def overview_of(instance: Instance, arm_names: ArmNames) -> ExperimentOverview:
         if overview.paid_unoffered:
             first = list(overview.first_unoffered)
             raise paid_without_offer(roles["paid"], overview.paid_unoffered, first)
+        if instance.grids.has_redemption and "paid" in roles:
+            refuse_flags(roles["paid"], overview.most_paid, largest_face(instance))
         if overview.lowest == overview.highest:
             raise no_events(roles["outcome"])
     return overview

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
-from persincent_spark.allocation.coupons.measured import Measurements
-from persincent_spark.analysis.evaluation.summary import EvaluationSummary
+from persincent_spark.allocation.coupons.measured import Measurements, PartRatio
+from persincent_spark.analysis.evaluation.summary import EvaluationSummary, MeasuredOffer
 from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.grid import to_digits
 from persincent_spark.kernels.segments import Bools, Floats
 from persincent_spark.spelling import spell
+from persincent_spark.tables.limit_columns import as_filter_text
 
 # At the head of a curve so few are served that the errors themselves are unsure. A plan there
 # takes the ratios of the first point with so many offers, and a spend of so many standard errors.
@@ -56,6 +57,7 @@ def measurements_of(
     def share(above: Floats, below: Floats) -> list[float]:
         return [to_digits(each, DIGITS) for each in above[kept] / below[kept]]
 
+    offers, (pull, pull_error) = summary.by_alternative or [], summary.chance_pull or (0.0, 0.0)
     return Measurements(
         alternatives=summary.alternatives,
         has_redemption=bool(summary.settings.get("redemption")),
@@ -67,7 +69,12 @@ def measurements_of(
         gain_error=share(points["standard_error"], points["predicted_gain"]),
         spend_ratio=None if paid is None else share(paid, payments),
         spend_error=None if paid is None else share(points["spend_standard_error"], payments),
-        by_alternative=_by_alternative(summary),
+        own_efficiency=_own_efficiency(summary, points) if len(kept) > 1 else None,
+        by_alternative=_parts(summary, {each.alternative: each for each in offers}),
+        by_group=_parts(summary, _groups_as_offers(summary)),
+        pull=to_digits(min(max(pull, 0.0), 1.0), DIGITS),
+        pull_error=to_digits(min(pull_error, 0.5), DIGITS),
+        mean_chances=summary.mean_chances or {},
     )
 
 
@@ -86,15 +93,36 @@ def _points(
     return own | {"efficiency": np.ones(1)}
 
 
-def _by_alternative(summary: EvaluationSummary) -> dict[str, list[float]]:
-    offers = summary.by_alternative or []
+def _own_efficiency(summary: EvaluationSummary, points: Mapping[str, Floats]) -> float:
+    return float(np.interp(summary.spent, points["spent"], points["efficiency"]))
+
+
+def _groups_as_offers(summary: EvaluationSummary) -> dict[str, MeasuredOffer]:
+    """Their payments without fixed costs, by their names as a limit's filter has them."""
+    groups = [each for each in summary.groups or () if each.measured_spend is not None]
+    if not groups:
+        return {}
+    names = as_filter_text(pa.array([each.group for each in groups])).to_pylist()
+    found = {}
+    for name, each in zip(names, groups, strict=True):
+        fixed = each.fixed_costs or 0.0
+        paid, error = (each.measured_spend or 0.0) - fixed, each.spend_standard_error or 0.0
+        found[name or ""] = MeasuredOffer(name or "", each.spent - fixed, paid, error)
+    return found
+
+
+def _parts(summary: EvaluationSummary, parts: Mapping[str, MeasuredOffer]) -> dict[str, PartRatio]:
+    """Of those that were paid often enough."""
     fixed = (summary.settings.get("fixed_cost") or 0.0) * (summary.offers or 0.0)
     predicted, measured = summary.spent - fixed, (summary.measured_spend or 0.0) - fixed
     found = {}
-    for each in offers:
+    for name, each in parts.items():
         is_sure = each.measured_spend >= FEW_ERRORS * each.spend_standard_error
         if is_sure and min(each.spent, each.measured_spend, predicted, measured) > 0:
-            factor = each.measured_spend / each.spent * predicted / measured
-            error = each.spend_standard_error / each.measured_spend
-            found[each.alternative] = [to_digits(factor, DIGITS), to_digits(error, DIGITS)]
+            found[name] = PartRatio(
+                factor=to_digits(each.measured_spend / each.spent * predicted / measured, DIGITS),
+                error=to_digits(each.spend_standard_error / each.measured_spend, DIGITS),
+                share=to_digits(each.spent / predicted, DIGITS),
+                chance=each.chance and to_digits(each.chance, DIGITS),
+            )
     return found

@@ -24,6 +24,8 @@ from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.streams import MIXED
 from persincent_spark.tables.ids import id_hashes
 
+IMBALANCE = 4.5  # standard errors
+FEW_HELD_OUT = 200  # folds that have any
 _MASS = "mass"  # her weight over her propensity
 
 
@@ -127,6 +129,24 @@ def total_by_side(people: Frame, groups: pa.Array | None, seed: int) -> Sides:
         )
 
     return Sides(side("treated"), side("held_out"))
+
+
+def are_out_of_balance(treated: Side, held_out: Side) -> bool:
+    """Over their propensities, both sides count the same people, but for chance."""
+    sizes = sorted(side.people.sum() for side in (treated, held_out))
+    spread = (treated.people - held_out.people).var() * len(treated.people)
+    # A side that fell short by chance has too little spread as well.
+    return bool((sizes[1] - sizes[0]) ** 2 > IMBALANCE**2 * spread * sizes[1] / sizes[0])
+
+
+def with_least_error(found: SideGains, treated: Side, held_out: Side) -> SideGains:
+    """Few held out may lack the rare large outcomes, so they get the spread of the treated."""
+    many, few = treated.records.sum(), held_out.records.sum()
+    least = np.sqrt(np.square(treated.influence()).sum() * (1 + many / few)) * treated.heads.sum()
+    if np.count_nonzero(held_out.records) >= FEW_HELD_OUT or not 0 < found.error < least:
+        return found
+    deviations = (found.replicates - found.gain) * least / found.error
+    return SideGains(found.gain, least, found.gain + deviations)
 
 
 def measure_gains(treated: Side, held_out: Side, resamples: Resamples) -> SideGains:

@@ -1,16 +1,24 @@
 """What was really paid: the measured spend, its error, and the cost of each unit gained."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from persincent_spark.analysis.evaluation.summary import MeasuredOffer
-from persincent_spark.display import Z_95, counted, listed
+from persincent_spark.analysis.evaluation.summary import (
+    EvaluationSummary,
+    MeasuredGroup,
+    MeasuredOffer,
+)
+from persincent_spark.display import Z_95, counted, listed, number
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.inference import Resamples, ratio_interval
 from persincent_spark.kernels.segments import Floats
+
+# Times the predicted payments.
+FAR_OFF = 3
+OTHER_UNIT = 20
 
 
 @dataclass(frozen=True)
@@ -56,10 +64,52 @@ class SpendByFold:
         figures = zip(names, predicted, measured, self.errors(resamples).tolist(), strict=True)
         return [MeasuredOffer(*each) for each in figures if each[1] or each[2]]
 
+    def added_to(
+        self, groups: Sequence[MeasuredGroup], resamples: Resamples
+    ) -> list[MeasuredGroup]:
+        """For columns that are those groups."""
+        spends, errors = self.measured.sum(axis=0).tolist(), self.errors(resamples).tolist()
+        fixed = self.fixed.sum(axis=0).tolist()
+        return [
+            replace(
+                each,
+                measured_spend=spends[at],
+                spend_standard_error=errors[at],
+                fixed_costs=fixed[at],
+            )
+            for at, each in enumerate(groups)
+        ]
+
     def pooled(self) -> "SpendByFold":
         """With all the columns in one."""
         totals: Mapping[str, Floats] = vars(self)
         return SpendByFold(**{n: each.sum(axis=1, keepdims=True) for n, each in totals.items()})
+
+
+def refuse_flags(header: str, most_paid: float, largest_face: float) -> None:
+    """A column that says whether an offer was used would pass for very small payments."""
+    if most_paid == 1 and not 2 / 3 <= largest_face <= 1.5:
+        raise InputError(
+            f"the column {header!r} is at most 1, though offers are worth up to "
+            f"{number(largest_face)}. It must hold the amount that was paid, and not whether an "
+            "offer was used: multiply it by the face value"
+        )
+
+
+def doubts_of_spend(summary: EvaluationSummary) -> list[str]:
+    """For payments that are surely far from the prediction. Those in another unit are refused."""
+    fixed = (summary.settings.get("fixed_cost") or 0.0) * (summary.offers or 0.0)
+    if summary.spend_interval is None or summary.spent <= fixed:
+        return []
+    least, most = ((each - fixed) / (summary.spent - fixed) for each in summary.spend_interval)
+    found = (
+        f"the column {summary.columns['paid']!r} gives a spend of "
+        f"{number(summary.measured_spend)}, where {number(summary.spent)} was predicted"
+    )
+    advice = "It must hold what each offer paid, in the unit of the costs"
+    if least > OTHER_UNIT or most < 0:
+        raise InputError(f"{found}. {advice}")
+    return [f"{found}. {advice}"] if least > FAR_OFF or most < 1 / FAR_OFF else []
 
 
 def paid_without_offer(header: str, count: int, first: list[Any]) -> InputError:

@@ -1,5 +1,6 @@
 """An evaluation's summary, as `summary.json` holds it and as it prints."""
 
+import math
 import textwrap
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -42,6 +43,9 @@ class MeasuredGroup(MeasuredTotals):
     """One group's part of the totals."""
 
     group: Any
+    measured_spend: float | None = None
+    spend_standard_error: float | None = None
+    fixed_costs: float | None = None  # with those two: the part of the spend that is certain
 
     @property
     def is_too_few(self) -> bool:
@@ -72,6 +76,7 @@ class MeasuredOffer:
     spent: float
     measured_spend: float
     spend_standard_error: float
+    chance: float | None = None  # in a log: the mean of those who got it, by face value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,6 +119,8 @@ class EvaluationSummary(MeasuredTotals, Printable):
     cost_per_unit: float | None = None
     cost_per_unit_interval: list[float] | None = None
     by_alternative: list[MeasuredOffer] | None = None
+    chance_pull: list[float] | None = None  # in a log: with its standard error
+    mean_chances: dict[str, float] | None = None
     alternatives: list[str] | None = None
     offers: float | None = None  # the people who get one
     groups: list[MeasuredGroup] | None = None
@@ -163,6 +170,16 @@ class EvaluationSummary(MeasuredTotals, Printable):
             return None
         margin = Z_95 * (self.spend_standard_error or 0.0)
         return self.measured_spend - margin, self.measured_spend + margin
+
+    @property
+    def paid_for_random_offers(self) -> float:
+        """What a log paid beside the plan's own offers, without fixed costs."""
+        if not self.holdout or self.measured_spend is None:
+            return 0.0
+        fixed = (self.settings.get("fixed_cost") or 0.0) * (self.offers or 0.0)
+        in_all = math.fsum(each.measured_spend for each in self.by_alternative or ())
+        beyond = in_all - (self.measured_spend - fixed)
+        return beyond if beyond > 1e-6 * in_all else 0.0
 
     def to_dict(self) -> dict[str, Any]:
         """The content of `summary.json`."""
@@ -251,7 +268,10 @@ class EvaluationSummary(MeasuredTotals, Printable):
         else:
             span = span_text(self.cost_per_unit_interval)
             cost = f"{number(self.cost_per_unit)} (95% interval {span})"
-        return [("Measured spend", spend), ("Cost per unit gained", cost)]
+        rows = [("Measured spend", spend), ("Cost per unit gained", cost)]
+        if beyond := self.paid_for_random_offers:
+            rows.append(("Random offers", f"were paid a further {number(beyond, self.money_unit)}"))
+        return rows
 
     def _sample_rows(self) -> list[tuple[str, str]]:
         individuals = f"{self.individuals:,}"
