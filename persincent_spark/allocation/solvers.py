@@ -94,6 +94,8 @@ def solve_instance(
 ) -> Solution:
     """With the solver that the problem needs."""
     search, max_price, measured = problem.search, problem.max_price, problem.measured
+    if measured is not None and "group" not in instance.rows.roles:
+        measured = replace(measured, by_group={})
 
     @cache
     def forecast() -> Forecast:

@@ -205,7 +205,8 @@ def as_planned(summary: Summary) -> Summary:
 def doubts_of_limits(summary: Summary) -> list[str]:
     """With an evaluation: the bounds that it does not correct."""
     caps_groups = any(each.max_spend is not None for each in summary.groups or ())
-    return on_the_limits(summary.evaluation, summary.limits or (), caps_groups)
+    group = summary.columns.get("group", "group")
+    return on_the_limits(summary.evaluation, summary.limits or (), caps_groups, group)
 
 
 def is_stopped_by_price(summary: Summary) -> bool:

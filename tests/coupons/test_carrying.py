@@ -80,6 +80,20 @@ def test_a_groups_cap_takes_its_own_ratio(on_log):
     assert "A cap on some customers" not in str(run) and run.verify().failures == []
 
 
+@pytest.mark.parametrize("group", [None, "country"])
+def test_a_cap_on_some_customers_keeps_the_ratio_of_its_offer(group):
+    rng = np.random.default_rng(7)
+    shop = Shop.of(rng, SIZE // 2, np.array([1.0, 1.5, 0.9]))
+    trial = with_mean_payments(shop, shop.trial(rng), "assigned")
+    measured = evaluate(trial, 12_000, paid="paid", group="country", **READING)
+    limits = [{"measure": "spend", "country": "FR", "max": 2000}]
+    given = {"limits": limits, "max_incentive": 3, "group": group, **READING}
+    run = solve(shop.table, 5000, evaluation=measured, **given)
+    there = np.where(shop.table.country == "FR", shop.arms(run.allocation), 0)
+    assert run.summary.limits[0].value == pytest.approx(shop.true_spend(there), rel=0.05)
+    assert ("A cap on some customers" in str(run)) == (group is None)
+
+
 def test_the_summary_names_the_bounds_that_an_evaluation_leaves_as_they_are():
     rng = np.random.default_rng(5)
     shop = Shop.of(rng, 4000)

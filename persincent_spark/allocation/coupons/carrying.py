@@ -45,7 +45,7 @@ def carried_over(measured: Measurements, curve: Curve) -> Measurements:
         return measured
     levels, offers = _LEVELS[kept], [measured.of_offer(name) for name in names]
     ratio, error = np.array([measured.spend(level) for level in levels]).T
-    mix, mix_error = _mix(measured, offers, predicted[kept], faces[kept], ratio)
+    mean, mix, mix_error = _mix(measured, offers, predicted[kept], faces[kept], ratio)
 
     if measured.own_efficiency is None:
         factor, error = mix, np.maximum(mix_error, error / ratio)
@@ -65,7 +65,7 @@ def carried_over(measured: Measurements, curve: Curve) -> Measurements:
     def rounded(values: Floats) -> list[float]:
         return [to_digits(each, DIGITS) for each in values]
 
-    carried = CarriedOver(levels.tolist(), rounded(mix), rounded(factor), rounded(error))
+    carried = CarriedOver(levels.tolist(), *map(rounded, (mean, mix, factor, error)))
     return replace(measured, carried=carried)
 
 
@@ -81,14 +81,14 @@ def _mix(
     predicted: Floats,
     faces: Floats,
     ratio: Floats,
-) -> tuple[Floats, Floats]:
-    """For each level: the mean factor with the chances' pull, and its error in proportion."""
+) -> tuple[Floats, Floats, Floats]:
+    """For each level: the mean factor; that with the chances' pull; and its error in proportion."""
     payments = predicted.sum(axis=1)
     mean, error = _mean_factor(offers, predicted / payments[:, None])
     chances = np.array([each.chance for each in offers], dtype=np.float64)
     below_mean = np.nansum(faces * chances - predicted, axis=1) / payments / ratio
     mix = np.maximum(mean + measured.pull * below_mean, mean / 2)
-    return mix, np.hypot(error, measured.pull_error * below_mean) / mix
+    return mean, mix, np.hypot(error, measured.pull_error * below_mean) / mix
 
 
 def _held_by_level(curve: Curve) -> tuple[list[str], Floats, Floats]:

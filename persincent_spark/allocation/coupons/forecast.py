@@ -88,15 +88,12 @@ class Forecast:
         if self.measured is None:
             return EXACT
         ratio = self._ratio(self.measured.spend, point, SPENT)
-        if self.measured.carried is None:
+        carried = self.measured.carried
+        if carried is None:
             return ratio
-        _, factor, error = self.measured.carried.at(point.efficiency)
-        return Ratio(factor * ratio.value, factor * max(ratio.error, error * ratio.value))
-
-    def mix(self, point: Cut) -> float:
-        """The part of its spend ratio that comes from the factors of its offers."""
-        carried = self.measured and self.measured.carried
-        return carried.at(point.efficiency)[0] if carried else 1.0
+        factor = carried.at(point.efficiency, carried.factor)
+        error = carried.at(point.efficiency, carried.error) * ratio.value
+        return Ratio(factor * ratio.value, factor * max(ratio.error, error))
 
     def gain_ratio(self, point: Cut) -> Ratio:
         """Of its gain."""

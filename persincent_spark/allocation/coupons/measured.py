@@ -51,19 +51,19 @@ class CarriedOver:
     """What the ratios of the offers imply along one run's curve, at some rising efficiencies."""
 
     efficiency: list[float]
-    mix: list[float]  # the mean factor of the offers that are held there
+    offers: list[float]  # the mean factor of the offers that are held there
+    mix: list[float]  # the same, with the pull of their chances
     factor: list[float]  # on the evaluation's spend ratio
     error: list[float]  # of their product, in proportion
 
     def __post_init__(self) -> None:
-        if len({len(each) for each in vars(self).values()}) > 1 or min(self.mix + self.factor) <= 0:
+        lengths = {len(each) for each in vars(self).values()}
+        if len(lengths) > 1 or min(self.offers + self.mix + self.factor) <= 0:
             raise ValueError("the lists that were carried over are out of range")
 
-    def at(self, efficiency: float) -> tuple[float, float, float]:
-        """The mix, the factor and the error."""
-        columns = self.mix, self.factor, self.error
-        mix, factor, error = (float(np.interp(efficiency, self.efficiency, c)) for c in columns)
-        return mix, factor, error
+    def at(self, efficiency: float, values: list[float]) -> float:
+        """One of its lists, at any efficiency."""
+        return float(np.interp(efficiency, self.efficiency, values))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -73,22 +73,24 @@ class _Adder:
     ratio: float  # before any factor
     error: float  # in proportion
     measured: Measurements | None
+    mean_factor: float  # of the plan's offers
 
     def _kind(self, tally: Tally) -> tuple[str, bool, bool]:
         """Its measure, and whether it takes the factors of the offers, and those of the groups.
 
-        A group's own factor already has its mix of offers.
+        A group's own factor already has what sets its offers apart from everyone's.
         """
         by_group = bool(self.measured and self.measured.by_group) and is_of_some_customers(tally)
         return tally.measure, not by_group or "alternative" in dict(tally.where), by_group
 
     def _ratios(self, batch: Batch, by_offer: bool, by_group: bool) -> tuple[Floats, Floats]:
         """Each row's ratio and error: its own offer's and group's, where those were measured."""
-        ratio, error = (np.full(len(batch.table), each) for each in (self.ratio, self.error))
+        start = self.ratio if by_offer else self.ratio * self.mean_factor
+        ratio, error = (np.full(len(batch.table), each) for each in (start, self.error))
         parts: list[tuple[Any, Iterable[PartRatio]]] = []
         if self.measured and by_offer:
             parts.append((batch.name, map(self.measured.of_offer, batch.names.to_pylist())))
-        if self.measured and by_group and "group" in batch.table.column_names:
+        if self.measured and by_group:
             codes, names = arrays.ranked(as_filter_text(batch.table["group"]))
             known = self.measured.by_group
             parts.append((codes, (known.get(n or "", PartRatio()) for n in names.to_pylist())))
@@ -162,7 +164,10 @@ def uses_of(
     faces = {
         each.measure: forecast.largest_face if each.measure == "spend" else 1.0 for each in asked
     }
-    base = ratio / forecast.mix(point)
+    base, mean_factor = ratio, 1.0
+    if measured and (carried := measured.carried):
+        base /= carried.at(point.efficiency, carried.mix)
+        mean_factor = carried.at(point.efficiency, carried.offers)
     scale = solution.totals.people_shifted * max(1.0, 3 * base)
     for ratios in (by_alternative, measured.by_group if measured else {}):
         scale *= max([1.0, *(each.factor for each in ratios.values())])
@@ -171,7 +176,7 @@ def uses_of(
         for measure, face in faces.items()
         for name, power in _POWERS.items()
     }
-    adder = _Adder(asked, by_amount, base, error / ratio, measured)
+    adder = _Adder(asked, by_amount, base, error / ratio, measured, mean_factor)
     with stage("finding the risks of the caps"):
         sums = _paid_rows(instance, solution).fold(adder, _Sums.__add__)
 

@@ -29,9 +29,9 @@ def risk_text(risk: float) -> str:
 
 
 def on_the_limits(
-    measured: Measurements | None, limits: Sequence[Limit], caps_groups: bool
+    measured: Measurements | None, limits: Sequence[Limit], caps_groups: bool, group: str
 ) -> list[str]:
-    """Which bounds an evaluation does not correct."""
+    """Which bounds an evaluation does not correct. `group` is the header of that column."""
     if measured is None:
         return []
     said = []
@@ -42,7 +42,11 @@ def on_the_limits(
         )
     caps = [e for e in limits if e.max is not None and (e.spend_cap or is_redemptions(e.measure))]
     filters = {name for each in caps for name in each.where} - {"alternative"}
-    if measured.has_spend and not measured.by_group and (filters or caps_groups):
+    if caps_groups:
+        filters.add("group")
+    if measured.by_group:
+        filters -= {"group", group}
+    if measured.has_spend and filters:
         said.append(
             "A cap on some customers takes their chances to be as far off as everyone's. To "
             "measure their own, make them a group, here and in the evaluation."

@@ -15,6 +15,7 @@ from persincent_spark.display import Z_95, counted, listed, number
 from persincent_spark.errors import InputError
 from persincent_spark.kernels.inference import Resamples, ratio_interval
 from persincent_spark.kernels.segments import Floats
+from persincent_spark.tables.checks import REDEMPTION
 
 # Times the predicted payments.
 FAR_OFF = 3
@@ -97,7 +98,7 @@ def refuse_flags(header: str, most_paid: float, largest_face: float) -> None:
 
 
 def doubts_of_spend(summary: EvaluationSummary) -> list[str]:
-    """For payments that are surely far from the prediction. Those in another unit are refused."""
+    """For payments that are surely far from the prediction. Face values rule some out."""
     fixed = (summary.settings.get("fixed_cost") or 0.0) * (summary.offers or 0.0)
     if summary.spend_interval is None or summary.spent <= fixed:
         return []
@@ -107,7 +108,7 @@ def doubts_of_spend(summary: EvaluationSummary) -> list[str]:
         f"{number(summary.measured_spend)}, where {number(summary.spent)} was predicted"
     )
     advice = "It must hold what each offer paid, in the unit of the costs"
-    if least > OTHER_UNIT or most < 0:
+    if summary.settings.get(REDEMPTION) and (least > OTHER_UNIT or most < 0):
         raise InputError(f"{found}. {advice}")
     return [f"{found}. {advice}"] if least > FAR_OFF or most < 1 / FAR_OFF else []
 
