@@ -38,7 +38,7 @@ from persincent_spark.analysis.evaluation.sides import (
     are_out_of_balance,
     measure_gains,
     total_by_side,
-    with_least_error,
+    widened_for_few,
 )
 from persincent_spark.analysis.evaluation.summary import (
     OF_PLAN,
@@ -149,7 +149,7 @@ def compare_sides(
     overall = measure_gains(treated, held_out, resamples)
     if rollout.among == OF_PLAN:
         _refuse_lost_rows(treated, held_out)
-        overall = with_least_error(overall, treated, held_out)
+        overall = widened_for_few(overall, treated, held_out)
     notes = rollout.notes + interval_doubts(heads, [treated.influence() - held_out.influence()])
     if len(rollout.by_group) > MOST_GROUPS:
         notes.append(TOO_MANY_GROUPS)

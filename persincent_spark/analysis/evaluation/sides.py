@@ -139,14 +139,19 @@ def are_out_of_balance(treated: Side, held_out: Side) -> bool:
     return bool((sizes[1] - sizes[0]) ** 2 > IMBALANCE**2 * spread * sizes[1] / sizes[0])
 
 
-def with_least_error(found: SideGains, treated: Side, held_out: Side) -> SideGains:
-    """Few held out may lack the rare large outcomes, so they get the spread of the treated."""
+def widened_for_few(found: SideGains, treated: Side, held_out: Side) -> SideGains:
+    """Few held out may lack the rare large outcomes, so they borrow the variance of the treated.
+
+    They do so only if it is larger, and the less the more of them there are.
+    """
     many, few = treated.records.sum(), held_out.records.sum()
-    least = np.sqrt(np.square(treated.influence()).sum() * (1 + many / few)) * treated.heads.sum()
-    if np.count_nonzero(held_out.records) >= FEW_HELD_OUT or not 0 < found.error < least:
+    alike = np.square(treated.influence()).sum() * (1 + many / few) * treated.heads.sum() ** 2
+    borrowed = 1 - np.count_nonzero(held_out.records) / FEW_HELD_OUT
+    if borrowed <= 0 or not 0 < found.error**2 < alike:
         return found
-    deviations = (found.replicates - found.gain) * least / found.error
-    return SideGains(found.gain, least, found.gain + deviations)
+    error = np.sqrt(borrowed * alike + (1 - borrowed) * found.error**2)
+    deviations = (found.replicates - found.gain) * error / found.error
+    return SideGains(found.gain, error, found.gain + deviations)
 
 
 def measure_gains(treated: Side, held_out: Side, resamples: Resamples) -> SideGains:
