@@ -106,7 +106,7 @@ def in_one_country(rng):
     keener, given = np.exp(rng.normal(0, 0.2)), {"group": "country", **READING}
     trial, shop = (Shop.of(rng, CUSTOMERS).keener_in("FR", keener) for _ in range(2))
     measured = evaluate(trial.trial(rng), 8000, paid="paid", **given)
-    caps = {"FR": (None, 3000)}
+    caps = pd.DataFrame({"group": ["FR"], "max_spend": [3000]})
     run = solve(shop.table, 8000, evaluation=measured, group_budgets=caps, **given)
     return shop.paid(rng, shop.arms(run.allocation))[shop.table.country == "FR"].sum() / 3000
 

@@ -19,13 +19,13 @@ from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.expressions import col
 from persincent_spark.kernels.grid import Grid
-from persincent_spark.kernels.inference import Resamples, fold_of
+from persincent_spark.kernels.inference import Resamples, carrying_folds, fold_of
 from persincent_spark.kernels.segments import Floats
 from persincent_spark.kernels.streams import MIXED
 from persincent_spark.tables.ids import id_hashes
 
 IMBALANCE = 4.5  # standard errors
-FEW_HELD_OUT = 200  # folds that have any
+ENOUGH_CARRYING = 30  # folds that in effect carry the variance of those held out
 _MASS = "mass"  # her weight over her propensity
 
 
@@ -142,11 +142,11 @@ def are_out_of_balance(treated: Side, held_out: Side) -> bool:
 def widened_for_few(found: SideGains, treated: Side, held_out: Side) -> SideGains:
     """Few held out may lack the rare large outcomes, so they borrow the variance of the treated.
 
-    They do so only if it is larger, and the less the more of them there are.
+    They do so only if it is larger, and the less the more of them carry their own.
     """
     many, few = treated.records.sum(), held_out.records.sum()
     alike = np.square(treated.influence()).sum() * (1 + many / few) * treated.heads.sum() ** 2
-    borrowed = 1 - np.count_nonzero(held_out.records) / FEW_HELD_OUT
+    borrowed = 1 - carrying_folds(held_out.influence(), held_out.heads) / ENOUGH_CARRYING
     if borrowed <= 0 or not 0 < found.error**2 < alike:
         return found
     error = np.sqrt(borrowed * alike + (1 - borrowed) * found.error**2)
