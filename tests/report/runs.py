@@ -112,13 +112,15 @@ def shop():
     return Shop.of(np.random.default_rng(1), 1500, bias=1.15)
 
 
-def measured_trial():
+def measured_trial(paid="paid"):
     rng = np.random.default_rng(2)
-    return evaluate(Shop.of(rng, 6000, bias=1.15).trial(rng), 2000, paid="paid", **READING)
+    return evaluate(Shop.of(rng, 6000, bias=1.15).trial(rng), 2000, paid=paid, **READING)
 
 
-def redeemed(**options):
-    return solve(shop().table, 1000, evaluation=measured_trial(), explore=0.1, **options, **READING)
+def redeemed(paid="paid", **options):
+    return solve(
+        shop().table, 1000, evaluation=measured_trial(paid), explore=0.1, **options, **READING
+    )
 
 
 def week():

@@ -11,6 +11,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from persincent_spark import simulate, solve, write_report
+from persincent_spark.allocation.coupons.stating import forecast_of
+from persincent_spark.allocation.curve import at_steps
+from persincent_spark.api.run import data_of
 from persincent_spark.display import spend_and_gain
 from persincent_spark.report.figures import FIGURES
 from tests.report import runs
@@ -320,7 +323,7 @@ def test_the_pages_figures_hold_when_they_are_typed_back(browser, tmp_path):
 
 
 def test_what_ifs_keep_the_reserve_and_lead_with_the_measured_gain(browser, tmp_path):
-    run = runs.redeemed()
+    run = runs.redeemed(paid=None)
     report = write_report(run, tmp_path / "report.html")
     with visit(browser, report.path, report.figures) as page:
         assert tiles(page)["measured_gain"] == run.summary.measured_gain
@@ -336,6 +339,18 @@ def test_what_ifs_keep_the_reserve_and_lead_with_the_measured_gain(browser, tmp_
         assert figure(answer["budget"]) == pytest.approx(
             run.at(target=2500).summary.budget, abs=0.01
         )
+
+
+def test_with_a_measured_spend_a_what_if_is_the_last_plan_that_fits(browser, tmp_path):
+    run = runs.redeemed()
+    forecast = forecast_of(run.summary, data_of(run).solution.curve)
+    points = [at_steps(forecast.curve, step) for step in range(run.summary.total_steps + 1)]
+    report = write_report(run, tmp_path / "report.html")
+    with visit(browser, report.path, report.figures) as page:
+        for budget, answer in zip((700, 1400), type_each(page, "budget", [700, 1400]), strict=True):
+            due = next(each for each in reversed(points) if forecast.needs(each) <= budget)
+            assert answer["spent"] == pytest.approx(forecast.spend(due))
+            assert answer["gain"] == pytest.approx(forecast.gain(due))
 
 
 def test_what_ifs_say_first_that_they_ignore_the_limits_and_are_predicted(browser, tmp_path):
