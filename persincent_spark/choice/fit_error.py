@@ -26,6 +26,7 @@ from persincent_spark.errors import quietly
 from persincent_spark.kernels.draws import uniform
 from persincent_spark.kernels.grid import to_digits
 from persincent_spark.kernels.segments import Floats
+from persincent_spark.kernels.spectra import signed_eigh
 from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.model_columns import ERROR, LOADINGS, OTHER_ERROR
 
@@ -188,7 +189,7 @@ def _from_covariance(
     by_alternative /= np.maximum(np.bincount(sample.batch.name, weight), 1e-300)[:, None]
     spread = own.T @ (own * weight[:, None]) + OF_ALTERNATIVES * by_alternative.T @ by_alternative
     # Less than nothing along the first, so that it comes last and the others are at right angles.
-    _, vectors = np.linalg.eigh(spread - np.outer(first, first))
+    _, vectors = signed_eigh(spread - np.outer(first, first))
     turned = np.vstack([first, vectors.T[:0:-1]])
 
     others = turned[len(LOADINGS) :]

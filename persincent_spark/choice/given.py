@@ -24,6 +24,7 @@ from persincent_spark.display import listed
 from persincent_spark.documents import check_version, parse_json
 from persincent_spark.engines.local.engine import LocalEngine
 from persincent_spark.errors import InputError, suggestion, warn
+from persincent_spark.kernels.spectra import signed_eigh
 from persincent_spark.spelling import argument, spell
 from persincent_spark.tables.options import FileOptions
 from persincent_spark.tables.sources import Source, open_source
@@ -319,7 +320,7 @@ def _factors(
     is_lopsided = (np.abs(correlation - correlation.T) > ROUNDED).any(axis=1)
     if is_lopsided.any():
         raise refusal("symmetric", is_lopsided)
-    values, vectors = np.linalg.eigh(correlation)
+    values, vectors = signed_eigh(correlation)
     if values[0] < -ROUNDED:
         raise refusal("positive", np.abs(vectors[:, 0]) > np.abs(vectors[:, 0]).max() / 10)
     slopes = np.array([each.slope for each in known.values()])
