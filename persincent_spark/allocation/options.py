@@ -190,12 +190,16 @@ class Problem(TableProblem, Budget):
         return SearchLimits(seconds, self.memory_limit or MEMORY_LIMIT)
 
     @property
+    def has_limits(self) -> bool:
+        """Whether it has limits or group budgets."""
+        return self.limits is not None or self.group_budgets is not None
+
+    @property
     def workload(self) -> str:
         """Its name among the estimates of memory."""
-        has_limits = self.limits is not None or self.group_budgets is not None
         if self.congestion is not None:
-            return "congestion with limits" if has_limits else "congestion"
-        if has_limits:
+            return "congestion with limits" if self.has_limits else "congestion"
+        if self.has_limits:
             return "limits"
         if self.value_of_welfare is not None:
             return "appraisal"

@@ -13,12 +13,16 @@ from persincent_spark.engines.expressions import Expr, col, lit
 from persincent_spark.kernels.grid import add_counts, exact_sums
 
 
+def weight_of(rows: Frame) -> Expr:
+    """The people whom each row stands for: 1, unless there is a column of weights."""
+    return col("weight") if "weight" in rows.schema.names else lit(1.0)
+
+
 def weighted_sums(
     rows: Frame, amounts: Mapping[str, Expr], by: str = ""
 ) -> dict[tuple[Any, str], float]:
     """By the value of the column `by`, or else by None, and by the amount's name."""
-    weight = col("weight") if "weight" in rows.schema.names else lit(1.0)
-    weighted = {name: each * weight for name, each in amounts.items()}
+    weighted = {name: each * weight_of(rows) for name, each in amounts.items()}
     keys = {"key": col(by)} if by else {}
     found = rows.select(keys | weighted).fold(_of_batch, add_counts)
     return {key: float(total) for key, total in (found or {}).items()}

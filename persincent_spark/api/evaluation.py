@@ -127,5 +127,4 @@ def measurements_for(evaluation: Any, problem: Problem, running: EngineOptions) 
             summary, curve = open_evaluation(evaluation, engine)
     else:
         raise InputError(f"{argument('evaluation')} must be an evaluation, or the path of one")
-    has_limits = problem.limits is not None or problem.group_budgets is not None
-    return measurements_of(summary, curve, has_limits)
+    return measurements_of(summary, curve, problem.has_limits)

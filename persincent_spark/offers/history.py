@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from persincent_spark.allocation.weighted_sums import weight_of
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import col, lit
@@ -94,7 +95,7 @@ def _payment_name(kept: str) -> str:
 def _payments(taken: Frame, number: int) -> Frame:
     """The rows of `accepted/` for the offers that were taken in round `number`."""
     columns = {name: col(name) for name in (*AMOUNTS, "gain")}
-    columns["weight"] = col("weight") if "weight" in taken.schema.names else lit(1.0)
+    columns["weight"] = weight_of(taken)
     others = [name for name in taken.schema.names if name not in (*columns, *_OFFER_ONLY)]
     columns["round"] = lit(number)
     return taken.select(columns | {_payment_name(name): col(name) for name in others})

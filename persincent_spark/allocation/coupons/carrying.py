@@ -16,6 +16,7 @@ from persincent_spark.allocation.columns import NEXT
 from persincent_spark.allocation.coupons.measured import CarriedOver, Measurements, PartRatio
 from persincent_spark.allocation.curve import Curve
 from persincent_spark.allocation.exact_totals import paid
+from persincent_spark.allocation.weighted_sums import weight_of
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Frame
 from persincent_spark.engines.expressions import Expr, col, lit
@@ -95,7 +96,7 @@ def _held_by_level(curve: Curve) -> tuple[list[str], Floats, Floats]:
     """The offers, and for each level and offer the predicted payments and the face values."""
 
     def offers(rows: Frame, efficiency: Expr) -> Frame:
-        face = col("incentive") * (col("weight") if "weight" in rows.schema.names else 1.0)
+        face = col("incentive") * weight_of(rows)
         predicted = face * col(REDEMPTION) if curve.grids.has_redemption else face
         keys = {"alternative": col("alternative"), "from": efficiency, "until": col(NEXT)}
         return paid(rows).select(keys | {"predicted": predicted, "face": face})

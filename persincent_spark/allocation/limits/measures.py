@@ -23,6 +23,7 @@ import pyarrow.compute as pc
 
 from persincent_spark.allocation.choices import Choices
 from persincent_spark.allocation.grids import Grids
+from persincent_spark.allocation.weighted_sums import weight_of
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame
 from persincent_spark.engines.expressions import col
@@ -132,7 +133,7 @@ def grids_of_totals(grids: Grids, columns: Mapping[str, Grid]) -> dict[str, Grid
 
 def measure_grids(frame: Frame, terms: float) -> dict[str, Grid]:
     """For each column that is a measure, a grid for sums of `terms` weighted values."""
-    weight = col("weight") if "weight" in frame.schema.names else 1.0
+    weight = weight_of(frame)
     columns = [name for name in frame.schema.names if name.startswith(MEASURE)]
     if not columns:
         return {}

@@ -14,6 +14,7 @@ from persincent_spark.allocation.columns import ON_PLAN
 from persincent_spark.allocation.exact_totals import (
     paid,
 )
+from persincent_spark.allocation.weighted_sums import weight_of
 from persincent_spark.analysis.evaluation.folds import (
     MOST_GROUPS,
     TOO_MANY_GROUPS,
@@ -48,7 +49,7 @@ from persincent_spark.analysis.evaluation.summary import (
 )
 from persincent_spark.engines import arrays
 from persincent_spark.engines.base import Aggregates, Frame
-from persincent_spark.engines.expressions import col, lit
+from persincent_spark.engines.expressions import col
 from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import InputError
 from persincent_spark.spelling import spell
@@ -126,8 +127,7 @@ def compare_sides(
     bootstrap: BootstrapOptions,
 ) -> EvaluationSummary:
     """`people` and `offers` are the rollout's, with the columns of the outcomes."""
-    if "weight" not in people.schema.names:
-        people = people.with_columns({"weight": lit(1.0)})
+    people = people.with_columns({"weight": weight_of(people)})
     span = people.total([], _OUTCOME_RANGE).fetch().to_pylist()[0]
     lowest = span["lowest"] or 0.0  # outcomes count from here, so that their level does not matter
     people = people.with_columns({"outcome": col("outcome") - lowest})

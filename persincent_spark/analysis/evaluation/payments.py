@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from persincent_spark.allocation.columns import ON_PLAN, PROPENSITY
 from persincent_spark.allocation.coupons.chances import mean_chances
+from persincent_spark.allocation.weighted_sums import weight_of
 from persincent_spark.analysis.evaluation.folds import FOLD, added_up, by_fold, integer_fields
 from persincent_spark.analysis.evaluation.rollout import Rollout
 from persincent_spark.analysis.evaluation.spending import SpendByFold
@@ -39,7 +40,7 @@ class PaymentsByFold:
         cls, rollout: Rollout, offers: Frame, key: str, values: pa.Array, seed: int
     ) -> "PaymentsByFold":
         """`offers` are rows of the allocation that have one, with what was paid."""
-        weight = col("weight") if "weight" in offers.schema.names else lit(1.0)
+        weight = weight_of(offers)
         chance = col(REDEMPTION) if rollout.has_redemption else lit(1.0)
         face, measured = col("incentive") * weight, col("paid") * weight
         fixed = weight * rollout.fixed_cost

@@ -52,7 +52,7 @@ class PlanToMeasure:
                 has_limits=bool(rule.charges or rule.groups),
                 is_policy=True,
             )
-        has_limits = problem.limits is not None or problem.group_budgets is not None
+        has_limits = problem.has_limits
         if not has_limits and problem.max_price is None and "paid" not in instance.rows.roles:
             return cls(
                 budget=problem.budget,

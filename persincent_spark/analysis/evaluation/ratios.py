@@ -113,7 +113,7 @@ def _groups_as_offers(summary: EvaluationSummary) -> dict[str, MeasuredOffer]:
 
 def _parts(summary: EvaluationSummary, parts: Mapping[str, MeasuredOffer]) -> dict[str, PartRatio]:
     """Of those that were paid often enough."""
-    fixed = (summary.settings.get("fixed_cost") or 0.0) * (summary.offers or 0.0)
+    fixed = summary.fixed_costs
     predicted, measured = summary.spent - fixed, (summary.measured_spend or 0.0) - fixed
     found = {}
     for name, each in parts.items():

@@ -69,9 +69,6 @@ def rollout_of_run(run: RunData, table: TableLike | None) -> Rollout:
     elif (payable := _payable(run, table)) is not None:
         people = people.join(payable, _PERSON, "inner")
         among = "within reach"
-    of_offers = {*columns_for_totals(allocation, grids), "group"}.intersection(
-        allocation.schema.names
-    )
     return Rollout(
         people=people,
         among=among,
@@ -79,7 +76,7 @@ def rollout_of_run(run: RunData, table: TableLike | None) -> Rollout:
         header=run.summary.columns["individual"],
         known=known_of_run(run),
         notes=notes,
-        offers=allocation.select(sorted(of_offers)) if run.has_costs else None,
+        offers=allocation.select(columns_for_totals(allocation, grids)) if run.has_costs else None,
         fixed_cost=grids.terms.fixed_cost or 0.0,
         has_redemption=grids.has_redemption,
     )

@@ -99,7 +99,7 @@ def refuse_flags(header: str, most_paid: float, largest_face: float) -> None:
 
 def doubts_of_spend(summary: EvaluationSummary) -> list[str]:
     """For payments that are surely far from the prediction. Face values rule some out."""
-    fixed = (summary.settings.get("fixed_cost") or 0.0) * (summary.offers or 0.0)
+    fixed = summary.fixed_costs
     if summary.spend_interval is None or summary.spent <= fixed:
         return []
     least, most = ((each - fixed) / (summary.spent - fixed) for each in summary.spend_interval)

@@ -172,13 +172,17 @@ class EvaluationSummary(MeasuredTotals, Printable):
         return self.measured_spend - margin, self.measured_spend + margin
 
     @property
+    def fixed_costs(self) -> float:
+        """The part of `spent` and of `measured_spend` that is paid for every offer."""
+        return float(self.settings.get("fixed_cost") or 0.0) * (self.offers or 0.0)
+
+    @property
     def paid_for_random_offers(self) -> float:
         """What a log paid beside the plan's own offers, without fixed costs."""
         if not self.holdout or self.measured_spend is None:
             return 0.0
-        fixed = (self.settings.get("fixed_cost") or 0.0) * (self.offers or 0.0)
         in_all = math.fsum(each.measured_spend for each in self.by_alternative or ())
-        beyond = in_all - (self.measured_spend - fixed)
+        beyond = in_all - (self.measured_spend - self.fixed_costs)
         return beyond if beyond > 1e-6 * in_all else 0.0
 
     def to_dict(self) -> dict[str, Any]:
