@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from persincent_spark import InputError, evaluate, load, solve
-from tests.coupons.shops import FACE_OF_ARM, OFFERS, READING, Shop
+from tests.coupons.shops import FACE_OF_ARM, FACES, OFFERS, READING, Shop
 from tests.support import may_warn, warns
 
 pytestmark = may_warn("far from any that the evaluation measured")
@@ -92,6 +92,17 @@ def test_a_cap_on_some_customers_keeps_the_ratio_of_its_offer(group):
     there = np.where(shop.table.country == "FR", shop.arms(run.allocation), 0)
     assert run.summary.limits[0].value == pytest.approx(shop.true_spend(there), rel=0.05)
     assert ("A cap on some customers" in str(run)) == (group is None)
+
+
+def test_an_offer_that_saves_money_on_some_customers():
+    rng = np.random.default_rng(0)
+    trial = Shop.of(rng, 6000, np.array([0.6, 1.0, 1.6])).trial(rng)
+    trial = trial.assign(**{f"cost_{name}": FACES[name] * trial[f"use_{name}"] for name in OFFERS})
+    measured = evaluate(trial, 2500, paid="paid")
+    costs = np.where(rng.random(6000) < 0.1, -1.0, trial.cost_ten)
+    table = trial.assign(cost_ten=costs, benefit_ten=trial.benefit_ten / 5)
+    run = solve(table, 2000, evaluation=measured)
+    assert 0 < run.summary.spent < 2000 and run.verify().failures == []
 
 
 def test_the_summary_names_the_bounds_that_an_evaluation_leaves_as_they_are():

@@ -41,7 +41,8 @@ def carried_over(measured: Measurements, curve: Curve) -> Measurements:
     planned = predicted - predicted[0] if curve.grids.terms.explore else predicted
     payments = planned.sum(axis=1)
     is_new = np.diff(planned, axis=0, prepend=0.0).any(axis=1)
-    kept = np.flatnonzero(is_new & (payments > LEAST_SHARE * payments.max()))[::-1]
+    has_shares = (predicted >= 0).all(axis=1)  # negative costs may outweigh an offer's others
+    kept = np.flatnonzero(is_new & has_shares & (payments > LEAST_SHARE * payments.max()))[::-1]
     if not len(kept):
         return measured
     levels, offers = _LEVELS[kept], [measured.of_offer(name) for name in names]
