@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from persincent_spark.analysis.verification import Verification as Verification
     from persincent_spark.api.evaluate import evaluate as evaluate
     from persincent_spark.api.evaluation import Evaluation as Evaluation
-    from persincent_spark.api.policy import Pacer as Pacer
+    from persincent_spark.api.pacer import Pacer as Pacer
     from persincent_spark.api.policy import Policy as Policy
     from persincent_spark.api.questions import compare as compare
     from persincent_spark.api.questions import explain as explain
@@ -44,10 +44,12 @@ if TYPE_CHECKING:
     from persincent_spark.offers.simulation import Simulation as Simulation
     from persincent_spark.offers.summary import OfferSummary as OfferSummary
     from persincent_spark.report.document import Report as Report
+    from persincent_spark.serving.choosing import Decision as Decision
 
 # Imported on first use, so that `persincent --help` loads neither pandas nor Spark.
 _HOMES = {
     "Comparison": "analysis.comparison",
+    "Decision": "serving.choosing",
     "Evaluation": "api.evaluation",
     "EvaluationSummary": "analysis.evaluation.summary",
     "Explanation": "analysis.explain",
@@ -56,7 +58,7 @@ _HOMES = {
     "OfferExplanation": "offers.explain",
     "OfferSummary": "offers.summary",
     "Offers": "offers.result",
-    "Pacer": "api.policy",
+    "Pacer": "api.pacer",
     "Policy": "api.policy",
     "Prepared": "choice.prepare",
     "Report": "report.document",

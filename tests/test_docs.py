@@ -114,6 +114,15 @@ def test_the_coupon_example_prints_what_its_page_says(tmp_path, monkeypatch, cap
     )
 
 
+def test_the_page_on_serving(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in blocks("docs/serving.md"):
+        if language == "python":
+            exec(code, names)
+    assert names["pacer"].to_frame().paid.tolist() == [0] and names["caps"] == {"stock": 25}
+
+
 def test_the_readmes_input_is_that_of_the_other_pages():
     assert (CASES / "commuters.csv").read_text() in (ROOT / "README.md").read_text(encoding="utf-8")
 

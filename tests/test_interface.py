@@ -91,7 +91,7 @@ def test_help_shows_the_keywords():
     shown = pydoc.render_doc(ps.solve, renderer=pydoc.plaintext)
     assert "utility: str | None = None" in shown
     assert "utility: the column of intrinsic utility, in money" in shown
-    assert len(inspect.signature(ps.solve).parameters) == 63
+    assert len(inspect.signature(ps.solve).parameters) == 64
     assert "utility" not in inspect.signature(ps.load).parameters
 
 
@@ -203,6 +203,7 @@ def results(tmp_path_factory):
             ps.simulate(people, 30),
         ),
         *(ps.explain(offers, 7), evaluation, evaluation.summary, policy, policy.paced(30, 100)),
+        policy.decide(7, {}),
         *(run.write_report(folder / "r.html"), ps.generate(5, out=folder / "g.csv")),
     ]
     return {type(each).__name__: each for each in made}

@@ -4,7 +4,7 @@ With a hold-out of `h`, an exploration of `e` and `k` open alternatives, the cha
 
     h × [it is her default] + (1 − h) × (e / k + (1 − e) × [the plan gives it to her])
 
-`serving/rule.py` draws the same for one individual.
+`serving/choosing.py` draws the same for one individual.
 """
 
 from collections.abc import Callable

@@ -86,6 +86,7 @@ class MatrixArguments(MatrixOptions, _Solving, MatrixProblem, Budget, _Matrices)
     )
     weight: Matrix | str | None = option(None, "a value for each individual, or one of `columns`")
     group: Matrix | str | None = option(None, "the same")
+    arrival: Matrix | str | None = option(None, "the same")
     columns: DataFrame | Mapping[str, Matrix] | None = option(
         None, "further values for each individual, for `keep` and for limits to name"
     )

@@ -10,6 +10,7 @@ from persincent_spark.allocation.terms import Terms
 from persincent_spark.analysis.evaluation.columns import is_allocation
 from persincent_spark.analysis.evaluation.experiment import evaluate_experiment
 from persincent_spark.analysis.evaluation.holdout import evaluate_holdout
+from persincent_spark.analysis.evaluation.ledgers import joined_to_outcomes, reading_of_ledger
 from persincent_spark.analysis.evaluation.log import (
     evaluate_log,
     is_bare_log,
@@ -34,6 +35,8 @@ from persincent_spark.offers.fielded import fielded_campaign
 from persincent_spark.offers.figures import KIND as OFFERS
 from persincent_spark.offers.result import Offers, open_offers
 from persincent_spark.options import pick, takes
+from persincent_spark.serving.pacing import ledger
+from persincent_spark.serving.pacing.log import is_ledger_table, read_log
 from persincent_spark.serving.rule import Rule
 from persincent_spark.spelling import argument, spell
 from persincent_spark.tables.checks import REDEMPTION
@@ -68,7 +71,8 @@ def evaluate(
 
     An experiment has costs and predicted benefits as for `solve`, and the columns `assigned` and
     `outcome`. The budget, limits and terms shape the policy that it measures, unless a saved
-    `policy` is given. An allocation with propensities, joined to its outcomes, serves too.
+    `policy` is given. An allocation with propensities, joined to its outcomes, serves too, as
+    does a pacer's ledger with `outcomes`.
 
     Raises:
         InputError: The table or an argument is wrong. The message names the cause.
@@ -81,7 +85,11 @@ def evaluate(
     """
     request = _Request.of(budget, keywords)
     kind = kind_of_result(table, request.running)
-    if kind in (RUN, OFFERS):
+    if ledger.is_ledger(table):
+        if outcomes is None or input is not None:
+            raise InputError(f"a ledger is measured with {spell('outcomes')}, and no other input")
+        evaluation = request.on_ledger(ledger.located(table), outcomes)
+    elif kind in (RUN, OFFERS):
         if outcomes is None:
             raise InputError(f"to measure it against its hold-out, give {spell('outcomes')}")
         evaluation = request.against_holdout(table, kind, outcomes, input)
@@ -103,6 +111,7 @@ class _Request:
     """The options of `evaluate`, sorted and checked."""
 
     reading: TableOptions
+    given: dict[str, Any]  # those of `reading` that are not the policy's
     running: EngineOptions
     named: ExperimentOptions
     bootstrap: BootstrapOptions
@@ -114,11 +123,13 @@ class _Request:
         terms = pick(Terms, keywords | {"seed": None})  # that seed is the bootstrap's
         rule = _rule_of(keywords.get("policy"))
         reading = pick(TableOptions, keywords)
+        given = reading.changed()
         if rule is not None:  # the table is read as the policy's run was
-            reading = TableOptions(**overridden(rule.options, reading.changed()))
+            reading = TableOptions(**overridden(rule.options, given))
         return cls(
             rule=rule,
             reading=reading,
+            given=given,
             running=pick(EngineOptions, keywords),
             named=pick(ExperimentOptions, keywords),
             bootstrap=pick(BootstrapOptions, keywords),
@@ -130,22 +141,45 @@ class _Request:
         work = Workload(name, self.reading)
         engine = engine_for(table, self.running, *self.problem.paths, work=work)
         with engine, engine.closed_on_error():
-            table, notes = rereadable(table), []
+            table, notes, reading = rereadable(table), [], self.reading
             if not isinstance(table, tuple):  # of matrices
                 source = open_source(table, self.reading, engine)
-                if is_bare_log(source, self.reading):
+                if self.rule is not None and is_ledger_table(source):
+                    reading = TableOptions(**overridden(reading_of_ledger(self.rule), self.given))
+                if is_bare_log(source, reading):
                     return self._on_bare_log(source)
                 if is_allocation(source):
-                    notes = self._doubts_of_joined_log(source)
+                    notes = self._doubts_of_joined_log(source, reading)
             if self.rule is not None:
                 self._refuse_beside_policy()
             summary, curve = evaluate_experiment(
-                engine, table, self.reading, self.named, self.problem, self.bootstrap, self.rule
+                engine, table, reading, self.named, self.problem, self.bootstrap, self.rule
             )
         return Evaluation(replace(summary, notes=notes + summary.notes), curve, self.running)
 
-    def _doubts_of_joined_log(self, source: Source) -> list[str]:
-        if self.reading.redemption is None and find_header(source, REDEMPTION):
+    def on_ledger(self, path: str, outcomes: TableLike) -> Evaluation:
+        """What the pacer did, unless a policy, a budget or the like asks for another plan."""
+        if unused := [
+            n for n in (*self.given, *self.named.named_columns()) if n not in _OF_OUTCOMES
+        ]:
+            raise InputError(f"{spell(unused[0])} is for an experiment: a ledger has its own")
+        log = read_log(path)
+        is_own_plan = self.rule is None and not self._shaping()
+        rows = log.decisions if is_own_plan else log.table
+        with engine_for(outcomes, self.running) as engine:
+            table, named = joined_to_outcomes(
+                log, rows, outcomes, TableOptions(**self.given), self.named, engine
+            )
+        own = reading_of_ledger(log.rule)
+        request = replace(self, reading=TableOptions(**own), given=own, named=named)
+        if is_own_plan:
+            terms = Terms(fixed_cost=log.rule.terms.get("fixed_cost"))
+            problem = replace(self.problem, terms=terms)
+            request = replace(request, reading=TableOptions(), problem=problem)
+        return request.on_experiment(table)
+
+    def _doubts_of_joined_log(self, source: Source, reading: TableOptions) -> list[str]:
+        if reading.redemption is None and find_header(source, REDEMPTION):
             raise InputError(
                 "this log is of offers that cost only when redeemed. Name the chances of all the "
                 f"offers with {spell(REDEMPTION)}"

@@ -155,9 +155,10 @@ def solve_matrix(
             "columns has a `weight`. If that is how many people a row stands for, pass "
             "weight='weight'; else rename it"
         )
-    for role in ("weight", "group"):
+    for role in ("weight", "group", "arrival"):
         if not isinstance(keywords.get(role), str | None):  # the values, not a column's name
-            columns = {**({} if columns is None else columns), role: keywords.pop(role)}
+            columns = {**({} if columns is None else columns), role: keywords[role]}
+            keywords[role] = role if role == "arrival" else None  # which is read only if named
     chance = None
     if not isinstance(keywords.get(REDEMPTION), str | None):
         chance = keywords[REDEMPTION]

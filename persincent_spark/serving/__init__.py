@@ -1,1 +1,1 @@
-"""A run as a rule for individuals who arrive one at a time. `rule` needs only Python."""
+"""A run as a rule for individuals who arrive one at a time. Deciding one needs only Python."""

@@ -1,4 +1,4 @@
-"""The rule on whole batches of individuals. It decides as `Rule.decide` does."""
+"""The rule on whole batches of individuals. It decides as `choosing.py` does."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -110,7 +110,7 @@ class OptionRanker:
 
     def __call__(self, choices: Choices, *, serve_all: bool = False) -> RankedOptions | None:
         """None if nobody has a choice. With `serve_all`, any step at the price is taken."""
-        tallies = self._tallies(choices)
+        tallies = self.tallies(choices)
         maker = MenuMaker([*COMMON, *tallies], self.grids)
         menus, rows = maker.with_rows(replace(choices, weight=None))
         if not len(rows):
@@ -134,7 +134,7 @@ class OptionRanker:
         best = BestOptions.by_worth(menus, people, worth, choices.batch.name.take(rows))
         return RankedOptions(choices, rows, best, draw, prices.group, _filter_hashes(tallies))
 
-    def _tallies(self, choices: Choices) -> list[Tally]:
+    def tallies(self, choices: Choices) -> list[Tally]:
         """One for each charge. Its filter also passes this batch's other spellings."""
         spellings = defaultdict[tuple[str, str], set[str]](set)
         for column in {name for each in self.rule.charges for name in each.where}:
@@ -217,15 +217,21 @@ def _drawn(ranked: RankedOptions, rule: Rule) -> Ints:
     return chosen
 
 
-def _decide(ranker: OptionRanker, choices: Choices) -> Output[int]:
+def served_rows(ranker: OptionRanker, choices: Choices) -> tuple[Ints, Ints]:
+    """The row that each individual gets, and the one that the plan alone would give her."""
     planned = choices.default.copy()
     ranked = ranker(choices.as_planned())
     if ranked is not None:
         rows = ranked.rows.take(_drawn(ranked, ranker.rule))
         planned[choices.people.owner.take(rows)] = rows
-    held = planned
-    if choices.draws is not None:
-        held = np.where(choices.draws.is_drawn, choices.anchor, planned)
+    if choices.draws is None:
+        return planned, planned
+    return np.where(choices.draws.is_drawn, choices.anchor, planned), planned
+
+
+def decided(ranker: OptionRanker, choices: Choices) -> Output[int]:
+    """The kernel that gives a batch's allocation."""
+    held, planned = served_rows(ranker, choices)
     return {"allocation": pa.table(choices.at(held).beside_plan(planned).offers())}, 0
 
 
@@ -251,8 +257,8 @@ def terms_of(rule: Rule) -> Terms:
     return Terms.of(rule.terms | {"ids": rule.ids})
 
 
-def allocation_by(rule: Rule, rows: Rows, terms: Terms) -> Frame:
-    """What the rule gives everyone. `terms` are its own, with or without their draws."""
+def refuse_unfit(rule: Rule, rows: Rows) -> None:
+    """Refuse a table that lacks a role which the rule's run had."""
     if rule.groups and "group" not in rows.roles:
         raise InputError(f"this policy has prices by group: name the column with {spell('group')}")
     if rule.has_redemption != (REDEMPTION in rows.roles):
@@ -260,6 +266,11 @@ def allocation_by(rule: Rule, rows: Rows, terms: Terms) -> Frame:
         raise InputError(
             f"this policy's run was made {made} {spell(REDEMPTION)}: read the table alike"
         )
+
+
+def instance_for(rule: Rule, rows: Rows, terms: Terms) -> Instance:
+    """The table on the rule's grids. `terms` are its own, with or without their draws."""
+    refuse_unfit(rule, rows)
     instance = Instance.of(rows, terms)
 
     def most_decimals(role: str) -> int:
@@ -271,8 +282,14 @@ def allocation_by(rule: Rule, rows: Rows, terms: Terms) -> Frame:
     decimals["money"] = min(rule.money_decimals, most_decimals(money))
     decimals["welfare"] = min(rule.welfare_decimals, most_decimals(welfare))
     instance.grids = Grids.of(decimals, terms)
+    return instance
+
+
+def allocation_by(rule: Rule, rows: Rows, terms: Terms) -> Frame:
+    """What the rule gives everyone."""
+    instance = instance_for(rule, rows, terms)
     schemas = {"allocation": instance.offer_schema}
-    frames, _ = instance.scan(partial(_decide, OptionRanker.of(rule, rows)), schemas, add)
+    frames, _ = instance.scan(partial(decided, OptionRanker.of(rule, rows)), schemas, add)
     return frames["allocation"].sort_if_cheap("individual")
 
 

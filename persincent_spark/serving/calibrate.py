@@ -24,6 +24,7 @@ from persincent_spark.allocation.groups.budgets import GroupLimits, as_text, gro
 from persincent_spark.allocation.groups.constraint import GroupBudgets, GroupTotals
 from persincent_spark.allocation.groups.sorting import ceilings_of, greedy_by_group, with_own_hulls
 from persincent_spark.allocation.hulls import find_hulls
+from persincent_spark.allocation.instance import Instance
 from persincent_spark.allocation.limits.constraint import Limits
 from persincent_spark.allocation.limits.drawn import PRICE_PRECISION
 from persincent_spark.allocation.limits.measures import COMMON, SPEND, Tally
@@ -42,6 +43,7 @@ from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import quietly, warn
 from persincent_spark.kernels.segments import Floats, Ints, Segments
 from persincent_spark.serving.batches import OptionRanker
+from persincent_spark.serving.pacing.planning import plan_of
 from persincent_spark.serving.rule import TIED, Charge, MostCost, Price, Rule
 from persincent_spark.serving.scalars import MASK
 from persincent_spark.tables.ids import id_hashes
@@ -93,11 +95,20 @@ def rule_of(run: RunData, table: TableLike | None) -> Rule:
     """The run's rule. `table` is the run's input, if it has moved."""
     constraints = _RunPrices.of(run.solution)
     has_limits = constraints.limits is not None
+    instance = None
     if run.summary.method == "groups" and (has_limits or constraints.leaves_out_oversized):
-        return _by_groups(run, constraints, table)
+        rule = _by_groups(run, constraints, table)
+    elif has_limits:
+        with quietly():
+            instance = reopen(run, table)
+        rule = _with_classes(_prices(run, constraints), run, instance)
+    else:
+        rule = _on_curve(run, constraints, table)
+    return replace(rule, plan=plan_of(run, rule, instance))
+
+
+def _on_curve(run: RunData, constraints: _RunPrices, table: TableLike | None) -> Rule:
     rule = _prices(run, constraints)
-    if has_limits:
-        return _with_classes(rule, run, table)
     curve = run.solution.curve
     served = _with_shares(rule, run, constraints, curve.starts, curve.any_order)
     if served is None:  # a tie goes on past the head of the curve
@@ -149,15 +160,17 @@ def _charges(limits: Sequence[LimitTotals]) -> list[Charge]:
     """Every limit's, even at no price: a service then supplies the same columns every day."""
     program = Program({})  # only to number the tallies
     prices: dict[int, float] = defaultdict(float)
+    named = set()
     for limit in limits:
         above, below = program.tallies_of(limit)
+        named |= {above, below}
         for bound, multiplier in limit.priced_bounds():
             prices[above] += multiplier
             if below is not None:
                 prices[below] -= multiplier * bound
     charges = []
     for tally, at in program.tallies.items():
-        if tally not in COMMON or prices[at]:
+        if at in named:
             where = {column: list(values) for column, values in tally.where}
             charges.append(Charge(tally.measure, where, prices[at]))
     return charges
@@ -332,10 +345,8 @@ def _fitted(price: Price, tied: _TiedIndividuals, served: int, terms: Terms) -> 
     return replace(price, offset=float(offsets[best]))
 
 
-def _with_classes(rule: Rule, run: RunData, table: TableLike | None) -> Rule:
+def _with_classes(rule: Rule, run: RunData, instance: Instance) -> Rule:
     """With the shares in which the run served the options of each class of ties."""
-    with quietly():
-        instance = reopen(run, table)
     allocation = run.solution.allocation.select(_PAIR)
     more = {"class": pa.int64(), "name": pa.string(), "stake": pa.int64(), SPENT: pa.int64()}
     schemas = {"tied": pa.schema([*allocation.schema, *more.items()])}

@@ -10,11 +10,13 @@ import re
 import struct
 from decimal import Decimal
 from functools import lru_cache
+from typing import TypeGuard
 
 from persincent_spark.kernels.streams import MIXED, PLAIN_INTEGER
 
 MASK = 2**64 - 1
 _GOLDEN = 0x9E3779B97F4A7C15
+_PLAIN_INTEGER = re.compile(PLAIN_INTEGER)
 
 
 def mix(value: int) -> int:
@@ -43,7 +45,9 @@ def hash_id(value: object, kind: str) -> int:
     """The hash of an id in a run whose ids are of this `kind`. There, 17 and "17" are one id."""
     if isinstance(value, bytes):
         return hash_text(value)
-    text = str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    if _is_plain_integer(value, kind):
+        return mix(value + _GOLDEN)
+    text = _id_text(value)
     if kind in ("integer", MIXED) and (integer := _integer(text)) is not None:
         return mix(integer + _GOLDEN)
     if kind == "float" and not isinstance(value, str):
@@ -53,10 +57,37 @@ def hash_id(value: object, kind: str) -> int:
     return hash_text(text)
 
 
+def plain_id(value: object, kind: str) -> int | str | None:
+    """The same for all the ways to write one id, and None for a missing one."""
+    if _is_plain_integer(value, kind):
+        return value
+    text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else _id_text(value)
+    is_missing = not isinstance(value, str | bytes) and text in (
+        "None",
+        "nan",
+        "NaN",
+        "<NA>",
+        "NaT",
+    )
+    if is_missing or not text.strip():
+        return None
+    if kind != "text" and (integer := _integer(text)) is not None:
+        return integer
+    return text
+
+
+def _is_plain_integer(value: object, kind: str) -> TypeGuard[int]:
+    return type(value) is int and kind in ("integer", MIXED) and -(2**63) <= value < 2**63
+
+
+def _id_text(value: object) -> str:
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
 def _integer(text: str) -> int | None:
     """The 64-bit integer that prints as `text`, with or without .0, if there is one."""
     text = text.removesuffix(".0")
-    if re.fullmatch(PLAIN_INTEGER, text) and -(2**63) <= int(text) < 2**63:
+    if _PLAIN_INTEGER.fullmatch(text) and -(2**63) <= int(text) < 2**63:
         return int(text)
     return None
 

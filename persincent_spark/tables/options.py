@@ -160,6 +160,7 @@ class TableOptions(MatrixOptions, FileOptions):
     redemption: str | None = column("each offer's chance of being used; cost is its face value")
     weight: str | None = column("how many people a record stands for")
     group: str | None = column("regions or segments")
+    arrival: str | None = column("when each individual came, as a number or a time: for pacing")
     systematic_utility: str | None = column("the known part of utility, in money")
     chosen: str | None = column("the observed default (1/0, true/false, yes/no)")
     facility: str | None = column("roads or lines, for congestion; empty for none")
@@ -202,6 +203,8 @@ class TableOptions(MatrixOptions, FileOptions):
             )
         if self.redemption is not None and "redemption" not in roles:
             raise InputError(f"{spell('redemption')} is for a table of costs and benefits")
+        if self.arrival is not None and "arrival" not in roles:
+            raise InputError(f"{spell('arrival')} is for `solve`, whose policy a pacer serves")
 
     def changed(self) -> dict[str, Any]:
         """The settings that are not at their default: enough to read the table again."""

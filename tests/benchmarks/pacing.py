@@ -2,13 +2,21 @@
 
 from statistics import mean
 
-from persincent_spark import solve_matrix
-from tests.serving.arrivals import ARRIVALS, BUDGET, COSTS, benefits, kept, scenarios
+from tests.serving.weeks import HOURS, Week, scenarios
 
 if __name__ == "__main__":
-    policy = solve_matrix(benefits(ARRIVALS, 0), COSTS, BUDGET).policy()
-    days = [scenarios(seed) for seed in (1, 2, 3)]
-    print("| Arrivals | Pacer | Policy, stopped at the budget |")
-    for name in days[0]:
-        paced = mean(kept(policy.paced(BUDGET, ARRIVALS), day[name]) for day in days)
-        print(f"| {name} | {paced:.1%} | {mean(kept(policy, day[name]) for day in days):.1%} |")
+    print("| The week | Pacer | Worst | Without `--arrival` | Policy, stopped at the caps |")
+    for name, (caps, shape, make) in scenarios().items():
+        with_path, without = (
+            caps.run(shape(Week.of(0)), arrival=arrival).policy() for arrival in ("hour", None)
+        )
+        kept = []
+        for week in map(make, (1, 2, 3)):
+            pacers = [each.paced(caps.budget, start=0, end=HOURS) for each in (with_path, without)]
+            played, bound = [caps.play(rule, week) for rule in (*pacers, without)], caps.bound(week)
+            if any(stopped for _, stopped in played[:2]):
+                raise SystemExit(f"{name}: a pacer has passed a cap")
+            kept.append([gain / bound for gain, _ in played])
+        paced, even, fixed = zip(*kept, strict=True)
+        shares = mean(paced), min(paced), mean(even), mean(fixed)
+        print(f"| {name} | {' | '.join(f'{each:.1%}' for each in shares)} |", flush=True)

@@ -104,14 +104,15 @@ def test_a_risk_without_chances_draws_a_warning():
     assert solve(LONG, 400, overspend_risk=0.1).summary.overspend_risk is None
 
 
-def test_a_policy_takes_three_numbers_and_its_pacer_counts_face_values():
+def test_a_policy_takes_three_numbers_and_its_pacer_keeps_the_risk():
     policy = solve(LONG, 400, redemption="use").policy()
     with pytest.raises(InputError, match="three finite numbers"):
         policy.choose(1, {"five": (5, 9)})
     with pytest.raises(InputError, match="the chance of five is not from 0 to 1"):
         policy.choose(1, {"five": (5, 9, 20)})
     pacer = policy.paced(12, 5)
-    assert [pacer.choose(n, {"five": (5, 90, 0.1)}) for n in range(3)] == ["five", "five", "none"]
+    offers = [pacer.choose(n, {"five": (5, 90, 0.1)}) for n in range(30)].count("five")
+    assert 2 < offers <= 8  # of nine, three or more are used with a chance of 5.3%
 
 
 def test_the_commands_speak_of_customers_offers_and_benefit(cli, tmp_path):

@@ -11,17 +11,6 @@ def benefits(size, seed):
     return COSTS * np.random.default_rng(seed).lognormal(-0.2, 0.5, (size, 3))
 
 
-def scenarios(seed):
-    today = benefits(ARRIVALS, seed)
-    return {
-        "As planned": today,
-        "Benefits 30% higher": today * 1.3,
-        "Benefits 30% lower": today * 0.7,
-        "The best customers come last": today[np.argsort((today / COSTS).max(axis=1))],
-        "A fifth fewer arrive": today[: ARRIVALS * 4 // 5],
-    }
-
-
 def play(rule, today, budget):
     """The gain and the spend. A rule that would pass the budget is stopped there."""
     gain = spent = 0.0

@@ -285,9 +285,11 @@ def test_files(tmp_path):
     assert Policy.load(path) == policy
     with pytest.raises(InputError, match="overwrite=True"):
         policy.save(path)
+    with pytest.warns(PersincentWarning, match="saved without its run's caps"):
+        pacer = policy.paced(1, 1)
     for values, words in (
         (policy.to_dict() | {"format_version": 3}, "upgrade persincent"),
-        (policy.paced(1, 1).to_dict(), "its kind is pacer"),
+        (pacer.to_dict(), "its kind is pacer"),
     ):
         with pytest.raises(InputError, match=words):
             Policy.from_dict(values)

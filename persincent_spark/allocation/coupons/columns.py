@@ -12,6 +12,7 @@ from persincent_spark.engines.base import Engine
 from persincent_spark.engines.expressions import col
 from persincent_spark.errors import InputError, warn
 from persincent_spark.spelling import spell
+from persincent_spark.tables.arrivals import ArrivalColumn
 from persincent_spark.tables.checks import NONE, REDEMPTION, Batch, Flag, label
 from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns
 from persincent_spark.tables.limit_columns import MEASURE, by_alternative
@@ -91,7 +92,9 @@ class UnreadChances(ExtraColumns):
 def read_offers(
     table: Any, options: TableOptions, engine: Engine, extras: Sequence[ExtraColumns] = ()
 ) -> Rows:
-    """`read_rows` for a run, with the chances if `options` name them."""
+    """`read_rows` for a run, with the chances and the arrivals if `options` name them."""
+    if options.arrival is not None:
+        extras = [ArrivalColumn(options.arrival), *extras]
     if options.redemption is None:
         return read_rows(table, options, engine, extras=[UnreadChances(), *extras])
     rows = read_rows(

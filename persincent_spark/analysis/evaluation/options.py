@@ -68,14 +68,16 @@ class BootstrapOptions(Options):
 class _Subject(Options):
     table: "TableLike | Run | Offers" = field(
         metadata=operand(
-            "an experiment or a log; with outcomes, a run or a round of offers", "INPUT"
+            "an experiment or a log; with outcomes, a run, a round of offers or a ledger", "INPUT"
         )
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class _AgainstHoldout(Options):
-    outcomes: TableLike | None = file("for a run or a campaign: a table of individual and outcome")
+    outcomes: TableLike | None = file(
+        "for a run, a campaign or a ledger: a table of individual and outcome"
+    )
     input: TableLike | None = file("its input, if that has moved", "PATH")
 
 

@@ -33,7 +33,7 @@ def open_frame(frame: Frame, location: str) -> Source:
 def open_spark(table: Any, engine: Engine) -> Source:
     """Open a Spark DataFrame."""
     if table.isStreaming:
-        raise InputError("a streaming DataFrame cannot be read: pass a batch of it")
+        raise InputError("only `Policy.apply` takes a streaming DataFrame: pass a batch of it")
     headers = list(table.columns)
 
     def read(names: Sequence[str], limit: int | None = None) -> Frame:
