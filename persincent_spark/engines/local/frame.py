@@ -39,6 +39,9 @@ from persincent_spark.sizes import SIZES
 
 _LEFT_ROW = "\0left"
 _RIGHT_ROW = "\0right"
+# Arrow's threads can let go of NumPy's memory after they have answered. If Python is ending by then,
+# the process aborts (apache/arrow#36389). So small work, which gains nothing by them, has none.
+_THREADED_ROWS = 100_000
 _ARROW_JOINS = {"inner": "inner", "left": "left outer", "anti": "left anti"}
 
 
@@ -146,7 +149,8 @@ class LocalFrame(Frame):
             values = self._each(lambda name: _aggregate(ops[name], self.column(name)), ops)
             row = pa.table([pa.repeat(value, 1) for value in values], list(ops))
             return LocalFrame.of(self.engine, row)
-        totals = self.fetch().group_by(list(keys)).aggregate(list(ops.items()))
+        grouped = self.fetch().group_by(list(keys), use_threads=self._rows >= _THREADED_ROWS)
+        totals = grouped.aggregate(list(ops.items()))
         names = {key: key for key in keys} | {name: f"{name}_{op}" for name, op in ops.items()}
         return LocalFrame.of(self.engine, totals).select(names)
 
@@ -157,7 +161,12 @@ class LocalFrame(Frame):
         # Only keys go through Arrow's join, which refuses nested columns.
         left = self._numbered_keys(on, _LEFT_ROW)
         right = frame_of(LocalFrame, other)._numbered_keys(on, _RIGHT_ROW)
-        pairs = left.join(right, list(on), join_type=_ARROW_JOINS[how])
+        pairs = left.join(
+            right,
+            list(on),
+            join_type=_ARROW_JOINS[how],
+            use_threads=len(left) + len(right) >= _THREADED_ROWS,
+        )
         pairs = pairs.take(sorting.sort_order({"row": pairs[_LEFT_ROW]}, ascending("row")))
         joined = self.fetch().take(pairs[_LEFT_ROW])
         if how != "anti":
