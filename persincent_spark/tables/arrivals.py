@@ -66,6 +66,7 @@ def _of_text(texts: pa.Array) -> Moments:
 
     texts = pc.replace_substring_regex(pc.utf8_trim_whitespace(texts), " ?UTC$", "Z")
     texts = pc.replace_substring_regex(texts, r"^(\d\d?:\d\d)", r"1970-01-01 \1")
+    texts = pc.replace_substring_regex(texts, r"^(\d{4})[/.](\d\d)[/.](\d\d)\b", r"\1-\2-\3")
     is_time = pc.match_substring_regex(texts, _DATE)
     times = pc.if_else(is_time, texts, None).to_pandas()
     parsed = pd.to_datetime(times, format="ISO8601", errors="coerce", utc=True)

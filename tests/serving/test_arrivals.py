@@ -50,6 +50,7 @@ def test_the_paths_are_those_of_the_allocation():
         (TIMES, "wall"),
         (TIMES.dt.tz_localize(PARIS), "utc"),
         (TIMES.astype(str), "wall"),
+        (TIMES.dt.strftime("%Y/%m/%d %H:%M:%S"), "wall"),
         (TIMES.dt.strftime(" %Y-%m-%dT%H:%M:%S.000Z"), "utc"),
         (TIMES.dt.strftime("%Y-%m-%d %H:%M:%S UTC"), "utc"),
         (TIMES.dt.tz_localize(PARIS).astype(str), "utc"),

@@ -135,6 +135,14 @@ def test_after_an_outage_it_spreads_the_money_over_the_rest():
     assert caps.play(pacer, late)[0] > 0.97 * caps.bound(late)
 
 
+def test_times_from_the_future_and_out_of_order_do_no_lasting_harm():
+    caps, week = Caps(8000, 160), Week.of(1, 8000)
+    hours = np.clip(week.hour + np.random.default_rng(0).normal(0, 0.2, 8000), 0, HOURS)
+    hours[100:110] = HOURS - 1
+    pacer = caps.run(Week.of(0, 8000)).policy().paced(8000, start=0, end=HOURS)
+    assert caps.play(pacer, Week(week.benefit, hours, week.region))[0] > 0.98 * caps.bound(week)
+
+
 def play(pacer, week):
     """The gain, and the spend by region."""
     gain, spent = 0.0, np.zeros(19)
@@ -208,6 +216,14 @@ def test_it_never_pays_more_than_the_runs_max_price(limits):
     offers = [o.get(pacer.choose(who, o)) for who, o, *_ in Week.of(1, 2000).times(0.7).arrivals()]
     surplus = min(benefit - cost / 0.6 for cost, benefit in filter(None, offers))
     assert -run.policy().to_dict()["tolerance"] <= surplus < 0.5
+
+
+def test_a_larger_cap_opens_the_offers_that_the_runs_had_no_room_for():
+    limits = [{"name": "all", "measure": "spend", "max": 8}]
+    policy = solve(Week.of(0, 50).table(), 100, costs=COSTS, limits=limits).policy()
+    ten = {"ten": (10, 999)}
+    assert policy.choose(1, ten) == policy.paced(100, 5).choose(1, ten) == "none"
+    assert policy.paced(100, 5, limits={"all": 80}).choose(1, ten) == "ten"
 
 
 def test_who_asks_again_gets_the_same_and_is_charged_once():

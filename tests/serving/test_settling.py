@@ -53,6 +53,15 @@ def test_a_settlement_replaces_the_expected_cost_once(policy, ledger, tmp_path):
     )
 
 
+@pytest.mark.parametrize("face", [np.float32(4.99), 0.1 + 0.2, 8765.43, 98765.43, 1 / 3])
+def test_an_offer_may_be_paid_in_full_whatever_its_last_digits(policy, face):
+    pacer = policy.paced(1e6, 10)
+    assert pacer.choose(1, {"five": (face, 1e9, 0.5)}) == "five"
+    pacer.settle(1, round(float(face), 7))
+    pacer.settle(1, face)
+    assert pacer.spent == pytest.approx(float(face) + 0.1)
+
+
 def test_without_redemption_an_expired_offer_frees_its_money():
     pacer = solve(TABLE, 1000, costs=FACES).policy().paced(10, 4)
     good = {"five": (5, 1e6)}

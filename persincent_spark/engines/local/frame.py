@@ -39,8 +39,8 @@ from persincent_spark.sizes import SIZES
 
 _LEFT_ROW = "\0left"
 _RIGHT_ROW = "\0right"
-# Arrow's threads can let go of NumPy's memory after they have answered. If Python is ending by then,
-# the process aborts (apache/arrow#36389). So small work, which gains nothing by them, has none.
+# Arrow's threads can let go of NumPy's memory after they have answered. If Python is ending by
+# then, the process aborts (apache/arrow#36389). So small work, which needs none, has none.
 _THREADED_ROWS = 100_000
 _ARROW_JOINS = {"inner": "inner", "left": "left outer", "anti": "left anti"}
 

@@ -26,6 +26,7 @@ WIDEST = 1000.0  # a price stays within this factor of its first
 # What is due after a long silence is spread over the rest, and not made up at once: it moves a
 # price by at most this share, or by as much as so many uses.
 LARGEST_MOVE, MOST_USES_DUE = 0.25, 3.0
+MOST_LATE = 0.02  # of what is due in all: by so much an arrival may lag one that came before her
 
 
 @dataclass(slots=True)
@@ -144,6 +145,8 @@ class RowPacing:
             due = left
         elif passed > 0:
             due = left * passed / (1 - account.due_share)
+        elif passed < -MOST_LATE:  # an earlier time was wrong: take back what it made due
+            due = left * passed / (1 - due_share)
         else:  # processes need not come in the order of their clocks
             due, due_share = 0.0, account.due_share
         count, past = self._count, account.due_share

@@ -20,6 +20,7 @@ from persincent_spark.serving.rule import Rule
 from persincent_spark.serving.scalars import plain_id
 
 DEFAULT_RISK = 0.05  # for a stored policy that does not state its run's
+SAME_AMOUNT = 2e-7  # an offer and its payment may differ by the precision of a float32
 _NO_GROUP = RowsOfGroup(None, None)
 
 
@@ -246,6 +247,8 @@ class Keeper:
                 raise InputError(f"{who!r} has no offer, so she cannot have been paid {paid:.15g}")
             return
         units = round(Fraction(repr(paid)) / unit)
+        if math.isclose(units, offer.incentive, rel_tol=SAME_AMOUNT):
+            units = offer.incentive
         if offer.paid is not None:
             if units != offer.paid:
                 raise InputError(f"{who!r} is settled already, at {float(offer.paid * unit):.15g}")
@@ -294,7 +297,9 @@ class Keeper:
 
 
 def _without_prices_of(plan: PacingPlan, rule: Rule) -> Rule:
-    """The rule without the prices of the limits and the groups, which now are the accounts'."""
+    """The rule without the run's caps and their prices, which now are the accounts'."""
+    if rule.plan is not None:
+        rule = replace(rule, most_cost=None)
     if plan.limits:
         rule = replace(rule, charges=[replace(each, price=0.0) for each in rule.charges])
     if plan.groups and rule.groups:
