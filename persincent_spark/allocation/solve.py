@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from persincent_spark.allocation.coupons.stating import as_expected, restated
 from persincent_spark.allocation.gain_range import gain_interval
 from persincent_spark.allocation.groups.budgets import GroupLimits, read_limits
 from persincent_spark.allocation.instance import Instance
-from persincent_spark.allocation.limits.rules import Rules, columns_of, read_rules
+from persincent_spark.allocation.limits.rules import EACH, Rules, columns_of, read_rules
 from persincent_spark.allocation.options import Problem
 from persincent_spark.allocation.rounding import IMPRECISE, Rounding
 from persincent_spark.allocation.run import RunData, open_run
@@ -68,6 +68,8 @@ def read_problem(
     if problem.limits is not None:
         rules = read_rules(problem.limits, options, engine)
         settings["limits"] = rules.location
+        if starred := [asdict(each) for each in rules.limits if [EACH] in each.where.values()]:
+            settings["rules_for_each"] = starred
     network = None
     if problem.congestion is not None:
         network = read_network(problem.congestion, options.decimal, engine)

@@ -23,7 +23,7 @@ from persincent_spark.allocation.groups.constraint import GroupBudgets, GroupTot
 from persincent_spark.allocation.limits.constraint import (
     Limits,
 )
-from persincent_spark.allocation.limits.totals import LimitTotals
+from persincent_spark.allocation.limits.totals import Limit, LimitTotals
 from persincent_spark.allocation.solution import (
     Constraint,
     Constraints,
@@ -209,6 +209,12 @@ def doubts_of_limits(summary: Summary) -> list[str]:
     return on_the_limits(summary.evaluation, summary.limits or (), caps_groups, group)
 
 
+def rules_for_each(summary: Summary) -> list[Limit]:
+    """The rules with a `*`, as they were written. `limits` has one for each value."""
+    rules: list[Limit] = typed(list[Limit], summary.settings.get("rules_for_each", []), "settings")
+    return rules
+
+
 def is_stopped_by_price(summary: Summary) -> bool:
     """Whether `max_price` would hold the run back, whatever its budget."""
     most = summary.settings.get("max_price")
@@ -293,6 +299,7 @@ def _check_stored(summary: Summary) -> None:
     typed(float, summary.settings.get("max_price", 0.0), "settings.max_price")
     if not 0 <= typed(float, summary.settings.get("overspend_risk", 0), "overspend_risk") < 1:
         raise ValueError("settings.overspend_risk is no chance")
+    rules_for_each(summary)
     if summary.appraisal:
         summary.appraisal.check()
         _require(summary, "settings", value_of_welfare=float)

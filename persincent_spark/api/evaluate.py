@@ -10,8 +10,13 @@ from persincent_spark.allocation.terms import Terms
 from persincent_spark.analysis.evaluation.columns import is_allocation
 from persincent_spark.analysis.evaluation.experiment import evaluate_experiment
 from persincent_spark.analysis.evaluation.holdout import evaluate_holdout
-from persincent_spark.analysis.evaluation.ledgers import joined_to_outcomes, reading_of_ledger
+from persincent_spark.analysis.evaluation.ledgers import (
+    doubts_of_ledger,
+    joined_to_outcomes,
+    reading_of_ledger,
+)
 from persincent_spark.analysis.evaluation.log import (
+    NO_ZEROS,
     evaluate_log,
     is_bare_log,
     rollout_of_exploration,
@@ -96,8 +101,9 @@ def evaluate(
     else:
         if outcomes is not None or input is not None:
             raise InputError(
-                f"{spell('outcomes')} and {spell('input')} go with a run or a round of offers, "
-                "and this is neither. An experiment has its outcomes in a column"
+                f"{spell('outcomes')} and {spell('input')} go with a run, a round of offers or "
+                "a ledger's path, and this is none of them. An experiment has its outcomes in a "
+                "column"
             )
         evaluation = request.on_experiment(table)
     notes = [*evaluation.summary.notes, *doubts_of_spend(evaluation.summary)]
@@ -146,7 +152,7 @@ class _Request:
                 source = open_source(table, self.reading, engine)
                 if self.rule is not None and is_ledger_table(source):
                     reading = TableOptions(**overridden(reading_of_ledger(self.rule), self.given))
-                if is_bare_log(source, reading):
+                if is_bare_log(source, reading) or self._asks_of_own_plan(source):
                     return self._on_bare_log(source)
                 if is_allocation(source):
                     notes = self._doubts_of_joined_log(source, reading)
@@ -156,6 +162,10 @@ class _Request:
                 engine, table, reading, self.named, self.problem, self.bootstrap, self.rule
             )
         return Evaluation(replace(summary, notes=notes + summary.notes), curve, self.running)
+
+    def _asks_of_own_plan(self, source: Source) -> bool:
+        """A ledger's table has predictions too, which count only if another plan is asked for."""
+        return is_ledger_table(source) and not self._given_beyond(_OF_LOG)
 
     def on_ledger(self, path: str, outcomes: TableLike) -> Evaluation:
         """What the pacer did, unless a policy, a budget or the like asks for another plan."""
@@ -176,7 +186,11 @@ class _Request:
             terms = Terms(fixed_cost=log.rule.terms.get("fixed_cost"))
             problem = replace(self.problem, terms=terms)
             request = replace(request, reading=TableOptions(), problem=problem)
-        return request.on_experiment(table)
+        found = request.on_experiment(table)
+        notes = [note for note in found.summary.notes if note != NO_ZEROS]  # no row can be lost
+        if named.paid is None:
+            notes += doubts_of_ledger(log)
+        return Evaluation(replace(found.summary, notes=notes), found._curve, self.running)
 
     def _doubts_of_joined_log(self, source: Source, reading: TableOptions) -> list[str]:
         if reading.redemption is None and find_header(source, REDEMPTION):

@@ -23,7 +23,7 @@ from persincent_spark.serving.files import (
 )
 from persincent_spark.serving.menu import Offered
 from persincent_spark.serving.pacing import ledger
-from persincent_spark.serving.pacing.accounts import FIRST_STEP, WIDEST
+from persincent_spark.serving.pacing.accounts import FIRST_STEP, STEADY_FLOW, WIDEST
 from persincent_spark.serving.pacing.book import Book, MemoryBook
 from persincent_spark.serving.pacing.keeper import Keeper
 from persincent_spark.serving.pacing.plan import PacingPlan
@@ -184,10 +184,7 @@ def _from_file(document: Any, name: str) -> Pacer:
         keeper = _keeper(values)
         if "ledger" in values:
             return keeper, typed(str, values["ledger"], "ledger")
-        book = MemoryBook.from_dict(values, keeper.id_of)
-        if not book.rows() <= set(range(len(keeper.rows.all))):
-            raise ValueError("it has an account that its policy lacks")
-        return keeper, book
+        return keeper, MemoryBook.from_dict(values, keeper.id_of)
 
     keeper, book = from_document(document, "pacer", name, parsed)
     return _on_ledger(keeper, book) if isinstance(book, str) else Pacer(keeper, book)
@@ -206,5 +203,7 @@ def _upgraded(values: Mapping[str, Any]) -> tuple[Keeper, MemoryBook]:
     price = (rule.price.efficiency or rule.typical_efficiency / 2) * math.exp(factor)
     new = keeper.account(MemoryBook(), BUDGET)
     due_share = min(arrived / arrivals, 1.0)
-    account = replace(new, price=price, due_share=due_share, total=spent, arrived=arrived)
+    account = replace(
+        new, price=price, due_share=due_share, flow=STEADY_FLOW, total=spent, arrived=arrived
+    )
     return keeper, MemoryBook({BUDGET: account})

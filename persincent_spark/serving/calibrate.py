@@ -29,7 +29,7 @@ from persincent_spark.allocation.limits.constraint import Limits
 from persincent_spark.allocation.limits.drawn import PRICE_PRECISION
 from persincent_spark.allocation.limits.measures import COMMON, SPEND, Tally
 from persincent_spark.allocation.limits.program import Program
-from persincent_spark.allocation.limits.totals import LimitTotals
+from persincent_spark.allocation.limits.totals import Limit, LimitTotals
 from persincent_spark.allocation.run import RunData
 from persincent_spark.allocation.run_input import reopen
 from persincent_spark.allocation.solution import Solution
@@ -43,9 +43,11 @@ from persincent_spark.engines.types import TableLike
 from persincent_spark.errors import quietly, warn
 from persincent_spark.kernels.segments import Floats, Ints, Segments
 from persincent_spark.serving.batches import OptionRanker
+from persincent_spark.serving.pacing.new_values import caps_on_each
 from persincent_spark.serving.pacing.planning import plan_of
 from persincent_spark.serving.rule import TIED, Charge, MostCost, Price, Rule
 from persincent_spark.serving.scalars import MASK
+from persincent_spark.tables.arrivals import ARRIVAL
 from persincent_spark.tables.ids import id_hashes
 from persincent_spark.tables.limit_columns import as_filter_text
 from persincent_spark.tables.options import meaning_of
@@ -95,27 +97,34 @@ def rule_of(run: RunData, table: TableLike | None) -> Rule:
     """The run's rule. `table` is the run's input, if it has moved."""
     constraints = _RunPrices.of(run.solution)
     has_limits = constraints.limits is not None
-    instance = None
+    instance, served = None, run.solution.allocation
     if run.summary.method == "groups" and (has_limits or constraints.leaves_out_oversized):
-        rule = _by_groups(run, constraints, table)
+        rule, served = _by_groups(run, constraints, table)
     elif has_limits:
         with quietly():
             instance = reopen(run, table)
         rule = _with_classes(_prices(run, constraints), run, instance)
     else:
-        rule = _on_curve(run, constraints, table)
-    return replace(rule, plan=plan_of(run, rule, instance))
+        rule, served = _on_curve(run, constraints, table)
+    return replace(rule, plan=plan_of(run, rule, served, instance))
 
 
-def _on_curve(run: RunData, constraints: _RunPrices, table: TableLike | None) -> Rule:
+class _Fitted(NamedTuple):
+    """A rule, and the allocation that it makes of the run's table."""
+
+    rule: Rule
+    served: Frame
+
+
+def _on_curve(run: RunData, constraints: _RunPrices, table: TableLike | None) -> _Fitted:
     rule = _prices(run, constraints)
     curve = run.solution.curve
-    served = _with_shares(rule, run, constraints, curve.starts, curve.any_order)
-    if served is None:  # a tie goes on past the head of the curve
+    fitted = _with_shares(rule, run, constraints, curve.starts, curve.any_order)
+    if fitted is None:  # a tie goes on past the head of the curve
         with quietly():
             hulls = find_hulls(reopen(run, table))
-        served = _with_shares(rule, run, constraints, hulls.starts, hulls.steps)
-    return served or rule
+        fitted = _with_shares(rule, run, constraints, hulls.starts, hulls.steps)
+    return fitted or _Fitted(rule, run.solution.allocation)
 
 
 def prices_of(run: RunData) -> Rule:
@@ -131,7 +140,7 @@ def _prices(run: RunData, constraints: _RunPrices) -> Rule:
         for name, each in constraints.groups_by_name.items()
     }
     needs_group = bool(groups) or any("group" in limit.where for limit in limits)
-    charges = _charges(limits)
+    charges = _charges(limits, [each.rule for each in caps_on_each(run.summary)])
     most_cost = None
     if constraints.leaves_out_oversized:
         most_cost = _most_cost(summary.budget, constraints, charges)
@@ -156,7 +165,7 @@ def _prices(run: RunData, constraints: _RunPrices) -> Rule:
     )
 
 
-def _charges(limits: Sequence[LimitTotals]) -> list[Charge]:
+def _charges(limits: Sequence[LimitTotals], unpriced: Sequence[Limit]) -> list[Charge]:
     """Every limit's, even at no price: a service then supplies the same columns every day."""
     program = Program({})  # only to number the tallies
     prices: dict[int, float] = defaultdict(float)
@@ -168,6 +177,7 @@ def _charges(limits: Sequence[LimitTotals]) -> list[Charge]:
             prices[above] += multiplier
             if below is not None:
                 prices[below] -= multiplier * bound
+    named.update(program.tallies_of(limit)[0] for limit in unpriced)
     charges = []
     for tally, at in program.tallies.items():
         if at in named:
@@ -193,14 +203,15 @@ def _most_cost(
     )
 
 
-def _by_groups(run: RunData, constraints: _RunPrices, table: TableLike | None) -> Rule:
+def _by_groups(run: RunData, constraints: _RunPrices, table: TableLike | None) -> _Fitted:
     """The rule of the greedy within the group budgets, which keeps them on the run's own table.
 
     The run's last few records were fitted in as no price can.
     """
     curve, of_greedy = _greedy_by_groups(run, constraints, table)
     rule = _prices(run, of_greedy)
-    return _with_shares(rule, run, of_greedy, curve.starts, curve.any_order) or rule
+    fitted = _with_shares(rule, run, of_greedy, curve.starts, curve.any_order)
+    return fitted or _Fitted(rule, run.solution.allocation)
 
 
 def _greedy_by_groups(
@@ -226,7 +237,7 @@ def _greedy_by_groups(
 
 def _with_shares(
     rule: Rule, run: RunData, constraints: _RunPrices, starts: Frame, steps: Frame
-) -> Rule | None:
+) -> _Fitted | None:
     """A share is how far the run's spend lies between that with no tied step and that with all.
 
     None if `steps` is the head of a curve, and a tie goes on past it.
@@ -251,15 +262,29 @@ def _with_shares(
 
     spent = [grids.spent.at_most(each.spent) for each in constraints.groups_by_name.values()]
     spent.append(grids.spent.at_most(constraints.spent) - sum(spent))
-    served = np.array(spent) - least
+    taken = np.array(spent) - least
     tied = most - least
-    shares = np.where(tied > 0, np.clip(served / np.maximum(tied, 1), 0, 1).round(9), 0.0)
+    shares = np.where(tied > 0, np.clip(taken / np.maximum(tied, 1), 0, 1).round(9), 0.0)
     prices = [replace(p, share=share) for p, share in zip(prices, shares.tolist(), strict=True)]
     if ((shares > 0) & (shares < 1)).any():
         for place, who in _tied_individuals(steps, without_ties, with_ties, grids.terms).items():
-            prices[place] = _fitted(prices[place], who, served[place], grids.terms)
+            prices[place] = _fitted(prices[place], who, taken[place], grids.terms)
     groups = dict(zip(rule.groups or (), prices[:-1], strict=True))
-    return replace(rule, price=prices[-1], groups=groups or None)
+    served = run.solution.allocation
+    if ARRIVAL in run.summary.columns:  # the run served its ties by id, which may rise with time
+        drawn = partial(_with_drawn_price, prices, grids.terms)
+        starts, steps = (each.map(drawn, each.schema) for each in (starts, steps))
+        served = greedy.allocate(starts, steps, partial(_is_above, 1.0), [*shown, ARRIVAL])
+    return _Fitted(replace(rule, price=prices[-1], groups=groups or None), served)
+
+
+def _with_drawn_price(prices: Sequence[Price], terms: Terms, table: pa.Table) -> pa.Table:
+    """With each row's price just below a tie if the rule serves her, and else just above."""
+    own = np.array([(each.efficiency, each.share, each.offset) for each in prices])
+    efficiency, share, offset = own.take(arrays.to_numpy(table[_PLACE]), axis=0).T
+    draw = terms.tie_break(id_hashes(table["individual"], terms.ids))
+    price = efficiency * np.where((draw + offset) % 1 < share, 1 - TIED, 1 + TIED)
+    return table.set_column(table.column_names.index(_PRICE), _PRICE, pa.array(price))
 
 
 def _prices_by_place(rule: Rule) -> list[Price]:

@@ -68,6 +68,8 @@ def read_document(path: PathLike) -> Any:
             return parse_json(file.read())
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    except UnicodeError:
+        raise InputError(f"{path} is not JSON, and no ledger") from None
     except ValueError as error:
         raise InputError(f"{path} is not JSON: {error}") from None
 

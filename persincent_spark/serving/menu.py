@@ -60,6 +60,7 @@ class ValuedOption:
     cost: int  # to the budget, on average
     worth: float  # in the user's welfare, before the budget's price
     amounts: Sequence[tuple[int, float]] = ()  # of each charge whose filter it passes, by number
+    texts: tuple[str, ...] = ()  # its value in each column that a filter is on
     passes: int = 0  # a hash of those filters
     most: float = math.inf  # that it may cost in the user's money, by their caps
 
@@ -101,7 +102,6 @@ class MenuReader:
         self._unit_prices = [
             each.price * float(rule.unit_of(each.measure) or 1) for each in rule.charges
         ]
-        self._filtered = sorted({name for each in rule.charges for name in each.where})
         # The charges' numbers, by their filter's columns and by each value of the first.
         self._by_filter: dict[tuple[str, ...], dict[str | None, list[int]]] = {}
         for at, charge in enumerate(rule.charges):
@@ -165,7 +165,7 @@ class MenuReader:
             known = {**columns, "individual": who}
             shared = {  # the filters' values that are the same on all her options
                 name: self._text(name, known[name])
-                for name in self._filtered
+                for name in rule.filtered
                 if name != "alternative" and not isinstance(known[name], Mapping)
             }
             is_implied = not has_default and not rule.has_utilities
@@ -224,7 +224,7 @@ class MenuReader:
         texts = tuple(
             [
                 shared[name] if name in shared else self._text(name, _value(name, key, columns))
-                for name in self._filtered
+                for name in rule.filtered
             ]
         )
         charges, option.passes, option.most = self._filters(texts, is_implied)
@@ -242,11 +242,11 @@ class MenuReader:
             charged += self._unit_prices[at] * amount
             amounts.append((at, amount))
         option.worth -= charged
-        option.amounts = amounts
+        option.amounts, option.texts = amounts, texts
 
     def _passed_filters(self, values: tuple[str, ...], is_implied: bool) -> _Filters:
         rule = self._rule
-        texts = dict(zip(self._filtered, values, strict=True))
+        texts = dict(zip(rule.filtered, values, strict=True))
         found = []
         for names, by_value in self._by_filter.items():
             if is_implied and "alternative" not in names:

@@ -112,6 +112,8 @@ class Rule:
         named = {at for each in plan.limits for at in (each.charge, each.per) if at is not None}
         if not named <= set(range(len(self.charges))):
             raise ValueError("a limit names no charge")
+        if not {name for each in plan.limits for name in each.each} <= set(self.filtered):
+            raise ValueError("a limit is on the values of no filter")
         if plan.groups.keys() != (self.groups or {}).keys():
             raise ValueError("the groups' budgets do not go with their prices")
 
@@ -127,6 +129,11 @@ class Rule:
         if self.has_utilities and counts_what_she_leaves:
             named.add("default")
         return sorted(named)
+
+    @cached_property
+    def filtered(self) -> list[str]:
+        """The columns that the charges filter on."""
+        return sorted({name for each in self.charges for name in each.where})
 
     @cached_property
     def has_redemption(self) -> bool:

@@ -34,7 +34,7 @@ def _combine(first: int, second: int) -> int:
 
 def hash_text(text: str | bytes) -> int:
     """The hash of a name or an id."""
-    data = text.encode() if isinstance(text, str) else text
+    data = text.encode(errors="backslashreplace") if isinstance(text, str) else text
     hashed = (len(data) + 1) * _GOLDEN & MASK
     for at in range(0, len(data) or 1, 8):
         hashed = _combine(hashed, int.from_bytes(data[at : at + 8], "little"))
@@ -73,7 +73,7 @@ def plain_id(value: object, kind: str) -> int | str | None:
         return None
     if kind != "text" and (integer := _integer(text)) is not None:
         return integer
-    return text
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
 
 
 def _is_plain_integer(value: object, kind: str) -> TypeGuard[int]:

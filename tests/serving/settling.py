@@ -21,6 +21,7 @@ class World:
     is_told_at_once: bool = False  # of a redemption; else every coupon is settled as it expires
     more: float = 1.0  # arrivals over planned ones
     by_count: bool = False
+    longest_wait: float = 24.0  # for a redemption, in hours
     rush: float = 1.0  # above 1, arrivals crowd towards the end of the week
 
     def weeks(self, count, customers, budget, limits=None, seed=0):
@@ -47,7 +48,9 @@ class World:
             name = pacer.choose(who, dict(zip(OFFERS, values, strict=True)), at=hour)
             if name != "none":
                 paid = FACES[name] if is_used[who, OFFERS.index(name)] else 0.0
-                wait = self.life * delays[who] if paid and self.is_told_at_once else self.life
+                wait = self.life
+                if paid and self.is_told_at_once:
+                    wait = min(self.life, self.longest_wait) * delays[who]
                 heapq.heappush(waiting, (hour + wait, who, paid))
                 spent, uses = spent + paid, uses + bool(paid)
         return spent, uses
@@ -61,5 +64,6 @@ WORLDS = {
     "Uses settled at once, and expiries after 4 hours": World(1.1, 0.3, 4, True),
     "Uses settled at once, and expiries after a day": World(1.1, 0.3, 24, True),
     "The same, with exact chances and a rush at the end": World(is_told_at_once=True, rush=2),
+    "Uses settled at once, and coupons last the week": World(1.1, 0.3, HOURS, True),
     "Exact chances, never settled": World(life=1000),
 }

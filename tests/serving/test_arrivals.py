@@ -155,18 +155,50 @@ def test_a_shop_that_opens_at_7_keeps_its_hours_however_times_are_given():
     def since(start):
         return lambda hour: start + timedelta(hours=hour)
 
-    wanted = offers((WEEK.hour * 3600).round() / 3600, 0, HOURS, float)
-    by_morning = sum(COSTS.get(name, 0) for name in np.array(wanted)[week.hour < 24 + 7])
-    assert by_morning == pytest.approx(3000 / 7, rel=0.25)
     there, sunday = monday.replace(tzinfo=PARIS), monday.date() + timedelta(days=6)
-    for found in (
+    by_numbers = [
+        offers(WEEK.hour, 0, HOURS, float),
+        offers(WEEK.hour, HOURS, 2 * HOURS, lambda hour: HOURS + hour),
+    ]
+    by_times = [
         offers(TIMES, monday.date(), sunday, since(monday)),
         offers(TIMES, str(monday.date()), str(sunday), lambda h: pd.Timestamp(since(monday)(h))),
         offers(TIMES, there, there + timedelta(days=7), since(there.astimezone(UTC))),
         offers(TIMES.dt.tz_localize(PARIS), there, there + timedelta(days=7), since(there)),
-        offers((WEEK.hour * 3600).round() / 3600, HOURS, 2 * HOURS, lambda hour: HOURS + hour),
-    ):
-        assert np.mean(np.array(found) == wanted) > 0.998
+    ]
+    for wanted, *others in (by_numbers, by_times):
+        by_morning = sum(COSTS.get(name, 0) for name in np.array(wanted)[week.hour < 24 + 7])
+        assert by_morning == pytest.approx(3000 / 7, rel=0.25)
+        assert all(np.mean(np.array(each) == wanted) > 0.998 for each in others)
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "days"),
+    [(15, 183, 7), (0, 176.3, 7), (0, 120, 7), (0, 24, 7), (0, 168, 10), (0, 168, 1)],
+)
+def test_a_run_of_other_days_still_gives_its_daily_wave(first, last, days):
+    def shop(seed, first, last):
+        """About 9,000 arrivals between these hours, of two weeks in waves."""
+        week = Week.of(seed, round(9000 * 2 * HOURS / (last - first)))
+        weeks = Week(week.benefit, 2 * week.hour, week.region).in_waves()
+        is_within = (weeks.hour >= first) & (weeks.hour < last)
+        return Week(*(each[is_within] for each in vars(weeks).values()))
+
+    def at(hours):
+        return pd.Timestamp(MONDAY, tz="UTC") + pd.to_timedelta(hours, unit="h")
+
+    planned, week, caps = shop(0, first, last), shop(1, 0, 24 * days), Caps(9000, 10**6)
+    run = solve(planned.table().assign(hour=at(planned.hour)), 9000, costs=COSTS, arrival="hour")
+    pacer = run.policy().paced(9000, start=at(0), end=at(24 * days))
+    seconds = at(0).timestamp() + 3600 * week.hour
+    assert caps.play(pacer, Week(week.benefit, seconds, week.region))[0] > 0.985 * caps.bound(week)
+
+
+@pytest.mark.parametrize("groups", [None, pd.DataFrame({"group": [0], "max_spend": [50]})])
+def test_ties_are_spread_over_the_period_though_ids_rise_with_time(groups):
+    table = Week.of(0, 3000).table().assign(benefit_five=9, benefit_ten=1, benefit_ship=1)
+    path = plan_of(table, group="region", group_budgets=groups)["spend"]["path"]
+    assert path == pytest.approx(np.linspace(0, 1, len(path)), abs=0.08)
 
 
 def test_the_present_is_the_default_and_a_time_outside_loses_nothing():

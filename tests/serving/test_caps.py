@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from persincent_spark import InputError, Pacer, Policy, solve
+from persincent_spark import InputError, Pacer, Policy, load, solve
 from tests import fuzzing
 from tests.offers.people import population
 from tests.serving.test_policy import from_default, one_by_one, random_table
@@ -141,6 +141,40 @@ def test_times_from_the_future_and_out_of_order_do_no_lasting_harm():
     hours[100:110] = HOURS - 1
     pacer = caps.run(Week.of(0, 8000)).policy().paced(8000, start=0, end=HOURS)
     assert caps.play(pacer, Week(week.benefit, hours, week.region))[0] > 0.98 * caps.bound(week)
+
+
+@pytest.mark.parametrize("order", ["shuffled", "newest first", "all at the batch's end"])
+def test_batches_of_three_hours_may_come_in_any_order(order):
+    caps, week = Caps(8000, 160), Week.of(1, 8000)
+    batch = week.hour // 3
+    within = np.random.default_rng(0).random(8000) if order == "shuffled" else -week.hour
+    hours = 3 * batch + 3 if order.startswith("all") else week.hour[np.lexsort((within, batch))]
+    pacer = caps.run(Week.of(0, 8000)).policy().paced(8000, start=0, end=HOURS)
+    assert caps.play(pacer, Week(week.benefit, hours, week.region))[0] > 0.97 * caps.bound(week)
+
+
+@pytest.mark.parametrize("ledger", [None, "week.db"])
+def test_a_cap_on_each_value_holds_for_values_that_the_run_never_saw(ledger, tmp_path):
+    limits = [
+        {"measure": "spend", "region": "*", "alternative": "FIVE", "max": 40, "notes": "x"},
+        {"name": "stock", "measure": "people", "alternative": "*", "max": 60},
+    ]
+    Week.of(0, 500).table().to_parquet(tmp_path / "in.parquet")
+    solve(tmp_path / "in.parquet", 500, costs=COSTS, limits=limits).save(tmp_path / "run")
+    policy = load(tmp_path / "run").policy()
+    assert (policy.limits["spend (region=*)"], policy.limits["stock (alternative=*)"]) == (40, 60)
+    pacer = policy.paced(1e4, 10, ledger=ledger and tmp_path / ledger)
+    ids = iter(range(9999))
+
+    def offers(name, *regions):
+        asked = [region for region in regions for _ in range(70)]
+        given = [pacer.choose(next(ids), {name: (5, 1e6)}, region=region) for region in asked]
+        return given.count(name)
+
+    assert [offers("five", *each) for each in ([3], [99], ["Nord", "NORD"], [None])] == [8] * 4
+    pacer = Pacer.from_dict(pacer.to_dict())
+    pacer.settle(70, 0)
+    assert (offers("five", 99), offers("ten", 99), offers("new", 99, 3)) == (1, 60, 60)
 
 
 def play(pacer, week):

@@ -19,7 +19,7 @@ from persincent_spark import InputError, Pacer, RunError, evaluate, solve
 from persincent_spark.serving.pacing import ledger
 from tests.coupons.shops import FACES, OFFERS, READING, Shop
 from tests.serving.weeks import COSTS, Caps, Week
-from tests.support import environment, may_warn, run_process
+from tests.support import environment, may_warn, run_process, warns
 
 GOOD = {"five": (5, 90)}
 
@@ -201,6 +201,8 @@ def test_its_file_and_its_pickle_lead_to_the_ledger(policy, tmp_path, monkeypatc
     (tmp_path / "week.db").unlink()
     with pytest.raises(InputError, match="does not exist"):
         Pacer.load(tmp_path / "pacer.json")
+    with pytest.raises(RunError, match="has been deleted"):
+        pacer.choose(9, GOOD, group=1)
     assert not (tmp_path / "week.db").exists()
 
 
@@ -265,7 +267,8 @@ def test_it_is_a_log_to_evaluate(cli, engine, tmp_path):
     plain = outcomes.drop(columns="paid").rename(columns={"individual": "customer"})
     with pytest.raises(InputError, match="are not settled"):
         evaluate(path, outcomes=plain, paid="paid")
-    assert evaluate(path, outcomes=plain).summary.measured_spend is None
+    with warns("the spend is as predicted, since .* are not settled"):
+        assert evaluate(path, outcomes=plain).summary.measured_spend is None
     for who, paid in enumerate(outcomes.paid):
         pacer.settle(who, paid)
 
@@ -274,6 +277,9 @@ def test_it_is_a_log_to_evaluate(cli, engine, tmp_path):
     assert abs(own.measured_gain - shop.true_gain(arms * log.on_plan)) < 3 * own.standard_error
     given = log[log.on_plan & (log.alternative != "none")]
     assert own.measured_spend == pytest.approx(given.paid.sum() + 0.1 * len(given))
+
+    stacked = pd.concat([log[:1000], log[1000:]]).merge(outcomes.drop(columns="paid"))
+    assert evaluate(stacked, paid="paid", fixed_cost=0.1).summary.measured_gain == own.measured_gain
 
     policy.save(tmp_path / "policy.json")
     plain.to_csv(tmp_path / "outcomes.csv", index=False)
@@ -311,7 +317,10 @@ def test_intervals_from_a_ledger_cover_the_truth(tmp_path):
         )
         of_policy = shop.arms(log[["individual"]].merge(offers, how="left").fillna("none"))
         truths = shop.true_gain(arms * log.on_plan), shop.true_gain(of_policy)
-        found = [evaluate(path, outcomes=outcomes, policy=each).summary for each in (None, policy)]
+        found = [
+            evaluate(path, outcomes=outcomes, paid="paid", policy=each).summary
+            for each in (None, policy)
+        ]
         errors = [
             (s.measured_gain - t) / s.standard_error for s, t in zip(found, truths, strict=True)
         ]
@@ -321,6 +330,19 @@ def test_intervals_from_a_ledger_cover_the_truth(tmp_path):
     own, of_policy = np.mean(covered, axis=0)
     print(f"\ncovered: the pacer's own offers {own:.1%}, its policy {of_policy:.1%}")
     assert min(own, of_policy) >= 0.91
+
+
+@may_warn("every outcome in the log is above 0")
+def test_its_sql_table_is_a_log_too_and_any_text_is_an_id(tmp_path):
+    week, path = Week.of(0, 400), tmp_path / "week.db"
+    pacer = solve(week.table(), 400, costs=COSTS, holdout=0.3).policy().paced(400, 400, ledger=path)
+    for who, options, *_ in week.arrivals():
+        pacer.choose(f"\ud800{who}", options)
+    log = read(path, "SELECT * FROM decisions")
+    log = log.assign(outcome=log.gain + np.arange(400) % 3)
+    found = evaluate(log).summary
+    assert found.measured_gain == evaluate(path, outcomes=log).summary.measured_gain
+    assert found.measured_gain == pytest.approx(log.gain.sum(), rel=0.15)
 
 
 def test_what_cannot_be_evaluated_says_why(policy, tmp_path):

@@ -6,7 +6,7 @@ import pytest
 
 from persincent_spark import InputError, Pacer, evaluate, solve
 from tests.coupons.shops import FACES, OFFERS, READING, Shop
-from tests.serving.settling import WORLDS, World
+from tests.serving.settling import HOURS, WORLDS, World
 from tests.support import may_warn
 
 TABLE = Shop.of(np.random.default_rng(0), 2000).table
@@ -122,13 +122,19 @@ def test_it_learns_that_more_redeem_than_predicted(is_told_at_once):
     assert 0.93 < spent.mean() < 0.99 and (spent > 1).sum() <= 2
 
 
+@pytest.mark.parametrize("life", [144, HOURS])
+def test_coupons_that_last_the_week_are_not_counted_twice(life):
+    spent = World(bias=1.2, life=life, is_told_at_once=True).weeks(10, 3000, 3000)[:, 0] / 3000
+    assert spent.mean() > 0.88 and (spent > 1).sum() <= 1
+
+
 @pytest.mark.cluster
 @pytest.mark.parametrize("name", WORLDS)
 def test_300_weeks(name):
     spent = WORLDS[name].weeks(300, 20_000, 8000)[:, 0] / 8000
     print(f"\n{name}: passed {np.mean(spent > 1):.1%}, spent {spent.mean():.1%}")
     assert np.mean(spent > 1) <= 0.07
-    assert spent.mean() > (0.97 if WORLDS[name].life < 1000 else 0.95)
+    assert spent.mean() > (0.97 if WORLDS[name].life < HOURS else 0.95)
 
 
 @pytest.mark.cluster

@@ -31,6 +31,17 @@ def reading_of_ledger(rule: Rule) -> dict[str, Any]:
     return kept | {REDEMPTION: REDEMPTION} if rule.has_redemption else kept
 
 
+def doubts_of_ledger(log: LedgerLog) -> list[str]:
+    """For an evaluation that has measured no spend."""
+    unsettled = log.decisions["paid"].null_count
+    if not unsettled or not (log.rule.has_redemption or pc.max(log.decisions["paid"]).as_py()):
+        return []
+    return [
+        f"the spend is as predicted, since {unsettled:,} of the ledger's offers are not settled. "
+        "To measure it, settle them: with 0 for those that have expired"
+    ]
+
+
 def joined_to_outcomes(
     log: LedgerLog,
     rows: pa.Table,

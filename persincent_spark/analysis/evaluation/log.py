@@ -73,6 +73,9 @@ def evaluate_log(
     kinds = _NEEDED | _IF_THERE | _IF_NAMED
     columns = {role: (header, kinds[role]) for role, header in headers.items()}
     log = read_columns(source, columns, options).select(list(headers)).materialize()
+    if REDEMPTION in headers and not log.where(~col(REDEMPTION).is_null()).count():
+        del headers[REDEMPTION]  # a ledger has the column even without redemption
+        log = log.select(list(headers))
     _refuse_bad_rows(log)
     known: dict[str, Any] = {
         "budget": None,

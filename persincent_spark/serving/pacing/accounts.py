@@ -23,10 +23,13 @@ FIRST_STEP, LEAST_STEP = 2.0, 0.3
 # Towards the end it rises again, to this over the uses that remain and so many more.
 LAST_STEP, LAST_USES = 3.0, 20
 WIDEST = 1000.0  # a price stays within this factor of its first
-# What is due after a long silence is spread over the rest, and not made up at once: it moves a
-# price by at most this share, or by as much as so many uses.
-LARGEST_MOVE, MOST_USES_DUE = 0.25, 3.0
-MOST_LATE = 0.02  # of what is due in all: by so much an arrival may lag one that came before her
+LARGEST_MOVE = 0.25  # by which what is due may move a price at once, unless a LUMP does by more
+LUMP = 3.0  # uses that fall due between two arrivals: more come from a batch, or from an outage
+STEADY_FLOW, MOST_FLOW = (
+    4.0,
+    0.25,
+)  # uses due since a lump, and for one arrival, that show an outage
+MOST_LATE = 0.3  # of all that is due: if an arrival lags by more, an earlier time was wrong
 
 
 @dataclass(slots=True)
@@ -35,6 +38,8 @@ class Account:
 
     price: float
     due_share: float = 0.0  # at the last arrival who could use it
+    credit: float = 0.0  # uses that fell due at once, and may come without moving the price
+    flow: float = 0.0  # those that have fallen due bit by bit since then
     total: int = 0  # with each open offer at its predicted mean
     # Of a floor, and for the budget of all floors:
     lacking: int = 0  # what the group has not spent of it
@@ -48,7 +53,7 @@ class Account:
         """As a ledger stores it."""
         own = [*_OWN(self)]
         if (payments := self.payments) is not None:
-            own += payments.largest_face, payments.is_full
+            own += payments.largest_face, payments.is_full, payments.latest, payments.waited
             own += _SUMS(payments.open), _SUMS(payments.early), _SUMS(payments.whole)
         return own
 
@@ -57,9 +62,8 @@ class Account:
         """The reverse of `to_list`."""
         account = cls(*values[:_OWN_COUNT])
         if len(values) > _OWN_COUNT:
-            largest_face, is_full, *sums = values[_OWN_COUNT:]
-            opened, early, whole = (PaymentSums(*each) for each in sums)
-            account.payments = ChancePayments(opened, early, whole, largest_face, is_full)
+            opened, early, whole = (PaymentSums(*each) for each in values[-3:])
+            account.payments = ChancePayments(opened, early, whole, *values[_OWN_COUNT:-3])
         return account
 
 
@@ -131,34 +135,53 @@ class RowPacing:
         return certain
 
     def due_share(self, progress: float) -> float:
-        """Of the row's bound, once this share of the period has passed."""
+        """Of the row's bound, at this progress. It is above 1 once more have come than planned."""
         if progress >= 1 or self._due_share is None:
-            return min(progress, 1.0)
+            return progress
         return self._due_share(progress)
 
     def move_price(self, account: Account, used: float, left: float, due_share: float) -> None:
         """`left` is the room that there was before this arrival `used` so much."""
         if left < 0 and self.row.is_cap:
             left = 0
-        passed = due_share - account.due_share
-        if due_share >= 1:
-            due = left
-        elif passed > 0:
-            due = left * passed / (1 - account.due_share)
-        elif passed < -MOST_LATE:  # an earlier time was wrong: take back what it made due
-            due = left * passed / (1 - due_share)
-        else:  # processes need not come in the order of their clocks
-            due, due_share = 0.0, account.due_share
         count, past = self._count, account.due_share
         step = max(
             FIRST_STEP / (self._root + past * count),
             self._least_step,
             LAST_STEP / (LAST_USES + (1 - past) * count),
         )
-        account.due_share = due_share
-        fall = step * due * self._uses_per_unit
+        due = 0.0
+        if due_share > 1:
+            due, account.due_share = left, 1.0
+        elif due_share > past:
+            due, account.due_share = left * (due_share - past) / (1 - past), due_share
+        elif due_share < past - MOST_LATE:
+            account.due_share, account.credit = due_share, 0.0
+        in_uses = self.row.sign * self._uses_per_unit
+        used, due = _less_credit(account, used * in_uses, due * in_uses)
+        fall = step * due
         if abs(fall) > LARGEST_MOVE:
-            fall = math.copysign(min(abs(fall), max(LARGEST_MOVE, MOST_USES_DUE * step)), fall)
-        move = step * used * self._uses_per_unit - fall
+            fall = math.copysign(min(abs(fall), max(LARGEST_MOVE, LUMP * step)), fall)
+        move = self.row.sign * (step * used - fall)
         price = (account.price + self._offset) * math.exp(move if move < 50 else 50) - self._offset
         account.price = min(max(price, self._lowest), self._highest)
+
+
+def _less_credit(account: Account, used: float, due: float) -> tuple[float, float]:
+    """The uses that move the price, and those due that do.
+
+    A batch makes its whole span due at once, in whatever order its rows come. That is kept as a
+    credit for them, and only what they leave lowers the price, as the next batch falls due. After
+    an outage, time goes on bit by bit. The credit is then let go, or the pacer would hurry to spend
+    it: it is spread over the rest, as a part of what is left.
+    """
+    if due > 0:
+        account.flow = 0.0 if due > LUMP else account.flow + min(due, MOST_FLOW)
+        if account.flow >= STEADY_FLOW:
+            due, account.credit = due + account.credit, 0.0
+        else:
+            due, account.credit = min(due, account.credit), max(due, account.credit)
+    if used > 0 and account.credit:
+        covered = min(used, account.credit)
+        used, account.credit = used - covered, account.credit - covered
+    return used, due

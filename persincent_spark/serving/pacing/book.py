@@ -158,15 +158,6 @@ class MemoryBook(Book):
             book._entries[id_of(typed(str, who, "an id"))] = _from_text(BookEntry, entry)
         return book
 
-    def rows(self) -> set[int]:
-        """The numbers of all the rows that it names."""
-        named = set(self._accounts)
-        named.update(each[0] for cohort in self._cohorts.values() for each in cohort.payments)
-        for entry in self._entries.values():
-            if entry.offer is not None:
-                named.update(entry.offer.rows, [entry.offer.floor or 0])
-        return named
-
 
 def _with_text(value: Any) -> Any:
     """Integers become text, since they are too long for some readers of JSON."""

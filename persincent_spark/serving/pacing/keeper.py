@@ -39,6 +39,7 @@ class Keeper:
 
     def _pacing(self, at: int) -> RowPacing:
         """Made on first use, since there can be a million groups."""
+        at %= len(self.rows.all)  # the accounts of new values share their row's
         if (pacing := self._pacings.get(at)) is None:
             row, rule = self.rows.all[at], self.rule
             count = row.count
@@ -65,7 +66,7 @@ class Keeper:
         """A row's, which is new if the row has not been used."""
         if (account := book.account(at)) is not None:
             return account
-        row = self.rows.all[at]
+        row = self._pacing(at).row
         floors = self.rows.floors if at == BUDGET else max(-row.bound, 0)
         payments = None if self._pacing(at).doubt is None else ChancePayments()
         return Account(row.first_price, lacking=floors, set_aside=floors, payments=payments)
@@ -148,7 +149,7 @@ class Keeper:
         fitting, closed = menu.options[:1], set()
         for option in menu.options[1:]:
             for at, amount in uses[option.name].items():
-                pacing = self._pacings[at]
+                pacing = self._pacing(at)
                 if at != BUDGET and at not in group:
                     option.worth -= accounts[at].price * amount * pacing.unit
                 if pacing.doubt is not None:
@@ -163,7 +164,7 @@ class Keeper:
 
     def _payment(self, at: int, incentive: int, chance: float) -> tuple[int, int]:
         """What an offer takes of a row until it is settled: on average, and if it is used."""
-        row = self.rows.all[at]
+        row = self._pacing(at).row
         if row.settles != SPEND:
             one = row.unit.denominator
             return round(one * chance), one
@@ -183,23 +184,22 @@ class Keeper:
         accounts: Mapping[int, Account],
         group: RowsOfGroup,
     ) -> OfferMade:
-        settled_later = []
+        settled_later, number = [], accounts[BUDGET].offers
         for at, amount in used.items():
             accounts[at].total += amount
-            pacing = self._pacings[at]
+            pacing = self._pacing(at)
             if pacing.row.settles:
                 settled_later.append(at)
             if (payments := accounts[at].payments) is not None and given.incentive >= 0:
-                payments.offer(*self._payment(at, given.incentive, given.chance))
+                payments.offer(*self._payment(at, given.incentive, given.chance), number)
         self._count_floor(accounts, group.floor)
-        number = accounts[BUDGET].offers
         accounts[BUDGET].offers += 1
         return OfferMade(number, given.incentive, given.chance, settled_later, group.floor)
 
     def _count_floor(self, accounts: Mapping[int, Account], floor: int | None) -> None:
         if floor is not None:
             own = accounts[floor]
-            lacking = max(own.total - self.rows.all[floor].bound, 0)
+            lacking = max(own.total - self._pacing(floor).row.bound, 0)
             accounts[BUDGET].lacking += lacking - own.lacking
             own.lacking = lacking
 
@@ -215,13 +215,13 @@ class Keeper:
         budget = accounts[BUDGET]
         set_aside = budget.set_aside
         if group.floor is not None:
-            own, pacing = accounts[group.floor], self._pacings[group.floor]
+            own, pacing = accounts[group.floor], self._pacing(group.floor)
             floor = -pacing.row.bound
-            from_floor = min(-own.total, round(floor * pacing.due_share(progress)))
+            from_floor = min(-own.total, round(floor * min(pacing.due_share(progress), 1.0)))
             budget.set_aside += floor - from_floor - own.set_aside
             own.set_aside = floor - from_floor
         for at, account in accounts.items():
-            pacing = self._pacings[at]
+            pacing = self._pacing(at)
             amount: float = used.get(at, 0)
             if amount and account.payments is not None and pacing.doubt is not None:
                 amount *= account.payments.ratio(pacing.doubt)[0]
@@ -271,7 +271,7 @@ class Keeper:
             real = units if pacing.row.settles == SPEND else (face if units > 0 else 0)
             accounts[at].total += pacing.row.sign * (real - expected)
             if (payments := accounts[at].payments) is not None and offer.incentive >= 0:
-                payments.settle(expected, face, real)
+                payments.settle(expected, face, real, offer.number)
                 settled.append([at, expected, face, real])
         self._count_floor(accounts, offer.floor)
         if self._doubt is not None:

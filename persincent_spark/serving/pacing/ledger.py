@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from persincent_spark.documents import parse_json
-from persincent_spark.errors import InputError, OutageError
+from persincent_spark.errors import InputError, OutageError, RunError
 from persincent_spark.serving.choosing import ServedOption
 from persincent_spark.serving.pacing.accounts import Account
 from persincent_spark.serving.pacing.book import (
@@ -164,10 +164,19 @@ class Ledger(Book):
         self._rule = rule
         self._lock = threading.Lock()
         self._connection: sqlite3.Connection | None = None
+        self._file = os.stat(path)
         with _FORKS.lock:
             _FORKS.ledgers.add(self)
 
+    def _is_in_place(self) -> bool:
+        try:
+            return os.path.samestat(os.stat(self.path), self._file)
+        except FileNotFoundError:
+            return False
+
     def _connected(self) -> sqlite3.Connection:
+        if not self._is_in_place():  # SQLite would go on writing to a file that nobody can find
+            raise RunError(f"the ledger {self.path} has been deleted, moved or replaced")
         if self._connection is None:
             connection = _connect(self.path, "rw", 0.0)
             _patiently(connection, "PRAGMA journal_mode = WAL")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from persincent_spark.serving.pacing.plan import PaymentDoubt
 
 COHORT = 16  # offers
+FEW_WHOLE = 0.5  # offers in whole cohorts, for each of the others
 PRIOR_ERROR = 0.2  # of the ratio of real to predicted payments, as settlements begin to tell it
 
 
@@ -52,12 +53,16 @@ class ChancePayments:
     whole: PaymentSums = field(default_factory=PaymentSums)  # in cohorts that are all settled
     largest_face: int = 0  # since none was open
     is_full: bool = False  # whether the reserve has ever stopped an offer
+    latest: int = 0  # the number of the last offer, among all of the pacer's
+    waited: float = 0.0  # each payment, times the offers that were made while it was open
 
-    def offer(self, expected: int, face: int) -> None:
+    def offer(self, expected: int, face: int, number: int) -> None:
+        self.latest = number
         self.open.add(expected, face)
         self.largest_face = max(self.largest_face, face)
 
-    def settle(self, expected: int, face: int, paid: int) -> None:
+    def settle(self, expected: int, face: int, paid: int, number: int) -> None:
+        self.waited += float(paid) * (self.latest - number)
         self.open.add(expected, face, sign=-1)
         self.early.add(expected, face, paid)
         if not self.open.faces:
@@ -82,18 +87,23 @@ class ChancePayments:
     def outstanding(self, doubt: PaymentDoubt) -> Outstanding:
         """If the early ones are mostly redemptions, the open ones are mostly those that expire.
 
-        Their cohorts then cost what any cohort does, and a part of that is paid already.
+        Their cohorts then cost what any cohort does, and a part of that is paid already. Where
+        coupons last about as long as the period, few cohorts are whole. The delay of the
+        redemptions so far then tells how many are still to come, at the least.
         """
         ratio, error = self.ratio(doubt)
-        expected, variance, paid = self.open.expected, self.open.variance, 0
-        early = self.early
+        early, expected, variance = self.early, self.open.expected, self.open.variance
+        mean = ratio * expected
         surplus = early.paid - ratio * early.expected
-        is_mostly_redeemed = surplus > (early.faces - ratio * early.expected) / 2
-        if self.whole.faces and is_mostly_redeemed and surplus > 3 * math.sqrt(early.variance):
-            expected, variance, paid = (
-                expected + early.expected,
-                variance + early.variance,
-                early.paid,
-            )
+        is_mostly_redeemed = surplus > max((early.faces - ratio * early.expected) / 2, 0.0)
+        if is_mostly_redeemed and surplus > 3 * math.sqrt(early.variance):
+            expected, variance = expected + early.expected, variance + early.variance
+            to_come = 0.0
+            if self.whole.expected < FEW_WHOLE * expected:
+                ratio, error = doubt.ratio, doubt.error
+                paid = early.paid + self.whole.paid
+                delay = self.waited / paid
+                to_come = paid * delay / max(self.latest - delay, 1.0)
+            mean = min(max(ratio * expected - early.paid, to_come), mean)
         deviation = math.sqrt(ratio * variance + (error * expected) ** 2)
-        return Outstanding(min(max(ratio * expected - paid, 0.0), self.open.faces), deviation)
+        return Outstanding(min(mean, self.open.faces), deviation)

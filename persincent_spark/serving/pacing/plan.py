@@ -38,6 +38,9 @@ class PlannedLimit:
     max: float | None
     multipliers: dict[str, float]  # of "min" and "max", which the charges' prices hold already
     use: PlannedUse
+    # If it has any, it holds for each new value of these columns: on options that pass no `known`.
+    each: list[str] = field(default_factory=list)
+    known: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from persincent_spark.engines.expressions import col, lit
 from persincent_spark.kernels.grid import Grid, to_digits
 from persincent_spark.kernels.segments import Ints
 from persincent_spark.serving.batches import OptionRanker, served_rows
+from persincent_spark.serving.pacing.new_values import CapOnEach, caps_on_each
 from persincent_spark.serving.pacing.plan import (
     PacingPlan,
     PaymentDoubt,
@@ -75,8 +76,8 @@ class _Uses:
         return PlannedUse(count, size, path)
 
 
-def plan_of(run: RunData, rule: Rule, instance: Instance | None) -> PacingPlan:
-    """`instance` is the run's input, which only its limits need."""
+def plan_of(run: RunData, rule: Rule, served: Frame, instance: Instance | None) -> PacingPlan:
+    """`served` is what the rule gives the run's table. Only limits need that `instance`."""
     summary, grids = run.summary, run.solution.curve.grids
     most_price = summary.settings.get("max_price")
     plan = PacingPlan(
@@ -86,7 +87,7 @@ def plan_of(run: RunData, rule: Rule, instance: Instance | None) -> PacingPlan:
     )
     timeline, rows = None, None
     if ARRIVAL in summary.columns:
-        rows = with_seconds(with_totals(run.solution.allocation, grids, [ARRIVAL])).materialize()
+        rows = with_seconds(with_totals(served, grids, [ARRIVAL])).materialize()
         timeline = timeline_of(rows)
     uses = _Uses(timeline, grids.people)
     if rows is not None and timeline is not None:
@@ -168,7 +169,25 @@ def _limits(
     charges = {Tally.of(each.measure, each.where): at for at, each in enumerate(rule.charges)}
     by_charge = [uses(found, at, grids[each.measure]) for at, each in enumerate(rule.charges)]
     pairs = zip(limits.limits, run.summary.limits or (), strict=True)
-    return [_limit(solved, stated, charges, by_charge) for solved, stated in pairs]
+    planned = [_limit(solved, stated, charges, by_charge) for solved, stated in pairs]
+    return planned + [_for_each(each, charges, by_charge) for each in caps_on_each(run.summary)]
+
+
+def _for_each(
+    cap: CapOnEach, charges: Mapping[Tally, int], by_charge: Sequence[PlannedUse]
+) -> PlannedLimit:
+    charge = charges[Tally.of(cap.rule.measure, cap.rule.where)]
+    return PlannedLimit(
+        name=cap.rule.name,
+        charge=charge,
+        per=None,
+        min=None,
+        max=cap.rule.max,
+        multipliers={},
+        use=PlannedUse(size=by_charge[charge].size),
+        each=cap.columns,
+        known=[charges[Tally.of(each.measure, each.where)] for each in cap.limits],
+    )
 
 
 def _limit(

@@ -3,21 +3,27 @@
 A minimum is a maximum with both sides negated, and `a / b ≤ r` is `a − r × b ≤ 0`. A row that holds
 before any offer is made, and is no ratio, is a *cap*: no offer may break it. The others can only be
 steered towards, by their prices. Books store the rows' numbers and units, so those never change.
+
+A cap on each new value of a column is one row, with an account for each value. That account's
+number is the row's, plus the count of rows times a hash of the value.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
 from persincent_spark.errors import InputError
+from persincent_spark.near_matches import loose
 from persincent_spark.serving.menu import ArrivalMenu, ValuedOption
 from persincent_spark.serving.pacing.bounds import MinMax, budget_share
 from persincent_spark.serving.pacing.plan import PacingPlan, PlannedLimit, PlannedUse
 from persincent_spark.serving.rule import Rule
+from persincent_spark.serving.scalars import hash_text
 
 BUDGET = 0  # its row's number
+HASHES = 2**40  # two values with one hash would share a cap
 DIGITS = 12  # of a typical amount that lies on no grid
 SPEND, REDEMPTIONS = "spend", "redemptions"  # what a settlement can change
 _SIDES = (("min", -1), ("max", 1))
@@ -53,6 +59,17 @@ class _Shown(NamedTuple):
     per: int | None = None
 
 
+class _RowOfEach(NamedTuple):
+    """A cap on each new value of some columns."""
+
+    row: int
+    charge: int
+    coefficient: float
+    known: frozenset[int]  # the charges of the values that the run had
+    columns: list[int]  # their places in an option's `texts`
+    counts_default: bool
+
+
 class PacedRows:
     """All the rows of a pacer, by number, and what an option uses of them."""
 
@@ -66,9 +83,12 @@ class PacedRows:
         # For each of the rule's charges: the rows that its total is in, and its coefficients there.
         self._of_charge: list[list[tuple[int, float]]] = [[] for _ in rule.charges]
         self._shown: dict[str, _Shown] = {}
+        self._of_each: list[_RowOfEach] = []
         names = iter(bounds)
         for limit, name in zip(plan.limits, names, strict=False):
-            if limit.per is None:
+            if limit.each:
+                self._add_for_each(limit, bounds[name])
+            elif limit.per is None:
                 self._add_total(name, limit, bounds[name])
             else:
                 self._add_ratio(name, limit, limit.per, bounds[name])
@@ -88,12 +108,27 @@ class PacedRows:
         for charge, amount in menu.options[0].amounts:
             for at, coefficient in self._of_charge[charge]:
                 uses[at] = uses.get(at, 0) - round(coefficient * amount)
+        for each in self._of_each:
+            self._use_of_new_value(each, option, 1, uses)
+            if each.counts_default:
+                self._use_of_new_value(each, menu.options[0], -1, uses)
         if (own := self.of_group.get(menu.group)) is not None:
             if own.floor is not None:
                 uses[own.floor] = -option.cost
             if own.cap is not None:
                 uses[own.cap] = option.cost
         return uses
+
+    def _use_of_new_value(
+        self, each: _RowOfEach, option: ValuedOption, sign: int, uses: dict[int, int]
+    ) -> None:
+        for charge, _ in option.amounts:
+            if charge in each.known:
+                return
+        if amount := dict(option.amounts).get(each.charge):
+            value = repr([loose(option.texts[at]) for at in each.columns])
+            at = each.row + len(self.all) * (1 + hash_text(value) % HASHES)
+            uses[at] = uses.get(at, 0) + sign * round(each.coefficient * amount)
 
     def values(self, total_of: Callable[[int], int]) -> dict[str, float | None]:
         """Each limit's total or ratio, by name, from the rows' totals."""
@@ -112,10 +147,14 @@ class PacedRows:
         at = len(self.all)
         self.all.append(row)
         for charge, coefficient in terms.items():
-            unit = self._rule.unit_of(self._rule.charges[charge].measure) or 1
-            factor = row.sign * coefficient * unit / row.unit
-            self._of_charge[charge].append((at, int(factor) if abs(factor) == 1 else float(factor)))
+            self._of_charge[charge].append((at, self._factor(row, charge, coefficient)))
         return at
+
+    def _factor(self, row: PacedRow, charge: int, coefficient: Fraction) -> float:
+        """From a charge's amounts to the row's units. It is an integer where that is exact."""
+        unit = self._rule.unit_of(self._rule.charges[charge].measure) or 1
+        factor = row.sign * coefficient * unit / row.unit
+        return int(factor) if abs(factor) == 1 else float(factor)
 
     def _of_spend(
         self, bound: float, sign: int, price: float, use: PlannedUse, size: float
@@ -145,6 +184,24 @@ class PacedRows:
         return size, rule.unit_of(measure) or _unit_for(size)
 
     def _add_total(self, name: str, limit: PlannedLimit, bounds: MinMax) -> None:
+        for row in self._rows_of_total(limit, bounds):
+            self._shown[name] = _Shown(self._add(row, {limit.charge: Fraction(1)}))
+
+    def _add_for_each(self, limit: PlannedLimit, bounds: MinMax) -> None:
+        """The run tells nothing of when a new value comes, so its cap is kept and not paced."""
+        rule = self._rule
+        for row in self._rows_of_total(limit, bounds._replace(least=None)):
+            each = _RowOfEach(
+                row=self._add(replace(row, is_priced=False), {}),
+                charge=limit.charge,
+                coefficient=self._factor(row, limit.charge, Fraction(1)),
+                known=frozenset(limit.known),
+                columns=[rule.filtered.index(name) for name in limit.each],
+                counts_default=rule.has_utilities or "alternative" not in limit.each,
+            )
+            self._of_each.append(each)
+
+    def _rows_of_total(self, limit: PlannedLimit, bounds: MinMax) -> Iterator[PacedRow]:
         size, unit = self._size_and_unit(limit, limit.charge)
         measure = self._rule.charges[limit.charge].measure
         settles = SPEND if measure == SPEND else None
@@ -159,8 +216,7 @@ class PacedRows:
             count = max(abs(bound) / size, share * limit.use.count)
             units = math.floor(sign * _written(bound) / unit)
             price = limit.multipliers.get(side, 0.0)
-            row = PacedRow(units, unit, sign, units >= 0, price, size, count, limit.use, settles)
-            self._shown[name] = _Shown(self._add(row, {limit.charge: Fraction(1)}))
+            yield PacedRow(units, unit, sign, units >= 0, price, size, count, limit.use, settles)
 
     def _add_ratio(self, name: str, limit: PlannedLimit, per: int, bounds: MinMax) -> None:
         size, _ = self._size_and_unit(limit, limit.charge)

@@ -3,10 +3,11 @@
 import math
 import numbers
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
+from functools import partial
 
 from persincent_spark.errors import InputError
 from persincent_spark.serving.pacing.plan import PacingPlan, PlannedUse, RunPeriod
@@ -14,7 +15,9 @@ from persincent_spark.serving.pacing.plan import PacingPlan, PlannedUse, RunPeri
 Moment = datetime | date | str | float
 DAY = 86_400.0
 FEW_USES = 10  # a path from so few is half its own, and half that of all the spend
-LEAST_COVERED = 0.6  # of the period, by the run's arrivals, for their clock times to be kept
+LEAST_COVERED = 0.6  # of the period, by the run's arrivals, for them to keep their places
+STRAGGLERS = 0.25  # of a day's arrivals: fewer on the run's last day do not make it a day
+EPOCH_SECONDS = (1e9, 1e10)  # numbers between these are taken for seconds since 1970
 
 
 @dataclass(frozen=True)
@@ -28,10 +31,7 @@ class Period:
 
     def __post_init__(self) -> None:
         if not 0 < self.end - self.start < math.inf:
-            raise InputError(
-                f"end must be after start, but they are {self.text(self.end)} and "
-                f"{self.text(self.start)}"
-            )
+            raise InputError(f"end must be after start, which is {self.text(self.start)}")
 
     @classmethod
     def of(cls, start: Moment, end: Moment) -> "Period":
@@ -118,40 +118,96 @@ class Schedule:
     """The run's paths, laid over a pacer's `period`, or over its arrivals if it has none."""
 
     def __init__(self, plan: PacingPlan, period: Period | None) -> None:
-        self._spend = plan.spend.path
-        self._progress: Polyline | None = None  # at a place of the run's period
-        if plan.period is not None:
-            self._spend = self._spend or plan.period.arrivals
-            if period is None:
-                self._progress = Polyline.of_path(plan.period.arrivals)
-            else:
-                self._progress = Polyline([0.0, 1.0], _span_within(period, plan.period))
+        self._laid: Callable[[Sequence[float]], Polyline | None] | None = None
+        self._spend: Polyline | None = None
+        run = plan.period
+        if run is None:
+            return
+        if period is None:
+            self._laid = partial(_stretched, Polyline.of_path(run.arrivals))
+        elif _goes_by_days(run, period):
+            self._laid = _ByDays(run, period)
+        else:
+            self._laid = partial(_stretched, Polyline([0.0, 1.0], _span_within(period, run)))
+        self._spend = self._laid(plan.spend.path or run.arrivals)
 
     def due_share(self, use: PlannedUse) -> Polyline | None:
         """From the pacer's progress to the share of this total that is due. None if they agree."""
-        if self._progress is None:
-            return None
-        own, spend = (
-            Polyline.of_path([self._progress(place) for place in path])
-            for path in (use.path or self._spend, self._spend)
-        )
+        spend = self._spend
+        if self._laid is None or spend is None or not use.path:
+            return spend
+        own = self._laid(use.path) or spend
         trust = use.count**2 / (use.count**2 + FEW_USES**2)
         xs = sorted({0.0, *own.xs, *spend.xs, 1.0})
         return Polyline(xs, [trust * own(x) + (1 - trust) * spend(x) for x in xs])
 
 
+def _stretched(progress: Polyline, path: Sequence[float]) -> Polyline:
+    return Polyline.of_path([progress(place) for place in path])
+
+
+def _start_by(run: RunPeriod, period: Period) -> float:
+    """The period's start, on the run's clock."""
+    return period.start + (period.utc_offset or 0.0) if run.clock == "wall" else period.start
+
+
 def _span_within(period: Period, run: RunPeriod) -> list[float]:
     """Where the run's first and last arrivals fall in the period, from 0 to 1.
 
-    A shop that opens at 9 has no arrival at midnight. So if the run's arrivals, moved by whole days
-    or periods, fill most of the period, they keep their times. If not, they are stretched over it.
+    Hours 7 to 165 keep their places in a period from 168 to 336. Others are stretched over it.
     """
     length = period.end - period.start
-    start = period.start + (period.utc_offset or 0.0) if run.clock == "wall" else period.start
-    has_times = run.clock != "number" or period.utc_offset is not None
-    cycle = min(DAY, length) if has_times else length
-    first = (run.first - start) % cycle / length
+    cycle = length if period.utc_offset is None else min(DAY, length)
+    first = (run.first - _start_by(run, period)) % cycle / length
     last = first + (run.last - run.first) / length
-    if last <= 1 + 1e-9 and last - first >= LEAST_COVERED * (1 if length > DAY else 0.5):
+    if last <= 1 + 1e-9 and last - first >= LEAST_COVERED:
         return [first, min(last, 1.0)]
     return [0.0, 1.0]
+
+
+def _goes_by_days(run: RunPeriod, period: Period) -> bool:
+    """Whether both are in times, and one is long enough to have a daily wave."""
+    has_times = run.clock != "number" or EPOCH_SECONDS[0] < run.first < EPOCH_SECONDS[1]
+    span, length = run.last - run.first, period.end - period.start
+    is_long = span >= DAY / 4 and max(span, length) >= 0.9 * DAY
+    return has_times and period.utc_offset is not None and is_long
+
+
+class _ByDays:
+    """Stretches the run's days over the period's, and keeps the times within each day."""
+
+    def __init__(self, run: RunPeriod, period: Period) -> None:
+        self._span, self._length = run.last - run.first, period.end - period.start
+        self._phase = (
+            _start_by(run, period) - run.first
+        ) % DAY  # of the period's days in the run's
+        whole = math.floor(self._span / DAY)
+        on_last_day = 1 - Polyline.of_path(run.arrivals)(whole * DAY / self._span)
+        self._run_days = whole if on_last_day * whole < STRAGGLERS < whole else whole + 1
+        self._days = max(round(self._length / DAY), 1)
+
+    def __call__(self, path: Sequence[float]) -> Polyline | None:
+        """None if the plan used nothing at the period's times of day."""
+        used = Polyline.of_path([place * self._span for place in path])
+        xs, ys = [0.0], [0.0]
+        for day in range(math.ceil(self._length / DAY)):
+            weights = self._weights(min(day, self._days - 1))
+            last = min(DAY, self._length - day * DAY)
+            turns = {(x - self._phase) % DAY for x in (0.0, *used.xs)}
+            before = ys[-1]
+            for since in sorted(each for each in {*turns, last} if 0 < each <= last):
+                xs.append((day * DAY + since) / self._length)
+                parts = (weight * self._used(used, at, since) for at, weight in weights.items())
+                ys.append(max(before + sum(parts), ys[-1]))
+        return Polyline(xs, [y / ys[-1] for y in ys]) if ys[-1] > 0 else None
+
+    def _weights(self, day: int) -> dict[int, float]:
+        """How much of each of the run's days falls on this one of the period."""
+        low, high = (at * self._run_days / self._days for at in (day, day + 1))
+        return {at: min(high, at + 1) - max(low, at) for at in range(int(low), math.ceil(high))}
+
+    def _used(self, used: Polyline, day: int, since: float) -> float:
+        """On that day of the run, at the times of day of the period's first `since` seconds."""
+        begins, until = day * DAY, self._phase + since
+        wrapped = used(begins + max(until - DAY, 0.0)) - used(begins)
+        return used(begins + min(until, DAY)) - used(begins + self._phase) + wrapped
