@@ -64,10 +64,11 @@ def _planned(rule: Rule, menu: ArrivalMenu, raised: float) -> ValuedOption:
         options = [
             each
             for each in options
-            if each.cost <= 0 or float(each.cost * rule.money_unit) <= min(each.most, dearest)
+            if each.cost <= 0
+            or float(each.cost * rule.money_unit) <= min(each.filters.most, dearest)
         ]
-    tie = uniform(key, rule.terms.get("seed", 0), TIE_STREAM) if price.share or rule.ties else 0.0
-    is_served = (tie + price.offset) % 1 < price.share
+    seed = rule.terms.get("seed", 0)
+    is_served = price.share and (uniform(key, seed, TIE_STREAM) + price.offset) % 1 < price.share
     efficiency = max(price.efficiency + raised, 0.0) * (1 - TIED if is_served else 1 + TIED)
     per_unit = efficiency * 10.0**-rule.money_decimals
 
@@ -78,18 +79,17 @@ def _planned(rule: Rule, menu: ArrivalMenu, raised: float) -> ValuedOption:
             if not each.gain < 0 < each.cost  # nobody is paid to lower welfare
         ]
     )
-    if rule.ties:
-        most_loss = by_loss[0][0] + rule.tolerance
+    most_loss = by_loss[0][0] + rule.tolerance
+    if rule.ties and len(by_loss) > 1 and by_loss[1][0] <= most_loss:
         tied = [ranked[-1] for ranked in by_loss if ranked[0] <= most_loss]
-        if len(tied) > 1:
-            return _of_tied(rule, tied, group, tie)
+        return _of_tied(rule, tied, group, uniform(key, seed, TIE_STREAM))
     return by_loss[0][-1]
 
 
 def _of_tied(rule: Rule, tied: Sequence[ValuedOption], group: str, tie: float) -> ValuedOption:
     """In a known class of ties, the option that she draws. Or else the first."""
     by_name = {option.name if option.is_shifted else "": option for option in tied}
-    hashed = sum(mix(hash_text(name) + option.passes) for name, option in by_name.items())
+    hashed = sum(mix(hash_text(name) + option.filters.hashed) for name, option in by_name.items())
     if rule.groups and group in rule.groups:
         hashed += hash_text(group)
     shares = rule.ties.get(f"{hashed & MASK:x}", {})

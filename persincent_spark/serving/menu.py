@@ -8,16 +8,16 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 from persincent_spark.errors import InputError, suggestion
+from persincent_spark.serving.filters import FilterMatcher, PassedFilters, as_text, value_on
 from persincent_spark.serving.rule import NONE, Rule, amounts_of
-from persincent_spark.serving.scalars import filter_text, hash_id, mix
+from persincent_spark.serving.scalars import hash_id
 
 # By alternative: its cost and its benefit; with redemption, its face value, benefit and chance.
 Offered = Mapping[Any, tuple[float, float] | tuple[float, float, float]]
-REMEMBERED = 4096  # spellings, and sets of filters that an option passes
+_NO_FILTERS = PassedFilters([], (), 0, math.inf)
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,7 @@ class ValuedOption:
     cost: int  # to the budget, on average
     worth: float  # in the user's welfare, before the budget's price
     amounts: Sequence[tuple[int, float]] = ()  # of each charge whose filter it passes, by number
-    texts: tuple[str, ...] = ()  # its value in each column that a filter is on
-    passes: int = 0  # a hash of those filters
-    most: float = math.inf  # that it may cost in the user's money, by their caps
+    filters: PassedFilters = _NO_FILTERS
 
 
 class ArrivalMenu(NamedTuple):
@@ -73,21 +71,8 @@ class ArrivalMenu(NamedTuple):
     options: list[ValuedOption]  # her default, then those that the terms leave open
 
 
-class _StatedOption(NamedTuple):
-    """An option as the caller gave it, with its amounts in units."""
-
-    key: Any
-    cost: int
-    benefit: int
-    chance: float = 1.0
-
-
-class _Filters(NamedTuple):
-    """The charges whose filters an option passes."""
-
-    charges: list[int]
-    hashed: int
-    most: float
+# An option as the caller gave it: its key, its cost and its benefit in grid units, and its chance.
+_StatedOption = tuple[Any, int, int, float]
 
 
 class MenuReader:
@@ -96,20 +81,9 @@ class MenuReader:
     def __init__(self, rule: Rule) -> None:
         self._rule = rule
         self._payment = _Payment.of(rule.terms, rule.money_unit)
-        self.fixed_cost = self._payment.fixed_cost
         self._welfare_unit = 10.0**-rule.welfare_decimals
         self._powers = [float(10 ** abs(n)) for n in (rule.money_decimals, rule.welfare_decimals)]
-        self._unit_prices = [
-            each.price * float(rule.unit_of(each.measure) or 1) for each in rule.charges
-        ]
-        # The charges' numbers, by their filter's columns and by each value of the first.
-        self._by_filter: dict[tuple[str, ...], dict[str | None, list[int]]] = {}
-        for at, charge in enumerate(rule.charges):
-            values: list[Any] = next(iter(charge.where.values()), [None])
-            for value in values:
-                self._by_filter.setdefault(tuple(charge.where), {}).setdefault(value, []).append(at)
-        self._spelt = lru_cache(REMEMBERED)(self._spelling)
-        self._filters = lru_cache(REMEMBERED)(self._passed_filters)
+        self._filters = FilterMatcher(rule)
 
     def __call__(
         self, individual: object, offered: Offered, columns: Mapping[str, Any]
@@ -122,14 +96,8 @@ class MenuReader:
                     + suggestion(name, list(columns))
                 )
         options = self._options(individual, offered, columns)
-        group = self._text("group", columns["group"]) if rule.groups else ""
+        group = self._filters.group(as_text(columns["group"])) if rule.groups else ""
         return ArrivalMenu(hash_id(individual, rule.ids), group, options)
-
-    def _text(self, column: str, value: object) -> str:
-        return self._spelt(column, value if isinstance(value, str) else filter_text(value))
-
-    def _spelling(self, column: str, text: str | None) -> str:
-        return self._rule.spelt(column, filter_text(text))
 
     def _options(
         self, who: object, offered: Offered, columns: Mapping[str, Any]
@@ -144,33 +112,25 @@ class MenuReader:
         has_default = str(default) in units
         if not has_default and control not in (None, NONE):
             raise InputError(f"customer {who} has no option for the control {control!r}")
-        base = units.pop(str(default), None) or _StatedOption(default, 0, 0)
-        if control is None and (base.cost or base.benefit):
+        key, base_cost, base_benefit, _ = units.pop(str(default), (default, 0, 0, 0.0))
+        if control is None and (base_cost or base_benefit):
             raise InputError(f"the default {default!r} has a cost or a benefit other than 0")
-        if rule.has_redemption and base.cost:
+        if rule.has_redemption and base_cost:
             raise InputError("the control has a cost, though with redemption it must be free")
 
-        options = [ValuedOption(base.key, str(default), False, 0, 0, 0.0, 0, 0.0)]
+        options = [ValuedOption(key, str(default), False, 0, 0, 0.0, 0, 0.0)]
         for name, (key, cost, benefit, chance) in units.items():
-            incentive = self._payment.incentive(cost - base.cost)
+            incentive = self._payment.incentive(cost - base_cost)
             if incentive is None:
                 continue
-            gain = benefit - base.benefit
-            cost = (
-                round(incentive * chance) if rule.has_redemption else incentive
-            ) + self.fixed_cost
+            gain = benefit - base_benefit
+            mean = round(incentive * chance) if rule.has_redemption else incentive
+            cost = mean + self._payment.fixed_cost
             worth = gain * self._welfare_unit
             options.append(ValuedOption(key, name, True, incentive, gain, chance, cost, worth))
         if rule.charges:
-            known = {**columns, "individual": who}
-            shared = {  # the filters' values that are the same on all her options
-                name: self._text(name, known[name])
-                for name in rule.filtered
-                if name != "alternative" and not isinstance(known[name], Mapping)
-            }
             is_implied = not has_default and not rule.has_utilities
-            for option in options:
-                self._charge(option, known, shared, is_implied and not option.is_shifted)
+            self._charge(options, {**columns, "individual": who}, is_implied)
         return options
 
     def _on_grids(self, offered: Offered) -> dict[str, _StatedOption]:
@@ -187,7 +147,7 @@ class MenuReader:
                 if cost is None or benefit is None or math.isnan(cost) or math.isnan(benefit):
                     continue
                 cost, benefit = float(cost), float(benefit)
-                units[str(key)] = _StatedOption(
+                units[str(key)] = (
                     key,
                     round(cost * of_money if rule.money_decimals >= 0 else cost / of_money),
                     round(
@@ -205,71 +165,51 @@ class MenuReader:
                 f"options must map each alternative to {what}, not {repr(offered)[:200]}"
             ) from None
         if rule.has_redemption:
-            for name, option in units.items():
-                if not 0 <= option.chance <= 1:
-                    raise InputError(f"the chance of {name} is not from 0 to 1: {option.chance}")
-                if option.cost < 0:
+            for name, (_, face, _, chance) in units.items():
+                if not 0 <= chance <= 1:
+                    raise InputError(f"the chance of {name} is not from 0 to 1: {chance}")
+                if face < 0:
                     raise InputError(f"the face value of {name} is negative")
         return units
 
     def _charge(
-        self,
-        option: ValuedOption,
-        columns: Mapping[str, Any],
-        shared: Mapping[str, str],
-        is_implied: bool,
+        self, options: list[ValuedOption], columns: Mapping[str, Any], is_implied: bool
     ) -> None:
-        """Take off what the limits charge it. `is_implied`: it is no row of the input."""
-        rule, key = self._rule, option.key
-        texts = tuple(
-            [
-                shared[name] if name in shared else self._text(name, _value(name, key, columns))
-                for name in rule.filtered
-            ]
-        )
-        charges, option.passes, option.most = self._filters(texts, is_implied)
+        """Take off what the limits charge each. `is_implied`: the input lacks her default."""
+        matcher = self._filters
+        values = [columns[name] for name in matcher.columns]
+        varies = any(isinstance(each, Mapping) for each in values)
+        texts = () if varies else tuple(map(as_text, values))
+        for option in options:
+            if varies:
+                texts = tuple(as_text(value_on(each, option.key)) for each in values)
+            is_absent = is_implied and not option.is_shifted
+            option.filters = matcher.passed(as_text(option.key), texts, is_absent)
+            if option.filters.charges:
+                self._add_amounts(option, columns, is_absent)
+
+    def _add_amounts(
+        self, option: ValuedOption, columns: Mapping[str, Any], is_absent: bool
+    ) -> None:
         known = amounts_of(option.cost, option.gain, option.is_shifted)
-        for measure in rule.redemption_measures:
+        for measure in self._rule.redemption_measures:
             known[measure] = option.chance
         amounts = []
         charged = 0.0
-        for at in charges:
-            measure = rule.charges[at].measure
+        for at, measure, price in option.filters.charges:
             if measure in known:
                 amount = known[measure]
             else:
-                amount = 0.0 if is_implied else _column_amount(measure, key, columns)
-            charged += self._unit_prices[at] * amount
+                amount = 0.0 if is_absent else _column_amount(measure, option.key, columns)
+            charged += price * amount
             amounts.append((at, amount))
         option.worth -= charged
-        option.amounts, option.texts = amounts, texts
-
-    def _passed_filters(self, values: tuple[str, ...], is_implied: bool) -> _Filters:
-        rule = self._rule
-        texts = dict(zip(rule.filtered, values, strict=True))
-        found = []
-        for names, by_value in self._by_filter.items():
-            if is_implied and "alternative" not in names:
-                continue
-            for at in by_value.get(texts[names[0]] if names else None, ()):
-                if all(texts[name] in named for name, named in rule.charges[at].where.items()):
-                    found.append(at)
-        hashed = sum(mix(at + 1) for at in found if rule.charges[at].where)
-        caps = [] if rule.most_cost is None else [rule.most_cost.charges[at] for at in found]
-        return _Filters(found, hashed, min((c for c in caps if c is not None), default=math.inf))
-
-
-def _value(column: str, key: Any, columns: Mapping[str, Any]) -> Any:
-    """Her value in a column, on the alternative `key`."""
-    if column == "alternative":
-        return key
-    given = columns[column]
-    return given.get(key) if isinstance(given, Mapping) else given
+        option.amounts = amounts
 
 
 def _column_amount(measure: str, key: Any, columns: Mapping[str, Any]) -> float:
     try:
-        amount = float(_value(measure, key, columns))
+        amount = float(value_on(columns[measure], key))
     except (TypeError, ValueError):
         amount = math.nan
     if not math.isfinite(amount):

@@ -104,6 +104,8 @@ def uniform(key: int, seed: int, stream: int) -> float:
 
 def filter_text(value: object) -> str | None:
     """A value as a filter compares it: 1.0 is 1, True is true, and "" is missing."""
+    if type(value) is int:
+        return str(value)
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return None
     text = f"{value.normalize():f}" if isinstance(value, Decimal) else str(value).strip()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from fractions import Fraction
+from functools import cache
 from typing import Any
 
 from persincent_spark.errors import InputError
@@ -35,23 +36,20 @@ class Keeper:
         self._menu = MenuReader(self._unpriced)
         self._schedule = Schedule(plan, terms.period)
         self._doubt = plan.doubt or (PaymentDoubt(DEFAULT_RISK) if rule.has_redemption else None)
-        self._pacings: dict[int, RowPacing] = {}
+        self._pacing = cache(self._new_pacing)  # on first use: there can be a million groups
 
-    def _pacing(self, at: int) -> RowPacing:
-        """Made on first use, since there can be a million groups."""
-        at %= len(self.rows.all)  # the accounts of new values share their row's
-        if (pacing := self._pacings.get(at)) is None:
-            row, rule = self.rows.all[at], self.rule
-            count = row.count
-            if at == BUDGET and self.terms.arrivals is not None:
-                count = max(count, count**2 / self.terms.arrivals)
-            doubt = self._doubt_of(row.use) if row.settles and row.sign > 0 else None
-            least = self._plan.least_efficiency if at == BUDGET else 0.0
-            gain = rule.typical_cost * rule.typical_efficiency
-            due_share = self._schedule.due_share(row.use)
-            pacing = RowPacing(row, gain, count, self.terms.least_step, due_share, doubt, least)
-            self._pacings[at] = pacing
-        return pacing
+    def _new_pacing(self, at: int) -> RowPacing:
+        if at >= len(self.rows.all):  # the accounts of new values share their row's
+            return self._pacing(at % len(self.rows.all))
+        row, rule = self.rows.all[at], self.rule
+        count = row.count
+        if at == BUDGET and self.terms.arrivals is not None:
+            count = max(count, count**2 / self.terms.arrivals)
+        doubt = self._doubt_of(row.use) if row.settles and row.sign > 0 else None
+        least = self._plan.least_efficiency if at == BUDGET else 0.0
+        gain = rule.typical_cost * rule.typical_efficiency
+        due_share = self._schedule.due_share(row.use)
+        return RowPacing(row, gain, count, self.terms.least_step, due_share, doubt, least)
 
     def _doubt_of(self, use: PlannedUse) -> PaymentDoubt | None:
         """An evaluation has measured a part of the offers less closely than all of them."""

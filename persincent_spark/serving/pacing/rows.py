@@ -110,7 +110,7 @@ class PacedRows:
                 uses[at] = uses.get(at, 0) - round(coefficient * amount)
         for each in self._of_each:
             self._use_of_new_value(each, option, 1, uses)
-            if each.counts_default:
+            if each.counts_default and menu.options[0].amounts:
                 self._use_of_new_value(each, menu.options[0], -1, uses)
         if (own := self.of_group.get(menu.group)) is not None:
             if own.floor is not None:
@@ -126,7 +126,7 @@ class PacedRows:
             if charge in each.known:
                 return
         if amount := dict(option.amounts).get(each.charge):
-            value = repr([loose(option.texts[at]) for at in each.columns])
+            value = repr([loose(option.filters.texts[at]) for at in each.columns])
             at = each.row + len(self.all) * (1 + hash_text(value) % HASHES)
             uses[at] = uses.get(at, 0) + sign * round(each.coefficient * amount)
 
