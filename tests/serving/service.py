@@ -8,7 +8,7 @@ sys.modules.update(dict.fromkeys(["numpy", "pandas", "pyarrow", "pyspark"]))
 
 from persincent_spark import Policy  # noqa: E402
 
-CUSTOMERS, BUDGET = 30_000, 3000
+PLANNED, BUDGET = 3000, 3000
 CAPS = {"stock": 80, "group 3": 150}
 
 
@@ -20,11 +20,10 @@ def options_of(who):
 
 def serve(folder, seed):
     policy, rng = Policy.load(f"{folder}/policy.json"), random.Random(seed)
-    # Far more come than it expects, so that the processes fight for the last of each cap.
-    pacer = policy.paced(BUDGET, CUSTOMERS // 10, limits=CAPS, ledger=f"{folder}/week.db")
+    pacer = policy.paced(BUDGET, PLANNED, limits=CAPS, ledger=f"{folder}/week.db")
     notes = os.open(f"{folder}/received-{seed}.txt", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     while True:
-        who = min(pacer.arrived + rng.randrange(-20, 20), CUSTOMERS)
+        who = pacer.arrived + rng.randrange(-5, 40)
         for written in rng.choice([[who], [who, str(who)]]):
             name = pacer.choose(written, options_of(who), group=who % 5)
             os.write(notes, f"{who} {name}\n".encode())

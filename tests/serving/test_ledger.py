@@ -60,6 +60,10 @@ def test_four_processes_with_retries_and_fifty_kills(policy, tmp_path):
             at = rng.randrange(4)
             kill(*workers[at])
             workers[at] = start(seed)
+        deadline = time.monotonic() + 120  # until they have fought for the last of each cap
+        with Pacer.load(tmp_path / "week.db") as watched:
+            while watched.arrived < 4500 and time.monotonic() < deadline:
+                time.sleep(0.05)
     finally:
         for _, worker in workers:
             worker.kill()
@@ -76,7 +80,7 @@ def test_four_processes_with_retries_and_fifty_kills(policy, tmp_path):
     pacer = Pacer.load(tmp_path / "week.db")
     assert (pacer.spent, pacer.used, pacer.arrived) == (cost.sum(), totals, len(rows))
     print(f"spent {cost.sum():g} of 3000; {totals}")
-    assert 0 < cost.sum() <= 3000 and totals["stock"] <= 80 and totals["group 3"] <= 150
+    assert 2997 < cost.sum() <= 3000 and totals["stock"] <= 80 and totals["group 3"] <= 150
     assert read(tmp_path / "week.db", "PRAGMA integrity_check").iloc[0, 0] == "ok"
 
 
@@ -315,7 +319,9 @@ def test_intervals_from_a_ledger_cover_the_truth(tmp_path):
                 cost="cost",
             )
         )
-        of_policy = shop.arms(log[["individual"]].merge(offers, how="left").fillna("none"))
+        of_policy = shop.arms(
+            log[["individual"]].merge(offers, how="left").fillna({"alternative": "none"})
+        )
         truths = shop.true_gain(arms * log.on_plan), shop.true_gain(of_policy)
         found = [
             evaluate(path, outcomes=outcomes, paid="paid", policy=each).summary

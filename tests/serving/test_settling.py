@@ -134,7 +134,11 @@ def test_300_weeks(name):
     spent = WORLDS[name].weeks(300, 20_000, 8000)[:, 0] / 8000
     print(f"\n{name}: passed {np.mean(spent > 1):.1%}, spent {spent.mean():.1%}")
     assert np.mean(spent > 1) <= 0.07
-    assert spent.mean() > (0.97 if WORLDS[name].life < HOURS else 0.95)
+    least = 0.97
+    if WORLDS[name].life >= HOURS:  # nothing expires in time: allow twice the reserve of a run
+        run = solve(Shop.of(np.random.default_rng(0), 20_000).table, 8000, **READING)
+        least = 2 * run.summary.spent / 8000 - 1
+    assert spent.mean() > least
 
 
 @pytest.mark.cluster

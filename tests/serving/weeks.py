@@ -38,6 +38,9 @@ class Week:
     def sorted_by_return(self):
         return replace(self, benefit=self.benefit[np.argsort((self.benefit / FACES).max(axis=1))])
 
+    def sorted_and_even(self):
+        return replace(self.sorted_by_return(), hour=np.linspace(0, HOURS, len(self.hour)))
+
     def in_waves(self):
         """Nobody comes before 7, most come in the evening, and those are the better customers."""
         day, within = np.divmod(self.hour, 24)
@@ -121,6 +124,7 @@ def scenarios(scale=1.0):
         "The same, and benefits 30% lower": case(Week.best_last, factor=0.7),
         "In the order of their return, as in the run": case(Week.sorted_by_return),
         "The same order, and benefits 30% lower": case(Week.sorted_by_return, factor=0.7),
+        "The same order, at even intervals": case(Week.sorted_and_even),
         "A daily wave": case(Week.in_waves),
         "A daily wave, and a fifth fewer": case(Week.in_waves, share=0.8),
         "20 caps": case(caps=many),
