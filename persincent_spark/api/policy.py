@@ -5,7 +5,7 @@ Loading one and choosing with it import neither NumPy, Arrow, pandas nor Spark.
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from persincent_spark.api.pacer import Pacer, begun
@@ -134,7 +134,10 @@ class Policy:
         return Policy, (self._rule,)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Policy) and self._rule == other._rule
+        """Whether they decide alike. What they keep for a pacer may differ."""
+        if not isinstance(other, Policy):
+            return False
+        return replace(self._rule, plan=None) == replace(other._rule, plan=None)
 
     def __hash__(self) -> int:
         return hash(self._rule.price)

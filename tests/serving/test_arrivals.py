@@ -83,7 +83,7 @@ def test_both_engines_the_command_a_query_and_a_matrix_give_one_policy(engine, c
     matrix = solve_matrix(WEEK.benefit, FACES, 3000, arrival=table.hour.to_numpy())
     assert matrix.policy().to_dict()["plan"] == plan_of(table)
     with CAPS.run(WEEK, arrival="hour", engine=engine) as limited:
-        assert limited.policy() == CAPS.run(WEEK, arrival="hour").policy()
+        assert limited.policy().to_dict() == CAPS.run(WEEK, arrival="hour").policy().to_dict()
 
 
 def test_dates_last_until_the_next():

@@ -19,7 +19,7 @@ from persincent_spark import InputError, Pacer, RunError, evaluate, solve
 from persincent_spark.serving.pacing import ledger
 from tests.coupons.shops import FACES, OFFERS, READING, Shop
 from tests.serving.weeks import COSTS, Caps, Week
-from tests.support import environment, may_warn, run_process, warns
+from tests.support import environment, may_warn, run_process, slow_on_spark, warns
 
 GOOD = {"five": (5, 90)}
 
@@ -264,6 +264,7 @@ def planned(rng, customers, budget):
 
 
 @may_warn("a few outcomes .*carry", "every outcome in the log is above 0")
+@slow_on_spark
 def test_it_is_a_log_to_evaluate(cli, engine, tmp_path):
     rng, path = np.random.default_rng(2), tmp_path / "week.db"
     policy = planned(rng, 3000, 3000)

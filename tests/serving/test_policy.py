@@ -177,7 +177,7 @@ def test_on_spark(spark):
     for options in ({"seed": 1, "holdout": 0.1}, {"limits": limits}):
         policy = solve(table, budget, **options).policy()
         with solve(table, budget, engine="spark", **options) as run:
-            assert run.policy() == policy
+            assert run.policy().to_dict() == policy.to_dict()
     there = policy.apply(spark.createDataFrame(table.astype({"alternative": str, "country": str})))
     pd.testing.assert_frame_equal(
         frame(there, "individual"), frame(policy.apply(table)), check_dtype=False
@@ -282,7 +282,7 @@ def test_files(tmp_path):
     policy = Policy.load(STORED / "policy.json")
     assert policy.choose(2, {"5off": (5, np.nan), "x": (None, 9)}, country=None) == "none"
     policy.save(path := tmp_path / "policy.json")
-    assert Policy.load(path) == policy
+    assert Policy.load(path).to_dict() == policy.to_dict()
     with pytest.raises(InputError, match="overwrite=True"):
         policy.save(path)
     with pytest.warns(PersincentWarning, match="saved without its run's caps"):
