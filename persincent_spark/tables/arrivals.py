@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from persincent_spark.engines import arrays
 from persincent_spark.errors import InputError
-from persincent_spark.kernels.segments import Floats, Ints
+from persincent_spark.kernels.segments import Bools, Floats, Ints
 from persincent_spark.spelling import spell
 from persincent_spark.tables.checks import KEPT, Batch, Flag, label
 from persincent_spark.tables.extra_columns import ExtraColumns, FoundColumns
@@ -23,8 +23,11 @@ from persincent_spark.tables.typed import find_header, missing_column
 ARRIVAL = "arrival"
 NUMBER, WALL, UTC = range(3)  # the clocks: numbers, times without a zone, and times with one
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_DATE = r"^\d{4}-\d\d-\d\d"
-_ZONE = r":\d\d(\.\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$"
+_TIME = (  # ISO 8601, and what databases and spreadsheets make of it
+    r"^(?P<date>\d{4}[-/.]\d\d[-/.]\d\d)?[ T]?"
+    r"(?:(?P<hour>[01]?\d|2[0-3]):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:\.\d+)?))?"
+    r" ?(?P<zone>Z|UTC|(?P<sign>[-+])(?P<hours_ahead>\d\d)(?::?(?P<minutes_ahead>\d\d))?)?)?$"
+)
 
 
 class Moments(NamedTuple):
@@ -62,19 +65,29 @@ def _floats(column: pa.Array) -> Floats:
 
 
 def _of_text(texts: pa.Array) -> Moments:
-    import pandas as pd
+    """A time of day alone is taken for one on the first day of 1970."""
+    texts = pc.utf8_trim_whitespace(texts)
+    found = pc.extract_regex(pc.if_else(pc.equal(texts, ""), None, texts), _TIME)
+    parts = {field.name: each for field, each in zip(found.type, found.flatten(), strict=True)}
 
-    texts = pc.replace_substring_regex(pc.utf8_trim_whitespace(texts), " ?UTC$", "Z")
-    texts = pc.replace_substring_regex(texts, r"^(\d\d?:\d\d)", r"1970-01-01 \1")
-    texts = pc.replace_substring_regex(texts, r"^(\d{4})[/.](\d\d)[/.](\d\d)\b", r"\1-\2-\3")
-    is_time = pc.match_substring_regex(texts, _DATE)
-    times = pc.if_else(is_time, texts, None).to_pandas()
-    parsed = pd.to_datetime(times, format="ISO8601", errors="coerce", utc=True)
-    of_times = moments_of(pa.array(parsed, from_pandas=True)).seconds
-    of_numbers = _floats(read_numbers(pc.if_else(is_time, None, texts), None).values)
-    clock = np.where(arrays.to_numpy(pc.match_substring_regex(texts, _ZONE)), UTC, WALL)
-    has_time = arrays.to_numpy(is_time)
-    return Moments(np.where(has_time, of_times, of_numbers), np.where(has_time, clock, NUMBER))
+    def has(part: str) -> Bools:
+        return arrays.to_numpy(pc.not_equal(parts[part], "").fill_null(False))
+
+    def number(part: str) -> Floats:
+        return _floats(pc.if_else(has(part), parts[part], "0"))
+
+    dates = pc.replace_substring_regex(parts["date"], "[/.]", "-")
+    days = pc.strptime(dates, "%Y-%m-%d", "s", error_is_null=True)
+    seconds = np.where(has("date"), _floats(days.cast(pa.int64())), 0.0)
+    seconds += 3600 * number("hour") + 60 * number("minute") + number("second")
+    ahead = 3600 * number("hours_ahead") + 60 * number("minutes_ahead")
+    seconds -= np.where(
+        arrays.to_numpy(pc.equal(parts["sign"], "-").fill_null(False)), -ahead, ahead
+    )
+    is_time = has("date") | has("hour")
+    numbers = _floats(read_numbers(pc.if_else(is_time, None, texts), None).values)
+    clock = np.where(is_time, np.where(has("zone"), UTC, WALL), NUMBER)
+    return Moments(np.where(is_time, seconds, numbers), clock)
 
 
 @dataclass(frozen=True)

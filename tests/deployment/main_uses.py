@@ -90,9 +90,32 @@ def on_either_engine(engine):
     gain = command("solve", INPUTS / "town.parquet", *more, *flags)["printed"]["welfare_gain"]
     found["congestion"] = [gain, command("verify", out, *flags)["printed"]["ok"]]
     found["served"] = rows(ps.load(f"{engine}-greedy").policy().apply(PEOPLE, engine=engine))
+    found["paced"] = paced(engine)
     run = ps.solve(pd.read_csv(COUPONS), 10, keep=["visits", "note"], engine=engine)
     found["Python"] = [rows(run.allocation), rows(run.curve)]
     return found
+
+
+def paced(engine):
+    """A pacer with a ledger; and its policy on a table, which on Spark is a stream."""
+    seen = [f"2026-01-{5 + n // 10:02} {n % 10 + 9}:30+01:00" for n in range(70)]
+    table = pd.DataFrame({"individual": range(70), "seen": seen, "benefit_a": range(70)})
+    policy = ps.solve(table, 20, costs=1, arrival="seen", engine=engine).policy()
+    pacer = policy.paced(20, 70, ledger=f"{engine}-week.db")
+    for who in range(70):
+        pacer.choose(who, {"a": (1, who)}, at=who)
+    found = [policy.to_dict()["plan"], rows(pacer.to_frame())]
+    if engine == "local":
+        return [*found, rows(policy.apply(table))]
+    from pyspark.sql import SparkSession
+
+    spark, folder = SparkSession.builder.getOrCreate(), Path("stream").resolve()
+    (folder / "in").mkdir(parents=True)
+    table.to_parquet(folder / "in" / "0.parquet")
+    stream = spark.readStream.schema("individual long, benefit_a long").parquet(str(folder / "in"))
+    writer = policy.apply(stream).writeStream.option("checkpointLocation", str(folder / "state"))
+    writer.trigger(availableNow=True).start(str(folder / "out")).awaitTermination(120)
+    return [*found, rows(spark.read.parquet(str(folder / "out")))]
 
 
 def other_commands():

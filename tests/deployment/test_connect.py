@@ -108,6 +108,29 @@ def test_the_library_with_and_without_persist(remote, people, quiet_run, tmp_pat
     assert list((tmp_path / "scratch").iterdir()) == []
 
 
+STREAM = """
+import sys
+import pandas as pd
+from pyspark.sql import SparkSession
+from persincent_spark import solve
+
+remote, folder = sys.argv[1:]
+table = pd.DataFrame({"individual": range(9), "benefit_a": range(9)})
+table.to_parquet(folder + "/0.parquet")
+spark = SparkSession.builder.remote(remote).getOrCreate()
+stream = spark.readStream.schema("individual long, benefit_a long").parquet(folder + "/*.parquet")
+served = solve(table, 4, costs=1).policy().apply(stream)
+writer = served.writeStream.format("memory").queryName("served").trigger(availableNow=True)
+writer.start().awaitTermination(120)
+print(*sorted(row.individual for row in spark.table("served").collect() if row.incentive))
+"""
+
+
+def test_a_policy_on_a_stream(remote, tmp_path):
+    result = run_process(sys.executable, "-c", STREAM, remote, tmp_path)
+    assert result.out.split() == ["5", "6", "7", "8"], result.err
+
+
 def test_an_output_that_only_the_server_reaches_is_refused(remote, people):
     result = run_process(
         *PERSINCENT, "solve", people, "--remote", remote, "--out", "viewfs://test/data/run"

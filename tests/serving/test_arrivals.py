@@ -86,6 +86,18 @@ def test_both_engines_the_command_a_query_and_a_matrix_give_one_policy(engine, c
         assert limited.policy().to_dict() == CAPS.run(WEEK, arrival="hour").policy().to_dict()
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["2026-03-01", "2026-03-01T07:05:09.25", "2026-03-01 23:59-03:30", "2026-12-31 00:00:01+0545"],
+)
+def test_text_is_read_as_python_reads_it(text):
+    moment = datetime.fromisoformat(text)
+    wanted = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    table = WEEK.table()[:200].assign(hour=text)
+    table.loc[100:, "hour"] = text.replace("2026", "2027")
+    assert plan_of(table)["period"]["first"] == wanted
+
+
 def test_dates_last_until_the_next():
     plan = plan_of(WEEK.table().assign(hour=TIMES.dt.date))
     assert plan["period"]["last"] - plan["period"]["first"] == 7 * 86_400

@@ -2,14 +2,16 @@
 
 import atexit
 import hashlib
+import importlib.util
 import io
 import os
+import pickle
 import shutil
 import sys
 import tempfile
 import weakref
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.resources import files
 from importlib.resources.abc import Traversable
@@ -60,6 +62,26 @@ def ship(spark: Any, *, connect: bool) -> None:
         holder.addPyFile(_zip_file())
         sys.path[:] = before  # Spark also puts the zip on the driver's path, which has the package
     _served.add(holder)
+
+
+def with_package(pickled: bytes) -> Callable[[Any], Any]:
+    """A function that unpickles and calls another, and brings the package along for that.
+
+    A streaming query runs in a copy of its session, which under Spark Connect lacks the zip of
+    `ship`. Spark pickles an inner function by value, so this one may use only the standard library.
+    """
+    name, data = os.path.basename(_zip_file()), package_zip()
+
+    def call(argument: Any) -> Any:
+        if importlib.util.find_spec(PACKAGE) is None:
+            folder = tempfile.mkdtemp(prefix="persincent-")
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            with open(os.path.join(folder, name), "wb") as file:
+                file.write(data)
+            sys.path.insert(0, file.name)
+        return pickle.loads(pickled)(argument)
+
+    return call
 
 
 if __name__ == "__main__":

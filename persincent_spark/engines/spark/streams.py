@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import pyarrow as pa
+from pyspark import cloudpickle
 
 from persincent_spark.engines import arrays
-from persincent_spark.engines.spark import sql, worker
+from persincent_spark.engines.spark import shipping, sql, worker
 from persincent_spark.engines.spark.engine import SparkEngine
 from persincent_spark.engines.spark.frame import SparkFrame
 
@@ -38,4 +39,5 @@ class SparkStream:
         def work(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             return worker.after_input(context.run(lambda: replies(batches)))
 
-        return worker.with_arrow(df, work, result).toDF(*result.names)
+        carried = shipping.with_package(cloudpickle.dumps(work))  # type: ignore[no-untyped-call]
+        return worker.with_arrow(df, carried, result).toDF(*result.names)
