@@ -257,8 +257,8 @@ def terms_of(rule: Rule) -> Terms:
     return Terms.of(rule.terms | {"ids": rule.ids})
 
 
-def refuse_unfit(rule: Rule, rows: Rows) -> None:
-    """Refuse a table that lacks a role which the rule's run had."""
+def instance_for(rule: Rule, rows: Rows, terms: Terms) -> Instance:
+    """The table on the rule's grids. `terms` are its own, with or without their draws."""
     if rule.groups and "group" not in rows.roles:
         raise InputError(f"this policy has prices by group: name the column with {spell('group')}")
     if rule.has_redemption != (REDEMPTION in rows.roles):
@@ -266,11 +266,6 @@ def refuse_unfit(rule: Rule, rows: Rows) -> None:
         raise InputError(
             f"this policy's run was made {made} {spell(REDEMPTION)}: read the table alike"
         )
-
-
-def instance_for(rule: Rule, rows: Rows, terms: Terms) -> Instance:
-    """The table on the rule's grids. `terms` are its own, with or without their draws."""
-    refuse_unfit(rule, rows)
     instance = Instance.of(rows, terms)
 
     def most_decimals(role: str) -> int:

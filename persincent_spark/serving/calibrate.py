@@ -97,7 +97,7 @@ def rule_of(run: RunData, table: TableLike | None) -> Rule:
     """The run's rule. `table` is the run's input, if it has moved."""
     constraints = _RunPrices.of(run.solution)
     has_limits = constraints.limits is not None
-    instance, served = None, run.solution.allocation
+    instance, served = None, None
     if run.summary.method == "groups" and (has_limits or constraints.leaves_out_oversized):
         rule, served = _by_groups(run, constraints, table)
     elif has_limits:
@@ -110,10 +110,10 @@ def rule_of(run: RunData, table: TableLike | None) -> Rule:
 
 
 class _Fitted(NamedTuple):
-    """A rule, and the allocation that it makes of the run's table."""
+    """A rule; and if the run has arrivals, the allocation that it makes of the run's table."""
 
     rule: Rule
-    served: Frame
+    served: Frame | None = None
 
 
 def _on_curve(run: RunData, constraints: _RunPrices, table: TableLike | None) -> _Fitted:
@@ -124,7 +124,7 @@ def _on_curve(run: RunData, constraints: _RunPrices, table: TableLike | None) ->
         with quietly():
             hulls = find_hulls(reopen(run, table))
         fitted = _with_shares(rule, run, constraints, hulls.starts, hulls.steps)
-    return fitted or _Fitted(rule, run.solution.allocation)
+    return fitted or _Fitted(rule)
 
 
 def prices_of(run: RunData) -> Rule:
@@ -211,7 +211,7 @@ def _by_groups(run: RunData, constraints: _RunPrices, table: TableLike | None) -
     curve, of_greedy = _greedy_by_groups(run, constraints, table)
     rule = _prices(run, of_greedy)
     fitted = _with_shares(rule, run, of_greedy, curve.starts, curve.any_order)
-    return fitted or _Fitted(rule, run.solution.allocation)
+    return fitted or _Fitted(rule)
 
 
 def _greedy_by_groups(
@@ -270,7 +270,7 @@ def _with_shares(
         for place, who in _tied_individuals(steps, without_ties, with_ties, grids.terms).items():
             prices[place] = _fitted(prices[place], who, taken[place], grids.terms)
     groups = dict(zip(rule.groups or (), prices[:-1], strict=True))
-    served = run.solution.allocation
+    served = None
     if ARRIVAL in run.summary.columns:  # the run served its ties by id, which may rise with time
         drawn = partial(_with_drawn_price, prices, grids.terms)
         starts, steps = (each.map(drawn, each.schema) for each in (starts, steps))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from persincent_spark.errors import InputError, suggestion
 from persincent_spark.serving.filters import FilterMatcher, PassedFilters, as_text, value_on
 from persincent_spark.serving.rule import NONE, Rule, amounts_of
-from persincent_spark.serving.scalars import hash_id
+from persincent_spark.serving.scalars import hash_id, written
 
 # By alternative: its cost and its benefit; with redemption, its face value, benefit and chance.
 Offered = Mapping[Any, tuple[float, float] | tuple[float, float, float]]
@@ -31,7 +31,7 @@ class _Payment:
 
     @classmethod
     def of(cls, terms: Mapping[str, Any], money_unit: Fraction) -> "_Payment":
-        units = {name: Fraction(repr(value)) / money_unit for name, value in terms.items()}
+        units = {name: written(value) / money_unit for name, value in terms.items()}
         most = math.floor(units["max_incentive"]) if "max_incentive" in units else math.inf
         return cls(
             margin=math.ceil(units.get("margin", 0)),

@@ -1,6 +1,6 @@
-"""Hashes, draws and filter texts of single values, in plain Python.
+"""Hashes, draws, decimals and filter texts of single values, in plain Python.
 
-Each equals what `kernels/hashing.py`, `kernels/draws.py`, `tables/ids.py` or
+Each equals what `kernels/hashing.py`, `kernels/draws.py`, `kernels/grid.py`, `tables/ids.py` or
 `tables/limit_columns.py` gives for a column, so that a service holds out and serves the same
 individuals as a run.
 """
@@ -9,6 +9,7 @@ import math
 import re
 import struct
 from decimal import Decimal
+from fractions import Fraction
 from functools import lru_cache
 from typing import TypeGuard
 
@@ -100,6 +101,11 @@ def _salt(seed: int, stream: int) -> int:
 def uniform(key: int, seed: int, stream: int) -> float:
     """A draw strictly between 0 and 1."""
     return ((mix(_combine(key, _salt(seed, stream))) >> 12) + 0.5) * 2.0**-52
+
+
+def written(amount: float) -> Fraction:
+    """The decimal that it prints as, so that tenths add up."""
+    return Fraction(repr(amount))
 
 
 def filter_text(value: object) -> str | None:

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.resources import files
 from importlib.resources.abc import Traversable
+from pathlib import Path
 from typing import Any
 
 PACKAGE = "persincent_spark"
@@ -70,7 +71,8 @@ def with_package(pickled: bytes) -> Callable[[Any], Any]:
     A streaming query runs in a copy of its session, which under Spark Connect lacks the zip of
     `ship`. Spark pickles an inner function by value, so this one may use only the standard library.
     """
-    name, data = os.path.basename(_zip_file()), package_zip()
+    shipped = Path(_zip_file())
+    name, data = shipped.name, shipped.read_bytes()
 
     def call(argument: Any) -> Any:
         if importlib.util.find_spec(PACKAGE) is None:

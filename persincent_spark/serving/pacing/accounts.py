@@ -25,10 +25,8 @@ LAST_STEP, LAST_USES = 3.0, 20
 WIDEST = 1000.0  # a price stays within this factor of its first
 LARGEST_MOVE = 0.25  # by which what is due may move a price at once, unless a LUMP does by more
 LUMP = 3.0  # uses that fall due between two arrivals: more come from a batch, or from an outage
-STEADY_FLOW, MOST_FLOW = (
-    4.0,
-    0.25,
-)  # uses due since a lump, and for one arrival, that show an outage
+STEADY_FLOW = 4.0  # uses that fall due bit by bit after a lump, and so show that it was an outage
+MOST_FLOW = 0.25  # of those, for one arrival
 MOST_LATE = 0.3  # of all that is due: if an arrival lags by more, an earlier time was wrong
 
 
@@ -96,10 +94,8 @@ class RowPacing:
         # Prices move in proportion to themselves plus this, so that they can leave 0.
         self._offset = max(typical_gain / row.size / 2 - row.first_price, 0.0)
         first = row.first_price + self._offset
-        self._lowest, self._highest = (
-            max(first / WIDEST - self._offset, least_price),
-            first * WIDEST if row.is_priced else 0.0,
-        )
+        self._lowest = max(first / WIDEST - self._offset, least_price)
+        self._highest = first * WIDEST if row.is_priced else 0.0
         self._count = max(count, 1.0)
         self._root = math.sqrt(self._count)
         self._least_step = least_step / self._root

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from fractions import Fraction
 from functools import cache
 from typing import Any
 
@@ -18,7 +17,7 @@ from persincent_spark.serving.pacing.rows import BUDGET, SPEND, PacedRows, RowsO
 from persincent_spark.serving.pacing.schedule import Schedule, seconds_of
 from persincent_spark.serving.pacing.terms import PacerTerms
 from persincent_spark.serving.rule import Rule
-from persincent_spark.serving.scalars import plain_id
+from persincent_spark.serving.scalars import plain_id, written
 
 DEFAULT_RISK = 0.05  # for a stored policy that does not state its run's
 SAME_AMOUNT = 2e-7  # an offer and its payment may differ by the precision of a float32
@@ -244,7 +243,7 @@ class Keeper:
             if paid:
                 raise InputError(f"{who!r} has no offer, so she cannot have been paid {paid:.15g}")
             return
-        units = round(Fraction(repr(paid)) / unit)
+        units = round(written(paid) / unit)
         if math.isclose(units, offer.incentive, rel_tol=SAME_AMOUNT):
             units = offer.incentive
         if offer.paid is not None:

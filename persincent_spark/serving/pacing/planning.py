@@ -76,8 +76,10 @@ class _Uses:
         return PlannedUse(count, size, path)
 
 
-def plan_of(run: RunData, rule: Rule, served: Frame, instance: Instance | None) -> PacingPlan:
-    """`served` is what the rule gives the run's table. Only limits need that `instance`."""
+def plan_of(
+    run: RunData, rule: Rule, served: Frame | None, instance: Instance | None
+) -> PacingPlan:
+    """`served` is the rule's allocation, if it differs from the run's. Limits need `instance`."""
     summary, grids = run.summary, run.solution.curve.grids
     most_price = summary.settings.get("max_price")
     plan = PacingPlan(
@@ -87,15 +89,16 @@ def plan_of(run: RunData, rule: Rule, served: Frame, instance: Instance | None) 
     )
     timeline, rows = None, None
     if ARRIVAL in summary.columns:
+        if served is None:
+            served = run.solution.allocation
         rows = with_seconds(with_totals(served, grids, [ARRIVAL])).materialize()
         timeline = timeline_of(rows)
     uses = _Uses(timeline, grids.people)
     if rows is not None and timeline is not None:
         rows = with_bins(rows, timeline)
         found = rows.total([BIN], {**sums(PEOPLE, HEADS), SPENT: ("sum", abs(col(SPENT)))})
-        spent, people, heads = (
-            arrays.to_numpy(found.fetch().sort_by(BIN)[name]) for name in (SPENT, PEOPLE, HEADS)
-        )
+        by_bin = found.fetch().sort_by(BIN)
+        spent, people, heads = (arrays.to_numpy(by_bin[name]) for name in (SPENT, PEOPLE, HEADS))
         spend = uses(_ByBin(spent[None], people[None]), 0, grids.spent)
         plan = replace(plan, spend=spend, period=timeline.period(heads, summary.individuals))
     else:

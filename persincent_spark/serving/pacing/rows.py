@@ -20,7 +20,7 @@ from persincent_spark.serving.menu import ArrivalMenu, ValuedOption
 from persincent_spark.serving.pacing.bounds import MinMax, budget_share
 from persincent_spark.serving.pacing.plan import PacingPlan, PlannedLimit, PlannedUse
 from persincent_spark.serving.rule import Rule
-from persincent_spark.serving.scalars import hash_text
+from persincent_spark.serving.scalars import hash_text, written
 
 BUDGET = 0  # its row's number
 HASHES = 2**40  # two values with one hash would share a cap
@@ -160,7 +160,7 @@ class PacedRows:
         self, bound: float, sign: int, price: float, use: PlannedUse, size: float
     ) -> PacedRow:
         unit = self._rule.money_unit
-        units = math.floor(sign * _written(bound) / unit)
+        units = math.floor(sign * written(bound) / unit)
         return PacedRow(units, unit, sign, sign > 0, price, size, bound / size, use, SPEND)
 
     def _add_group(self, name: str, group: str, use: PlannedUse, bounds: MinMax) -> None:
@@ -214,7 +214,7 @@ class PacedRows:
             planned = getattr(limit, side)
             share = min(abs(bound / planned), self._share) if planned else self._share
             count = max(abs(bound) / size, share * limit.use.count)
-            units = math.floor(sign * _written(bound) / unit)
+            units = math.floor(sign * written(bound) / unit)
             price = limit.multipliers.get(side, 0.0)
             yield PacedRow(units, unit, sign, units >= 0, price, size, count, limit.use, settles)
 
@@ -224,7 +224,7 @@ class PacedRows:
         for (side, sign), bound in zip(_SIDES, bounds, strict=True):
             if bound is not None:
                 terms = {limit.charge: Fraction(1)}
-                terms[per] = terms.get(per, Fraction(0)) - _written(bound)
+                terms[per] = terms.get(per, Fraction(0)) - written(bound)
                 price = limit.multipliers.get(side, 0.0)
                 self._add(
                     PacedRow(0, _unit_for(size), sign, False, price, size, count, limit.use), terms
@@ -237,10 +237,6 @@ class PacedRows:
             return self._add(row, {charge: Fraction(1)})
 
         self._shown[name] = _Shown(counted(limit.charge), counted(per))
-
-
-def _written(number: float) -> Fraction:
-    return Fraction(repr(number))
 
 
 def _unit_for(size: float) -> Fraction:

@@ -178,9 +178,8 @@ class _ByDays:
 
     def __init__(self, run: RunPeriod, period: Period) -> None:
         self._span, self._length = run.last - run.first, period.end - period.start
-        self._phase = (
-            _start_by(run, period) - run.first
-        ) % DAY  # of the period's days in the run's
+        # How far into each of the run's days those of the period begin.
+        self._phase = (_start_by(run, period) - run.first) % DAY
         whole = math.floor(self._span / DAY)
         on_last_day = 1 - Polyline.of_path(run.arrivals)(whole * DAY / self._span)
         self._run_days = whole if on_last_day * whole < STRAGGLERS < whole else whole + 1
@@ -189,11 +188,11 @@ class _ByDays:
     def __call__(self, path: Sequence[float]) -> Polyline | None:
         """None if the plan used nothing at the period's times of day."""
         used = Polyline.of_path([place * self._span for place in path])
+        turns = {(x - self._phase) % DAY for x in (0.0, *used.xs)}
         xs, ys = [0.0], [0.0]
         for day in range(math.ceil(self._length / DAY)):
             weights = self._weights(min(day, self._days - 1))
             last = min(DAY, self._length - day * DAY)
-            turns = {(x - self._phase) % DAY for x in (0.0, *used.xs)}
             before = ys[-1]
             for since in sorted(each for each in {*turns, last} if 0 < each <= last):
                 xs.append((day * DAY + since) / self._length)
